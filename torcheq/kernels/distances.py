@@ -5,19 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .heap import pop, push
-from .jit import Flags, Floats, Indices, hot, inner, int64, kernel, uint64
+from .jit import Flags, Floats, Indices, hot, inner, int64
 from .lanes import LANES, read, relax, write
-
-
-class Star(NamedTuple):
-    """Arcs grouped by node: node v has the places ``first[v]`` to ``first[v + 1]``.
-
-    Each place holds an arc's number and the node at its other end.
-    """
-
-    first: Indices
-    arc: Indices
-    node: Indices
+from .stars import Star
 
 
 class Roads(NamedTuple):
@@ -44,27 +34,6 @@ class Metric(NamedTuple):
     links: Floats
     up: Floats
     down: Floats
-
-
-@kernel
-def customize(roads: Roads, triangles: Indices, link_arc: Indices, metric: Metric) -> None:
-    """Fill in ``metric.up`` and ``metric.down``: the cheapest way through earlier nodes."""
-    up, down = roads.up, roads.down
-    weight = np.empty(len(up.arc) + len(down.arc) + 1)  # the last is for loops
-    weight[:] = np.inf
-    for link in range(len(link_arc)):
-        if metric.links[link] < weight[link_arc[link]]:
-            weight[link_arc[link]] = metric.links[link]
-    count = uint64(0)
-    for node in range(len(up.first) - 1):
-        for out in range(up.first[node], up.first[node + 1]):
-            metric.up[out] = weight[up.arc[out]]
-        for into in range(down.first[node], down.first[node + 1]):
-            metric.down[into] = before = weight[down.arc[into]]
-            for out in range(up.first[node], up.first[node + 1]):
-                bypass, through = triangles[count], before + metric.up[out]
-                weight[bypass] = through if through < weight[bypass] else weight[bypass]
-                count += uint64(1)
 
 
 @inner

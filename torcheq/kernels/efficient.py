@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .distances import Star
 from .jit import Flags, Floats, Ints, kernel
+from .stars import Star
 
 
 @kernel

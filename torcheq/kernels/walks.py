@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .distances import Star
-from .jit import Floats, Indices, Ints, inline, kernel
+from .customization import Rows
+from .jit import Floats, Indices, Ints, inline, kernel, uint32
 
 NOTHING = -(2**60)  # the exponent of a weight of 0
 SMALLEST_PIVOT = 1e-9  # anything less is 0 but for rounding
@@ -78,45 +78,48 @@ def carry(
 
 
 @kernel
-def eliminate(
-    up: Star, down: Star, triangles: Indices, link_place: Indices, links: Wide, weights: Wide
-) -> bool:
-    """Gaussian elimination of I − W along a contraction hierarchy.
+def eliminate(rows: Rows, links: Wide, up: Wide, down: Wide, loops: Wide) -> bool:
+    """Gaussian elimination of I − W along a contraction hierarchy, as ``customize`` goes.
 
-    ``weights`` has a place for each arc, and then one for the walks from each node back to it.
+    It fills in the weights of the arcs, and of the ``loops``: the walks from each node back to it.
     Returns whether the walks converge, which they do if and only if every pivot is above 0.
     """
-    mantissas, exponents = weights
-    loops, count = len(up.arc) + len(down.arc), 0
-    for link in range(len(link_place)):
-        _increase(weights, np.int64(link_place[link]), links.mantissa[link], links.exponent[link])
-    for node in range(len(up.first) - 1):
-        pivot = 1.0 - mantissas[loops + node] * _power(exponents[loops + node])
-        if not pivot > SMALLEST_PIVOT:
+    leaving, earlier, later = rows
+    pivots = np.empty(len(loops.mantissa))
+    sums = Wide(np.empty(len(pivots)), np.empty(len(pivots), np.int64))
+    sums.mantissa[:], sums.exponent[:] = 0.0, NOTHING
+    for node in range(len(pivots)):
+        for place in range(leaving.first[node], leaving.first[node + 1]):
+            link = leaving.arc[place]
+            _increase(sums, leaving.node[place], links.mantissa[link], links.exponent[link])
+        for place in range(earlier.first[node], earlier.first[node + 1]):
+            via = earlier.node[place]
+            mantissa, exponent = sums.mantissa[via], sums.exponent[via]
+            for onward in range(later.first[via], later.first[via + 1]):
+                product = mantissa * up.mantissa[onward], exponent + up.exponent[onward]
+                _increase(sums, later.node[onward], *product)
+            _move(sums, via, pivots[via], down, earlier.arc[place])
+        pivots[node] = 1.0 - sums.mantissa[node] * _power(sums.exponent[node])
+        if not pivots[node] > SMALLEST_PIVOT:
             return False
-        mantissas[loops + node] /= pivot
-        for into in range(down.first[node], down.first[node + 1]):
-            first = down.arc[into]
-            mantissas[first] /= pivot
-            for out in range(up.first[node], up.first[node + 1]):
-                second, returns = up.arc[out], up.node[out] == down.node[into]
-                _increase(
-                    weights,
-                    loops + np.int64(up.node[out]) if returns else np.int64(triangles[count]),
-                    mantissas[first] * mantissas[second],
-                    exponents[first] + exponents[second],
-                )
-                count += 1
-        for out in range(up.first[node], up.first[node + 1]):
-            mantissas[up.arc[out]] /= pivot
+        _move(sums, uint32(node), pivots[node], loops, uint32(node))
+        for place in range(later.first[node], later.first[node + 1]):
+            _move(sums, later.node[place], pivots[node], up, uint32(place))
     return True
 
 
 @inline
-def _increase(weights: Wide, place: np.int64, mantissa: float, exponent: int) -> None:
-    weights.mantissa[place], weights.exponent[place] = _add(
-        weights.mantissa[place], weights.exponent[place], mantissa, exponent
+def _increase(sums: Wide, node: int, mantissa: float, exponent: int) -> None:
+    sums.mantissa[node], sums.exponent[node] = _add(
+        sums.mantissa[node], sums.exponent[node], mantissa, exponent
     )
+
+
+@inline
+def _move(sums: Wide, node: int, pivot: float, weights: Wide, place: int) -> None:
+    """Make a finished sum, over a pivot, into a weight, and clear it for the next row."""
+    weights.mantissa[place], sums.mantissa[node] = sums.mantissa[node] / pivot, 0.0
+    weights.exponent[place], sums.exponent[node] = sums.exponent[node], NOTHING
 
 
 @inline

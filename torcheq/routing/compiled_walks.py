@@ -16,8 +16,10 @@ from torch import Tensor
 
 from ..graph import Graph
 from ..kernels import walks
+from ..kernels.customization import Rows
 from ..kernels.efficient import in_order, potentials
-from ..kernels.jit import Floats, Indices, Ints
+from ..kernels.jit import Floats, Ints
+from ..kernels.stars import owners
 from ..kernels.walks import NOTHING, Arcs, Wide
 from . import engine
 from .choice import Block
@@ -130,36 +132,35 @@ def all_walks(graph: Graph, links: Wide) -> tuple[Layout, Wide] | None:
     """The factors of I − W. None if the graph has no hierarchy, or if the walks diverge."""
     if (found := graph.derived("walks", _factor_layout)) is None:
         return None
-    layout, roads, triangles, link_place = found
+    layout, rows = found
     size = len(layout.sweep.place)
-    factors = Wide(np.zeros(size), np.full(size, NOTHING))
-    converges = walks.eliminate(roads.up, roads.down, triangles, link_place, links, factors)
-    return (layout, factors) if converges else None
+    factors = Wide(np.empty(size), np.empty(size, np.int64))
+    cuts = np.cumsum([len(rows.later.arc), len(rows.earlier.arc)])
+    up, down, loops = map(Wide, *(np.split(column, cuts) for column in factors))
+    return (layout, factors) if walks.eliminate(rows, links, up, down, loops) else None
 
 
-def _factor_layout(graph: Graph) -> tuple[Layout, engine.Roads, Indices, Indices] | None:
+def _factor_layout(graph: Graph) -> tuple[Layout, Rows] | None:
+    """Its weights are those of the arcs up, then of the arcs down, then of each node's loops."""
     found: engine.Engine | None = engine.Engine.of(graph)
-    if found is not None and found.triangles is None:
+    if found is not None and found.rows is None:
         # Elimination pays on graphs where a hierarchy would not pay for best routes.
         found = engine.hierarchy(graph, engine.MOST_TRIANGLES)
-    if found is None or found.triangles is None or found.link_arc is None:
+    if found is None or found.rows is None:
         return None
     roads, nodes = found.roads, np.arange(graph.num_nodes)
     up, down = roads.up, roads.down
-    loops = len(up.arc) + len(down.arc)
     sweep = np.concatenate(
         [
-            [nodes.repeat(np.diff(up.first)), up.node, up.arc],
-            [nodes, nodes, loops + nodes],
-            np.flip([down.node, nodes.repeat(np.diff(down.first)), down.arc], 1),
+            [owners(up), up.node, up.arc],
+            [nodes, nodes, len(up.arc) + len(down.arc) + nodes],
+            np.flip([down.node, owners(down), len(up.arc) + down.arc], 1),
         ],
         axis=1,
     )
     links = _arcs(roads.tail, roads.head, np.arange(graph.num_links))
     starts, ends = roads.origins.astype(int)[:, None], roads.destinations.astype(int)
-    link_place = np.where(roads.tail == roads.head, loops + roads.tail, found.link_arc)
-    layout = Layout(len(nodes), links, _arcs(*sweep), starts, ends)
-    return layout, roads, found.triangles, link_place
+    return Layout(len(nodes), links, _arcs(*sweep), starts, ends), found.rows
 
 
 def short_walks(graph: Graph, max_links: int) -> Layout:
@@ -176,7 +177,7 @@ def short_walks(graph: Graph, max_links: int) -> Layout:
 
 def efficient_routes(graph: Graph, links: Links, free_flow: Tensor) -> Layout:
     """Each of the origins in ``links`` gets its own copy of the nodes, and its links in order."""
-    leaving = graph.derived("leaving", lambda graph: engine.dijkstra(graph).roads.up)
+    leaving = graph.derived("leaving", engine.leaving)
     costs, origins, nodes = as_array(free_flow), links.origins.numpy(), graph.num_nodes
     best, found = np.empty((len(origins), nodes)), np.empty((len(origins), nodes), np.int64)
     potentials(leaving, costs, origins, best, found)

@@ -5,13 +5,14 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..graph import Graph
-from ..kernels import contraction
-from ..kernels.distances import Metric, Roads, Star, customize
+from ..kernels.contraction import contract
+from ..kernels.customization import Rows, customize
+from ..kernels.distances import Metric, Roads
 from ..kernels.jit import Floats, Indices
 from ..kernels.lanes import LANES
+from ..kernels.stars import Star, grouped, owners
 
 # The hierarchy is given up once ten skims would not repay it; docs/performance.md has the
 # measurements. The limits are for each link: its triangles, also for each zone, and its arcs.
@@ -24,11 +25,11 @@ TASK_SIZE = 250_000
 
 
 class Engine(NamedTuple):
-    """``triangles`` and ``link_arc`` are what customization needs, and None under Dijkstra."""
+    """``rows`` is what customization needs, and None under Dijkstra."""
 
     roads: Roads
-    triangles: Indices | None = None
-    link_arc: Indices | None = None
+    rows: Rows | None = None
+    triangles: int = 0
 
     @staticmethod
     def of(graph: Graph) -> Engine:
@@ -37,10 +38,10 @@ class Engine(NamedTuple):
     def metric(self, costs: Floats) -> Metric:
         """The costs of the links, carried over to the arcs that the search runs on."""
         costs, roads = np.array(costs, np.float64), self.roads
-        if self.triangles is None or self.link_arc is None:
+        if self.rows is None:
             return Metric(costs, costs[roads.up.arc], np.empty(0))
         metric = Metric(costs, np.empty(len(roads.up.arc)), np.empty(len(roads.down.arc)))
-        customize(roads, self.triangles, self.link_arc, metric)
+        customize(self.rows, metric)
         return metric
 
 
@@ -51,11 +52,15 @@ def blocks(graph: Graph, origins: range | None = None) -> list[range]:
     return [origins[first : first + size] for first in range(0, len(origins), size)]
 
 
+def leaving(graph: Graph) -> Star:
+    """The links out of each node, by the graph's own numbers."""
+    tail, head = (ends.numpy().astype(np.uint32) for ends in (graph.tail, graph.head))
+    return grouped(tail, head, graph.num_nodes)
+
+
 def dijkstra(graph: Graph) -> Engine:
-    nodes = graph.num_nodes
-    leaving = _star(graph.tail.numpy(), graph.head.numpy(), nodes)
-    nothing = np.empty(0, np.uint32)
-    return Engine(_roads(graph, np.arange(nodes), leaving, Star(nothing, nothing, nothing)))
+    rank, nothing = np.arange(graph.num_nodes, dtype=np.uint32), np.empty(0, np.uint32)
+    return Engine(_roads(graph, rank, leaving(graph), Star(nothing, nothing, nothing)))
 
 
 def hierarchy(graph: Graph, triangles_per_link: float | None = None) -> Engine | None:
@@ -63,42 +68,16 @@ def hierarchy(graph: Graph, triangles_per_link: float | None = None) -> Engine |
     nodes, links = graph.num_nodes, graph.num_links
     if triangles_per_link is None:
         triangles_per_link = min(TRIANGLES_PER_ZONE * graph.num_zones, MOST_TRIANGLES)
-    tail, head = graph.tail.numpy(), graph.head.numpy()
-    proper = tail != head
-    distinct, arc_of_proper = np.unique((tail * nodes + head)[proper], return_inverse=True)
-    left = contraction.empty_remainder(nodes, MOST_ARCS * links, int(triangles_per_link * links))
-    order = np.empty(nodes, np.uint32)
-    tails, heads = (x.astype(np.uint32) for x in divmod(distinct, nodes))
-    if not contraction.contract(left, tails, heads, order):
+    built = contract(leaving(graph), MOST_ARCS * links, int(triangles_per_link * links))
+    if built is None:
         return None
-    rank = np.empty(nodes, np.int64)
-    rank[order] = np.arange(nodes)
-    link_arc = np.full(links, left.used[contraction.ARCS], np.uint32)
-    link_arc[proper] = arc_of_proper
-    up, down = (_frozen_star(left, order, rank, side) for side in (0, 1))
-    triangles = left.triangles[: left.used[contraction.TRIANGLES]]
-    return Engine(_roads(graph, rank, up, down), triangles, link_arc)
+    roads = _roads(graph, built.rank, built.up, built.down)
+    earlier = grouped(built.down.node, owners(built.down), nodes)
+    rows = Rows(grouped(roads.tail, roads.head, nodes), earlier, built.up)
+    return Engine(roads, rows, built.triangles)
 
 
-def _frozen_star(
-    left: contraction.Remainder, order: Indices, rank: NDArray[np.int64], side: int
-) -> Star:
-    """The arcs that each node had on one side when it was removed."""
-    start, size = left.start[side::2][order], left.size[side::2][order]
-    first = np.concatenate([[0], size.cumsum()])
-    arcs = left.pool[np.arange(first[-1]) + np.repeat(start - first[:-1], size)]
-    return Star(first.astype(np.uint32), arcs, rank[left.ends[arcs, side]].astype(np.uint32))
-
-
-def _star(own: NDArray[np.int64], other: NDArray[np.int64], nodes: int) -> Star:
-    """The links, grouped by their ``own`` end."""
-    links = np.sort(own << 32 | np.arange(len(own))) & 0xFFFFFFFF  # a stable argsort, but faster
-    first = np.concatenate([[0], np.bincount(own, minlength=nodes).cumsum()])
-    return Star(*(x.astype(np.uint32) for x in (first, links, other[links])))
-
-
-def _roads(graph: Graph, rank: NDArray[np.int64], up: Star, down: Star) -> Roads:
+def _roads(graph: Graph, rank: Indices, up: Star, down: Star) -> Roads:
     ends = (graph.tail, graph.head, graph.origins, graph.destinations)
-    tail, head, origins, destinations = (rank[x.numpy()].astype(np.uint32) for x in ends)
-    entering = _star(head.astype(np.int64), tail.astype(np.int64), graph.num_nodes)
-    return Roads(tail, head, origins, destinations, entering, up, down)
+    tail, head, origins, destinations = (rank.take(x.numpy()) for x in ends)
+    return Roads(tail, head, origins, destinations, grouped(head, tail, len(rank)), up, down)

@@ -47,7 +47,7 @@ def hierarchy(options: Options) -> None:
 
     def row(name: str, network: teq.Network) -> Row:
         graph = unseen(network)._graph
-        default = "Dijkstra" if engine.Engine.of(graph).triangles is None else "hierarchy"
+        default = "Dijkstra" if engine.Engine.of(graph).rows is None else "hierarchy"
         plain = skim_seconds(network, engine.dijkstra(graph))
         cells = {"network": name, "zones": graph.num_zones, "links": graph.num_links}
         cells |= {"chosen": default, "Dijkstra, s": plain}
@@ -58,7 +58,7 @@ def hierarchy(options: Options) -> None:
         return cells | {
             "hierarchy, s": swept,
             "times faster": plain / swept,
-            "triangles per link": len(built.triangles) / graph.num_links,
+            "triangles per link": built.triangles / graph.num_links,
             "building, s": building,
             "skims to repay it": building / (plain - swept) if swept < plain else "never",
         }
