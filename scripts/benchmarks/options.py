@@ -86,6 +86,14 @@ def tangle(nodes: int) -> teq.Network:
     return _bare(ring.repeat(3), torch.cat([ring.roll(1), anywhere]), nodes // 10)
 
 
+def lattice(side: int) -> teq.Network:
+    """A square grid of two-way streets, none missing. For a road network it contracts badly."""
+    nodes = torch.randperm(side * side, generator=torch.manual_seed(0)).view(side, side)
+    one = torch.cat([nodes[:-1], nodes.T[:-1]]).ravel()
+    other = torch.cat([nodes[1:], nodes.T[1:]]).ravel()
+    return _bare(torch.cat([one, other]), torch.cat([other, one]), side)
+
+
 def _bare(tail: Tensor, head: Tensor, zones: int) -> teq.Network:
     """Links with random constant times. The first nodes are the zones."""
     nodes = int(tail.max()) + 1

@@ -46,6 +46,14 @@ def test_a_graph_that_contracts_badly_gets_dijkstra():
     assert engine.Engine.of(network._graph).rows is None
 
 
+@pytest.mark.parametrize(("zones", "repaid"), [(10, False), (400, True)])
+def test_a_costly_hierarchy_is_kept_if_enough_zones_repay_it(zones, repaid):
+    ends = np.random.default_rng(0).integers(1, 2_001, (6_000, 2))
+    graph = build([(*pair, 1, 1) for pair in ends.tolist()], zones)._graph
+    assert engine.hierarchy(graph, 1_000) is None
+    assert (engine.Engine.of(graph).rows is not None) == repaid
+
+
 def eliminated(tail, head, rank):
     """The arcs and the number of triangles when nodes are removed by rank, with plain sets."""
     arcs, triangles = {(rank[a], rank[b]) for a, b in zip(tail, head, strict=True) if a != b}, 0
@@ -71,9 +79,9 @@ def test_contraction_adds_just_the_arcs_that_its_order_needs(seed):
     down = zip(built.down.node, owners(built.down), strict=True)
     assert sorted([*up, *down]) == sorted(arcs)
     assert built.triangles == triangles
-    assert contract(leaving, nodes**2, triangles) is not None
-    assert contract(leaving, nodes**2, triangles - 1) is None
-    assert contract(leaving, len(arcs) - 1, nodes**3) is None
+    assert contract(leaving, len(arcs), triangles) is not None
+    assert contract(leaving, len(arcs), triangles - 1) is None
+    assert contract(leaving, len(arcs) - 1, triangles) is None
 
 
 def test_the_sweep_compiles_to_vector_instructions():

@@ -54,11 +54,15 @@ ARCS, POOL = range(2)
 
 
 def contract(leaving: Star, most_arcs: int, most_triangles: int) -> Contraction | None:
-    """Remove the nodes, fewest triangles first. None if the hierarchy outgrows the limits."""
+    """Remove the nodes, fewest triangles first. None if the hierarchy outgrows the limits.
+
+    ``most_arcs`` is no less than the number of links.
+    """
     nodes = len(leaving.first) - 1
-    # Room that is never written to costs no memory.
     start, size, room, degree = np.zeros((4, 2 * nodes), np.int64)
-    pool = np.empty(8 * (nodes + most_arcs), np.uint32)
+    # A list takes 4 places, or up to 4 for each entry, and one node's arcs may overrun the limit.
+    # Room that is never written to costs no memory.
+    pool = np.empty(8 * (2 * nodes + most_arcs), np.uint32)
     seen_from, rank = np.full((2, nodes), UNRANKED, np.uint32)
     graph = Remainder(start, size, room, degree, pool, seen_from, np.zeros(2, np.int64))
     queue = empty_buckets(nodes, KEYS_PER_DEGREE * nodes + 1)
@@ -84,9 +88,8 @@ def _contract(
     triangles = int64(0)
     for rank in range(len(built.rank)):
         node = take(queue)
-        more = _triangles(graph, node)
-        triangles += more
-        if triangles > most_triangles or graph.used[ARCS] + more > len(built.up.node):
+        triangles += _triangles(graph, node)
+        if triangles > most_triangles:
             return -1
         built.rank[node] = rank
         afters = built.up.node[_record(graph, 2 * node, built.rank, built.up, rank)]
@@ -94,6 +97,8 @@ def _contract(
         for before in befores:
             _drop(graph, int64(before), node)
             _join(graph, int64(before), afters)
+            if graph.used[ARCS] > len(built.up.node):
+                return -1
         for after in afters:
             graph.degree[2 * after + 1] -= 1
             put(queue, int64(after), _key(graph, int64(after)))

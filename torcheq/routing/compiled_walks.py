@@ -27,6 +27,7 @@ from .compiled import as_array
 from .sweeps import Links, efficient
 
 STEEPEST = 1e13  # the greatest cost / γ̃ of a link whose sums still fit the exponents
+TRIANGLES_PER_LINK = 1_000  # so many are worth eliminating, however few the zones
 
 
 class Layout(NamedTuple):
@@ -145,7 +146,7 @@ def _factor_layout(graph: Graph) -> tuple[Layout, Rows] | None:
     found: engine.Engine | None = engine.Engine.of(graph)
     if found is not None and found.rows is None:
         # Elimination pays on graphs where a hierarchy would not pay for best routes.
-        found = engine.hierarchy(graph, engine.MOST_TRIANGLES)
+        found = engine.hierarchy(graph, TRIANGLES_PER_LINK)
     if found is None or found.rows is None:
         return None
     roads, nodes = found.roads, np.arange(graph.num_nodes)

@@ -14,10 +14,9 @@ from ..kernels.jit import Floats, Indices
 from ..kernels.lanes import LANES
 from ..kernels.stars import Star, grouped, owners
 
-# The hierarchy is given up once ten skims would not repay it; docs/performance.md has the
-# measurements. The limits are for each link: its triangles, also for each zone, and its arcs.
+# The hierarchy is given up about where it stops beating Dijkstra; docs/performance.md has the
+# measurements. The limits are for each link: its triangles for each zone, and its arcs.
 TRIANGLES_PER_ZONE = 16
-MOST_TRIANGLES = 1_000
 MOST_ARCS = 30
 
 # A task is worth handing to a thread from about this many origins × links.
@@ -67,7 +66,7 @@ def hierarchy(graph: Graph, triangles_per_link: float | None = None) -> Engine |
     """The graph's hierarchy, or None if it needs more than so many triangles."""
     nodes, links = graph.num_nodes, graph.num_links
     if triangles_per_link is None:
-        triangles_per_link = min(TRIANGLES_PER_ZONE * graph.num_zones, MOST_TRIANGLES)
+        triangles_per_link = TRIANGLES_PER_ZONE * graph.num_zones
     built = contract(leaving(graph), MOST_ARCS * links, int(triangles_per_link * links))
     if built is None:
         return None

@@ -7,7 +7,7 @@ import torch
 import torcheq as teq
 from torcheq.routing import engine
 
-from ..options import Options, load, scipy_seconds, tangle, unseen
+from ..options import Options, lattice, load, scipy_seconds, tangle, unseen
 from ..report import Row, digits, table
 from ..timing import in_turn, timed
 
@@ -66,7 +66,9 @@ def hierarchy(options: Options) -> None:
     def rows() -> Iterator[Row]:
         usual = ("SiouxFalls", "Anaheim", "Winnipeg", "Chicago-Sketch", "Berlin-Center", "city-57")
         yield from (row(name, load(name)[0]) for name in options.names(*usual))
-        for nodes in [50] if options.quick else [300, 600, 3_000]:
+        side = 5 if options.quick else 200
+        yield row(f"grid, {side} × {side}", lattice(side))
+        for nodes in [50] if options.quick else [300, 1_000, 3_000]:
             yield row(f"random, {nodes:,} nodes", tangle(nodes))
 
     table("The hierarchy against Dijkstra", "A full skim at free flow, by each engine.", rows())
