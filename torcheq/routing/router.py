@@ -50,7 +50,7 @@ class Router:
         self.route_gamma = None if plain_zero else route_gamma
         self.origins = origins or Origins(network.num_zones)
         self.passes = 0
-        self.free_flow = free_flow_costs(network) if free_flow is None else free_flow
+        self._free_flow = free_flow
         fixing = self.free_flow if route_set == "efficient" else None
         self._routes = AllowedRoutes(network._graph, self.origins, fixing, max_links)
 
@@ -69,6 +69,10 @@ class Router:
             problem.origins,
             free_flow_costs(problem.network, (travellers or problem.classes[0]).fixed_cost),
         )
+
+    @property
+    def free_flow(self) -> Tensor:
+        return free_flow_costs(self.network) if self._free_flow is None else self._free_flow
 
     def skim(self, costs: Tensor) -> Tensor:
         """``[..., links]`` to ``[..., origins, zones]``, twice differentiable, also in γ̃."""
