@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import Indices, kernel
+from .jit import Flags, Indices, kernel
 
 
 class Star(NamedTuple):
@@ -31,6 +31,25 @@ def grouped(own: Indices, other: Indices, nodes: int) -> Star:
 def owners(star: Star) -> Indices:
     """The node that each place belongs to."""
     return np.arange(len(star.first) - 1, dtype=np.uint32).repeat(np.diff(star.first))
+
+
+def reached(star: Star, start: int) -> Flags:
+    """The nodes that the arcs lead to from ``start``, in any number of steps."""
+    seen = np.zeros(len(star.first) - 1, bool)
+    _spread(star, start, seen, np.empty(len(seen), np.uint32))
+    return seen
+
+
+@kernel
+def _spread(star: Star, start: int, seen: Flags, queue: Indices) -> None:
+    seen[start], queue[0] = True, start
+    done, size = 0, 1
+    while done < size:
+        for node in star.node[star.first[queue[done]] : star.first[queue[done] + 1]]:
+            if not seen[node]:
+                seen[node], queue[size] = True, node
+                size += 1
+        done += 1
 
 
 @kernel
