@@ -110,9 +110,8 @@ class Problem:
         """What each class chooses its routes by, at these flows; both ``[..., classes, links]``."""
         return self.congestion.perceived(flows.sum(-2)).unsqueeze(-2) + self.fixed_costs
 
-    def total_cost(self, flows: Tensor, costs: Tensor | None = None) -> Tensor:
+    def total_cost(self, flows: Tensor, costs: Tensor) -> Tensor:
         """Σ flow × :meth:`costs`, which a gap is divided by. It is ∞ if a used link overflows."""
-        costs = self.costs(flows) if costs is None else costs
         return (flows * costs.masked_fill(flows == 0, 0.0)).sum((-2, -1))
 
     def paid(self, demand: Tensor, skims: Tensor) -> Tensor:

@@ -79,7 +79,7 @@ class Descent:
         # Loading finds the skims on its way, so fixed trips are loaded first.
         flows = None if self.problem.two_stage else load(plan.demand)
         skims = torch.stack([choice.skims for choice in choices])
-        gap, residual, target = self.judge.measure(*plan, skims)
+        gap, residual, target = self.judge.measure(plan.flows, costs, plan.demand, skims)
         passes = sum(router.passes for router in self.routers)
         point = Point(
             **plan._asdict(), skims=skims, gap=gap, residual=residual, passes=passes, state=plan

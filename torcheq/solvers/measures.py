@@ -30,9 +30,9 @@ class Judge:
             Gravity(c.totals, problem.shard) for c in problem.classes if c.totals is not None
         ]
 
-    def measure(self, flows: Tensor, demand: Tensor, skims: Tensor) -> Measures:
-        """``flows`` is ``[classes, links]``; the others are ``[classes, zones, zones]``."""
-        total = self.problem.total_cost(flows)
+    def measure(self, flows: Tensor, costs: Tensor, demand: Tensor, skims: Tensor) -> Measures:
+        """Flows and their costs are ``[classes, links]``, the rest ``[classes, zones, zones]``."""
+        total = self.problem.total_cost(flows, costs)
         excess = total - self.problem.paid(demand, skims)
         target, residual = demand, torch.zeros_like(total)
         if self.gravities:

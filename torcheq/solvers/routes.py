@@ -156,7 +156,7 @@ def _two_stage(solver: _Solver) -> Points:
         found = solver.certify(demand)
     while True:
         flows, trips, skims = map(torch.from_numpy, (solver.flows, demand, found.skims))
-        gap, residual, target = judge.measure(flows, trips, skims)
+        gap, residual, target = judge.measure(flows, torch.from_numpy(solver.costs), trips, skims)
         yield solver.point(demand, found, gap, residual)
         demand = steps.step(solver.routes, flows, trips, skims, target).numpy()
         solver.load(demand)
