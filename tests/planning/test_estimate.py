@@ -71,6 +71,31 @@ def test_a_heavier_prior_moves_less_and_fits_worse():
     assert heavy.statistics["rmse"]["after"] > 10 * light.statistics["rmse"]["after"]
 
 
+def test_counts_by_class_move_their_own_class_in_its_vehicles():
+    network = build([(1, 2, 5, 100), (2, 1, 5, 100)], zones=2)
+    prior = trips(2, {(1, 2): 50, (2, 1): 70})
+    classes = [teq.UserClass("car", prior), teq.UserClass("truck", prior / 10, pce=2.0)]
+    counts = {"truck": [8, 4], None: [np.nan, 100]}
+    fit = teq.estimate(network, classes, counts, prior_weight=1e-4, tolerance=1e-8)
+    cars, trucks = ([user.demand[0, 1], user.demand[1, 0]] for user in fit.demand)
+    assert trucks == pytest.approx([8, 4], 1e-2) and cars == pytest.approx([50, 92], 1e-2)
+    assert fit.links["class"].tolist() == ["truck", "truck", ""]
+    assert fit.links["flow_before"].tolist() == pytest.approx([5, 7, 84])
+    with pytest.raises(teq.InputError, match="no user class 'bus'"):
+        teq.estimate(network, classes, {"bus": [8, 4]})
+
+
+def test_a_fit_by_class_is_repeatable_or_says_that_it_is_not():
+    network, demand = teq.datasets.city(6)
+    classes = [teq.UserClass("car", 0.9 * demand), teq.UserClass("truck", demand / 10, pce=2.5)]
+    counts = {"truck": 1.5 * teq.assign(network, classes).classes["truck"].flows}
+    with pytest.warns(teq.InputWarning, match="not unique"):
+        teq.estimate(network, classes, counts)
+    fit = teq.estimate(network, classes, counts, route_gamma=0.05, tolerance=0.1)
+    again = teq.assign(network, fit.demand, route_gamma=0.05, residual=1e-8).classes["truck"]
+    assert again.flows.tolist() == pytest.approx(fit.links["flow_after"].tolist(), abs=0.01)
+
+
 def test_a_prior_that_fits_is_kept():
     network, demand = random_network(0)
     fit = teq.estimate(network, demand, teq.assign(network, demand, gap=1e-12).flows)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,9 +14,9 @@ import torch
 from scipy.optimize import OptimizeResult, minimize
 from torch import Tensor
 
-from ..analysis.measures import array, geh, label_links, shaped_like
+from ..analysis.measures import array, geh, label_links, part_of, shaped_like
 from ..equilibrium import Equilibrium
-from ..errors import InputError
+from ..errors import InputError, InputWarning
 from ..models.arguments import named_classes
 from ..models.assign import assign
 from ..network import Network, as_floats, by_label, name_link, require_network
@@ -27,6 +28,8 @@ PATIENCE = 10  # steps over which the objective must have settled
 NEGLIGIBLE = 1e-10  # a misfit, over the sum of the counts: flows within about 1e-5 of them
 NO_LIMITS = {"ftol": 0, "gtol": 0, "maxiter": np.inf, "maxfun": np.inf}  # we stop L-BFGS
 
+_Counts = dict[str | None, Tensor]  # by class, and under None those of all traffic
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Estimate(Fit):
@@ -35,7 +38,7 @@ class Estimate(Fit):
     Attributes:
         demand: the adjusted trips, as the prior was given: a matrix, or a list of user classes.
         result, prior: the equilibria of the adjusted trips, and of the prior.
-        links: for each counted link, its ``count``, and its flow and GEH before and after.
+        links: each ``count``, with its link, any ``class``, and the flow and GEH before and after.
         statistics: the rows ``before`` and ``after``, and the columns ``rmse``, ``mean_geh``,
             ``max_geh``, ``geh_below_5`` (a share of the counts) and ``trips``.
         history: ``objective`` and ``rmse`` at each solve.
@@ -56,7 +59,7 @@ class Estimate(Fit):
 def estimate(
     network: Network,
     prior: Tensor | Sequence[UserClass],
-    counts: Tensor,
+    counts: Tensor | Mapping[str | None, Tensor],
     *,
     prior_weight: float = 0.1,
     tolerance: float = 1e-3,
@@ -73,7 +76,8 @@ def estimate(
     Args:
         prior: trips ``[zones, zones]``, or a list of :class:`UserClass`, which are all adjusted.
         counts: ``[links]``, NaN where there is none, as from :func:`read_counts`. They are
-            compared with ``flows``: passenger cars, without the background.
+            compared with ``flows``: passenger cars, without the background. Or a dict of them by
+            class, in its vehicles, with any counts of all traffic under None.
         prior_weight: how far to trust the prior against the counts. Smaller fits them closer.
         tolerance: stop when the gradient promises, or ten steps gain, less than this share of the
             objective.
@@ -84,12 +88,17 @@ def estimate(
     """
     require_network(network)
     require_derivatives(network)
-    counts = _checked_counts(network, counts)
+    given = counts if isinstance(counts, Mapping) else {None: counts}
+    checked = {name: _checked_counts(network, x) for name, x in given.items()}
+    if all(x.isnan().all() for x in checked.values()):
+        raise InputError("No link has a count, so there is nothing to fit.")
     weight, tolerance = positive("prior_weight", prior_weight), positive("tolerance", tolerance)
     with Trials("estimation", assign, network, max_solves, options) as trials:
-        search = _Search(trials, prior, counts, weight)
+        search = _Search(trials, prior, checked, weight)
         search.descend(tolerance)
-    links, statistics = _comparison(counts, before=search.before, after=search.best.result)
+        if any(checked):
+            search.check_split()
+    links, statistics = _comparison(checked, before=search.before, after=search.best.result)
     return Estimate(
         demand=search.demand(search.best.moves),
         result=search.best.result,
@@ -114,15 +123,16 @@ class _Search:
     They need no bounds, and the prior's term is their squared length, which suits L-BFGS.
     """
 
-    def __init__(self, trials: Trials, prior: Any, counts: Tensor, weight: float) -> None:
+    def __init__(self, trials: Trials, prior: Any, counts: _Counts, weight: float) -> None:
         self.trials, self.classes, self.weight = trials, named_classes(prior), weight
-        self.counted = counts.isfinite()
-        self.counts = counts[self.counted]
+        self.names, stacked = [*counts], torch.cat([*counts.values()])
+        self.counted = stacked.isfinite()
+        self.counts = stacked[self.counted]
         with torch.no_grad():
             self.before = trials.solve(prior)  # which also checks it
         given = [user.demand for user in self.classes] if self.classes else [prior]
         given = [by_label(x, trials.network.zone_ids) for x in given]
-        self.prior = torch.stack([as_floats("prior", x).detach().to(counts) for x in given])
+        self.prior = torch.stack([as_floats("prior", x).detach().to(stacked) for x in given])
         self.free = self.prior > 0
         if not self.before.flows.any():
             raise InputError("The prior has no trips between zones, so there are none to adjust.")
@@ -143,7 +153,7 @@ class _Search:
         with torch.enable_grad():
             moves = self.counts.new_tensor(point).requires_grad_()
             result = self.trials.solve(self.demand(moves))
-            flows = result.flows[self.counted]
+            flows = _flows(result, self.names)[self.counted]
             objective = _squared_geh(flows, self.counts).sum() + self.weight * moves.square().sum()
         self.trials.note(objective=objective.item(), rmse=_rmse(array(flows - self.counts)))
         gradient = array(torch.autograd.grad(objective, moves)[0])
@@ -179,6 +189,21 @@ class _Search:
                 "their times must grow with flow."
             )
 
+    def check_split(self) -> None:
+        """Classes can swap routes that tie, so a fit by class may rest on the solver's start."""
+        again = assign(self.trials.network, self.demand(self.best.moves), **self.trials.options)
+        flows = [array(_flows(x, self.names)[self.counted]) for x in (self.best.result, again)]
+        if again.converged and (worst := geh(*flows).max()) > 1:
+            message = (
+                "The classes' flows on the counted links are not unique: assigned afresh, the "
+                f"fitted trips move one by GEH {worst:.1f}. A small route_gamma= makes them unique."
+            )
+            warnings.warn(message, InputWarning, stacklevel=4)
+
+
+def _flows(result: Equilibrium, names: Sequence[str | None]) -> Tensor:
+    return torch.cat([part_of(result, name).flows for name in names])
+
 
 def _squared_geh(flows: Tensor, counts: Tensor) -> Tensor:
     """In a form whose derivative is right where both are 0."""
@@ -200,17 +225,20 @@ def _checked_counts(network: Network, counts: Tensor) -> Tensor:
             f"{name_link(network, link)} has the count {counts[link].item():g}. A count must be "
             "a finite number, 0 or more, or NaN where there is none."
         )
-    if counts.isnan().all():
-        raise InputError("No link has a count, so there is nothing to fit.")
     return counts
 
 
-def _comparison(counts: Tensor, **results: Equilibrium) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _comparison(counts: _Counts, **results: Equilibrium) -> tuple[pd.DataFrame, pd.DataFrame]:
     """``Estimate.links`` and ``Estimate.statistics``."""
-    links = label_links(results["before"].network).assign(count=array(counts)).dropna()
+    labels = label_links(results["before"].network)
+    links = pd.concat(
+        labels.assign(**{"class": name or ""} if any(counts) else {}, count=array(x))
+        for name, x in counts.items()
+    )
+    links = links[known := links["count"].notna().to_numpy()].copy()
     statistics = {}
     for stage, result in results.items():
-        flows, counted = array(result.flows)[links.index], links["count"].to_numpy()
+        flows, counted = array(_flows(result, [*counts]))[known], links["count"].to_numpy()
         links[f"flow_{stage}"] = flows
         links[f"geh_{stage}"] = errors = geh(flows, counted)
         statistics[stage] = {
