@@ -31,9 +31,10 @@ from ..solvers.loop import require_choice
 from . import exports
 from .archive import ARCHIVE, write_archive
 from .staging import SUMMARY
+from .workbook import with_workbook
 from .writers import write_folder
 
-FORMATS = ("omx", "geojson", "tntp")
+FORMATS = ("omx", "geojson", "tntp", "xlsx")
 
 
 def save_result(
@@ -50,7 +51,7 @@ def save_result(
     """Write a result's files to ``folder``: all of them, or on failure none.
 
     Args:
-        formats: any of ``"omx"``, ``"geojson"`` and ``"tntp"``, besides the CSV files.
+        formats: any of ``"omx"``, ``"geojson"``, ``"tntp"`` and ``"xlsx"``, besides CSV.
         skims: also write time, distance and toll along the chosen routes, for all pairs.
         routes: keep the routes, which a warm start and select-link analysis use.
         columns: more columns for ``links.csv``, each with one value per link.
@@ -59,6 +60,7 @@ def save_result(
     """
     formats = [formats] if isinstance(formats, str) else formats
     contents = result_files(result, formats, skims, routes, columns) | dict(files or {})
+    contents = with_workbook(contents, formats)
     write_folder(Path(folder), contents, SUMMARY, result_summary(result) | dict(summary or {}))
 
 
@@ -99,6 +101,8 @@ def require_formats(formats: Collection[str], network: Network) -> None:
         require_choice("A format", name, FORMATS)
     if "omx" in formats:
         require_extra("h5py", "Writing OMX")
+    if "xlsx" in formats:
+        require_extra("openpyxl", "Writing a workbook")
     if "geojson" in formats:
         require_coordinates(network, "GeoJSON")
 
