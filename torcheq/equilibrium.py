@@ -13,6 +13,7 @@ import pandas as pd
 from torch import Tensor
 
 from .network import FACTORS, LINK_FIELDS, Network
+from .trees import pytree
 
 # How many dimensions each tensor has besides the batch's.
 _OWN_DIMS = {
@@ -23,6 +24,7 @@ _OWN_DIMS = {
 _STATUS = ("gap", "residual", "converged", "iterations", "dropped")
 
 
+@pytree()
 @dataclass(frozen=True, eq=False)
 class ClassResult:
     """One user class's part of an equilibrium, counted in its own vehicles.
@@ -40,6 +42,7 @@ class ClassResult:
     pce: Tensor
 
 
+@pytree("network", "classes")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Equilibrium:
     """Flows, costs and trips at equilibrium, and how exact they are.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import warnings
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -12,8 +13,9 @@ import torch
 from torch import Tensor
 
 from .delays import BPR, Delay
-from .errors import InputError, some
+from .errors import InputError, InputWarning, some
 from .graph import Graph
+from .trees import pytree, snapshot
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,6 +25,7 @@ FACTORS = ("toll_factor", "distance_factor")
 _TOPOLOGY = ("tail", "head", "zone_nodes", "closed")
 
 
+@pytree(fixed=(*_TOPOLOGY, "coordinates"))
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Network:
     """Nodes, one-way links and zones. It is immutable: make variants with :meth:`replace`.
@@ -80,7 +83,7 @@ class Network:
                 )
         if self._graph is None:
             self._check_topology()
-            graph = Graph(self.tail, self.head, self.zone_nodes, self.closed)
+            graph = Graph(*(getattr(self, name).clone() for name in _TOPOLOGY))
             object.__setattr__(self, "_graph", graph)
 
     def _check_topology(self) -> None:
@@ -150,24 +153,55 @@ class Network:
         return dataclasses.replace(self, **fields)
 
     def to(self, *args: Any, **kwargs: Any) -> Network:
-        """A copy on another device or in another dtype. It takes what ``Tensor.to`` takes."""
+        """A copy on another device or in another dtype. It takes what ``Tensor.to`` takes.
+
+        A field with a value beyond the range of the dtype keeps its own, with a warning.
+        """
         like = self.free_flow_time.to(*args, **kwargs)
         if not like.is_floating_point():
             raise InputError(f"A network needs a floating-point dtype, not {like.dtype}.")
         moved: dict[str, Any] = {name: getattr(self, name).to(like.device) for name in _TOPOLOGY}
         for name in (*LINK_FIELDS, *FACTORS):
             if isinstance(value := getattr(self, name), Tensor):
-                moved[name] = value.to(*args, **kwargs)
+                moved[name] = unharmed(name, value, value.to(*args, **kwargs))
         return dataclasses.replace(self, **moved)
+
+    def _snapshot(self) -> Network:
+        """A copy that no later change to a tensor reaches. Gradients pass through it."""
+        grad, seen = torch.is_grad_enabled(), dict[int, Any]()
+        names = (*_TOPOLOGY, *LINK_FIELDS, *FACTORS, "coordinates", "delay")
+        with torch.inference_mode(False), torch.set_grad_enabled(grad):
+            own = {name: snapshot(getattr(self, name), seen) for name in names}
+        return dataclasses.replace(self, **own)
 
     def __repr__(self) -> str:
         sizes = f"{self.num_zones:,} zones, {self.num_nodes:,} nodes, {self.num_links:,} links"
         return f"Network({sizes}, delay={self.delay!r})"
 
 
+def unharmed(name: str, value: Tensor, cast: Tensor) -> Tensor:
+    """``cast``, unless it made ∞ or 0 of a number in ``value``: then that, on the new device."""
+    if cast.dtype in (value.dtype, torch.float64):
+        return cast
+    trial = value.to(cast.dtype)
+    try:
+        if not ((trial.isinf() != value.isinf()) | ((trial == 0) != (value == 0))).any():
+            return cast
+    except RuntimeError:  # under vmap, and on the meta device, there are no values to read
+        return cast
+    warnings.warn(
+        f"{name} has values beyond the range of {cast.dtype}, so it stays in {value.dtype}. "
+        "Use a wider dtype, or other units.",
+        InputWarning,
+        stacklevel=3,
+    )
+    return value.to(cast.device)
+
+
 def as_floats(name: str, value: Any, like: Tensor | None = None) -> Tensor:
     """A user's argument as a floating-point tensor. Integers get the dtype of ``like``."""
     dtype, device = (torch.float64, None) if like is None else (like.dtype, like.device)
+    dtype = torch.promote_types(dtype, torch.float32)  # 16 bits cannot count trips
     if isinstance(value, Tensor):
         value = value if value.layout == torch.strided else value.to_dense()
         return value if value.is_floating_point() else value.to(dtype)

@@ -7,7 +7,10 @@ from dataclasses import KW_ONLY, dataclass
 
 from torch import Tensor
 
+from .trees import pytree
 
+
+@pytree()
 @dataclass(frozen=True, eq=False)
 class UserClass:
     """One kind of traffic, such as cars or trucks. Pass a list of them in place of the demand.

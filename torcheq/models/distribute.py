@@ -23,9 +23,11 @@ from . import arguments
 from .batches import Batch, Policy, about
 from .checks import check_totals
 from .inputs import Input, inputs_of_totals
+from .precision import hosted, rounded
 
 
 @uncompiled
+@hosted
 def distribute(
     costs: Tensor,
     departures: Tensor,
@@ -109,11 +111,12 @@ def distribute_from(
     (trips,), (wide, *of_totals) = batch.outputs, batch.inputs
     if tracked:
         trips = attach.distribution(wide, Totals(*of_totals), trips, batch.responses, batch.numbers)
-    trips = batch.where_valid(trips).to(torch.promote_types(costs.dtype, totals.departures.dtype))
+    dtype = torch.promote_types(costs.dtype, totals.departures.dtype)
+    trips = rounded(batch.where_valid(trips), dtype)
     for index, failure in batch.failures.items():
         if settings.strict:
             raise ConvergenceError(about(index, failure), trips)
-        warnings.warn(about(index, failure), InputWarning, stacklevel=4)
+        warnings.warn(about(index, failure), InputWarning, stacklevel=5)
     return trips, [sample.gravity for sample in batch.samples if sample]
 
 

@@ -25,6 +25,7 @@ from . import results
 from .arguments import user_code
 from .batches import HARMLESS, Batch, Policy, about
 from .inputs import Input, inputs_of, shape_of, with_inputs
+from .precision import rounded
 from .sample import HOST_METHODS, Sample
 from .shards import require_plain
 
@@ -57,10 +58,11 @@ def solve(problem: Problem, settings: Settings) -> Equilibrium:
     elif policy.tracked:
         solution = attach.equilibrium(whole, solution, batch.responses, batch.numbers)
 
-    dtype = _dtype(problem)
-    values = results.values(whole, solution, lambda x: batch.where_valid(x).to(dtype))
+    values = results.values(whole, solution, batch.where_valid)
     status = results.of_batch(batch, time.perf_counter() - began) if batch.shape else _only(batch)
-    result = Equilibrium(network=problem.network, failures=batch.failures, **values, **status)
+    network = problem.network._snapshot()
+    result = Equilibrium(network=network, failures=batch.failures, **values, **status)
+    result = rounded(result, _dtype(problem))
     if settings.strict:
         for index, shortfall in batch.failures.items():
             raise ConvergenceError(about(index, shortfall), result)
