@@ -11,8 +11,10 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from .conjugate import conjugate
+from .errors import InputError
 from .optim.base import AcceleratedOptimizer
-from .problem import Problem
+from .optim.precision import without_autocast
+from .problem import Problem, spent
 from .routing.router import Router
 
 if TYPE_CHECKING:
@@ -30,6 +32,7 @@ class Dual(nn.Module):
     """What both duals share: the link times, their conjugate, and the mean of the loadings."""
 
     _version = 1  # of the state dict, in which torch stores it
+    _in_gradient = False  # whether σ* has been differentiated since Φ was last worked out
     mean_flows: Tensor  # the running mean, and the mean of that
     mean_demand: Tensor
     averaged: Tensor
@@ -44,10 +47,14 @@ class Dual(nn.Module):
         self.register_buffer("mean_demand", self.times.new_zeros(2, *pairs))
         self.register_buffer("averaged", self.times.new_zeros((), dtype=torch.int64))
 
+    @without_autocast()
     def forward(self) -> Tensor:
-        """D per trip, at the times that :meth:`project_` would leave."""
+        """D per trip, at the times that :meth:`project_` would leave, for each sample of those."""
         times = self._conjugate.project(self.times)
-        return self.smooth(self._skim(times)) + self._conjugate(times).sum() / self._trips
+        links = self._links_term(times)
+        if links.requires_grad:
+            links.register_hook(lambda _: setattr(self, "_in_gradient", True))
+        return self.smooth(self._skim(times)) + links
 
     def smooth(self, skims: Tensor | None = None) -> Tensor:
         """D without σ*, Φ in the paper. Its gradient in the times is minus the flows per trip.
@@ -55,6 +62,7 @@ class Dual(nn.Module):
         Args:
             skims: what :meth:`skims` gave, to save finding the routes again.
         """
+        self._in_gradient = False
         return self._zones_term(self.skims() if skims is None else skims)
 
     def skims(self) -> Tensor:
@@ -82,6 +90,7 @@ class Dual(nn.Module):
         """
         if self._problem.route_gamma is not None:
             return self  # logit flows vary smoothly, so the latest are the best
+        self._require_one_sample()
         share = 1 / (self.averaged + 1).to(self.times.dtype)
         at: Callable[[Tensor], Tensor] = Tensor.detach
         if isinstance(optimizer, AcceleratedOptimizer):
@@ -99,6 +108,22 @@ class Dual(nn.Module):
         mean = Loading(self.mean_flows[1].double(), self.mean_demand[1].double())
         return mean if self.averaged else None
 
+    def _require_one_sample(self) -> None:
+        for name, p in self.named_parameters():
+            if p.shape[:-1].numel() != 1:
+                raise InputError(
+                    f"{name} has shape {list(p.shape)}, but a dual keeps one primal point. Make a "
+                    "dual for each sample."
+                )
+
+    def _links_term(self, times: Tensor) -> Tensor:
+        """Σ σ* per trip, with two derivatives in every mode: the flow, and 1 / τ′."""
+        congestion, fixed = self._problem.congestion, times.detach()
+        flows = self._conjugate.flow_at(fixed)
+        slope = congestion.slope(flows)
+        bend = (times - fixed).square() / (2 * slope.where((flows > 0) & (slope > 0), torch.inf))
+        return (flows * times - congestion.integral(flows) + bend).sum(-1) / self._trips
+
     def _zones_term(self, skims: Tensor) -> Tensor:
         raise NotImplementedError
 
@@ -106,7 +131,13 @@ class Dual(nn.Module):
         """What travellers do when each parameter ``p`` has the value ``at(p)``."""
         raise NotImplementedError
 
+    @without_autocast()
     def _prox(self, times: Tensor, step: float) -> Tensor:
+        if self._in_gradient:
+            raise InputError(
+                "σ* would count twice: dual() has it, and so has the prox of dual.blocks(). Step "
+                "with dual.smooth, or give the optimizer dual.parameters()."
+            )
         return self._conjugate.prox(times, step / self._trips)
 
     def _costs(self, times: Tensor) -> Tensor:
@@ -116,8 +147,10 @@ class Dual(nn.Module):
 
     def _skim(self, times: Tensor) -> Tensor:
         """The skims, all NaN if some time is not finite."""
-        return self._router.skim(self._costs(times)) + 0 * times.detach().sum()
+        self._in_gradient = False
+        return self._router.skim(self._costs(times)) + 0 * times.detach().sum(-1)[..., None, None]
 
+    @without_autocast()
     def _bind(self, problem: Problem) -> None:
         self._problem, self._origins = problem, problem.origins
         self._router = Router.of(problem, self._settings)
@@ -145,7 +178,7 @@ class FixedDemandDual(Dual):
         return demand
 
     def _zones_term(self, skims: Tensor) -> Tensor:
-        return -self._problem.paid(self._demand, skims) / self._trips
+        return -self._origins.sum(spent(self._demand, skims).sum(-1)) / self._trips
 
     def _load(self, at: Callable[[Tensor], Tensor]) -> Loading:
         flows, _ = self._router.load(self._costs(at(self.times)), self._demand)
@@ -173,7 +206,7 @@ class GravityDual(Dual):
 
     def _zones_term(self, skims: Tensor) -> Tensor:
         origins, destinations = self.origin_potentials, self.destination_potentials
-        paid = self._shares[0] @ origins + self._shares[1] @ destinations
+        paid = (self._shares[0] * origins).sum(-1) + (self._shares[1] * destinations).sum(-1)
         return self._gamma * self._log_sum(self._logits(skims, origins, destinations)) - paid
 
     def _load(self, at: Callable[[Tensor], Tensor]) -> Loading:
@@ -185,11 +218,13 @@ class GravityDual(Dual):
         return Loading(self._origins.sum(choice.load(demand)), demand)
 
     def _logits(self, skims: Tensor, origins: Tensor, destinations: Tensor) -> Tensor:
-        gains = self._origins.own(origins)[:, None] + self._origins.shared(destinations)
+        gains = (
+            self._origins.own(origins)[..., None] + self._origins.shared(destinations)[..., None, :]
+        )
         return ((gains - skims) / self._gamma).masked_fill(self._barred, -torch.inf)
 
     def _log_sum(self, logits: Tensor) -> Tensor:
-        return self._origins.logsumexp(logits.logsumexp((0, 1)))
+        return self._origins.logsumexp(logits.logsumexp((-2, -1)))
 
     def _bind(self, problem: Problem) -> None:
         super()._bind(problem)

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..errors import InputError
 from .choice import Choice, Linearisation
 
 Choose = Callable[[Tensor, Tensor], Choice]
@@ -55,6 +56,15 @@ class _Routing(torch.autograd.Function):
         ctx.samples, *tensors = inputs
         ctx.save_for_backward(*tensors)
         ctx.save_for_forward(*tensors)
+
+    @staticmethod
+    def backward(ctx: Any, *_: Any) -> Any:
+        raise NotImplementedError(
+            "Skims have first and second derivatives only, and not forward mode over forward mode. "
+            "Use torch.func.hessian, or jacrev for one of the two."
+        )
+
+    jvp = backward  # torch hides a jvp's own arithmetic from an outer forward mode
 
 
 def _vmap(function: type[_Routing], *own_dims: int) -> Any:
@@ -116,10 +126,12 @@ class _Load(_Routing):
 class _Along(_Routing):
     @staticmethod
     def forward(samples: _Samples, costs: Tensor, gamma: Tensor, values: Tensor) -> Tensor:
-        def along(choice: Choice, values: Tensor) -> Tensor:
+        def along(choice: Choice, gamma: Tensor, values: Tensor) -> Tensor:
+            if (gamma == 0) & values.isinf().any():  # see _at_fixed_gamma
+                raise InputError("Skims have no derivative in route_gamma at 0. Start it above 0.")
             return choice.along(values.masked_fill(choice.costs.isinf(), 0.0))
 
-        return samples.map(along, costs, gamma, (values, 1))
+        return samples.map(along, costs, gamma, (gamma, 0), (values, 1))
 
     @staticmethod
     def backward(ctx: Any, demand: Tensor) -> tuple[Tensor | None, ...]:
@@ -138,10 +150,6 @@ class _Bend(_Routing):
             return Linearisation(choice, demand)(d_costs)[0]
 
         return samples.map(bend, costs, gamma, (demand, 2), (d_costs, 1))
-
-    @staticmethod
-    def backward(ctx: Any, *_: Tensor) -> None:
-        raise NotImplementedError("Skims have first and second derivatives only.")
 
 
 for _function, _own in ((_Skims, ()), (_Load, (2,)), (_Along, (1,)), (_Bend, (2, 1))):

@@ -10,10 +10,12 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..network import Network, as_floats, by_label, name_link, require_network
+from ..optim.precision import without_autocast
 from .choice import Choice
 from .router import Router, free_flow_costs
 
 
+@without_autocast()
 def skim(
     network: Network,
     costs: Tensor,

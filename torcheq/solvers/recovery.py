@@ -27,22 +27,19 @@ class Recovery:
     def mend(self, times: Tensor, mean: Loading | None) -> tuple[Loading, Tensor]:
         """A loading that meets the totals, and what logit routes add to its objective.
 
-        The mean's trips are scaled by rows and columns. Link flows do not tell one pair's trips
-        from another's, so one share of all of them keeps its routes, and the rest take those of
-        ``times``. Without a mean, all do.
+        The mean's trips give way to the fixed ones, or are scaled by rows and columns. Link flows
+        do not tell one pair's trips from another's, so one share of all of them keeps its routes,
+        and the rest take those of ``times``. Without a mean, all do.
         """
         costs, totals = times + self.travellers.fixed_cost, self.travellers.totals
-        if mean is not None and totals is None:
-            assert self.travellers.demand is not None
-            return Loading(mean.flows.clone(), self.travellers.demand), costs.new_zeros(())
         choice = self.router.at(costs)
         if mean is None:
             demand = self._wanted(self.balancer, choice.skims)
             flows = self.origins.sum(choice.load(demand))
             entropy = self.problem.paid(demand, choice.skims) - spent(flows, costs)
             return Loading(flows, demand), entropy * (self.problem.route_gamma is not None)
-        assert totals is not None
-        demand = self._wanted(self.balancer, -totals.gamma * mean.demand.clamp(min=TINY).log())
+        gamma = totals.gamma if totals else 0.0
+        demand = self._wanted(self.balancer, -gamma * mean.demand.clamp(min=TINY).log())
         ratios = torch.where(mean.demand > 1e-100, demand / mean.demand, 1.0)
         kept = self.origins.min(ratios.min())
         added = self.origins.sum(choice.load((demand - kept * mean.demand).clamp(min=0)))
@@ -53,7 +50,10 @@ class Recovery:
 
         Under hard capacities flows do not decide the times, so those are the dual's ``times``.
         """
-        (flows, demand), entropy = self.mend(times, mean)
+        if mean is not None and (demand := self.travellers.demand) is not None:
+            flows, entropy = mean.flows.clone(), times.new_zeros(())  # a solver's own mean fits
+        else:
+            (flows, demand), entropy = self.mend(times, mean)
         problem, network, queues = self.problem, self.problem.network, self.problem.hard_capacity
         times = times.clone() if queues else problem.congestion.perceived(flows)
         costs = times + self.travellers.fixed_cost
