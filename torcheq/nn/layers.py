@@ -2,97 +2,200 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any, Self
+import dataclasses
+import functools
+import inspect
+import re
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
+from torch.nn import Module
+from torch.nn.utils.parametrize import is_parametrized
+from torch.utils._pytree import tree_leaves, tree_map_only
 
+from ..delays import BPR, ByType, Custom, Delay
 from ..equilibrium import Equilibrium
+from ..errors import ConvergenceError, InputError
 from ..implicit.functions import is_mapped, uncompiled
 from ..models.arguments import user_code
 from ..models.assign import assign
-from ..models.distribute import distribute_from
+from ..models.distribute import distribute, distribute_from
+from ..models.precision import NO_FLOAT64, hosted, rounded
 from ..models.two_stage import two_stage
-from ..network import FACTORS, LINK_FIELDS, Network, require_network
+from ..network import FACTORS, LINK_FIELDS, Network, require_network, unharmed
 from ..user_class import UserClass
 
 _FIELDS = (*LINK_FIELDS, *FACTORS)
+# The option behind a parameter or a buffer, as parametrize, weight_norm and prune name them.
+_OWNER = re.compile(r"parametrizations\.(\w+)\..*|(delays)\..*|(\w+?)(?:_orig|_mask|_g|_v)?")
 
 
-class _Layer(torch.nn.Module):
-    """Holds a function's keyword arguments. Those that are parameters become the layer's own.
+def _options_of(function: Callable[..., Any], inputs: int) -> set[str]:
+    """The names of a function's arguments, after its first few."""
+    named = [*inspect.signature(function).parameters.values()][inputs:]
+    return {p.name for p in named if p.kind is not p.VAR_KEYWORD}
 
-    The other tensors move with the layer, but are no buffers: they are the user's, and torch
-    writes to buffers in place.
+
+def _given(**optional: Any) -> dict[str, Any]:
+    return {name: value for name, value in optional.items() if value is not None}
+
+
+class _Layer(Module):
+    """Holds a function's keyword arguments as attributes, and reads them at each call.
+
+    Tensors that are no parameters move with the layer, but are no buffers: they are the user's,
+    and torch writes to buffers in place.
     """
+
+    _known: ClassVar[set[str]]
+    _dtype: torch.dtype | None = None  # of the latest cast
 
     def __init__(self, options: dict[str, Any]) -> None:
         super().__init__()
-        self._options: dict[str, Any] = {}
+        self._given = tuple(options)  # so that the call refuses a misspelt one
         self._last: Any = None
         for name, value in options.items():
-            if isinstance(value, torch.nn.Parameter):
-                self.register_parameter(name, value)
-            else:
-                self._options[name] = value
+            setattr(self, name, value)
 
     def reset(self) -> None:
         """Forget the last solution, so that the next call starts afresh."""
         self._last = None
 
-    def _arguments(self, overrides: dict[str, Any], **optional: Any) -> dict[str, Any]:
-        given = {name: value for name, value in optional.items() if value is not None}
-        return self._options | self._parameters | overrides | given
+    def _read(self, names: Collection[str]) -> dict[str, Any]:
+        """Those of the attributes that the layer has, but for its methods and submodules."""
+        held = {*vars(self), *self._parameters, *self._buffers}
+        found = {k: getattr(self, k) for k in names if k in held or hasattr(type(self), k)}
+        return {name: x for name, x in found.items() if not callable(x)}
+
+    def _arguments(self, given: dict[str, Any]) -> dict[str, Any]:
+        return self._read(sorted({*self._known, *self._given} - {*given})) | given
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        self._options = {k: fn(x) if isinstance(x, Tensor) else x for k, x in self._options.items()}
+        """A cast sets the dtype of the results. It narrows only parameters, and to 32 bits."""
+        probe = torch.empty(0, dtype=torch.float32, device="cpu")
+        half, single = fn(probe.half()).dtype, fn(probe).dtype  # a cast makes them the same
+        self._dtype = single if half == single else self._dtype
         self.reset()
-        return super()._apply(fn, recurse)
+        for name in self._known & vars(self).keys():
+            if isinstance(value := vars(self)[name], Tensor):
+                setattr(self, name, _carried(value, fn))
+
+        kept = set()
+        for name, x in (*self.named_parameters(), *self.named_buffers()):
+            owner = _OWNER.fullmatch(name)
+            read = owner and owner[owner.lastindex or 0] in {*self._known, "delays"}
+            if not (read and half == single != torch.float64 and x.is_floating_point()):
+                continue
+            if single.itemsize < 4 or unharmed(name, x, x.to(single)).dtype != single:
+                kept |= {id(x), id(x.grad if x.is_leaf else x)}
+        return super()._apply(lambda x: _carried(x, fn) if id(x) in kept else fn(x), recurse)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_last": None}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        options = state.pop("_options", {})  # where older pickles hold them
+        registered = {*state["_parameters"], *state["_buffers"]}
+        plain = {name: x for name, x in options.items() if name not in registered}
+        super().__setstate__(plain | {"_given": tuple(options)} | state)
+
     def extra_repr(self) -> str:
-        shown = {k: x for k, x in self._options.items() if not isinstance(x, Tensor)}
-        return ", ".join(f"{name}={value!r}" for name, value in shown.items())
+        shown = {k: x for k, x in vars(self).items() if k in self._known}
+        return ", ".join(f"{k}={x!r}" for k, x in shown.items() if not isinstance(x, Tensor))
+
+
+def _carried(tensor: Tensor, fn: Callable[[Tensor], Tensor]) -> Tensor:
+    """The tensor where ``fn`` would move it, if that device can hold it. It is never narrowed."""
+    like = fn(torch.empty(0, dtype=torch.half, device=tensor.device))
+    if tensor.is_floating_point() and like.dtype != torch.half:
+        tensor = tensor.to(torch.promote_types(tensor.dtype, like.dtype))
+    stays = tensor.dtype == torch.float64 and like.device.type in NO_FLOAT64
+    return tensor if stays else tensor.to(like.device)
 
 
 class _NetworkLayer(_Layer):
+    _known = _options_of(assign, 2) | {*_FIELDS}
+
     def __init__(self, network: Network, **options: Any) -> None:
         require_network(network)
         fields = {name: getattr(network, name) for name in _FIELDS}
         trained = {name: x for name, x in fields.items() if getattr(x, "requires_grad", False)}
         super().__init__(trained | options)
         self._network = network.replace(**{name: x.detach() for name, x in trained.items()})
-        modules = [code for code in user_code(network.delay) if isinstance(code, torch.nn.Module)]
-        if modules:
+        if modules := _modules_of(network.delay):
             self.delays = torch.nn.ModuleList(modules)
 
     @property
     def network(self) -> Network:
         """The network, with the layer's present parameters."""
-        return self._with_fields(self._arguments({}))
+        # A subclass's property may itself read this network.
+        names = [k for k in _FIELDS if is_parametrized(self, k) or not hasattr(type(self), k)]
+        network = self._with_fields(self._read(names))
+        if self._dtype is None:
+            return network
+        return network.to(torch.promote_types(self._dtype, torch.float32))
 
     def _with_fields(self, arguments: dict[str, Any]) -> Network:
-        """Take the link fields out of ``arguments``, and put them in the network."""
-        return self._network.replace(**{k: arguments.pop(k) for k in _FIELDS if k in arguments})
+        """Take the link fields out of ``arguments``, and put them and the delays in the network."""
+        fields = {k: x for k in _FIELDS if (x := arguments.pop(k, None)) is not None}
+        if count := len(_modules_of(self._network.delay)):
+            if len(self.delays) != count:
+                raise InputError(
+                    f"layer.delays has {len(self.delays)} modules, but the network's delay has "
+                    f"{count}. Replace them one for one, or make a layer on another network."
+                )
+            fields["delay"] = _with_modules(self._network.delay, iter(self.delays))
+        return self._network.replace(**fields)
 
     def _solve(
-        self, model: Callable[..., Equilibrium], trips: Any, arguments: dict[str, Any]
+        self, model: Callable[..., Equilibrium], trips: Any, overrides: dict[str, Any]
     ) -> Equilibrium:
-        network = self._with_fields(arguments)
-        result = model(network, trips, **{"start": self._last} | arguments)
-        if not is_mapped(result.flows):
-            self._last = result._mapped(lambda tensor, _: tensor.detach())
-        return result
+        wide = [trips, *(overrides.get(name) for name in LINK_FIELDS)]
+        arguments = {"start": self._last} | self._arguments(overrides)
+
+        def cast(result: Equilibrium) -> Equilibrium:
+            if self._dtype is None or result is None:
+                return result
+            dtypes = (x.dtype for x in tree_leaves(wide) if isinstance(x, Tensor) and x.dim())
+            return rounded(result, functools.reduce(torch.promote_types, dtypes, self._dtype))
+
+        @hosted
+        def run(network: Network, trips: Any, arguments: dict[str, Any]) -> Equilibrium:
+            try:
+                result = model(network, trips, **arguments)
+            except ConvergenceError as error:
+                error.result = cast(error.result)
+                raise
+            if not is_mapped(result.flows):  # a start needs no delay, nor the caller's tensors
+                last = dataclasses.replace(result, network=result.network.replace(delay=BPR()))
+                self._last = tree_map_only(Tensor, lambda x: x.detach().clone(), last)
+            return cast(result)
+
+        return run(self._with_fields(arguments), trips, arguments)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        self._network = self._network.to(fn(self._network.free_flow_time))
+        network = tree_map_only(Tensor, lambda x: _carried(x, fn), self._network)
+        self._network = network.to(network.device)  # and its topology with it
         return super()._apply(fn, recurse)
 
     def extra_repr(self) -> str:
         return ", ".join(filter(None, [repr(self._network), super().extra_repr()]))
+
+
+def _modules_of(delay: Delay) -> list[Module]:
+    return [code for code in user_code(delay) if isinstance(code, Module)]
+
+
+def _with_modules(delay: Delay, modules: Iterator[Any]) -> Delay:
+    """``delay``, with others in place of the modules that :func:`_modules_of` lists."""
+    if isinstance(delay, ByType):
+        parts = {kind: _with_modules(part, modules) for kind, part in delay.delays.items()}
+        return ByType(parts, _with_modules(delay.default, modules))
+    if not (own := _modules_of(delay)) or (module := next(modules)) is own[0]:
+        return delay
+    return module if isinstance(module, Delay) else Custom(module)
 
 
 class Assignment(_NetworkLayer):
@@ -104,7 +207,7 @@ class Assignment(_NetworkLayer):
 
     @uncompiled
     def forward(self, demand: Tensor | Sequence[UserClass], **overrides: Any) -> Equilibrium:
-        return self._solve(assign, demand, self._arguments(overrides))
+        return self._solve(assign, demand, overrides)
 
 
 class TwoStage(_NetworkLayer):
@@ -112,6 +215,8 @@ class TwoStage(_NetworkLayer):
 
     ``gamma`` may be given to either.
     """
+
+    _known = _NetworkLayer._known | _options_of(two_stage, 2)
 
     @uncompiled
     def forward(
@@ -121,8 +226,9 @@ class TwoStage(_NetworkLayer):
         gamma: float | Tensor | None = None,
         **overrides: Any,
     ) -> Equilibrium:
-        arguments = self._arguments(overrides, arrivals=arrivals, gamma=gamma)
-        return self._solve(two_stage, departures, arguments)
+        return self._solve(
+            two_stage, departures, _given(arrivals=arrivals, gamma=gamma) | overrides
+        )
 
 
 class Distribution(_Layer):
@@ -131,6 +237,8 @@ class Distribution(_Layer):
     Args:
         network: if given, errors name the zones by its labels.
     """
+
+    _known = _options_of(distribute, 3)
 
     def __init__(self, network: Network | None = None, **options: Any) -> None:
         super().__init__(options)
@@ -147,8 +255,8 @@ class Distribution(_Layer):
         gamma: float | Tensor | None = None,
         **overrides: Any,
     ) -> Tensor:
-        arguments = self._arguments(overrides, gamma=gamma)
-        trips, self._last = distribute_from(
+        arguments = self._arguments(_given(gamma=gamma) | overrides)
+        trips, self._last = hosted(distribute_from)(
             self._last, self._zone_ids, costs, departures, arrivals, **arguments
         )
         return trips
