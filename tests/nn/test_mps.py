@@ -1,4 +1,4 @@
-"""A mock of Apple's MPS: tensors that refuse float64, NumPy and the company of host tensors."""
+"""A mock of Apple's MPS: tensors that name that device and refuse float64."""
 
 import pytest
 import torch
@@ -52,7 +52,13 @@ def two_stage_layer(network, demand):
     return [layer(demand.sum(1), demand.sum(0)) for _ in range(2)][1]
 
 
+def two_stage(network, demand):
+    return teq.two_stage(network, demand.sum(1), demand.sum(0), 6.0)
+
+
+UNHOSTED = pytest.mark.xfail(raises=TypeError, strict=True, reason="it lacks @hosted")
 MODELS = [distribution, distribution_layer, assignment_layer, two_stage_layer]
+MODELS += [pytest.param(model, marks=UNHOSTED) for model in (teq.assign, two_stage)]
 
 
 @pytest.mark.parametrize("model", MODELS)
