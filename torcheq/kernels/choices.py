@@ -11,7 +11,7 @@ import numpy as np
 
 from .forest import Forest
 from .hashing import mix, new_table, number
-from .jit import Flags, Floats, Indices, Ints, either, hot, inline, int64, kernel
+from .jit import Flags, Floats, Indices, Ints, hot, inline, int64, kernel
 
 
 class Choices(NamedTuple):
@@ -38,7 +38,6 @@ class Pricing(NamedTuple):
     fixed: Floats
 
 
-@either
 def _room(choices: int, options: int, links: int) -> Choices:
     room = Choices(
         np.empty(choices, np.int64),
@@ -52,7 +51,6 @@ def _room(choices: int, options: int, links: int) -> Choices:
     return room
 
 
-@either
 def _filled(room: Choices, count: int) -> Choices:
     options = room.first_option[count]
     return Choices(
@@ -65,21 +63,25 @@ def _filled(room: Choices, count: int) -> Choices:
     )
 
 
-@kernel
 def gather(forest: Forest, demand: Floats, pricing: Pricing, seed: int, option: Ints) -> Choices:
     """A forest's choices. Each route's ``option`` is filled in, -1 if it has no rival."""
     room = _room(len(option) // 2, len(option), 0)
     examples = np.empty((len(room.signature), 2), np.int64)
     count, bound = _group(forest, demand, seed, option, room, examples, new_table(_rivals(forest)))
     room = Choices(*room[:5], np.empty(bound, np.uint32))
-    users = np.empty(len(pricing.fixed), np.uint32)
-    users[:] = 0
-    for choice in range(count):
-        _spell_out(forest, examples[choice, 0], examples[choice, 1], room, choice, pricing, users)
+    _spell_all(forest, examples[:count], room, pricing, np.zeros(len(pricing.fixed), np.uint32))
     return _filled(room, count)
 
 
-@hot
+@kernel
+def _spell_all(
+    forest: Forest, examples: Ints, room: Choices, pricing: Pricing, users: Indices
+) -> None:
+    for choice in range(len(examples)):
+        _spell_out(forest, examples[choice, 0], examples[choice, 1], room, choice, pricing, users)
+
+
+@kernel
 def _rivals(forest: Forest) -> int:
     """A bound on the number of pairs with several routes."""
     count = int64(0)
@@ -88,7 +90,7 @@ def _rivals(forest: Forest) -> int:
     return count
 
 
-@hot
+@kernel
 def _group(
     forest: Forest,
     demand: Floats,

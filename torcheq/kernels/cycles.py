@@ -31,13 +31,18 @@ class Spanning(NamedTuple):
     key: Ints
 
 
-@kernel
 def find(forest: Forest, trips: Floats, links: Links) -> tuple[Ints, Ints, Ints]:
     """The distinct cycles that the used links of an origin close, given each route's ``trips``.
 
     Returns each cycle's signature and length, and all their links: ``~link`` where it runs against
     the link. Differences between routes would not do, as two routes can pass two diamonds.
     """
+    signatures, lengths, members = (np.array(x, np.int64) for x in _find(forest, trips, links))
+    return signatures[1:], lengths[1:], members[1:]
+
+
+@kernel
+def _find(forest: Forest, trips: Floats, links: Links) -> tuple[list[int], list[int], list[int]]:
     space = np.full((4, links.nodes), -1)
     tree, used = Spanning(space[0], space[1], space[2], space[3]), np.empty(most_steps(forest))
     seen = {0}  # the signature of a link that is in the tree
@@ -61,7 +66,7 @@ def find(forest: Forest, trips: Floats, links: Links) -> tuple[Ints, Ints, Ints]
                 seen.add(signature)
                 signatures.append(signature)
                 lengths.append(_trace(tree, links, int(link), members))
-    return np.array(signatures[1:]), np.array(lengths[1:]), np.array(members[1:])
+    return signatures, lengths, members
 
 
 @hot

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from .jit import Ints, either, inline
+from .jit import Ints, inline
 
 
-@either
 def new_table(entries: int) -> Ints:
     """Rows of a signature and its number, or -1. There is room for twice the entries."""
     size = 2

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import logging
 import sys
@@ -13,9 +14,11 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numba
 import numpy as np
-from numba.core import event
+from numba.core import caching, event
 from numba.extending import register_jitable
 from numpy.typing import NDArray
+
+from ..threads import aside
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -34,14 +37,20 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: F) -> F:
-    """Compile a function that Python calls, on first use, and cache it on disk."""
+    """Compile a function that Python calls, on first use, and cache it on disk.
+
+    It must return no array and no named tuple, but fill those it is given. To build one, Numba runs
+    Python code and ignores its errors, so a Ctrl-C pressed during the kernel would be a segfault.
+    """
     # Numba checks a cached kernel against its own file only. Naming it after every file that it
     # draws on keeps an upgrade from running stale code.
     function.__qualname__ += f"_{_fingerprint(function.__module__):08x}"
-    try:
-        return numba.njit(function, cache=True, **_OPTIONS)
-    except RuntimeError:  # no folder to cache in can be written
-        return numba.njit(function, **_OPTIONS)
+    compiled = numba.njit(function, **_OPTIONS)
+    with contextlib.suppress(RuntimeError):  # no folder to cache in can be written
+        compiled._cache = _Cache(function)
+    # Interrupted, the compiler keeps its locks, or loses the interrupt in a callback from LLVM.
+    compiled._compile_for_args = lambda *x: aside(type(compiled)._compile_for_args, compiled, *x)
+    return compiled
 
 
 def inner(function: F) -> F:
@@ -81,17 +90,39 @@ def _fingerprint(name: str) -> int:
     return total
 
 
-class _Announcer(event.Listener):
-    """Says, once, why the first run is slow. Loading from the cache raises no event."""
+class _Cache(caching.FunctionCache):
+    """A cache whose failures cost time only."""
 
-    announced = False
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with contextlib.suppress(Exception):  # a damaged pickle can raise anything
+            return super().load_overload(signature, context)
+        return self._forget()
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        try:
+            super().save_overload(signature, compiled)
+        except Exception:
+            self._forget()  # the index is written first, and may now name another signature's data
+            _say(f"cannot cache kernels in {self.cache_path}. Free space, or set NUMBA_CACHE_DIR.")
+
+    def _forget(self) -> None:
+        with contextlib.suppress(OSError):
+            Path(self._cache_file._index_path).unlink()
+
+
+@functools.cache
+def _say(message: str) -> None:
+    """Log a message, once."""
+    logging.getLogger("torcheq").warning("torcheq: %s", message)
+
+
+class _Announcer(event.Listener):
+    """Says why the first run is slow. Loading from the cache raises no event."""
 
     def on_start(self, compilation: Any) -> None:
-        module = compilation.data["dispatcher"].py_func.__module__ or ""
-        if module.startswith(f"{__package__}.") and not self.announced:
-            self.announced = True
-            logging.getLogger("torcheq").warning(
-                "torcheq: compiling kernels for this machine. This can take a minute, once; "
+        if (compilation.data["dispatcher"].py_func.__module__ or "").startswith(f"{__package__}."):
+            _say(
+                "compiling kernels for this machine. This can take a minute, once; "
                 "they are then cached on disk."
             )
 
