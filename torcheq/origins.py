@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,7 +13,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .errors import InputError
+from .errors import InputError, InputWarning
 
 T = TypeVar("T")
 
@@ -39,6 +41,17 @@ class Origins:
             )
         if zones < (ranks := dist.get_world_size()):
             raise InputError(f"{ranks} ranks cannot share {zones} zones. Start fewer.")
+        # Without a backend for the host, `collect` goes through the current GPU. Sharing the first
+        # one is likely and not certain: each rank may have been shown different GPUs.
+        local = int(os.environ.get("LOCAL_RANK", 0))
+        several = local and "cpu" not in _backends() and torch.cuda.device_count() > 1
+        if several and torch.cuda.current_device() == 0:
+            warnings.warn(
+                f"Rank {dist.get_rank()} is on the first GPU, but NCCL fails or hangs unless each "
+                f"rank has its own. Call torch.cuda.set_device({local}) first.",
+                InputWarning,
+                stacklevel=4,
+            )
         return cls(zones, dist.get_rank(), ranks)
 
     @property
@@ -106,7 +119,18 @@ class Origins:
             raise InputError(message)
 
 
+def _backends() -> dict[str, str]:
+    """The default process group's backend for each type of device."""
+    return dict(pair.split(":") for pair in dist.get_backend_config().split(","))
+
+
 def _reduced(part: Tensor, how: Any) -> Tensor:
+    if part.device.type not in (backends := _backends()):
+        device, backend = next(iter(backends.items()))
+        raise InputError(
+            f"The problem is on {part.device}, but {backend} exchanges only {device} tensors. Move "
+            f"it with .to({device!r}), or call init_process_group('gloo')."
+        )
     whole = part.detach().clone(memory_format=torch.contiguous_format)
     dist.all_reduce(whole, how)
     return whole

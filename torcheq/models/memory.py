@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
+import functools
 import math
 import os
+import sys
 from pathlib import Path
 
 from ..errors import InputError
@@ -41,10 +44,31 @@ def _pairs_with_trips(travellers: Travellers) -> int:
 def memory_limit() -> float:
     """The least of the machine's memory, its container's and this process's, where known."""
     limits = [math.inf]
+    if sys.platform == "win32":
+        status = (ctypes.c_uint64 * 8)(64)  # MEMORYSTATUSEX: its size, then the physical memory
+        ctypes.windll.kernel32.GlobalMemoryStatusEx(status)
+        limits.append(status[1])
     with contextlib.suppress(AttributeError, ImportError, OSError, ValueError):
         import resource
 
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
         limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    for file in _cgroup_files():
+        with contextlib.suppress(OSError, ValueError):  # absent, or "max"
+            limits.append(int(file.read_text()))
     return min(limit for limit in limits if limit > 0)
+
+
+@functools.cache
+def _cgroup_files() -> list[Path]:
+    """Where Linux limits this process's control group and those above it, in versions 2 and 1."""
+    groups = ["0::/", "0:memory:/"]  # a container sees its own group as the root
+    with contextlib.suppress(OSError, ValueError):
+        groups += Path("/proc/self/cgroup").read_text().splitlines()
+    files = set()
+    for _, controllers, group in (line.split(":", 2) for line in groups):
+        if not controllers or "memory" in controllers.split(","):
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            own = Path(group.lstrip("/"), name)
+            files |= {Path("/sys/fs/cgroup", controllers, above, name) for above in own.parents}
+    return [*filter(os.path.exists, files)]
