@@ -14,8 +14,9 @@ from torcheq import kernels
 posix = pytest.mark.skipif(sys.platform == "win32", reason="sends signals")
 
 
-def python(*arguments):
-    done = subprocess.run([sys.executable, *arguments], cwd=ROOT, capture_output=True, timeout=900)
+def python(*arguments, timeout=900):
+    command = [sys.executable, *arguments]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, timeout=timeout)
     assert done.returncode == 0, done.stderr.decode()
     return done.stdout.decode()
 
@@ -83,3 +84,39 @@ def test_an_interrupt_while_llvm_calls_back_is_raised_at_once(tmp_path):
     """
     (tmp_path / "script.py").write_text(textwrap.dedent(script))
     python("-c", f"import runpy; runpy.run_path({str(tmp_path / 'script.py')!r})")
+
+
+def test_an_interrupt_at_any_call_leaves_no_task_running_and_no_lock_held():
+    script = """
+        import itertools, sys, threading, time, torch
+        from torcheq import threads
+
+        torch.set_num_threads(2)
+        running, meeting = [], threading.Barrier(2, timeout=30)
+
+        def task(item):
+            if threading.current_thread() is not threading.main_thread():
+                running.append(item)
+                time.sleep(0.005)
+                running.remove(item)
+            time.sleep(0.001)
+
+        def press(frame, event, _):
+            # Python handles a signal as a function starts, and after a call of a built-in one.
+            if event in ("call", "c_return") and next(calls) == moment:
+                raise KeyboardInterrupt
+
+        for moment in itertools.count():
+            threads.each(lambda _: meeting.wait(), range(2))
+            calls = itertools.count()
+            try:
+                sys.setprofile(press)
+                threads.each(task, range(3))
+            except KeyboardInterrupt:
+                assert not running
+            else:
+                sys.setprofile(None)
+                break
+        assert moment > 10 and next(calls) <= moment + 1
+    """
+    python("-c", textwrap.dedent(script), timeout=120)
