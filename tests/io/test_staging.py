@@ -162,3 +162,21 @@ def test_a_failed_first_run_and_a_probe_leave_no_folder(tmp_path):
 def test_an_impossible_name_is_refused(tmp_path, name):
     with pytest.raises(InputError, match="cannot be the name"):
         publish(earlier_run(tmp_path), "new", [name])
+
+
+@pytest.fixture
+def windows(monkeypatch):
+    """Its rule for a rename: the target may not be a folder, or a link to one."""
+    replace = os.replace
+
+    def move(source, target):
+        if Path(target).is_dir():
+            raise PermissionError(errno.EACCES, "Access is denied")
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", move)
+
+
+def test_a_link_to_a_folder_need_not_be_replaceable(tmp_path, windows):
+    publish(earlier_run(tmp_path), "new", NEW)
+    assert_tidy(tmp_path, contents("new", NEW))

@@ -5,6 +5,8 @@ link through one shared link, ``current``, which a single rename turns from the 
 the new. Last, real files take the links' places. So whenever the process dies, every name shows
 the same run. The folder itself, and everything else in it, never moves: it may be a mount point
 or somebody's working directory.
+
+Where links cannot do this, as on Windows and FAT, the files are moved one by one.
 """
 
 from __future__ import annotations
@@ -94,9 +96,12 @@ def _switch(folder: Path, earlier: list[str], later: list[str]) -> None:
     staging = folder / STAGING
     try:
         (staging / "kept").mkdir()
+        # Windows may let us make a link to a folder, but never lets a rename replace one.
+        (staging / "probe").symlink_to("kept", target_is_directory=True)
+        _point(staging / "probe", Path("kept"), staging)
         for name in earlier:
             (staging / "kept" / name).hardlink_to((folder / name).resolve())
-        (staging / "current").symlink_to("kept")
+        (staging / "current").symlink_to("kept", target_is_directory=True)
     except OSError:
         _switch_without_links(folder, earlier)
         return
