@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from torcheq.io import writers
-from torcheq.io.labels import spelled
+from torcheq.io.labels import Index, spelled
 
 
 @pytest.fixture(params=["python", "arrow"])
@@ -45,6 +45,16 @@ def test_ids_stay_text_and_read_back_as_themselves(written):
     assert cells == [f"'{text}" for text in guarded] + [str(text) for text in untouched]
     assert [spelled(cell) for cell in cells] == guarded + untouched
     assert written(pd.DataFrame({"=h": ["\tx", "\rx"]})) == [["'=h"], ["'\tx"], ["'\rx"]]
+
+
+@pytest.mark.parametrize(
+    "blank", ["\n", " ", " \r\n\t", "\v", "\u00a0", "\u3000", "\ufeff", "\x01"]
+)
+def test_a_formula_behind_white_space_is_escaped_and_found_again(written, blank):
+    ids = [f"{blank}=1+1", f"{blank}@x", f"'{blank}-x"]
+    cells = [row[0] for row in written(pd.DataFrame({"id": ids}))[1:]]
+    assert cells == [f"'{id}" for id in ids]
+    assert Index(ids).find(cells).tolist() == [0, 1, 2]
 
 
 def test_json_is_strict():

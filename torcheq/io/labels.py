@@ -12,7 +12,8 @@ import numpy as np
 
 _WHOLE = re.compile(r"([+-]?\d{1,100})(?:[.,]0{1,2}|\.0{4,})?")  # 7.000 may be seven thousand
 _PADDED = re.compile(r"0\d+")
-_ESCAPED = re.compile(r"'+[=+\-@\t\r\n]")  # how our CSV files keep a spreadsheet from running an id
+# What a spreadsheet may run, after skipping what does not show. We put an apostrophe before it.
+FORMULA = re.compile(r"'*(?:[\t\r\n]|[\s\x00-\x1f\u200b-\u200f\u2060\ufeff]*[=+\-@＝＋－＠])")
 
 
 def spelled(value: Any) -> Hashable:
@@ -26,11 +27,17 @@ def spelled(value: Any) -> Hashable:
     if not isinstance(value, str):
         return value if value is None or isinstance(value, int | tuple) else str(value)
     text = unicodedata.normalize("NFC", value).replace("\u00a0", " ").strip()
-    if _ESCAPED.match(text):
-        return text[1:].strip()
+    if (plain := _unescaped(text)) != text:
+        return plain.strip()
     if not _PADDED.fullmatch(text) and (whole := _WHOLE.fullmatch(text)):
         return int(whole[1])
     return text or None
+
+
+def _unescaped(value: Any) -> Any:
+    return (
+        value[1:] if isinstance(value, str) and value[:1] == "'" and FORMULA.match(value) else value
+    )
 
 
 def label(value: Any) -> Hashable:
@@ -71,20 +78,20 @@ class Index:
         return np.array([self._find(value) for value in values], dtype=np.int64)
 
     def _find(self, value: Any) -> int:
-        for spelling in value, spelled(value):
+        for spelling in value, spelled(value), _unescaped(value):
             if spelling in self._exact:
                 return self._exact[spelling]
-        return self._loose.get(_loosely(value), -1)
+        return self._loose.get(loosely(value), -1)
 
     @cached_property
     def _loose(self) -> dict[Hashable, int]:
         """Positions by meaning and in any letter case, where that leaves no doubt."""
         positions: dict[Hashable, int] = {}
-        for position, key in enumerate(map(_loosely, self.ids)):
+        for position, key in enumerate(map(loosely, self.ids)):
             positions[key] = -1 if key in positions else position
         return positions
 
 
-def _loosely(value: Any) -> Hashable:
+def loosely(value: Any) -> Hashable:
     meaning = label(value)
     return meaning.casefold() if isinstance(meaning, str) else meaning

@@ -16,11 +16,11 @@ import pandas as pd
 
 from ..errors import InputError
 from ..version import __version__
+from .labels import FORMULA
 from .staging import Writer, publish
 
 CHUNK = 100_000  # rows formatted at a time, which bounds memory and the wait after Ctrl-C
 
-_FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _NEEDS_QUOTES = re.compile(r'[,;"\t\r\n]')
 
@@ -86,7 +86,7 @@ def _prepared(column: pd.Series) -> np.ndarray:
 def _cell(label: object) -> str:
     """A label as text that no spreadsheet takes for a formula."""
     text = str(label)
-    if _FORMULA.match(text) and not _NUMBER.fullmatch(text):
+    if FORMULA.match(text) and not _NUMBER.fullmatch(text.lstrip(" ")):
         text = f"'{text}"
     return '"{}"'.format(text.replace('"', '""')) if _NEEDS_QUOTES.search(text) else text
 
