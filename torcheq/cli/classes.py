@@ -4,27 +4,36 @@ from __future__ import annotations
 
 import csv
 import math
+import shlex
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..errors import InputError, some
+from .console import warn
 
 _NUMBERS = ("pce", "gamma", "toll_factor", "distance_factor")
 _READING = ("matrix", "lookup")
-_KEYS = ("demand", *_READING, "share", *_NUMBERS, "closed_links")
+_KEYS = ("demand", *_READING, "class", "share", *_NUMBERS, "closed_links")
+_MOST_PCE = 10  # a road train counts for less
 
 
 class ClassSpec(NamedTuple):
-    """A class whose trips are ``share`` × those that the options ``reading`` find in ``demand``."""
+    """A class whose trips are ``share`` × those that the options ``reading`` find in ``demand``.
+
+    ``rows`` is its name in that file's class column, where that was stated. ``closed_links`` is a
+    list of ids, or text that only the network's ids can tell how to split.
+    """
 
     name: str
     demand: Path
     reading: dict[str, str]
+    rows: str | None
     share: float
     numbers: dict[str, Any]
-    closed_links: list[str]
+    closed_links: list[str] | str
 
 
 def describe_classes(
@@ -83,9 +92,17 @@ def _spec(
         if key in fields
     }
     closed = fields.get("closed_links", [])
-    closed = [*map(str, closed)] if isinstance(closed, list) else str(closed).split()
+    closed = [*map(str, closed)] if isinstance(closed, list) else str(closed)
     reading = {key: str(fields[key]) for key in _READING if key in fields}
-    return ClassSpec(name, demand, reading, numbers.pop("share", 1.0), numbers, closed)
+    rows = str(fields["class"]) if "class" in fields else None
+    if (share := numbers.pop("share", 1.0)) > 1:
+        warn(
+            f"{place}: a share of {share:g} multiplies the trips by {share:g}. If it means "
+            f"{share:g}%, write {share / 100:g}."
+        )
+    if (pce := numbers.get("pce", 1)) > _MOST_PCE:
+        warn(f"{place}: each vehicle counts as {pce:g} cars. Check its pce: a truck's is about 2.")
+    return ClassSpec(name, demand, reading, rows, share, numbers, closed)
 
 
 def _number(value: Any, what: str) -> float:
@@ -94,4 +111,36 @@ def _number(value: Any, what: str) -> float:
             return number
     except ValueError:
         pass
-    raise InputError(f"{what} must be a finite number, 0 or more, not {value!r}.")
+    advice = " Write a fraction, such as 0.92 for 92%." * ("%" in str(value))
+    raise InputError(f"{what} must be a finite number, 0 or more, not {value!r}.{advice}")
+
+
+def closed_ids(spec: ClassSpec, is_link: Callable[[str], bool]) -> list[str]:
+    """The ids of a class's closed links. Spaces may stand between ids, and inside them."""
+    if isinstance(text := spec.closed_links, list):
+        return text
+    place, words = f"closed_links of class {spec.name!r}", text.split()
+    advice = "Put a semicolon after each id."
+    ways = _splits(words, is_link)
+    if all(map(is_link, words)):
+        if len(ways) > 1:
+            warn(f"{place} was split at every space, but some ids hold spaces. {advice}")
+        return words
+    if len(ways) > 1 and not is_link(text):
+        raise InputError(f"{place} may mean {ways[0]} or {ways[1]}. {advice}")
+    if ways:
+        return [text] if is_link(text) else ways[0]
+    if ";" in text:
+        return [id.strip() for id in text.split(";") if id.strip()]
+    with suppress(ValueError):
+        return shlex.split(text)  # ids in quotes, or unknown ones for the solver to name
+    return words
+
+
+def _splits(words: list[str], is_link: Callable[[str], bool]) -> list[list[str]]:
+    """Up to two ways of joining neighbouring words so that all are ids."""
+    ways: list[list[list[str]]] = [[[]]]  # for each number of words from the start
+    for end in range(1, len(words) + 1):
+        ids = {start: " ".join(words[start:end]) for start in range(max(0, end - 12), end)}
+        ways.append([[*way, id] for n, id in ids.items() if is_link(id) for way in ways[n]][:2])
+    return ways[-1]

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import gc
+import io
 import os
 import re
 import signal
+import sys
 import threading
 import warnings
 from collections.abc import Iterator
@@ -44,6 +46,13 @@ class Program(click.Group):
             return super().__call__(*args, **kwargs)
         finally:
             gc.freeze()
+
+    def main(self, *args: Any, **kwargs: Any) -> Any:
+        # A pipe on Windows has a code page, which may lack the letters of an id or a path.
+        for stream in sys.stdout, sys.stderr:
+            if isinstance(stream, io.TextIOWrapper) and "replace" not in str(stream.errors):
+                stream.reconfigure(errors="backslashreplace")
+        return super().main(*args, **kwargs)
 
     def invoke(self, ctx: click.Context) -> Any:
         # Python sees Ctrl-C only between bytecodes, and a compiler or a kernel can run for many

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
     import pandas as pd
     from torch import Tensor
 
+    Counts = Mapping[str | None, Tensor]  # by class, and under None those of all traffic
+
 MARKED = "The results are written, and marked as not converged."
 
 
@@ -32,6 +35,7 @@ class Outputs:
     omx: bool = False
     geojson: bool = False
     tntp: bool = False
+    xlsx: bool = False
     skims: bool = False
     select_link: Sequence[str] = ()
     sensitivity: bool = False
@@ -48,9 +52,11 @@ class Outputs:
         prepared = self.prepare(study, options)
         self.finish(*attempt(model, study.network, *trips, **options), **prepared)
 
-    def prepare(self, study: Study, options: Mapping[str, Any]) -> dict[str, Any]:
+    def prepare(
+        self, study: Study, options: Mapping[str, Any], fitted: bool = False
+    ) -> dict[str, Any]:
         """The arguments of :meth:`finish` that can be known, and refused, before the solve."""
-        counts = study.read(teq.read_counts, self.counts) if self.counts else None
+        counts = study.counts(self.counts, fitted) if self.counts else {}
         self.check(study)
         return {"counts": counts, "links": self._selected(study, options)}
 
@@ -67,6 +73,7 @@ class Outputs:
             require_extra("matplotlib", "--plot")
         names = ["links.csv", "demand.csv", *listed(self.out, SUMMARY)]
         names += ["demand.omx"] * self.omx + ["flows.tntp"] * self.tntp
+        names += ["tables.xlsx"] * self.xlsx + ["demand_by_class.csv"] * bool(study.classes)
         written = {(self.out / name).resolve() for name in names}
         for path in study.files:
             if path.resolve() in written:
@@ -77,7 +84,7 @@ class Outputs:
         result: teq.Equilibrium,
         shortfall: str | None = None,
         *,
-        counts: Tensor | None = None,
+        counts: Counts | None = None,
         links: Sequence[Hashable] = (),
         files: Mapping[str, Any] | None = None,
         summary: Mapping[str, Any] | None = None,
@@ -85,10 +92,12 @@ class Outputs:
         """Write a result, with a command's own ``files`` and ``summary``, and report on it."""
         from ..io.results import result_files, result_summary
         from ..io.staging import SUMMARY
+        from ..io.workbook import with_workbook
         from ..io.writers import write_folder
-        from .report import describe
+        from .report import describe, warn_of_gridlock
 
-        columns, files = {} if counts is None else {"count": counts}, dict(files or {})
+        counts, files = counts or {}, dict(files or {})
+        columns = {"count" if name is None else f"count_{name}": x for name, x in counts.items()}
         missed = [f"{shortfall} {MARKED}"] if shortfall else []
         if self.sensitivity:
             try:
@@ -101,10 +110,12 @@ class Outputs:
             files = _figures(result, counts, {x: columns[f"select_{x}"] for x in links}) | files
         # Skims may compile kernels, so they come before the writing, where Ctrl-C must wait.
         files = result_files(result, self._formats, self.skims, self.routes, columns) | files
+        files = with_workbook(files, self._formats)
         with writing(self.out):
             write_folder(self.out, files, SUMMARY, result_summary(result) | dict(summary or {}))
         if not self.quiet:
             click.echo(describe(result, self.out))
+        warn_of_gridlock(result)
         for message in missed:
             warn(message)
         if missed and self.strict:
@@ -112,7 +123,7 @@ class Outputs:
 
     @property
     def _formats(self) -> list[str]:
-        return [name for name in ("omx", "geojson", "tntp") if getattr(self, name)]
+        return [name for name in ("omx", "geojson", "tntp", "xlsx") if getattr(self, name)]
 
     def _selected(self, study: Study, options: Mapping[str, Any]) -> list[Hashable]:
         """The ids of the links to trace, if the solve will find routes to trace them by."""
@@ -150,16 +161,15 @@ def _sensitivities(result: teq.Equilibrium) -> dict[str, Any]:
 
 
 def _figures(
-    result: teq.Equilibrium, counts: Tensor | None, selected: Mapping[Hashable, Tensor]
+    result: teq.Equilibrium, counts: Counts, selected: Mapping[Hashable, Tensor]
 ) -> dict[str, Any]:
     from ..analysis.measures import has_coordinates
 
     figures = {
         "convergence.png": teq.plot.convergence(result),
         "trip_costs.png": teq.plot.trip_costs(result),
+        **count_figures("counts", result, counts),
     }
-    if counts is not None:
-        figures["counts.png"] = teq.plot.counts(result, counts)
     if has_coordinates(result.network):
         figures["map.png"] = teq.plot.flow_map(result)
         for number, (link, flows) in enumerate(selected.items(), 1):  # an id may not suit a name
@@ -167,6 +177,21 @@ def _figures(
             figures[f"select_link_{number}.png"] = teq.plot.flow_map(result, flows, title=title)
     else:
         warn("No map was drawn, since the nodes have no coordinates. Give them with --nodes.")
+    return figures
+
+
+def count_figures(stem: str, result: teq.Equilibrium, counts: Counts) -> dict[str, Any]:
+    """Flows against counts: a figure for all traffic, and one for each counted class."""
+    figures = {}
+    for number, name in enumerate([None, *result.classes]):  # a class's name may not suit a file
+        if name not in counts or counts[name].isnan().all():
+            continue
+        if name is None:
+            figures[f"{stem}.png"] = teq.plot.counts(result, counts[name])
+        else:
+            own = dataclasses.replace(result, flows=result.classes[name].flows)
+            figures[f"{stem}_class_{number}.png"] = figure = teq.plot.counts(own, counts[name])
+            figure.axes[0].xaxis.label.set(text=f"count of {name}", parse_math=False)
     return figures
 
 

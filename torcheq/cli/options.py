@@ -144,6 +144,7 @@ outputs = bundle(
     switch("--omx", "Also write demand.omx and skims.omx."),
     switch("--geojson", "Also write links.geojson."),
     switch("--tntp", "Also write flows.tntp."),
+    switch("--xlsx", "Also write tables.xlsx, in which Excel leaves ids as they are."),
     switch("--skims", "Write time, distance and toll along the routes, for all pairs."),
     option("--select-link", multiple=True, metavar="ID", help="Trace the trips that use a link."),
     switch("--sensitivity", "Add the change in total time per unit of capacity and of toll."),

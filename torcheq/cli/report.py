@@ -8,11 +8,13 @@ from pathlib import Path
 import pandas as pd
 
 from ..analysis.compare import Comparison
-from ..analysis.measures import traffic_totals
+from ..analysis.measures import array, traffic_totals
 from ..equilibrium import Equilibrium
 from ..io.staging import SUMMARY, listed
+from .console import warn
 
 SHOWN = 5  # links in a printed table
+GRIDLOCK = 100  # times the free-flow time, which no real traffic takes
 
 
 def describe(result: Equilibrium, folder: Path) -> str:
@@ -33,6 +35,28 @@ def describe(result: Equilibrium, folder: Path) -> str:
             wrote(folder, SUMMARY),
         ]
     )
+
+
+def warn_of_gridlock(result: Equilibrium) -> None:
+    """A slip in a unit or a factor gives a true equilibrium of absurd input."""
+    flows, free = array(result.flows), array(result.network.free_flow_time)
+    time, least = flows @ array(result.times), flows[flows > 0] @ free[flows > 0]
+    if result.converged and time > GRIDLOCK * least > 0:
+        warn(
+            f"Trips take {time / least:.3g} times their free-flow time. Check that the trips and "
+            "the capacities cover the same period, and each class's share and pce."
+        )
+
+
+def describe_counts(links: pd.DataFrame) -> str:
+    """The fit of each class's counts, from ``Estimate.links``."""
+    rows = {}
+    for name, own in links.groupby("class", sort=False):
+        row = rows[name or "all (in pce)"] = {"counts": len(own)}
+        for stage in "before", "after":
+            row[f"RMSE {stage}"] = ((own[f"flow_{stage}"] - own["count"]) ** 2).mean() ** 0.5
+            row[f"mean GEH {stage}"] = own[f"geh_{stage}"].mean()
+    return table(pd.DataFrame.from_dict(rows, orient="index"), index=True)
 
 
 def describe_changes(comparison: Comparison) -> str:

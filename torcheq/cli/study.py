@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,11 +12,14 @@ from typing import TYPE_CHECKING, Any
 import torcheq as teq
 
 from ..errors import InputError
-from .classes import ClassSpec, describe_classes
+from .classes import ClassSpec, closed_ids, describe_classes
 from .console import warn
+from .shares import rows_by_class
 
 if TYPE_CHECKING:
     from torch import Tensor
+
+    from ..io.source import Source
 
 
 class Study:
@@ -64,6 +68,26 @@ class Study:
         self.files.append(path)
         return reader(path, self.network, **self._spelling, **options)
 
+    def counts(self, path: Path, fitted: bool) -> dict[str | None, Tensor]:
+        """The counts of each class that has any, and under None those of all traffic."""
+        import torch
+
+        from ..io.counts import counts_by_class
+
+        self.files.append(path)
+        network, names = self.network.to("cpu"), [spec.name for spec in self.classes]
+        with self._source(path) as source:
+            counts = counts_by_class(source, network, names, fitted)
+        return {name: torch.from_numpy(values) for name, values in counts.items()}
+
+    @contextmanager
+    def _source(self, path: Path) -> Iterator[Source]:
+        from ..io.report import reading
+        from ..io.source import Source, as_path
+
+        with reading() as report:
+            yield Source(as_path(path), report, **self._spelling)
+
     def link_id(self, text: str) -> Hashable:
         return _as_id(text, self.network.link_ids)
 
@@ -92,10 +116,33 @@ class Study:
             raise InputError("Name the trips: a DEMAND file after NETWORK, or user classes.")
         if not self.classes:
             return [(self.read(reader, self.demand_files[0], **options), 1.0)]
-        return [(self.read(reader, c.demand, **options | c.reading), c.share) for c in self.classes]
+        return [
+            (self.read(reader, c.demand, **options | c.reading, user_class=rows), share)
+            for c, (rows, share) in zip(self.classes, self._rows, strict=True)
+        ]
+
+    @cached_property
+    def _rows(self) -> list[tuple[str | None, float]]:
+        """For each class, the readers' ``user_class`` and the share of those trips."""
+        from ..io.demand.trips import classes_in
+
+        tables: dict[tuple[Path, str | None], list[ClassSpec]] = {}
+        for spec in self.classes:
+            matrix = (self.demand_options | spec.reading)["matrix"]
+            tables.setdefault((spec.demand.absolute(), matrix), []).append(spec)
+        found: dict[str, tuple[str | None, float]] = {}
+        for (_, matrix), specs in tables.items():
+            with self._source(specs[0].demand) as source:
+                names = classes_in(source.aside(), matrix)  # the reader will tell its findings
+            found |= rows_by_class(specs, names)
+        return [found[spec.name] for spec in self.classes]
 
     def _user(self, spec: ClassSpec, **trips: Tensor) -> teq.UserClass:
-        closed = [self.link_id(text) for text in spec.closed_links]
+        from ..io.labels import Index
+
+        links = Index(self.network.link_ids if spec.closed_links else ())
+        texts = closed_ids(spec, lambda text: links.find([text])[0] >= 0)
+        closed = [self.link_id(text) for text in texts]
         return teq.UserClass(spec.name, closed_links=closed, **spec.numbers, **trips)
 
 

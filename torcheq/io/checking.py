@@ -70,8 +70,8 @@ def _describe_network(network: Network, source: Source) -> None:
     shares = {0: "every zone", network.num_zones: "no zone"}
     source.note(f"routes may pass through {shares.get(closed, f'all but {closed:,} zones')}.")
     source.note(
-        f"cost = time + {float(network.toll_factor):g} × toll + "
-        f"{float(network.distance_factor):g} × length, in the unit of time. Capacities are for "
+        f"cost = time + {float(network.toll_factor):g} * toll + "
+        f"{float(network.distance_factor):g} * length, in the unit of time. Capacities are for "
         "the period that the trips cover."
     )
     if source.report.ok:  # else some values only stand in for those that could not be read

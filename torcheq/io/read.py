@@ -76,6 +76,7 @@ def read_demand(
     *,
     matrix: str | None = None,
     lookup: str | None = None,
+    user_class: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> Tensor:
@@ -86,11 +87,12 @@ def read_demand(
     Args:
         matrix: which matrix of an OMX file, sheet of a workbook, or column of a list holds them.
         lookup: which of an OMX file's lookups holds the zone ids.
+        user_class: whose rows to read, in a table with a column ``class``. ``"all"`` adds them up.
         decimal, encoding: as for :func:`read_network`.
     """
     with reading() as report:
         source = Source(as_path(path), report, decimal, encoding)
-        trips = read_trips(source, _checked(network), matrix, lookup)
+        trips = read_trips(source, _checked(network), matrix, lookup, user_class)
         if isinstance(trips, tuple):
             raise source.error(
                 "holds zone totals, not trips between zones. Totals are for the two-stage model, "
@@ -106,6 +108,7 @@ def read_totals(
     intrazonal: bool = True,
     matrix: str | None = None,
     lookup: str | None = None,
+    user_class: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> tuple[Tensor, Tensor]:
@@ -116,7 +119,7 @@ def read_totals(
     """
     with reading() as report:
         source = Source(as_path(path), report, decimal, encoding)
-        trips = read_trips(source, _checked(network), matrix, lookup)
+        trips = read_trips(source, _checked(network), matrix, lookup, user_class)
         if not isinstance(trips, tuple):
             if not intrazonal:
                 np.fill_diagonal(trips, 0)
@@ -129,16 +132,18 @@ def read_counts(
     network: Network,
     *,
     sheet: str | None = None,
+    user_class: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> Tensor:
     """Traffic counts ``[links]``, NaN where a link has none.
 
     The table has the column ``count``, and ``link_id`` or else ``from_node`` and ``to_node``.
+    With a column ``class``, ``user_class`` says whose rows to read.
     """
     with reading() as report:
         source = Source(as_path(path), report, decimal, encoding)
-        return torch.from_numpy(counts_in(source, _checked(network), sheet))
+        return torch.from_numpy(counts_in(source, _checked(network), sheet, user_class))
 
 
 def read_flows(

@@ -84,4 +84,4 @@ def spans(numbers: Iterable[int]) -> str:
 def quoted(value: object, most: int = 40) -> str:
     """A user's text for a message: short, and with its control characters spelled out."""
     text = str(value).strip()
-    return repr(text if len(text) <= most else text[:most] + "…")
+    return repr(text if len(text) <= most else text[:most] + "...")

@@ -7,6 +7,7 @@ import click
 
 import torcheq as teq
 
+from ...extras import require_extra
 from .. import options
 from ..console import warn, writing
 
@@ -24,14 +25,20 @@ INDEX = "comparison.json"
 )
 @options.out()
 @options.switch("--plot", "Draw difference.png in the --out folder.")
-def command(base: Path, scheme: Path, match: str, out: Path | None, plot: bool) -> None:
+@options.switch("--xlsx", "Also write the changes to tables.xlsx in the --out folder.")
+def command(base: Path, scheme: Path, match: str, out: Path | None, plot: bool, xlsx: bool) -> None:
     """Show what a scheme changes.
 
     BASE and SCHEME are folders of results. The scheme may add or remove links.
     """
     if plot and out is None:
         raise click.UsageError("--plot needs --out, a folder for the map.")
+    if xlsx and out is None:
+        raise click.UsageError("--xlsx needs --out, a folder for the workbook.")
+    if xlsx:
+        require_extra("openpyxl", "--xlsx")
 
+    from ...io.workbook import with_workbook
     from ...io.writers import write_folder
     from ..report import describe_changes, wrote
 
@@ -45,6 +52,7 @@ def command(base: Path, scheme: Path, match: str, out: Path | None, plot: bool) 
         files: dict[str, Any] = {"changes.csv": comparison.links}
         if plot:
             files["difference.png"] = teq.plot.difference_map(*results, match=match)
+        files = with_workbook(files, ["xlsx"] * xlsx)
         facts = {"base": base, "scheme": scheme, "match": comparison.match}
         with writing(out):
             write_folder(out, files, INDEX, facts | comparison.totals.to_dict("index"))

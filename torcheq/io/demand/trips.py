@@ -13,6 +13,7 @@ from ..labels import Index
 from ..report import quoted
 from ..source import Source, file_in
 from ..staging import SUMMARY, listed
+from ..tables.classes import BY_CLASS, class_rows, listing, of_class, warn_of_no_classes
 from ..tables.columns import LINKS, TEXT, TOTALS, TRIPS
 from ..tables.header import (
     Grid,
@@ -34,11 +35,15 @@ from .tntp import checked_multiplier, tntp_trips
 
 
 def read_trips(
-    source: Source, network: Network, matrix: str | None, lookup: str | None
+    source: Source,
+    network: Network,
+    matrix: str | None,
+    lookup: str | None,
+    user_class: str | None = None,
 ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
     """Trips ``[zones, zones]``, or departures and arrivals if those are what the file holds."""
-    source = _in_folder(source)
-    content = _content(source, matrix, lookup, network.zone_ids)
+    source = _in_folder(source, by_class=user_class is not None)
+    content = _for_class(_content(source, matrix, lookup, network.zone_ids), user_class)
     multiplier = network.demand_multiplier
     if source.format == "tntp":
         multiplier = checked_multiplier(Tntp(source), network)
@@ -57,12 +62,38 @@ def read_trips(
     return trips if multiplier == 1 else multiplier * trips
 
 
+def classes_in(source: Source, matrix: str | None) -> list[str]:
+    """The names in the class column of a file of trips or totals, if it has one."""
+    source = _in_folder(source, by_class=True)
+    if source.format in ("omx", "tntp"):
+        return []
+    heads = (cells[:500] for sheet in sheets_of(source) for _, cells in sheet.head)
+    if not any("class" in TRIPS.match(cells) for cells in heads):  # without reading the rows
+        return []
+    content = _tabular(source, sheets_of(source), matrix)
+    return [name for name in class_rows(content) if name] if isinstance(content, Table) else []
+
+
+def _for_class(content: Table | Matrix, user_class: str | None) -> Table | Matrix:
+    if isinstance(content, Matrix):
+        if user_class is not None:
+            warn_of_no_classes(content.source, user_class)
+    elif user_class is not None:
+        return of_class(content, user_class)
+    elif len(names := class_rows(content)) > 1:
+        content.source.warn(
+            f"the classes in its column {quoted(content.names['class'])}, {listing(names)}, were "
+            "added up. To keep them apart, name each with --class, or in Python with user_class=."
+        )
+    return content
+
+
 def check_alone(source: Source, matrix: str | None, lookup: str | None) -> None:
     """Report the faults that show without a network."""
     content = _content(_in_folder(source), matrix, lookup, None)
     if isinstance(content, Table):
         for column in content.columns:
-            (content.coded if column in TEXT else content.amounts)(column)
+            (content.coded if column in TEXT else content.amounts)(column, column != "class")
 
 
 def _content(
@@ -102,8 +133,8 @@ def _zones_of(content: Table | Matrix) -> list[Hashable]:
     return [id for end in ends for id in content.coded(end)[1] if id is not None]
 
 
-def _in_folder(source: Source) -> Source:
-    inside = file_in(source.path, "demand.csv")
+def _in_folder(source: Source, by_class: bool = False) -> Source:
+    inside = (by_class and file_in(source.path, BY_CLASS)) or file_in(source.path, "demand.csv")
     return source.at(inside) if inside else source
 
 
@@ -116,8 +147,8 @@ def _tabular(source: Source, sheets: list[Sheet], matrix: str | None) -> Table |
     if any(holds(sheet, LINKS) for sheet in sheets):
         raise source.error("holds links, not trips. Check the order of the arguments.")
     if found := _list_header(sheets):
-        ends = [TRIPS.match(found[1][1])[end][0] for end in TRIPS.keys]
-        return _trip_list(Grid.cut(source, *found, ids=ends), matrix)
+        ids = [places[0] for name, places in TRIPS.match(found[1][1]).items() if name in TEXT]
+        return _trip_list(Grid.cut(source, *found, ids=ids), matrix)
     if matrix is not None:
         raise no_such(source, f"matrix {quoted(matrix)}", sheets)
     found = find_header([sheet for sheet in sheets if holds(sheet, TOTALS)], TOTALS)
@@ -189,24 +220,31 @@ def _from_list(table: Table, network: Network) -> np.ndarray:
     listed = np.zeros(zones * zones, dtype=bool)
     listed[pairs] = True
     if np.count_nonzero(listed) < len(pairs):
-        repeats = np.delete(known, np.unique(pairs, return_index=True)[1])
-        first = [network.zone_ids[end[repeats[0]]] for end in (origin, destination)]
-        table.source.warn(
-            f"some pairs are listed again, such as zone {first[0]} to zone {first[1]}, on "
-            f"{table.places(repeats)}. Their trips were added up."
-        )
+        keys = pairs + zones * zones * _class_numbers(table)[known]
+        if len(repeats := np.delete(known, np.unique(keys, return_index=True)[1])):
+            first = [network.zone_ids[end[repeats[0]]] for end in (origin, destination)]
+            table.source.warn(
+                f"some pairs are listed again, such as zone {first[0]} to zone {first[1]}, on "
+                f"{table.places(repeats)}. Their trips were added up."
+            )
     return demand.reshape(zones, zones)
 
 
 def _from_totals(table: Table, network: Network) -> np.ndarray:
     table.note_unused()
     zone = table.positions("zone", Index(network.zone_ids), _a_zone(network))
-    table.fail_repeats(zone, lambda row: f"zone {network.zone_ids[zone[row]]}")
+    keys = np.where(zone < 0, -1, zone + network.num_zones * _class_numbers(table))
+    table.fail_repeats(keys, lambda row: f"zone {network.zone_ids[zone[row]]}")
     totals = np.zeros((2, network.num_zones))
     for sums, column in zip(totals, ("departures", "arrivals"), strict=True):
-        sums[zone[zone >= 0]] = table.amounts(column)[zone >= 0]
+        np.add.at(sums, zone[zone >= 0], table.amounts(column)[zone >= 0])
     _warn_of_absent(table.source, network, zone, "row")
     return totals
+
+
+def _class_numbers(table: Table) -> np.ndarray:
+    masks = enumerate(class_rows(table).values())
+    return sum((number * mask for number, mask in masks), np.zeros(len(table), dtype=int))
 
 
 def _a_zone(network: Network) -> str:

@@ -13,7 +13,7 @@ from typing import Any
 TEXT = frozenset(
     {"from_node", "to_node", "link_id", "link_type", "allowed_uses", "directed", "two_way"}
     | {"origin", "destination", "zone", "node", "node_type", "is_centroid", "one_way"}
-    | {"long_length", "speed", "use_group", "uses"}
+    | {"long_length", "speed", "use_group", "uses", "class"}
 )
 _BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 _UNIT_SUFFIX = re.compile(
@@ -92,6 +92,10 @@ _LINK_KEYS = {
     "to_id to head target v end destination",
     "link_id": "link_no link id edge_id",
 }
+_CLASS = {
+    "class": "user_class class_name class_id vehicle_class veh_class vehicle_type veh_type vehicle "
+    "mode mode_type agent_type"
+}
 _A_TO_B = {"a": "from_node", "b": "to_node"}
 LINKS = Layout(
     "links",
@@ -138,6 +142,7 @@ TRIPS = Layout(
         "destination": "d_zone_id dest_taz destination_id destination_zone to_zone d_zone d_taz "
         "dest d to",
         "trips": "demand volume flow total value count",
+        **_CLASS,
     },
     keys=("origin", "destination"),
     telling=("trips",),
@@ -148,19 +153,24 @@ TOTALS = Layout(
         "zone": "zone_id zone_no taz taz_id id",
         "departures": "productions production origins",
         "arrivals": "attractions attraction destinations",
+        **_CLASS,
     },
     keys=("zone",),
     telling=("departures", "arrivals"),
 )
 COUNTS = Layout(
     "counts",
-    {**_LINK_KEYS, "count": "counts observed obs_volume traffic_count volume flow"},
+    {**_LINK_KEYS, "count": "counts observed obs_volume traffic_count volume flow", **_CLASS},
     keys=(),
     telling=("count",),
     pairs=(_A_TO_B,),
 )
 FLOWS = Layout(
-    "flows", {**_LINK_KEYS, "flow": "flows volume"}, keys=(), telling=("flow",), pairs=(_A_TO_B,)
+    "flows",
+    {**_LINK_KEYS, "flow": "flows volume", **_CLASS},
+    keys=(),
+    telling=("flow",),
+    pairs=(_A_TO_B,),
 )
 CONFIG = Layout("units", {"long_length": "", "speed": ""}, keys=())
 USE_GROUPS = Layout("groups of uses", {"use_group": "", "uses": ""}, keys=("use_group", "uses"))

@@ -181,12 +181,22 @@ def without_totals(grid: Grid, table: Table) -> Table:
     columns = [cells for column, cells in table.columns.items() if column not in TEXT]
     values = [parse(cells, table.decimal)[0] for cells in columns]
     stated = [agrees(v[-1], v[:-1]) for v in values if not np.isnan(v[-1])]
+    if _ends_in_all_classes(table) and (
+        bare(table.columns["class"][-1]) == "all" or not all(stated)
+    ):
+        return table
     message = f"{table.word} {table.lines[-1]} was left out as a row of totals"
     if all(stated):
         table.source.note(f"{message}.")
     else:
         table.source.warn(f"{message}, but it is not the sum of the rows above it.")
     return table.take(slice(-1))
+
+
+def _ends_in_all_classes(table: Table) -> bool:
+    """Whether the last row is about one link, pair or zone, though its class may say "all"."""
+    ids = [cells[-1] for name, cells in table.columns.items() if name in TEXT - {"class"}]
+    return "class" in table and not any(is_blank(id) or is_total(id) for id in ids)
 
 
 def is_total(cell: Any) -> bool:

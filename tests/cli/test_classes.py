@@ -1,0 +1,141 @@
+"""Trips, counts and closed links by class."""
+
+from pathlib import Path
+
+import pytest
+
+FLEET = "--class car,share=0.8 --class truck,share=0.2,pce=2"
+BOTH = "--class car --class truck,pce=2"
+ESTIMATE = "estimate net.tntp trips.tntp --counts counts.csv --prior-weight 1e-4 --out out"
+
+
+def trips(torcheq):
+    return {name: facts["trips"] for name, facts in torcheq.summary()["classes"].items()}
+
+
+@pytest.mark.parametrize("command", ["assign", "two-stage --gamma 9 --no-intrazonal"])
+@pytest.mark.parametrize("demand", ["base/demand_by_class.csv", "base"])
+def test_a_results_trips_read_back_class_by_class(torcheq, command, demand):
+    others = "--class =Van --class =van --class all --class 007 --class idle"
+    shares = "--class =Van,share=0.01 --class =van,share=0.02 --class all,share=0.03"
+    shares += " --class 007,share=0.04 --class idle,share=0"
+    torcheq(f"assign net.tntp trips.tntp {FLEET} {shares} --out base")
+    done = torcheq(f"{command} net.tntp {demand} {BOTH} {others} --out out")
+    assert [*trips(torcheq).values()] == pytest.approx([280, 70, 3.5, 7, 10.5, 14, 0])
+    assert "Warning" not in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("classes", "expected", "warning"),
+    [
+        ("--class CAR --class lorry,class=truck", [300, 40], ""),
+        ("--class any,class=all", [340], ""),
+        ("--class car", [300], "'truck' were left out"),
+        ("", [], "'car', 'truck', were added up"),
+        ("--class a,share=0.5 --class b,share=0.5", [170, 170], "no rows of the class 'a'"),
+        ("--class car,share=0.5 --class truck,share=0.5", [150, 20], "class's own trips"),
+    ],
+)
+def test_rows_that_are_not_one_class_each_are_told(torcheq, classes, expected, warning):
+    Path("by.csv").write_text("o,d,Vehicle type,trips\n1,2,car,300\n2,1,truck,30\n1,2,Truck,10\n")
+    told = torcheq(f"assign net.tntp by.csv {classes} --out out").stderr
+    assert [*trips(torcheq).values()] == pytest.approx(expected)
+    assert warning in told if warning else "Warning" not in told
+
+
+@pytest.mark.parametrize("classes", ["--class car --class truk", "--class a --class b"])
+def test_a_class_that_would_get_the_trips_of_others_is_refused(torcheq, classes):
+    Path("by.csv").write_text("class,o,d,trips\ncar,1,2,300\ntruck,2,1,30\n")
+    told = torcheq(f"assign net.tntp by.csv {classes} --out out", status=2).stderr
+    assert "only of 'car', 'truck'" in told
+
+
+def test_a_table_of_one_class_can_still_be_shared(torcheq):
+    Path("by.csv").write_text("class,o,d,trips\ncar,1,2,300\n")
+    torcheq("assign net.tntp by.csv --class car --class truck,share=0.1 --out out")
+    assert trips(torcheq) == pytest.approx({"car": 300, "truck": 30})
+
+
+def test_counts_are_fitted_and_reported_by_class(torcheq):
+    pytest.importorskip("matplotlib")
+    Path("counts.csv").write_text("class,link_id,count\nTruck,4,15\nall,4,80\n")
+    done = torcheq(f"{ESTIMATE} {FLEET} --plot")
+    link = torcheq.table("out/links.csv").iloc[3]
+    found = link[["flow_truck", "count_truck", "flow", "count", "flow_car"]].tolist()
+    assert found == pytest.approx([15, 15, 80, 80, 50], abs=0.2)
+    assert torcheq.table("out/count_fit.csv")["class"].fillna("").tolist() == ["", "truck"]
+    assert ["truck", "1", "5.00"] in [line.split()[:3] for line in done.stdout.splitlines()]
+    assert {"counts.png", "counts_class_2.png", "counts_before_class_2.png"} <= {*torcheq.files()}
+
+
+@pytest.mark.parametrize(
+    ("rows", "classes"), [("bus,4,5", FLEET), ("car,4,5\nbus,3,5", FLEET), ("car,4,5\nbus,3,5", "")]
+)
+def test_counts_of_a_class_that_is_not_modelled_are_never_fitted(torcheq, rows, classes):
+    Path("counts.csv").write_text(f"class,link_id,count\n{rows}\n")
+    assert "'bus'" in torcheq(f"{ESTIMATE} {classes}", status=2).stderr
+    line = f"assign net.tntp trips.tntp --counts counts.csv {classes} --out out"
+    assert "rows were left out" in torcheq(line).stderr
+
+
+@pytest.mark.parametrize(("name", "classes"), [("Minor arterial", FLEET), ("car", "")])
+def test_a_class_column_that_may_mean_all_traffic_is_fitted_so_and_told(torcheq, name, classes):
+    Path("counts.csv").write_text(f"class,link_id,count\n{name},4,80\n")
+    assert f"'class' holds '{name}'" in torcheq(f"{ESTIMATE} {classes}").stderr
+    assert torcheq.table("out/links.csv")["flow"][3] == pytest.approx(80, abs=0.2)
+
+
+@pytest.fixture
+def closing(torcheq):
+    ids = ["10 11", "12 13", "1", "2", "1 2", "2 3 4", "3 4", "High St", "open"]
+    rows = "".join(f"{id},1,2,100,5\n" for id in ids)
+    Path("roads.csv").write_text(f"id,from,to,capacity,time\n{rows}back,2,1,100,5\n")
+
+    def run(text, status=0):
+        line = f'assign roads.csv trips.tntp --class "truck,closed_links={text}" --out out'
+        told = torcheq(line, status).stderr
+        return [] if status else torcheq.table("out/links.csv").query("flow == 0").link_id, told
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("text", "ids"),
+    [
+        ("10 11", ["10 11"]),
+        ("10 11 12 13 1 high st", ["10 11", "12 13", "1", "High St"]),
+        ("2 3 4", ["2 3 4"]),
+        ("1 2;", ["1 2"]),
+        ("1; 2 3 4", ["1", "2 3 4"]),
+        ("'1 2' '3 4'", ["1 2", "3 4"]),
+    ],
+)
+def test_closed_links_may_hold_spaces(closing, text, ids):
+    closed, told = closing(text)
+    assert [*closed] == ids and "Warning" not in told
+
+
+def test_closed_links_that_split_in_two_ways_are_told(closing):
+    closed, told = closing("1 2")
+    assert [*closed] == ["1", "2"] and "split at every space" in told
+    assert "may mean" in closing("1 2 3 4", status=2)[1]
+
+
+@pytest.mark.parametrize(
+    ("classes", "warning"),
+    [
+        ("--class car,share=92", "If it means 92%, write 0.92"),
+        ("--classes fleet.toml", "If it means 8%, write 0.08"),
+        ("--class car,share=0.92 --class truck,share=0.8", "together take 1.72 times"),
+        ("--class car --class truck", "together take 2 times"),
+        ("--class truck,share=0.001,pce=250", "counts as 250 cars"),
+    ],
+)
+def test_an_unlikely_factor_is_told(torcheq, classes, warning):
+    Path("fleet.toml").write_text("[truck]\nshare = 8\n")
+    assert warning in torcheq(f"assign net.tntp trips.tntp {classes} --out out --quiet").stderr
+
+
+def test_a_days_trips_on_an_hours_capacity_are_told(torcheq):
+    Path("day.csv").write_text("o,d,trips\n1,2,5000\n")
+    assert "times their free-flow time" in torcheq("assign net.tntp day.csv --out out").stderr
