@@ -6,6 +6,7 @@ import math
 import operator
 import random
 from dataclasses import asdict, dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -104,6 +105,8 @@ class ACRCD(AcceleratedOptimizer):
         seed: of the draws. They use no global generator.
     """
 
+    _common = ("restart", "seed")
+
     def __init__(
         self, params: ParamsT, *, eps: float | None = None, restart: bool = True, seed: int = 0
     ) -> None:
@@ -111,7 +114,7 @@ class ACRCD(AcceleratedOptimizer):
 
     def _iterate(self, closure: Closure) -> Tensor:
         settings, parameters = self.param_groups[0], self._parameters()
-        groups = [group for group in self.param_groups if trainable(group)]
+        groups = self._moving()
         run = self._resume() if RUN in self.state else self._begin(closure, groups)
         if settings["restart"] and run.age >= run.epoch:
             self._restart(run)
@@ -179,6 +182,12 @@ class ACRCD(AcceleratedOptimizer):
         if not all(given):
             first = search.cautious(start, self._gradient(closure, parameters)[1])
         return _Run([_Block(x or first, x is not None) for x in given], search.Stage())
+
+    def _inherit(self, run: dict[str, Any]) -> None:
+        start = [p.clone() for p in self._parameters()]
+        self._keep(anchor=start, leader=start)
+        blocks = [_Block(**x).renewed() for x in run["blocks"]]
+        self.state[RUN] = asdict(_Run(blocks, search.Stage(), run["steps"]))
 
     def _resume(self) -> _Run:
         saved = self.state[RUN]

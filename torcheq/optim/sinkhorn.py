@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from ..errors import InputError
 from . import search
-from .base import RUN, Closure, ClosureOptimizer, Group, assign, positive, read, total
+from .base import NO_GRADIENT, RUN, Closure, ClosureOptimizer, Group, assign, positive, read, total
 
 
 class _Side(NamedTuple):
@@ -51,6 +52,8 @@ class Sinkhorn(ClosureOptimizer):
     A total of 0 leaves its potential as it is, so the loss must leave that row or column out.
     """
 
+    _common = ("accelerated",)
+
     def __init__(self, params: ParamsT, *, accelerated: bool = False) -> None:
         defaults = {"totals": None, "gamma": None, "prox": None, "accelerated": accelerated}
         super().__init__(params, defaults)
@@ -72,11 +75,16 @@ class Sinkhorn(ClosureOptimizer):
             if [x.shape for x in totals] != [p.shape for p in param_group["params"]]:
                 raise ValueError("totals must list one tensor for each parameter, of its shape.")
 
+    def _moving(self) -> list[Group]:
+        return [group for group in super()._moving() if group["totals"] is not None]
+
+    def _unreached(self, closure: Closure, loss: Tensor, found: Sequence[Tensor | None]) -> None:
+        raise InputError(NO_GRADIENT)  # this loss depends on every potential
+
     def _sides(self) -> list[_Side]:
         return [
             _Side(p, totals.to(p), group["gamma"])
-            for group in self.param_groups
-            if group["totals"] is not None
+            for group in self._moving()
             for p, totals in zip(group["params"], group["totals"], strict=True)
             if p.requires_grad
         ]

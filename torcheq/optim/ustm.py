@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import asdict
+from typing import Any
 
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
@@ -34,6 +35,8 @@ class USTM(AcceleratedOptimizer):
         restart: begin again from x when the loss has proved smooth and its gradient has fallen
             tenfold. On a strongly convex loss that makes the convergence linear.
     """
+
+    _common = ("eps", "restart")
 
     def __init__(self, params: ParamsT, *, eps: float | None = None, restart: bool = True) -> None:
         super().__init__(params, eps, restart)
@@ -80,6 +83,9 @@ class USTM(AcceleratedOptimizer):
         stage.advance(weight, trial.steepness(lipschitz))
         self._prepare(stage, trial, lipschitz, failed)
         return loss
+
+    def _inherit(self, run: dict[str, Any]) -> None:
+        self.state[RUN] = {"stage": {}, "lipschitz": run["lipschitz"], "failed": 0}
 
     def _prepare(
         self, stage: search.Stage, trial: search.Trial, lipschitz: float, failed: int
