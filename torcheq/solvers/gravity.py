@@ -13,6 +13,8 @@ from ..problem import Totals
 from .linear import TINY, ArrivalsHessian
 
 EXACT = 2e-14  # the relative error in a zone's arrivals that counts as none
+MET = 1e-9  # the error beyond which a solve has failed,
+PATIENCE = 300  # having made so many steps without gain,
 ROUGH = 1e-2  # and the error that is enough on the way down to gamma
 REACH = 30.0  # how far, in units of gamma, costs or potentials may move in one go
 NEGLIGIBLE = 1e-130  # smaller shares are 0: their products would be subnormal, which is slow
@@ -52,11 +54,28 @@ class Gravity:
 
     def iterate(self, costs: Tensor) -> Iterator[float]:
         """Balance step by step, yielding the largest relative error in any zone's arrivals."""
-        costs = self._within(costs).masked_fill(self._barred, 0.0)
-        moved = (costs - self._costs).aminmax() if costs.numel() else costs.new_zeros(2)
-        self._costs, temperature = costs, float(self.origins.max(moved[1] - moved[0])) / REACH
+        before, self._costs = self._costs, self._within(costs).masked_fill(self._barred, 0.0)
+        temperature, afresh = self._temperature_for(self._costs - before), False
+        if temperature > self.gamma:  # potentials from far larger costs leave no digits for these
+            scale = REACH * max(self._temperature_for(self._costs), self.gamma)
+            afresh = not self._potentials.abs().max() < 100 * scale
+        if not afresh:
+            yield from self._cool(temperature, ROUGH)
+        if afresh or self.error > MET:
+            # Groups of zones that nearly balance among themselves can be left with potentials far
+            # apart, which no small error would move in time. Follow the solution more closely.
+            self._potentials, self._factor = torch.zeros_like(self._arrivals), None
+            yield from self._cool(self._temperature_for(self._costs), MET / 100)
+
+    def _temperature_for(self, change: Tensor) -> float:
+        """The γ at which this change in the costs is within reach."""
+        least, most = change.aminmax() if change.numel() else change.new_zeros(2)
+        return float(self.origins.max(most - least)) / REACH
+
+    def _cool(self, temperature: float, tolerance: float) -> Iterator[float]:
+        """Balance at falling temperatures, down to γ."""
         while self.gamma < temperature < math.inf:
-            for error in self._balance(temperature, ROUGH):
+            for error in self._balance(temperature, tolerance):
                 yield max(error, 1.0)  # the error belongs to another gamma
             # Where rounding has stopped one balancing, it would stop all the colder ones too.
             temperature, self._factor = temperature / 4 if self.error <= ROUGH else 0.0, None
@@ -97,7 +116,7 @@ class Gravity:
         while True:
             yield self.error
             stalled, best = (0, self.error) if self.error < 0.9 * best else (stalled + 1, best)
-            if not self.error > tolerance or stalled > (5 if best < 1e-11 else 3_000):
+            if not self.error > tolerance or stalled > (5 if best < 1e-11 else PATIENCE):
                 break
             if self._factor is None and (sweeps > 0 or self.error > 1e3):
                 sweeps -= 1

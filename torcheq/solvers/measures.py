@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..problem import Problem
-from .gravity import Gravity
+from .gravity import MET, Gravity
 from .linear import TINY
 
 
@@ -46,7 +46,7 @@ class Judge:
     def distribute(self, skims: Tensor) -> Tensor:
         """Each class's gravity solution. It is NaN if the totals could not be met."""
         trips = torch.stack([g.solve(s) for g, s in zip(self.gravities, skims, strict=True)])
-        return trips if all(g.error < 1e-9 for g in self.gravities) else trips * math.nan
+        return trips if all(g.error <= MET for g in self.gravities) else trips * math.nan
 
     def divergence(self, demand: Tensor) -> Tensor:
         """The demand's part of the excess, against the latest :meth:`distribute`."""
