@@ -76,7 +76,8 @@ def derivative(function: Callable[[Tensor], Tensor], at: Tensor) -> Tensor:
 
 @functools.cache
 def _quadrature() -> list[tuple[float, float]]:
-    """Gauss's points on [0, 1], squared to crowd near 0, where a power below 1 is steep."""
+    """Gauss's points on [0, 1], crowded near 0 for a power below 1, and near 1 for a pole."""
     points, weights = roots_legendre(48)
     points = (points + 1) / 2
-    return list(zip((points**2).tolist(), (weights * points).tolist(), strict=True))
+    rest = 1 - points**2
+    return list(zip((1 - rest**3).tolist(), (3 * weights * points * rest**2).tolist(), strict=True))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -38,16 +38,16 @@ class ByType(Delay):
                 )
 
     def time(self, network: Network, flows: Tensor) -> Tensor:
-        return self._merge(network, lambda delay, part: delay.time(part, flows))
+        return self._merge(network, "time", flows)
 
     def slope(self, network: Network, flows: Tensor) -> Tensor:
-        return self._merge(network, lambda delay, part: delay.slope(part, flows))
+        return self._merge(network, "slope", flows)
 
     def integral(self, network: Network, flows: Tensor) -> Tensor:
-        return self._merge(network, lambda delay, part: delay.integral(part, flows))
+        return self._merge(network, "integral", flows)
 
     def _varies(self, network: Network) -> Tensor:
-        return self._merge(network, lambda delay, part: delay._varies(part))
+        return self._merge(network, "_varies")
 
     def _curves(self, network: Network) -> Curves | None:
         merged = None
@@ -63,11 +63,16 @@ class ByType(Delay):
             for bad, fault in delay._faults(part):
                 yield bad & links, fault
 
-    def _merge(self, network: Network, evaluate: Callable[[Delay, Network], Tensor]) -> Tensor:
-        (delay, _, part), *others = self._parts(network)
-        merged = evaluate(delay, part)
-        for delay, links, part in others:
-            merged = torch.where(links, evaluate(delay, part), merged)
+    def _merge(self, network: Network, method: str, *flows: Tensor) -> Tensor:
+        merged = None
+        for delay, links, part in self._parts(network):
+            own = flows
+            if flows and type(delay)._curves is Delay._curves:
+                # Another type's link may be beyond this one's pole, and 0 × NaN spoils gradients.
+                own = (flows[0].where(links | delay.time(part, *flows).isfinite(), 0.0),)
+            values = getattr(delay, method)(part, *own)
+            merged = values if merged is None else torch.where(links, values, merged)
+        assert merged is not None
         return merged
 
     def _parts(self, network: Network) -> Iterator[tuple[Delay, Tensor, Network]]:

@@ -22,7 +22,7 @@ class Custom(Delay):
 
     ``function`` maps ``[..., links]`` to the same shape, each link on its own. Gradients reach its
     parameters through the equilibrium. A module is evaluated in the precision of the solve,
-    whatever its own.
+    whatever its own. Flows stay below a pole, such as that of Davidson's function.
     """
 
     function: Callable[[Tensor], Tensor]
@@ -57,12 +57,10 @@ class Custom(Delay):
 
     def _faults(self, network: Network) -> Iterator[tuple[Tensor, str]]:
         yield from super()._faults(network)
-        ratio = torch.zeros_like(network.capacity)
-        empty, full = self._factor(ratio), self._factor(ratio + 1)
+        empty = self._factor(torch.zeros_like(network.capacity))
         yield (
-            self._varies(network) & ~((empty >= 0) & (full >= empty)),
-            "has a custom delay that is negative, not a number, or lower at capacity than when "
-            "empty. The function must be 0 or more, and must not fall as flow rises.",
+            self._varies(network) & ~((empty >= 0) & empty.isfinite()),
+            "has a custom delay that is negative or not finite when empty. It must be 0 or more.",
         )
 
     def _varies(self, network: Network) -> Tensor:

@@ -17,7 +17,7 @@ from ..implicit.response import Response
 from ..problem import Problem
 from ..solvers import loop, methods
 from ..solvers.loop import Settings
-from . import results
+from . import results, user_delay
 from .checks import checked
 from .inputs import inputs_of, with_inputs
 
@@ -34,10 +34,11 @@ class Sample:
             problem = dataclasses.replace(problem, network=problem.network.to("cpu"))
         self.problem, self.dropped = checked(problem, settings)
         method = methods.METHODS[settings.method]
-        points = method.solve(self.problem, settings)
+        points = user_delay.points(method.solve, self.problem, settings)
         self.point, self.history, shortfall = loop.run(
             points, settings, method.max_iterations, shard=problem.shard
         )
+        self.refusal = user_delay.refusal(self.problem, self.point)
         self.shortfall = shortfall and f"Method {settings.method!r} {shortfall}."
         self.finite = not shortfall or not math.isnan(self.point.gap)
         # Holding on to the start would chain every step of a training run to the one before.
@@ -65,6 +66,8 @@ class Sample:
         }
 
     def respond(self, changes: Sequence[Tensor], wanted: Sequence[bool]) -> Sequence[Tensor]:
+        if self.refusal:
+            raise NotImplementedError(self.refusal)
         response = self.linearise()
         return response([x.to(response.slope.device) for x in changes], wanted)
 

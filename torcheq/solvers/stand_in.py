@@ -23,7 +23,7 @@ def fit(congestion: Congestion, flows: Tensor) -> tuple[Curves, Tensor]:
     at = torch.where(used, flows, torch.where(usable, capacity / 2, 1.0))
     empty, time = congestion.perceived(torch.zeros_like(at)), congestion.perceived(at)
     slope = congestion.slope(at)
-    for link in (~(slope >= 0) | (time < empty * (1 - 1e-12))).nonzero()[:1].flatten().tolist():
+    for link in (used & ~(slope * at >= -1e-9 * time)).nonzero()[:1, 0].tolist():
         raise InputError(
             f"The time on {name_link(congestion.network, link)} does not increase up to a flow "
             f"of {at[link]:g}. A delay function must increase with flow."

@@ -1,0 +1,123 @@
+"""Solving with a user's delay function, which may have a pole, fall or couple links."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import warnings
+from contextlib import closing
+
+import torch
+from torch import Tensor
+
+from ..delays import HardCapacity
+from ..delays.limits import NOISE, Surrogate, coupled_link, scan
+from ..equilibrium import Equilibrium
+from ..errors import InputError, InputWarning
+from ..implicit.attach import Solution
+from ..network import Network, name_link
+from ..problem import Problem
+from ..solvers.loop import Point, Points, Settings, Solver
+from . import results
+from .arguments import user_code
+
+FIRST_ROOM, LEAST_ROOM = 0.02, 1e-11  # from a knee to its pole, as a share of the pole
+PATIENCE = 20  # iterations with flows beyond a pole, before asking whether the trips fit at all
+
+
+def points(solve: Solver, problem: Problem, settings: Settings) -> Points:
+    """The points of ``solve``, on surrogates whose knees near the poles until no flow is beyond.
+
+    Under its knees a surrogate is the true function, so the gap is true. Elsewhere the gap is ∞.
+    """
+    network, delay = problem.network, problem.network.delay
+    if not user_code(delay) or problem.hard_capacity or refusal(problem):
+        yield from solve(problem, settings)
+        return
+    totals = [c.totals.departures for c in problem.classes if c.totals]
+    trips = torch.stack(totals).sum() if totals else problem.origins.sum(problem.demand.sum())
+    pole, peaks = scan(network, network.background + 4 * trips)  # a walk may repeat a link
+    _require_below(network, network.background, pole, "its background flow is not below that")
+    room, fits = (1 - network.background / pole) * FIRST_ROOM, False
+    if settings.start is not None:
+        left = 1 - (settings.start.flows.detach().to(pole) + network.background) / pole
+        room = room.minimum(left / 2).where(left > 1e-6, room)
+    while True:
+        knee = pole * (1 - room)
+        slope = delay.slope(network, knee.nan_to_num(posinf=0.0)).nan_to_num().clamp(min=0)
+        surrogate = Surrogate(delay, peaks, knee, slope)
+        continued = dataclasses.replace(problem, network=network.replace(delay=surrogate))
+        with closing(solve(continued, settings)) as steps:
+            for iteration, point in enumerate(steps):
+                flows = point.flows.sum(0) + network.background
+                _require_rising(network, surrogate, flows.minimum(knee))
+                beyond = room[flows > knee].tolist()
+                # The nearer a knee is to its pole, the smaller the gap at which it is moved.
+                settled = beyond and point.gap <= max(max(beyond) / 10, 1e-7)
+                if not fits and (settled or iteration >= PATIENCE) and (flows >= pole).any():
+                    fits = _require_room(problem, pole)
+                yield dataclasses.replace(point, gap=point.gap + math.inf) if beyond else point
+                if settled:
+                    break
+        if not beyond:
+            return
+        last = knee.where(room < LEAST_ROOM, math.inf)
+        _require_below(network, flows, last, "the trips have no equilibrium below that")
+        room = room.where(flows <= knee, room / 10)
+        settings = dataclasses.replace(settings, start=_as_start(continued, point))
+
+
+def refusal(problem: Problem, point: Point | None = None) -> str | None:
+    """Why a solution has no derivative, if its delay couples links. That is also a warning."""
+    network = problem.network
+    if not user_code(network.delay):
+        return None
+    if (link := coupled_link(network, point and point.flows.sum(0) + network.background)) is None:
+        return None
+    message = (
+        f"The custom delay couples links: the time on {name_link(network, link)} depends on "
+        "another link's flow. The equilibrium may not be unique, its objective means nothing, "
+        "and it has no gradient here. Make each link's time a function of its own flow."
+    )
+    warnings.warn(message, InputWarning, stacklevel=2)
+    return message
+
+
+def _require_rising(network: Network, surrogate: Surrogate, flows: Tensor) -> None:
+    time, slope = network.delay.time(network, flows), network.delay.slope(network, flows)
+    falls = (slope * flows < -NOISE * time) | (time < surrogate.highest(flows) * (1 - NOISE))
+    for link in falls.nonzero()[:1, 0].tolist():
+        raise InputError(
+            f"{name_link(network, link)} has a custom delay that does not increase up to a flow "
+            f"of {flows[link]:g}, which the solve met. The time must not fall as flow rises."
+        )
+
+
+def _require_below(network: Network, flows: Tensor, limit: Tensor, fault: str) -> None:
+    for link in (flows >= limit).nonzero()[:1, 0].tolist():
+        raise InputError(
+            f"{name_link(network, link)} has a custom delay that is finite only up to a flow of "
+            f"{limit[link]:g}, and {fault}. Add capacity, or use a delay that is finite."
+        )
+
+
+def _require_room(problem: Problem, pole: Tensor) -> bool:
+    from ..solvers.stable import require_capacity
+
+    network = problem.network.replace(capacity=pole * (1 - 1e-7), delay=HardCapacity())
+    try:
+        require_capacity(dataclasses.replace(problem, network=network))
+    except InputError as error:
+        raise InputError(
+            "The trips do not fit below the poles of the custom delay, which act as hard "
+            f"capacities. {str(error).replace('a delay function', 'a delay without a pole')}"
+        ) from None
+    return True
+
+
+def _as_start(problem: Problem, point: Point) -> Equilibrium:
+    times = problem.congestion.time(point.flows.sum(0))
+    found = Solution(point.flows, point.demand, point.skims, times, times.new_zeros(()))
+    status = results.INVALID | {"method": "", "seconds": 0.0, "history": None, "settings": {}}
+    values = results.values(problem, found, torch.detach)
+    return Equilibrium(network=problem.network, **values, **status, _state=point.state)
