@@ -115,11 +115,21 @@ def test_gradients_where_another_type_is_beyond_the_pole(route_gamma):
     def flow(weight, capacity):
         delay = ByType({"a": Custom(lambda x: 1 + weight * x / (1 - x).sqrt())})
         network = roads(davidson).replace(delay=delay, link_type=("a", "b"), capacity=capacity)
-        return assign(network, 3500, route_gamma=route_gamma, gap=1e-13, residual=1e-10).flows[0]
+        return assign(network, 3000, route_gamma=route_gamma, gap=1e-11, residual=1e-9).flows[0]
 
-    inputs = tensor(0.25).requires_grad_(), tensor(1000, 1000).requires_grad_()
-    assert 900 < flow(*inputs) < 1000
-    assert torch.autograd.gradcheck(flow, inputs, eps=1e-4, rtol=1e-4, fast_mode=True)
+    def exact(weight, first, second):
+        def difference(flow):
+            x, y = flow / first, (3000 - flow) / second
+            entropy = route_gamma * math.log(flow / (3000 - flow))
+            return 10 * (1 + weight * x / math.sqrt(1 - x)) - 15 * (1 + 0.15 * y**4) + entropy
+
+        return brentq(difference, 1, first - 1e-6, xtol=1e-12)
+
+    at = tensor(0.25, 1000, 1000).requires_grad_()
+    flow(at[0], at[1:]).backward()
+    steps = 1e-5 * at.detach().diag()
+    changes = [exact(*(at + step).tolist()) - exact(*(at - step).tolist()) for step in steps]
+    assert_close(at.grad, tensor(*changes) / (2 * steps.diag()), rtol=1e-5, atol=0)
 
 
 @pytest.mark.parametrize("options", [{}, {"route_gamma": 2.0}, {"method": "frank-wolfe"}])
@@ -186,7 +196,7 @@ def test_coupled_links_solve_but_have_no_gradient(name):
 
     def total_time(capacity):
         with pytest.warns(teq.InputWarning, match="couples links"):
-            return teq.assign(network.replace(capacity=capacity), demand).total_time
+            return teq.assign(network.replace(capacity=capacity), demand, gap=1e-4).total_time
 
     loss = total_time(network.capacity.clone().requires_grad_())
     with pytest.raises(NotImplementedError, match="couples links"):
@@ -195,8 +205,14 @@ def test_coupled_links_solve_but_have_no_gradient(name):
         torch.func.jvp(total_time, (network.capacity,), (network.capacity,))
 
 
+def test_coupled_links_have_no_system_optimum():
+    with pytest.raises(teq.InputError, match="couples links"):
+        assign(roads(COUPLED["roll"]), 1500, system_optimum=True)
+
+
 def test_a_module_with_parameters_by_link_is_not_coupled():
     network, demand = random_network(0)
+    torch.manual_seed(0)
     layers = torch.nn.Linear(1, 32), torch.nn.Softplus(), torch.nn.Linear(32, 1)
     module = torch.nn.Sequential(*layers).requires_grad_(False)
     for parameter in module.parameters():

@@ -66,13 +66,12 @@ class Sample:
         }
 
     def respond(self, changes: Sequence[Tensor], wanted: Sequence[bool]) -> Sequence[Tensor]:
-        if self.refusal:
+        if (response := self.linearise()) is None:
             raise NotImplementedError(self.refusal)
-        response = self.linearise()
         return response([x.to(response.slope.device) for x in changes], wanted)
 
-    def linearise(self) -> Response:
-        if self._response is None:
+    def linearise(self) -> Response | None:
+        if self._response is None and not self.refusal:
             exact = self._finished()
             self._response = Response(exact.problem, exact.point, exact.settings)
         return self._response

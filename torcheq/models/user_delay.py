@@ -76,9 +76,11 @@ def refusal(problem: Problem, point: Point | None = None) -> str | None:
         return None
     message = (
         f"The custom delay couples links: the time on {name_link(network, link)} depends on "
-        "another link's flow. The equilibrium may not be unique, its objective means nothing, "
-        "and it has no gradient here. Make each link's time a function of its own flow."
+        "another link's flow. An equilibrium then has no true objective, gradient or system "
+        "optimum here. Make each link's time a function of its own flow."
     )
+    if problem.system_optimum:  # its marginal times would be wrong
+        raise InputError(message)
     warnings.warn(message, InputWarning, stacklevel=2)
     return message
 

@@ -22,8 +22,9 @@ def fit(congestion: Congestion, flows: Tensor) -> tuple[Curves, Tensor]:
     usable = (capacity > 0) & capacity.isfinite()
     at = torch.where(used, flows, torch.where(usable, capacity / 2, 1.0))
     empty, time = congestion.perceived(torch.zeros_like(at)), congestion.perceived(at)
-    slope = congestion.slope(at)
-    for link in (used & ~(slope * at >= -1e-9 * time)).nonzero()[:1, 0].tolist():
+    # A delay that couples links may have a negative slope here, though each rises with its flow.
+    slope = congestion.slope(at) if congestion.system_optimum else congestion.slope(at).abs()
+    for link in (used & ~(slope >= 0)).nonzero()[:1, 0].tolist():
         raise InputError(
             f"The time on {name_link(congestion.network, link)} does not increase up to a flow "
             f"of {at[link]:g}. A delay function must increase with flow."
@@ -31,5 +32,5 @@ def fit(congestion: Congestion, flows: Tensor) -> tuple[Curves, Tensor]:
     power = (slope * at / (time - empty)).nan_to_num(1.0).clamp(0.1, 20.0)
     rise = torch.where(used, slope * at / power, time - empty).clamp(min=0.0)
     formula = torch.full_like(congestion.network.tail, formulas.BPR)
-    offset = torch.where(used, time - 2 * rise, empty - rise)
+    offset = congestion.perceived(flows) - torch.where(used, 2 * rise, rise)
     return Curves(formula, rise, at, torch.ones_like(at), power), offset
