@@ -1,4 +1,4 @@
-"""Where a user's delay function has a pole, falls or couples links, and what solvers get instead."""
+"""Where a user's delay function has a pole, falls or couples links, and its surrogate."""
 
 from __future__ import annotations
 
@@ -31,21 +31,22 @@ class Surrogate(Delay):
     knee_slope: Tensor
 
     def time(self, network: Network, flows: Tensor) -> Tensor:
-        below = flows.clamp(max=self.knee)
+        below = flows.clamp(max=self.knee.to(flows))
         time = self.delay.time(network, below).fmax(self.highest(below))
-        return time + self.knee_slope * (flows - below)
+        return time + self.knee_slope.to(flows) * (flows - below)
 
     def slope(self, network: Network, flows: Tensor) -> Tensor:
-        return self.delay.slope(network, flows.clamp(max=self.knee)).clamp(min=0)
+        return self.delay.slope(network, flows.clamp(max=self.knee.to(flows))).clamp(min=0)
 
     def integral(self, network: Network, flows: Tensor) -> Tensor:
-        below = flows.clamp(max=self.knee)
+        below = flows.clamp(max=self.knee.to(flows))
         rest = (flows - below) * self.time(network, (flows + below) / 2)
         return self.delay.integral(network, below) + rest
 
     def highest(self, flows: Tensor) -> Tensor:
         """The time at the highest peak below these flows, or 0."""
-        return self.peaks[1].where(flows[..., None, :] > self.peaks[0], 0.0).amax(-2)
+        places, times = self.peaks.to(flows)
+        return times.where(flows[..., None, :] > places, 0.0).amax(-2)
 
     def _varies(self, network: Network) -> Tensor:
         return self.delay._varies(network)

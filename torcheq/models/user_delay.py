@@ -30,23 +30,17 @@ def points(solve: Solver, problem: Problem, settings: Settings) -> Points:
 
     Under its knees a surrogate is the true function, so the gap is true. Elsewhere the gap is ∞.
     """
-    network, delay = problem.network, problem.network.delay
-    if not user_code(delay) or problem.hard_capacity or refusal(problem):
+    if (limits := _limits(problem)) is None:
         yield from solve(problem, settings)
         return
-    totals = [c.totals.departures for c in problem.classes if c.totals]
-    trips = torch.stack(totals).sum() if totals else problem.origins.sum(problem.demand.sum())
-    pole, peaks = scan(network, network.background + 4 * trips)  # a walk may repeat a link
-    _require_below(network, network.background, pole, "its background flow is not below that")
+    network, (pole, peaks) = problem.network, limits
     room, fits = (1 - network.background / pole) * FIRST_ROOM, False
     if settings.start is not None:
         left = 1 - (settings.start.flows.detach().to(pole) + network.background) / pole
         room = room.minimum(left / 2).where(left > 1e-6, room)
     while True:
         knee = pole * (1 - room)
-        slope = delay.slope(network, knee.nan_to_num(posinf=0.0)).nan_to_num().clamp(min=0)
-        surrogate = Surrogate(delay, peaks, knee, slope)
-        continued = dataclasses.replace(problem, network=network.replace(delay=surrogate))
+        continued, surrogate = _continued(problem, peaks, knee)
         with closing(solve(continued, settings)) as steps:
             for iteration, point in enumerate(steps):
                 flows = point.flows.sum(0) + network.background
@@ -67,12 +61,19 @@ def points(solve: Solver, problem: Problem, settings: Settings) -> Points:
         settings = dataclasses.replace(settings, start=_as_start(continued, point))
 
 
+def for_dual(problem: Problem) -> Problem:
+    """The problem on one surrogate, with knees so near the poles that they need not move."""
+    limits = _limits(problem)
+    return _continued(problem, limits[1], limits[0] * (1 - 1e-6))[0] if limits else problem
+
+
 def refusal(problem: Problem, point: Point | None = None) -> str | None:
     """Why a solution has no derivative, if its delay couples links. That is also a warning."""
     network = problem.network
     if not user_code(network.delay):
         return None
-    if (link := coupled_link(network, point and point.flows.sum(0) + network.background)) is None:
+    flows = None if point is None else point.flows.sum(0) + network.background
+    if (link := coupled_link(network, flows)) is None:
         return None
     message = (
         f"The custom delay couples links: the time on {name_link(network, link)} depends on "
@@ -83,6 +84,26 @@ def refusal(problem: Problem, point: Point | None = None) -> str | None:
         raise InputError(message)
     warnings.warn(message, InputWarning, stacklevel=2)
     return message
+
+
+def _limits(problem: Problem) -> tuple[Tensor, Tensor] | None:
+    """The poles and peaks of a user's delay, unless it couples links."""
+    network = problem.network
+    if not user_code(network.delay) or problem.hard_capacity or refusal(problem):
+        return None
+    totals = [c.totals.departures for c in problem.classes if c.totals]
+    trips = torch.stack(totals).sum() if totals else problem.origins.sum(problem.demand.sum())
+    with torch.no_grad():
+        pole, peaks = scan(network, network.background + 4 * trips)  # a walk may repeat a link
+    _require_below(network, network.background, pole, "its background flow is not below that")
+    return pole, peaks
+
+
+def _continued(problem: Problem, peaks: Tensor, knee: Tensor) -> tuple[Problem, Surrogate]:
+    network = problem.network
+    slope = network.delay.slope(network, knee.nan_to_num(posinf=0.0)).detach().nan_to_num()
+    surrogate = Surrogate(network.delay, peaks, knee, slope.relu().where(knee.isfinite(), 0.0))
+    return dataclasses.replace(problem, network=network.replace(delay=surrogate)), surrogate
 
 
 def _require_rising(network: Network, surrogate: Surrogate, flows: Tensor) -> None:
@@ -120,6 +141,6 @@ def _require_room(problem: Problem, pole: Tensor) -> bool:
 def _as_start(problem: Problem, point: Point) -> Equilibrium:
     times = problem.congestion.time(point.flows.sum(0))
     found = Solution(point.flows, point.demand, point.skims, times, times.new_zeros(()))
-    status = results.INVALID | {"method": "", "seconds": 0.0, "history": None, "settings": {}}
-    values = results.values(problem, found, torch.detach)
-    return Equilibrium(network=problem.network, **values, **status, _state=point.state)
+    values = results.values(problem, found, torch.detach) | results.INVALID
+    values.update(method="", seconds=0.0, history=None, _state=point.state)
+    return Equilibrium(network=problem.network, **values)
