@@ -167,6 +167,14 @@ def test_a_delay_that_falls_at_a_flow_met(function, options):
         assign(roads(function), 1500, **options)
 
 
+def test_a_dip_below_every_flow_met_is_a_warning():
+    def function(x):
+        return davidson(x) - 0.2 * torch.exp(-(((x - 0.2) / 0.03) ** 2))
+
+    with pytest.warns(teq.InputWarning, match="other equilibria"):
+        assert assign(roads(function), 1500).flows[0].item() == pytest.approx(2500 / 3)
+
+
 def table(x):
     if x.max() > 2:
         raise IndexError("beyond the table")

@@ -44,7 +44,7 @@ def points(solve: Solver, problem: Problem, settings: Settings) -> Points:
         with closing(solve(continued, settings)) as steps:
             for iteration, point in enumerate(steps):
                 flows = point.flows.sum(0) + network.background
-                _require_rising(network, surrogate, flows.minimum(knee))
+                _require_rising(network, surrogate, flows.minimum(knee), point.gap <= settings.gap)
                 beyond = room[flows > knee].tolist()
                 # The nearer a knee is to its pole, the smaller the gap at which it is moved.
                 settled = beyond and point.gap <= max(max(beyond) / 10, 1e-7)
@@ -106,14 +106,18 @@ def _continued(problem: Problem, peaks: Tensor, knee: Tensor) -> tuple[Problem, 
     return dataclasses.replace(problem, network=network.replace(delay=surrogate)), surrogate
 
 
-def _require_rising(network: Network, surrogate: Surrogate, flows: Tensor) -> None:
+def _require_rising(network: Network, surrogate: Surrogate, flows: Tensor, last: bool) -> None:
     time, slope = network.delay.time(network, flows), network.delay.slope(network, flows)
-    falls = (slope * flows < -NOISE * time) | (time < surrogate.highest(flows) * (1 - NOISE))
+    highest = surrogate.highest(flows)
+    falls = (slope * flows < -NOISE * time) | (time < highest * (1 - NOISE))
     for link in falls.nonzero()[:1, 0].tolist():
         raise InputError(
             f"{name_link(network, link)} has a custom delay that does not increase up to a flow "
             f"of {flows[link]:g}, which the solve met. The time must not fall as flow rises."
         )
+    for link in (last & (highest > 0)).nonzero()[:1, 0].tolist():
+        what = f"{name_link(network, link)} has a custom delay that falls at a lower flow"
+        warnings.warn(f"{what}, so there may be other equilibria.", InputWarning, stacklevel=2)
 
 
 def _require_below(network: Network, flows: Tensor, limit: Tensor, fault: str) -> None:
