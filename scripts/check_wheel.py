@@ -14,6 +14,7 @@ import subprocess
 import sys
 import tempfile
 import venv
+import zipfile
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -27,12 +28,20 @@ def main() -> None:
         work = Path(scratch).resolve()
         python, packages = environment(work / "env")
         run(sys.executable, *PIP, "wheel", *BUILD, "--wheel-dir", work, ROOT)
-        sources = {"wheel": next(work.glob("*.whl")), "git": f"git+{ROOT.as_uri()}"}
+        wheel = next(work.glob("*.whl"))
+        check_licence(wheel)
+        sources = {"wheel": wheel, "git": f"git+{ROOT.as_uri()}"}
         for name, source in sources.items():
             run(python, *PIP, "install", *BUILD, "--ignore-installed", source)
             check_install(python, packages / "torcheq", work, name)
             (packages / "torcheq").chmod(0o755)
             (packages / "torcheq").rename(work / f"used-{name}")
+
+
+def check_licence(wheel: Path) -> None:
+    info = next(p for p in zipfile.Path(wheel).iterdir() if p.name.endswith(".dist-info"))
+    require((info / "licenses" / "LICENSE").exists(), "the wheel lacks LICENSE")
+    require(b"License-Expression: MIT" in (info / "METADATA").read_bytes(), "no licence is named")
 
 
 def environment(folder: Path) -> tuple[Path, Path]:
