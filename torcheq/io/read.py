@@ -39,20 +39,31 @@ def read_network(
 ) -> Network:
     """The network in a TNTP file, a GMNS folder, or a CSV, TSV, xlsx or Parquet table of links.
 
+    A table of links names no zones. They come from ``zones``, then from a table of nodes, then from
+    ``zones_from``; failing those, every node is a zone. Routes may pass through them unless
+    ``through_zones=False``.
+
+    Units come from the options, then from a GMNS ``config.csv``, then from the header, as in
+    ``Length (km)`` or ``speed_mph``. Failing those, speeds are in km/h, and lengths are in metres
+    if their median is above 30 and in kilometres otherwise (with mph, feet and miles). That guess
+    gives a warning, and so does a median link time outside 0.01 to 60 minutes.
+
     Args:
-        toll_factor, distance_factor: the time that a unit of toll or of length is worth.
+        toll_factor, distance_factor: the time that a unit of toll or of length is worth. They
+            default to 1 and 0, but a file with tolls and no stated factor gets a ``toll_factor``
+            of 0 and a warning.
         delay: the delay function, against which the links are checked. The default is BPR.
         zones: the zones, in place of the file's: node ids, a count n for nodes 1 to n, or a file
             of trips that names them.
         zones_from: the file or files of trips that will be used. They supply what the network's
             file leaves out: its zones, and any cost factors in a TNTP trip file's tags.
         through_zones: whether routes may pass through zones' nodes, whatever the file implies.
-        nodes: a file of nodes, with coordinates.
+        nodes: a table or TNTP file of nodes, with coordinates.
         length_unit, speed_unit: ``m``, ``km``, ``ft`` or ``mi``, and ``km/h``, ``mph`` or ``m/s``,
             where times come from lengths and speeds.
         sheet: the sheet of a workbook.
         decimal: the decimal mark, ``"."`` or ``","``, where the file leaves it in doubt.
-        encoding: the code page of a text file that is not Unicode.
+        encoding: the code page of a text file that is not Unicode, such as ``"cp1251"``.
     """
     options = Options.of(
         toll_factor=toll_factor,
@@ -80,14 +91,18 @@ def read_demand(
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> Tensor:
-    """Trips ``[zones, zones]``, in the order of the network's zones.
+    """An OD matrix: trips ``[zones, zones]``, in the order of the network's zones.
 
-    The file is TNTP, OMX, or a table: a list of pairs, or a matrix with labels.
+    The file is TNTP, OMX, a GMNS folder, or a table: a list of pairs, or a matrix with labels.
+    In OMX, 999999 means no route, and gives no trips and a warning.
 
     Args:
         matrix: which matrix of an OMX file, sheet of a workbook, or column of a list holds them.
-        lookup: which of an OMX file's lookups holds the zone ids.
+            An OMX file with several needs it.
+        lookup: which of an OMX file's lookups holds the zone ids. By default it is the one that
+            fits the network, in any order. In a file without any, the zones must be 1 to n.
         user_class: whose rows to read, in a table with a column ``class``. ``"all"`` adds them up.
+            So does the default, with a warning.
         decimal, encoding: as for :func:`read_network`.
     """
     with reading() as report:
@@ -139,7 +154,13 @@ def read_counts(
     """Traffic counts ``[links]``, NaN where a link has none.
 
     The table has the column ``count``, and ``link_id`` or else ``from_node`` and ``to_node``.
-    With a column ``class``, ``user_class`` says whose rows to read.
+    A TNTP flow file will also do.
+
+    Args:
+        user_class: whose rows to read, in a table with a column ``class``. A count whose class is
+            blank or ``all`` is of all traffic. By default those rows are read or, if there are none
+            or the column holds road classes such as ``arterial``, every row, with a warning.
+        sheet, decimal, encoding: as for :func:`read_network`.
     """
     with reading() as report:
         source = Source(as_path(path), report, decimal, encoding)
@@ -154,7 +175,10 @@ def read_flows(
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> Tensor:
-    """Flows ``[links]``, from a TNTP flow file or a table such as a result's ``links.csv``."""
+    """Flows ``[links]``, from a TNTP flow file, a table, or a folder of results.
+
+    The options are as for :func:`read_network`.
+    """
     with reading() as report:
         source = Source(as_path(path), report, decimal, encoding)
         return torch.from_numpy(flows_in(source, _checked(network), sheet))
@@ -163,7 +187,10 @@ def read_flows(
 def read_matrix(
     path: PathLike, *, matrix: str | None = None, lookup: str | None = None
 ) -> tuple[Tensor, tuple[Hashable, ...]]:
-    """Any matrix in an OMX file, such as a skim, and its zone ids. 999999 (no route) reads as ∞."""
+    """Any matrix in an OMX file, such as a skim, and its zone ids. 999999 (no route) reads as ∞.
+
+    The options are as for :func:`read_demand`.
+    """
     with reading() as report:
         values, zones = read_omx(Source(as_path(path), report), matrix, lookup)
         values[values == NO_ROUTE] = np.inf

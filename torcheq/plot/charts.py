@@ -96,7 +96,10 @@ def trip_costs(
 
 
 def counts(result: Equilibrium, counts: Tensor, *, ax: Axes | None = None) -> Figure:
-    """Modelled flows against ``counts``, which is ``[links]`` and NaN where there is none."""
+    """Modelled flows against ``counts``, which is ``[links]`` and NaN where there is none.
+
+    The figure gives the RMSE and GEH, and names the links that fit worst.
+    """
     require_single(result)
     counted = array(shaped_like("counts", counts, result.flows, result.network.link_ids))
     links = np.flatnonzero(np.isfinite(counted))

@@ -41,6 +41,9 @@ def flow_map(
 ) -> Figure:
     """Links as wide as their flow, coloured by volume over capacity.
 
+    Each direction lies to the right of its line, and centroid connectors are left out. The network
+    needs coordinates.
+
     Args:
         flows: a part of the traffic to take the widths from, such as one class's, ``[links]``.
     """
@@ -68,7 +71,11 @@ def flow_map(
 def difference_map(
     base: Equilibrium, scheme: Equilibrium, *, match: str = "auto", ax: Axes | None = None
 ) -> Figure:
-    """Links as wide as the change in their flow. ``match`` is as for :func:`torcheq.compare`."""
+    """Links as wide as the change in their flow. ``match`` is as for :func:`torcheq.compare`.
+
+    It shows more and less flow, and the links added and removed. One of the two networks needs
+    coordinates.
+    """
     comparison = compare(base, scheme, match=match)
     before, after = _placed(base.network, scheme.network), _placed(scheme.network, base.network)
     require_coordinates(after, "A map")
