@@ -123,3 +123,39 @@ def random_network(seed, nodes=12, zones=5, awkward=False):
         empty = int(rng.integers(zones))
         demand[empty] = demand[:, empty] = 0
     return build([[float(x) for x in link] for link in links], zones, closed), demand
+
+
+@functools.cache
+def grid():
+    """A jammed grid of Sioux Falls' size: 24 nodes, all of them zones, and 76 links.
+
+    Most links are over capacity, and trips take more than twice their free-flow time.
+    """
+    rng, nodes, links = np.random.default_rng(1), np.arange(1.0, 25).reshape(4, 6), []
+    for side in (nodes, nodes.T):
+        for a, b in zip(side[:-1].flat, side[1:].flat, strict=True):
+            road = rng.uniform(2, 6), rng.uniform(5_000, 15_000)
+            links += [(a, b, *road), (b, a, *road)]
+    sizes = rng.uniform(0.5, 1.5, 24)
+    demand = np.round(620 * np.outer(sizes, sizes) * rng.uniform(0.5, 1.5, (24, 24)))
+    return build(links, zones=24), torch.tensor(demand).fill_diagonal_(0)
+
+
+@functools.cache
+def city():
+    """36 zones, which routes may not pass, and 748 links, some of them nearly empty."""
+    return teq.datasets.city(12)
+
+
+@functools.cache
+def rough_city():
+    """64 zones and 1,324 links, with what real data has.
+
+    That is powers from 2 to 16, links of constant time, and pairs and zones without trips.
+    """
+    (network, demand), rng = teq.datasets.city(16, seed=1), np.random.default_rng(0)
+    beta = torch.tensor(rng.choice([0, 2, 3.5, 4, 4.7, 6.9, 16], network.num_links))
+    beta[network.closed[network.tail] | network.closed[network.head]] = 0
+    demand = 2 * demand * torch.tensor(rng.random(demand.shape) < 0.5)
+    demand[[3, 20, 41]] = demand[:, [3, 9]] = 0
+    return network.replace(beta=beta, alpha=network.alpha * (beta > 0)), demand

@@ -6,7 +6,7 @@ import torch
 from torch.testing import assert_close
 
 import torcheq as teq
-from tests.support import braess, build, public, random_network, trips
+from tests.support import braess, build, random_network, rough_city, trips
 
 
 def test_each_of_braesss_three_routes_carries_two_trips():
@@ -39,8 +39,8 @@ def test_trips_add_up_to_the_flow_for_each_class_and_for_all(seed):
         assert_consistent(network, result.classes["hgv"].flows, own, link)
 
 
-def test_trips_add_up_on_a_real_network_after_saving(tmp_path):
-    network, demand = public("Winnipeg")
+def test_trips_add_up_in_a_city_after_saving(tmp_path):
+    network, demand = rough_city()
     teq.assign(network, demand, gap=1e-5).save(tmp_path)
     result = teq.load_result(tmp_path)
     for link in result.flows.topk(300).indices[::100].tolist():

@@ -12,7 +12,7 @@ import torch
 
 import torcheq as teq
 from tests.distributed import cases
-from tests.support import ROOT, public
+from tests.support import ROOT, grid
 
 pytestmark = pytest.mark.skipif(not torch.distributed.is_available(), reason="no torch.distributed")
 
@@ -130,9 +130,12 @@ def test_sharding_without_a_process_group_says_what_to_do():
 
 
 def test_the_manuals_program_runs_under_torchrun(tmp_path):
-    network, demand = public("SiouxFalls")
+    network, demand = grid()
     manual = (ROOT / "docs" / "distributed.md").read_text(encoding="utf-8")
     program = re.search(r"```py\n(# region\.py.*?)```", manual, re.DOTALL)[1]
+    program, replaced = re.subn(r"teq\.datasets\.\w+\(.*?\)", "grid()", program)
+    assert replaced == 1
+    program = f"from tests.support import grid\n{program}"
     (tmp_path / "region.py").write_text(program, encoding="utf-8")
     options = "--nproc-per-node=2 --rdzv-backend=c10d --rdzv-endpoint=127.0.0.1:0"
     options += " --local-addr=127.0.0.1"

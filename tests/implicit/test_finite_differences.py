@@ -6,7 +6,7 @@ from torch.autograd import gradcheck
 
 import torcheq as teq
 from tests.implicit.cases import EXACT, diamonds, everything, leaves, number, town
-from tests.support import build, public, random_network, trips
+from tests.support import build, city, grid, public, random_network, rough_city, trips
 from torcheq.delays import Akcelik, ByType, Conical, Custom
 from torcheq.implicit import cycles
 
@@ -268,10 +268,10 @@ def test_awkward_networks(seed):
     assert all(x.isfinite().all() for x in gradients)
 
 
-@pytest.mark.parametrize("name", ["SiouxFalls", "Anaheim", "Winnipeg", "Chicago-Sketch"])
+@pytest.mark.parametrize("case", [grid, city, rough_city])
 @pytest.mark.parametrize("model", ["assign", "two_stage"])
-def test_public_networks(name, model):
-    network, demand = public(name)
+def test_larger_networks(case, model):
+    network, demand = case()
     generator = torch.manual_seed(0)
     fields = (network.capacity, demand, number(10.0))
     directions = [x * torch.randn(x.shape, generator=generator, dtype=x.dtype) for x in fields]
@@ -288,8 +288,6 @@ def test_public_networks(name, model):
         return teq.two_stage(changed, *totals, gap=1e-13, residual=1e-10, **options)
 
     def measures(result):
-        if name == "Anaheim":  # its nearly empty links leave the flows too loose for a difference
-            return (result.total_time,)
         return result.total_time, weights @ result.flows, (result.skims * demand).nansum()
 
     (length,), step = leaves(number(0.0)), 2e-6
@@ -311,7 +309,7 @@ def test_nearly_empty_links_do_not_swamp_the_gradient(name, size):
 
 
 def test_striking_out_redundant_cycles_first_changes_nothing(monkeypatch):
-    network, demand = public("Winnipeg")
+    network, demand = rough_city()
     (capacity,) = leaves(network.capacity)
     halves = [teq.UserClass(name, demand / 2) for name in "ab"]
 

@@ -5,7 +5,7 @@ import torch
 
 import torcheq as teq
 from tests.implicit.cases import leaves, number
-from tests.support import braess, public
+from tests.support import braess, grid
 
 
 def test_slowing_the_shortcut_helps_in_braess_paradox():
@@ -22,7 +22,7 @@ def test_slowing_the_shortcut_helps_in_braess_paradox():
 
 
 def test_training_recovers_gamma_alpha_and_beta():
-    network, demand = public("SiouxFalls")
+    network, demand = grid()
     layer = teq.nn.TwoStage(network, gap=1e-10)
 
     def flows(logarithms):

@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 import torcheq as teq
 from tests import judge
-from tests.support import public
+from tests.support import rough_city
 
 
 def case(seed, zones=7, open_share=1.0):
@@ -47,7 +47,7 @@ def test_a_small_gamma_comes_within_its_entropy_of_the_cheapest_transport(seed, 
 
 @pytest.mark.parametrize("gamma", [0.1, 1.0, 1000.0])
 def test_a_city_meets_its_totals_in_the_gravity_form(gamma):
-    network, demand = public("Barcelona")
+    network, demand = rough_city()
     costs = teq.skim(network, network.free_flow_time)
     trips = teq.distribute(costs, demand.sum(1), demand.sum(0), gamma, intrazonal=False)
     assert_close((trips.sum(1), trips.sum(0)), (demand.sum(1), demand.sum(0)), rtol=1e-10, atol=0)

@@ -9,9 +9,10 @@ import torch
 from scipy.special import logsumexp, softmax
 
 import torcheq as teq
+from tests import judge
 from tests.optim.problems import run
 from tests.portability import portable
-from tests.support import DEVICES, nine_nodes, public, random_network, referee, shared
+from tests.support import DEVICES, city, grid, nine_nodes, random_network
 
 GAMMA = 10.0
 
@@ -46,25 +47,27 @@ def imbalance(network, primal):
 @pytest.mark.parametrize("route_gamma", [0.0, 1.0])
 @pytest.mark.parametrize("engine", ["auto", "scatter"])
 def test_the_value_and_gradient_are_the_papers_formulas(route_gamma, engine):
-    network, demand = public("SiouxFalls")
-    net = referee().read_net(shared("data/SiouxFalls/SiouxFalls_net.tntp"))
+    network, demand = grid()
+    free, alpha = network.free_flow_time.numpy(), network.alpha.numpy()
     dual = shake(two_stage_dual(network, demand, route_gamma=route_gamma, engine=engine))
     times, origins, destinations = (p.detach().numpy() for p in dual.parameters())
-    shares, capacity = (demand / demand.sum()).numpy(), net.capacity / demand.sum().item()
+    shares, capacity = ((x / demand.sum()).numpy() for x in (demand, network.capacity))
 
-    skims = net.logit(times, shares, route_gamma)[0] if route_gamma else net.skim(times)
+    skims = judge.skims(network, times)
+    if route_gamma:
+        skims = judge.logit(network, times, shares, route_gamma)[0]
     logits = (origins[:, None] + destinations - skims) / GAMMA
     trips = softmax(logits)
     if route_gamma:
-        loaded = net.logit(times, trips, route_gamma)[1]
+        loaded = judge.logit(network, times, trips, route_gamma)[1]
     else:
-        nudged = [net.skim(times + 1e-6 * link) for link in np.eye(len(times))]
+        nudged = [judge.skims(network, times + 1e-6 * link) for link in np.eye(len(times))]
         loaded = np.array([(trips * ((x - skims) > 5e-7)).sum() for x in nudged])
-    flows = capacity * ((times - net.free_flow) / (net.b * net.free_flow)) ** (1 / 4)
+    flows = capacity * ((times - free) / (alpha * free)) ** (1 / 4)
     smooth = GAMMA * logsumexp(logits) - shares.sum(1) @ origins - shares.sum(0) @ destinations
 
     assert dual.smooth().item() == pytest.approx(smooth, rel=1e-12)
-    assert dual().item() == pytest.approx(smooth + 0.8 * flows @ (times - net.free_flow), rel=1e-12)
+    assert dual().item() == pytest.approx(smooth + 0.8 * flows @ (times - free), rel=1e-12)
     dual().backward()
     expected = (flows - loaded, (trips - shares).sum(1), (trips - shares).sum(0))
     for p, gradient in zip(dual.parameters(), expected, strict=True):
@@ -83,9 +86,9 @@ def test_gradcheck_passes_twice_over_when_smoothed(make):
     assert torch.autograd.gradgradcheck(call, values, fast_mode=True)
 
 
-@pytest.mark.parametrize("name", ["SiouxFalls", "Anaheim"])
-def test_no_duality_gap_is_left_at_the_route_solvers_solution(name):
-    network, demand = public(name)
+@pytest.mark.parametrize("case", [grid, city])
+def test_no_duality_gap_is_left_at_the_route_solvers_solution(case):
+    network, demand = case()
     fixed = teq.assign(network, demand, gap=1e-12)
     free = teq.two_stage(network, demand.sum(1), demand.sum(0), GAMMA, gap=1e-12)
     for dual, result in [
@@ -101,9 +104,11 @@ def test_no_duality_gap_is_left_at_the_route_solvers_solution(name):
 @both
 @pytest.mark.parametrize("kind", ["Adam", "LBFGS"])
 def test_stock_optimizers_close_most_of_the_distance(make, kind):
-    network, demand = public("SiouxFalls")
+    network, demand = grid()
     dual = make(network, demand)
-    least = -4231335.287107 / demand.sum().item() if make is teq.AssignmentDual else 50.577209967
+    model = (demand,) if make is teq.AssignmentDual else (demand.sum(1), demand.sum(0), GAMMA)
+    solve = teq.assign if make is teq.AssignmentDual else teq.two_stage
+    least = -(solve(network, *model, gap=1e-11).objective / demand.sum()).item()
     first, gap = dual().item(), dual.duality_gap()
     if kind == "Adam":
         optimizer, steps = torch.optim.Adam(dual.parameters(), lr=0.2), 100

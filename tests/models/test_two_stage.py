@@ -5,7 +5,7 @@ from torch.testing import assert_close
 
 import torcheq as teq
 from tests import judge
-from tests.support import nine_nodes, public, random_network
+from tests.support import city, grid, nine_nodes, public, random_network, rough_city
 
 
 def solve(network, demand, gamma, **options):
@@ -30,27 +30,27 @@ def test_reference_objectives(name, intrazonal, per_trip):
 
 
 @pytest.mark.parametrize(
-    ("name", "scale", "gamma"),
+    ("case", "scale", "gamma"),
     [
-        ("Barcelona", 1, 10),
-        ("Winnipeg", 1, 10),
-        ("SiouxFalls", 1, 0.5),
-        ("SiouxFalls", 3, 10),
-        ("SiouxFalls", 10, 1000),
-        ("Anaheim", 3, 0.1),
+        (rough_city, 1, 10),
+        (rough_city, 2, 1),
+        (grid, 1, 0.5),
+        (grid, 3, 10),
+        (grid, 10, 1000),
+        (city, 3, 0.1),
     ],
 )
 @pytest.mark.parametrize("intrazonal", [True, False])
-def test_hard_cases_converge_by_default(name, scale, gamma, intrazonal):
-    network, demand = public(name)
+def test_hard_cases_converge_by_default(case, scale, gamma, intrazonal):
+    network, demand = case()
     result = solve(network, scale * demand, gamma, intrazonal=intrazonal)
     assert result.gap <= 1e-8
     assert_close(result.demand.sum(0), scale * demand.sum(0), rtol=1e-9, atol=0)
 
 
-@pytest.mark.parametrize("name", ["SiouxFalls", "Barcelona"])
-def test_the_residual_reaches_ten_digits(name):
-    network, demand = public(name)
+@pytest.mark.parametrize("case", [grid, rough_city])
+def test_the_residual_reaches_ten_digits(case):
+    network, demand = case()
     result = solve(network, demand, 10.0, residual=1e-10)
     wanted = judge.gravity(result.skims, demand.sum(1), demand.sum(0), 10.0)
     distance = np.abs(result.demand.numpy() - wanted).sum() / wanted.sum()

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torcheq as teq
-from tests.support import build, public, random_network, trips
+from tests.support import build, grid, random_network, trips
 
 EXACT = {"gap": 1e-12, "residual": 1e-9}
 
@@ -78,8 +78,9 @@ def test_only_classes_without_a_gamma_are_fitted():
         teq.calibrate(network, classes[:1], mean_cost=5)
 
 
-def test_the_trips_of_sioux_falls_cost_what_the_fitted_ones_do():
-    network, observed = public("SiouxFalls")
+def test_trips_that_follow_no_gravity_model_cost_what_the_fitted_ones_do():
+    network, demand = grid()
+    observed = 4 * demand / (1 + teq.skim(network, network.free_flow_time) / 3)
     gamma = teq.calibrate(network, observed=observed, intrazonal=False).gamma
     totals = observed.sum(1), observed.sum(0)
     result = teq.two_stage(network, *totals, gamma, intrazonal=False, **EXACT)

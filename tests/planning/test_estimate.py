@@ -4,7 +4,7 @@ import torch
 from scipy.optimize import minimize
 
 import torcheq as teq
-from tests.support import build, nine_nodes, public, random_network, trips
+from tests.support import build, grid, nine_nodes, random_network, trips
 
 
 def survey(network, demand, seed=0, **options):
@@ -34,8 +34,8 @@ def test_it_finds_the_minimum_that_a_search_without_gradients_does():
     assert fit.history["objective"].min() == pytest.approx(search.fun, 1e-3)
 
 
-def test_it_fits_sioux_falls_and_reports_what_is_true_of_its_matrix():
-    network, truth = public("SiouxFalls")
+def test_it_fits_a_jammed_grid_and_reports_what_is_true_of_its_matrix():
+    network, truth = grid()
     prior, counts = survey(network, truth)
     fit = teq.estimate(network, prior, counts)
     for stage, demand in ("before", prior), ("after", fit.demand):

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import torcheq as teq
-from tests.support import braess, build, public, random_network, trips
+from tests.support import braess, build, grid, random_network, trips
 
 EXACT = {"gap": 1e-13, "residual": 1e-11}
 COLUMNS = ["total_time_per_capacity", "total_time_per_toll"]
@@ -69,8 +69,8 @@ def test_it_matches_finite_differences_even_after_saving(name, tmp_path):
 
 
 @pytest.mark.parametrize("model", [teq.assign, two_stage])
-def test_it_matches_finite_differences_on_sioux_falls(model):
-    network, demand = public("SiouxFalls")
+def test_it_matches_finite_differences_on_a_jammed_grid(model):
+    network, demand = grid()
     assert_matches_differences(teq.sensitivity(model(network, demand)), model, network, demand)
 
 

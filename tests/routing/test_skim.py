@@ -8,7 +8,7 @@ import torch
 
 import torcheq as teq
 from tests.portability import portable
-from tests.support import DEVICES, build, public, random_network
+from tests.support import DEVICES, build, grid, random_network
 from torcheq.routing import by_scatter, router
 
 ENGINES = ["auto", "scatter"]
@@ -195,11 +195,11 @@ def test_a_small_dispersion_neither_underflows_nor_leaks(gamma, dtype, options, 
 
 
 @pytest.mark.parametrize("engine", ENGINES)
-def test_sioux_falls_diverges_at_3(engine):
-    network, _ = public("SiouxFalls")
+def test_a_grid_diverges_between_2_and_4(engine):
+    network, _ = grid()
     assert teq.skim(network, network.free_flow_time, 2.0, engine=engine).isfinite().all()
     with pytest.raises(teq.InputError, match=r'diverges.*route_set="efficient".*max_links'):
-        teq.skim(network, network.free_flow_time, 3.0, engine=engine)
+        teq.skim(network, network.free_flow_time, 4.0, engine=engine)
 
 
 @pytest.mark.parametrize("engine", ENGINES)

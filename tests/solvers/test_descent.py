@@ -7,7 +7,7 @@ import torch
 
 import torcheq as teq
 from tests.portability import portable
-from tests.support import DEVICES, braess, nine_nodes, public, random_network
+from tests.support import DEVICES, braess, grid, nine_nodes, random_network
 
 GAMMA = 10.0
 METHODS = [("frank-wolfe", False), ("frank-wolfe", True), ("evans", True), ("feedback", True)]
@@ -70,14 +70,17 @@ def test_known_equilibria():
     assert solve(*nine_nodes(), system_optimum=True).total_time == pytest.approx(2253.918, abs=1e-3)
 
 
-def test_conjugate_steps_reach_six_digits_on_sioux_falls():
-    # Plain Frank-Wolfe needs some 100,000 iterations.
-    result = teq.assign(*public("SiouxFalls"), method="frank-wolfe", gap=1e-6, max_iterations=1_500)
-    assert result.objective == pytest.approx(4231335.287107, rel=2e-6)
+def test_conjugate_steps_reach_six_digits_on_a_grid():
+    # In 500 iterations plain steps get to 4e-5, and those with one conjugate direction to 7e-6.
+    network, demand = grid()
+    result = teq.assign(network, demand / 2, method="frank-wolfe", gap=1e-6, max_iterations=600)
+    exact = teq.assign(network, demand / 2, gap=1e-12)
+    assert result.objective.item() == pytest.approx(exact.objective.item(), rel=2e-6)
 
 
 def test_feedback_swings_where_evans_converges():
-    solve = functools.partial(model(*public("SiouxFalls"), two_stage=True), intrazonal=False)
+    network, demand = grid()
+    solve = functools.partial(model(network, 2 * demand, two_stage=True), intrazonal=False)
     assert_as_good_as_it_says(solve(method="evans", gap=1e-3), solve(gap=1e-12))
     with pytest.raises(teq.ConvergenceError) as caught:
         solve(method="feedback", gap=1e-3, max_iterations=10)

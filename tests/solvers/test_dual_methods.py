@@ -2,8 +2,9 @@ import pytest
 import torch
 
 import torcheq as teq
+from tests import judge
 from tests.portability import portable
-from tests.support import DEVICES, build, nine_nodes, public, random_network, referee, shared, trips
+from tests.support import DEVICES, build, grid, nine_nodes, random_network, trips
 
 # "assign" is USTM on fixed trips; the others solve the two-stage model.
 CASES = ["assign", "ustm", "ustm-sinkhorn", "acrcd"]
@@ -25,19 +26,14 @@ def assert_within_its_gap(result, exact, total_cost=None):
 
 
 @every
-def test_the_referee_and_the_route_solver_confirm_the_gap(case):
-    network, demand = public("SiouxFalls")
+def test_the_judge_and_the_route_solver_confirm_the_gap(case):
+    network, demand = grid()
     result = solve(case, network, demand, gap=2e-3)
     assert_within_its_gap(result, solve(case, network, demand, method="routes", gap=1e-11))
-    net = referee().read_net(shared("data/SiouxFalls/SiouxFalls_net.tntp"))
-    report = referee().judge(net, result.flows.numpy(), result.demand.numpy())
-    assert report["imbalance"] < 1e-12
-    gravity = result.demand
-    if case != "assign":
-        gravity = teq.distribute(result.skims, demand.sum(1), demand.sum(0), 10.0)
-    entropy = 10 * result.demand.xlogy(result.demand / gravity).nan_to_num().sum().item()
-    gap = report["relative_gap"] + entropy / report["total_cost"]
-    assert result.gap == pytest.approx(gap, rel=1e-6)
+    assert judge.imbalance(network, result.flows, result.demand) < 1e-12
+    flows, gamma = result.flows.numpy(), None if case == "assign" else 10.0
+    travellers = judge.Travellers(flows, result.demand.numpy(), 0 * flows, gamma)
+    assert result.gap == pytest.approx(judge.duality(network, [travellers]).gap, rel=1e-6)
 
     last = result.history.iloc[-1]
     assert last.gap == result.gap
@@ -49,8 +45,8 @@ def test_the_referee_and_the_route_solver_confirm_the_gap(case):
 
 
 def test_the_mean_of_means_gives_four_digits_in_a_few_hundred_steps():
-    # The plain mean is still at 6e-4 here.
-    assert solve("assign", *public("SiouxFalls"), gap=1e-4, max_iterations=320).converged
+    # The plain mean is still at 8e-4 after 320.
+    assert solve("assign", *grid(), gap=1e-4, max_iterations=350).converged
 
 
 @every
@@ -68,13 +64,14 @@ def test_awkward_networks_are_solved_to_the_gap_reported(case, seed):
 
 
 @every
-def test_logit_routes_reach_the_reference_values(case):
-    result = solve(case, *public("SiouxFalls"), route_gamma=1.0, gap=1e-10, residual=1e-8)
-    net = referee().read_net(shared("data/SiouxFalls/SiouxFalls_net.tntp"))
-    report = referee().judge(net, result.flows.numpy(), result.demand.numpy(), logit=1.0)
-    assert report["logit_residual"] <= 1e-8
-    known = (7437697.925163, 4899.291619) if case == "assign" else (3512557.895202, 2799.455576)
-    assert (result.total_time.item(), result.flows[0].item()) == pytest.approx(known, rel=1e-6)
+def test_logit_routes_reach_the_point_that_newtons_method_does(case):
+    (network, demand), options = grid(), {"route_gamma": 1.0, "gap": 1e-10}
+    result = solve(case, network, demand, residual=1e-8, **options)
+    loaded = judge.logit(network, judge.bpr_times(network, result.flows), result.demand, 1.0)[1]
+    assert abs(loaded - result.flows.numpy()).sum() <= 1e-8 * loaded.sum()
+    exact = solve(case, network, demand, method="newton", residual=1e-10, **options)
+    assert result.total_time.item() == pytest.approx(exact.total_time.item(), rel=1e-6)
+    torch.testing.assert_close(result.flows, exact.flows, rtol=1e-6, atol=0)
 
 
 @pytest.mark.parametrize("routes", [{"route_set": "efficient"}, {"max_links": 4}])

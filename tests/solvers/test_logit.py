@@ -10,8 +10,9 @@ from scipy.optimize import brentq
 from scipy.sparse.csgraph import csgraph_from_dense, dijkstra
 
 import torcheq as teq
+from tests import judge
 from tests.portability import portable
-from tests.support import DEVICES, build, public, random_network, referee, shared, trips
+from tests.support import DEVICES, build, grid, public, random_network, shared, trips
 
 ROUTE_SETS = [{}, {"route_set": "efficient"}, {"max_links": 6}]
 EXACT = {"gap": 1e-10, "residual": 1e-10}
@@ -54,7 +55,7 @@ def assert_close_in_sum(found, expected, tolerance=1e-9):
 
 
 def assert_gravity(result, skims, given, gamma):
-    assert referee().gravity_residual(result.demand.numpy(), skims.numpy(), gamma) < 1e-8
+    assert judge.gravity_residual(result.demand, skims, gamma) < 1e-8
     for side in (0, 1):
         torch.testing.assert_close(result.demand.sum(side), given.sum(side), rtol=1e-11, atol=0)
 
@@ -153,7 +154,7 @@ def test_every_gap_and_residual_on_the_way_is_true(model):
 
 
 def test_steep_costs_still_reach_the_residual():
-    network, demand = public("SiouxFalls")
+    network, demand = grid()
     result = solve("assign", network, 3 * demand, route_gamma=0.1)
     costs = result.costs.clone().requires_grad_()
     skims = teq.skim(network, costs, 0.1, engine="scatter")
@@ -161,7 +162,7 @@ def test_steep_costs_still_reach_the_residual():
 
 
 def test_a_small_dispersion_approaches_best_routes():
-    network, demand = public("SiouxFalls")
+    network, demand = grid()
     result = teq.assign(network, demand, route_gamma=1e-4)
     assert_close_in_sum(result.flows, teq.assign(network, demand, gap=1e-12).flows, 1e-5)
     assert result.iterations < 80
@@ -169,7 +170,7 @@ def test_a_small_dispersion_approaches_best_routes():
 
 @pytest.mark.parametrize("model", ["assign", "two-stage"])
 def test_a_warm_start_saves_steps_and_changes_nothing(model):
-    network, demand = public("SiouxFalls")
+    network, demand = grid()
     before = solve(model, network, demand, route_gamma=0.5)
     assert solve(model, network, demand, route_gamma=0.5, start=before).iterations <= 1
     wider = network.replace(capacity=1.01 * network.capacity)
@@ -183,11 +184,11 @@ def test_a_warm_start_saves_steps_and_changes_nothing(model):
 @pytest.mark.parametrize("engine", ["auto", "scatter"])
 @pytest.mark.parametrize("model", ["assign", "two-stage"])
 def test_walks_that_diverge_are_refused_and_the_remedies_work(model, engine):
-    network, demand = public("SiouxFalls")
-    with pytest.raises(teq.InputError, match=r"diverges at route_gamma=3.*efficient.*max_links"):
-        solve(model, network, demand, route_gamma=3.0, engine=engine)
-    for options in ROUTE_SETS[1:]:
-        assert solve(model, network, demand, route_gamma=3.0, engine=engine, **options).converged
+    network, demand = grid()
+    with pytest.raises(teq.InputError, match=r"diverges at route_gamma=4.*efficient.*max_links"):
+        solve(model, network, demand, route_gamma=4.0, engine=engine)
+    for options in ({"route_set": "efficient"}, {"max_links": 8}):
+        assert solve(model, network, demand, route_gamma=4.0, engine=engine, **options).converged
 
 
 @pytest.mark.parametrize("options", ROUTE_SETS[:2])

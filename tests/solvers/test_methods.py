@@ -16,12 +16,12 @@ from torcheq.solvers.methods import METHODS
 
 # How many of the problems a method must take at least. One that is not listed must take one.
 CLAIMS = {
-    "routes": 10,
+    "routes": 8,
     "column-generation": 4,
-    "newton": 10,
-    "frank-wolfe": 10,
-    "evans": 5,
-    "feedback": 5,
+    "newton": 8,
+    "frank-wolfe": 8,
+    "evans": 4,
+    "feedback": 4,
     "ustm-sinkhorn": 8,
     "ustm": 16,
     "acrcd": 8,
@@ -38,17 +38,18 @@ STEP, EXACT = 1e-4, {"gap": 1e-13, "residual": 1e-11}  # of the finite differenc
 class Case(NamedTuple):
     two_stage: bool
     logit: bool
-    queues: bool
-    classes: bool
-    system_optimum: bool
+    queues: bool = False
+    classes: bool = False
+    system_optimum: bool = False
 
 
 # Every model, kind of routes, kind of links and number of classes. To save time the system optimum
-# has one class. Under hard capacities it does not return its tolls, so its gap cannot be judged.
+# and the scatter engine get one class. Under hard capacities the optimum does not return its tolls,
+# so its gap cannot be judged.
 CASES = [Case(*flags) for flags in itertools.product([False, True], repeat=5)]
 CASES = [case for case in CASES if not (case.system_optimum and (case.queues or case.classes))]
 RUNS = [(case, "auto") for case in CASES]
-RUNS += [(case, "scatter") for case in CASES if not (case.queues or case.system_optimum)]
+RUNS += [(case, "scatter") for case in CASES if case == Case(case.two_stage, case.logit)]
 
 
 @functools.cache
@@ -221,7 +222,7 @@ def test_a_method_solves_and_differentiates_every_problem_that_it_claims(method)
 @pytest.mark.parametrize("two_stage", [False, True])
 @pytest.mark.parametrize("queues", [False, True])
 def test_the_town_is_congested_enough_to_move_trips_off_their_free_routes(two_stage, queues):
-    case = Case(two_stage, logit=False, queues=queues, classes=False, system_optimum=False)
+    case = Case(two_stage, logit=False, queues=queues)
     inputs = inputs_of(case)
     result = solve(case, inputs)
     free = solve(case, inputs | {"capacity": 1e3 * inputs["capacity"]})

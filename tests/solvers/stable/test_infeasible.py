@@ -5,9 +5,9 @@ import re
 import pytest
 
 import torcheq as teq
-from tests.solvers.stable.oracle import hard, tight
+from tests.solvers.stable.oracle import hard, least_stretch, tight
 from tests.solvers.stable.test_equilibria import SEEDS
-from tests.support import build, public, trips
+from tests.support import build, city, grid, trips
 
 
 def refusal(model, *arguments, **options):
@@ -28,11 +28,10 @@ def test_a_link_without_room_on_the_only_route():
     assert "link 2 (3 -> 2)" in refusal(teq.assign, network, trips(2, {(1, 2): 1}), strict=False)
 
 
-@pytest.mark.parametrize(
-    ("name", "scale"), [("SiouxFalls", 1), ("SiouxFalls", 1.9), ("Anaheim", 1)]
-)
-def test_public_networks(name, scale):
-    network, demand = public(name)
+@pytest.mark.parametrize(("case", "margin"), [(grid, 0.5), (grid, 0.995), (city, None)])
+def test_larger_networks(case, margin):
+    network, demand = case()
+    scale = margin * least_stretch(network, [demand]) if margin else 1.0
     assert "bottleneck" in refusal(teq.assign, hard(network, scale), demand)
 
 
