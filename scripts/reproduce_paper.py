@@ -25,8 +25,7 @@ from torch import Tensor
 
 import torcheq as teq
 from torcheq.plot import style
-from torcheq.solvers import acrcd, ustm, ustm_sinkhorn
-from torcheq.solvers.gravity import Gravity
+from torcheq.solvers.dual import optimizers
 
 GAMMA = 10.0
 SPACING = 1.05  # the measure is taken whenever the steps have grown by this factor
@@ -76,19 +75,18 @@ def city(name: str) -> tuple[Callable[[], teq.TwoStageDual], float]:
     network, demand = teq.datasets.load(name)
     network = network.replace(closed=torch.zeros_like(network.closed))
     model = (network, demand.sum(1), demand.sum(0), GAMMA)
-    gravity = Gravity(teq.TwoStageDual(*model)._problem.classes[0].totals)
-    gravity.solve(teq.two_stage(*model).skims)
+    gravity = teq.TwoStageDual(*model)._model.function()
+    gravity(teq.two_stage(*model).skims)
     # Each potential is free up to a constant, so the shortest solution has a mean of 0.
-    potentials = (gravity.origin_potentials, gravity.destination_potentials)
-    norm = torch.cat([x - x.mean() for x in potentials]).norm()
+    norm = torch.cat([x - x.mean() for x in gravity.multipliers]).norm()
     return functools.partial(teq.TwoStageDual, *model), float(norm)
 
 
 def traffic(name: str, method: str, seed: int) -> Run:
     make, norm = city(name)
     dual = make()
-    module = {"USTM": ustm, "USTM-Sinkhorn": ustm_sinkhorn, "ACRCD*": acrcd}[method]
-    optimizer, closure = module.build(dual, seed)
+    name = {"USTM": "ustm", "USTM-Sinkhorn": "ustm_sinkhorn", "ACRCD*": "acrcd"}[method]
+    optimizer, closure = getattr(optimizers, name)(dual, seed)
     counts = counting(**{"gradient calls in t": dual.times})
 
     def step() -> None:

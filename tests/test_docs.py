@@ -35,7 +35,7 @@ def test_snippets_run_in_order(page, tmp_path, monkeypatch):
 def test_links_lead_to_files_and_headings(page):
     for path, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text(encoding="utf-8")):
         target = page.parent / path if path else page
-        assert target.exists() or path == "docs/architecture.md", path
+        assert target.exists(), path
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]

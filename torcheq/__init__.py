@@ -7,6 +7,7 @@ other module is private. Names load on first use, so that ``torcheq --help`` nee
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from . import compat as compat
 from .version import __version__
 
 if TYPE_CHECKING:
@@ -26,61 +27,52 @@ if TYPE_CHECKING:
     from .io.read import read_network as read_network
     from .io.read import read_totals as read_totals
     from .models.assign import assign as assign
+    from .models.checks.shards import own_origins as own_origins
     from .models.distribute import distribute as distribute
     from .models.duals import AssignmentDual as AssignmentDual
     from .models.duals import TwoStageDual as TwoStageDual
-    from .models.shards import own_origins as own_origins
     from .models.two_stage import two_stage as two_stage
     from .network import Network as Network
     from .planning.calibrate import calibrate as calibrate
     from .planning.estimate import estimate as estimate
     from .planning.sensitivity import sensitivity as sensitivity
     from .routing.skim import skim as skim
-    from .scatter import set_scatter_backend as set_scatter_backend
+    from .routing.tensor.scatter import set_scatter_backend as set_scatter_backend
     from .user_class import UserClass as UserClass
 
 _NAMESPACES = ("datasets", "delays", "nn", "optim", "plot")
-_HOMES = {
-    "AssignmentDual": "models.duals",
-    "ConvergenceError": "errors",
-    "Equilibrium": "equilibrium",
-    "InputError": "errors",
-    "InputWarning": "errors",
-    "Network": "network",
-    "TwoStageDual": "models.duals",
-    "UserClass": "user_class",
-    "assign": "models.assign",
-    "calibrate": "planning.calibrate",
-    "compare": "analysis.compare",
-    "distribute": "models.distribute",
-    "estimate": "planning.estimate",
-    "load_result": "io.archive",
-    "own_origins": "models.shards",
-    "read_counts": "io.read",
-    "read_demand": "io.read",
-    "read_flows": "io.read",
-    "read_matrix": "io.read",
-    "read_network": "io.read",
-    "read_totals": "io.read",
-    "route_skims": "analysis.route_skims",
-    "select_link": "analysis.select_link",
-    "sensitivity": "planning.sensitivity",
-    "set_scatter_backend": "scatter",
-    "skim": "routing.skim",
-    "two_stage": "models.two_stage",
+_NAMES = {
+    "equilibrium": "Equilibrium",
+    "errors": "ConvergenceError InputError InputWarning",
+    "io.archive": "load_result",
+    "io.read": "read_counts read_demand read_flows read_matrix read_network read_totals",
+    "models.checks.shards": "own_origins",
+    "models.duals": "AssignmentDual TwoStageDual",
+    "network": "Network",
+    "routing.tensor.scatter": "set_scatter_backend",
+    "user_class": "UserClass",
 }
+_NAMESAKES = {  # modules that are named for their function
+    "analysis": "compare route_skims select_link",
+    "models": "assign distribute two_stage",
+    "planning": "calibrate estimate sensitivity",
+    "routing": "skim",
+}
+_HOMES = {name: home for home, names in _NAMES.items() for name in names.split()}
+_HOMES |= {x: f"{folder}.{x}" for folder, names in _NAMESAKES.items() for x in names.split()}
 
 __all__ = ["__version__"]
-__all__ += [*_NAMESPACES, *_HOMES]
+__all__ += [*_NAMESPACES, *sorted(_HOMES)]
 
 
 def __getattr__(name: str) -> Any:
-    if name in _NAMESPACES:
-        return import_module(f".{name}", __name__)
-    if name in _HOMES:
-        globals()[name] = getattr(import_module(f".{_HOMES[name]}", __name__), name)
-        return globals()[name]
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from .threads import aside  # Ctrl-C would leave a compiled dependency half imported
+
+    module = aside(import_module, f".{_HOMES.get(name, name)}", __name__)
+    globals()[name] = getattr(module, name) if name in _HOMES else module
+    return globals()[name]
 
 
 def __dir__() -> list[str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from os import PathLike
@@ -12,16 +13,29 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from .network import FACTORS, LINK_FIELDS, Network
-from .trees import pytree
+from .network import Network
+from .pytrees import pytree
 
 # How many dimensions each tensor has besides the batch's.
 _OWN_DIMS = {
-    **dict.fromkeys(("flows", "times", "costs", *LINK_FIELDS), 1),
+    **Network._dims,
+    **dict.fromkeys(("flows", "times", "costs"), 1),
     **dict.fromkeys(("demand", "skims"), 2),
-    **dict.fromkeys(("total_time", "objective", "pce", *FACTORS), 0),
+    **dict.fromkeys(("total_time", "objective", "pce"), 0),
 }
 _STATUS = ("gap", "residual", "converged", "iterations", "dropped")
+
+
+class History:
+    """Rows by sample. Their table takes longer than a small solve, so it waits until it is read."""
+
+    def __init__(self, rows: Mapping[int | None, list[dict[str, float]]]) -> None:
+        self.rows = rows
+
+    @functools.cached_property
+    def table(self) -> pd.DataFrame:
+        numbered = [{"sample": k} | row for k, rows in self.rows.items() for row in rows]
+        return pd.DataFrame(self.rows.get(None) or numbered)
 
 
 @pytree()
@@ -52,6 +66,7 @@ class Equilibrium:
     ``result[i]`` is then one sample.
 
     Attributes:
+        network: a copy of the network as it was solved.
         flows: assigned flow in passenger cars, without the background, ``[links]``.
         times, costs: each link's time, and that plus its toll and distance, ``[links]``.
         demand: vehicle trips, ``[zones, zones]``.
@@ -62,6 +77,7 @@ class Equilibrium:
         gap: a bound on the objective's distance from its minimum, over the total cost.
         residual: how far the demand is from the gravity model, or the flows from the logit
             loading, at their own costs. It is 0 for an assignment to best routes.
+        converged, iterations, method, seconds: whether and how the accuracy asked for was reached.
         history: one row for each iteration. A batch has a column ``sample``, in row-major order.
         classes: the results of each named user class.
         settings: the options of the call, as plain values.
@@ -90,6 +106,7 @@ class Equilibrium:
     dropped: float | Tensor = 0.0
     failures: Mapping[tuple[int, ...], str] = field(default_factory=dict)
     _state: Any = None  # `solvers.loop.Point.state`, or in a batch a tuple with each sample's
+    _problem: Any = None  # likewise, the checked `Problem`. Results from files have none
 
     def __getitem__(self, index: int | tuple[int, ...]) -> Equilibrium:
         """One sample of a batch, with its gradients, as if it had been solved alone."""
@@ -113,6 +130,7 @@ class Equilibrium:
             },
             failures={(): self.failures[at]} if at in self.failures else {},
             _state=self._state[number],
+            _problem=self._problem and self._problem[number],
         )
 
     def _mapped(self, new: Callable[[Tensor, int], Tensor]) -> Equilibrium:
@@ -133,7 +151,10 @@ class Equilibrium:
         return link_table(self)
 
     def save(self, folder: str | PathLike[str], **options: Any) -> None:
-        """Write the result's files to ``folder``: all of them, or on failure none."""
+        """Write the result's files to ``folder``: all of them, or on failure none.
+
+        The manual's page on outputs has the options.
+        """
         from .io.results import save_result
 
         save_result(self, folder, **options)
@@ -144,3 +165,9 @@ class Equilibrium:
         else:
             status = f"converged={self.converged}, gap={self.gap:.2e}, iterations={self.iterations}"
         return f"Equilibrium(method={self.method!r}, {status})"
+
+
+Equilibrium.history = property(  # type: ignore[assignment]
+    lambda self: x.table if isinstance(x := vars(self)["history"], History) else x,
+    lambda self, value: vars(self).update(history=value),
+)

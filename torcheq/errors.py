@@ -25,3 +25,13 @@ def some(names: Sequence[object], total: int | None = None, most: int = 5) -> st
     shown = names[:most]
     rest = (len(names) if total is None else total) - len(shown)
     return ", ".join(map(str, shown)) + (f" and {rest:,} more" if rest > 0 else "")
+
+
+def require_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
+    if value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def require_positive(name: str, value: Any) -> None:
+    if not 0 < float(value) < float("inf"):
+        raise InputError(f"{name} is {float(value):g}. It must be a finite number above 0.")

@@ -1,56 +1,56 @@
-"""One description of every model, which solvers and derivatives both work from."""
+"""What is solved: a network, its user classes, and how they choose their routes."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .congestion import Congestion
 from .delays import HardCapacity
-from .network import Network
+from .demand.base import DemandModel
+from .demand.fixed import Fixed
+from .inputs import Input, inputs_of, mapped
+from .linalg import spent, stacked
+from .network import FACTORS, Network
+from .network.congestion import Congestion
 from .origins import Origins
+from .routing.models import BestRoutes, RouteModel
 
 
-class Totals(NamedTuple):
-    """What fixes a trip matrix, given the costs.
+class Loading(NamedTuple):
+    """Trips ``[classes, origins, zones]``, and flows ``[classes, links]`` that carry them."""
 
-    Attributes:
-        departures, arrivals: the row and column sums, l and w in the paper, ``[zones]``.
-        gamma: the dispersion in units of cost, a scalar.
-        pairs: where trips may go, a mask ``[zones, zones]``.
-    """
+    flows: Tensor
+    demand: Tensor
 
-    departures: Tensor
-    arrivals: Tensor
-    gamma: Tensor
-    pairs: Tensor
-
-    def with_trips(self, origins: Origins) -> Tensor:
-        """The allowed pairs from a zone with departures to one with arrivals."""
-        return self.pairs & (origins.own(self.departures) > 0)[:, None] & (self.arrivals > 0)
+    def towards(self, other: Loading, step: float) -> Loading:
+        pairs = zip(self, other, strict=True)
+        return Loading(*(a if a is b else a.lerp(b, step) for a, b in pairs))
 
 
-class Travellers(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Segment:
     """One user class. Its trips, and so its flows, are counted in passenger cars.
 
     Attributes:
         name: None for the only class of a call that named none.
-        fixed_cost: what it pays on each link besides time, ∞ on a link closed to it, ``[links]``.
-        pce: passenger cars per vehicle, a scalar.
-        demand: its trips in an assignment, ``[zones, zones]``.
-        totals: its totals in the two-stage model.
-        factors: a named class's toll and distance factors, which its result records.
+        fixed_cost: what it pays on each link besides time, ∞ on a link closed to it.
+        pce: passenger cars per vehicle.
+        dtype: that in which its trips were given.
+        toll_factor, distance_factor: a named class's own, which are part of its fixed cost.
     """
 
     name: str | None
+    model: DemandModel
     fixed_cost: Tensor
     pce: Tensor
-    demand: Tensor | None = None
-    totals: Totals | None = None
-    factors: tuple[Tensor, ...] = ()
+    dtype: torch.dtype = torch.float64
+    toll_factor: Tensor | None = None
+    distance_factor: Tensor | None = None
+    _dims: ClassVar = {"fixed_cost": 1, "pce": 0} | dict.fromkeys(FACTORS, 0)
 
     @property
     def owner(self) -> str:
@@ -60,24 +60,61 @@ class Travellers(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """An equilibrium to find.
+    """An equilibrium to find, or a batch of them: any tensor may have leading batch dimensions.
 
-    As built from the user's arguments, its tensors may be batched and may require gradients. As
-    given to a solver it is one checked sample, detached and in float64: every trip has a route,
-    departures and arrivals have the same sum, and ``Totals.pairs`` holds only pairs with a route.
+    As built from the user's arguments, its tensors may require gradients. As given to a solver it
+    is checked, detached and in float64. Links are ``[..., classes, links]``, and pairs are
+    ``[..., classes, origins, zones]``.
 
     Attributes:
-        route_gamma: the dispersion of logit routes, a scalar. None means best routes.
         shard: the origins that this process holds, where several share the problem.
     """
 
     network: Network
-    classes: tuple[Travellers, ...]
+    classes: tuple[Segment, ...]
+    routes: RouteModel = field(default_factory=BestRoutes)
     system_optimum: bool = False
-    route_gamma: Tensor | None = None
-    route_set: str = "walks"
-    max_links: int | None = None
     shard: Origins | None = None
+
+    def inputs(self) -> list[Input]:
+        """Every tensor that may be batched."""
+        own = [x for c in self.classes for part in (c, c.model) for x in inputs_of(part, c.owner)]
+        return [*inputs_of(self.network), *own, *inputs_of(self.routes)]
+
+    def with_inputs(self, tensors: Iterable[Tensor]) -> Problem:
+        """The problem with other tensors in place of its :meth:`inputs`."""
+        supply = iter(tensors)
+
+        def renewed(part: Any) -> Any:
+            return mapped(part, lambda _: next(supply))
+
+        network = renewed(self.network)
+        classes = tuple(replace(renewed(c), model=renewed(c.model)) for c in self.classes)
+        return replace(self, network=network, classes=classes, routes=renewed(self.routes))
+
+    @staticmethod
+    def stack(samples: Sequence[Problem]) -> Problem:
+        """A batch of problems that differ only in their inputs."""
+        columns = zip(*(sample.inputs() for sample in samples), strict=True)
+        return samples[0].with_inputs(torch.stack([x.tensor for x in own]) for own in columns)
+
+    def to(self, device: torch.device | str, dtype: torch.dtype = torch.float64) -> Problem:
+        tensors = (x.tensor for x in self.inputs())
+        moved = (x.to(device, dtype if x.is_floating_point() else None) for x in tensors)
+        return replace(self.with_inputs(moved), network=self.network.to(device, dtype))
+
+    def with_models(self, models: Iterable[DemandModel]) -> Problem:
+        pairs = zip(self.classes, models, strict=True)
+        return replace(self, classes=tuple(replace(c, model=model) for c, model in pairs))
+
+    @property
+    def models(self) -> list[DemandModel]:
+        return [c.model for c in self.classes]
+
+    @property
+    def elastic(self) -> bool:
+        """Whether any trips respond to cost."""
+        return not all(isinstance(model, Fixed) for model in self.models)
 
     @property
     def congestion(self) -> Congestion:
@@ -89,25 +126,15 @@ class Problem:
         return self.shard or Origins(self.network.num_zones)
 
     @property
-    def two_stage(self) -> bool:
-        return self.classes[0].totals is not None
-
-    @property
     def hard_capacity(self) -> bool:
         return isinstance(self.network.delay, HardCapacity)
 
     @property
     def fixed_costs(self) -> Tensor:
-        """``[..., classes, links]``."""
-        return torch.stack(torch.broadcast_tensors(*(c.fixed_cost for c in self.classes)), -2)
-
-    @property
-    def demand(self) -> Tensor:
-        """The trips of an assignment, ``[..., classes, zones, zones]``."""
-        return torch.stack([c.demand for c in self.classes if c.demand is not None], -3)
+        return stacked([c.fixed_cost for c in self.classes], -2)
 
     def costs(self, flows: Tensor) -> Tensor:
-        """What each class chooses its routes by, at these flows; both ``[..., classes, links]``."""
+        """What each class chooses its routes by, at these flows."""
         return self.congestion.perceived(flows.sum(-2)).unsqueeze(-2) + self.fixed_costs
 
     def total_cost(self, flows: Tensor, costs: Tensor) -> Tensor:
@@ -116,30 +143,22 @@ class Problem:
 
     def paid(self, demand: Tensor, skims: Tensor) -> Tensor:
         """Σ trips × skim, over every class and every rank's origins."""
-        return self.origins.sum(spent(demand, skims).sum())
+        return self.origins.sum(spent(demand, skims).sum((-2, -1)))
+
+    def route_entropy(self, loading: Loading, costs: Tensor, skims: Tensor) -> Tensor:
+        """What the spread over routes adds to the objective, for a loading at these costs."""
+        if not self.routes.smooth:
+            return costs.new_zeros(costs.shape[:-2])
+        return self.paid(loading.demand, skims) - spent(loading.flows, costs).sum(-1)
+
+    def by_class(self, method: str, *matrices: Tensor) -> list[Any]:
+        """A method of each class's demand model, on that class's part of the matrices."""
+        parts = zip(self.models, *(x.unbind(-3) for x in matrices), strict=True)
+        return [getattr(model, method)(*own) for model, *own in parts]
 
     def objective(self, flows: Tensor, demand: Tensor) -> Tensor:
-        """P in the paper, in trips and without the entropy of logit routes.
-
-        ``flows`` is ``[..., classes, links]`` and ``demand`` is ``[..., classes, zones, zones]``.
-        """
-        value = self.congestion.integral(flows.sum(-2)).sum(-1)
-        value = value + spent(flows, self.fixed_costs).sum(-1)
-        for travellers, trips in zip(self.classes, demand.unbind(-3), strict=True):
-            if travellers.totals is not None:
-                value = value + travellers.totals.gamma * negentropy(trips, self.origins)
-        return value
-
-
-def spent(amounts: Tensor, costs: Tensor) -> Tensor:
-    """Σ amount × cost over the last dimension, leaving out the ∞ of closed links and pairs."""
-    return (amounts * costs.nan_to_num(nan=torch.nan, posinf=0.0)).sum(-1)
-
-
-def negentropy(trips: Tensor, origins: Origins) -> Tensor:
-    """Σ d ln(d / N) over a matrix of N trips."""
-
-    def x_log_x(x: Tensor) -> Tensor:
-        return x * torch.where(x > 0, x, 1.0).log()
-
-    return origins.sum(x_log_x(trips).sum((-2, -1))) - x_log_x(origins.sum(trips.sum((-2, -1))))
+        """Σσ(f) + Ω(d), which is P in the paper, without the :meth:`route_entropy`."""
+        links = self.congestion.integral(flows.sum(-2)).sum(-1)
+        return sum(
+            self.by_class("objective", demand), links + spent(flows, self.fixed_costs).sum(-1)
+        )

@@ -1,13 +1,11 @@
 """Kinds of traffic that share the roads."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Hashable
 from dataclasses import KW_ONLY, dataclass
 
 from torch import Tensor
 
-from .trees import pytree
+from .pytrees import pytree
 
 
 @pytree()

@@ -229,3 +229,16 @@ def test_a_module_with_parameters_by_link_is_not_coupled():
     delay = Custom(lambda x: 1 + weights * module(x.float()[..., None])[..., 0].double())
     teq.assign(network.replace(delay=delay), demand, gap=1e-6).total_time.backward()
     assert weights.grad.isfinite().all()
+
+
+def test_a_dual_gives_no_false_gap_beyond_a_pole():
+    delay = Custom(lambda x: 1 + 0.25 * x / (1 - x))
+    network, demand = (
+        build([(1, 2, 10, 1000), (1, 2, 15, 1000)], 2, delay=delay),
+        trips(2, {(1, 2): 1500}),
+    )
+    best, dual = teq.assign(network, demand), teq.AssignmentDual(network, demand)
+    primal = dual.primal()
+    assert primal.flows[0] > 1000 and primal.objective > 100 * best.objective / 1500
+    dual.times.data = best.times
+    assert -dual().item() == pytest.approx(best.objective.item() / 1500, rel=1e-6)

@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
@@ -6,6 +8,7 @@ from torch.testing import assert_close
 import torcheq as teq
 from tests import judge
 from tests.support import braess, build, nine_nodes, public, random_network, trips
+from torcheq.routing.tensor import scatter
 
 
 def test_braess_paradox():
@@ -171,3 +174,15 @@ def test_any_number_of_threads_gives_the_same_bits(two_stage):
         assert result.gap == results[0].gap
         assert torch.equal(result.flows, results[0].flows)
         assert torch.equal(result.demand, results[0].demand)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_default_method_finds_its_routes_by_the_engine_asked_for(seed, monkeypatch):
+    network, demand = random_network(seed, awkward=True)
+    expected = teq.assign(network, demand, gap=1e-12)
+    monkeypatch.delattr("torcheq.routing.compiled.hierarchy.Engine.of")
+    with mock.patch.object(scatter, "amin", wraps=scatter.amin) as amin:
+        result = teq.assign(network, demand.requires_grad_(), gap=1e-12, engine="scatter")
+        result.skims.nan_to_num(posinf=0.0).sum().backward()
+    assert result.method == "routes" and amin.call_count > result.iterations
+    torch.testing.assert_close(result.objective.detach(), expected.objective)

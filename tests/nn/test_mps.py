@@ -56,9 +56,8 @@ def two_stage(network, demand):
     return teq.two_stage(network, demand.sum(1), demand.sum(0), 6.0)
 
 
-UNHOSTED = pytest.mark.xfail(raises=TypeError, strict=True, reason="it lacks @hosted")
 MODELS = [distribution, distribution_layer, assignment_layer, two_stage_layer]
-MODELS += [pytest.param(model, marks=UNHOSTED) for model in (teq.assign, two_stage)]
+MODELS += [teq.assign, two_stage]
 
 
 @pytest.mark.parametrize("model", MODELS)

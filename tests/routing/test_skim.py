@@ -9,7 +9,8 @@ import torch
 import torcheq as teq
 from tests.portability import portable
 from tests.support import DEVICES, build, grid, random_network
-from torcheq.routing import by_scatter, router
+from torcheq.routing.models import LogitRoutes
+from torcheq.routing.router import Router
 
 ENGINES = ["auto", "scatter"]
 ROUTE_SETS = [{}, {"route_set": "efficient"}, {"max_links": 4}]
@@ -168,8 +169,8 @@ def test_blocks_of_origins_change_nothing(gamma, options, monkeypatch):
     network, demand = random_network(5)
     arguments = (network, network.free_flow_time, demand, gamma)
     whole = loaded(*arguments, engine="scatter", **options)
-    monkeypatch.setattr(by_scatter, "CPU_BLOCK", 2 * network.num_links)
-    monkeypatch.setattr(by_scatter, "KEPT", 0)
+    monkeypatch.setattr("torcheq.routing.tensor.blocks.CPU_BLOCK", 2 * network.num_links)
+    monkeypatch.setattr("torcheq.routing.routes.KEPT", 0)
     torch.testing.assert_close(loaded(*arguments, engine="scatter", **options), whole)
 
 
@@ -209,7 +210,7 @@ def test_divergence_begins_where_the_spectral_radius_is_1(seed, engine):
     step = np.zeros((12, 12))
     np.add.at(step, (network.tail, network.head), (-network.free_flow_time / 2).exp().numpy())
     critical = network.free_flow_time + 2 * math.log(abs(np.linalg.eigvals(step)).max())
-    routes = router.Router(network, 2.0, engine=engine)  # some of these costs are below 0
+    routes = Router(network, LogitRoutes(2.0), engine)  # some of these costs are below 0
     assert routes.skim(critical + 0.1).isfinite().all()
     for costs in (critical, critical - 1e-3):
         with pytest.raises(teq.InputError, match="diverges"):

@@ -71,11 +71,11 @@ def test_two_stages_solve_with_thirty_times_the_trips():
     torch.testing.assert_close(result.demand.sum(0), 30 * demand.sum(0))
 
 
-@pytest.mark.parametrize("factor", [20, 1e3])
+@pytest.mark.parametrize("factor", [20, 1e3, 1e5, 1e80])
 @pytest.mark.parametrize(("method", "route_gamma"), [("routes", 0), ("newton", 0.3)])
 def test_a_bad_start_costs_only_time(method, route_gamma, factor):
     network, demand = jammed(0)
-    start = teq.assign(network, factor * demand, gap=1e-3)
+    start = teq.assign(network, factor * demand, gap=1e-3, strict=False)
     model = (network, demand.sum(1), demand.sum(0), 5.0)
     options = {"method": method, "route_gamma": route_gamma, "gap": 1e-12}
     warm, cold = (teq.two_stage(*model, start=x, **options) for x in (start, None))

@@ -1,7 +1,5 @@
 """A scheme against its base."""
 
-from __future__ import annotations
-
 from collections import defaultdict, deque
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
@@ -10,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ..equilibrium import Equilibrium
-from ..errors import InputError
+from ..errors import InputError, require_choice
 from ..network import Network
-from ..solvers.loop import require_choice
 from .measures import array, label_links, require_single, traffic_totals
 
 

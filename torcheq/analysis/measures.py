@@ -1,7 +1,5 @@
 """Plain facts about a result, for tables and figures."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
 
 import numpy as np
@@ -11,7 +9,8 @@ from torch import Tensor
 from ..delays.base import usable_capacity
 from ..equilibrium import ClassResult, Equilibrium
 from ..errors import InputError, some
-from ..network import Network, as_floats, by_label
+from ..inputs import as_floats, by_label
+from ..network import Network
 
 
 def array(tensor: Tensor) -> np.ndarray:

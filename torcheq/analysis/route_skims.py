@@ -1,14 +1,12 @@
 """Time, distance and toll between zones."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..equilibrium import Equilibrium
-from .choices import Chosen
+from .class_routes import ClassRoutes
 from .measures import require_single
 
 
@@ -32,7 +30,7 @@ def route_skims(result: Equilibrium, user_class: str | None = None) -> RouteSkim
         user_class: whose routes. By default the first class's, as in ``result.skims``.
     """
     require_single(result)
-    chosen, network = Chosen(result, user_class), result.network
+    chosen, network = ClassRoutes(result, user_class), result.network
     sums = map(chosen.along, (result.times, network.length, network.toll))
-    no_route = chosen.choice.skims.isinf()
+    no_route = chosen.routes.skims.isinf()
     return RouteSkims(*(x.masked_fill(no_route, torch.inf).to(result.flows) for x in sums))

@@ -1,7 +1,5 @@
 """Who uses a link."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from typing import NamedTuple
 
@@ -11,7 +9,7 @@ from torch import Tensor
 from ..equilibrium import Equilibrium
 from ..errors import InputError, some
 from ..network import Network
-from .choices import Chosen
+from .class_routes import ClassRoutes
 from .measures import require_single
 
 
@@ -46,7 +44,7 @@ def select_link(result: Equilibrium, link: Hashable, user_class: str | None = No
             for name, part in result.classes.items()
         ]
         return SelectedLink(*(torch.stack(x).sum(0) for x in zip(*parts, strict=True)))
-    chosen = Chosen(result, user_class)
+    chosen = ClassRoutes(result, user_class)
     flows = chosen.flows_through(number)
     trips = chosen.demand * chosen.along(torch.arange(len(flows), device="cpu") == number)
     # Logit flows match the loading at their own costs only to within the residual.

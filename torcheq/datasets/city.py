@@ -1,18 +1,16 @@
 """A generated city."""
 
-from __future__ import annotations
-
 import numbers
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from ..demand.gravity import Gravity
 from ..errors import InputError
 from ..network import Network
-from ..problem import Totals
-from ..routing import compiled
-from ..solvers.gravity import Gravity
+from ..origins import Origins
+from ..routing.compiled.best import CompiledBest
 
 BLOCK_KM = 0.6
 # Speed in km/h and capacity in vehicles an hour.
@@ -102,9 +100,10 @@ def _trips(network: Network, rng: np.random.Generator) -> torch.Tensor:
 
     graph, times = network._graph, network.free_flow_time
     pairs = torch.from_numpy(~np.eye(len(radius), dtype=bool))
-    totals = Totals(departures, arrivals, times.new_tensor(DISPERSION), pairs)
-    shares = Gravity(totals).solve(compiled.skim(graph, times))
-    flows, _ = compiled.load(graph, times, shares)
+    gamma, origins = times.new_tensor(DISPERSION), Origins(len(radius))
+    routes = CompiledBest(graph, times, origins.rows)
+    shares = Gravity(departures, arrivals, gamma, pairs, origins=origins).function()(routes.skims)
+    flows = routes.load(shares)
     length = network.length * times.new_tensor([k != "connector" for k in network.link_type])
     # Rounding keeps the trips the same on every machine.
     return (shares * MEAN_LOAD * (network.capacity @ length) / (flows @ length)).round(decimals=4)

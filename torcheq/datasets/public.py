@@ -1,7 +1,5 @@
 """The networks of the Transportation Networks for Research collection."""
 
-from __future__ import annotations
-
 import functools
 import hashlib
 import json

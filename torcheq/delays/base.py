@@ -26,7 +26,7 @@ class Curves(NamedTuple):
 
 
 class Delay(ABC):
-    """A link's time as an increasing function of its own flow.
+    """A volume-delay function: a link's time, which increases with its own flow.
 
     A subclass needs only :meth:`time`. The rest then come from autograd and quadrature.
     ``flows`` is ``[..., links]``, and includes any background flow.

@@ -9,7 +9,13 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from .akcelik import Akcelik
 from .base import Delay
+from .bpr import BPR
+from .by_type import ByType
+from .conical import Conical
+from .custom import Custom
+from .hard_capacity import HardCapacity
 
 if TYPE_CHECKING:
     from ..network import Network
@@ -112,3 +118,14 @@ def _time(network: Network, flows: Tensor) -> Tensor:
 
 def _scale(network: Network) -> Tensor:
     return network.capacity.where(network.capacity.isfinite() & (network.capacity > 0), 1.0)
+
+
+def user_code(delay: Delay) -> list[object]:
+    """The parts of a delay function that the user wrote."""
+    if isinstance(delay, ByType):
+        return [
+            code for part in (*delay.delays.values(), delay.default) for code in user_code(part)
+        ]
+    if type(delay) is Custom:
+        return [delay.function]
+    return [] if type(delay) in (BPR, Akcelik, Conical, HardCapacity) else [delay]

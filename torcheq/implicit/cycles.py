@@ -1,7 +1,5 @@
 """How flow shifts among equally cheap routes."""
 
-from __future__ import annotations
-
 import numpy as np
 import torch
 from scipy import sparse
@@ -9,10 +7,8 @@ from scipy.linalg import cho_solve, lapack
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
-from ..kernels import cycles as kernels
-from ..kernels.jit import Flags, Floats, Ints
+from ..kernels.jit import Flags, Floats
 from ..solvers.loop import Point
-from ..solvers.route_set import Part, RouteSet, link_salts
 
 FLAT = 1e-13  # a link whose flow adds less than this share to its cost counts as constant
 DEPENDENT = 1e-11  # and so does a cycle, once others account for all but this share of its slope
@@ -33,7 +29,7 @@ class Cycles:
     def __init__(self, point: Point, costs: Tensor, slope: Tensor) -> None:
         flows, costs = point.flows.sum(0), costs.nan_to_num(posinf=0.0)
         self.slope = slope.masked_fill((flows > 0) & (slope * flows < FLAT * costs.amax(0)), 0.0)
-        cycles = _cycles_in_use(point.state, point.demand.numpy())
+        cycles = point.state.cycles(point.demand)
         imbalance = np.abs(cycles @ costs.numpy().ravel()).max(initial=0.0)
         if cycles.shape[0] > MANY:
             cycles = cycles[_independent(cycles, (self.slope > 0).double().numpy())]
@@ -83,24 +79,3 @@ def _independent(cycles: sparse.csr_array, counted: Floats) -> Flags:
     gram = _normalised(cycles, counted)[1] + 1e-14 * sparse.eye_array(cycles.shape[0])
     factors = splu(gram.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
     return factors.U.diagonal()[factors.perm_c] > 1e-9
-
-
-def _cycles_in_use(routes: RouteSet, demand: Floats) -> sparse.csr_array:
-    """One row for each distinct cycle, with ±1 in the columns of its class and links."""
-    graph = routes.graph
-    links = kernels.Links(
-        graph.tail.numpy(), graph.head.numpy(), link_salts(graph), graph.num_nodes
-    )
-
-    def task(part: Part) -> tuple[Ints, ...]:
-        forest = part.forest
-        origin = np.repeat(np.arange(len(part.origins)), np.diff(forest.first_route))
-        trips = forest.share * demand[part.rows][origin, forest.destination]
-        signatures, lengths, members = kernels.find(forest, trips, links)
-        columns = np.where(members < 0, ~members, members) + part.user * graph.num_links
-        return signatures + part.user, lengths, columns, np.where(members < 0, -1.0, 1.0)
-
-    signatures, lengths, columns, signs = map(np.concatenate, zip(*routes.each(task), strict=True))
-    shape = (len(lengths), routes.classes * graph.num_links)
-    cycles = sparse.csr_array((signs, columns, np.append(0, lengths.cumsum())), shape)
-    return cycles[np.sort(np.unique(signatures, return_index=True)[1])]

@@ -3,8 +3,6 @@
 All tensors given to one of these functions share their batch dimensions. The first has no others.
 """
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NoReturn, ParamSpec, TypeVar
@@ -61,19 +59,14 @@ def plainly(function: Callable[..., Tensors], *tensors: Tensor) -> Tensors:
     return _Plainly.apply(function, *tensors)
 
 
-def respond(responses: Responses, numbers: Tensor, *causes: Tensor) -> Tensors:
-    """Zeros that change as ``responses`` answers a change in the ``causes``."""
-    return _Respond.apply(responses, numbers, *causes)
+def respond(responses: Responses, numbers: Tensor, *tensors: Tensor) -> Tensors:
+    """Zeros that change as ``responses`` answers the tangents of the ``tensors``."""
+    return _Respond.apply(responses, numbers, *tensors)
 
 
 def refuse(message: str, *tensors: Tensor) -> Tensor:
     """A zero whose derivative in any of the ``tensors`` is an error."""
     return _Refuse.apply(message, *tensors)
-
-
-def tangent(value: Tensor) -> Tensor:
-    """Zeros that change as ``value`` does."""
-    return value - value.detach()
 
 
 class _Batched(torch.autograd.Function):
@@ -99,8 +92,8 @@ class _Plainly(_Batched):
 
 class _Respond(_Batched):
     @staticmethod
-    def forward(responses: Responses, numbers: Tensor, *causes: Tensor) -> Tensors:
-        return tuple(x.new_zeros(x.shape) for x in causes)
+    def forward(responses: Responses, numbers: Tensor, *tensors: Tensor) -> Tensors:
+        return tuple(x.new_zeros(x.shape) for x in tensors)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensors) -> None:
@@ -119,9 +112,9 @@ class _Respond(_Batched):
 
 def _first_order(ctx: Any, wanted: Sequence[bool], changes: Tensors) -> Tensors:
     """The response, which is linear in the changes but has no derivative in the solution."""
-    numbers, *causes = ctx.saved_tensors
+    numbers, *tensors = ctx.saved_tensors
     answers = _Product.apply(ctx.responses, tuple(wanted), numbers, *changes)
-    guard = refuse(FIRST_ORDER, *causes)
+    guard = refuse(FIRST_ORDER, *tensors)
     return tuple(answer + guard for answer in answers)
 
 

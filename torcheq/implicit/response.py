@@ -1,33 +1,28 @@
 """The response of one equilibrium, with congestion feeding back on the travellers' choices."""
 
-from __future__ import annotations
-
-from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ..errors import ConvergenceError
+from ..linalg import conjugate_gradients, stacked
 from ..problem import Problem
-from ..solvers.linear import conjugate_gradients
+from ..routing.routes import RouteShares
 from ..solvers.loop import Point, Settings
-from .gravity import Destinations
-from .routes import BestRoutes, LogitRoutes, Routes
+from ..solvers.methods import METHODS, choose
+from ..travellers import Travellers
+from .functions import Tensors
+from .routes import SmoothRoutes, TiedRoutes
 
 TOLERANCE, ACCEPTABLE, MOST_STEPS = 1e-12, 1e-6, 10_000
+EXACT_ENOUGH = 1e-8  # the largest gap at which a derivative is taken
 
 
 class Response:
-    """A symmetric map from changes in the causes to changes in their effects, class by class.
+    """The symmetric map ``(d_costs, d_trips) -> (d_flows, d_skims)``, class by class.
 
-    ================================= ===========================
-    link costs, at unchanged flows    flows
-    trips, besides the gravity model  skims
-    *for the two-stage model also:*
-    pair costs, besides the skims     the gravity model's trips
-    departures                        origin potentials
-    arrivals                          destination potentials
-    ================================= ===========================
+    The link costs change at unchanged flows, and the trips at unchanged skims.
 
     Let J be the links' slopes, and H the flow that a rise in times drives off the links by changing
     destinations and logit shares. Let P project out what shifting among best routes undoes. The
@@ -35,46 +30,34 @@ class Response:
     """
 
     def __init__(self, problem: Problem, point: Point, settings: Settings) -> None:
+        problem, point = _settled(problem, point, settings)
         # A power below 1 has no finite slope on an empty link.
         slope = problem.congestion.slope(point.flows.sum(0)).nan_to_num(posinf=0.0)
-        self.routes: Routes = (
-            BestRoutes(problem, point, slope)
-            if problem.route_gamma is None
-            else LogitRoutes(problem, point, slope, settings)
-        )
-        self.slope = self.routes.slope
-        self.gravities = [
-            Destinations(c.totals, skims, trips)
-            for c, skims, trips in zip(problem.classes, point.skims, point.demand, strict=True)
-            if c.totals is not None
-        ]
-        self.elastic = problem.two_stage or problem.route_gamma is not None
+        costs, smooth = problem.costs(point.flows), problem.routes.smooth
+        routes = Travellers(problem, settings.engine).routes(costs)
+        self.routes = (SmoothRoutes if smooth else TiedRoutes)(routes, point, costs, slope)
+        self.jacobians = problem.by_class("linearise", point.skims, point.demand)
+        self.slope, self.elastic = self.routes.slope, problem.elastic
+        self.repels = problem.elastic or smooth  # whether H is not 0
 
-    def __call__(self, changes: Sequence[Tensor], wanted: Sequence[bool]) -> Sequence[Tensor]:
-        """Effects that are not ``wanted`` may come out wrong."""
-        d_costs, *others = changes
+    def __call__(self, d_costs: Tensor, d_trips: Tensor, skims: bool) -> tuple[Tensor, Tensor]:
+        """Unless ``skims`` are wanted, they may come out wrong."""
         felt = d_costs + self.slope * self.routes.shift(d_costs).sum(0)
-        flows = self._at_costs(felt, others)[0]
-        felt = felt + self._feedback(flows, [torch.zeros_like(x) for x in others])
-        all_pairs = wanted[1] or any(wanted[3:])
-        if self.elastic or all_pairs:
-            flows, *others = self._at_costs(felt, others, all_pairs)
-        return flows + self.routes.shift(d_costs + self.slope * flows.sum(0)), *others
+        flows, d_skims = self._at_costs(felt, d_trips)
+        felt = felt + self._feedback(flows, torch.zeros_like(d_trips))
+        if self.repels or skims:
+            flows, d_skims = self._at_costs(felt, d_trips, skims)
+        return flows + self.routes.shift(d_costs + self.slope * flows.sum(0)), d_skims
 
-    def _at_costs(
-        self, d_costs: Tensor, others: Sequence[Tensor], all_pairs: bool = False
-    ) -> tuple[Tensor, ...]:
-        """The effects, but for shifts, if the link costs change by just so much."""
-        d_trips, *of_gravity = others
-        d_skims = self.routes.skims(d_costs, all_pairs) if all_pairs or of_gravity else d_trips
-        if of_gravity:
-            parts = zip(self.gravities, d_skims + of_gravity[0], *of_gravity[1:], strict=True)
-            effects = [gravity(*changes) for gravity, *changes in parts]
-            of_gravity = [torch.stack(x) for x in zip(*effects, strict=True)]
-            d_trips = d_trips + of_gravity[0]
-        return self.routes.flows(d_costs, d_trips), d_skims, *of_gravity
+    def _at_costs(self, d_costs: Tensor, d_trips: Tensor, all_pairs: bool = False) -> Tensors:
+        """The flows but for shifts, and the skims, if the link costs change by just so much."""
+        d_skims = self.routes.skims(d_costs, all_pairs) if all_pairs or self.elastic else d_trips
+        if self.elastic:
+            parts = zip(self.jacobians, d_skims, strict=True)
+            d_trips = d_trips + stacked([jacobian(own)[0] for jacobian, own in parts])
+        return self.routes.flows(d_costs, d_trips), d_skims
 
-    def _feedback(self, flows: Tensor, nothing: Sequence[Tensor]) -> Tensor:
+    def _feedback(self, flows: Tensor, nothing: Tensor) -> Tensor:
         """The change in the times, given the change in the flows that would come without it."""
         root = self.slope.sqrt()
 
@@ -86,7 +69,7 @@ class Response:
             return u - project(self._at_costs((root * u).expand_as(flows), nothing)[0])
 
         wanted = project(flows)
-        if not self.elastic:
+        if not self.repels:
             return root * wanted
         u = conjugate_gradients(product, wanted, TOLERANCE, MOST_STEPS)
         error = float((product(u) - wanted).norm() / (root * flows.sum(0)).norm())
@@ -96,3 +79,19 @@ class Response:
                 "ill-conditioned: try a larger gamma or route_gamma."
             )
         return root * u
+
+
+def _settled(problem: Problem, point: Point, settings: Settings) -> tuple[Problem, Point]:
+    """A solution that tells which routes are in use. If need be, the default method finds it."""
+    if point.gap <= EXACT_ENOUGH and (
+        problem.routes.smooth or isinstance(point.state, RouteShares)
+    ):
+        return problem, point
+    solver = METHODS[method := choose(problem, "auto")]
+    closer = replace(settings, gap=EXACT_ENOUGH, residual=None, max_iterations=None, progress=False)
+    point, _, shortfall = solver.run(problem := solver.placed(problem), closer, point)
+    if shortfall and settings.strict:
+        raise ConvergenceError(
+            f"The derivative needs a closer solution. Method {method!r} {shortfall}."
+        )
+    return problem, point

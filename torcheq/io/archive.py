@@ -19,7 +19,7 @@ from .. import delays
 from ..equilibrium import ClassResult, Equilibrium
 from ..errors import InputError
 from ..network import FACTORS, LINK_FIELDS, Network
-from ..solvers.route_set import RouteSet
+from ..routing.compiled.route_set import RouteSet
 from .writers import plain
 
 ARCHIVE = "result.npz"

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..demand.gravity import Gravity
+from ..demand.gravity.feasibility import ROUNDING, feasible
 from ..errors import InputError, some
 from ..network import Network, name_link
-from ..problem import Totals
+from ..origins import Origins
 from ..routing.skim import skim
-from ..solvers.feasibility import ROUNDING, feasible
 from .demand.trips import check_alone, read_trips
 from .networks.files import network_in
 from .networks.options import Options
@@ -156,6 +157,7 @@ def _check_totals(
         return
     balanced = departures, arrivals * (leaving / arriving), np.array(1.0), routed
     try:
-        feasible(Totals(*map(torch.from_numpy, balanced)), network.zone_ids)
+        model = Gravity(*map(torch.from_numpy, balanced), origins=Origins(network.num_zones))
+        feasible(model, network.zone_ids)
     except InputError as error:
         source.fail(str(error))

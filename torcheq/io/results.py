@@ -23,11 +23,11 @@ from ..analysis.measures import (
 )
 from ..analysis.route_skims import route_skims
 from ..equilibrium import ClassResult, Equilibrium
-from ..errors import InputError
+from ..errors import InputError, require_choice
 from ..extras import require_extra
-from ..network import Network, by_label
-from ..problem import spent
-from ..solvers.loop import require_choice
+from ..inputs import by_label
+from ..linalg import spent
+from ..network import Network
 from . import exports
 from .archive import ARCHIVE, write_archive
 from .staging import SUMMARY

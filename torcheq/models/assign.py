@@ -1,22 +1,20 @@
 """Traffic assignment: which routes given trips take."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from torch import Tensor
 
 from ..equilibrium import Equilibrium
 from ..implicit.functions import uncompiled
-from ..network import Network, require_network
-from ..problem import Problem
-from ..solvers.loop import Settings
+from ..network import Network
 from ..user_class import UserClass
-from . import arguments
+from .checks import arguments
+from .precision import hosted
 from .solve import solve
 
 
 @uncompiled
+@hosted
 def assign(
     network: Network,
     demand: Tensor | Sequence[UserClass],
@@ -38,13 +36,13 @@ def assign(
     seed: int = 0,
     progress: bool = False,
 ) -> Equilibrium:
-    """Find the link flows at which no traveller has a cheaper route.
+    """Find the user equilibrium: the link flows at which no traveller has a cheaper route.
 
     Any tensor may have leading batch dimensions, which broadcast. The result is differentiable
     in the demand and in the network's link fields.
 
     Args:
-        demand: trips, ``[..., zones, zones]``, or a list of :class:`UserClass`.
+        demand: the OD matrix, ``[..., zones, zones]``, or a list of :class:`UserClass`.
         gap: stop when the relative gap is this small.
         residual: for logit routes, also go on until the residual is this small.
         max_iterations, max_seconds: stop short after so many. By default each method has its
@@ -64,31 +62,8 @@ def assign(
         seed: for methods that draw random numbers.
         progress: show a progress bar.
     """
-    require_network(network)
-    classes = arguments.named_classes(demand)
-    origins = arguments.origins_of(network, shard)
-    problem = Problem(
-        network,
-        tuple(arguments.with_demand(network, origins, c, c.demand) for c in classes)
-        if classes
-        else (arguments.with_demand(network, origins, None, demand),),
-        system_optimum,
-        arguments.route_dispersion(route_gamma, network.free_flow_time),
-        route_set,
-        max_links,
-        origins if shard else None,
-    )
-    settings = Settings(
-        gap=gap,
-        residual=residual,
-        max_iterations=max_iterations,
-        max_seconds=max_seconds,
-        strict=strict,
-        method=method,
-        engine=engine,
-        unreachable=unreachable,
-        start=start,
-        seed=seed,
-        progress=progress,
-    )
-    return solve(problem, settings)
+    options = (route_gamma, route_set, max_links, system_optimum, shard)
+    problem = arguments.problem(network, demand, arguments.given_trips, *options)
+    limits = {"max_iterations": max_iterations, "max_seconds": max_seconds, "strict": strict}
+    ways = {"method": method, "engine": engine, "unreachable": unreachable, "seed": seed}
+    return solve(problem, start, gap=gap, residual=residual, progress=progress, **limits, **ways)

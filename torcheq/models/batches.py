@@ -1,25 +1,20 @@
-"""Solving and differentiating a batch of scenarios, a sample at a time."""
+"""A batch of scenarios: taken apart for solving, and put together for autograd."""
 
-from __future__ import annotations
-
-import contextlib
-import dataclasses
 import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
-from .. import threads
 from ..errors import InputError
+from ..implicit import functions
 from ..implicit.functions import Tensors, plainly
-from ..solvers.loop import Settings
-from .inputs import Index, Input, shape_of
+from ..inputs import Index, Input, shape_of
+from ..solvers.solver import Workers
 
 HARMLESS = 2  # a value that every formula accepts, in every input
 
@@ -38,66 +33,51 @@ class Solved(Protocol):
     def tensors(self) -> Tensors:
         """What the batch stacks."""
 
-    def respond(self, changes: Sequence[Tensor], wanted: Sequence[bool]) -> Sequence[Tensor]:
-        """Its response, on any device."""
+    def respond(self, part: Any, tangents: Tensors, wanted: Sequence[bool]) -> Tensors:
+        """One of its symmetric maps, on any device."""
 
 
 S = TypeVar("S", bound=Solved)
-T = TypeVar("T")
-R = TypeVar("R")
-
-
-class Policy(NamedTuple):
-    """How a batch is run.
-
-    Attributes:
-        tracked: whether derivatives may be asked for, or ``vmap`` may be at work.
-        claim: whether the threads go to samples and kernels, rather than to torch's operations.
-        parallel: whether samples may run side by side.
-    """
-
-    tracked: bool
-    claim: bool
-    parallel: bool
 
 
 class Batch(Generic[S]):
     """Solves each sample of the inputs, in float64. No batch dimensions make a batch of one.
 
     Args:
-        solve: from a sample's number, settings and tensors, to its solution.
+        solve: from each sample's tensors, to each one's solution or error.
+        tracked: whether derivatives may be asked for, or ``vmap`` may be at work.
 
     Attributes:
         shape: the batch dimensions, with those that ``vmap`` hides from the caller in front.
         samples: each sample's solution in row-major order, or None if it is invalid.
         failures: why samples are invalid or stopped short, by index.
         inputs, outputs: the batch's tensors, all with its dimensions. An invalid sample's are
-            harmless stand-ins, so that it sends no NaN to the gradients that samples share.
+            harmless, so that it sends no NaN to the gradients that samples share.
         numbers: each sample's place in ``samples``, or -1 if it is invalid.
     """
 
     def __init__(
         self,
         inputs: Sequence[Input],
-        solve: Callable[[int, Settings, Sequence[Tensor]], S],
-        settings: Settings,
-        policy: Policy,
+        solve: Callable[[list[list[Tensor]]], Sequence[S | InputError]],
+        strict: bool,
+        tracked: bool,
+        workers: Workers,
     ) -> None:
-        self.policy, self.failures, visible = policy, dict[Index, str](), shape_of(inputs)
+        self.workers, self.failures, visible = workers, dict[Index, str](), shape_of(inputs)
         self.inputs = [x.in_float64(visible) for x in inputs]
 
         def run(blank: Tensor, *tensors: Tensor) -> Tensors:
             self.shape = tuple(blank.shape)
-            self.samples = self._solve_each(solve, settings, tensors)
+            indices = list(np.ndindex(self.shape))
+            own = [[x[at] if at else x for x in tensors] for at in indices]
+            self._sort_out(dict(zip(indices, solve(own), strict=True)), strict)
             return self._stacked(blank.device)
 
         constants = [self.inputs[0].new_empty(visible), *(x.detach() for x in self.inputs)]
-        self.numbers, *self.outputs = (
-            plainly(run, *constants) if policy.tracked else run(*constants)
-        )
+        self.numbers, *self.outputs = plainly(run, *constants) if tracked else run(*constants)
         self.inputs = [self.where_valid(x, HARMLESS) for x in self.inputs]
         self.outputs = [self.where_valid(x, HARMLESS) for x in self.outputs]
-        self.responses = functools.partial(_respond, self.samples, policy)
 
     def where_valid(self, tensor: Tensor, other: float = math.nan) -> Tensor:
         """``tensor``, with ``other`` for the invalid samples."""
@@ -106,41 +86,24 @@ class Batch(Generic[S]):
         valid = self.numbers[(..., *[None] * (tensor.dim() - self.numbers.dim()))] >= 0
         return tensor.where(valid, torch.full((), other, dtype=tensor.dtype, device=tensor.device))
 
-    def _solve_each(
-        self, solve: Callable[..., S], settings: Settings, tensors: Tensors
-    ) -> list[S | None]:
-        indices, bar = list(np.ndindex(self.shape)), None
-        if self.shape and settings.progress:
-            bar = tqdm(total=len(indices), unit="sample")
-            settings = dataclasses.replace(settings, progress=False)
+    def respond(self, part: Any, *tensors: Tensor) -> Tensors:
+        """Zeros that change as each sample's ``respond`` answers the tensors' tangents."""
+        responses = functools.partial(_respond, self.samples, self.workers, part)
+        return functions.respond(responses, self.numbers, *tensors)
 
-        def task(number: int) -> S | str:
-            index = indices[number]
-            own = [x[index] if index else x for x in tensors]
-            # A derivative comes later, when an optimizer may have changed the inputs in place.
-            own = [x.clone() if self.policy.tracked or x.is_inference() else x for x in own]
-            try:
-                sample = solve(number, settings, own)
-            except InputError as error:
-                if not index:
-                    raise
-                return str(error)
-            finally:
-                if bar is not None:
-                    bar.update()
-            return (
-                sample if sample.finite or settings.strict or not index else str(sample.shortfall)
-            )
-
-        with contextlib.nullcontext() if bar is None else bar:
-            outcomes = _each(task, range(len(indices)), self.policy)
-        samples = [None if isinstance(x, str) else x for x in outcomes]
-        for index, outcome in zip(indices, outcomes, strict=True):
-            if isinstance(outcome, str) and (settings.strict or not any(samples)):
-                raise InputError(about(index, outcome))
-            if reason := outcome if isinstance(outcome, str) else outcome.shortfall:
+    def _sort_out(self, outcomes: dict[Index, S | InputError], strict: bool) -> None:
+        self.samples: list[S | None] = []
+        for index, x in outcomes.items():
+            if isinstance(x, InputError) and (strict or not index):
+                raise InputError(about(index, str(x))) if index else x
+            sample = None if isinstance(x, InputError) else x
+            if reason := sample.shortfall if sample else str(x):
                 self.failures[index] = reason
-        return samples
+            self.samples.append(
+                sample if sample and (sample.finite or strict or not index) else None
+            )
+        if not any(self.samples):
+            raise InputError(about(*next(iter(self.failures.items()))))
 
     def _stacked(self, device: torch.device) -> Tensors:
         numbers = [number if sample else -1 for number, sample in enumerate(self.samples)]
@@ -158,37 +121,28 @@ def about(index: Index, sentence: str) -> str:
 
 def _respond(
     samples: Sequence[Solved | None],
-    policy: Policy,
+    workers: Workers,
+    part: Any,
     numbers: Tensor,
-    changes: Tensors,
+    tangents: Tensors,
     wanted: Sequence[bool],
 ) -> Tensors:
-    """Each change answered by the sample that ``numbers`` names. In a Jacobian, one has many."""
+    """Each tangent answered by the sample that ``numbers`` names. In a Jacobian, one has many."""
     places: dict[int, list[Index]] = {}
     for index, number in zip(np.ndindex(numbers.shape), numbers.flatten().tolist(), strict=True):
         places.setdefault(number, []).append(index)
-    answers = tuple(x.new_zeros(x.shape) for x in changes)
+    answers = tuple(x.new_zeros(x.shape) for x in tangents)
 
     def task(number: int) -> None:
         if number < 0 or (sample := samples[number]) is None:
             return
         for index in places[number]:
-            own = [x.detach()[index] for x in changes]
+            own = tuple(x.detach()[index] for x in tangents)
             if index and not any(x.any() for x in own):
                 continue  # the loss leaves this sample out, perhaps because it stopped short
-            effects = sample.respond(own, wanted)
-            for answer, effect in itertools.compress(zip(answers, effects, strict=True), wanted):
-                answer[index] = effect
+            parts = zip(answers, sample.respond(part, own, wanted), strict=True)
+            for answer, tangent in itertools.compress(parts, wanted):
+                answer[index] = tangent
 
-    _each(task, list(places), policy)
+    workers.each(task, list(places))
     return answers
-
-
-def _each(task: Callable[[T], R], items: Sequence[T], policy: Policy) -> list[R]:
-    def untracked(item: T) -> R:
-        # Some methods use autograd themselves, which inference mode would not let them.
-        with torch.inference_mode(False), torch.no_grad():
-            return task(item)
-
-    with threads.claimed() if policy.claim else contextlib.nullcontext():
-        return threads.each(untracked, items) if policy.parallel else [*map(untracked, items)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import warnings
 from collections.abc import Hashable, Sequence
@@ -10,19 +11,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..demand.base import Jacobian
+from ..demand.gravity import Gravity
+from ..demand.gravity.furness import Furness
 from ..errors import ConvergenceError, InputError, InputWarning
-from ..implicit import attach
-from ..implicit.functions import is_tracked, uncompiled
-from ..implicit.gravity import Destinations
-from ..network import as_floats, by_label
+from ..implicit.functions import Tensors, is_tracked, uncompiled
+from ..inputs import Input, as_floats, by_label, inputs_of
+from ..linalg import finite
 from ..origins import Origins
-from ..problem import Totals
 from ..solvers import loop
-from ..solvers.gravity import Gravity
-from . import arguments
-from .batches import Batch, Policy, about
-from .checks import check_totals
-from .inputs import Input, inputs_of_totals
+from ..solvers.solver import Workers
+from .batches import Batch, about
+from .checks import arguments
 from .precision import hosted, rounded
 
 
@@ -59,33 +59,24 @@ def distribute(
         max_iterations, max_seconds, progress: as for :func:`assign`.
         strict: whether stopping short raises :class:`ConvergenceError` or only warns.
     """
-    options: dict[str, Any] = {
-        "intrazonal": intrazonal,
-        "pairs": pairs,
-        "balance": balance,
-        "gap": gap,
-        "residual": residual,
-        "max_iterations": max_iterations,
-        "max_seconds": max_seconds,
-        "strict": strict,
-        "progress": progress,
-    }
-    return distribute_from(None, None, costs, departures, arrivals, gamma, **options)[0]
+    limits = {"max_iterations": max_iterations, "max_seconds": max_seconds, "strict": strict}
+    options: dict[str, Any] = {"gap": gap, "residual": residual, "progress": progress, **limits}
+    totals = (departures, arrivals, gamma, intrazonal, pairs, balance)
+    return distribute_from(None, None, costs, *totals, **options)[0]
 
 
 def distribute_from(
-    starts: Sequence[Gravity] | None,
+    starts: Sequence[Furness] | None,
     zone_ids: Sequence[Hashable] | None,
     costs: Tensor,
     departures: Tensor,
     arrivals: Tensor,
     gamma: float | Tensor | None = None,
-    *,
     intrazonal: bool = True,
     pairs: Tensor | None = None,
     balance: str | None = None,
     **options: Any,
-) -> tuple[Tensor, list[Gravity]]:
+) -> tuple[Tensor, list[Furness]]:
     """:func:`distribute`, from the ``starts`` that an earlier call returned beside its trips."""
     if ids := zone_ids or (list(costs.axes[0]) if hasattr(costs, "axes") else None):
         costs, departures, arrivals, pairs = (
@@ -98,26 +89,34 @@ def distribute_from(
             f"costs has shape {list(costs.shape)}, but must end in [zones, zones]. "
             "Check the order of the arguments."
         )
-    allowed = arguments.allowed_pairs(pairs, intrazonal, Origins(len(zone_ids)), costs.device)
-    totals = arguments.totals(departures, arrivals, gamma, allowed, balance, costs)
-    inputs = [Input("costs", costs, 2), *inputs_of_totals(totals)]
+    origins, workers = Origins(len(zone_ids)), Workers(costs.is_cpu, costs.is_cpu)
+    allowed = arguments.allowed_pairs(pairs, intrazonal, origins, costs.device)
+    model, dtype = arguments.gravity(departures, arrivals, gamma, allowed, balance, origins, costs)
+    inputs = [Input("costs", costs, 2), *inputs_of(model)]
     tracked = is_tracked(x.tensor for x in inputs)
 
-    def solve(number: int, own: loop.Settings, tensors: Sequence[Tensor]) -> _Distribution:
-        start = starts[number % len(starts)] if starts else None
-        return _Distribution(tensors[0], Totals(*tensors[1:]), zone_ids, own, start)
+    def solve_all(samples: list[list[Tensor]]) -> list[_Distribution | InputError]:
+        def solve(number: int, own: loop.Settings) -> _Distribution:
+            (costs, *totals), start = (
+                map(torch.clone, samples[number]),
+                starts[number % len(starts)] if starts else None,
+            )
+            return _Distribution(costs, Gravity(*totals, origins=origins), zone_ids, own, start)
 
-    batch = Batch(inputs, solve, settings, Policy(tracked, costs.is_cpu, costs.is_cpu))
-    (trips,), (wide, *of_totals) = batch.outputs, batch.inputs
+        return workers.one_by_one(solve, range(len(samples)), settings)
+
+    batch = Batch(inputs, solve_all, settings.strict, tracked, workers)
+    (trips,), (wide, *totals) = batch.outputs, batch.inputs
     if tracked:
-        trips = attach.distribution(wide, Totals(*of_totals), trips, batch.responses, batch.numbers)
-    dtype = torch.promote_types(costs.dtype, totals.departures.dtype)
+        respond = functools.partial(batch.respond, None)
+        trips = trips + Gravity(*totals, origins=origins).tangent(finite(wide), respond)
+    dtype = torch.promote_types(costs.dtype, dtype)
     trips = rounded(batch.where_valid(trips), dtype)
     for index, failure in batch.failures.items():
         if settings.strict:
             raise ConvergenceError(about(index, failure), trips)
         warnings.warn(about(index, failure), InputWarning, stacklevel=5)
-    return trips, [sample.gravity for sample in batch.samples if sample]
+    return trips, [sample.furness for sample in batch.samples if sample]
 
 
 class _Distribution:
@@ -126,30 +125,29 @@ class _Distribution:
     def __init__(
         self,
         costs: Tensor,
-        totals: Totals,
+        model: Gravity,
         zone_ids: Sequence[Hashable],
         settings: loop.Settings,
-        start: Gravity | None,
+        start: Furness | None,
     ) -> None:
-        for origin, zone in (totals.pairs & ~(costs > -torch.inf)).nonzero()[:1].tolist():
+        for origin, zone in (model.pairs & ~(costs > -torch.inf)).nonzero()[:1].tolist():
             raise InputError(
                 f"The cost from zone {zone_ids[origin]} to zone {zone_ids[zone]} is "
                 f"{costs[origin, zone]:g}. It must be a number, or ∞ where there is no route."
             )
-        totals = totals._replace(pairs=totals.pairs & (costs < torch.inf))
-        self.costs, self.gravity = costs, Gravity(check_totals(totals, zone_ids))
+        self.costs, self.furness = costs, model.checked(costs < torch.inf, zone_ids).function()
         if start is not None and start.rows.device == costs.device:
-            self.gravity.resume(start)
-        steps = (loop.Progress(gap=error, residual=error) for error in self.gravity.iterate(costs))
-        last, _, shortfall = loop.run(steps, settings, 100_000, exhaust=True)
+            self.furness.resume(start)
+        steps = (loop.Progress(gap=error, residual=error) for error in self.furness.iterate(costs))
+        ((last, _, shortfall),) = loop.run(steps, settings, 100_000, exhaust=True)
         self.finite = not math.isnan(last.gap)
         self.shortfall = shortfall and f"The distribution {shortfall}."
-        self._response: Destinations | None = None
+        self._jacobian: Jacobian | None = None
 
     def tensors(self) -> tuple[Tensor]:
-        return (self.gravity.trips(),)
+        return (self.furness.trips(),)
 
-    def respond(self, changes: Sequence[Tensor], wanted: Sequence[bool]) -> Sequence[Tensor]:
-        if self._response is None:
-            self._response = Destinations(self.gravity.totals, self.costs, self.gravity.trips())
-        return self._response(*changes)
+    def respond(self, part: None, tangents: Tensors, wanted: Sequence[bool]) -> Tensors:
+        if self._jacobian is None:
+            self._jacobian = self.furness.model.linearise(self.costs, self.furness.trips())
+        return self._jacobian(*tangents)

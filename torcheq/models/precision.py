@@ -1,7 +1,5 @@
 """Between the float64 of a solve and the caller's dtype and device."""
 
-from __future__ import annotations
-
 import functools
 import warnings
 from collections.abc import Callable

@@ -1,36 +1,23 @@
 """The fields of an ``Equilibrium``, from what the solvers found."""
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
-from ..equilibrium import ClassResult
+from ..equilibrium import ClassResult, History
 from ..implicit.attach import Solution
-from ..network import FACTORS
-from ..origins import Origins
 from ..problem import Problem
-from ..solvers.loop import Settings
-
-if TYPE_CHECKING:
-    from .batches import Batch
-    from .sample import Sample
+from .batches import Batch
+from .sample import Sample
 
 # The status of an invalid sample.
-INVALID: dict[str, Any] = {
-    "gap": math.nan,
-    "residual": math.nan,
-    "converged": False,
-    "iterations": 0,
-    "dropped": 0.0,
-}
+INVALID: dict[str, Any] = dict.fromkeys(("gap", "residual"), math.nan)
+INVALID |= {"converged": False, "iterations": 0, "dropped": 0.0}
 
 
 def values(problem: Problem, found: Solution, out: Callable[[Tensor], Tensor]) -> dict[str, Any]:
@@ -60,9 +47,10 @@ def values(problem: Problem, found: Solution, out: Callable[[Tensor], Tensor]) -
 
 def of_batch(batch: Batch[Sample], seconds: float) -> dict[str, Any]:
     """What ``Sample.status`` gives, for a whole batch."""
+    if not batch.shape and batch.samples[0]:
+        return batch.samples[0].status()
     each = [sample.status() if sample else INVALID for sample in batch.samples]
-    valid = {number: status for number, status in enumerate(each) if status is not INVALID}
-    first = next(iter(valid.values()))
+    first = next(status for status in each if status is not INVALID)
 
     def per_sample(name: str) -> Tensor:
         numbers, dtype = batch.numbers, torch.float64 if type(INVALID[name]) is float else None
@@ -74,48 +62,11 @@ def of_batch(batch: Batch[Sample], seconds: float) -> dict[str, Any]:
         column = [status.get("settings", first["settings"])[name] for status in each]
         return column[0] if len(set(column)) == 1 else np.reshape(column, batch.shape).tolist()
 
-    history = pd.concat({number: s["history"] for number, s in valid.items()}, names=["sample"])
+    history = History({k: x.history for k, x in enumerate(batch.samples) if x})
     return {name: per_sample(name) for name in INVALID} | {
         "method": first["method"],
         "seconds": seconds,
-        "history": history.reset_index(level=0).reset_index(drop=True),
+        "history": history,
         "settings": {name: setting(name) for name in first["settings"]},
-        "_state": tuple(status.get("_state") for status in each),
+        **{name: tuple(status.get(name) for status in each) for name in ("_state", "_problem")},
     }
-
-
-def frame(rows: list[dict[str, float]]) -> pd.DataFrame:
-    names = tuple(dict.fromkeys(name for row in rows for name in row))
-    return pd.DataFrame(rows, columns=_columns(names).copy())
-
-
-@functools.cache
-def _columns(names: tuple[str, ...]) -> pd.Index:
-    """Making the labels takes longer than the table, and shows in the time of a small solve."""
-    return pd.Index(names)
-
-
-def describe(problem: Problem, settings: Settings) -> dict[str, Any]:
-    """The options of one sample's solve, as plain values."""
-    network, totals = problem.network, problem.classes[0].totals
-    described = {k: v for k, v in vars(settings).items() if k not in ("start", "progress")}
-    for c in filter(lambda c: c.name, problem.classes):
-        own = dict(zip(FACTORS, map(float, c.factors), strict=True))
-        own |= {} if c.totals is None else {"gamma": float(c.totals.gamma)}
-        described |= {f"{key}_{c.name}": value for key, value in own.items()}
-    return described | {
-        "model": "two-stage" if problem.two_stage else "assignment",
-        "gamma": None if totals is None else float(totals.gamma),
-        "intrazonal": None if totals is None else _intrazonal(totals.pairs, problem.origins),
-        "route_gamma": 0.0 if problem.route_gamma is None else float(problem.route_gamma),
-        "route_set": problem.route_set,
-        "max_links": problem.max_links,
-        "system_optimum": problem.system_optimum,
-        "toll_factor": float(network.toll_factor),
-        "distance_factor": float(network.distance_factor),
-        "delay": repr(network.delay),
-    }
-
-
-def _intrazonal(pairs: Tensor, origins: Origins) -> bool:
-    return any(origins.collect(bool(pairs.diagonal(origins.rows.start).any())))

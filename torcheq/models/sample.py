@@ -1,48 +1,30 @@
 """One scenario, solved."""
 
-from __future__ import annotations
-
-import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any
 
-import torch
-from torch import Tensor
-
-from ..equilibrium import Equilibrium
-from ..errors import ConvergenceError
+from ..equilibrium import History
 from ..implicit.attach import Solution
+from ..implicit.functions import Tensors
 from ..implicit.response import Response
+from ..network import FACTORS
 from ..problem import Problem
-from ..solvers import loop, methods
-from ..solvers.loop import Settings
-from . import results, user_delay
-from .checks import checked
-from .inputs import inputs_of, with_inputs
-
-HOST_METHODS = ("routes", "column-generation")
-EXACT_ENOUGH = 1e-8  # the largest gap at which a derivative is taken
+from ..solvers import user_delay
+from ..solvers.loop import Point, Run, Settings
 
 
 class Sample:
-    """Checks and solves an unbatched, detached problem in float64, by ``settings.method``."""
+    """A checked problem, the run of a solver on it, and on demand its derivative."""
 
-    def __init__(self, problem: Problem, settings: Settings) -> None:
-        if settings.method in HOST_METHODS and problem.network.device.type != "cpu":
-            problem = with_inputs(problem, [x.tensor.cpu() for x in inputs_of(problem)])
-            problem = dataclasses.replace(problem, network=problem.network.to("cpu"))
-        self.problem, self.dropped = checked(problem, settings)
-        method = methods.METHODS[settings.method]
-        points = user_delay.points(method.solve, self.problem, settings)
-        self.point, self.history, shortfall = loop.run(
-            points, settings, method.max_iterations, shard=problem.shard
-        )
-        self.refusal = user_delay.refusal(self.problem, self.point)
+    def __init__(
+        self, problem: Problem, dropped: float, settings: Settings, run: Run[Point]
+    ) -> None:
+        self.problem, self.dropped, self.settings = problem, dropped, settings
+        self.point, self.history, shortfall = run
         self.shortfall = shortfall and f"Method {settings.method!r} {shortfall}."
         self.finite = not shortfall or not math.isnan(self.point.gap)
-        # Holding on to the start would chain every step of a training run to the one before.
-        self.settings = dataclasses.replace(settings, start=None)
+        self.refusal = user_delay.refusal(problem, self.point)
         self._response: Response | None = None
 
     def tensors(self) -> Solution:
@@ -60,39 +42,45 @@ class Sample:
             "dropped": self.dropped,
             "method": self.settings.method,
             "seconds": self.history[-1]["seconds"],
-            "history": results.frame(self.history),
-            "settings": results.describe(self.problem, self.settings),
+            "history": History({None: self.history}),
+            "settings": self._described(),
             "_state": self.point.state,
+            "_problem": self.problem,
         }
 
-    def respond(self, changes: Sequence[Tensor], wanted: Sequence[bool]) -> Sequence[Tensor]:
-        if (response := self.linearise()) is None:
+    def respond(self, part: int | None, tangents: Tensors, wanted: Sequence[bool]) -> Tensors:
+        """The equilibrium's response, or that of one class's demand at unchanged skims."""
+        if self.refusal:
             raise NotImplementedError(self.refusal)
-        return response([x.to(response.slope.device) for x in changes], wanted)
+        response = self.linearise()
+        own = [x.to(response.slope.device) for x in tangents]
+        return (
+            response(own[0], own[1], wanted[1]) if part is None else response.jacobians[part](*own)
+        )
 
-    def linearise(self) -> Response | None:
-        if self._response is None and not self.refusal:
-            exact = self._finished()
-            self._response = Response(exact.problem, exact.point, exact.settings)
+    def linearise(self) -> Response:
+        if self._response is None:
+            self._response = Response(self.problem, self.point, self.settings)
         return self._response
 
-    def _finished(self) -> Sample:
-        """The solution by the default method, close enough to tell which routes are in use."""
-        method = methods.choose(self.problem, "auto")
-        if self.settings.method == method and self.point.gap <= EXACT_ENOUGH:
-            return self
-        values = results.values(self.problem, self.tensors(), torch.detach)
-        start = Equilibrium(network=self.problem.network, **values, **self.status())
-        settings = dataclasses.replace(
-            self.settings,
-            gap=EXACT_ENOUGH,
-            residual=None,
-            max_iterations=None,
-            method=method,
-            start=start,
-            progress=False,
+    def _described(self) -> dict[str, Any]:
+        """The options of the solve, as plain values."""
+        problem, routes = self.problem, self.problem.routes
+        described = {k: v for k, v in vars(self.settings).items() if k != "progress"}
+        for c in filter(lambda c: c.name, problem.classes):
+            own = {name: getattr(c, name) for name in FACTORS} | {
+                "gamma": c.model.describe()["gamma"]
+            }
+            described |= {f"{k}_{c.name}": float(x) for k, x in own.items() if x is not None}
+        return (
+            described
+            | problem.models[0].describe()
+            | {
+                "route_gamma": float(routes.route_gamma),
+                "route_set": routes.route_set,
+                "max_links": routes.max_links,
+                "system_optimum": problem.system_optimum,
+                **{name: float(getattr(problem.network, name)) for name in FACTORS},
+                "delay": repr(problem.network.delay),
+            }
         )
-        finished = Sample(self.problem, settings)
-        if finished.shortfall and settings.strict:
-            raise ConvergenceError(f"The derivative needs a closer solution. {finished.shortfall}")
-        return finished

@@ -1,7 +1,5 @@
 """Each model with its options, its parameters and its last solution."""
 
-from __future__ import annotations
-
 import dataclasses
 import functools
 import inspect
@@ -16,15 +14,16 @@ from torch.nn.utils.parametrize import is_parametrized
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from ..delays import BPR, ByType, Custom, Delay
+from ..delays.limits import user_code
 from ..equilibrium import Equilibrium
 from ..errors import ConvergenceError, InputError
 from ..implicit.functions import is_mapped, uncompiled
-from ..models.arguments import user_code
 from ..models.assign import assign
 from ..models.distribute import distribute, distribute_from
 from ..models.precision import NO_FLOAT64, hosted, rounded
 from ..models.two_stage import two_stage
-from ..network import FACTORS, LINK_FIELDS, Network, require_network, unharmed
+from ..network import FACTORS, LINK_FIELDS, Network, require_network
+from ..network.network import unharmed
 from ..user_class import UserClass
 
 _FIELDS = (*LINK_FIELDS, *FACTORS)
@@ -169,7 +168,8 @@ class _NetworkLayer(_Layer):
                 error.result = cast(error.result)
                 raise
             if not is_mapped(result.flows):  # a start needs no delay, nor the caller's tensors
-                last = dataclasses.replace(result, network=result.network.replace(delay=BPR()))
+                plain = result.network.replace(delay=BPR())
+                last = dataclasses.replace(result, network=plain, _problem=None)
                 self._last = tree_map_only(Tensor, lambda x: x.detach().clone(), last)
             return cast(result)
 

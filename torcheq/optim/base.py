@@ -1,7 +1,5 @@
 """What the optimizers share: calling the closure, undoing a failed step, and saving."""
 
-from __future__ import annotations
-
 import math
 import warnings
 from collections import defaultdict

@@ -1,7 +1,5 @@
 """Keeping autocast away from arithmetic that needs every digit."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 

@@ -1,7 +1,5 @@
 """Sinkhorn's method, plain and accelerated."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import NamedTuple

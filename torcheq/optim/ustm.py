@@ -1,7 +1,5 @@
 """The universal method of similar triangles."""
 
-from __future__ import annotations
-
 from dataclasses import asdict
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The dispersion at which the two-stage model's trips cost what observed trips do."""
 
-from __future__ import annotations
-
 import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -14,16 +12,17 @@ import torch
 from scipy.optimize import brentq
 from torch import Tensor
 
-from ..analysis.choices import Chosen
+from ..analysis.class_routes import ClassRoutes
 from ..analysis.measures import shaped_like
+from ..demand.base import require_amounts
 from ..equilibrium import Equilibrium
 from ..errors import InputError, InputWarning
-from ..models.arguments import allowed_pairs, named_classes
-from ..models.checks import require_amounts
+from ..inputs import by_label
+from ..linalg import spent
+from ..models.checks.arguments import allowed_pairs, named_classes
 from ..models.two_stage import two_stage
-from ..network import Network, by_label, require_network
+from ..network import Network, require_network
 from ..origins import Origins
-from ..problem import spent
 from ..routing.skim import skim
 from ..user_class import UserClass
 from .trials import Fit, StoppedShort, Trials, positive
@@ -234,10 +233,10 @@ def _trips_and_costs(result: Equilibrium, classes: Sequence[str | None]) -> tupl
     """
     trips, paid = [], []
     for name in classes:
-        chosen, part = Chosen(result, name), result if name is None else result.classes[name]
+        chosen, part = ClassRoutes(result, name), result if name is None else result.classes[name]
         trips.append(chosen.demand)
         paid.append(chosen.along(part.costs.nan_to_num(posinf=0.0)))
-        paid[-1].masked_fill_(chosen.choice.skims.isinf(), torch.inf)
+        paid[-1].masked_fill_(chosen.routes.skims.isinf(), torch.inf)
     each, costs = torch.stack(trips, -1), torch.stack(paid, -1)
     total = each.sum(-1)
     if not total.any():

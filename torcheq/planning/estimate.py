@@ -1,7 +1,5 @@
 """A trip matrix adjusted to traffic counts."""
 
-from __future__ import annotations
-
 import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
@@ -17,9 +15,10 @@ from torch import Tensor
 from ..analysis.measures import array, geh, label_links, part_of, shaped_like
 from ..equilibrium import Equilibrium
 from ..errors import InputError, InputWarning
-from ..models.arguments import named_classes
+from ..inputs import as_floats, by_label
 from ..models.assign import assign
-from ..network import Network, as_floats, by_label, name_link, require_network
+from ..models.checks.arguments import named_classes
+from ..network import Network, name_link, require_network
 from ..user_class import UserClass
 from .accuracy import require_derivatives
 from .trials import Fit, StoppedShort, Trials, positive

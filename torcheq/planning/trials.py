@@ -1,7 +1,5 @@
 """What the fits share: a run of warm-started solves, its record, and how it may end."""
 
-from __future__ import annotations
-
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -13,8 +13,7 @@ from torch import Tensor
 
 from ..analysis.measures import array, geh, require_single, shaped_like
 from ..equilibrium import ClassResult, Equilibrium
-from ..errors import InputError
-from ..solvers.loop import require_choice
+from ..errors import InputError, require_choice
 from .style import (
     BLUE,
     FAINT,

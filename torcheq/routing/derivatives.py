@@ -4,8 +4,6 @@ Nothing is unrolled: the gradient of the skims is a loading, and its own is a li
 derivatives in γ̃ follow from those in the costs, since scaling both together scales the skims.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -15,22 +13,23 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from .choice import Choice, Linearisation
+from ..linalg import finite
+from .routes import Routes
 
-Choose = Callable[[Tensor, Tensor], Choice]
+Find = Callable[[Tensor, Tensor], Routes]
 
 
-def differentiable_skims(choose: Choose, costs: Tensor, gamma: Tensor) -> Tensor:
-    """``choose(costs, gamma).skims`` for ``costs`` ``[..., links]`` and ``gamma`` ``[...]``."""
-    return _Skims.apply(_Samples(choose), costs, gamma)
+def differentiable_skims(find: Find, costs: Tensor, gamma: Tensor) -> Tensor:
+    """``find(costs, gamma).skims`` for ``costs`` ``[..., links]`` and ``gamma`` ``[...]``."""
+    return _Skims.apply(_Samples(find), costs, gamma)
 
 
 class _Samples:
     """Runs a task on each sample of a batch. A lone sample's routes are kept for the next task."""
 
-    def __init__(self, choose: Choose) -> None:
-        self.choose = choose
-        self.kept: Choice | None = None
+    def __init__(self, find: Find) -> None:
+        self.find = find
+        self.kept: Routes | None = None
 
     def map(
         self, task: Callable[..., Tensor], costs: Tensor, gamma: Tensor, *more: tuple[Tensor, int]
@@ -42,9 +41,9 @@ class _Samples:
         lone, results = costs.shape[:-1].numel() == gamma.numel() == 1, []
         for index in itertools.product(*map(range, batch)):
             sample = [x[index] for x in tensors]
-            choice = self.kept or self.choose(*sample[:2])
-            self.kept = choice if lone else None
-            results.append(task(choice, *sample[2:]))
+            routes = self.kept or self.find(*sample[:2])
+            self.kept = routes if lone else None
+            results.append(task(routes, *sample[2:]))
         return torch.stack(results).reshape(batch + results[0].shape)
 
 
@@ -86,7 +85,7 @@ def _vmap(function: type[_Routing], *own_dims: int) -> Any:
 class _Skims(_Routing):
     @staticmethod
     def forward(samples: _Samples, costs: Tensor, gamma: Tensor) -> Tensor:
-        return samples.map(lambda choice: choice.skims, costs, gamma)
+        return samples.map(lambda routes: routes.skims, costs, gamma)
 
     @staticmethod
     def backward(ctx: Any, demand: Tensor) -> tuple[Tensor | None, ...]:
@@ -95,21 +94,21 @@ class _Skims(_Routing):
         flows, d_gamma = _Load.apply(*at, demand), None
         if ctx.needs_input_grad[2]:
             skims = _Skims.apply(*at)
-            paid = (demand.masked_fill(skims.isinf(), 0.0) * _finite(skims)).sum((-2, -1))
-            d_gamma = (paid - (flows * _finite(costs)).sum(-1)) / gamma
+            paid = (demand.masked_fill(skims.isinf(), 0.0) * finite(skims)).sum((-2, -1))
+            d_gamma = (paid - (flows * finite(costs)).sum(-1)) / gamma
         return None, flows, d_gamma
 
     @staticmethod
     def jvp(ctx: Any, _: None, d_costs: Tensor, d_gamma: Tensor) -> Tensor:
         at = (ctx.samples, *ctx.saved_tensors)
         d_costs, d_scale = _at_fixed_gamma(ctx, d_costs, d_gamma)
-        return _Along.apply(*at, d_costs) + d_scale[..., None, None] * _finite(_Skims.apply(*at))
+        return _Along.apply(*at, d_costs) + d_scale[..., None, None] * finite(_Skims.apply(*at))
 
 
 class _Load(_Routing):
     @staticmethod
     def forward(samples: _Samples, costs: Tensor, gamma: Tensor, demand: Tensor) -> Tensor:
-        return samples.map(lambda choice, trips: choice.load(trips), costs, gamma, (demand, 2))
+        return samples.map(lambda routes, trips: routes.load(trips), costs, gamma, (demand, 2))
 
     @staticmethod
     def backward(ctx: Any, values: Tensor) -> tuple[Tensor | None, ...]:
@@ -120,16 +119,16 @@ class _Load(_Routing):
     def jvp(ctx: Any, _: None, d_costs: Tensor, d_gamma: Tensor, d_demand: Tensor) -> Tensor:
         costs, gamma, demand = ctx.saved_tensors
         at, d_costs = (ctx.samples, costs, gamma), _at_fixed_gamma(ctx, d_costs, d_gamma)[0]
-        return _Bend.apply(*at, demand, d_costs) + _Load.apply(*at, d_demand)
+        return _Hvp.apply(*at, demand, d_costs) + _Load.apply(*at, d_demand)
 
 
 class _Along(_Routing):
     @staticmethod
     def forward(samples: _Samples, costs: Tensor, gamma: Tensor, values: Tensor) -> Tensor:
-        def along(choice: Choice, gamma: Tensor, values: Tensor) -> Tensor:
+        def along(routes: Routes, gamma: Tensor, values: Tensor) -> Tensor:
             if (gamma == 0) & values.isinf().any():  # see _at_fixed_gamma
                 raise InputError("Skims have no derivative in route_gamma at 0. Start it above 0.")
-            return choice.along(values.masked_fill(choice.costs.isinf(), 0.0))
+            return routes.along(values.masked_fill(routes.costs.isinf(), 0.0))
 
         return samples.map(along, costs, gamma, (gamma, 0), (values, 1))
 
@@ -139,20 +138,20 @@ class _Along(_Routing):
         return *_curvature(ctx, demand, values), _Load.apply(ctx.samples, costs, gamma, demand)
 
 
-class _Bend(_Routing):
+class _Hvp(_Routing):
     """The change in the flows of a demand, for a change in the costs."""
 
     @staticmethod
     def forward(
         samples: _Samples, costs: Tensor, gamma: Tensor, demand: Tensor, d_costs: Tensor
     ) -> Tensor:
-        def bend(choice: Choice, demand: Tensor, d_costs: Tensor) -> Tensor:
-            return Linearisation(choice, demand)(d_costs)[0]
+        def hvp(routes: Routes, demand: Tensor, d_costs: Tensor) -> Tensor:
+            return routes.linearise(demand)(d_costs, torch.zeros_like(demand))
 
-        return samples.map(bend, costs, gamma, (demand, 2), (d_costs, 1))
+        return samples.map(hvp, costs, gamma, (demand, 2), (d_costs, 1))
 
 
-for _function, _own in ((_Skims, ()), (_Load, (2,)), (_Along, (1,)), (_Bend, (2, 1))):
+for _function, _own in ((_Skims, ()), (_Load, (2,)), (_Along, (1,)), (_Hvp, (2, 1))):
     _function.vmap = _vmap(_function, 1, 0, *_own)  # type: ignore[method-assign]
 
 
@@ -160,16 +159,12 @@ def _at_fixed_gamma(ctx: Any, d_costs: Tensor, d_gamma: Tensor) -> tuple[Tensor,
     """The change in the costs alone that moves the flows alike, and the change in ln γ̃."""
     costs, gamma = ctx.saved_tensors[:2]
     d_scale = d_gamma / gamma.where((gamma > 0) | (d_gamma != 0), 1.0)
-    return d_costs - d_scale[..., None] * _finite(costs), d_scale
+    return d_costs - d_scale[..., None] * finite(costs), d_scale
 
 
 def _curvature(ctx: Any, demand: Tensor, values: Tensor) -> tuple[None, Tensor, Tensor | None]:
     """The gradients in the costs and γ̃ of Σ values × the flows of a demand."""
     costs, gamma = ctx.saved_tensors[:2]
-    d_costs = _Bend.apply(ctx.samples, costs, gamma, demand, values)
-    d_gamma = -(d_costs * _finite(costs)).sum(-1) / gamma if ctx.needs_input_grad[2] else None
+    d_costs = _Hvp.apply(ctx.samples, costs, gamma, demand, values)
+    d_gamma = -(d_costs * finite(costs)).sum(-1) / gamma if ctx.needs_input_grad[2] else None
     return None, d_costs, d_gamma
-
-
-def _finite(costs: Tensor) -> Tensor:
-    return costs.masked_fill(costs.isinf(), 0.0)

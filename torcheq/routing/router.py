@@ -1,34 +1,30 @@
 """Skims and loading on one network, by the engine that suits the tensors."""
 
-from __future__ import annotations
+import functools
+from dataclasses import replace
 
-import numbers
-from typing import TYPE_CHECKING
-
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import InputError
-from ..network import Network, name_link
+from ..errors import require_choice
+from ..kernels.paths.stars import grouped, reached
+from ..network import Network
+from ..network.graph import Graph
 from ..origins import Origins
-from ..problem import Problem, Travellers
-from .by_scatter import AllowedRoutes, choose_by_scatter
-from .choice import Choice, Linearisation
 from .derivatives import differentiable_skims
-from .divergence import divergent_link, useful_links
-from .sweeps import Links
+from .models import BestRoutes, RouteModel
+from .routes import AllowedRoutes, Routes
 
-if TYPE_CHECKING:
-    from ..solvers.loop import Settings
+ENGINES = ("auto", "scatter")
 
 
 class Router:
-    """Routes on a network's graph, for link costs on any device. A cost of ∞ closes a link.
+    """One class's routes, for link costs on any device. A cost of ∞ closes a link.
 
     Args:
-        route_gamma: the dispersion of logit routes. None or 0 means best routes.
         origins: the rows of the matrices that it takes and gives. By default, all.
-        free_flow: the costs that fix the efficient routes, where they are not the network's own.
+        fixed_cost: the class's costs besides time, where they are not the network's own.
 
     Attributes:
         passes: how many times it has found routes.
@@ -37,96 +33,64 @@ class Router:
     def __init__(
         self,
         network: Network,
-        route_gamma: float | Tensor | None = None,
-        route_set: str = "walks",
-        max_links: int | None = None,
+        model: RouteModel,
         engine: str = "auto",
         origins: Origins | None = None,
-        free_flow: Tensor | None = None,
+        fixed_cost: Tensor | None = None,
     ) -> None:
-        _check_options(route_set, max_links, engine)
-        self.network, self.engine = network, engine
-        plain_zero = not isinstance(route_gamma, Tensor) and not route_gamma
-        self.route_gamma = None if plain_zero else route_gamma
+        require_choice("engine", engine, ENGINES)
+        self.model, self.engine, self.passes = model, engine, 0
         self.origins = origins or Origins(network.num_zones)
-        self.passes = 0
-        self._free_flow = free_flow
-        fixing = self.free_flow if route_set == "efficient" else None
-        self._routes = AllowedRoutes(network._graph, self.origins, fixing, max_links)
-
-    @classmethod
-    def of(
-        cls, problem: Problem, settings: Settings, travellers: Travellers | None = None
-    ) -> Router:
-        """The router of one class of a problem, by default the first."""
-        logit = problem.route_gamma is not None
-        return cls(
-            problem.network,
-            problem.route_gamma,
-            problem.route_set if logit else "walks",
-            problem.max_links if logit else None,
-            settings.engine,
-            problem.origins,
-            free_flow_costs(problem.network, (travellers or problem.classes[0]).fixed_cost),
-        )
-
-    @property
-    def free_flow(self) -> Tensor:
-        return free_flow_costs(self.network) if self._free_flow is None else self._free_flow
+        free_flow = free_flow_costs(network, fixed_cost) if model.route_set == "efficient" else None
+        self.allowed = AllowedRoutes(network, self.origins, free_flow, model.max_links)
 
     def skim(self, costs: Tensor) -> Tensor:
         """``[..., links]`` to ``[..., origins, zones]``, twice differentiable, also in γ̃."""
-        shared = self.origins.shared
-        return differentiable_skims(self._choose, shared(costs), shared(self._gamma(costs)))
+        costs, gamma = self.origins.shared(costs), self.origins.shared(self._gamma(costs))
+        if (free_flow := self.allowed.free_flow) is None or free_flow.dim() == 1:
+            return differentiable_skims(self._find, costs, gamma)
+        # In a batch of networks, each has efficient routes of its own.
+        costs, gamma, free_flow = torch.broadcast_tensors(costs, gamma[..., None], free_flow)
+        skims = []
+        for at in np.ndindex(costs.shape[:-1]):
+            allowed = replace(self.allowed, free_flow=free_flow[at], known={})
+            find = functools.partial(self._find, allowed=allowed)
+            skims.append(differentiable_skims(find, costs[at], gamma[at][0]))
+        return torch.stack(skims).unflatten(0, costs.shape[:-1])
 
-    def load(self, costs: Tensor, demand: Tensor) -> tuple[Tensor, Tensor]:
-        """The flows of every rank's trips, and the skims, in one pass and without gradients."""
-        choice = self.at(costs)
-        return self.origins.sum(choice.load(demand.detach().to(costs.dtype))), choice.skims
-
-    def at(self, costs: Tensor, gamma: Tensor | None = None) -> Choice:
+    def at(self, costs: Tensor, gamma: Tensor | None = None) -> Routes:
         """The routes at these costs, and perhaps another γ̃, for several questions about them."""
         gamma = self._gamma(costs) if gamma is None else gamma
-        return self._choose(costs.detach(), gamma.detach())
+        return self._find(costs.detach(), gamma.detach())
 
-    def linearise(self, costs: Tensor, demand: Tensor) -> Linearisation:
-        return Linearisation(self.at(costs), demand.detach())
+    def reachable(self, closed: Tensor) -> Tensor:
+        """The pairs with an allowed route past the ``closed`` links, ``[origins, zones]``."""
+        graph, allowed, compiled = self.allowed.network._graph, self.allowed, self._compiled(closed)
+        if allowed.max_links is None:  # any pair with a route has an efficient one
+            allowed = AllowedRoutes(allowed.network, self.origins, None, None)
 
-    def reachable(self) -> Tensor:
-        """The pairs with a route in the route set, ``[origins, zones]``."""
-        return self._find(self.free_flow, None).skims.isfinite()
+        def search(_: object = None) -> Tensor:
+            if compiled and allowed.unlimited and _joined(graph, closed):
+                return closed.new_ones(len(self.origins.rows), graph.num_zones)
+            costs = torch.where(closed, torch.inf, 0.0).double()
+            return (
+                BestRoutes().find(allowed, costs, costs.new_zeros(()), compiled).skims < torch.inf
+            )
+
+        if closed.any() or not allowed.unlimited:
+            return search()
+        return graph.derived(("reachable", closed.device, self.origins), search)
 
     def _gamma(self, costs: Tensor) -> Tensor:
-        if isinstance(self.route_gamma, Tensor):
-            return self.route_gamma.to(costs)
-        return costs.new_full((), self.route_gamma or 0.0)
+        gamma = self.model.route_gamma
+        return gamma.to(costs) if isinstance(gamma, Tensor) else costs.new_full((), gamma)
 
-    def _choose(self, costs: Tensor, gamma: Tensor) -> Choice:
-        return self._find(costs, None if self.route_gamma is None else gamma)
+    def _compiled(self, costs: Tensor) -> bool:
+        return self.engine == "auto" and costs.is_cpu
 
-    def _find(self, costs: Tensor, gamma: Tensor | None) -> Choice:
+    def _find(self, costs: Tensor, gamma: Tensor, allowed: AllowedRoutes | None = None) -> Routes:
         self.passes += 1
-        graph, routes = self.network._graph, self._routes
-        if gamma is not None and routes.unlimited:
-            costs = costs.where(useful_links(graph).to(costs.device), torch.inf)
-        if self.engine == "auto" and costs.is_cpu:
-            from .by_kernels import choose_by_kernels
-
-            if choice := choose_by_kernels(routes, costs, gamma):
-                return choice
-        if gamma is not None and routes.unlimited:
-            link = divergent_link(Links.on(graph, costs.device), -costs[:, None] / gamma)
-            if link is not None:
-                raise self._diverges(link, gamma)
-        return choose_by_scatter(routes, costs, gamma)
-
-    def _diverges(self, link: int, gamma: Tensor) -> InputError:
-        return InputError(
-            f"The sum over all walks diverges at route_gamma={float(gamma):g}: cycles such as that "
-            f"through {name_link(self.network, link)} are too cheap, so travellers would circle "
-            'for ever. Pass route_set="efficient", or limit the walks with max_links. A smaller '
-            "route_gamma also helps, unless a cycle costs nothing."
-        )
+        return self.model.find(allowed or self.allowed, costs, gamma, self._compiled(costs))
 
 
 def free_flow_costs(network: Network, fixed_cost: Tensor | None = None) -> Tensor:
@@ -135,11 +99,14 @@ def free_flow_costs(network: Network, fixed_cost: Tensor | None = None) -> Tenso
     return (time + (network.fixed_cost if fixed_cost is None else fixed_cost)).detach()
 
 
-def _check_options(route_set: object, max_links: object, engine: object) -> None:
-    if route_set not in ("walks", "efficient"):
-        raise InputError(f"route_set must be 'walks' or 'efficient', not {route_set!r}.")
-    if engine not in ("auto", "scatter"):
-        raise InputError(f"engine must be 'auto' or 'scatter', not {engine!r}.")
-    whole = isinstance(max_links, numbers.Integral) and not isinstance(max_links, bool)
-    if max_links is not None and not (whole and int(max_links) >= 1):  # type: ignore[call-overload]
-        raise InputError(f"max_links must be a whole number, 1 or more, not {max_links!r}.")
+def _joined(graph: Graph, closed: Tensor) -> bool:
+    """Whether the busiest crossing has a route from every zone, and one to every zone.
+
+    On most road networks it has, and then it takes no skim to show that every pair has a route.
+    """
+    usable, nodes = ~closed.numpy(), graph.num_nodes
+    tail, head = (ends.numpy()[usable].astype(np.uint32) for ends in (graph.tail, graph.head))
+    leaving, entering = grouped(tail, head, nodes), grouped(head, tail, nodes)
+    hub = int(np.minimum(np.diff(leaving.first), np.diff(entering.first)).argmax())
+    before, after = reached(entering, hub), reached(leaving, hub)
+    return bool(before[graph.origins.numpy()].all() and after[graph.destinations.numpy()].all())

@@ -1,18 +1,15 @@
 """The public skim: a router that checks what it is given."""
 
-from __future__ import annotations
-
-import itertools
-
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..errors import InputError
-from ..network import Network, as_floats, by_label, name_link, require_network
+from ..inputs import Input, as_floats, by_label, shape_of
+from ..network import Network, name_link, require_network
 from ..optim.precision import without_autocast
-from .choice import Choice
-from .router import Router, free_flow_costs
+from .models import BestRoutes, LogitRoutes, RouteModel
+from .router import Router
+from .routes import AllowedRoutes, Routes
 
 
 @without_autocast()
@@ -49,44 +46,27 @@ def skim(
     if costs.dtype not in (torch.float32, torch.float64):
         raise InputError(f"costs must be float32 or float64, not {costs.dtype}.")
     gamma = as_floats("route_gamma", route_gamma, costs)
-    # A batch of networks matters only where it fixes the routes.
-    free_flow = free_flow_costs(network) if route_set == "efficient" else costs.new_zeros(1)
-    batch = _batch(costs=costs.shape[:-1], route_gamma=gamma.shape, network=free_flow.shape[:-1])
-    zones = (network.num_zones, network.num_zones)
-    if 0 in batch:
-        return costs.sum(-1).expand(batch)[..., None, None].expand(batch + zones)
-
-    def of_sample(costs: Tensor, gamma: Tensor, free_flow: Tensor) -> Tensor:
-        router = _CheckingRouter(network, gamma, route_set, max_links, engine, free_flow=free_flow)
-        return router.skim(costs)
-
-    if free_flow.dim() == 1:
-        return of_sample(costs, gamma, free_flow)
-    tensors = (costs.expand(*batch, -1), gamma.expand(batch), free_flow.expand(*batch, -1))
-    samples = itertools.product(*map(range, batch))
-    return torch.stack([of_sample(*(x[i] for x in tensors)) for i in samples]).view(batch + zones)
+    router = Router(network, _EitherModel(gamma, route_set, max_links), engine)
+    inputs = [Input("costs", costs, 1), Input("route_gamma", gamma, 0)]
+    if (free_flow := router.allowed.free_flow) is not None:  # only then does the network matter
+        inputs.append(Input("network", free_flow, 1))
+    if 0 in (batch := shape_of(inputs, empty=True)):
+        return costs.sum(-1).expand(batch)[..., None, None].expand(*batch, *[network.num_zones] * 2)
+    return router.skim(costs)
 
 
-def _batch(**shapes: torch.Size) -> torch.Size:
-    try:
-        return torch.Size(np.broadcast_shapes(*shapes.values()))  # torch's own imports SymPy
-    except ValueError:
-        listed = ", ".join(f"{name} {list(shape)}" for name, shape in shapes.items() if shape)
-        raise InputError(f"The batch dimensions do not broadcast: {listed}.") from None
-
-
-class _CheckingRouter(Router):
+class _EitherModel(RouteModel):
     """Values are checked a sample at a time, since under ``vmap`` they cannot be read sooner."""
 
-    def _choose(self, costs: Tensor, gamma: Tensor) -> Choice:
+    def find(self, allowed: AllowedRoutes, costs: Tensor, gamma: Tensor, compiled: bool) -> Routes:
         if not (costs >= 0).all():
             link = int((~(costs >= 0)).nonzero()[0])
             raise InputError(
-                f"{name_link(self.network, link)} costs {float(costs[link]):g}. A cost must be a "
-                "number, 0 or more, or infinite to close the link."
+                f"{name_link(allowed.network, link)} costs {float(costs[link]):g}. A cost must be "
+                "a number, 0 or more, or infinite to close the link."
             )
         if not 0 <= (value := float(gamma)) < torch.inf:
             raise InputError(f"route_gamma is {value:g}. It must be a finite number, 0 or more.")
         if value == 0 and getattr(self.route_gamma, "requires_grad", False):
             raise InputError("Skims have no derivative in route_gamma at 0. Start it above 0.")
-        return self._find(costs, gamma if value > 0 else None)
+        return (LogitRoutes() if value > 0 else BestRoutes()).find(allowed, costs, gamma, compiled)

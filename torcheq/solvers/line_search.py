@@ -1,7 +1,5 @@
 """How far to go along a direction of descent."""
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Callable

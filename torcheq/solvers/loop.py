@@ -1,22 +1,22 @@
-"""The one loop for stopping, history and progress."""
+"""The one loop for stopping, history and progress, over a batch of samples or a single one."""
 
-from __future__ import annotations
-
+import contextlib
+import itertools
 import math
 import numbers
 import time
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import closing
-from dataclasses import dataclass, field
-from typing import Any, Generic, NamedTuple, TypeVar
+from dataclasses import dataclass, field, replace
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
+import numpy as np
 from torch import Tensor
 from tqdm import tqdm
 
-from ..equilibrium import Equilibrium
-from ..errors import InputError
+from ..errors import InputError, require_choice
 from ..origins import Origins
-from ..problem import Problem
+from ..routing.router import ENGINES
 from ..threads import check_interrupt
 
 
@@ -32,7 +32,6 @@ class Settings:
     method: str = "auto"
     engine: str = "auto"
     unreachable: str = "error"
-    start: Equilibrium | None = None
     seed: int = 0
     progress: bool = False
 
@@ -43,20 +42,15 @@ class Settings:
                 continue
             if not isinstance(value, numbers.Real) or not float(value) >= 0:
                 raise InputError(f"{name} must be a number, 0 or more, not {value!r}.")
-        require_choice("engine", self.engine, ("auto", "scatter"))
+        require_choice("engine", self.engine, ENGINES)
         require_choice("unreachable", self.unreachable, ("error", "drop"))
-        if self.start is not None and not isinstance(self.start, Equilibrium):
-            raise InputError(f"start must be an Equilibrium, not {type(self.start).__name__}.")
-
-
-def require_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
-    if value not in choices:
-        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Progress:
     """What the loop needs to know of an iterate.
+
+    In a batch, ``gap``, ``residual`` and ``feasible`` may be arrays ``[samples]``.
 
     Attributes:
         passes: the shortest-path passes made so far.
@@ -64,11 +58,19 @@ class Progress:
         counts: more columns for the history.
     """
 
-    gap: float
-    residual: float = 0.0
+    gap: Any
+    residual: Any = 0.0
     passes: int = 0
-    feasible: bool = True
+    feasible: Any = True
     counts: Mapping[str, float] = field(default_factory=dict)
+
+    def sample(self, number: int) -> Self:
+        """One sample of a batch, in which tensors, arrays and lists have an entry for each."""
+        each = {k: x for k, x in vars(self).items() if isinstance(x, Tensor | np.ndarray | list)}
+        own: dict[str, Any] = {
+            k: x.item(number) if type(x) is np.ndarray else x[number] for k, x in each.items()
+        }
+        return replace(self, **own)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -80,7 +82,7 @@ class Point(Progress):
         demand, skims: ``[classes, zones, zones]``; the skims are those at this point's costs.
         times: link times, where they are no function of the flows (queues), ``[links]``.
         route_entropy: for logit routes, what they add to ``Problem.objective``.
-        state: whatever the method can start from again; it returns as ``start._state``.
+        state: whatever the method can start from again. ``RouteShares`` also serve derivatives.
     """
 
     flows: Tensor
@@ -92,12 +94,11 @@ class Point(Progress):
 
 
 P = TypeVar("P", bound=Progress)
-Points = Generator[Point, None, None]
-Solver = Callable[[Problem, Settings], Points]
+Points = Generator[Point, Any, None]  # it is sent the mask of the samples that have finished
 
 
 class Run(NamedTuple, Generic[P]):
-    """The last point of a solve. ``shortfall`` says why it stopped short, or is None."""
+    """One sample's last point. ``shortfall`` says why it stopped short, or is None."""
 
     point: P
     history: list[dict[str, float]]
@@ -105,13 +106,13 @@ class Run(NamedTuple, Generic[P]):
 
 
 def run(
-    points: Generator[P, None, None],
+    points: Generator[P, Any, None],
     settings: Settings,
     max_iterations: int,
     exhaust: bool = False,
     shard: Origins | None = None,
-) -> Run[P]:
-    """Draw points until one is good enough, a limit is met, or the method has no more to give.
+) -> list[Run[P]]:
+    """Draw points until each sample has a good one, a limit is met, or the method gives no more.
 
     The first point is iteration 0. ``max_iterations`` is the method's own limit, which holds
     where the user set none. With ``exhaust``, a good point does not end the run. Ranks that
@@ -119,59 +120,70 @@ def run(
     """
     if settings.max_iterations is not None:
         max_iterations = settings.max_iterations
-    history: list[dict[str, float]] = []
-    began, reason = time.perf_counter(), "the method can improve no further"
-    with closing(points), _Bar(settings) as bar:
-        for iteration, point in enumerate(points):
+    rows: list[dict[str, Any]] = []
+    runs: dict[int, Run[P]] = {}
+    began = time.perf_counter()
+
+    def finish(samples: Any, reason: str = "") -> None:
+        for number in np.flatnonzero(samples & ~finished).tolist():
+            runs[number], finished[number] = _ended(point, rows, number, settings, reason), True
+
+    with closing(points), _progress_bar(settings) as show:
+        point = next(points)
+        finished = np.zeros(np.size(point.gap), bool)
+        for iteration in itertools.count():
             seconds = time.perf_counter() - began
             if shard is not None and settings.max_seconds is not None:
                 seconds = max(shard.collect(seconds))
             row = {"iteration": iteration, "seconds": seconds, "gap": point.gap}
-            history.append(row | {"residual": point.residual, "passes": point.passes})
-            history[-1].update(point.counts)
-            bar.show(iteration, point.gap)
+            rows.append(row | {"residual": point.residual, "passes": point.passes, **point.counts})
+            show(iteration, point.gap)
             check_interrupt()
-            missed = _missed(point, settings)
-            if not missed and not exhaust:
+            good = (point.gap <= settings.gap) & point.feasible & (not exhaust)
+            good &= settings.residual is None or point.residual <= settings.residual
+            if (ending := good | (point.gap != point.gap)) is not False:
+                finish(ending, "the costs overflowed or are not numbers")
+            if iteration >= max_iterations:
+                finish(True, f"max_iterations is {max_iterations}")
+            if settings.max_seconds is not None and seconds >= settings.max_seconds:
+                finish(True, f"max_seconds is {settings.max_seconds:g}")
+            if len(runs) == len(finished):
                 break
-            if math.isnan(point.gap):
-                reason = "the costs overflowed or are not numbers"
-            elif iteration >= max_iterations:
-                reason = f"max_iterations is {max_iterations}"
-            elif settings.max_seconds is not None and seconds >= settings.max_seconds:
-                reason = f"max_seconds is {settings.max_seconds:g}"
-            else:
-                continue
-            break
-    shortfall = missed and f"stopped after {iteration} iterations with {missed}: {reason}"
-    return Run(point, history, shortfall)
+            try:
+                point = points.send(finished)
+            except StopIteration:
+                finish(True, "the method can improve no further")
+                break
+    return [runs[number] for number in sorted(runs)]
 
 
-def _missed(point: Progress, settings: Settings) -> str | None:
+def _ended(point: P, rows: list[Any], number: int, settings: Settings, reason: str) -> Run[P]:
+    if np.ndim(point.gap):
+        point = point.sample(number)
+        rows = [{k: x[number] if np.ndim(x) else x for k, x in row.items()} for row in rows]
+    missed = None if point.feasible else "the totals or a hard capacity not met"
     if not point.gap <= settings.gap:
-        return f"gap {point.gap:.2e}, above {settings.gap:g}"
-    if settings.residual is not None and not point.residual <= settings.residual:
-        return f"residual {point.residual:.2e}, above {settings.residual:g}"
-    return None if point.feasible else "the totals or a hard capacity not met"
+        missed = f"gap {point.gap:.2e}, above {settings.gap:g}"
+    elif settings.residual is not None and not point.residual <= settings.residual:
+        missed = f"residual {point.residual:.2e}, above {settings.residual:g}"
+    return Run(
+        point, rows, missed and f"stopped after {len(rows) - 1} iterations with {missed}: {reason}"
+    )
 
 
-class _Bar:
+@contextlib.contextmanager
+def _progress_bar(settings: Settings) -> Iterator[Callable[[int, Any], None]]:
     """Progress in digits gained, since the number of iterations is not known ahead."""
+    digits = max(-math.log10(max(settings.gap, 1e-16)), 1.0)
 
-    def __init__(self, settings: Settings) -> None:
-        self.digits = max(-math.log10(max(settings.gap, 1e-16)), 1.0)
-        layout = "{percentage:3.0f}%|{bar}| {elapsed}{postfix}"
-        self.bar = tqdm(total=self.digits, bar_format=layout) if settings.progress else None
+    def show(iteration: int, gaps: Any) -> None:
+        gap = np.max(gaps)
+        gained = min(-math.log10(max(gap, 1e-16)), digits) if gap < 1 else 0.0
+        bar.set_postfix_str(f"iteration {iteration}, gap {gap:.1e}", refresh=False)
+        bar.update(max(gained - bar.n, 0.0))
 
-    def show(self, iteration: int, gap: float) -> None:
-        if self.bar is not None:
-            gained = min(-math.log10(max(gap, 1e-16)), self.digits) if gap < 1 else 0.0
-            self.bar.set_postfix_str(f"iteration {iteration}, gap {gap:.1e}", refresh=False)
-            self.bar.update(max(gained - self.bar.n, 0.0))
-
-    def __enter__(self) -> _Bar:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        if self.bar is not None:
-            self.bar.close()
+    if not settings.progress:
+        yield lambda iteration, gaps: None
+        return
+    with tqdm(total=digits, bar_format="{percentage:3.0f}%|{bar}| {elapsed}{postfix}") as bar:
+        yield show

@@ -1,56 +1,54 @@
 """The table of methods, and the choice among them."""
 
-from __future__ import annotations
+from functools import partial
 
-from importlib import import_module
-from typing import NamedTuple
-
-from ..errors import InputError
+from ..demand.base import DemandModel
+from ..demand.fixed import Fixed
+from ..demand.gravity import Gravity
+from ..errors import InputError, require_choice
 from ..problem import Problem
-from .loop import Solver, require_choice
+from .dual import optimizers
+from .dual.minimise import minimise
+from .links import feedback, frank_wolfe
+from .logit import newton
+from .routes import generation
+from .solver import Solver
+from .stable import generation as stable
 
-ASSIGNMENT, TWO_STAGE = "assignment", "the two-stage model"
+ASSIGNMENT, TWO_STAGE, OTHER_DEMAND = Fixed.kind, Gravity.kind, DemandModel.kind
 BEST, LOGIT = "best routes", "logit routes"
 CURVES, QUEUES, CLASSES = "delay functions", "hard capacities", "several user classes"
 SHARDS = "sharded origins"
 
-
-class Method(NamedTuple):
-    """A module with a ``solve`` generator, the features that it handles, and its patience."""
-
-    module: str
-    handles: set[str]
-    max_iterations: int
-
-    @property
-    def solve(self) -> Solver:
-        return import_module(f".{self.module}", __package__).solve
-
+ELASTIC = {TWO_STAGE, OTHER_DEMAND}
+ANY_DEMAND = {ASSIGNMENT, *ELASTIC}
+PRIMAL, DUAL = {CURVES, CLASSES, SHARDS}, {BEST, LOGIT, CURVES, QUEUES, SHARDS}
 
 # "auto" takes the first that handles the problem.
 METHODS = {
-    "routes": Method("routes", {ASSIGNMENT, TWO_STAGE, BEST, CURVES, CLASSES}, 5_000),
-    "column-generation": Method("stable", {ASSIGNMENT, TWO_STAGE, BEST, QUEUES, CLASSES}, 500),
-    "newton": Method("logit", {ASSIGNMENT, TWO_STAGE, LOGIT, CURVES, CLASSES, SHARDS}, 500),
-    "frank-wolfe": Method(
-        "frank_wolfe", {ASSIGNMENT, TWO_STAGE, BEST, CURVES, CLASSES, SHARDS}, 100_000
+    "routes": Solver(generation.solve, {*ANY_DEMAND, BEST, CURVES, CLASSES}, 5_000, on_host=True),
+    "column-generation": Solver(
+        stable.solve, {ASSIGNMENT, TWO_STAGE, BEST, QUEUES, CLASSES}, 500, on_host=True
     ),
-    "evans": Method("evans", {TWO_STAGE, BEST, CURVES, CLASSES, SHARDS}, 100_000),
-    "feedback": Method("feedback", {TWO_STAGE, BEST, CURVES, CLASSES, SHARDS}, 200),
-    "ustm-sinkhorn": Method(
-        "ustm_sinkhorn", {TWO_STAGE, BEST, LOGIT, CURVES, QUEUES, SHARDS}, 20_000
+    "newton": Solver(newton.solve, {*ANY_DEMAND, LOGIT, *PRIMAL}, 500),
+    "frank-wolfe": Solver(frank_wolfe.solve, {*ANY_DEMAND, BEST, *PRIMAL}, 100_000),
+    "evans": Solver(frank_wolfe.evans, {*ELASTIC, BEST, *PRIMAL}, 100_000),
+    "feedback": Solver(feedback.solve, {*ELASTIC, BEST, *PRIMAL}, 200),
+    "ustm-sinkhorn": Solver(
+        partial(minimise, optimizers.ustm_sinkhorn), {TWO_STAGE, *DUAL}, 20_000
     ),
-    "ustm": Method("ustm", {ASSIGNMENT, TWO_STAGE, BEST, LOGIT, CURVES, QUEUES, SHARDS}, 20_000),
-    "acrcd": Method("acrcd", {TWO_STAGE, BEST, LOGIT, CURVES, QUEUES, SHARDS}, 50_000),
+    "ustm": Solver(partial(minimise, optimizers.ustm), {*ANY_DEMAND, *DUAL}, 20_000),
+    "acrcd": Solver(partial(minimise, optimizers.acrcd), {TWO_STAGE, *DUAL}, 50_000),
 }
 
 
 def choose(problem: Problem, name: str) -> str:
     """The name of the method to use. One that cannot solve the problem is an error."""
     require_choice("method", name, ("auto", *METHODS))
+    kinds = {model.kind for model in problem.models}
     needs = [
-        TWO_STAGE if problem.two_stage else ASSIGNMENT,
-        BEST if problem.route_gamma is None else LOGIT,
+        kinds.pop() if len(kinds) == 1 else OTHER_DEMAND,
+        LOGIT if problem.routes.smooth else BEST,
         QUEUES if problem.hard_capacity else CURVES,
         *([CLASSES] if len(problem.classes) > 1 else []),
         *([SHARDS] if problem.shard is not None else []),

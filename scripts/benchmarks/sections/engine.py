@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 
 import torcheq as teq
-from torcheq.routing import engine
+from torcheq.routing.compiled import hierarchy as engine
 
 from ..options import Options, lattice, load, scipy_seconds, tangle, unseen
 from ..report import Row, digits, table

@@ -5,11 +5,12 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from scipy.sparse import csr_array, vstack
 
-from ...graph import Graph
 from ...kernels.jit import Flags, Floats, Ints
-from ..route_set import RouteSet
+from ...network.graph import Graph
+from ...routing.compiled.route_set import RouteSet
 
 
 class Columns(NamedTuple):
@@ -44,11 +45,12 @@ class Columns(NamedTuple):
         return cls(pair, csr_array((np.ones(len(links)), links, np.r_[0, ends]), shape=shape))
 
     @classmethod
-    def best(cls, graph: Graph, costs: Floats, wanted: Flags) -> Columns:
+    def best(cls, graph: Graph, costs: Floats, wanted: Flags, engine: str) -> Columns:
         """A best route for each ``wanted`` pair ``[classes, zones, zones]``."""
         within = np.eye(graph.num_zones, dtype=bool)
         none = RouteSet.empty(graph, len(costs))
-        found = none.search(costs, wanted & ~within, np.zeros(wanted.shape)).routes
+        nobody = torch.from_numpy(np.zeros(wanted.shape))
+        found = none.search(torch.from_numpy(costs), wanted & ~within, nobody, engine).routes
         staying = np.flatnonzero(wanted & within)
         return cls.of(found).joined(cls(staying, csr_array((len(staying), costs.size))))
 

@@ -14,7 +14,7 @@ from scipy.sparse import csr_array, vstack
 
 from ...kernels.jit import Floats, Ints
 from ...threads import check_interrupt
-from .program import Program, Solution
+from .program import Optimum, Program
 
 EXACT = 1e-14
 MOST_STEPS = 200
@@ -43,7 +43,7 @@ class _Iterate(NamedTuple):
 
 
 @np.errstate(all="ignore")  # without a feasible point the iterates blow up, and the best is kept
-def most_likely(program: Program, gamma: Floats) -> Solution:
+def most_likely(program: Program, gamma: Floats) -> Optimum:
     """Minimise the cost plus Σ γ d ln d, where d is each pair's trips and ``gamma`` its γ."""
     routes, size = len(program.costs), len(program.costs) + len(program.room)
     margin = 1 + float(gamma.max())
@@ -68,7 +68,7 @@ def most_likely(program: Program, gamma: Floats) -> Solution:
         now = now.moved(direction, min(SHORT * now.reach(direction), 1.0))
     spare, queues = best.amounts[routes:], best.margins[routes:]
     queues = np.where(spare < queues * (program.room + 1), queues, 0.0)
-    return Solution(best.amounts[:routes], queues, best.potentials)
+    return Optimum(best.amounts[:routes], queues, best.potentials)
 
 
 def _heaviest(pair: Ints, weight: Floats) -> Ints:
@@ -115,12 +115,12 @@ class _Newton:
     def direction(self, wanted: Floats) -> _Iterate:
         """The step that meets the conditions, and changes amount × margin by ``wanted``."""
         now, routes, bottlenecks = self.now, self.routes, len(self.program.room)
-        push = wanted[:routes] / now.amounts[:routes] - self.mispriced
+        saving = wanted[:routes] / now.amounts[:routes] - self.mispriced
         freed = wanted[routes:] / now.margins[routes:]
         unmet = self.unmet - np.r_[freed, np.zeros(len(now.potentials))]
         give = np.r_[now.amounts[routes:] / now.margins[routes:], np.zeros(len(now.potentials))]
-        trips, prices = self._response(push), np.zeros(len(unmet))
-        for _ in range(2):  # the second round mends the rounding of the first
+        trips, prices = self._response(saving), np.zeros(len(unmet))
+        for _ in range(2):  # the second round corrects the rounding of the first
             left = (self.rows @ trips - give * prices - unmet) * self.scale
             change = cho_solve(self.factor, left, check_finite=False) * self.scale
             trips, prices = trips - self._response(self.rows.T @ change), prices + change

@@ -8,15 +8,15 @@ import numpy as np
 import torch
 from scipy.sparse import csr_array, eye_array, kron
 
-from ...equilibrium import Equilibrium
+from ...demand.gravity import Gravity
 from ...kernels.jit import Flags, Floats, Ints
 from ...problem import Problem
-from ...routing import compiled
-from ...routing.compiled import as_array
-from ..measures import Judge
-from ..route_set import RouteSet
+from ...routing.compiled.best import as_array
+from ...routing.compiled.route_set import RouteSet
+from ...travellers import Travellers
+from ..loop import Point
 from .columns import Columns
-from .program import Program, Solution
+from .program import Optimum, Program
 
 TOLERANCE = 1e-10  # how far a flow may be over its link's room, as a share
 ROUNDING = 1e-13  # a route this close to the skim is a best route
@@ -29,28 +29,30 @@ class Pairs(NamedTuple):
         places: where they are in a flattened ``[classes, zones, zones]``.
         counts, totals: ``counts @ trips = totals``. In the two-stage model each pair counts
             towards its origin's total and its destination's, and otherwise towards its own.
+        gamma: each pair's dispersion in the two-stage model, or None.
     """
 
     places: Ints
     counts: csr_array
     totals: Floats
+    gamma: Floats | None = None
 
     @classmethod
-    def of(cls, problem: Problem) -> Pairs:
-        if not problem.two_stage:
-            demand = as_array(problem.demand)
+    def of(cls, travellers: Travellers) -> Pairs:
+        if travellers.fixed is not None:
+            demand = as_array(travellers.fixed)
             places = np.flatnonzero(demand)
             return cls(places, eye_array(len(places), format="csr"), demand.ravel()[places])
-        given = [c.totals for c in problem.classes if c.totals is not None]
-        ends = np.stack([[as_array(t[side]) for t in given] for side in (0, 1)])
-        allowed = np.stack([t.with_trips(problem.origins).numpy(force=True) for t in given])
+        given = [model for model in travellers.problem.models if isinstance(model, Gravity)]
+        ends = np.stack([[as_array(x.departures), as_array(x.arrivals)] for x in given], 1)
+        allowed = np.stack([model.support.numpy(force=True) for model in given])
         places = np.flatnonzero(allowed)
         user, origin, destination = np.unravel_index(places, allowed.shape)
-        zones = problem.network.num_zones
+        zones, gamma = ends.shape[-1], np.array([float(model.gamma) for model in given])
         rows = np.r_[user * zones + origin, (len(given) + user) * zones + destination]
         entries = np.ones(len(rows)), (rows, np.tile(np.arange(len(places)), 2))
         counts, totals = csr_array(entries, shape=(ends.size, len(places))), ends.ravel()
-        return cls(places, counts[totals > 0], totals[totals > 0])
+        return cls(places, counts[totals > 0], totals[totals > 0], gamma[user])
 
 
 class Master:
@@ -62,16 +64,15 @@ class Master:
         trip, cost: the units of the programs.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        network = problem.network
-        self.problem, self.graph, self.pairs = problem, network._graph, Pairs.of(problem)
-        self.judge = Judge(problem)
+    def __init__(self, problem: Problem, engine: str) -> None:
+        network, self.travellers = problem.network, Travellers(problem, engine)
+        self.problem, self.graph, self.pairs = problem, network._graph, Pairs.of(self.travellers)
         self.shape = (len(problem.classes), network.num_zones, network.num_zones)
         self.free_flow = as_array(network.free_flow_time + problem.fixed_costs)
         self.room = as_array(network.capacity - network.background)
         self.watched, self.passes = np.zeros(network.num_links, bool), 0
         self.columns = self._best(self.free_flow, self.pairs.places)
-        self.total_trips = self.pairs.totals.sum() / (2 if problem.two_stage else 1)
+        self.total_trips = self.pairs.totals.sum() / (1 if self.pairs.gamma is None else 2)
         self.trip = _unit(self.total_trips, len(self.pairs.places))
         self.cost = _unit(self.route_costs(self.free_flow).sum(), len(self.pairs.places))
 
@@ -80,22 +81,22 @@ class Master:
         """Each route's pair, counted from 0."""
         return np.searchsorted(self.pairs.places, self.columns.pair)
 
-    def resume(self, start: Equilibrium) -> None:
+    def resume(self, start: Point) -> None:
         """Adopt the routes of an earlier result that are still of use, and its full links."""
-        if isinstance(routes := start._state, RouteSet) and routes.classes == self.shape[0]:
+        if isinstance(routes := start.state, RouteSet) and routes.classes == self.shape[0]:
             old = Columns.of(routes)
             usable = np.isfinite(old.links @ self.free_flow.ravel())
             self.columns = self.columns.joined(
                 old.only(usable & np.isin(old.pair, self.pairs.places))
             )
-        self.watched |= as_array(start.flows) >= 0.99 * self.room
+        self.watched |= as_array(start.flows.sum(0)) >= 0.99 * self.room
 
     def at_free_flow(self) -> Floats:
         """The trips by route if no link were full: each pair's first route takes them all."""
         wanted = self.pairs.totals
-        if self.problem.two_stage:
-            skims = torch.from_numpy(self.skim(self.free_flow)).to(self.problem.network.device)
-            wanted = as_array(self.judge.distribute(skims)).ravel()[self.pairs.places]
+        if self.pairs.gamma is not None:
+            skims = torch.from_numpy(self.skim(self.free_flow))
+            wanted = as_array(self.travellers.demand(skims)).ravel()[self.pairs.places]
         trips = wanted[self.pair]
         trips[len(wanted) :] = 0
         return trips
@@ -112,11 +113,11 @@ class Master:
             room=self.room[self.watched] / self.trip,
         )
 
-    def unscaled(self, solution: Solution) -> tuple[Floats, Floats]:
+    def unscaled(self, solution: Optimum) -> tuple[Floats, Floats]:
         """The trips on each route and the queue on each link, in the problem's own units."""
         trips, queues = self.trip * solution.trips, np.zeros_like(self.room)
         queues[self.watched] = self.cost * solution.queues
-        if not self.problem.two_stage:
+        if self.pairs.gamma is None:
             # HiGHS meets each pair's trips only to its tolerance, and may overlook the tiniest.
             pair = self.pair
             trips = trips + (np.bincount(pair, trips) == 0)[pair]
@@ -140,7 +141,7 @@ class Master:
 
     def skim(self, costs: Floats) -> Floats:
         self.passes += len(costs)
-        return np.stack([compiled.skim(self.graph, torch.from_numpy(c)).numpy() for c in costs])
+        return self.travellers.skims(torch.from_numpy(costs)).numpy()
 
     def extend(self, costs: Floats, skims: Floats, overfilled: Flags) -> bool:
         """Add the best routes and the overfilled links, and say whether any was new."""
@@ -157,7 +158,7 @@ class Master:
         self.passes += len(costs)
         wanted = np.zeros(self.shape, bool)
         wanted.flat[places] = True
-        return Columns.best(self.graph, costs, wanted)
+        return Columns.best(self.graph, costs, wanted, self.travellers.engine)
 
 
 def _unit(total: float, count: int) -> float:

@@ -1,7 +1,5 @@
 """The problem on the routes and bottlenecks found so far, and its solution by HiGHS."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -33,7 +31,7 @@ class Program(NamedTuple):
     room: Floats
 
 
-class Solution(NamedTuple):
+class Optimum(NamedTuple):
     """The trips on each route, and the multipliers of the bottlenecks and of the totals."""
 
     trips: Floats
@@ -42,7 +40,7 @@ class Solution(NamedTuple):
     overload: float = 0.0
 
 
-def cheapest(program: Program, stretch: Floats | None = None) -> Solution | None:
+def cheapest(program: Program, stretch: Floats | None = None) -> Optimum | None:
     """The solution of least cost, or None if HiGHS finds none.
 
     With ``stretch``, each bottleneck may take that much more for each unit of overload, and each
@@ -67,4 +65,4 @@ def cheapest(program: Program, stretch: Floats | None = None) -> Solution | None
         return None
     trips[free], potentials = answer.x[:-1].clip(min=0), np.zeros(len(totals))
     potentials[asked] = answer.eqlin.marginals
-    return Solution(trips, (-answer.ineqlin.marginals).clip(min=0), potentials, answer.x[-1])
+    return Optimum(trips, (-answer.ineqlin.marginals).clip(min=0), potentials, answer.x[-1])

@@ -1,0 +1,66 @@
+"""The problems of duals that 0.1.0 pickled, and of results that were stored without theirs."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from .. import problem as problem_module
+from ..demand.base import DemandModel
+from ..demand.fixed import Fixed
+from ..demand.gravity import Gravity
+from ..equilibrium import Equilibrium
+from ..inputs import mapped
+from ..network import FACTORS
+from ..origins import Origins
+from ..problem import Problem, Segment
+from ..routing.models import BestRoutes, LogitRoutes, RouteModel
+from . import Record
+
+vars(problem_module).update(Totals=Record, Travellers=Record)  # a pickled dual names them there
+
+
+def upgraded(state: dict[str, Any]) -> dict[str, Any]:
+    """A pickled dual's attributes, in today's form."""
+    if "_settings" not in state:
+        return state
+    old, engine = state["_exact"], state["_settings"].engine
+    (name, fixed_cost, pce, demand, totals, _), origins = old.classes[0].values, old.origins
+    model = Gravity(*totals.values, origins=origins) if totals else Fixed(demand, origins=origins)
+    routes = _route_model(vars(old))
+    segment = Segment(name, model, fixed_cost, pce)
+    problem = Problem(old.network, (segment,), routes, old.system_optimum, old.shard)
+    gone = ("_settings", "_origins", "_gamma", "_shares", "_barred")
+    return {k: x for k, x in state.items() if k not in gone} | {
+        "_exact": problem,
+        "_engine": engine,
+    }
+
+
+def problem_of(result: Equilibrium) -> Problem:
+    """One result's problem, on the CPU. Format 1 holds none, but enough to state it again."""
+    network = mapped(result.network, lambda x: x.tensor.detach()).to("cpu", torch.float64)
+    if result._problem is not None:
+        return replace(result._problem.to("cpu"), network=network)
+    result = result._mapped(lambda x, _: x.detach().to("cpu", torch.float64))
+    settings, origins, classes = result.settings, Origins(network.num_zones), []
+    parts: dict[Any, Any] = {**result.classes} or {None: result}
+    for name, part in parts.items():
+        pce = part.pce if name else result.flows.new_ones(())
+        model: DemandModel = Fixed(trips := part.demand * pce, origins=origins)
+        if settings["model"] == "two-stage":
+            # The gravity model sends trips wherever it may, so they show which pairs were allowed.
+            gamma = trips.new_tensor(settings.get(f"gamma_{name}", settings["gamma"]))
+            model = Gravity(trips.sum(1), trips.sum(0), gamma, trips > 0, origins=origins)
+        factors = [pce.new_tensor(settings[k]) for x in FACTORS if (k := f"{x}_{name}") in settings]
+        fixed_cost = part.costs - result.times if name else network.fixed_cost
+        classes.append(Segment(name, model, fixed_cost, pce, torch.float64, *factors))
+    return Problem(network, tuple(classes), _route_model(settings), settings["system_optimum"])
+
+
+def _route_model(options: Mapping[str, Any]) -> RouteModel:
+    if not (gamma := options["route_gamma"]):
+        return BestRoutes()
+    gamma = torch.as_tensor(gamma, dtype=torch.float64)
+    return LogitRoutes(gamma, options["route_set"], options["max_links"])

@@ -1,0 +1,89 @@
+"""How the gravity model's trips and potentials respond to its costs and totals."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from ...linalg import TINY
+from .feasibility import groups
+from .hessian import ArrivalsHessian
+
+if TYPE_CHECKING:
+    from .model import Gravity
+
+
+class GravityJacobian:
+    """The symmetric map ``(d_costs, d_departures, d_arrivals) -> (d_trips, dλ, dμ)``.
+
+    As in the solve, arrivals are scaled to the departures within each group of zones that trips
+    connect. A zone without trips has the derivative from above: its first trips spread as the
+    other zones' potentials direct. Given ``d_costs`` alone, it gives ``d_trips`` alone.
+    """
+
+    def __init__(self, model: Gravity, costs: Tensor, trips: Tensor) -> None:
+        self.model, self.costs, self.trips = model, costs, trips
+        self.hessian = ArrivalsHessian(trips, model.origins.sum(trips.sum(0)), model.origins, 1e-13)
+        self.going = trips / trips.sum(1, keepdim=True).clamp(min=TINY)  # each origin's next trip
+        self.group: Tensor | None = None
+
+    def __call__(self, d_costs: Tensor, *d_totals: Tensor) -> tuple[Tensor, ...]:
+        if d_totals:
+            return self._with_totals(d_costs, *d_totals)
+        d_mu = self.hessian.solve(self.model.origins.sum(self._within_rows(d_costs).sum(0)))
+        return (self._within_rows(d_mu - d_costs).div_(self.model.gamma),)
+
+    def _within_rows(self, d_logits: Tensor) -> Tensor:
+        """γ × the change in the trips when only the departures are held."""
+        return (d_logits - (self.going * d_logits).sum(1, keepdim=True)).mul_(self.trips)
+
+    def _with_totals(
+        self, d_costs: Tensor, d_departures: Tensor, d_arrivals: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        if self.group is None:
+            self._prepare()
+        trips, gamma = self.trips, self.model.gamma
+        first_arrivals = self.coming * d_arrivals[self.empty]
+        d_departures = d_departures - first_arrivals.sum(1)
+
+        # Let each origin meet its departures, and see what the arrivals then lack.
+        d_means = (self.going * d_costs).sum(1)
+        lacking = d_arrivals * self.receives - d_departures @ self.going
+        lacking = gamma * lacking + (trips * d_costs).sum(0) - d_means @ trips
+        d_mu = self.hessian.solve(lacking - self.weights * self._group_sums(lacking))
+        d_mu = (d_mu - self._group_sums(self.weights * d_mu)) * self.receives
+        d_lambda = d_means - self.going @ d_mu
+
+        d_trips = (d_lambda[:, None] + d_mu - d_costs).mul_(trips).div_(gamma)
+        d_trips.addcmul_(self.going, d_departures[:, None])
+        d_trips.index_add_(1, self.empty, first_arrivals)
+        d_lambda += (gamma * d_departures / self.model.departures).where(self.sends, 0.0)
+        d_mu[self.empty] = (self.coming * (d_costs[:, self.empty] - d_lambda[:, None])).sum(0)
+        return d_trips, d_lambda, d_mu
+
+    def _prepare(self) -> None:
+        """Find the groups of zones, and where each empty zone's first trips go or come from."""
+        model, costs = self.model, self.costs
+        self.sends, self.receives = model.departures > 0, model.arrivals > 0
+        self.empty, self.coming = (~self.receives).nonzero().flatten(), self.trips[:, :0]
+        if len(self.empty) or not self.sends.all():
+            (furness := model.function())(costs)
+            leaving, arriving = furness.multipliers
+            going = _shares(arriving - costs, model.pairs & self.receives, model.gamma)
+            coming = _shares(leaving - costs.T, model.pairs.T & self.sends, model.gamma)
+            self.going = torch.where(self.sends[:, None], self.going, going)
+            self.coming = coming[self.empty].T
+        self.group = groups(model.support, model.origins)[1]
+        self.weights = model.arrivals / self._group_sums(model.arrivals).clamp(min=TINY)
+
+    def _group_sums(self, values: Tensor) -> Tensor:
+        """For each destination, the sum of the values in its group."""
+        assert self.group is not None
+        return values.new_zeros(2 * len(values)).index_add_(0, self.group, values)[self.group]
+
+
+def _shares(utilities: Tensor, allowed: Tensor, gamma: Tensor) -> Tensor:
+    """Each row's logit shares, or zeros where it has no choice."""
+    return torch.where(allowed, utilities / gamma, -torch.inf).softmax(1).nan_to_num(0.0)

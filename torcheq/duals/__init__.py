@@ -1,0 +1,1 @@
+"""The dual objective, its conjugates, and primal recovery."""

@@ -1,0 +1,123 @@
+"""The links' side of the dual: σ*, its slope and its proximal step."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..delays import BPR, HardCapacity
+from ..linalg import tangent
+from ..network.congestion import Congestion
+
+
+class Conjugate:
+    """σ*(t) = max over f ≥ 0 of t·f − σ(f), where σ is the integral of a link's perceived time.
+
+    This class serves any delay function, by bisection. Make one with :func:`conjugate`.
+
+    Attributes:
+        lowest: each link's time without assigned flow, t̄ in the paper.
+        varies: the links that may take longer. On the others σ* is infinite above ``lowest``.
+    """
+
+    def __init__(self, congestion: Congestion, trips: float) -> None:
+        self.congestion, self.trips = congestion, trips
+        self.lowest = congestion.perceived(torch.zeros_like(congestion.network.capacity))
+        self.varies = congestion.network.capacity.isfinite() & self._responds()
+
+    def __call__(self, times: Tensor) -> Tensor:
+        """σ* of each link, with two derivatives in every mode: the flow, and 1 / τ′."""
+        flows = self.flow_at(times.detach())
+        slope = self.congestion.slope(flows)
+        curvature = tangent(times).square() / (
+            2 * slope.where((flows > 0) & (slope > 0), torch.inf)
+        )
+        return flows * times - self.congestion.integral(flows) + curvature
+
+    def project(self, times: Tensor) -> Tensor:
+        """The nearest times at which σ* is finite and none is below ``lowest``."""
+        return torch.where(~self.varies | (times < self.lowest), self.lowest, times)
+
+    def flow_at(self, times: Tensor) -> Tensor:
+        """The flow at which each link takes this time, f(t)."""
+        return torch.where(self.varies & (times > self.lowest), self._flow_at(times), 0.0)
+
+    def prox(self, times: Tensor, step: float) -> Tensor:
+        """argmin over t ≥ t̄ of σ*(t) + (t − times)² / (2·step)."""
+        return self.project(torch.where(times > self.lowest, self._prox(times, step), times))
+
+    def _responds(self) -> Tensor:
+        network = self.congestion.network
+        return network.delay._varies(network)
+
+    def _flow_at(self, times: Tensor) -> Tensor:
+        return self._root(times, 0.0)
+
+    def _prox(self, times: Tensor, step: float) -> Tensor:
+        return times - step * self._root(times, step)
+
+    def _root(self, times: Tensor, step: float) -> Tensor:
+        """The flow at which time + step·flow = ``times``, by bisection in its logarithm."""
+        width = 60.0
+        flows = torch.full_like(times, self.trips * math.exp(12 - width))
+        for _ in range(52):
+            width /= 2
+            more = flows * math.exp(width)
+            flows = torch.where(self.congestion.perceived(more) + step * more <= times, more, flows)
+        return flows
+
+
+class _Power(Conjugate):
+    """BPR, where the perceived time is t̄ + rise·(flow / capacity)^β, background included."""
+
+    def __init__(self, congestion: Congestion, trips: float) -> None:
+        super().__init__(congestion, trips)
+        network = congestion.network
+        rise = network.free_flow_time * network.alpha
+        if congestion.system_optimum:
+            rise = rise * (network.beta + 1)
+        self.rise, self.beta, self.capacity = (
+            torch.where(self.varies, x, 1.0) for x in (rise, network.beta, network.capacity)
+        )
+
+    def _flow_at(self, times: Tensor) -> Tensor:
+        network = self.congestion.network
+        ratio = ((times - network.free_flow_time) / self.rise) ** (1 / self.beta)
+        return self.capacity * ratio - network.background
+
+    def _prox(self, times: Tensor, step: float) -> Tensor:
+        # Solve curved·x^β + straight·x = 1 for the ratio x. In ln x the logarithm of the left side
+        # is convex and nearly two straight lines, so Newton's method needs only a few steps.
+        network, beta = self.congestion.network, self.beta
+        scale = times - network.free_flow_time + step * network.background
+        curved, straight = (self.rise / scale).log(), (step * self.capacity / scale).log()
+        log_ratio = -torch.maximum(curved / beta, straight)
+        for _ in range(6):
+            first, second = curved + beta * log_ratio, straight + log_ratio
+            slope = 1 + (beta - 1) * (first - second).sigmoid()
+            log_ratio = log_ratio - torch.logaddexp(first, second) / slope
+        return network.free_flow_time + self.rise * (beta * log_ratio).exp()
+
+
+class _Queue(Conjugate):
+    """Hard capacities, where σ*(t) = capacity·(t − t̄)."""
+
+    def _responds(self) -> Tensor:
+        return torch.ones_like(self.lowest, dtype=torch.bool)
+
+    def flow_at(self, times: Tensor) -> Tensor:
+        network = self.congestion.network
+        return torch.where(self.varies, network.capacity - network.background, 0.0)
+
+    def _prox(self, times: Tensor, step: float) -> Tensor:
+        return times - step * self.flow_at(times)
+
+
+def conjugate(congestion: Congestion, trips: float) -> Conjugate:
+    """σ* for these links, in closed form where there is one. ``trips`` is the scale of flows."""
+    network = congestion.network
+    if isinstance(network.delay, HardCapacity):
+        return _Queue(congestion, trips)
+    if type(network.delay) is BPR and not (congestion.system_optimum and network.background.any()):
+        return _Power(congestion, trips)
+    return Conjugate(congestion, trips)

@@ -1,0 +1,1 @@
+"""Shortest paths and sums over walks."""

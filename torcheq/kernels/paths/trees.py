@@ -1,0 +1,105 @@
+"""One origin's best routes, read back from its distances only as far as they are needed."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..jit import Floats, Indices, Ints, hot, inline, inner, int64
+from .distances import Roads
+
+# A link is flat if it costs less than this share of the distance to its head. Stepping back over
+# any other link certainly comes closer to the origin, so only flat links can lead in a circle.
+FLAT = 1e-10
+# A link is tight if going by it is no more than this share longer than the best route. The
+# sweeps add costs in another order than a route does, so the two differ by rounding.
+TIGHT = 1e-13
+
+UNSEEN, ROOT = -1, -2
+
+
+class Tree(NamedTuple):
+    """The part of a shortest-path tree that is known so far.
+
+    Attributes:
+        entry: the link that each node is reached by, or UNSEEN, or ROOT at the origin.
+        order: the first ``size[0]`` are the known nodes, each after the one it is reached from.
+        queue, via: scratch for crossing flat links.
+    """
+
+    entry: Ints
+    order: Indices
+    size: Ints
+    queue: Indices
+    via: Ints
+
+
+@inner
+def new_tree(roads: Roads) -> Tree:
+    nodes = len(roads.entering.first) - 1
+    entry, via, size = np.empty(nodes, np.int64), np.empty(nodes, np.int64), np.empty(1, np.int64)
+    entry[:], via[:], size[0] = UNSEEN, UNSEEN, 0
+    return Tree(entry, np.empty(nodes, np.uint32), size, np.empty(nodes, np.uint32), via)
+
+
+@inline
+def plant(tree: Tree, origin: int) -> None:
+    """Forget the tree, and begin one at another origin."""
+    for place in range(tree.size[0]):
+        tree.entry[tree.order[place]] = UNSEEN
+    tree.entry[origin], tree.order[0], tree.size[0] = ROOT, origin, 1
+
+
+@hot
+def grow(tree: Tree, roads: Roads, costs: Floats, distance: Floats, zones: Indices) -> None:
+    """Extend the tree to some zones, all at a finite ``distance``."""
+    size = tree.size[0]
+    for zone in zones:
+        node, low = roads.destinations[zone], size
+        while tree.entry[node] == UNSEEN:
+            link = _steep_entry(roads, costs, distance, node)
+            if link == UNSEEN:
+                link = _flat_entry(tree, roads, costs, distance, node)
+            tree.entry[node], tree.order[size] = link, node
+            node, size = roads.tail[link], size + 1
+        for step in range((size - low) >> 1):  # the branch was found from its tip
+            near, far = low + step, size - 1 - step
+            tree.order[near], tree.order[far] = tree.order[far], tree.order[near]
+    tree.size[0] = size
+
+
+@inline
+def _steep_entry(roads: Roads, costs: Floats, distance: Floats, node: int) -> int:
+    """The best of the tight links into a node that are not flat, or UNSEEN."""
+    entering, flat = roads.entering, FLAT * distance[node]
+    best, least = int64(UNSEEN), distance[node] * (1 + TIGHT)
+    for place in range(entering.first[node], entering.first[node + 1]):
+        link = entering.arc[place]
+        through = distance[entering.node[place]] + costs[link]
+        better = (through < least) & (costs[link] > flat)
+        best, least = (int64(link), through) if better else (best, least)
+    return best
+
+
+@hot
+def _flat_entry(tree: Tree, roads: Roads, costs: Floats, distance: Floats, start: int) -> int:
+    """The last link of the way into ``start`` that has the fewest flat links in a row."""
+    entering, found = roads.entering, int64(UNSEEN)
+    tree.queue[0], tree.via[start] = start, ROOT
+    done, size = 0, 1
+    while found == UNSEEN and done < size:
+        node = tree.queue[done]
+        for place in range(entering.first[node], entering.first[node + 1]):
+            link, before = int64(entering.arc[place]), entering.node[place]
+            tight = distance[before] + costs[link] <= distance[node] * (1 + TIGHT)
+            if tight and tree.via[before] == UNSEEN:
+                tree.queue[size], tree.via[before] = before, tree.via[node] if done else link
+                size += 1
+                if tree.entry[before] == ROOT or _steep_entry(roads, costs, distance, before) >= 0:
+                    found = tree.via[before]
+                    break
+        done += 1
+    for place in range(size):
+        tree.via[tree.queue[place]] = UNSEEN
+    if found == UNSEEN:
+        raise ArithmeticError("A best route could not be traced back to its origin.")
+    return found

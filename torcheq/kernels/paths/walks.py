@@ -1,0 +1,138 @@
+"""Sums over walks, as sweeps along a list of arcs.
+
+A walk's weight exp(−cost / γ̃) underflows from cost / γ̃ = 745, which real networks pass. So weights
+carry an integer exponent of their own. Once an origin's sums are known, every other table is kept
+in units of their powers of two, and is then plain floats. Tables are ``[nodes, lanes]``.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..jit import Floats, Indices, Ints, inline, kernel, uint32
+from .customization import Rows
+
+NOTHING = -(2**60)  # the exponent of a weight of 0
+SMALLEST_PIVOT = 1e-9  # anything less is 0 but for rounding
+
+
+class Wide(NamedTuple):
+    """The numbers ``mantissa × 2 ** exponent``."""
+
+    mantissa: Floats
+    exponent: Ints
+
+
+class Arcs(NamedTuple):
+    """Arcs in the order of a sweep, each with the place of its weight."""
+
+    tail: Indices
+    head: Indices
+    place: Indices
+
+
+@kernel
+def weigh(arcs: Arcs, weights: Wide, sums: Wide) -> None:
+    """Add each arc's weight times the sums at its tail to those at its head."""
+    mantissas, exponents = sums
+    for arc in range(len(arcs.tail)):
+        tail, head, place = arcs.tail[arc], arcs.head[arc], arcs.place[arc]
+        mantissa, exponent = weights.mantissa[place], weights.exponent[place]
+        for lane in range(mantissas.shape[1]):
+            mantissas[head, lane], exponents[head, lane] = _add(
+                mantissas[head, lane],
+                exponents[head, lane],
+                mantissa * mantissas[tail, lane],
+                exponent + exponents[tail, lane],
+            )
+
+
+@kernel
+def spread(
+    arcs: Arcs, weights: Wide, units: Ints, source: Floats, target: Floats, back: bool
+) -> None:
+    """As :func:`weigh` for plain tables, which may be one; or with ``back``, its transpose."""
+    count = len(arcs.tail)
+    for step in range(count):
+        arc = np.uint64(count - 1 - step if back else step)
+        tail, head, place = arcs.tail[arc], arcs.head[arc], arcs.place[arc]
+        mantissa, exponent = weights.mantissa[place], weights.exponent[place]
+        start, end = (head, tail) if back else (tail, head)
+        for lane in range(units.shape[1]):
+            scale = _power(exponent + units[tail, lane] - units[head, lane])
+            target[end, lane] += mantissa * scale * source[start, lane]
+
+
+@kernel
+def carry(
+    arcs: Arcs, weights: Wide, units: Ints, before: Floats, after: Floats, flows: Floats
+) -> None:
+    """Add to ``flows[place]`` what comes before each arc, times its weight and what comes after."""
+    for arc in range(len(arcs.tail)):
+        tail, head, place = arcs.tail[arc], arcs.head[arc], arcs.place[arc]
+        exponent, total = weights.exponent[place], 0.0
+        for lane in range(units.shape[1]):
+            scale = _power(exponent + units[tail, lane] - units[head, lane])
+            total += before[tail, lane] * scale * after[head, lane]
+        flows[place] += weights.mantissa[place] * total
+
+
+@kernel
+def eliminate(rows: Rows, links: Wide, up: Wide, down: Wide, loops: Wide) -> bool:
+    """Gaussian elimination of I − W along a contraction hierarchy, as ``customize`` goes.
+
+    It fills in the weights of the arcs, and of the ``loops``: the walks from each node back to it.
+    Returns whether the walks converge, which they do if and only if every pivot is above 0.
+    """
+    leaving, earlier, later = rows
+    pivots = np.empty(len(loops.mantissa))
+    sums = Wide(np.empty(len(pivots)), np.empty(len(pivots), np.int64))
+    sums.mantissa[:], sums.exponent[:] = 0.0, NOTHING
+    for node in range(len(pivots)):
+        for place in range(leaving.first[node], leaving.first[node + 1]):
+            link = leaving.arc[place]
+            _increase(sums, leaving.node[place], links.mantissa[link], links.exponent[link])
+        for place in range(earlier.first[node], earlier.first[node + 1]):
+            via = earlier.node[place]
+            mantissa, exponent = sums.mantissa[via], sums.exponent[via]
+            for onward in range(later.first[via], later.first[via + 1]):
+                product = mantissa * up.mantissa[onward], exponent + up.exponent[onward]
+                _increase(sums, later.node[onward], *product)
+            _move(sums, via, pivots[via], down, earlier.arc[place])
+        pivots[node] = 1.0 - sums.mantissa[node] * _power(sums.exponent[node])
+        if not pivots[node] > SMALLEST_PIVOT:
+            return False
+        _move(sums, uint32(node), pivots[node], loops, uint32(node))
+        for place in range(later.first[node], later.first[node + 1]):
+            _move(sums, later.node[place], pivots[node], up, uint32(place))
+    return True
+
+
+@inline
+def _increase(sums: Wide, node: int, mantissa: float, exponent: int) -> None:
+    sums.mantissa[node], sums.exponent[node] = _add(
+        sums.mantissa[node], sums.exponent[node], mantissa, exponent
+    )
+
+
+@inline
+def _move(sums: Wide, node: int, pivot: float, weights: Wide, place: int) -> None:
+    """Make a finished sum, over a pivot, into a weight, and clear it for the next row."""
+    weights.mantissa[place], sums.mantissa[node] = sums.mantissa[node] / pivot, 0.0
+    weights.exponent[place], sums.exponent[node] = sums.exponent[node], NOTHING
+
+
+@inline
+def _add(mantissa: float, exponent: int, other: float, other_exponent: int) -> tuple[float, int]:
+    """The sum of two wide numbers, with its mantissa between 1 and 2."""
+    top = max(exponent, other_exponent)
+    total = mantissa * _power(exponent - top) + other * _power(other_exponent - top)
+    excess: Any = (np.float64(total).view(np.int64) >> 52) - 1023
+    return total * _power(-excess), max(top + excess, NOTHING)
+
+
+@inline
+def _power(exponent: int) -> float:
+    """2 ** exponent. What is too small to matter is 0, since subnormal numbers are slow."""
+    bits = (min(exponent, 500) + 1023) << 52 if exponent > -200 else 0
+    return np.int64(bits).view(np.float64)

@@ -1,0 +1,1 @@
+"""Storing, revising and balancing the routes in use."""

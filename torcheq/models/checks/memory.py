@@ -1,0 +1,64 @@
+"""Refusing at once a problem that cannot fit in memory."""
+
+import contextlib
+import ctypes
+import functools
+import math
+import os
+import sys
+from pathlib import Path
+
+from ...errors import InputError
+from ...problem import Problem
+
+# Bytes for each class: the matrices for each pair of zones, and the routes for each pair with
+# trips. A large congested city can need three times as much for its routes.
+FIXED_BYTES, ELASTIC_BYTES, ROUTE_BYTES = 48, 120, 280
+
+
+def require_memory(problem: Problem, keeps_routes: bool) -> None:
+    zones, limit = problem.network.num_zones, memory_limit()
+    pairs = len(problem.origins.rows) * zones * len(problem.classes)
+    needed = pairs * (ELASTIC_BYTES if problem.elastic else FIXED_BYTES)
+    if keeps_routes and needed <= limit < needed + pairs * ROUTE_BYTES:  # counting is worth it
+        needed += ROUTE_BYTES * sum(int(model.support.count_nonzero()) for model in problem.models)
+    elif keeps_routes:
+        needed += ROUTE_BYTES * pairs
+    if needed > limit:
+        raise InputError(
+            f"This problem, with {zones:,} zones, needs about {needed / 1e9:,.1f} GB of memory, "
+            f"but only {limit / 1e9:,.1f} GB can be had. Merge zones, or use a larger machine."
+        )
+
+
+def memory_limit() -> float:
+    """The least of the machine's memory, its container's and this process's, where known."""
+    limits = [math.inf]
+    if sys.platform == "win32":
+        status = (ctypes.c_uint64 * 8)(64)  # MEMORYSTATUSEX: its size, then the physical memory
+        ctypes.windll.kernel32.GlobalMemoryStatusEx(status)
+        limits.append(status[1])
+    with contextlib.suppress(AttributeError, ImportError, OSError, ValueError):
+        import resource
+
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    for file in _cgroup_files():
+        with contextlib.suppress(OSError, ValueError):  # absent, or "max"
+            limits.append(int(file.read_text()))
+    return min(limit for limit in limits if limit > 0)
+
+
+@functools.cache
+def _cgroup_files() -> list[Path]:
+    """Where Linux limits this process's control group and those above it, in versions 2 and 1."""
+    groups = ["0::/", "0:memory:/"]  # a container sees its own group as the root
+    with contextlib.suppress(OSError, ValueError):
+        groups += Path("/proc/self/cgroup").read_text().splitlines()
+    files = set()
+    for _, controllers, group in (line.split(":", 2) for line in groups):
+        if not controllers or "memory" in controllers.split(","):
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            own = Path(group.lstrip("/"), name)
+            files |= {Path("/sys/fs/cgroup", controllers, above, name) for above in own.parents}
+    return [*filter(os.path.exists, files)]

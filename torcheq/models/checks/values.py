@@ -1,0 +1,87 @@
+"""Checks on the values of one sample, which make it fit for a solver."""
+
+import warnings
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ...demand.fixed import Fixed
+from ...equilibrium import Equilibrium
+from ...errors import InputError, InputWarning, require_positive, some
+from ...inputs import inputs_of
+from ...network import FACTORS, Network, link_faults, name_link
+from ...problem import Problem, Segment
+from ...routing.router import Router
+from ...solvers.loop import Settings
+from ...solvers.stable.phase_one import require_capacity
+from .memory import require_memory
+from .shards import require_one_problem
+
+
+def checked(
+    problem: Problem, settings: Settings, start: Equilibrium | None = None
+) -> tuple[Problem, float]:
+    """A copy of one detached float64 sample, fit for a solver, and the vehicle trips dropped."""
+    origins = problem.origins
+    if problem.shard is not None:
+        require_one_problem(problem, settings, start)
+    with origins.together():
+        require_memory(problem, keeps_routes=settings.method == "routes")
+    # Derivatives and analyses come later, when the user's tensors may have been changed in place.
+    problem = problem.with_inputs(x.tensor.clone() for x in problem.inputs())
+    _check_network(network := problem.network)
+    for name, value, _ in inputs_of(problem.routes):
+        require_positive(name, value)
+    if start is not None and not network._graph.matches(start.network._graph):
+        raise InputError("start was solved on another graph: its links or zones differ.")
+    if start is not None and start.demand.shape[-2] != len(origins.rows):
+        raise InputError("start holds the rows of other origins. Shard both solves, or neither.")
+    models, dropped = [], 0.0
+    for segment in problem.classes:
+        if segment.name:
+            _check_class(network, segment)
+        router = Router(network, problem.routes, settings.engine, origins, segment.fixed_cost)
+        routed = router.reachable(segment.fixed_cost.isinf())
+        model = segment.model.checked(routed, network.zone_ids, segment.owner)
+        if isinstance(model, Fixed) and not (origins.ranks == 1 and routed.all()):
+            dropped += _unrouted(network, segment, ~routed * model.demand, settings.unreachable)
+            model = replace(model, demand=routed * model.demand)
+        models.append(model)
+    problem = problem.with_models(models)
+    if problem.hard_capacity and settings.method != "column-generation":  # which proves it itself
+        require_capacity(problem)
+    return problem, dropped
+
+
+def _check_network(network: Network) -> None:
+    for name in FACTORS:
+        if not abs(factor := float(getattr(network, name))) < torch.inf:
+            raise InputError(f"{name} is {factor:g}. It must be a finite number.")
+    for link, fault in link_faults(network):
+        raise InputError(f"{name_link(network, link)} {fault}")
+
+
+def _check_class(network: Network, segment: Segment) -> None:
+    require_positive(f"pce{segment.owner}", segment.pce)
+    cost = network.delay.time(network, network.background) + segment.fixed_cost
+    for link in (~(cost >= 0)).nonzero()[:1].flatten().tolist():
+        raise InputError(
+            f"{name_link(network, link)} costs {cost[link].item():g} when empty, with the toll "
+            f"and distance factors{segment.owner}. A cost must be a number, 0 or more."
+        )
+
+
+def _unrouted(network: Network, segment: Segment, trips: Tensor, unreachable: str) -> float:
+    """Report the trips that have no route, and count their vehicles."""
+    origins, ids, pairs = segment.model.origins, network.zone_ids, trips.nonzero()
+    if not (count := sum(origins.collect(len(pairs)))):
+        return 0.0
+    lost = (origins.sum(trips.sum()) / segment.pce).item()
+    own = [f"zone {ids[origins.rows[i]]} to zone {ids[j]}" for i, j in pairs[:5].tolist()]
+    named = some([name for names in origins.collect(own) for name in names], count)
+    what = f"{lost:,.6g} trips{segment.owner} have no route: {named}."
+    if unreachable == "error":
+        raise InputError(f'{what} Connect those zones, or pass unreachable="drop".')
+    warnings.warn(f"{what} They were dropped.", InputWarning, stacklevel=2)
+    return lost

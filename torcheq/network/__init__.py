@@ -1,0 +1,5 @@
+"""The road network, its routing graph, and its link times as a solve meets them."""
+
+from .network import FACTORS, LINK_FIELDS, Network, link_faults, name_link, require_network
+
+__all__ = ["FACTORS", "LINK_FIELDS", "Network", "link_faults", "name_link", "require_network"]

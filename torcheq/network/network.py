@@ -1,0 +1,237 @@
+"""The road network."""
+
+from __future__ import annotations
+
+import dataclasses
+import warnings
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from ..delays import BPR, Delay
+from ..errors import InputError, InputWarning, some
+from ..inputs import as_floats, by_label
+from ..pytrees import pytree, snapshot
+from .graph import Graph
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+LINK_FIELDS = ("free_flow_time", "capacity", "alpha", "beta", "toll", "length", "background")
+FACTORS = ("toll_factor", "distance_factor")
+_TOPOLOGY = ("tail", "head", "zone_nodes", "closed")
+
+
+@pytree(fixed=(*_TOPOLOGY, "coordinates"))
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Network:
+    """Nodes, one-way links and zones. It is immutable: make variants with :meth:`replace`.
+
+    A link's cost is its time, plus ``toll_factor`` × toll, plus ``distance_factor`` × length.
+    The fields from ``free_flow_time`` to ``background`` may have leading batch dimensions.
+
+    Attributes:
+        tail, head: the nodes that each link leaves and enters, counted from 0, ``[links]``.
+        zone_nodes: each zone's node, ``[zones]``.
+        closed: the nodes that a route may start or end at but not pass, ``[nodes]``.
+        free_flow_time, capacity, alpha, beta: the parameters of ``delay``, ``[..., links]``.
+        toll, length, toll_factor, distance_factor: the rest of a link's cost.
+        background: fixed flow that slows each link but is not assigned, ``[..., links]``.
+        node_ids, zone_ids, link_ids: the user's own labels.
+        link_type: a label for each link, which ``delays.ByType`` looks up.
+        allowed_uses: for each link, the names of the user classes that may use it (None: all).
+        coordinates: each node's x and y, NaN where unknown, ``[nodes, 2]``.
+        demand_multiplier: what ``read_demand`` multiplies trips by, if the network's file says so.
+    """
+
+    tail: Tensor
+    head: Tensor
+    zone_nodes: Tensor
+    closed: Tensor
+    free_flow_time: Tensor
+    capacity: Tensor
+    alpha: Tensor
+    beta: Tensor
+    toll: Tensor
+    length: Tensor
+    background: Tensor
+    node_ids: tuple[Hashable, ...]
+    zone_ids: tuple[Hashable, ...]
+    link_ids: tuple[Hashable, ...]
+    toll_factor: float | Tensor = 1.0
+    distance_factor: float | Tensor = 0.0
+    delay: Delay = field(default_factory=BPR)
+    link_type: tuple[Hashable, ...] | None = None
+    allowed_uses: tuple[frozenset[str] | None, ...] | None = None
+    coordinates: Tensor | None = None
+    demand_multiplier: float = 1.0
+    _graph: Graph = None  # type: ignore[assignment]
+    _dims: ClassVar = dict.fromkeys(LINK_FIELDS, 1) | dict.fromkeys(FACTORS, 0)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.delay, Delay):
+            raise InputError(
+                f"delay must be one of torcheq.delays, such as BPR(), not {self.delay!r}. "
+                "Wrap a function or a module in delays.Custom."
+            )
+        for name in LINK_FIELDS:
+            if getattr(self, name).shape[-1:] != (self.num_links,):
+                raise InputError(
+                    f"{name} has shape {list(getattr(self, name).shape)}, but the network has "
+                    f"{self.num_links} links. Its last dimension must run over the links."
+                )
+        if self._graph is None:
+            self._check_topology()
+            graph = Graph(*(getattr(self, name).clone() for name in _TOPOLOGY))
+            object.__setattr__(self, "_graph", graph)
+
+    def _check_topology(self) -> None:
+        links, zones, nodes = self.num_links, self.num_zones, self.num_nodes
+        for name, size in zip(_TOPOLOGY, (links, links, zones, nodes), strict=True):
+            value, kind = getattr(self, name), torch.bool if name == "closed" else torch.int64
+            if not isinstance(value, Tensor) or value.shape != (size,) or value.dtype != kind:
+                raise InputError(f"{name} must be a {kind} tensor of shape [{size}].")
+            if name != "closed" and ((value < 0) | (value >= nodes)).any():
+                raise InputError(f"{name} must hold node indices from 0 to {nodes - 1}.")
+        if len(self.zone_nodes.unique()) < zones:
+            raise InputError("Two zones share a node. Give each zone a node of its own.")
+
+    @classmethod
+    def from_frame(cls, links: pd.DataFrame, zones: Sequence[Hashable], **options: Any) -> Network:
+        """A network from a table of links. See the manual's page on formats for the options."""
+        from ..io.frames import network_from_frame
+
+        return network_from_frame(links, zones, **options)
+
+    @classmethod
+    def from_networkx(cls, graph: Any, zones: Sequence[Hashable], **options: Any) -> Network:
+        """A network from an OSMnx-style graph. See the manual's page on formats for the options."""
+        from ..io.osmnx import network_from_networkx
+
+        return network_from_networkx(graph, zones, **options)
+
+    @property
+    def num_links(self) -> int:
+        return len(self.link_ids)
+
+    @property
+    def num_nodes(self) -> int:
+        return len(self.node_ids)
+
+    @property
+    def num_zones(self) -> int:
+        return len(self.zone_ids)
+
+    @property
+    def device(self) -> torch.device:
+        return self.free_flow_time.device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.free_flow_time.dtype
+
+    @property
+    def fixed_cost(self) -> Tensor:
+        """The part of each link's cost that does not depend on flow, ``[..., links]``."""
+        toll, distance = (
+            factor[..., None] if isinstance(factor, Tensor) else factor
+            for factor in (self.toll_factor, self.distance_factor)
+        )
+        return toll * self.toll + distance * self.length
+
+    def replace(self, **fields: Any) -> Network:
+        """A copy with some fields changed. A number given for a link field holds for every link."""
+        known = [f.name for f in dataclasses.fields(self) if not f.name.startswith("_")]
+        if unknown := [name for name in fields if name not in known]:
+            raise InputError(f"A network has no field {some(unknown)}. It has {', '.join(known)}.")
+        for name in fields.keys() & LINK_FIELDS:
+            value = as_floats(name, by_label(fields[name], self.link_ids), like=self.free_flow_time)
+            fields[name] = value.repeat(self.num_links) if value.dim() == 0 else value
+        if fields.keys() & _TOPOLOGY:
+            fields["_graph"] = None
+        return dataclasses.replace(self, **fields)
+
+    def to(self, *args: Any, **kwargs: Any) -> Network:
+        """A copy on another device or in another dtype. It takes what ``Tensor.to`` takes.
+
+        A field with a value beyond the range of the dtype keeps its own, with a warning.
+        """
+        like = self.free_flow_time.to(*args, **kwargs)
+        if not like.is_floating_point():
+            raise InputError(f"A network needs a floating-point dtype, not {like.dtype}.")
+        moved: dict[str, Any] = {name: getattr(self, name).to(like.device) for name in _TOPOLOGY}
+        for name in (*LINK_FIELDS, *FACTORS):
+            if isinstance(value := getattr(self, name), Tensor):
+                moved[name] = unharmed(name, value, value.to(*args, **kwargs))
+        return dataclasses.replace(self, **moved)
+
+    def _snapshot(self) -> Network:
+        """A copy that no later change to a tensor reaches. Gradients pass through it."""
+        grad, seen = torch.is_grad_enabled(), dict[int, Any]()
+        names = (*_TOPOLOGY, *LINK_FIELDS, *FACTORS, "coordinates", "delay")
+        with torch.inference_mode(False), torch.set_grad_enabled(grad):
+            own = {name: snapshot(getattr(self, name), seen) for name in names}
+        return dataclasses.replace(self, **own)
+
+    def __repr__(self) -> str:
+        sizes = f"{self.num_zones:,} zones, {self.num_nodes:,} nodes, {self.num_links:,} links"
+        return f"Network({sizes}, delay={self.delay!r})"
+
+
+def unharmed(name: str, value: Tensor, cast: Tensor) -> Tensor:
+    """``cast``, unless it made ∞ or 0 of a number in ``value``: then that, on the new device."""
+    if cast.dtype in (value.dtype, torch.float64):
+        return cast
+    trial = value.to(cast.dtype)
+    try:
+        if not ((trial.isinf() != value.isinf()) | ((trial == 0) != (value == 0))).any():
+            return cast
+    except RuntimeError:  # under vmap, and on the meta device, there are no values to read
+        return cast
+    warnings.warn(
+        f"{name} has values beyond the range of {cast.dtype}, so it stays in {value.dtype}. "
+        "Use a wider dtype, or other units.",
+        InputWarning,
+        stacklevel=3,
+    )
+    return value.to(cast.device)
+
+
+def require_network(network: Any) -> None:
+    if not isinstance(network, Network):
+        raise InputError(
+            f"The first argument must be a Network, not {type(network).__name__}. "
+            "Check the order of the arguments; read_network reads one from a file."
+        )
+
+
+def name_link(network: Network, link: int) -> str:
+    """A link in the user's own labels, such as ``link 7 (31 -> 40)``."""
+    tail, head = (network.node_ids[int(end[link])] for end in (network.tail, network.head))
+    return f"link {network.link_ids[link]} ({tail} -> {head})"
+
+
+def link_faults(network: Network) -> Iterator[tuple[int, str]]:
+    """Every impossible value in an unbatched network, as a link and the rest of a sentence."""
+
+    def flagged(bad: Tensor) -> Iterable[int]:
+        return bad.nonzero().flatten().tolist()
+
+    fields = torch.stack([getattr(network, name) for name in LINK_FIELDS])
+    for name in (LINK_FIELDS[k] for k in flagged(~((fields >= 0) & (fields < torch.inf)).all(1))):
+        values = getattr(network, name)
+        # A subsidy is a negative toll, and a link that never fills has infinite capacity.
+        bad = values.isnan() if name == "capacity" else ~values.isfinite()
+        need = "a finite number" if name == "toll" else "a finite number, 0 or more"
+        for link in flagged(bad if name == "toll" else bad | (values < 0)):
+            yield link, f"has {name} {values[link].item():g}. It must be {need}."
+    for bad, fault in network.delay._faults(network):
+        for link in flagged(bad):
+            yield link, fault
+    empty = torch.zeros_like(network.capacity)
+    cost = network.delay.time(network, empty) + network.fixed_cost
+    for link in flagged((cost < 0) & (network.free_flow_time >= 0) & (network.length >= 0)):
+        yield link, f"costs {cost[link].item():g} when empty. No toll may make a cost negative."

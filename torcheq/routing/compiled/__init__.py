@@ -1,0 +1,1 @@
+"""The compiled engine: routes by Numba kernels, on the host's threads."""

@@ -1,0 +1,1 @@
+"""The scatter engine: routes in torch operations alone, on any device."""

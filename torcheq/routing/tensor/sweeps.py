@@ -1,0 +1,107 @@
+"""What every sweep of the scatter engine shares, and the best routes' potentials.
+
+A sweep gathers a value at each link's tail, adds the link's own, and reduces at its head. Tensors
+have a row for each node or link, and a column for each origin.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...errors import InputError
+from ...network.graph import Graph
+from ...threads import check_interrupt
+from . import scatter
+
+TIE = 2.0**-22  # free-flow costs this close, as a share, are equal: float32 cannot part them
+
+
+class Links(NamedTuple):
+    """A graph's tensors on one device."""
+
+    tail: Tensor
+    head: Tensor
+    origins: Tensor
+    destinations: Tensor
+    num_nodes: int
+
+    @staticmethod
+    def on(graph: Graph, device: torch.device, rows: range | None = None) -> Links:
+        starts = graph.origins if rows is None else graph.origins[rows.start : rows.stop]
+        ends = (graph.tail, graph.head, starts, graph.destinations)
+        tail, head, origins, destinations = (x.to(device) for x in ends)
+        return Links(tail, head, origins, destinations, graph.num_nodes)
+
+    def starting(self, rows: slice) -> Links:
+        """The same with only some of the origins."""
+        return self._replace(origins=self.origins[rows])
+
+    def start(self, like: Tensor) -> Tensor:
+        """The cost of a route without links: 0 to its origin and ∞ elsewhere."""
+        costs = like.new_full((self.num_nodes, len(self.origins)), torch.inf)
+        return costs.scatter_(0, self.origins[None], 0.0)
+
+    def at_tails(self, values: Tensor) -> Tensor:
+        return scatter.gather(values, self.tail)
+
+    def at_heads(self, values: Tensor) -> Tensor:
+        return scatter.gather(values, self.head)
+
+    def first(self, marked: Tensor) -> Tensor:
+        """The first marked link into each node, or the number of links where there is none."""
+        count = len(self.tail)
+        numbers = torch.arange(count, device=marked.device)[:, None]
+        return scatter.amin(numbers.where(marked, count), self.head, self.num_nodes, empty=count)
+
+
+def counted() -> Iterator[tuple[int, bool]]:
+    """Sweeps from 1, each with whether to test for the end after it.
+
+    A test waits for the device, so they thin out: a thousand sweeps have 13.
+    """
+    sweep, due = 0, 8
+    while True:
+        sweep += 1
+        yield sweep, sweep == due
+        if sweep == due:
+            check_interrupt()
+            due += max(due // 2, 8)
+
+
+def best_potentials(links: Links, costs: Tensor) -> tuple[Tensor, Tensor]:
+    """The least cost to each node, and the sweep that found it (Bellman and Ford)."""
+    best = links.start(costs)
+    found = torch.zeros_like(best, dtype=torch.int32)
+    for sweep, due in counted():
+        offered = scatter.amin(links.at_tails(best).add_(costs), links.head, links.num_nodes)
+        better = offered < best
+        best = torch.minimum(best, offered)
+        found.masked_fill_(better, sweep)
+        if due and not better.any():
+            break
+        if due and sweep > links.num_nodes:
+            raise InputError("The links of a cycle cost less than 0 in all, so no route is best.")
+    return best, found
+
+
+def leading(links: Links, costs: Tensor, best: Tensor, found: Tensor) -> Tensor:
+    """Links of best routes that form no cycle, and still enter every node that has a route.
+
+    Where a link leaves the cost unchanged, it must lead to a node that was found later.
+    """
+    before, after = links.at_tails(best), links.at_heads(best)
+    onward = (before != after) | (links.at_tails(found) < links.at_heads(found))
+    return (before + costs == after) & after.isfinite() & onward
+
+
+def efficient(links: Links, costs: Tensor, best: Tensor, found: Tensor) -> Tensor:
+    """Dial's links for each origin: those that lead away from it.
+
+    A link that costs nothing leads no further, so :func:`leading` links are kept as well.
+    """
+    away = links.at_tails(best) < links.at_heads(best) * (1 - TIE)
+    return (away & costs.isfinite()) | leading(links, costs, best, found)

@@ -1,0 +1,175 @@
+"""Logit routes by scatter.
+
+A walk's weight is exp(−cost / γ̃), and a node's potential is the logarithm of the weight of all
+walks to it. Seen from their ends, the walks are then a Markov chain: a share of those that reach a
+node came by each of its links. Loading and its derivatives need only these shares.
+"""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ..routes import Block
+from . import scatter
+from .sweeps import Links, counted
+
+BLUR = 0.01  # a potential whose rounding error is this large may never settle,
+PATIENCE = 1_000  # and is given up after so many more sweeps than there are nodes
+
+
+class Walks(Block):
+    """All walks from some origins. ``costs`` is ``[links, 1]``, or has a column for each origin.
+
+    Their sum must be known to converge.
+    """
+
+    def __init__(self, links: Links, costs: Tensor, gamma: Tensor) -> None:
+        self.links, self.gamma, weights = links, gamma, -costs / gamma
+        self.sweeps, potentials = deque(enumerate(_potentials(links, weights)), maxlen=1)[0]
+        self.skims = -gamma * potentials[links.destinations].T
+        self.shares = _soft_shares(links, weights, potentials)
+
+    def jvp(self, values: Tensor) -> Tensor:
+        return self._onward(self._to_heads(self.shares * values[:, None]))
+
+    def at_zones(self, sums: Tensor) -> Tensor:
+        return sums[self.links.destinations].T
+
+    def vjp(self, demand: Tensor) -> Tensor:
+        return self._backward(self._ending(demand))
+
+    def flows(self, through: Tensor) -> Tensor:
+        return _by_link(self.shares * self.links.at_heads(through))
+
+    def hvp(self, through: Tensor, d_costs: Tensor, sums: Tensor, d_demand: Tensor) -> Tensor:
+        saving = self.links.at_heads(sums) - self._at_tails(sums) - d_costs[:, None]
+        diverted = self.shares * self.links.at_heads(through) * saving / self.gamma
+        d_through = self._backward(self._ending(d_demand) + self._to_tails(diverted))
+        return _by_link(diverted) + self.flows(d_through)
+
+    def _onward(self, added: Tensor) -> Tensor:
+        """The mean over the walks to each node of what is ``added`` at the nodes on the way."""
+        sums = added
+        for _ in range(self.sweeps):
+            sums = self._to_heads(self._at_tails(sums).mul_(self.shares)).add_(added)
+        return sums
+
+    def _backward(self, ending: Tensor) -> Tensor:
+        """The trips through each node, given those ``ending`` at each."""
+        through = ending
+        for _ in range(self.sweeps):
+            through = self._to_tails(self.links.at_heads(through).mul_(self.shares)).add_(ending)
+        return through
+
+    def _ending(self, demand: Tensor) -> Tensor:
+        return scatter.add(demand.T, self.links.destinations, self.links.num_nodes)
+
+    def _at_tails(self, values: Tensor) -> Tensor:
+        return self.links.at_tails(values)
+
+    def _to_tails(self, values: Tensor) -> Tensor:
+        return scatter.add(values, self.links.tail, self.links.num_nodes)
+
+    def _to_heads(self, values: Tensor) -> Tensor:
+        return scatter.add(values, self.links.head, self.links.num_nodes)
+
+
+class ShortWalks(Walks):
+    """Walks of at most ``max_links`` links, or with ``gamma`` None the best of them.
+
+    The shares depend on how many links are left, so tensors have a layer for each number, and a
+    link leads from one layer to the next.
+    """
+
+    def __init__(self, links: Links, costs: Tensor, gamma: Tensor | None, max_links: int) -> None:
+        self.links = links
+        if gamma is None:
+            best, self.shares = _best_layers(links, costs, min(max_links, links.num_nodes))
+            self.skims = best[links.destinations].T
+            return
+        self.gamma, weights = gamma, -costs / gamma
+        potentials = torch.stack(list(_potentials(links, weights, max_links)))
+        self.skims = -gamma * potentials[-1, links.destinations].T
+        self.shares = _soft_shares(links, weights, potentials[:-1])
+
+    def at_zones(self, sums: Tensor) -> Tensor:
+        return super().at_zones(sums[-1])
+
+    def _onward(self, added: Tensor) -> Tensor:
+        for k in range(1, len(added)):
+            added[k] += self._to_heads(self.links.at_tails(added[k - 1]).mul_(self.shares[k]))
+        return added
+
+    def _backward(self, ending: Tensor) -> Tensor:
+        for k in range(len(ending) - 1, 0, -1):
+            ending[k - 1] += super()._to_tails(self.links.at_heads(ending[k]).mul_(self.shares[k]))
+        return ending
+
+    def _ending(self, demand: Tensor) -> Tensor:
+        return _shifted(super()._ending(demand)[None], len(self.shares) - 1, 0)
+
+    def _at_tails(self, values: Tensor) -> Tensor:
+        return super()._at_tails(_shifted(values[:-1], 1, 0))
+
+    def _to_tails(self, values: Tensor) -> Tensor:
+        return _shifted(super()._to_tails(values[1:]), 0, 1)
+
+
+def _potentials(links: Links, weights: Tensor, max_links: int | None = None) -> Iterator[Tensor]:
+    """The potentials of walks of at most 0, 1, 2, … links, until longer ones add nothing.
+
+    Beyond a vast cost, rounding swallows the cost of a cycle and its walks never die out. Such an
+    origin's potentials end as NaN.
+    """
+    longest = potentials = -links.start(weights)
+    eps = torch.finfo(weights.dtype).eps
+    yield potentials
+    for sweep, due in counted():
+        offers = links.at_tails(longest).add_(weights)
+        longest = scatter.logsumexp(offers, links.head, links.num_nodes)
+        potentials = torch.logaddexp(potentials, longest)
+        yield potentials
+        if sweep == max_links:
+            return
+        if due:
+            alive = longest - potentials > math.log(eps / 8)
+            if not alive.any():
+                return
+            if sweep > links.num_nodes + PATIENCE and max_links is None:
+                stuck = (alive & (potentials < -BLUR / eps)).any(0)
+                potentials = potentials.masked_fill(stuck, math.nan)
+
+
+def _soft_shares(links: Links, weights: Tensor, potentials: Tensor) -> Tensor:
+    """Each link's share of the walks to its head. At the origin the empty walk has the rest."""
+    start, offers = -links.start(weights), links.at_tails(potentials).add_(weights)
+    shift = scatter.amin(-offers, links.head, links.num_nodes, torch.finfo(weights.dtype).max)
+    shift = shift.minimum(-start)
+    shares = offers.add_(links.at_heads(shift)).exp_()
+    total = scatter.add(shares, links.head, links.num_nodes) + (start + shift).exp()
+    return shares.div_(links.at_heads(total.clamp(min=1)))
+
+
+def _best_layers(links: Links, costs: Tensor, layers: int) -> tuple[Tensor, Tensor]:
+    """The least cost to each node, and in each layer a share of 1 for the link that gives it."""
+    best, shares = links.start(costs), []
+    entries = torch.full_like(best, len(links.tail), dtype=torch.int64)
+    numbers = torch.arange(len(links.tail), device=costs.device)[:, None]
+    for _ in range(layers):
+        offers = links.at_tails(best).add_(costs)
+        offered = scatter.amin(offers, links.head, links.num_nodes)
+        entries = links.first(offers == links.at_heads(offered)).where(offered < best, entries)
+        best = torch.minimum(best, offered)
+        shares.append(links.at_heads(entries) == numbers)
+    return best, torch.stack(shares).to(costs.dtype)
+
+
+def _shifted(layers: Tensor, before: int, after: int) -> Tensor:
+    return torch.nn.functional.pad(layers, (0, 0, 0, 0, before, after))
+
+
+def _by_link(values: Tensor) -> Tensor:
+    return values.sum(-1).sum_to_size(values.shape[-2])

@@ -1,0 +1,1 @@
+"""Methods that keep link flows and no routes."""

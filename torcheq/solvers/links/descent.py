@@ -1,0 +1,83 @@
+"""What the link-based methods share: a feasible loading, where it should head, and how far."""
+
+from collections.abc import Sequence
+
+import torch
+
+from ...duals.recovery import conserved, rerouted
+from ...linalg import spent, stacked
+from ...problem import Loading, Problem
+from ...travellers import Travellers, skims_of
+from ..gap import measured
+from ..line_search import step_length
+from ..loop import Point
+
+EXACT_STEP = 1e-4  # conjugate directions need steps this close to the best
+ROUNDING = 1e-12
+
+
+class Descent:
+    """The objective P of one problem, as seen from its loadings."""
+
+    def __init__(self, travellers: Travellers) -> None:
+        self.travellers, self.problem = travellers, travellers.problem
+        self.origins, self.congestion = self.problem.origins, self.problem.congestion
+        self.fixed_costs, self.elastic = self.problem.fixed_costs, self.problem.elastic
+
+    def begin(self, old: Loading | None) -> Loading:
+        """A first loading, which keeps as much of an old one as this problem allows."""
+        problem, travellers = self.problem, self.travellers
+        flows = torch.zeros_like(self.fixed_costs) if old is None else old.flows
+        routes = travellers.routes(problem.costs(flows))
+        if old is None:
+            return travellers.loading(routes)[0]
+        if (demand := travellers.fixed) is None:
+            missed = torch.cat(problem.by_class("violation", old.demand)).abs().sum()
+            fits = missed <= ROUNDING * self.origins.sum(old.demand.sum())
+            demand = old.demand if fits else travellers.demand(skims_of(routes))
+        usable = conserved(problem, old, ROUNDING)  # flows that were rounded to float32 are not
+        return rerouted(
+            travellers, Loading(flows, old.demand * usable[:, None, None]), demand, routes
+        )
+
+    def survey(self, now: Loading) -> tuple[Point, Loading]:
+        """The loading as a measured point, and the one that would be best if its costs stayed."""
+        costs = self.problem.costs(now.flows)
+        best, skims = self.travellers.loading(self.travellers.routes(costs))
+        return measured(self.travellers, now, costs, skims, state=now), best
+
+    def products(self, now: Loading, aims: Sequence[Loading]) -> list[list[float]]:
+        """The inner products, under P's Hessian, of the directions from a loading to its aims."""
+        moves = torch.stack([(aim.flows - now.flows).sum(0) for aim in aims])
+        # The infinite slope of an empty link says nothing about a step of any size.
+        slopes = self.congestion.slope(now.flows.sum(0)).nan_to_num(posinf=0.0)
+        products = moves * slopes @ moves.T
+        if self.elastic:
+            moves = torch.stack([aim.demand - now.demand for aim in aims])
+            images = [x for move in moves for x in self.problem.by_class("hvp", now.demand, move)]
+            inner = moves.flatten(1) @ torch.stack(images).view(len(aims), -1).T
+            products = products + self.origins.sum(inner)
+        return products.tolist()
+
+    def search(self, now: Loading, aim: Loading) -> float:
+        """The step from 0 to 1 at which P is least."""
+        flows, ends = now.flows.sum(0), aim.flows.sum(0)
+        fixed = spent(aim.flows - now.flows, self.fixed_costs).sum()
+        shift = aim.demand - now.demand if self.elastic else None
+
+        def slope(step: float) -> float:
+            value = (ends - flows) @ self.congestion.perceived(flows.lerp(ends, step)) + fixed
+            if shift is not None:
+                gradients = self.problem.by_class("gradient", now.demand.lerp(aim.demand, step))
+                value = value + self.origins.sum(stacked(gradients).ravel() @ shift.ravel())
+            return float(value)
+
+        return step_length(slope, EXACT_STEP)
+
+
+def loading_of(start: Point | None, problem: Problem) -> Loading | None:
+    """The loading of a start, if it has as many classes as this problem."""
+    if start is None or len(start.flows) != len(problem.classes):
+        return None
+    exact = start.state if isinstance(start.state, Loading) else (start.flows, start.demand)
+    return Loading(*(x.to(problem.network.free_flow_time) for x in exact))

@@ -1,0 +1,63 @@
+"""What travellers do at given costs, where the demand models meet the route model."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from .demand.fixed import Fixed
+from .linalg import stacked
+from .problem import Loading, Problem
+from .routing.router import Router
+from .routing.routes import Routes
+
+
+class Travellers:
+    """Every class's router and demand function, during one solve of a checked problem.
+
+    Attributes:
+        fixed: the trips, if none respond to cost.
+    """
+
+    def __init__(self, problem: Problem, engine: str) -> None:
+        shared = problem.network, problem.routes, engine, problem.origins
+        self.problem, self.engine = problem, engine
+        self.routers = [Router(*shared, c.fixed_cost) for c in problem.classes]
+        self.functions = [model.function() for model in problem.models]
+        given = [model.demand for model in problem.models if isinstance(model, Fixed)]
+        self.fixed = None if problem.elastic else stacked(given, -3)
+        self._skims: Tensor | None = None
+
+    @property
+    def passes(self) -> int:
+        return sum(router.passes for router in self.routers)
+
+    def routes(self, costs: Tensor, gamma: Tensor | None = None) -> list[Routes]:
+        return [router.at(own, gamma) for router, own in zip(self.routers, costs, strict=True)]
+
+    def skims(self, costs: Tensor) -> Tensor:
+        return skims_of(self.routes(costs))
+
+    def demand(self, skims: Tensor) -> Tensor:
+        """d(T). Asking again about the same tensor costs nothing."""
+        if self.fixed is not None:
+            return self.fixed
+        if skims is not self._skims:
+            parts = zip(self.functions, skims.unbind(-3), strict=True)
+            self._trips, self._skims = stacked([solve(own) for solve, own in parts], -3), skims
+        return self._trips
+
+    def load(self, routes: Sequence[Routes], demand: Tensor) -> Tensor:
+        """The flows of every rank's trips."""
+        parts = zip(routes, demand, strict=True)
+        return self.problem.origins.sum(stacked([own.load(trips) for own, trips in parts]))
+
+    def loading(self, routes: Sequence[Routes]) -> tuple[Loading, Tensor]:
+        """The trips that these routes call for, with their flows, and the skims."""
+        if self.fixed is not None:  # loading finds the skims on its way
+            return Loading(self.load(routes, self.fixed), self.fixed), skims_of(routes)
+        demand = self.demand(skims := skims_of(routes))
+        return Loading(self.load(routes, demand), demand), skims
+
+
+def skims_of(routes: Sequence[Routes]) -> Tensor:
+    return stacked([own.skims for own in routes])
