@@ -11,24 +11,42 @@ TINY = 1e-300  # stands in for a 0 that is divided by, or whose logarithm is wan
 
 
 def conjugate_gradients(
-    product: Callable[[Tensor], Tensor], wanted: Tensor, tolerance: float, most: int = 1_000
+    product: Callable[[Tensor], Tensor],
+    wanted: Tensor,
+    tolerance: float | Tensor,
+    most: int = 1_000,
+    diagonal: Tensor | None = None,
 ) -> Tensor:
-    """The x with ``product(x) = wanted`` to a relative tolerance, or the last of ``most`` steps."""
-    solution, rest, direction = torch.zeros_like(wanted), wanted, wanted
-    size, due = rest @ rest, 2
-    enough = tolerance**2 * size
+    """The x with ``product(x) = wanted`` to a relative tolerance, or the last of ``most`` steps.
+
+    Vectors are ``[..., n]``. Each sample takes the steps that it would take alone, to its own
+    ``tolerance`` if that is ``[...]``. A positive guess at the ``diagonal`` preconditions them.
+    """
+    solution, rest = torch.zeros_like(wanted), wanted
+    direction = rest if diagonal is None else rest / diagonal
+    size, due = dot(rest, direction), 2
+    enough = tolerance**2 * (size if diagonal is None else dot(rest, rest))
     for step in range(1, most + 1):
         image = product(direction)
-        length = (size / (direction @ image)).nan_to_num(0.0, 0.0, 0.0)
-        solution, rest = solution + length * direction, rest - length * image
-        size, before = rest @ rest, size
-        direction = rest + size / before.clamp(min=TINY) * direction
+        length = (size / dot(direction, image)).nan_to_num(0.0, 0.0, 0.0)[..., None]
+        solution, rest = solution.addcmul(length, direction), rest.addcmul(length, image, value=-1)
+        scaled = rest if diagonal is None else rest / diagonal
+        size, before = dot(rest, scaled), size
+        direction = scaled.addcmul((size / before.clamp(min=TINY))[..., None], direction)
         check_interrupt()
         if step == due:  # a test waits for the device, so they thin out
-            if not size > enough:
+            going = (size if diagonal is None else dot(rest, rest)) > enough
+            if not going.any():
                 break
+            if going.dim():
+                rest, direction = (x.where(going[..., None], 0.0) for x in (rest, direction))
             due += 2 + step // 4
     return solution
+
+
+def dot(first: Tensor, second: Tensor) -> Tensor:
+    """The inner product over the last dimension."""
+    return first @ second if first.dim() == second.dim() == 1 else (first * second).sum(-1)
 
 
 def spent(amounts: Tensor, costs: Tensor) -> Tensor:
