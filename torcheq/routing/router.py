@@ -15,6 +15,7 @@ from ..origins import Origins
 from .derivatives import differentiable_skims
 from .models import BestRoutes, RouteModel
 from .routes import AllowedRoutes, Routes
+from .samples import EachSample
 
 ENGINES = ("auto", "scatter")
 
@@ -61,11 +62,37 @@ class Router:
     def at(self, costs: Tensor, gamma: Tensor | None = None) -> Routes:
         """The routes at these costs, and perhaps another γ̃, for several questions about them."""
         gamma = self._gamma(costs) if gamma is None else gamma
-        return self._find(costs.detach(), gamma.detach())
+        costs, gamma, free_flow = costs.detach(), gamma.detach(), self.allowed.free_flow
+        if costs.dim() == 1:
+            return self._find(costs, gamma)
+        self.passes += 1
+        gamma, samples = gamma.expand(costs.shape[:-1]), []
+        for at in np.ndindex(costs.shape[:-1]):
+            find = self.model.find
+            samples.append(
+                find(self._allowed(at, free_flow), costs[at], gamma[at], self._compiled(costs))
+            )
+        return EachSample(costs, samples)
+
+    def _allowed(self, at: tuple[int, ...], free_flow: Tensor | None) -> AllowedRoutes:
+        if free_flow is None or free_flow.dim() == 1:
+            return self.allowed
+        return replace(
+            self.allowed, free_flow=free_flow[at], known=self.allowed.known.setdefault(at, {})
+        )
 
     def reachable(self, closed: Tensor) -> Tensor:
-        """The pairs with an allowed route past the ``closed`` links, ``[origins, zones]``."""
-        graph, allowed, compiled = self.allowed.network._graph, self.allowed, self._compiled(closed)
+        """The pairs with an allowed route past the ``closed`` links, ``[..., origins, zones]``."""
+        if closed.dim() > 1:
+            samples = [
+                self._reachable(closed[at], self._allowed(at, self.allowed.free_flow))
+                for at in np.ndindex(closed.shape[:-1])
+            ]
+            return torch.stack(samples).unflatten(0, closed.shape[:-1])
+        return self._reachable(closed, self.allowed)
+
+    def _reachable(self, closed: Tensor, allowed: AllowedRoutes) -> Tensor:
+        graph, compiled = allowed.network._graph, self._compiled(closed)
         if allowed.max_links is None:  # any pair with a route has an efficient one
             allowed = AllowedRoutes(allowed.network, self.origins, None, None)
 

@@ -71,6 +71,14 @@ class Routes(ABC):
         """The Hessian of Σ demand × skim at fixed γ̃. Best routes stay put, and take no Jacobian."""
         return lambda d_costs, d_demand: self.load(d_demand)
 
+    def trees(self) -> Tensor:
+        """The link by which a best route enters each node, ``[..., origins, nodes]``.
+
+        It is the number of links at the origin, and where there is no route. Only the scatter
+        engine's best routes have trees.
+        """
+        raise NotImplementedError
+
     @abstractmethod
     def _skim(self) -> Tensor: ...
 
@@ -118,6 +126,9 @@ class Block(ABC):
     @abstractmethod
     def flows(self, through: Any) -> Tensor:
         """The link flows of those trips."""
+
+    def tree(self) -> Tensor:
+        raise NotImplementedError
 
     def hvp(self, through: Any, d_costs: Tensor, sums: Any, d_demand: Tensor) -> Tensor:
         """The change in those flows, where ``sums`` is ``jvp(d_costs)``. Best routes stay put."""
@@ -177,6 +188,9 @@ class BlockRoutes(Routes):
             return torch.stack(parts).sum(0).to(self.costs.dtype)
 
         return product
+
+    def trees(self) -> Tensor:
+        return torch.cat(self._each(lambda k: self.block(k).tree()))
 
     def _skim(self) -> Tensor:
         return self._matrix(lambda k: self.block(k).skims)

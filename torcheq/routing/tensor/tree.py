@@ -42,6 +42,9 @@ class Trees(Block):
         flows = through.new_zeros(len(self.links.tail) + 1)
         return flows.index_add_(0, self.entries.flatten(), through.flatten())[:-1]
 
+    def tree(self) -> Tensor:
+        return self.entries[:-1].T
+
     def _ancestors(self) -> Iterator[Tensor]:
         nodes = self.links.num_nodes
         ancestors = torch.nn.functional.pad(self.links.tail, (0, 1), value=nodes)[self.entries]
