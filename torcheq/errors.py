@@ -33,5 +33,7 @@ def require_choice(name: str, value: object, choices: tuple[object, ...]) -> Non
 
 
 def require_positive(name: str, value: Any) -> None:
-    if not 0 < float(value) < float("inf"):
-        raise InputError(f"{name} is {float(value):g}. It must be a finite number above 0.")
+    """Refuse a tensor with an entry that is not a finite number above 0."""
+    for number in value.flatten().tolist():
+        if not 0 < number < float("inf"):
+            raise InputError(f"{name} is {number:g}. It must be a finite number above 0.")

@@ -98,3 +98,10 @@ def by_label(value: Any, ids: Sequence[Hashable]) -> Any:
 def _as_text(label: Hashable) -> str:
     """A CSV header makes ``"7"`` of the id 7, and a column with a gap makes ``7.0``."""
     return str(label).removesuffix(".0")
+
+
+def taken(tensor: Tensor, index: int | slice | Tensor) -> Tensor:
+    """Some samples of a batch. What all samples share stays shared."""
+    if isinstance(index, Tensor) and tensor.stride(0) == 0:
+        return tensor[:1].expand(len(index), *tensor.shape[1:])
+    return tensor[index]

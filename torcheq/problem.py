@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple
 
@@ -12,7 +12,7 @@ from torch import Tensor
 from .delays import HardCapacity
 from .demand.base import DemandModel
 from .demand.fixed import Fixed
-from .inputs import Input, inputs_of, mapped
+from .inputs import Input, inputs_of, mapped, taken
 from .linalg import spent, stacked
 from .network import FACTORS, Network
 from .network.congestion import Congestion
@@ -92,11 +92,14 @@ class Problem:
         classes = tuple(replace(renewed(c), model=renewed(c.model)) for c in self.classes)
         return replace(self, network=network, classes=classes, routes=renewed(self.routes))
 
-    @staticmethod
-    def stack(samples: Sequence[Problem]) -> Problem:
-        """A batch of problems that differ only in their inputs."""
-        columns = zip(*(sample.inputs() for sample in samples), strict=True)
-        return samples[0].with_inputs(torch.stack([x.tensor for x in own]) for own in columns)
+    @property
+    def batch(self) -> torch.Size:
+        """The batch dimensions of a checked problem, in which every input has them: one or none."""
+        return self.network.capacity.shape[:-1]
+
+    def __getitem__(self, index: int | slice | Tensor) -> Problem:
+        """Some samples of a checked batch. An index tensor holds their numbers."""
+        return self.with_inputs(taken(x.tensor, index) for x in self.inputs())
 
     def to(self, device: torch.device | str, dtype: torch.dtype = torch.float64) -> Problem:
         tensors = (x.tensor for x in self.inputs())

@@ -12,7 +12,7 @@ from .routing.routes import Routes
 
 
 class Travellers:
-    """Every class's router and demand function, during one solve of a checked problem.
+    """Every class's router and demand function, during one solve of a checked problem or batch.
 
     Attributes:
         fixed: the trips, if none respond to cost.
@@ -32,7 +32,8 @@ class Travellers:
         return sum(router.passes for router in self.routers)
 
     def routes(self, costs: Tensor, gamma: Tensor | None = None) -> list[Routes]:
-        return [router.at(own, gamma) for router, own in zip(self.routers, costs, strict=True)]
+        parts = zip(self.routers, costs.unbind(-2), strict=True)
+        return [router.at(own, gamma) for router, own in parts]
 
     def skims(self, costs: Tensor) -> Tensor:
         return skims_of(self.routes(costs))
@@ -48,8 +49,8 @@ class Travellers:
 
     def load(self, routes: Sequence[Routes], demand: Tensor) -> Tensor:
         """The flows of every rank's trips."""
-        parts = zip(routes, demand, strict=True)
-        return self.problem.origins.sum(stacked([own.load(trips) for own, trips in parts]))
+        parts = zip(routes, demand.unbind(-3), strict=True)
+        return self.problem.origins.sum(stacked([own.load(trips) for own, trips in parts], -2))
 
     def loading(self, routes: Sequence[Routes]) -> tuple[Loading, Tensor]:
         """The trips that these routes call for, with their flows, and the skims."""
@@ -60,4 +61,4 @@ class Travellers:
 
 
 def skims_of(routes: Sequence[Routes]) -> Tensor:
-    return stacked([own.skims for own in routes])
+    return stacked([own.skims for own in routes], -3)

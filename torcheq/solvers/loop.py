@@ -5,12 +5,13 @@ import itertools
 import math
 import numbers
 import time
-from collections.abc import Callable, Generator, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
+import torch
 from torch import Tensor
 from tqdm import tqdm
 
@@ -18,6 +19,7 @@ from ..errors import InputError, require_choice
 from ..origins import Origins
 from ..routing.router import ENGINES
 from ..threads import check_interrupt
+from .loop import Point
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,6 +94,18 @@ class Point(Progress):
     route_entropy: float | Tensor = 0.0
     state: Any = None
 
+    @staticmethod
+    def stack(points: Sequence[Point]) -> Point:
+        """The samples' points as that of a batch."""
+        fields: dict[str, Any] = {"state": [point.state for point in points]}
+        for name, first in vars(points[0]).items():
+            column = [getattr(point, name) for point in points]
+            if isinstance(first, Tensor):
+                fields[name] = torch.stack(column)
+            elif name in ("gap", "residual", "feasible"):
+                fields[name] = np.array(column)
+        return Point(**fields)
+
 
 P = TypeVar("P", bound=Progress)
 Points = Generator[Point, Any, None]  # it is sent the mask of the samples that have finished
@@ -158,9 +172,11 @@ def run(
 
 
 def _ended(point: P, rows: list[Any], number: int, settings: Settings, reason: str) -> Run[P]:
-    if np.ndim(point.gap):
+    if type(point.gap) is np.ndarray:
         point = point.sample(number)
-        rows = [{k: x[number] if np.ndim(x) else x for k, x in row.items()} for row in rows]
+        rows = [
+            {k: x[number] if type(x) is np.ndarray else x for k, x in row.items()} for row in rows
+        ]
     missed = None if point.feasible else "the totals or a hard capacity not met"
     if not point.gap <= settings.gap:
         missed = f"gap {point.gap:.2e}, above {settings.gap:g}"

@@ -92,7 +92,16 @@ class Solver(NamedTuple):
         """Solve each problem from its start: all at once if the method can, or else one by one."""
         if self.batched and len(samples) > 1 and not user_code(samples[0][0].network.delay):
             problems, starts = zip(*samples, strict=True)
-            points = self.points(Problem.stack(problems), settings, [*starts])
+            points = self.points(
+                problems[0].with_inputs(
+                    map(
+                        torch.stack,
+                        zip(*([x.tensor for x in p.inputs()] for p in problems), strict=True),
+                    )
+                ),
+                settings,
+                [*starts],
+            )
             return workers.each(lambda x: loop.run(x, settings, self.max_iterations), [points])[0]
         return workers.one_by_one(lambda x, own: self.run(x[0], own, x[1]), samples, settings)
 
