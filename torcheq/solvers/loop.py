@@ -1,5 +1,7 @@
 """The one loop for stopping, history and progress, over a batch of samples or a single one."""
 
+from __future__ import annotations
+
 import contextlib
 import itertools
 import math
@@ -19,7 +21,6 @@ from ..errors import InputError, require_choice
 from ..origins import Origins
 from ..routing.router import ENGINES
 from ..threads import check_interrupt
-from .loop import Point
 
 
 @dataclass(frozen=True, kw_only=True)
