@@ -152,11 +152,11 @@ OPTIONS = {"route_gamma": 2.0, "route_set": "efficient", "residual": 1e-10}
 
 
 def test_a_new_solver_takes_a_batch_whole_and_each_sample_stops_alone(masks):
-    demand = torch.stack([TRIPS / 100, TRIPS * torch.nan, TRIPS / 2])
+    demand = torch.stack([TRIPS * torch.nan, TRIPS / 100, TRIPS / 2])
     result = teq.assign(NETWORK, demand, method="averages", strict=False, **OPTIONS)
     assert [*dict.fromkeys(map(tuple, masks))] == [(False, False), (True, False)]
-    assert result.converged.tolist() == [True, False, True]
-    for number in (0, 2):
+    assert result.converged.tolist() == [False, True, True]
+    for number in (1, 2):
         alone = teq.assign(NETWORK, demand[number], method="averages", **OPTIONS)
         assert result[number].iterations == alone.iterations == len(result[number].history) - 1
         assert_close(result[number].flows, teq.assign(NETWORK, demand[number], **OPTIONS).flows)

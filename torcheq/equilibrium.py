@@ -106,7 +106,8 @@ class Equilibrium:
     dropped: float | Tensor = 0.0
     failures: Mapping[tuple[int, ...], str] = field(default_factory=dict)
     _state: Any = None  # `solvers.loop.Point.state`, or in a batch a tuple with each sample's
-    _problem: Any = None  # likewise, the checked `Problem`. Results from files have none
+    # The checked `Problem`, or each sample's with its place in it. Results from files have none.
+    _problem: Any = None
 
     def __getitem__(self, index: int | tuple[int, ...]) -> Equilibrium:
         """One sample of a batch, with its gradients, as if it had been solved alone."""
@@ -119,6 +120,7 @@ class Equilibrium:
         number = int(np.arange(np.prod(batch)).reshape(batch)[index])
         at = tuple(map(int, np.unravel_index(number, batch)))
         sample = self._mapped(lambda x, dims: x.expand(batch + x.shape[x.dim() - dims :])[at])
+        kept: Any = (self._problem and self._problem[number]) or (None, None)
         history = self.history[self.history["sample"] == number].drop(columns="sample")
         return dataclasses.replace(
             sample,
@@ -130,7 +132,7 @@ class Equilibrium:
             },
             failures={(): self.failures[at]} if at in self.failures else {},
             _state=self._state[number],
-            _problem=self._problem and self._problem[number],
+            _problem=kept[0] if kept[1] is None else kept[0][kept[1]],
         )
 
     def _mapped(self, new: Callable[[Tensor, int], Tensor]) -> Equilibrium:

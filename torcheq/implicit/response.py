@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,7 +23,8 @@ EXACT_ENOUGH = 1e-8  # the largest gap at which a derivative is taken
 class Response:
     """The symmetric map ``(d_costs, d_trips) -> (d_flows, d_skims)``, class by class.
 
-    The link costs change at unchanged flows, and the trips at unchanged skims.
+    The link costs change at unchanged flows, and the trips at unchanged skims. All may be
+    batched.
 
     Let J be the links' slopes, and H the flow that a rise in times drives off the links by changing
     destinations and logit shares. Let P project out what shifting among best routes undoes. The
@@ -32,7 +34,7 @@ class Response:
     def __init__(self, problem: Problem, point: Point, settings: Settings) -> None:
         problem, point = _settled(problem, point, settings)
         # A power below 1 has no finite slope on an empty link.
-        slope = problem.congestion.slope(point.flows.sum(0)).nan_to_num(posinf=0.0)
+        slope = problem.congestion.slope(point.flows.sum(-2)).nan_to_num(posinf=0.0)
         costs, smooth = problem.costs(point.flows), problem.routes.smooth
         routes = Travellers(problem, settings.engine).routes(costs)
         self.routes = (SmoothRoutes if smooth else TiedRoutes)(routes, point, costs, slope)
@@ -42,19 +44,23 @@ class Response:
 
     def __call__(self, d_costs: Tensor, d_trips: Tensor, skims: bool) -> tuple[Tensor, Tensor]:
         """Unless ``skims`` are wanted, they may come out wrong."""
-        felt = d_costs + self.slope * self.routes.shift(d_costs).sum(0)
+        felt = d_costs + self._delays(self.routes.shift(d_costs))
         flows, d_skims = self._at_costs(felt, d_trips)
-        felt = felt + self._feedback(flows, torch.zeros_like(d_trips))
+        felt = felt + self._feedback(flows, torch.zeros_like(d_trips))[..., None, :]
         if self.repels or skims:
             flows, d_skims = self._at_costs(felt, d_trips, skims)
-        return flows + self.routes.shift(d_costs + self.slope * flows.sum(0)), d_skims
+        return flows + self.routes.shift(d_costs + self._delays(flows)), d_skims
+
+    def _delays(self, d_flows: Tensor) -> Tensor:
+        """What the classes' flows add to the costs of each."""
+        return (self.slope * d_flows.sum(-2))[..., None, :].expand_as(d_flows)
 
     def _at_costs(self, d_costs: Tensor, d_trips: Tensor, all_pairs: bool = False) -> Tensors:
         """The flows but for shifts, and the skims, if the link costs change by just so much."""
         d_skims = self.routes.skims(d_costs, all_pairs) if all_pairs or self.elastic else d_trips
         if self.elastic:
-            parts = zip(self.jacobians, d_skims, strict=True)
-            d_trips = d_trips + stacked([jacobian(own)[0] for jacobian, own in parts])
+            parts = zip(self.jacobians, d_skims.unbind(-3), strict=True)
+            d_trips = d_trips + stacked([jacobian(own)[0] for jacobian, own in parts], -3)
         return self.routes.flows(d_costs, d_trips), d_skims
 
     def _feedback(self, flows: Tensor, nothing: Tensor) -> Tensor:
@@ -62,18 +68,18 @@ class Response:
         root = self.slope.sqrt()
 
         def project(flows: Tensor) -> Tensor:
-            shifted = self.routes.shift((self.slope * flows.sum(0)).expand_as(flows))
-            return root * (flows + shifted).sum(0)
+            return root * (flows + self.routes.shift(self._delays(flows))).sum(-2)
 
         def product(u: Tensor) -> Tensor:
-            return u - project(self._at_costs((root * u).expand_as(flows), nothing)[0])
+            d_costs = (root * u)[..., None, :].expand_as(flows)
+            return u - project(self._at_costs(d_costs, nothing)[0])
 
         wanted = project(flows)
         if not self.repels:
             return root * wanted
         u = conjugate_gradients(product, wanted, TOLERANCE, MOST_STEPS)
-        error = float((product(u) - wanted).norm() / (root * flows.sum(0)).norm())
-        if error > ACCEPTABLE:
+        errors = (product(u) - wanted).norm(dim=-1) / (root * flows.sum(-2)).norm(dim=-1)
+        if (error := float(errors.nan_to_num(0.0).max())) > ACCEPTABLE:
             raise ConvergenceError(
                 f"The linear system of the derivative was solved only to {error:.1e}. It is too "
                 "ill-conditioned: try a larger gamma or route_gamma."
@@ -83,15 +89,18 @@ class Response:
 
 def _settled(problem: Problem, point: Point, settings: Settings) -> tuple[Problem, Point]:
     """A solution that tells which routes are in use. If need be, the default method finds it."""
-    if point.gap <= EXACT_ENOUGH and (
-        problem.routes.smooth or isinstance(point.state, RouteShares)
-    ):
+    states = point.state if problem.batch else [point.state]
+    shares = isinstance(states[0], RouteShares)
+    if np.max(point.gap) <= EXACT_ENOUGH and (shares or problem.routes.smooth):
         return problem, point
-    solver = METHODS[method := choose(problem, "auto")]
+    solver = METHODS[
+        method := settings.method if shares else choose(problem, "auto", settings.engine)
+    ]
     closer = replace(settings, gap=EXACT_ENOUGH, residual=None, max_iterations=None, progress=False)
-    point, _, shortfall = solver.run(problem := solver.placed(problem), closer, point)
-    if shortfall and settings.strict:
+    starts = [point.sample(k) for k in range(len(states))] if problem.batch else [point]
+    runs = solver.run(problem := solver.placed(problem), closer, starts)
+    for shortfall in (run.shortfall for run in runs if run.shortfall and settings.strict):
         raise ConvergenceError(
             f"The derivative needs a closer solution. Method {method!r} {shortfall}."
         )
-    return problem, point
+    return problem, Point.stack([run.point for run in runs]) if problem.batch else runs[0].point

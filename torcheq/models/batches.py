@@ -1,117 +1,182 @@
-"""A batch of scenarios: taken apart for solving, and put together for autograd."""
+"""A batch of scenarios: cut into pieces for solving, and put together for autograd."""
 
+from __future__ import annotations
+
+import contextlib
+import dataclasses
 import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
+from tqdm import tqdm
 
+from .. import threads
 from ..errors import InputError
 from ..implicit import functions
 from ..implicit.functions import Tensors, plainly
 from ..inputs import Index, Input, shape_of
-from ..solvers.solver import Workers
+from ..solvers.loop import Settings
 
 HARMLESS = 2  # a value that every formula accepts, in every input
 
+T = TypeVar("T")
+R = TypeVar("R")
+
 
 class Solved(Protocol):
-    """One sample, solved.
+    """Some samples, solved together. Their tensors have a batch dimension if there are several.
 
     Attributes:
-        shortfall: why it stopped short, or None.
+        numbers: their places in the batch, in row-major order.
+        shortfall: why they stopped short, or None. Such a sample comes alone.
         finite: False if it overflowed, which makes it as good as invalid.
     """
 
+    numbers: list[int]
     shortfall: str | None
     finite: bool
 
     def tensors(self) -> Tensors:
-        """What the batch stacks."""
+        """What the batch puts together."""
 
     def respond(self, part: Any, tangents: Tensors, wanted: Sequence[bool]) -> Tensors:
-        """One of its symmetric maps, on any device."""
+        """One of their symmetric maps, on any device."""
 
 
 S = TypeVar("S", bound=Solved)
 
 
+class Policy(NamedTuple):
+    """How a batch is run.
+
+    Attributes:
+        tracked: whether derivatives may be asked for, or ``vmap`` may be at work.
+        claim: whether the threads go to pieces and kernels, rather than to torch's operations.
+        parallel: whether pieces may run side by side.
+        capacity: the most samples in a piece.
+    """
+
+    tracked: bool
+    claim: bool
+    parallel: bool
+    capacity: int = 1
+
+    def each(self, task: Callable[[T], R], items: Sequence[T]) -> list[R]:
+        def untracked(item: T) -> R:
+            # Some methods use autograd themselves, which inference mode would not let them.
+            with torch.inference_mode(False), torch.no_grad():
+                return task(item)
+
+        with threads.claimed() if self.claim else contextlib.nullcontext():
+            return threads.each(untracked, items) if self.parallel else [*map(untracked, items)]
+
+
 class Batch(Generic[S]):
-    """Solves each sample of the inputs, in float64. No batch dimensions make a batch of one.
+    """Solves the samples of the inputs, in float64. No batch dimensions make a batch of one.
 
     Args:
-        solve: from each sample's tensors, to each one's solution or error.
-        tracked: whether derivatives may be asked for, or ``vmap`` may be at work.
+        solve: from the numbers of a piece, the settings and its tensors, to its solutions. If it
+            raises ``InputError``, the piece is halved until the invalid samples are alone.
 
     Attributes:
         shape: the batch dimensions, with those that ``vmap`` hides from the caller in front.
-        samples: each sample's solution in row-major order, or None if it is invalid.
+        pieces: the solutions of the valid samples.
         failures: why samples are invalid or stopped short, by index.
         inputs, outputs: the batch's tensors, all with its dimensions. An invalid sample's are
             harmless, so that it sends no NaN to the gradients that samples share.
-        numbers: each sample's place in ``samples``, or -1 if it is invalid.
+        numbers: each sample's number, or -1 if it is invalid.
     """
 
     def __init__(
         self,
         inputs: Sequence[Input],
-        solve: Callable[[list[list[Tensor]]], Sequence[S | InputError]],
-        strict: bool,
-        tracked: bool,
-        workers: Workers,
+        solve: Callable[[list[int], Settings, list[Tensor]], Sequence[S]],
+        settings: Settings,
+        policy: Policy,
     ) -> None:
-        self.workers, self.failures, visible = workers, dict[Index, str](), shape_of(inputs)
+        self.policy, visible = policy, shape_of(inputs)
         self.inputs = [x.in_float64(visible) for x in inputs]
 
         def run(blank: Tensor, *tensors: Tensor) -> Tensors:
-            self.shape = tuple(blank.shape)
-            indices = list(np.ndindex(self.shape))
-            own = [[x[at] if at else x for x in tensors] for at in indices]
-            self._sort_out(dict(zip(indices, solve(own), strict=True)), strict)
-            return self._stacked(blank.device)
+            self.shape, self.size = tuple(blank.shape), blank.numel()
+            flat = [x.flatten(0, blank.dim() - 1) for x in tensors] if self.shape else [*tensors]
+            self._solve(solve, settings, flat)
+            return self._joined(blank.device)
 
         constants = [self.inputs[0].new_empty(visible), *(x.detach() for x in self.inputs)]
-        self.numbers, *self.outputs = plainly(run, *constants) if tracked else run(*constants)
+        self.numbers, *self.outputs = (
+            plainly(run, *constants) if policy.tracked else run(*constants)
+        )
         self.inputs = [self.where_valid(x, HARMLESS) for x in self.inputs]
         self.outputs = [self.where_valid(x, HARMLESS) for x in self.outputs]
 
     def where_valid(self, tensor: Tensor, other: float = math.nan) -> Tensor:
         """``tensor``, with ``other`` for the invalid samples."""
-        if all(self.samples):
+        if self._all_valid:
             return tensor
         valid = self.numbers[(..., *[None] * (tensor.dim() - self.numbers.dim()))] >= 0
         return tensor.where(valid, torch.full((), other, dtype=tensor.dtype, device=tensor.device))
 
     def respond(self, part: Any, *tensors: Tensor) -> Tensors:
-        """Zeros that change as each sample's ``respond`` answers the tensors' tangents."""
-        responses = functools.partial(_respond, self.samples, self.workers, part)
+        """Zeros that change as each piece's ``respond`` answers the tensors' tangents."""
+        responses = functools.partial(_respond, self.pieces, self.policy, part)
         return functions.respond(responses, self.numbers, *tensors)
 
-    def _sort_out(self, outcomes: dict[Index, S | InputError], strict: bool) -> None:
-        self.samples: list[S | None] = []
-        for index, x in outcomes.items():
-            if isinstance(x, InputError) and (strict or not index):
-                raise InputError(about(index, str(x))) if index else x
-            sample = None if isinstance(x, InputError) else x
-            if reason := sample.shortfall if sample else str(x):
-                self.failures[index] = reason
-            self.samples.append(
-                sample if sample and (sample.finite or strict or not index) else None
-            )
-        if not any(self.samples):
+    def _solve(
+        self, solve: Callable[..., Sequence[S]], settings: Settings, tensors: list[Tensor]
+    ) -> None:
+        bar = tqdm(total=self.size, unit="sample") if self.shape and settings.progress else None
+        own = settings if bar is None else dataclasses.replace(settings, progress=False)
+        reasons: dict[int, str] = {}
+
+        def task(whole: range) -> list[S]:
+            pending, pieces = [whole], list[S]()
+            while pending and (numbers := pending.pop()):
+                at = numbers[0] if len(numbers) == 1 else slice(numbers.start, numbers.stop)
+                try:
+                    pieces += solve([*numbers], own, [x[at] if self.shape else x for x in tensors])
+                except InputError as error:
+                    if not self.shape:
+                        raise
+                    if half := len(numbers) // 2:
+                        pending += numbers[half:], numbers[:half]
+                    else:
+                        reasons[numbers[0]] = str(error)
+            if bar is not None:
+                bar.update(len(whole))
+            return pieces
+
+        count = -(-self.size // self.policy.capacity)
+        cut = [range(k * self.size // count, (k + 1) * self.size // count) for k in range(count)]
+        with contextlib.nullcontext() if bar is None else bar:
+            pieces = [*itertools.chain(*self.policy.each(task, cut))]
+        self.pieces = [x for x in pieces if x.finite or settings.strict or not self.shape]
+        refused = bool(reasons) and settings.strict
+        if not refused:
+            reasons |= {x.numbers[0]: x.shortfall for x in pieces if x.shortfall}
+        indices = list(np.ndindex(self.shape)) if reasons else []
+        self.failures = {indices[number]: reasons[number] for number in sorted(reasons)}
+        if refused or not self.pieces:
             raise InputError(about(*next(iter(self.failures.items()))))
 
-    def _stacked(self, device: torch.device) -> Tensors:
-        numbers = [number if sample else -1 for number, sample in enumerate(self.samples)]
-        filler = next(filter(None, self.samples))
-        columns = zip(*((sample or filler).tensors() for sample in self.samples), strict=True)
-        stacked = (torch.stack(x).unflatten(0, self.shape) if self.shape else x[0] for x in columns)
-        places = torch.tensor(numbers, device=device).view(self.shape)
-        return places, *(x.detach().to(device) for x in stacked)
+    def _joined(self, device: torch.device) -> Tensors:
+        solved = [number for piece in self.pieces for number in piece.numbers]
+        places = np.full(self.size, -1)
+        places[solved], self._all_valid = range(len(solved)), len(solved) == self.size
+        numbers = np.where(places < 0, -1, np.arange(self.size)).tolist()
+        parts = [
+            [x if piece.numbers[1:] else x[None] for x in piece.tensors()] for piece in self.pieces
+        ]
+        joined = [torch.cat(x) if x[1:] else x[0] for x in zip(*parts, strict=True)]
+        if solved != [*range(self.size)]:
+            joined = [x[places.tolist()] for x in joined]
+        joined = [torch.tensor(numbers, device=device), *(x.detach().to(device) for x in joined)]
+        return tuple(x.reshape(self.shape + x.shape[1:]) for x in joined)
 
 
 def about(index: Index, sentence: str) -> str:
@@ -120,29 +185,29 @@ def about(index: Index, sentence: str) -> str:
 
 
 def _respond(
-    samples: Sequence[Solved | None],
-    workers: Workers,
+    pieces: Sequence[Solved],
+    policy: Policy,
     part: Any,
     numbers: Tensor,
     tangents: Tensors,
     wanted: Sequence[bool],
 ) -> Tensors:
     """Each tangent answered by the sample that ``numbers`` names. In a Jacobian, one has many."""
-    places: dict[int, list[Index]] = {}
-    for index, number in zip(np.ndindex(numbers.shape), numbers.flatten().tolist(), strict=True):
-        places.setdefault(number, []).append(index)
-    answers = tuple(x.new_zeros(x.shape) for x in tangents)
+    places: dict[int, list[int]] = {}
+    for place, number in enumerate(numbers.flatten().tolist()):
+        places.setdefault(number, []).append(place)
+    flat = [x.detach().reshape(numbers.numel(), *x.shape[numbers.dim() :]) for x in tangents]
+    answers = [x.new_zeros(x.shape) for x in flat]
 
-    def task(number: int) -> None:
-        if number < 0 or (sample := samples[number]) is None:
-            return
-        for index in places[number]:
-            own = tuple(x.detach()[index] for x in tangents)
-            if index and not any(x.any() for x in own):
-                continue  # the loss leaves this sample out, perhaps because it stopped short
-            parts = zip(answers, sample.respond(part, own, wanted), strict=True)
+    def task(piece: Solved) -> None:
+        for own in zip(*(places[number] for number in piece.numbers), strict=True):
+            index: Any = torch.tensor(own, device=numbers.device) if own[1:] else own[0]
+            given = tuple(x[index] for x in flat)
+            if numbers.dim() and not any(x.any() for x in given):
+                continue  # the loss leaves these samples out, perhaps because they stopped short
+            parts = zip(answers, piece.respond(part, given, wanted), strict=True)
             for answer, tangent in itertools.compress(parts, wanted):
-                answer[index] = tangent
+                answer[index] = tangent.to(answer.device)
 
-    workers.each(task, list(places))
-    return answers
+    policy.each(task, pieces)
+    return tuple(x.view(like.shape) for x, like in zip(answers, tangents, strict=True))

@@ -20,8 +20,7 @@ from ..inputs import Input, as_floats, by_label, inputs_of
 from ..linalg import finite
 from ..origins import Origins
 from ..solvers import loop
-from ..solvers.solver import Workers
-from .batches import Batch, about
+from .batches import Batch, Policy, about
 from .checks import arguments
 from .precision import hosted, rounded
 
@@ -89,23 +88,20 @@ def distribute_from(
             f"costs has shape {list(costs.shape)}, but must end in [zones, zones]. "
             "Check the order of the arguments."
         )
-    origins, workers = Origins(len(zone_ids)), Workers(costs.is_cpu, costs.is_cpu)
+    origins = Origins(len(zone_ids))
     allowed = arguments.allowed_pairs(pairs, intrazonal, origins, costs.device)
     model, dtype = arguments.gravity(departures, arrivals, gamma, allowed, balance, origins, costs)
     inputs = [Input("costs", costs, 2), *inputs_of(model)]
     tracked = is_tracked(x.tensor for x in inputs)
 
-    def solve_all(samples: list[list[Tensor]]) -> list[_Distribution | InputError]:
-        def solve(number: int, own: loop.Settings) -> _Distribution:
-            (costs, *totals), start = (
-                map(torch.clone, samples[number]),
-                starts[number % len(starts)] if starts else None,
-            )
-            return _Distribution(costs, Gravity(*totals, origins=origins), zone_ids, own, start)
+    def solve(numbers: list[int], own: loop.Settings, tensors: list[Tensor]) -> list[_Distribution]:
+        costs, *totals = map(torch.clone, tensors)
+        start = starts[numbers[0] % len(starts)] if starts else None
+        return [
+            _Distribution(numbers, costs, Gravity(*totals, origins=origins), zone_ids, own, start)
+        ]
 
-        return workers.one_by_one(solve, range(len(samples)), settings)
-
-    batch = Batch(inputs, solve_all, settings.strict, tracked, workers)
+    batch = Batch(inputs, solve, settings, Policy(tracked, costs.is_cpu, costs.is_cpu))
     (trips,), (wide, *totals) = batch.outputs, batch.inputs
     if tracked:
         respond = functools.partial(batch.respond, None)
@@ -116,7 +112,7 @@ def distribute_from(
         if settings.strict:
             raise ConvergenceError(about(index, failure), trips)
         warnings.warn(about(index, failure), InputWarning, stacklevel=5)
-    return trips, [sample.furness for sample in batch.samples if sample]
+    return trips, [piece.furness for piece in batch.pieces]
 
 
 class _Distribution:
@@ -124,6 +120,7 @@ class _Distribution:
 
     def __init__(
         self,
+        numbers: list[int],
         costs: Tensor,
         model: Gravity,
         zone_ids: Sequence[Hashable],
@@ -140,7 +137,7 @@ class _Distribution:
             self.furness.resume(start)
         steps = (loop.Progress(gap=error, residual=error) for error in self.furness.iterate(costs))
         ((last, _, shortfall),) = loop.run(steps, settings, 100_000, exhaust=True)
-        self.finite = not math.isnan(last.gap)
+        self.numbers, self.finite = numbers, not math.isnan(last.gap)
         self.shortfall = shortfall and f"The distribution {shortfall}."
         self._jacobian: Jacobian | None = None
 

@@ -1,6 +1,7 @@
 """The fields of an ``Equilibrium``, from what the solvers found."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +14,7 @@ from ..equilibrium import ClassResult, History
 from ..implicit.attach import Solution
 from ..problem import Problem
 from .batches import Batch
-from .sample import Sample
+from .piece import Piece
 
 # The status of an invalid sample.
 INVALID: dict[str, Any] = dict.fromkeys(("gap", "residual"), math.nan)
@@ -45,28 +46,32 @@ def values(problem: Problem, found: Solution, out: Callable[[Tensor], Tensor]) -
     }
 
 
-def of_batch(batch: Batch[Sample], seconds: float) -> dict[str, Any]:
-    """What ``Sample.status`` gives, for a whole batch."""
-    if not batch.shape and batch.samples[0]:
-        return batch.samples[0].status()
-    each = [sample.status() if sample else INVALID for sample in batch.samples]
-    first = next(status for status in each if status is not INVALID)
+def status(batch: Batch[Piece], seconds: float) -> dict[str, Any]:
+    """The fields that say how the solve went."""
+    first = batch.pieces[0]
+    columns: dict[str, list[Any]] = {
+        name: [INVALID.get(name)] * batch.size for name in first.status
+    }
+    for piece, (name, column) in itertools.product(batch.pieces, columns.items()):
+        for number, value in zip(piece.numbers, piece.status[name], strict=True):
+            column[number] = value
+    histories, settings = columns.pop("history"), columns.pop("settings")
+    fields: dict[str, Any] = {"method": first.settings.method, "seconds": seconds}
+    if not batch.shape:
+        fields |= {name: column[0] for name, column in columns.items()}
+        fields |= {"seconds": histories[0][-1]["seconds"], "_problem": first.problem}
+        return fields | {"history": History({None: histories[0]}), "settings": settings[0]}
 
     def per_sample(name: str) -> Tensor:
         numbers, dtype = batch.numbers, torch.float64 if type(INVALID[name]) is float else None
-        column = [status[name] for status in (*each, INVALID)]  # an invalid sample's number is -1
+        column = [*columns[name], INVALID[name]]  # an invalid sample's number is -1
         return torch.tensor(column, dtype=dtype, device=numbers.device)[numbers[..., None]][..., 0]
 
-    def setting(name: str) -> Any:
+    def setting(name: str, usual: Any) -> Any:
         """One value, or nested lists of them where the samples differ."""
-        column = [status.get("settings", first["settings"])[name] for status in each]
-        return column[0] if len(set(column)) == 1 else np.reshape(column, batch.shape).tolist()
+        column = [own[name] if own else usual for own in settings]
+        return usual if len(set(column)) == 1 else np.reshape(column, batch.shape).tolist()
 
-    history = History({k: x.history for k, x in enumerate(batch.samples) if x})
-    return {name: per_sample(name) for name in INVALID} | {
-        "method": first["method"],
-        "seconds": seconds,
-        "history": history,
-        "settings": {name: setting(name) for name in first["settings"]},
-        **{name: tuple(status.get(name) for status in each) for name in ("_state", "_problem")},
-    }
+    fields |= {k: per_sample(k) if k in INVALID else tuple(x) for k, x in columns.items()}
+    fields["history"] = History({number: rows for number, rows in enumerate(histories) if rows})
+    return fields | {"settings": {k: setting(k, x) for k, x in first.status["settings"][0].items()}}

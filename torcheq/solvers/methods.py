@@ -42,7 +42,7 @@ METHODS = {
 }
 
 
-def choose(problem: Problem, name: str) -> str:
+def choose(problem: Problem, name: str, engine: str) -> str:
     """The name of the method to use. One that cannot solve the problem is an error."""
     require_choice("method", name, ("auto", *METHODS))
     kinds = {model.kind for model in problem.models}

@@ -21,7 +21,9 @@ def require_memory(problem: Problem, keeps_routes: bool) -> None:
     pairs = len(problem.origins.rows) * zones * len(problem.classes)
     needed = pairs * (ELASTIC_BYTES if problem.elastic else FIXED_BYTES)
     if keeps_routes and needed <= limit < needed + pairs * ROUTE_BYTES:  # counting is worth it
-        needed += ROUTE_BYTES * sum(int(model.support.count_nonzero()) for model in problem.models)
+        needed += ROUTE_BYTES * sum(
+            int(model.support.sum((-2, -1)).max()) for model in problem.models
+        )
     elif keeps_routes:
         needed += ROUTE_BYTES * pairs
     if needed > limit:

@@ -1,5 +1,6 @@
 """Checks on the values of one sample, which make it fit for a solver."""
 
+import itertools
 import warnings
 from dataclasses import replace
 
@@ -9,7 +10,7 @@ from torch import Tensor
 from ...demand.fixed import Fixed
 from ...equilibrium import Equilibrium
 from ...errors import InputError, InputWarning, require_positive, some
-from ...inputs import inputs_of
+from ...inputs import Input, inputs_of
 from ...network import FACTORS, Network, link_faults, name_link
 from ...problem import Problem, Segment
 from ...routing.router import Router
@@ -21,15 +22,18 @@ from .shards import require_one_problem
 
 def checked(
     problem: Problem, settings: Settings, start: Equilibrium | None = None
-) -> tuple[Problem, float]:
-    """A copy of one detached float64 sample, fit for a solver, and the vehicle trips dropped."""
+) -> tuple[Problem, list[float]]:
+    """A copy of a detached float64 problem that is fit for a solver, and the trips dropped.
+
+    Those are in vehicles, for each sample. The message of an error is right for one sample only.
+    """
     origins = problem.origins
     if problem.shard is not None:
         require_one_problem(problem, settings, start)
     with origins.together():
         require_memory(problem, keeps_routes=settings.method == "routes")
     # Derivatives and analyses come later, when the user's tensors may have been changed in place.
-    problem = problem.with_inputs(x.tensor.clone() for x in problem.inputs())
+    problem = problem.with_inputs(_copied(x) for x in problem.inputs())
     _check_network(network := problem.network)
     for name, value, _ in inputs_of(problem.routes):
         require_positive(name, value)
@@ -37,7 +41,7 @@ def checked(
         raise InputError("start was solved on another graph: its links or zones differ.")
     if start is not None and start.demand.shape[-2] != len(origins.rows):
         raise InputError("start holds the rows of other origins. Shard both solves, or neither.")
-    models, dropped = [], 0.0
+    models, dropped = [], [0.0] * problem.batch.numel()
     for segment in problem.classes:
         if segment.name:
             _check_class(network, segment)
@@ -45,7 +49,10 @@ def checked(
         routed = router.reachable(segment.fixed_cost.isinf())
         model = segment.model.checked(routed, network.zone_ids, segment.owner)
         if isinstance(model, Fixed) and not (origins.ranks == 1 and routed.all()):
-            dropped += _unrouted(network, segment, ~routed * model.demand, settings.unreachable)
+            lost = (~routed * model.demand).reshape(len(dropped), *model.demand.shape[-2:])
+            some_lost = origins.max(lost.amax((1, 2))).tolist() if lost.numel() else []
+            for k in itertools.compress(itertools.count(), some_lost):
+                dropped[k] += _unrouted(network, segment, lost[k], k, settings.unreachable)
             model = replace(model, demand=routed * model.demand)
         models.append(model)
     problem = problem.with_models(models)
@@ -54,10 +61,17 @@ def checked(
     return problem, dropped
 
 
+def _copied(found: Input) -> Tensor:
+    shared = found.batch and found.tensor.stride(0) == 0
+    return found.tensor[0].clone().expand_as(found.tensor) if shared else found.tensor.clone()
+
+
 def _check_network(network: Network) -> None:
     for name in FACTORS:
-        if not abs(factor := float(getattr(network, name))) < torch.inf:
-            raise InputError(f"{name} is {factor:g}. It must be a finite number.")
+        given = getattr(network, name)
+        for factor in given.flatten().tolist() if isinstance(given, Tensor) else [given]:
+            if not abs(factor) < torch.inf:
+                raise InputError(f"{name} is {factor:g}. It must be a finite number.")
     for link, fault in link_faults(network):
         raise InputError(f"{name_link(network, link)} {fault}")
 
@@ -65,19 +79,18 @@ def _check_network(network: Network) -> None:
 def _check_class(network: Network, segment: Segment) -> None:
     require_positive(f"pce{segment.owner}", segment.pce)
     cost = network.delay.time(network, network.background) + segment.fixed_cost
-    for link in (~(cost >= 0)).nonzero()[:1].flatten().tolist():
+    for link in (~(cost >= 0)).nonzero()[:1, -1].tolist():
         raise InputError(
-            f"{name_link(network, link)} costs {cost[link].item():g} when empty, with the toll "
-            f"and distance factors{segment.owner}. A cost must be a number, 0 or more."
+            f"{name_link(network, link)} costs {cost[..., link].min().item():g} when empty, "
+            f"with the toll and distance factors{segment.owner}. A cost must be 0 or more."
         )
 
 
-def _unrouted(network: Network, segment: Segment, trips: Tensor, unreachable: str) -> float:
-    """Report the trips that have no route, and count their vehicles."""
+def _unrouted(network: Network, segment: Segment, trips: Tensor, k: int, unreachable: str) -> float:
+    """Report sample k's trips that have no route, and count their vehicles."""
     origins, ids, pairs = segment.model.origins, network.zone_ids, trips.nonzero()
-    if not (count := sum(origins.collect(len(pairs)))):
-        return 0.0
-    lost = (origins.sum(trips.sum()) / segment.pce).item()
+    count = sum(origins.collect(len(pairs)))
+    lost = (origins.sum(trips.sum()) / segment.pce.flatten()[k]).item()
     own = [f"zone {ids[origins.rows[i]]} to zone {ids[j]}" for i, j in pairs[:5].tolist()]
     named = some([name for names in origins.collect(own) for name in names], count)
     what = f"{lost:,.6g} trips{segment.owner} have no route: {named}."

@@ -1,0 +1,113 @@
+"""Some samples of a batch, solved together."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..implicit.attach import Solution
+from ..implicit.functions import Tensors
+from ..implicit.response import Response
+from ..network import FACTORS
+from ..problem import Problem
+from ..routing.routes import RouteShares
+from ..solvers import user_delay
+from ..solvers.loop import Point, Run, Settings
+
+
+class Piece:
+    """A checked problem, a solver's run on each of its samples, and on demand their derivative.
+
+    Attributes:
+        status: the fields of an ``Equilibrium`` that say how the solve went, with each sample's.
+    """
+
+    def __init__(
+        self,
+        numbers: list[int],
+        problem: Problem,
+        dropped: list[float],
+        settings: Settings,
+        runs: Sequence[Run[Point]],
+    ) -> None:
+        self.numbers, self.problem, self.settings = numbers, problem, settings
+        points, histories, (shortfall, *_) = zip(*runs, strict=True)
+        self.point = Point.stack(points) if problem.batch else points[0]
+        self.shortfall = shortfall and f"Method {settings.method!r} {shortfall}."
+        self.finite = not shortfall or not math.isnan(self.point.gap)
+        self.refusal = user_delay.refusal(problem, self.point)
+        self.status: dict[str, Sequence[Any]] = {
+            **{name: [float(getattr(x, name)) for x in points] for name in ("gap", "residual")},
+            "converged": [shortfall is None] * len(runs),
+            "iterations": [len(rows) - 1 for rows in histories],
+            "dropped": dropped,
+            "history": histories,
+            "settings": self._described(),
+            "_state": [point.state for point in points],
+            "_problem": [(problem, k if problem.batch else None) for k in range(len(runs))],
+        }
+        self._response: Response | None = None
+
+    def tensors(self) -> Solution:
+        flows, demand, skims, times = (getattr(self.point, name) for name in Solution._fields[:4])
+        times = self.problem.congestion.time(flows.sum(-2)) if times is None else times
+        entropy = flows.new_zeros(self.problem.batch) + self.point.route_entropy
+        return Solution(flows, demand, skims, times, entropy)
+
+    def respond(self, part: int | None, tangents: Tensors, wanted: Sequence[bool]) -> Tensors:
+        """The equilibrium's response, or that of one class's demand at unchanged skims."""
+        if self.refusal:
+            raise NotImplementedError(self.refusal)
+        response = self.linearise()
+        own = [x.to(response.slope.device) for x in tangents]
+        return (
+            response(own[0], own[1], wanted[1]) if part is None else response.jacobians[part](*own)
+        )
+
+    def linearise(self) -> Response:
+        if self._response is None:
+            self._response = Response(self.problem, self.point, self.settings)
+        return self._response
+
+    def _described(self) -> list[dict[str, Any]]:
+        """The options of each sample's solve, as plain values."""
+        problem, routes = self.problem, self.problem.routes
+        options = {k: v for k, v in vars(self.settings).items() if k != "progress"}
+        for c in filter(lambda c: c.name, problem.classes):
+            own = {k: getattr(c, k) for k in FACTORS} | {"gamma": c.model.describe()["gamma"]}
+            options |= {f"{k}_{c.name}": x for k, x in own.items() if x is not None}
+        options |= problem.models[0].describe() | vars(routes)
+        options["system_optimum"] = problem.system_optimum
+        for name in FACTORS:
+            factor = getattr(problem.network, name)
+            options[name] = factor if isinstance(factor, Tensor) else float(factor)
+        options["delay"] = repr(problem.network.delay)
+        options = {k: x.tolist() if isinstance(x, Tensor) else x for k, x in options.items()}
+        varying = {k: x for k, x in options.items() if isinstance(x, list)}
+        return [options | {k: x[at] for k, x in varying.items()} for at in range(len(self.numbers))]
+
+
+def pieces(
+    numbers: list[int],
+    problem: Problem,
+    dropped: list[float],
+    settings: Settings,
+    runs: list[Run[Point]],
+) -> Iterator[Piece]:
+    """The samples that converged, and each other alone, since a loss may well leave it out."""
+    converged = [k for k, run in enumerate(runs) if run.shortfall is None]
+    if isinstance(runs[0].point.state, RouteShares) and not hasattr(runs[0].point.state, "stack"):
+        converged = []
+    groups = [converged] * bool(converged) + [[k] for k in range(len(runs)) if k not in converged]
+    for group in groups:
+        own = problem
+        if len(group) < len(runs):
+            own = problem[
+                torch.tensor(group, device=problem.network.device) if group[1:] else group[0]
+            ]
+        parts: list[Any] = [[x[k] for k in group] for x in (numbers, dropped, runs)]
+        yield Piece(parts[0], own, parts[1], settings, parts[2])
