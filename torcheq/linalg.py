@@ -49,6 +49,11 @@ def dot(first: Tensor, second: Tensor) -> Tensor:
     return first @ second if first.dim() == second.dim() == 1 else (first * second).sum(-1)
 
 
+def times(matrix: Tensor, vector: Tensor) -> Tensor:
+    """``[..., m, n]`` times ``[..., n]``."""
+    return matrix @ vector if vector.dim() == 1 else (vector[..., None, :] @ matrix.mT)[..., 0, :]
+
+
 def spent(amounts: Tensor, costs: Tensor) -> Tensor:
     """Σ amount × cost over the last dimension, leaving out the ∞ of closed links and pairs."""
     return (amounts * costs.nan_to_num(nan=torch.nan, posinf=0.0)).sum(-1)

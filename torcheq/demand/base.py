@@ -65,11 +65,12 @@ class DemandModel(ABC):
     def total(self) -> Tensor:
         """The most trips that there can be."""
         costless = torch.where(self.support, 0.0, torch.inf).double()
-        return self.origins.sum(self.trips(costless).sum())
+        return self.origins.sum(self.trips(costless).sum((-2, -1)))
 
     def gradient(self, trips: Tensor) -> Tensor:
         """∇Ω(d), but for terms that no change within the constraints feels."""
-        return torch.func.grad(self.objective)(trips.clamp(min=TINY)).where(self.support, 0.0)
+        slopes = torch.func.grad(lambda x: self.objective(x).sum())(trips.clamp(min=TINY))
+        return slopes.where(self.support, 0.0)
 
     def hvp(self, trips: Tensor, change: Tensor) -> Tensor:
         """∇²Ω(d) × change."""
@@ -77,24 +78,27 @@ class DemandModel(ABC):
 
     def violation(self, trips: Tensor) -> Tensor:
         """How far the trips are from meeting each constraint, in trips."""
-        return self.origins.sum(trips.masked_fill(self.support, 0.0).sum())[None]
+        return self.origins.sum(trips.masked_fill(self.support, 0.0).sum((-2, -1)))[..., None]
 
     def function(self) -> DemandFunction:
         return DemandFunction(self)
 
     def linearise(self, skims: Tensor, trips: Tensor) -> Jacobian:
-        """The derivative of d(T) for one sample, which is a symmetric map."""
+        """The derivative of d(T), which is a symmetric map."""
         return torch.func.vjp(self.trips, skims)[1]
 
     def tangent(self, skims: Tensor, jacobian: Jacobian) -> Tensor:
         """Zeros that change as d(T) does, with the skims and with the model's own tensors.
 
-        ``jacobian`` applies each sample's :meth:`linearise` to the tangents of its arguments.
+        ``jacobian`` applies :meth:`linearise` to the tangents of its arguments.
         """
         return tangent(self.trips(skims))
 
     def checked(self, routed: Tensor, zone_ids: Sequence[Hashable], owner: str = "") -> Self:
-        """One sample, fit for a solver, where only the ``routed`` pairs have a route."""
+        """The model, fit for a solver, where only the ``routed`` pairs have a route.
+
+        The error for a batch need not say which sample is at fault.
+        """
         return self
 
     def block(self) -> dict[str, Any]:
@@ -116,6 +120,9 @@ class DemandFunction:
     def __init__(self, model: DemandModel) -> None:
         self.model = model
 
+    def resume(self, earlier: Self, samples: Tensor | None = None) -> None:
+        """Before the first call, start from where another, or its ``samples``, left off."""
+
     def __call__(self, skims: Tensor) -> Tensor:
         self._skims, self._trips = skims, self.model.trips(skims)
         return self._trips
@@ -135,13 +142,16 @@ class DemandFunction:
         return paid + model.objective(trips) - model.objective(self._trips)
 
 
-def require_amounts(name: str, trips: Tensor, zone_ids: Sequence[Hashable], first: int = 0) -> None:
+def require_amounts(
+    name: str, trips: Tensor, zone_ids: Sequence[Hashable], first: int = 0, dims: int = 2
+) -> None:
     """Refuse trips by zone or pair that are negative or not finite. Row 0 is zone ``first``."""
     least, most = torch.stack(trips.aminmax()).tolist()
     if not 0 <= least <= most < torch.inf:
         place = (~trips.isfinite() | (trips < 0)).nonzero()[0].tolist()
+        value, place = trips[tuple(place)].item(), place[-dims:]
         zones = " to ".join(f"zone {zone_ids[zone]}" for zone in (first + place[0], *place[1:]))
         raise InputError(
             f"{name} {'from' if len(place) == 2 else 'at'} {zones} is "
-            f"{trips[tuple(place)].item():g}. Trips must be finite numbers, 0 or more."
+            f"{value:g}. Trips must be finite numbers, 0 or more."
         )

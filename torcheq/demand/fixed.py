@@ -33,7 +33,7 @@ class Fixed(DemandModel):
         return 0 * trips
 
     def violation(self, trips: Tensor) -> Tensor:
-        return self.origins.sum((trips - self.demand).abs().sum())[None]
+        return self.origins.sum((trips - self.demand).abs().sum((-2, -1)))[..., None]
 
     def linearise(self, skims: Tensor, trips: Tensor) -> Jacobian:
         return lambda d_skims: (torch.zeros_like(d_skims),)

@@ -135,7 +135,7 @@ class _Distribution:
         self.costs, self.furness = costs, model.checked(costs < torch.inf, zone_ids).function()
         if start is not None and start.rows.device == costs.device:
             self.furness.resume(start)
-        steps = (loop.Progress(gap=error, residual=error) for error in self.furness.iterate(costs))
+        steps = (loop.Progress(gap=x, residual=x) for (x,) in self.furness.iterate(costs))
         ((last, _, shortfall),) = loop.run(steps, settings, 100_000, exhaust=True)
         self.numbers, self.finite = numbers, not math.isnan(last.gap)
         self.shortfall = shortfall and f"The distribution {shortfall}."

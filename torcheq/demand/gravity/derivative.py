@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from ...linalg import TINY
-from .feasibility import groups
+from ...linalg import TINY, times
+from .feasibility import group_sums, groups
 from .hessian import ArrivalsHessian
 
 if TYPE_CHECKING:
@@ -25,65 +25,69 @@ class GravityJacobian:
 
     def __init__(self, model: Gravity, costs: Tensor, trips: Tensor) -> None:
         self.model, self.costs, self.trips = model, costs, trips
-        self.hessian = ArrivalsHessian(trips, model.origins.sum(trips.sum(0)), model.origins, 1e-13)
-        self.going = trips / trips.sum(1, keepdim=True).clamp(min=TINY)  # each origin's next trip
+        self.gamma, origins = model.gamma[..., None], model.origins
+        self.hessian = ArrivalsHessian(trips, origins.sum(trips.sum(-2)), origins, 1e-13)
+        self.going = trips / trips.sum(-1, keepdim=True).clamp(min=TINY)  # each origin's next trip
         self.group: Tensor | None = None
 
     def __call__(self, d_costs: Tensor, *d_totals: Tensor) -> tuple[Tensor, ...]:
         if d_totals:
             return self._with_totals(d_costs, *d_totals)
-        d_mu = self.hessian.solve(self.model.origins.sum(self._within_rows(d_costs).sum(0)))
-        return (self._within_rows(d_mu - d_costs).div_(self.model.gamma),)
+        d_mu = self.hessian.solve(self.model.origins.sum(self._within_rows(d_costs).sum(-2)))
+        return (self._within_rows(d_mu[..., None, :] - d_costs).div_(self.gamma[..., None]),)
 
     def _within_rows(self, d_logits: Tensor) -> Tensor:
         """γ × the change in the trips when only the departures are held."""
-        return (d_logits - (self.going * d_logits).sum(1, keepdim=True)).mul_(self.trips)
+        return (d_logits - (self.going * d_logits).sum(-1, keepdim=True)).mul_(self.trips)
 
     def _with_totals(
         self, d_costs: Tensor, d_departures: Tensor, d_arrivals: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         if self.group is None:
             self._prepare()
-        trips, gamma = self.trips, self.model.gamma
-        first_arrivals = self.coming * d_arrivals[self.empty]
-        d_departures = d_departures - first_arrivals.sum(1)
+        trips, gamma, empty = self.trips, self.gamma, self.empty
+        first_arrivals = self.coming * d_arrivals[..., None, empty]
+        d_departures = d_departures - first_arrivals.sum(-1)
 
         # Let each origin meet its departures, and see what the arrivals then lack.
-        d_means = (self.going * d_costs).sum(1)
-        lacking = d_arrivals * self.receives - d_departures @ self.going
-        lacking = gamma * lacking + (trips * d_costs).sum(0) - d_means @ trips
+        d_means = (self.going * d_costs).sum(-1)
+        lacking = d_arrivals * self.receives - times(self.going.mT, d_departures)
+        lacking = gamma * lacking + (trips * d_costs).sum(-2) - times(trips.mT, d_means)
         d_mu = self.hessian.solve(lacking - self.weights * self._group_sums(lacking))
         d_mu = (d_mu - self._group_sums(self.weights * d_mu)) * self.receives
-        d_lambda = d_means - self.going @ d_mu
+        d_lambda = d_means - times(self.going, d_mu)
 
-        d_trips = (d_lambda[:, None] + d_mu - d_costs).mul_(trips).div_(gamma)
-        d_trips.addcmul_(self.going, d_departures[:, None])
-        d_trips.index_add_(1, self.empty, first_arrivals)
+        d_trips = (d_lambda[..., None] + d_mu[..., None, :] - d_costs).mul_(trips)
+        d_trips.div_(gamma[..., None]).addcmul_(self.going, d_departures[..., None])
+        d_trips.index_add_(-1, empty, first_arrivals)
         d_lambda += (gamma * d_departures / self.model.departures).where(self.sends, 0.0)
-        d_mu[self.empty] = (self.coming * (d_costs[:, self.empty] - d_lambda[:, None])).sum(0)
-        return d_trips, d_lambda, d_mu
+        first_costs = (self.coming * (d_costs[..., empty] - d_lambda[..., None])).sum(-2)
+        return d_trips, d_lambda, d_mu.index_add_(-1, empty, first_costs)
 
     def _prepare(self) -> None:
         """Find the groups of zones, and where each empty zone's first trips go or come from."""
-        model, costs = self.model, self.costs
+        model, costs, gamma = self.model, self.costs, self.gamma[..., None]
         self.sends, self.receives = model.departures > 0, model.arrivals > 0
-        self.empty, self.coming = (~self.receives).nonzero().flatten(), self.trips[:, :0]
+        self.empty = (~torch.atleast_2d(self.receives).all(0)).nonzero().flatten()  # in any sample
+        self.coming = self.trips[..., :0]
         if len(self.empty) or not self.sends.all():
             (furness := model.function())(costs)
-            leaving, arriving = furness.multipliers
-            going = _shares(arriving - costs, model.pairs & self.receives, model.gamma)
-            coming = _shares(leaving - costs.T, model.pairs.T & self.sends, model.gamma)
-            self.going = torch.where(self.sends[:, None], self.going, going)
-            self.coming = coming[self.empty].T
+            leaving, arriving = (x[..., None, :] for x in furness.multipliers)
+            sends, receives = self.sends[..., None, :], self.receives[..., None, :]
+            going = _shares(arriving - costs, model.pairs & receives, gamma)
+            coming = _shares(leaving - costs.mT, model.pairs.mT & sends & ~receives.mT, gamma)
+            self.going = torch.where(sends.mT, self.going, going)
+            self.coming = coming.mT[..., self.empty]
         self.group = groups(model.support, model.origins)[1]
         self.weights = model.arrivals / self._group_sums(model.arrivals).clamp(min=TINY)
 
     def _group_sums(self, values: Tensor) -> Tensor:
         """For each destination, the sum of the values in its group."""
         assert self.group is not None
-        return values.new_zeros(2 * len(values)).index_add_(0, self.group, values)[self.group]
+        group = self.group.expand_as(values)
+        return group_sums(values, group).gather(-1, group)
 
 
 def _shares(utilities: Tensor, allowed: Tensor, gamma: Tensor) -> Tensor:
     """Each row's logit shares, or zeros where it has no choice."""
-    return torch.where(allowed, utilities / gamma, -torch.inf).softmax(1).nan_to_num(0.0)
+    return torch.where(allowed, utilities / gamma, -torch.inf).softmax(-1).nan_to_num(0.0)

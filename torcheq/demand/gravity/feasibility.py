@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ...errors import InputError, some
-from ...linalg import TINY
+from ...linalg import TINY, times
 from ...origins import Origins
 
 if TYPE_CHECKING:
@@ -29,13 +29,15 @@ def feasible(model: Gravity, zone_ids: Sequence[Hashable], owner: str = "") -> T
     origins = model.origins
     barred, sent = (~pairs).to(departures.dtype), origins.own(departures)
     # Hall's condition can fail only on a block of barred pairs that outweighs all the trips.
-    heaviest = origins.max(((barred @ arrivals) * (sent > 0)).max())
-    heaviest = heaviest + (origins.sum(sent @ barred) * (arrivals > 0)).max()
-    if heaviest <= (1 - ROUNDING) * departures.sum():
+    heaviest = origins.max((times(barred, arrivals) * (sent > 0)).amax(-1))
+    heaviest = heaviest + (origins.sum(times(barred.mT, sent)) * (arrivals > 0)).amax(-1)
+    if (heaviest <= (1 - ROUNDING) * departures.sum(-1)).all():
         return arrivals
     pairs = model.support
 
     def refuse(zones: Tensor, side: int) -> NoReturn:
+        if departures.dim() > 1:
+            raise InputError(f"No matrix meets the totals{owner} in one of the samples.")
         own, other = (departures, arrivals) if side == 0 else (arrivals, departures)
         group = torch.zeros_like(own).index_fill_(0, zones, 1.0)
         joined = pairs.to(own.dtype)
@@ -54,24 +56,22 @@ def feasible(model: Gravity, zone_ids: Sequence[Hashable], owner: str = "") -> T
         )
 
     row_group, column_group = groups(pairs, origins)
-    leaving, arriving = (
-        x.new_zeros(2 * len(x)).index_add_(0, group, x)
-        for x, group in ((departures, row_group), (arrivals, column_group))
-    )
+    leaving, arriving = group_sums(departures, row_group), group_sums(arrivals, column_group)
     surplus = (leaving - arriving) / torch.maximum(leaving, arriving).clamp(min=TINY)
     if surplus.abs().max() > ROUNDING:
         worst = surplus.abs().argmax()
-        side = int(surplus[worst] < 0)
+        side = int(surplus.flatten()[worst] < 0)
         refuse(((row_group, column_group)[side] == worst).nonzero().flatten(), side)
-    arrivals = arrivals * (leaving / arriving).nan_to_num(0.0)[column_group]
+    arrivals = arrivals * (leaving / arriving).nan_to_num(0.0).gather(-1, column_group)
 
     # If the totals cannot be met, balancing drives up the potentials of the starved zones.
-    furness = replace(model, arrivals=arrivals, gamma=sent.new_ones(())).function()
+    furness = replace(model, arrivals=arrivals, gamma=sent.new_ones(sent.shape[:-1])).function()
     for _ in furness.iterate(torch.zeros_like(barred)):
-        order = furness.columns[furness.multipliers[1][furness.columns].argsort(descending=True)]
-        senders = pairs[:, order].cumsum(1) > 0
-        shortfall = arrivals[order].cumsum(0) - origins.sum(sent @ senders.to(sent.dtype))
-        if shortfall.max() > 1e-12 * departures.sum():
+        order = furness.multipliers[1].where(arrivals > 0, -torch.inf).argsort(-1, descending=True)
+        senders = pairs.gather(-1, order[..., None, :].expand_as(pairs)).cumsum(-1) > 0
+        supply = origins.sum(times(senders.to(sent.dtype).mT, sent))
+        shortfall = arrivals.gather(-1, order).cumsum(-1) - supply
+        if (shortfall.amax(-1) > 1e-12 * departures.sum(-1)).any():
             refuse(order[: int(shortfall.argmax()) + 1].sort().values, 1)
     return arrivals
 
@@ -79,11 +79,18 @@ def feasible(model: Gravity, zone_ids: Sequence[Hashable], owner: str = "") -> T
 def groups(pairs: Tensor, origins: Origins) -> tuple[Tensor, Tensor]:
     """A label for each row and each column, the same for those that ``pairs`` connect."""
     zones = origins.zones
-    rows, columns = torch.arange(2 * zones, device=pairs.device).split(zones)
+    labels = torch.arange(2 * zones, device=pairs.device).expand(*pairs.shape[:-2], -1)
+    rows, columns = labels.split(zones, -1)
     while True:
-        offered = torch.where(pairs, origins.own(rows)[:, None], 2 * zones).amin(0)
+        offered = torch.where(pairs, origins.own(rows)[..., None], 2 * zones).amin(-2)
         columns = torch.minimum(columns, origins.min(offered))
-        lowered = rows.minimum(origins.gather(torch.where(pairs, columns, 2 * zones).amin(1)))
-        if torch.equal(lowered, rows):
+        offered = torch.where(pairs, columns[..., None, :], 2 * zones).amin(-1)
+        if torch.equal(lowered := rows.minimum(origins.gather(offered)), rows):
             return rows, columns
-        rows = lowered[lowered]
+        rows = lowered.gather(-1, lowered)
+
+
+def group_sums(values: Tensor, labels: Tensor) -> Tensor:
+    """The sum of the zones' values under each label of :func:`groups`."""
+    sums = values.new_zeros(*values.shape[:-1], 2 * values.shape[-1])
+    return sums.scatter_add_(-1, labels, values)

@@ -2,191 +2,221 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor
 
+from ...linalg import dot, times
 from ..base import DemandFunction
 from .hessian import ArrivalsHessian
+from .schedule import FACTORISE, MET, NEWTON, REACH, REBASE, RESTART, SWEEP, UNDO, Schedule
 
 if TYPE_CHECKING:
     from .model import Gravity
 
-EXACT = 2e-14  # the relative error in a zone's arrivals that counts as none
-MET = 1e-9  # the error beyond which a solve has failed,
-PATIENCE = 300  # having made so many steps without gain,
-ROUGH = 1e-2  # and the error that is enough on the way down to gamma
-REACH = 30.0  # how far, in units of gamma, costs or potentials may move in one go
 NEGLIGIBLE = 1e-130  # smaller shares are 0: their products would be subnormal, which is slow
 
 
 class Furness(DemandFunction):
     """Solves for ``trips = exp((λ_i + μ_j − costs) / γ)`` with the given row and column sums.
 
-    Each solve starts from the one before. Rows are always met exactly. Columns are met by
-    Furness's (Sinkhorn's) scaling, and by damped Newton steps once that has cost as much as one of
-    those would. Costs that are large against γ are approached through larger values of γ.
+    Each solve starts from the one before. Rows are always met exactly. Each sample has its own
+    :class:`Schedule` for the columns, and all take their next steps together, whatever those are.
+
+    Attributes:
+        rows, columns: the zones that send, and that receive, trips in any sample.
     """
 
     model: Gravity
 
     def __init__(self, model: Gravity) -> None:
-        self.model, self.origins, self.gamma = model, model.origins, float(model.gamma)
-        departures = self.origins.own(model.departures)
-        self.rows, self.columns = (x.nonzero().flatten() for x in (departures, model.arrivals))
-        self._departures = departures[self.rows]
-        self._arrivals = model.arrivals[self.columns]
-        self._barred = ~self._within(model.pairs)
-        self._costs: Tensor | float = 0.0
-        self._potentials = torch.zeros_like(self._arrivals)
+        self.model, self.origins, self.batch = model, model.origins, model.arrivals.shape[:-1]
+        self._gamma = model.gamma.to(model.arrivals).expand(self.batch)[..., None]
+        departures, arrivals = self.origins.own(model.departures), model.arrivals
+        self.rows, self.columns = map(_occupied, (departures, arrivals))
+        self._departures = departures.index_select(-1, self.rows)
+        self._arrivals = arrivals.index_select(-1, self.columns)
+        self._barred = ~self._within(model.support if self.batch else model.pairs)
+        # Ones for the zones that are empty in some samples only, to keep their 0 / 0 away.
+        self._empty: list[Tensor] = []
+        if self.batch and not self._departures.all() & self._arrivals.all():
+            self._empty = [(x == 0).to(x.dtype) for x in (self._departures, self._arrivals)]
+        sweeps = len(self.columns) // 8 + 2 if self.origins.ranks == 1 else 10
+        self._schedules = [Schedule(gamma, sweeps) for gamma in self._gamma.flatten().tolist()]
+        self._costs: Any = None  # those of the latest solve
+        self._base = self._temperature = torch.zeros_like(self._arrivals)
+        self._scale = torch.ones_like(self._arrivals)
         self._factor: ArrivalsHessian | None = None
 
-    def resume(self, earlier: Furness) -> None:
-        """Start from the latest solve of another, if the same zones have trips in both."""
-        if torch.equal(self.rows, earlier.rows) and torch.equal(self.columns, earlier.columns):
-            self._costs, self._potentials = earlier._costs, earlier._potentials
+    def resume(self, earlier: Self, samples: Tensor | None = None) -> None:
+        same = torch.equal(self.rows, earlier.rows) and torch.equal(self.columns, earlier.columns)
+        if same and earlier._costs is not None:
+            costs, potentials = earlier._costs, earlier._settled()
+            if samples is not None:
+                costs, potentials = (
+                    (x if earlier.batch else x[None])[samples] for x in (costs, potentials)
+                )
+            self._costs, self._base = costs, potentials
 
     def __call__(self, skims: Tensor) -> Tensor:
-        """The trips, or NaN if the totals could not be met."""
+        """The trips, or NaN for a sample whose totals could not be met."""
         for _ in self.iterate(skims):
             pass
-        return self.trips() if self.error <= MET else self.trips() * math.nan
+        failed = [not schedule.error <= MET for schedule in self._schedules]
+        if any(failed):
+            return self.trips().masked_fill(self._each(failed, torch.bool)[..., None], math.nan)
+        return self.trips()
 
-    def iterate(self, costs: Tensor) -> Iterator[float]:
-        """Balance step by step, yielding the largest relative error in any zone's arrivals."""
+    def iterate(self, costs: Tensor) -> Iterator[list[float]]:
+        """Balance step by step, yielding each sample's largest relative error in any arrivals."""
         before, self._costs = self._costs, self._within(costs).masked_fill(self._barred, 0.0)
-        temperature, afresh = self._temperature_for(self._costs - before), False
-        if temperature > self.gamma:  # potentials from far larger costs leave no digits for these
-            scale = REACH * max(self._temperature_for(self._costs), self.gamma)
-            afresh = not self._potentials.abs().max() < 100 * scale
-        if not afresh:
-            yield from self._cool(temperature, ROUGH)
-        if afresh or self.error > MET:
-            # Groups of zones that nearly balance among themselves can be left with potentials far
-            # apart, which no small error would move in time. Follow the solution more closely.
-            self._potentials, self._factor = torch.zeros_like(self._arrivals), None
-            yield from self._cool(self._temperature_for(self._costs), MET / 100)
-
-    def _temperature_for(self, change: Tensor) -> float:
-        """The γ at which this change in the costs is within reach."""
-        least, most = change.aminmax() if change.numel() else change.new_zeros(2)
-        return float(self.origins.max(most - least)) / REACH
-
-    def _cool(self, temperature: float, tolerance: float) -> Iterator[float]:
-        """Balance at falling temperatures, down to γ."""
-        while self.gamma < temperature < math.inf:
-            for error in self._balance(temperature, tolerance):
-                yield max(error, 1.0)  # the error belongs to another gamma
-            # Where rounding has stopped one balancing, it would stop all the colder ones too.
-            temperature, self._factor = temperature / 4 if self.error <= ROUGH else 0.0, None
-        yield from self._balance(self.gamma, EXACT)
+        starts = zip(self._schedules, self._sizes(self._costs, before), strict=True)
+        rises = functools.cache(self._rises)
+        plans = [
+            schedule.steps(change, spread, largest, functools.partial(lambda k: rises()[k], k))
+            for k, (schedule, (change, spread, largest)) in enumerate(starts)
+        ]
+        while any(steps := [next(plan, None) for plan in plans]):
+            self._take(steps)
+            rises.cache_clear()
+            yield [schedule.shown for schedule in self._schedules]
 
     def trips(self) -> Tensor:
         """The trips of the latest step."""
         return self._spread(self._current())
 
     def reduced_skims(self) -> Tensor:
-        leaving, arriving = (self.gamma * x for x in self._exponents())
-        reduced = (self._costs - leaving[:, None]).sub_(arriving)
+        leaving, arriving = self._potentials()
+        reduced = (self._costs - leaving[..., None]).sub_(arriving[..., None, :])
         return self._spread(reduced.masked_fill_(self._barred, 0.0))
 
     def excess(self, trips: Tensor) -> Tensor:
         """γ · KL(trips ‖ the latest solution)."""
-        margins = self.model.gradient(trips).add_(self.reduced_skims()).sub_(self.gamma)
-        return self.origins.sum(margins.mul_(trips).sum() + self.gamma * self._departures.sum())
+        margins = self.model.gradient(trips).add_(self.reduced_skims()).sub_(self._gamma[..., None])
+        sent = (self._gamma * self._departures).sum(-1)
+        return self.origins.sum(margins.mul_(trips).sum((-2, -1)) + sent)
 
     @property
     def multipliers(self) -> tuple[Tensor, Tensor]:
         """λ and μ, in units of cost. They are 0 for a zone without trips."""
-        leaving, arriving = (self.gamma * x for x in self._exponents())
-        own = leaving.new_zeros(len(self.origins.rows)).index_copy(0, self.rows, leaving)
-        zeros = torch.zeros_like(self.model.arrivals)
-        return self.origins.gather(own), zeros.index_copy(0, self.columns, arriving)
+        leaving, arriving = self._potentials()
+        own = leaving.new_zeros(*self.batch, len(self.origins.rows))
+        every = arriving.new_zeros(self.model.arrivals.shape).index_copy(-1, self.columns, arriving)
+        return self.origins.gather(own.index_copy(-1, self.rows, leaving)), every
 
-    def _balance(self, temperature: float, tolerance: float) -> Iterator[float]:
-        self._rebase(temperature)
-        sweeps = len(self.columns) // 8 + 2 if self.origins.ranks == 1 else 10
-        caution, stalled, best = 0.1, 0, math.inf
-        while True:
-            yield self.error
-            stalled, best = (0, self.error) if self.error < 0.9 * best else (stalled + 1, best)
-            if not self.error > tolerance or stalled > (5 if best < 1e-11 else PATIENCE):
-                break
-            if self._factor is None and (sweeps > 0 or self.error > 1e3):
-                sweeps -= 1
-                self._move((self._arrivals / self._arriving).log_().clamp_(-REACH, REACH))
-            else:
-                caution = self._newton_step(caution)
-            if self._drift > REACH:
-                self._rebase(temperature, self._settled())
-        self._potentials = self._settled()
+    def _sizes(self, costs: Tensor, before: Tensor | None) -> list[list[float]]:
+        """For each sample, the numbers from which its schedule starts."""
+        sizes = costs.new_zeros(*self.batch, 3)
+        if costs.numel():
+            spread = _range(costs)
+            change = spread if before is None else _range(costs - before)
+            sizes = torch.stack([change, spread, self._settled().abs().amax(-1)], -1)
+        return self.origins.max(sizes).view(-1, 3).tolist()
 
-    def _newton_step(self, caution: float) -> float:
-        """Take a step unless it harms, and return how much the next is to be damped.
+    def _take(self, steps: Sequence[str | None]) -> None:
+        """Take each sample's step, and tell its schedule the outcome."""
+        asked, scale = set(steps), self._scale
 
-        A factorisation serves for as long as it keeps cutting the error quickly.
-        """
-        fresh, error, scale, reach = self._factor is None, self.error, self._scale, self._reach
-        if self._factor is None:
-            damping = max(caution * error, 1e-13)
-            self._factor = ArrivalsHessian(self._current(), self._arrivals, self.origins, damping)
-        step = self._factor.solve(self._arrivals - self._arriving, tolerance=0.1)
-        step = step.nan_to_num_(0.0).clamp_(-REACH, REACH)
-        self._move(step)
-        if self.error < 0.3 * error:
-            return caution
-        self._factor = None
-        rise = (
-            self.origins.sum(self._departures @ (self._reach / reach).log()) - self._arrivals @ step
-        )
-        if float(rise) < 0 or (self.error < error < 1e-4):
-            return max(caution / 2, 1 / REACH)
+        def chosen(kinds: set[str], new: Tensor, old: Tensor) -> Tensor:
+            if asked <= kinds:
+                return new
+            return new.where(self._each([step in kinds for step in steps], torch.bool), old)
+
+        if UNDO in asked:
+            scale = chosen({UNDO}, self._before[0], scale)
+        if SWEEP in asked:
+            factors = self._ratio.reciprocal().clamp_(math.exp(-REACH), math.exp(REACH))
+            scale = chosen({SWEEP}, factors.mul_(self._scale), scale)
+        if FACTORISE in asked:
+            self._factorise([k for k, step in enumerate(steps) if step == FACTORISE])
+        if (newton := {FACTORISE, NEWTON}) & asked:
+            assert self._factor is not None
+            step = self._factor.solve(self._arrivals - self._arriving, tolerance=0.1)
+            step = step.nan_to_num_(0.0).clamp_(-REACH, REACH)
+            self._before: tuple[Tensor, ...] = self._scale, self._reach, step
+            scale = chosen(newton, step.exp().mul_(self._scale), scale)
+        if (anew := {REBASE, RESTART}) & asked:
+            self._base = chosen(anew, self._settled(), self._base)
+            if RESTART in asked:
+                self._base = chosen({RESTART}, torch.zeros_like(scale), self._base)
+            scale = chosen(anew, torch.ones_like(scale), scale)
+            self._exponentiate()
         self._evaluate(scale)
-        return 4 * caution if fresh else caution
 
-    def _rebase(self, temperature: float, potentials: Tensor | None = None) -> None:
-        """Exponentiate the costs afresh. Between these calls, steps only scale the columns."""
-        self._base = self._potentials if potentials is None else potentials
-        logits = (self._base - self._costs).div_(temperature).masked_fill_(self._barred, -math.inf)
-        self._peaks = logits.amax(1) if logits.numel() else logits.sum(1)
-        logits = logits.sub_(self._peaks[:, None]).clamp_(min=math.log(NEGLIGIBLE) - 1)
+    def _factorise(self, samples: list[int]) -> None:
+        damping = self._each([max(x.damping, 1e-13) for x in self._schedules])
+        if self._factor is None or len(samples) == len(self._schedules):
+            self._factor = ArrivalsHessian(self._current(), self._arrivals, self.origins, damping)
+            return
+        index = torch.tensor(samples, device=damping.device)
+        self._factor.renew(index, self._current(), damping)
+
+    def _exponentiate(self) -> None:
+        """Between these calls, steps only scale the columns."""
+        self._temperature = self._each([schedule.temperature for schedule in self._schedules])
+        logits = (self._base[..., None, :] - self._costs).div_(self._temperature[..., None])
+        logits = logits.masked_fill_(self._barred, -math.inf)
+        self._peaks = logits.amax(-1) if logits.numel() else logits.sum(-1)
+        if self._empty:
+            self._peaks.masked_fill_(self._departures == 0, 0.0)
+        logits = logits.sub_(self._peaks[..., None]).clamp_(min=math.log(NEGLIGIBLE) - 1)
         self._kernel = torch.threshold_(logits.exp_(), NEGLIGIBLE, 0.0)
-        self._temperature = temperature
-        self._evaluate(torch.ones_like(self._arrivals))
-
-    def _move(self, step: Tensor) -> None:
-        self._evaluate(self._scale * step.exp())
 
     def _evaluate(self, scale: Tensor) -> None:
-        self._scale, self._reach = scale, self._kernel @ scale
-        self._arriving = scale * self.origins.sum((self._departures / self._reach) @ self._kernel)
-        self.error = self._drift = 0.0
-        if len(scale):
-            both = torch.stack([self._arriving / self._arrivals - 1, scale.log()])
-            self.error, self._drift = both.abs_().amax(1).tolist()
+        self._scale, self._reach = scale, self._padded(times(self._kernel, scale), 0)
+        self._sent = self._departures / self._reach
+        self._arriving = scale * self.origins.sum(times(self._kernel.mT, self._sent))
+        self._ratio = self._padded(self._arriving, 1) / self._padded(self._arrivals, 1)
+        if scale.numel():
+            both = torch.stack([self._ratio - 1, scale.log()], -2).abs_().amax(-1).tolist()
+            for own, numbers in zip(self._schedules, both if self.batch else [both], strict=True):
+                own.error, own.drift = numbers
+
+    def _rises(self) -> list[float]:
+        _, reach, step = self._before
+        rise = self.origins.sum(dot(self._departures, (self._reach / reach).log_()))
+        return (rise - dot(self._arrivals, step)).view(-1).tolist()
 
     def _settled(self) -> Tensor:
-        return self._base + self._temperature * self._scale.log()
+        return self._base.addcmul(self._temperature, self._scale.log())
 
     def _current(self) -> Tensor:
-        return (self._kernel * self._scale).mul_((self._departures / self._reach)[:, None])
+        return (self._kernel * self._scale[..., None, :]).mul_(self._sent[..., None])
 
-    def _exponents(self) -> tuple[Tensor, Tensor]:
-        """λ / γ and μ / γ."""
-        return (self._departures / self._reach).log() - self._peaks, self._settled() / self.gamma
+    def _potentials(self) -> tuple[Tensor, Tensor]:
+        """λ and μ of the rows and the columns."""
+        leaving = self._padded(self._sent, 0).log().sub_(self._peaks).mul_(self._gamma)
+        arriving = self._settled()
+        return leaving, arriving * (1 - self._empty[1]) if self._empty else arriving
+
+    def _padded(self, values: Tensor, side: int) -> Tensor:
+        return values + self._empty[side] if self._empty else values
+
+    def _each(self, values: Sequence[Any], dtype: torch.dtype | None = None) -> Tensor:
+        """A number for each sample, as ``[..., 1]``."""
+        return self._arrivals.new_tensor(values, dtype=dtype).view(*self.batch, 1)
 
     def _within(self, matrix: Tensor) -> Tensor:
-        """The rows with departures and the columns with arrivals."""
-        if matrix.shape == (len(self.rows), len(self.columns)):
+        if matrix.shape[-2:] == (len(self.rows), len(self.columns)):
             return matrix
-        return matrix.index_select(0, self.rows).index_select(1, self.columns)
+        return matrix.index_select(-2, self.rows).index_select(-1, self.columns)
 
     def _spread(self, matrix: Tensor) -> Tensor:
-        if matrix.shape == self.model.pairs.shape:
+        rows, columns = self.model.pairs.shape[-2:]
+        if matrix.shape[-2:] == (rows, columns):
             return matrix
-        wide = matrix.new_zeros(len(self.rows), self.model.pairs.shape[1])
-        wide.index_copy_(1, self.columns, matrix)
-        return matrix.new_zeros(self.model.pairs.shape).index_copy_(0, self.rows, wide)
+        wide = matrix.new_zeros(*matrix.shape[:-1], columns).index_copy_(-1, self.columns, matrix)
+        return matrix.new_zeros(*self.batch, rows, columns).index_copy_(-2, self.rows, wide)
+
+
+def _occupied(totals: Tensor) -> Tensor:
+    return (totals if totals.dim() == 1 else (totals != 0).any(0)).nonzero().flatten()
+
+
+def _range(matrix: Tensor) -> Tensor:
+    least, most = matrix.aminmax() if matrix.dim() == 2 else matrix.flatten(-2).aminmax(dim=-1)
+    return most - least

@@ -48,25 +48,25 @@ class Gravity(DemandModel):
 
     def trips(self, skims: Tensor, *multipliers: Tensor) -> Tensor:
         logits, log_sum = self._logits(skims, *multipliers)
-        return self.total() * (logits - log_sum).exp()
+        return self.total()[..., None, None] * (logits - log_sum[..., None, None]).exp()
 
     def value(self, skims: Tensor, *multipliers: Tensor) -> Tensor:
         paid = (self.departures * multipliers[0] + self.arrivals * multipliers[1]).sum(-1)
         return paid - self.total() * self.gamma * self._logits(skims, *multipliers)[1]
 
     def total(self) -> Tensor:
-        return self.departures.sum()
+        return self.departures.sum(-1)
 
     def gradient(self, trips: Tensor) -> Tensor:
-        return trips.clamp(min=TINY).log_().mul_(self.gamma)
+        return trips.clamp(min=TINY).log_().mul_(self.gamma[..., None, None])
 
     def hvp(self, trips: Tensor, change: Tensor) -> Tensor:
-        return (change / trips.clamp(min=TINY)).mul_(self.gamma)
+        return (change / trips.clamp(min=TINY)).mul_(self.gamma[..., None, None])
 
     def violation(self, trips: Tensor) -> Tensor:
-        leaving, arriving = self.origins.gather(trips.sum(1)), self.origins.sum(trips.sum(0))
+        leaving, arriving = self.origins.gather(trips.sum(-1)), self.origins.sum(trips.sum(-2))
         missed = [leaving - self.departures, arriving - self.arrivals]
-        return torch.cat([*missed, super().violation(trips)])
+        return torch.cat([*missed, super().violation(trips)], -1)
 
     def function(self) -> Furness:
         return Furness(self)
@@ -80,30 +80,33 @@ class Gravity(DemandModel):
 
     def checked(self, routed: Tensor, zone_ids: Sequence[Hashable], owner: str = "") -> Self:
         """With totals that some matrix meets. Arrivals absorb a rounding error in the sums."""
-        require_amounts(f"departures{owner}", self.departures, zone_ids)
-        require_amounts(f"arrivals{owner}", self.arrivals, zone_ids)
+        require_amounts(f"departures{owner}", self.departures, zone_ids, dims=1)
+        require_amounts(f"arrivals{owner}", self.arrivals, zone_ids, dims=1)
         require_positive(f"gamma{owner}", self.gamma)
-        leaving, arriving = self.departures.sum().item(), self.arrivals.sum().item()
-        if abs(leaving - arriving) > ROUNDING * max(leaving, arriving):
-            raise InputError(
-                f"The departures{owner} sum to {leaving:,.10g} but the arrivals to "
-                f"{arriving:,.10g}. Make them equal, or say which sum to keep: "
-                'balance="departures" or "arrivals".'
-            )
-        arrivals = self.arrivals * (leaving / arriving if arriving else 1.0)
+        sums = self.departures.sum(-1), self.arrivals.sum(-1)
+        for leaving, arriving in torch.stack(sums, -1).view(-1, 2).tolist():
+            if abs(leaving - arriving) > ROUNDING * max(leaving, arriving):
+                raise InputError(
+                    f"The departures{owner} sum to {leaving:,.10g} but the arrivals to "
+                    f"{arriving:,.10g}. Make them equal, or say which sum to keep: "
+                    'balance="departures" or "arrivals".'
+                )
+        arrivals = self.arrivals * (sums[0] / sums[1]).nan_to_num(1.0)[..., None]
         model = replace(self, arrivals=arrivals, pairs=self.pairs & routed)
         return replace(model, arrivals=feasible(model, zone_ids, owner))
 
     def block(self) -> dict[str, Any]:
-        shares = [x / (float(self.total()) or 1.0) for x in (self.departures, self.arrivals)]
-        return {"totals": shares, "gamma": float(self.gamma)}
+        total = self.total()[..., None].clamp(min=TINY)
+        shares = [x / total for x in (self.departures, self.arrivals)]
+        return {"totals": shares, "gamma": self.gamma.tolist()}
 
     def describe(self) -> dict[str, Any]:
-        within = self.origins.collect(bool(self.pairs.diagonal(self.origins.rows.start).any()))
-        return {"model": "two-stage", "gamma": float(self.gamma), "intrazonal": any(within)}
+        diagonal = self.pairs.diagonal(self.origins.rows.start, -2, -1)
+        within = any(self.origins.collect(bool(diagonal.any())))
+        return {"model": "two-stage", "gamma": self.gamma.tolist(), "intrazonal": within}
 
     def _logits(self, skims: Tensor, leaving: Tensor, arriving: Tensor) -> tuple[Tensor, Tensor]:
         """(λ + μ − T) / γ and its logsumexp. An empty zone's potential would have to reach −∞."""
         gains = self.origins.own(leaving)[..., None] + self.origins.shared(arriving)[..., None, :]
-        logits = ((gains - skims) / self.gamma).where(self.support, -torch.inf)
+        logits = ((gains - skims) / self.gamma[..., None, None]).where(self.support, -torch.inf)
         return logits, self.origins.logsumexp(logits.logsumexp((-2, -1)))
