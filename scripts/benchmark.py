@@ -35,6 +35,7 @@ def parse() -> tuple[list[str], Options]:
     add = parser.add_argument
     add("sections", nargs="*", default=["solves"], metavar="SECTION", help="see below, or all")
     add("--tap-b", type=Path, metavar="PATH", help="a TAP-B binary; its serial build for 1 thread")
+    add("--baseline", type=Path, metavar="FOLDER", help="a checkout of an earlier release")
     add("--threads", type=int, default=1, metavar="N", help="for every solver (default: 1)")
     add("--networks", nargs="+", metavar="NAME", help="public names or city-SIZE, for all sections")
     add("--max-seconds", type=float, default=300, metavar="S", help="for one solve (default: 300)")
@@ -46,6 +47,8 @@ def parse() -> tuple[list[str], Options]:
         parser.error(f"there is no section {unknown[0]}. Choose from {', '.join(SECTIONS)}, all.")
     if options.tap_b and not (options.tap_b.is_file() and os.access(options.tap_b, os.X_OK)):
         parser.error(f"--tap-b {options.tap_b} is not a program.")
+    if options.baseline and not (options.baseline / "torcheq").is_dir():
+        parser.error(f"--baseline {options.baseline} holds no folder torcheq.")
     if options.threads < 1:
         parser.error("--threads must be 1 or more.")
     return list(SECTIONS) if "all" in sections else sections, options

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 from .delays import HardCapacity
+from .delays.limits import user_code
+from .delays.on_device import OnDevice
 from .demand.base import DemandModel
 from .demand.fixed import Fixed
 from .inputs import Input, inputs_of, mapped, taken
@@ -105,6 +107,13 @@ class Problem:
         tensors = (x.tensor for x in self.inputs())
         moved = (x.to(device, dtype if x.is_floating_point() else None) for x in tensors)
         return replace(self.with_inputs(moved), network=self.network.to(device, dtype))
+
+    def on_host(self) -> Problem:
+        if (device := self.network.device).type == "cpu":
+            return self
+        moved, delay = self.to("cpu"), self.network.delay
+        own = OnDevice(delay, device) if user_code(delay) else delay
+        return replace(moved, network=moved.network.replace(delay=own))
 
     def with_models(self, models: Iterable[DemandModel]) -> Problem:
         pairs = zip(self.classes, models, strict=True)

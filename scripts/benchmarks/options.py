@@ -24,6 +24,7 @@ class Options:
     max_seconds: float
     figure: Path
     quick: bool
+    baseline: Path | None = None
 
     def names(self, *usual: str) -> list[str]:
         """The networks for a section: its usual ones, unless the user chose others."""

@@ -21,6 +21,8 @@ TITLES = {
     "metropolis": "A metropolitan region",
     "scaling": "1,000,000 zones is refused",
     "gradients": "The memory of training",
+    "batches": "2 days, forward and backward",
+    "scatter": "host reads",
     "tables": "read TNTP",
 }
 
@@ -30,7 +32,7 @@ def benchmark_main(monkeypatch):
     """The command in this process, with each measurement made once."""
     timing = import_module("benchmarks.timing")
     monkeypatch.setattr(timing, "REPEATS", 1)
-    for name in ("solves", "gradients"):
+    for name in ("solves", "gradients", "batches"):
         import_module(f"benchmarks.sections.{name}")
         module = sys.modules[f"benchmarks.sections.{name}"]
         monkeypatch.setattr(module, "alone", lambda _, call, *given: (call(*given), None))

@@ -40,9 +40,10 @@ def upgraded(state: dict[str, Any]) -> dict[str, Any]:
 
 def problem_of(result: Equilibrium) -> Problem:
     """One result's problem, on the CPU. Format 1 holds none, but enough to state it again."""
-    network = mapped(result.network, lambda x: x.tensor.detach()).to("cpu", torch.float64)
+    network = mapped(result.network, lambda x: x.tensor.detach())
     if result._problem is not None:
-        return replace(result._problem.to("cpu"), network=network)
+        return replace(result._problem, network=network).on_host().to("cpu")
+    network = network.to("cpu", torch.float64)
     result = result._mapped(lambda x, _: x.detach().to("cpu", torch.float64))
     settings, origins, classes = result.settings, Origins(network.num_zones), []
     parts: dict[Any, Any] = {**result.classes} or {None: result}

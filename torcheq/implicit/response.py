@@ -98,7 +98,8 @@ def _settled(problem: Problem, point: Point, settings: Settings) -> tuple[Proble
     ]
     closer = replace(settings, gap=EXACT_ENOUGH, residual=None, max_iterations=None, progress=False)
     starts = [point.sample(k) for k in range(len(states))] if problem.batch else [point]
-    runs = solver.run(problem := solver.placed(problem), closer, starts)
+    problem = problem.on_host() if solver.on_host else problem
+    runs = solver.run(problem, closer, starts)
     for shortfall in (run.shortfall for run in runs if run.shortfall and settings.strict):
         raise ConvergenceError(
             f"The derivative needs a closer solution. Method {method!r} {shortfall}."

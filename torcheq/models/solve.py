@@ -48,7 +48,8 @@ def solve(problem: Problem, start: Equilibrium | None = None, **options: Any) ->
     policy = Policy(tracked, claim, claim and not foreign, solver.capacity(problem))
 
     def solve_piece(numbers: list[int], own: Settings, tensors: list[Tensor]) -> list[Piece]:
-        piece, dropped = checked(solver.placed(problem.with_inputs(tensors)), own, start)
+        piece = problem.with_inputs(tensors)
+        piece, dropped = checked(piece.on_host() if solver.on_host else piece, own, start)
         # A batched start's samples take turns if the batch is of another size.
         runs = solver.run(piece, own, [starts[number % len(starts)] for number in numbers])
         solved = [*pieces(numbers, piece, dropped, own, runs)]

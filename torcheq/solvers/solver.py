@@ -34,12 +34,6 @@ class Solver(NamedTuple):
     on_host: bool = False
     batched: bool = False
 
-    def placed(self, problem: Problem) -> Problem:
-        """The problem on the device where it is to be solved."""
-        return (
-            problem.to("cpu") if self.on_host and problem.network.device.type != "cpu" else problem
-        )
-
     def capacity(self, problem: Problem) -> int:
         """How many samples it takes at once."""
         network = problem.network

@@ -1,5 +1,6 @@
 """The sections. Each measures something and prints its tables."""
 
+from .batches import batches, scatter
 from .engine import hierarchy, logit, skims, threads
 from .gradients import gradients
 from .peers import congestion, peers
@@ -10,6 +11,6 @@ SECTIONS = {
     section.__name__: section
     for section in (
         *(solves, peers, congestion, skims, hierarchy, logit, threads),
-        *(metropolis, scaling, gradients, tables),
+        *(metropolis, scaling, gradients, batches, scatter, tables),
     )
 }

@@ -1,0 +1,97 @@
+"""A second device without a GPU: its tensors report another device, and compute on the CPU.
+
+As CUDA does, it refuses to mix with the host's tensors, and has no NumPy view. It borrows the name
+of the meta device, which autograd knows on every build of torch.
+"""
+
+from contextlib import contextmanager
+from unittest import mock
+
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+DEVICE = torch.device("meta")
+_TAKES_HOST_INDICES = {"index", "index_put", "index_put_", "_index_put_impl_"}
+
+
+class OnDevice(torch.Tensor):
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    @staticmethod
+    def __new__(cls, values):
+        layout = {"strides": values.stride(), "storage_offset": values.storage_offset()}
+        new = cls._make_wrapper_subclass(
+            cls, values.shape, dtype=values.dtype, device=DEVICE, **layout
+        )
+        new.held = values
+        return new
+
+    @classmethod
+    def __torch_dispatch__(cls, func, types, args=(), kwargs=None):
+        raise AssertionError("a tensor of the simulated device was used outside of it")
+
+    def tolist(self):
+        return self.detach().cpu().tolist()
+
+    def numpy(self, force=False):
+        assert force, "a device's tensor has no NumPy view"
+        return self.detach().cpu().numpy()
+
+    def new_tensor(self, data, dtype=None):
+        return torch.tensor(data, dtype=dtype or self.dtype, device=DEVICE)
+
+    def __getitem__(self, index):
+        return super().__getitem__(torch.tensor(index) if isinstance(index, list) else index)
+
+    def __format__(self, spec):
+        return format(self.item(), spec) if spec else repr(self)
+
+    def __repr__(self):
+        return f"OnDevice({self.held})"
+
+
+class Simulation(TorchDispatchMode):
+    """`largest_download` is the most entries that one copy has taken to the host."""
+
+    largest_download = 0
+
+    @classmethod
+    def _should_skip_dynamo(cls):
+        return False
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        kwargs, name = dict(kwargs or {}), func.overloadpacket.__name__
+        tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor)]
+        here, target = any(isinstance(x, OnDevice) for x in tensors), kwargs.get("device")
+        if not here and target != DEVICE:
+            return func(*args, **kwargs)
+        if name in _TAKES_HOST_INDICES:
+            tensors = [args[0], *args[2:3]]
+        if here and name != "copy_":
+            strays = [x for x in tensors if not isinstance(x, OnDevice) and x.dim()]
+            assert not strays, f"{func} mixed the device's tensors with the host's"
+        if target is not None:
+            kwargs["device"] = torch.device("cpu")
+        plain, options = tree_map_only(OnDevice, lambda x: x.held, (args, kwargs))
+        result = func(*plain, **options)
+        if target not in (None, DEVICE) or (name == "copy_" and not isinstance(args[0], OnDevice)):
+            if name in ("_to_copy", "copy_"):
+                self.largest_download = max(self.largest_download, result.numel())
+            return result
+        result = tree_map_only(torch.Tensor, OnDevice, result)
+        return return_and_correct_aliasing(func, args, kwargs, result)
+
+
+@contextmanager
+def simulated():
+    """Within it, `.to(DEVICE)` moves a tensor or a network there."""
+    tensor = torch.tensor
+
+    def uploaded(data, *, device=None, **options):
+        return tensor(data, **options).to(
+            device
+        )  # made on the meta device, it would have no values
+
+    with mock.patch.object(torch, "tensor", uploaded), Simulation() as simulation:
+        yield simulation

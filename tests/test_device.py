@@ -1,0 +1,100 @@
+"""Whole solves and backward passes on a second device: a simulated one, and any GPU."""
+
+import contextlib
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torcheq as teq
+from tests.simulated_device import DEVICE, simulated
+from tests.support import nine_nodes
+
+NETWORK, TRIPS = nine_nodes()
+DAYS = torch.stack([TRIPS, 0.6 * TRIPS])
+EXACT = {"gap": 1e-12, "residual": 1e-7}
+
+
+@pytest.fixture(
+    params=[
+        "simulated",
+        pytest.param(
+            "cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
+        ),
+    ]
+)
+def device(request):
+    with simulated() if request.param == "simulated" else contextlib.nullcontext():
+        yield DEVICE if request.param == "simulated" else torch.device("cuda")
+
+
+def assignment(network, trips, **options):
+    return teq.assign(network, trips, **EXACT | options).flows
+
+
+def two_stages(network, trips, **options):
+    return teq.two_stage(network, trips.sum(-1), trips.sum(-2), 6.0, **EXACT | options).flows
+
+
+def logit(network, trips, **options):
+    return assignment(network, trips, route_gamma=1.0, **options)
+
+
+def logit_two_stages(network, trips, **options):
+    return two_stages(network, trips, route_gamma=1.0, **options)
+
+
+def warm_classes(network, trips, **options):
+    classes = [
+        teq.UserClass("car", trips / 2),
+        teq.UserClass("bus", trips / 4, pce=2.0, closed_links=[7]),
+    ]
+    return assignment(
+        network, classes, start=teq.assign(network, classes, gap=1e-2, **options), **options
+    )
+
+
+def custom_delay(network, trips, **options):
+    steepness = network.capacity.detach() / 100  # a closure over a tensor on the device
+    return assignment(
+        network.replace(delay=teq.delays.Custom(lambda x: 1 + steepness * x**3)),
+        trips[0],
+        **options,
+    )
+
+
+def distribution(network, trips, **options):
+    costs = teq.skim(network, network.capacity, **options)
+    return teq.distribute(costs, trips.sum(-1), trips.sum(-2), 20.0)
+
+
+MODELS = [assignment, two_stages, logit, logit_two_stages, warm_classes, custom_delay, distribution]
+
+
+def value_and_gradients(model, device, **options):
+    inputs = [x.to(device).detach().requires_grad_() for x in (NETWORK.capacity, DAYS)]
+    value = model(NETWORK.to(device).replace(capacity=inputs[0]), inputs[1], **options)
+    found = (value.detach(), *torch.autograd.grad(value.square().sum(), inputs))
+    assert {x.device.type for x in found} == {torch.device(device).type}
+    return [x.cpu() for x in found]
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_values_and_gradients_agree_with_the_host(device, model):
+    found, expected = (
+        value_and_gradients(model, device, engine="scatter"),
+        value_and_gradients(model, "cpu"),
+    )
+    assert_close(found[0], expected[0], rtol=1e-4, atol=1e-4)
+    assert_close(found[1], expected[1], rtol=1e-3, atol=1e-2)
+    assert_close(found[2][DAYS > 0], expected[2][DAYS > 0], rtol=1e-3, atol=1e-2)
+
+
+@pytest.mark.parametrize("model", [assignment, two_stages, warm_classes, custom_delay])
+def test_a_small_problem_goes_to_the_host_and_comes_back(device, model):
+    assert_close(value_and_gradients(model, device), value_and_gradients(model, "cpu"))
+
+
+def test_the_simulated_device_refuses_the_hosts_tensors():
+    with simulated(), pytest.raises(AssertionError, match="mixed"):
+        TRIPS.to(DEVICE) + TRIPS
