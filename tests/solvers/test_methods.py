@@ -19,6 +19,7 @@ CLAIMS = {
     "routes": 8,
     "column-generation": 4,
     "newton": 8,
+    "proximal": 8,
     "frank-wolfe": 8,
     "evans": 4,
     "feedback": 4,
@@ -26,7 +27,7 @@ CLAIMS = {
     "ustm": 16,
     "acrcd": 8,
 }
-FAST = {"routes", "column-generation", "newton"}
+FAST = {"routes", "column-generation", "newton", "proximal"}
 LOOSE, ROUGH, TIGHT = 3e-3, 5e-2, 1e-12  # gaps; the second where the dual methods crawl
 MAY_SWING = {"feedback"}  # it need not converge, but must still tell its gap truly
 REFUSAL = re.compile("does not handle|No method handles")

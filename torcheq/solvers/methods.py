@@ -11,6 +11,7 @@ from .dual import optimizers
 from .dual.minimise import minimise
 from .links import feedback, frank_wolfe
 from .logit import newton
+from .proximal import generation as proximal
 from .routes import generation
 from .solver import Solver
 from .stable import generation as stable
@@ -31,6 +32,7 @@ METHODS = {
         stable.solve, {ASSIGNMENT, TWO_STAGE, BEST, QUEUES, CLASSES}, 500, on_host=True
     ),
     "newton": Solver(newton.solve, {*ANY_DEMAND, LOGIT, *PRIMAL}, 500),
+    "proximal": Solver(proximal.solve, {*ANY_DEMAND, BEST, *PRIMAL}, 2_000, batched=True),
     "frank-wolfe": Solver(frank_wolfe.solve, {*ANY_DEMAND, BEST, *PRIMAL}, 100_000),
     "evans": Solver(frank_wolfe.evans, {*ELASTIC, BEST, *PRIMAL}, 100_000),
     "feedback": Solver(feedback.solve, {*ELASTIC, BEST, *PRIMAL}, 200),

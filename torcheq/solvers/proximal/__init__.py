@@ -1,0 +1,1 @@
+"""Best routes in tensor operations alone: route generation, with proximal Newton steps."""

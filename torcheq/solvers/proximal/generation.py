@@ -1,0 +1,184 @@
+"""Generate routes and balance the trips among them, for all samples at once.
+
+Each iteration skims the network, which both certifies the gap and finds the routes that are
+missing. Where trips respond, the demand then moves as well, and the routes keep their shares.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...linalg import stacked
+from ...problem import Loading, Problem
+from ...routing.tensor.route_table import Layout, RouteTable, SampleRoutes
+from ...travellers import Travellers
+from ..gap import measured
+from ..loop import Point, Points, Settings
+from .balancing import Balancing
+from .demand_steps import DemandSteps
+from .revision import revised
+
+ROUNDING = 1e-13  # a gap this small may be rounding error alone
+PATIENCE = 30  # and after so many iterations without progress, it is
+AIM = 0.1  # the part of the excess cost that balancing may leave
+SLIGHT = 0.1  # a route that saves less than this share of the gap can wait
+FIRST_REACH = 1.0
+JAMMED = 1e-3  # the cost on best routes, over that on the routes taken
+DEAREST = 1e100  # stands in for a time that overflows at a start's flows
+SHRINK = 0.75  # finished samples leave the batch once no more than this part of it is going
+
+
+def solve(problem: Problem, settings: Settings, start: Any) -> Points:
+    batched = problem.fixed_costs.dim() > 2
+    batch = _Batch(problem, settings)
+    batch.begin(start if batched else [start])
+    point = batch.point()
+    members = np.arange(np.size(point.gap))
+    best, idle = np.full(len(members), np.inf), np.zeros(len(members))
+    while True:
+        finished = yield point
+        error = point.gap + point.residual
+        best, idle = np.fmin(best, error), np.where(error < best, 0, idle + 1)
+        going = (idle < PATIENCE) | (point.gap >= ROUNDING)
+        going = (going if finished is None else going & ~finished)[members]
+        if not going.any():
+            return
+        if going.mean() <= SHRINK:
+            batch, members, going = (
+                batch.only(np.flatnonzero(going).tolist()),
+                members[going],
+                going[going],
+            )
+        batch.advance(torch.tensor(going.tolist(), device=problem.network.device))
+        point = (
+            batch.point() if len(members) == len(best) else _merged(point, batch.point(), members)
+        )
+
+
+class _Batch:
+    """The routes and trips of some samples, and the flows and costs that they last led to."""
+
+    table: RouteTable
+    demand: Tensor
+
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        self.problem, self.settings, self.passes = problem, settings, 0
+        self.travellers, fixed_costs = Travellers(problem, "scatter"), problem.fixed_costs
+        self.balancing = Balancing(
+            problem, fixed_costs.new_full((fixed_costs.shape[:-2].numel(),), FIRST_REACH)
+        )
+        self.demand_steps = DemandSteps(self.travellers)
+        self.wanted = stacked([model.support for model in problem.models], -3)
+        self.wanted = self.wanted & ~problem.origins.diagonal(fixed_costs.device)
+
+    def begin(self, starts: Sequence[Point | None]) -> None:
+        """Give every pair routes: its start's, or the best at the start's flows, or at none."""
+        problem, fixed_costs = self.problem, self.problem.fixed_costs
+        layout = Layout(problem.network._graph, len(problem.classes), problem.origins.rows)
+        self.table = _known_routes(starts, layout, fixed_costs.device)
+        none = fixed_costs.new_zeros(1, layout.graph.num_links)
+        flows = _flows_of(starts, none).view(*fixed_costs.shape[:-2], -1)
+        times = problem.congestion.perceived(flows).nan_to_num(DEAREST, DEAREST)
+        self.costs = times.clamp(max=DEAREST).unsqueeze(-2) + fixed_costs
+        self._skim()
+        self.table = revised(self.table, self.costs, self._trees(), self.skims, self.wanted)
+        self.demand = self.travellers.demand(self.skims)
+        self._certify()
+        # Costs on the first routes can be so large that no gravity model could be solved at them.
+        for _ in range(100 if problem.elastic else 0):
+            if not (jammed := (self.paid < JAMMED * self.total).view(-1)).any():
+                break
+            self.advance(jammed, respond=False)
+
+    def advance(self, going: Tensor, respond: bool = True) -> None:
+        excess, elastic = (self.total - self.paid).clamp(min=0), self.problem.elastic
+        slight = (SLIGHT * excess / self.total).nan_to_num(0.0, 0.0)[..., None, None, None]
+        self.table = revised(
+            self.table, self.costs, self._trees(), self.skims * (1 + slight), self.wanted
+        )
+        if elastic and respond:
+            self.demand = self.demand_steps.step(
+                self.table, self.flows, self.demand, self.skims, going
+            )
+            self._load()
+        # The residual is linear in the error where the gap is quadratic, so no excess is too small.
+        aim = (AIM * excess).maximum((0.0 if elastic else self.settings.gap / 4) * self.total)
+        self.table = self.balancing(self.table, self.demand, self.flows, aim.view(-1), going)
+        self._certify()
+
+    def point(self) -> Point:
+        states = self.table.states()
+        at = Loading(self.flows, self.demand), self.costs, self.skims
+        state = states if self.flows.dim() > 2 else states[0]
+        sums: Any = self.total, self.paid
+        return measured(self.travellers, *at, sums=sums, passes=self.passes, state=state)
+
+    def only(self, samples: list[int]) -> "_Batch":
+        """The batch of some of these samples, as far as they have come."""
+        index = torch.tensor(samples, device=self.flows.device)
+        fewer = _Batch(self.problem[index], self.settings)
+        fewer.table = RouteTable.stack([self.table.each[number] for number in samples])
+        for name in ("demand", "flows", "costs", "skims", "total", "paid"):
+            setattr(fewer, name, getattr(self, name).index_select(0, index))
+        fewer.routes, fewer.passes = [], self.passes
+        fewer.trees = self._trees().index_select(0, index)
+        fewer.balancing.reach = self.balancing.reach.index_select(0, index)
+        fewer.demand_steps.last = tuple(x.index_select(0, index) for x in self.demand_steps.last)
+        return fewer
+
+    def _load(self) -> None:
+        self.flows = self.problem.origins.sum(self.table.load(self.demand))
+
+    def _skim(self) -> None:
+        self.routes, self.passes = self.travellers.routes(self.costs), self.passes + 1
+        self.skims = stacked([own.skims for own in self.routes], -3)
+
+    def _trees(self) -> Tensor:
+        if self.routes:
+            self.trees, self.routes = stacked([own.trees() for own in self.routes], -3), []
+        return self.trees
+
+    def _certify(self) -> None:
+        self._load()
+        self.costs = self.problem.costs(self.flows)
+        self._skim()
+        self.total = self.problem.total_cost(self.flows, self.costs)
+        self.paid = self.problem.paid(self.demand, self.skims)
+
+
+def _known_routes(
+    starts: Sequence[Point | None], layout: Layout, device: torch.device
+) -> RouteTable:
+    """The routes of the starts that have some for this problem."""
+    empty, states = RouteTable.empty(layout, device), [start and start.state for start in starts]
+    own = [
+        x.table.to(device) if isinstance(x, SampleRoutes) and x.layout[1:] == layout[1:] else empty
+        for x in states
+    ]
+    return replace(RouteTable.stack(own), layout=layout)
+
+
+def _flows_of(starts: Sequence[Point | None], none: Tensor) -> Tensor:
+    """The flows of all classes in each start, ``[samples, links]``."""
+    each = [none if start is None else start.flows.to(none) for start in starts]
+    if len({len(flows) for flows in each}) > 1:
+        each = [flows.sum(0, keepdim=True) for flows in each]
+    return torch.stack(each).sum(1)
+
+
+def _merged(whole: Point, part: Point, members: Any) -> Point:
+    """The point of a whole batch, in which some members have moved on."""
+    index = torch.tensor(members.tolist(), device=whole.flows.device)
+    fields: dict[str, Any] = {"passes": part.passes, "state": [*whole.state]}
+    for name in ("flows", "demand", "skims"):
+        fields[name] = getattr(whole, name).index_copy(0, index, getattr(part, name))
+    for name in ("gap", "residual"):
+        fields[name] = getattr(whole, name).copy()
+        fields[name][members] = getattr(part, name)
+    for number, state in zip(members, part.state, strict=True):
+        fields["state"][number] = state
+    return replace(whole, **fields)
