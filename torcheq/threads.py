@@ -48,13 +48,17 @@ def claimed() -> Iterator[None]:
         torch.set_num_threads(count)
 
 
+def available() -> int:
+    """How many threads :func:`each` would use for many items."""
+    return 1 if _local.faults is not None else _local.claimed or torch.get_num_threads()
+
+
 def each(task: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """``[task(item) for item in items]``, on threads. Within a task it is serial.
 
     The first failure is raised once the other tasks have stopped.
     """
-    count = min(_local.claimed or torch.get_num_threads(), len(items))
-    if count <= 1 or _local.faults is not None:
+    if len(items) <= 1 or (count := min(available(), len(items))) == 1:
         return [_start(task, item) for item in items]
     results: list[Any] = [None] * len(items)
     queue, faults = iter(range(len(items))), list[BaseException]()

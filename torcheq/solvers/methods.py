@@ -27,7 +27,9 @@ PRIMAL, DUAL = {CURVES, CLASSES, SHARDS}, {BEST, LOGIT, CURVES, QUEUES, SHARDS}
 
 # "auto" takes the first that handles the problem.
 METHODS = {
-    "routes": Solver(generation.solve, {*ANY_DEMAND, BEST, CURVES, CLASSES}, 5_000, on_host=True),
+    "routes": Solver(
+        generation.solve, {*ANY_DEMAND, BEST, CURVES, CLASSES}, 5_000, on_host=True, batched=True
+    ),
     "column-generation": Solver(
         stable.solve, {ASSIGNMENT, TWO_STAGE, BEST, QUEUES, CLASSES}, 500, on_host=True
     ),

@@ -1,69 +1,165 @@
-"""Moving flow to the cheapest option of each choice, by Newton steps, one choice at a time."""
+"""Rounds of sweeps over the choices, until each sample's excess is small enough."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ..jit import Flags, Floats, Indices, Ints, hot, inline, int64, kernel
+from ..jit import Floats, Indices, Ints, hot, inline, inner, int64, kernel
 from .choices import Choices
-from .extrapolation import Momentum, at_rest, extrapolate
-from .link_times import ANCHOR, FLOW, SLOPE, TIME, Traffic, anchor, shift
+from .extrapolation import Momentum, extrapolate
+from .link_times import ANCHOR, FLOW, Traffic, anchor, place, traffic_of
+from .sweeps import Scratch, sweep
 
 NOTABLE = 0.3  # a choice with this share of the mean excess gets more sweeps
 MOST_SWEEPS = 10
+REDUCTION = 0.03  # every balancing cuts the excess to this share, whatever that takes
+MOST_ROUNDS = 200
+
+
+class Aims(NamedTuple):
+    """How far to cut each sample's excess: the trips' cost above that of their cheapest options.
+
+    Far from equilibrium, new routes soon undo a fine balance. Near it they are few, so it is worth
+    ``spare_rounds`` to try to square the excess as a share of the ``total_cost``. No less is needed
+    than ``enough``. The first round sets what is ``hoped`` and ``needed``.
+    """
+
+    total_cost: Floats
+    enough: Floats
+    spare_rounds: Ints
+    hoped: Floats
+    needed: Floats
 
 
 class Workspace(NamedTuple):
-    """What lasts from one round to the next.
+    """What lasts from one round to the next. The samples take turns with it.
 
     Attributes:
-        used: the links that some choice has.
+        used: the first ``size[0]`` are the links that some choice has.
         excess: for each choice, Σ flow × (cost − least cost) just before its last step.
-        chosen, marks, own: scratch.
+        chosen: room for the choices to sweep.
     """
 
     used: Indices
+    size: Ints
     excess: Floats
     chosen: Ints
-    marks: Flags
-    own: Indices
+    scratch: Scratch
     momentum: Momentum
 
 
-def new_workspace(choices: Choices, links: int) -> Workspace:
-    count, used = len(choices.signature), np.zeros(links, bool)
-    used[choices.links] = True
-    scratch = np.empty(count, np.int64), np.zeros(links, bool), np.empty((2, links), np.uint32)
-    momentum = at_rest(choices, links)
-    return Workspace(np.flatnonzero(used).astype(np.uint32), np.zeros(count), *scratch, momentum)
+def new_workspace(choices: int, options: int, links: int) -> Workspace:
+    used = np.empty(links, np.uint32), np.empty(1, np.int64)
+    scratch = Scratch(np.zeros(links, bool), np.empty((2, links), np.uint32))
+    momentum = Momentum(np.empty(options), np.empty(options), np.empty(links))
+    return Workspace(*used, np.empty(choices), np.empty(choices, np.int64), scratch, momentum)
 
 
 @kernel
 def settle(
-    choices: Choices, traffic: Traffic, workspace: Workspace, enough: float, rounds: int
-) -> float:
-    """Coast, sweep several times over the choices with the most excess, and then once over all.
+    stack: Choices,
+    counts: Ints,
+    curves: Traffic,
+    flows: Floats,
+    aims: Aims,
+    workspace: Workspace,
+    samples: Ints,
+    rounds: int,
+    effort: int,
+) -> tuple[int, int]:
+    """Balance the samples in turn from their links' ``flows``, and turn options' flows to shares.
 
-    That is a round. It returns the excess once that is ``enough``, or after so many ``rounds``.
+    A round extrapolates, sweeps several times over the choices with the most excess, and then once
+    over all. The first sample has had so many ``rounds`` already. Once rounds × links reach the
+    ``effort``, it returns how many samples are done, and the rounds that the next has had.
     """
-    count, left = len(workspace.excess), workspace.excess.sum()
-    for _ in range(rounds):
-        size = int64(0)
+    excess, chosen = workspace.excess, workspace.chosen
+    for done in range(len(samples)):
+        k = samples[done]
+        count, left = counts[k], 0.0
+        choices, traffic = _filled(stack, k, count), traffic_of(curves, k)
+        if rounds == 0:
+            _begin(choices, traffic, flows[k], workspace)
+        used = workspace.used[: workspace.size[0]]
         for choice in range(count):
-            workspace.chosen[size] = choice
-            size += workspace.excess[choice] > NOTABLE * left / count
-        if size:
-            extrapolate(choices, traffic, workspace.used, workspace.momentum)
-            _make_exact(traffic, workspace.used)
-            for _ in range(min(count // size, MOST_SWEEPS)):
-                _sweep(choices, traffic, workspace.chosen[:size], workspace, False)
-        for choice in range(count):
-            workspace.chosen[choice] = choice
-        _make_exact(traffic, workspace.used)
-        left = _sweep(choices, traffic, workspace.chosen, workspace, True)
-        if not enough < left < np.inf:
-            break
-    return left
+            left += excess[choice]
+        while rounds == 0 or _unsettled(aims, k, left, rounds):
+            if effort <= 0:
+                return done, rounds
+            size = int64(0)
+            for choice in range(count):
+                chosen[size] = choice
+                size += excess[choice] > NOTABLE * left / count
+            if size:
+                extrapolate(choices, traffic, used, workspace.momentum)
+                _make_exact(traffic, used)
+                for _ in range(count // size if count // size < MOST_SWEEPS else MOST_SWEEPS):
+                    sweep(choices, traffic, chosen[:size], excess, workspace.scratch, False)
+            for choice in range(count):
+                chosen[choice] = choice
+            _make_exact(traffic, used)
+            left = sweep(choices, traffic, chosen[:count], excess, workspace.scratch, True)
+            if rounds == 0:
+                _set_aims(aims, k, left)
+                for option in range(len(choices.flow)):  # the first sweep's moves are no drift
+                    workspace.momentum.before[option] = choices.flow[option]
+            rounds, effort = rounds + 1, effort - len(choices.links) - 1
+        _normalise(choices)
+        rounds = 0
+    return len(samples), rounds
+
+
+@inner
+def _filled(stack: Choices, k: int, count: int) -> Choices:
+    """One sample of a stack, without its padding."""
+    options = stack.first_option[k, count]
+    return Choices(
+        stack.signature[k][:count],
+        stack.first_option[k],
+        stack.flow[k][:options],
+        stack.fixed[k],
+        stack.first_link[k],
+        stack.links[k][: stack.first_link[k, options]],
+    )
+
+
+@hot
+def _begin(choices: Choices, traffic: Traffic, flows: Floats, workspace: Workspace) -> None:
+    marks, size = workspace.scratch.marks, int64(0)
+    for link in choices.links:
+        marks[link] = True
+    for link in range(len(marks)):
+        if marks[link]:
+            place(traffic, link, flows[link])
+            workspace.used[size], marks[link], size = link, False, size + 1
+    workspace.size[0] = size
+    for choice in range(len(choices.signature)):
+        workspace.excess[choice] = 0.0
+
+
+@inline
+def _set_aims(aims: Aims, k: int, left: float) -> None:
+    enough, total = aims.enough[k], aims.total_cost[k]
+    squared = left * left / (total if total else 1.0)
+    aims.needed[k] = REDUCTION * left if REDUCTION * left > enough else enough
+    aims.hoped[k] = squared if squared > enough else enough
+
+
+@inline
+def _unsettled(aims: Aims, k: int, left: float, rounds: int) -> bool:
+    spare = aims.spare_rounds[k] if aims.spare_rounds[k] < MOST_ROUNDS else MOST_ROUNDS
+    hopeful = (rounds <= spare) & (left > aims.hoped[k])
+    return (hopeful | ((rounds <= spare + MOST_ROUNDS) & (left > aims.needed[k]))) & (left < np.inf)
+
+
+@hot
+def _normalise(choices: Choices) -> None:
+    for choice in range(len(choices.signature)):
+        options, trips = range(choices.first_option[choice], choices.first_option[choice + 1]), 0.0
+        for option in options:
+            trips += choices.flow[option]
+        for option in options:
+            choices.flow[option] /= trips
 
 
 @hot
@@ -71,97 +167,3 @@ def _make_exact(traffic: Traffic, links: Indices) -> None:
     for link in links:
         if traffic.state[link, FLOW] != traffic.state[link, ANCHOR]:
             anchor(traffic, link)
-
-
-@hot
-def _sweep(
-    choices: Choices, traffic: Traffic, chosen: Ints, workspace: Workspace, whole: bool
-) -> float:
-    """Balance the ``chosen`` choices in turn, and return their excess.
-
-    Empty options are looked at only in a ``whole`` sweep.
-    """
-    total, flow, start = 0.0, choices.flow, choices.first_link
-    excess, marks, own = workspace.excess, workspace.marks, workspace.own
-    for choice in chosen:
-        low, high = choices.first_option[choice], choices.first_option[choice + 1]
-        best, least, spent, trips = low, np.inf, 0.0, 0.0
-        for option in range(low, high):
-            if flow[option] == 0 and not whole:
-                continue
-            cost = choices.fixed[option]
-            for link in choices.links[start[option] : start[option + 1]]:
-                cost += traffic.state[link, TIME]
-            if cost < least:
-                spent += trips * (least - cost) if trips > 0 else 0.0
-                best, least = option, cost
-            spent, trips = spent + flow[option] * (cost - least), trips + flow[option]
-        excess[choice] = spent
-        total += spent
-        for option in range(low, high):
-            if option == best or flow[option] == 0 or spent == 0:
-                continue
-            dear = choices.links[start[option] : start[option + 1]]
-            cheap = choices.links[start[best] : start[best + 1]]
-            if high - low > 2:  # then two options may have links in common
-                only_dear, only_cheap = _apart(dear, cheap, marks, own)
-                dear, cheap = own[0, :only_dear], own[1, :only_cheap]
-            fixed = choices.fixed[option] - choices.fixed[best]
-            moved = _exchange(traffic, dear, cheap, fixed, flow[option])
-            flow[option] -= moved
-            flow[best] += moved
-    return total
-
-
-@inline
-def _apart(first: Indices, second: Indices, marks: Flags, own: Indices) -> tuple[int, int]:
-    """List in the two rows of ``own`` the links that only one option has, and count them."""
-    only_first = only_second = int64(0)
-    for link in second:
-        marks[link] = True
-    for link in first:
-        own[0, only_first] = link
-        only_first += not marks[link]
-        marks[link] = False
-    for link in second:
-        own[1, only_second] = link
-        only_second += marks[link]
-        marks[link] = False
-    return only_first, only_second
-
-
-@inline
-def _exchange(traffic: Traffic, dear: Indices, cheap: Indices, fixed: float, most: float) -> float:
-    """Move up to ``most`` flow towards equal costs, and return how much was moved."""
-    saving, curvature = _compare(traffic, dear, cheap, fixed)
-    if not saving > 0:
-        return 0.0
-    moved, step, enough = 0.0, saving / curvature if saving < most * curvature else most, saving / 2
-    low, high = 0.0, step
-    for _ in range(200):
-        bent = False
-        for link in dear:
-            bent |= shift(traffic, link, moved - step)
-        for link in cheap:
-            bent |= shift(traffic, link, step - moved)
-        moved = step
-        if not bent and moved == high:
-            break
-        # On a curve the step can overshoot by far. Bisect until it leaves half the difference.
-        saving = _compare(traffic, dear, cheap, fixed)[0]
-        if saving >= -enough and (saving <= enough or moved == high):
-            break
-        low, high = (moved, high) if saving > 0 else (low, moved)
-        step = (low + high) / 2
-    return moved
-
-
-@inline
-def _compare(traffic: Traffic, dear: Indices, cheap: Indices, fixed: float) -> tuple[float, float]:
-    """The difference in cost, and how fast moving flow closes it."""
-    state, saving, curvature = traffic.state, fixed, 0.0
-    for link in dear:
-        saving, curvature = saving + state[link, TIME], curvature + state[link, SLOPE]
-    for link in cheap:
-        saving, curvature = saving - state[link, TIME], curvature + state[link, SLOPE]
-    return saving, curvature

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..jit import Flags, Floats, Indices, Ints, hot, inline, int64, kernel
-from .forest import Forest
-from .hashing import mix, new_table, number
+from ..jit import Flags, Floats, Indices, Ints, hot, inline, inner, int64, kernel
+from .forest import Forest, Task, forest_of
+from .hashing import clear, mix, number
 
 
 class Choices(NamedTuple):
@@ -32,105 +32,107 @@ class Choices(NamedTuple):
 
 
 class Pricing(NamedTuple):
-    """For each link, whether its time ``varies`` with flow, and the cost that does not."""
+    """For each link, whether its time ``varies`` with flow, and the cost that does not.
+
+    They are ``[samples, links]`` and ``[samples, classes, links]``.
+    """
 
     varies: Flags
     fixed: Floats
 
 
-def _room(choices: int, options: int, links: int) -> Choices:
+class Grouping(NamedTuple):
+    """How the routes of each sample fall into choices.
+
+    Attributes:
+        option: each route's, or -1 if it has no rival.
+        examples: the row and the first route of one pair that faces each choice.
+        counts, bounds: the number of choices, and a bound on the links in their options.
+    """
+
+    option: Ints
+    examples: Ints
+    counts: Ints
+    bounds: Ints
+
+
+def empty_choices(samples: int, choices: int, options: int, links: int) -> Choices:
+    """A stack with room for so many of each in every sample."""
     room = Choices(
-        np.empty(choices, np.int64),
-        np.empty(choices + 1, np.int64),
-        np.empty(options),
-        np.empty(options),
-        np.empty(options + 1, np.int64),
-        np.empty(links, np.uint32),
+        np.empty((samples, choices), np.int64),
+        np.empty((samples, choices + 1), np.int64),
+        np.empty((samples, options)),
+        np.empty((samples, options)),
+        np.empty((samples, options + 1), np.int64),
+        np.empty((samples, links), np.uint32),
     )
-    room.first_option[0] = room.first_link[0] = 0
+    room.first_option[:, 0] = room.first_link[:, 0] = 0
     return room
 
 
-def _filled(room: Choices, count: int) -> Choices:
-    options = room.first_option[count]
+@inner
+def choices_of(stack: Choices, k: int) -> Choices:
+    """One sample of a stack, with its padding."""
     return Choices(
-        room.signature[:count],
-        room.first_option[: count + 1],
-        room.flow[:options],
-        room.fixed[:options],
-        room.first_link[: options + 1],
-        room.links[: room.first_link[options]],
+        stack.signature[k],
+        stack.first_option[k],
+        stack.flow[k],
+        stack.fixed[k],
+        stack.first_link[k],
+        stack.links[k],
     )
 
 
-def gather(forest: Forest, demand: Floats, pricing: Pricing, seed: int, option: Ints) -> Choices:
-    """A forest's choices. Each route's ``option`` is filled in, -1 if it has no rival."""
-    room = _room(len(option) // 2, len(option), 0)
-    examples = np.empty((len(room.signature), 2), np.int64)
-    count, bound = _group(forest, demand, seed, option, room, examples, new_table(_rivals(forest)))
-    room = Choices(*room[:5], np.empty(bound, np.uint32))
-    _spell_all(forest, examples[:count], room, pricing, np.zeros(len(pricing.fixed), np.uint32))
-    return _filled(room, count)
-
-
 @kernel
-def _spell_all(
-    forest: Forest, examples: Ints, room: Choices, pricing: Pricing, users: Indices
+def group(
+    forests: Forest, task: Task, demand: Floats, found: Grouping, stack: Choices, tables: Ints
 ) -> None:
-    for choice in range(len(examples)):
-        _spell_out(forest, examples[choice, 0], examples[choice, 1], room, choice, pricing, users)
+    """Add up the flows of equal choices. Their links and fixed costs are left to ``spell``."""
+    for k in task.samples:
+        forest, room, option = forest_of(forests, k), choices_of(stack, k), found.option[k]
+        table, count, bound = tables[k], int64(0), int64(0)
+        clear(table)
+        for row in range(len(forest.first_route) - 1):
+            low, last = forest.first_route[row], forest.first_route[row + 1]
+            trips = demand[k, task.user, task.first + row]
+            while low < last:
+                zone, high, signature = forest.destination[low], low + 1, task.user
+                option[low] = -1
+                while high < last and forest.destination[high] == zone:
+                    # The common links cancel in a difference of keys.
+                    signature = mix(signature, forest.key[high] - forest.key[low])
+                    option[high], high = -1, high + 1
+                if high > low + 1 and trips[zone] > 0:
+                    choice = number(table, signature, count)
+                    first = room.first_option[choice]
+                    if choice == count:
+                        room.signature[count] = signature
+                        room.first_option[count + 1] = first + high - low
+                        found.examples[k, count, 0], found.examples[k, count, 1] = row, low
+                        for place in range(high - low):
+                            room.flow[first + place] = 0.0
+                        parent = forest.parent[forest.first_step[row] :]
+                        bound += _fork(parent, forest.end[low:high])[1]
+                        count += 1
+                    for route in range(low, high):
+                        option[route] = first + route - low
+                        room.flow[option[route]] += forest.share[route] * trips[zone]
+                low = high
+        found.counts[k], found.bounds[k] = count, bound
 
 
 @kernel
-def _rivals(forest: Forest) -> int:
-    """A bound on the number of pairs with several routes."""
-    count = int64(0)
-    for route in range(1, len(forest.end)):
-        count += forest.destination[route] == forest.destination[route - 1]
-    return count
-
-
-@kernel
-def _group(
-    forest: Forest,
-    demand: Floats,
-    seed: int,
-    option: Ints,
-    room: Choices,
-    examples: Ints,
-    table: Ints,
-) -> tuple[int, int]:
-    """Add up the flows of equal choices, noting the row and first route of one pair for each.
-
-    Returns the number of choices, and a bound on the links in their options.
-    """
-    count = bound = int64(0)
-    for row in range(len(demand)):
-        low, last = forest.first_route[row], forest.first_route[row + 1]
-        while low < last:
-            zone, high, signature = forest.destination[low], low + 1, seed
-            option[low] = -1
-            while high < last and forest.destination[high] == zone:
-                # The common links cancel in a difference of keys.
-                signature = mix(signature, forest.key[high] - forest.key[low])
-                option[high], high = -1, high + 1
-            if high > low + 1 and demand[row, zone] > 0:
-                choice = number(table, signature, count)
-                first = room.first_option[choice]
-                if choice == count:
-                    room.signature[count] = signature
-                    room.first_option[count + 1] = first + high - low
-                    examples[count, 0], examples[count, 1] = row, low
-                    for place in range(high - low):
-                        room.flow[first + place] = 0.0
-                    parent = forest.parent[forest.first_step[row] :]
-                    bound += _fork(parent, forest.end[low:high])[1]
-                    count += 1
-                for route in range(low, high):
-                    option[route] = first + route - low
-                    room.flow[option[route]] += forest.share[route] * demand[row, zone]
-            low = high
-    return count, bound
+def spell(forests: Forest, task: Task, pricing: Pricing, found: Grouping, stack: Choices) -> None:
+    """List each option's links, and add up its fixed cost."""
+    users = np.empty(pricing.varies.shape[1], np.uint32)
+    for link in range(len(users)):
+        users[link] = 0
+    for k in task.samples:
+        forest, room = forest_of(forests, k), choices_of(stack, k)
+        own = Pricing(pricing.varies[k], pricing.fixed[k, task.user])
+        for choice in range(found.counts[k]):
+            row, low = found.examples[k, choice, 0], found.examples[k, choice, 1]
+            _spell_out(forest, row, low, room, choice, own, users)
 
 
 @inline
@@ -176,51 +178,49 @@ def _spell_out(
 
 
 @kernel
-def absorb(whole: Choices, count: int, table: Ints, part: Choices, merged: Ints) -> int:
-    """Add one forest's choices to the ``count`` in ``whole``, and return the new count.
+def absorb(
+    wholes: Choices, totals: Ints, tables: Ints, parts: Choices, counts: Ints, merged: Ints
+) -> None:
+    """In each sample, add a part's ``counts`` choices to the ``totals`` that the whole has.
 
-    ``merged`` is filled with the option of ``whole`` that each of the part's became.
+    ``merged`` is filled with the option of the whole that each of the part's became.
     """
-    for choice in range(len(part.signature)):
-        twin = number(table, part.signature[choice], count)
-        low, high = part.first_option[choice], part.first_option[choice + 1]
-        for option in range(low, high):
-            merged[option] = place = whole.first_option[twin] + option - low
-            if twin < count:
-                whole.flow[place] += part.flow[option]
-                continue
-            whole.flow[place], whole.fixed[place] = part.flow[option], part.fixed[option]
-            size = whole.first_link[place]
-            for link in part.links[part.first_link[option] : part.first_link[option + 1]]:
-                whole.links[size] = link
-                size += 1
-            whole.first_link[place + 1] = size
-        if twin == count:
-            whole.signature[count] = part.signature[choice]
-            whole.first_option[count + 1] = whole.first_option[count] + high - low
-            count += 1
-    return count
-
-
-def merge(parts: list[Choices]) -> tuple[Choices, list[Ints]]:
-    """The distinct choices of several forests, and for each forest where its options went."""
-    if len(parts) == 1:
-        return parts[0], [np.arange(len(parts[0].flow))]
-    choices, options, links = map(sum, zip(*map(_sizes, parts), strict=True))
-    whole, table = _room(choices, options, links), new_table(choices)
-    count, merged = 0, [np.empty(len(part.flow), np.int64) for part in parts]
-    for part, places in zip(parts, merged, strict=True):
-        count = absorb(whole, count, table, part, places)
-    return _filled(whole, count), merged
-
-
-def _sizes(choices: Choices) -> tuple[int, int, int]:
-    return len(choices.signature), len(choices.flow), len(choices.links)
+    for k in range(len(counts)):
+        whole, part, table, count = (
+            choices_of(wholes, k),
+            choices_of(parts, k),
+            tables[k],
+            totals[k],
+        )
+        if counts[k] and not count:
+            clear(table)
+        for choice in range(counts[k]):
+            twin = number(table, part.signature[choice], count)
+            low, high = part.first_option[choice], part.first_option[choice + 1]
+            for option in range(low, high):
+                merged[k, option] = place = whole.first_option[twin] + option - low
+                if twin < count:
+                    whole.flow[place] += part.flow[option]
+                    continue
+                whole.flow[place], whole.fixed[place] = part.flow[option], part.fixed[option]
+                size = whole.first_link[place]
+                for entry in range(part.first_link[option], part.first_link[option + 1]):
+                    whole.links[size] = part.links[entry]
+                    size += 1
+                whole.first_link[place + 1] = size
+            if twin == count:
+                whole.signature[count] = part.signature[choice]
+                whole.first_option[count + 1] = whole.first_option[count] + high - low
+                count += 1
+        totals[k] = count
 
 
 @kernel
-def adopt(shares: Floats, option: Ints, wanted: Floats) -> None:
-    """Give every route that is an option the share that is ``wanted`` for that option."""
-    for route in range(len(option)):
-        if option[route] >= 0:
-            shares[route] = wanted[option[route]]
+def adopt(
+    samples: Ints, routes: Ints, option: Ints, merged: Ints, wanted: Floats, shares: Floats
+) -> None:
+    """Give each of a sample's ``routes`` that is an option the share ``wanted`` for that option."""
+    for k in samples:
+        for route in range(routes[k]):
+            if option[k, route] >= 0:
+                shares[k, route] = wanted[k, merged[k, option[k, route]]]

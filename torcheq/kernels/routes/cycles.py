@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..jit import Floats, Ints, hot, inner, int64, kernel
-from .forest import Forest, most_steps
+from .forest import Forest, Task, forest_of, most_steps
 
 
 class SaltedLinks(NamedTuple):
@@ -21,54 +21,56 @@ class Spanning(NamedTuple):
     """A spanning tree of the links that one origin uses. Every array runs over the nodes.
 
     Attributes:
-        row: the origin whose tree the node was last in.
+        owner: the sample's origin whose tree the node was last in.
         entry, depth, key: the link into it, and the number and the salts of those from the root.
     """
 
-    row: Ints
+    owner: Ints
     entry: Ints
     depth: Ints
     key: Ints
 
 
-def find(forest: Forest, trips: Floats, links: SaltedLinks) -> tuple[Ints, Ints, Ints]:
-    """The distinct cycles that the used links of an origin close, given each route's ``trips``.
+def find(stack: Forest, task: Task, demand: Floats, links: SaltedLinks) -> tuple[Ints, ...]:
+    """In each sample, the distinct cycles that the used links of an origin close.
 
-    Returns each cycle's signature and length, and all their links: ``~link`` where it runs against
-    the link. Differences between routes would not do, as two routes can pass two diamonds.
+    Returns each cycle's sample, signature and length, and all their links: ``~link`` where it runs
+    against the link. Differences between routes would not do, as two routes can pass two diamonds.
     """
-    signatures, lengths, members = (np.array(x, np.int64) for x in _find(forest, trips, links))
-    return signatures[1:], lengths[1:], members[1:]
+    cycles, members = (np.array(x, np.int64)[1:] for x in _find(stack, task, demand, links))
+    return *cycles.reshape(-1, 3).T, members
 
 
 @kernel
 def _find(
-    forest: Forest, trips: Floats, links: SaltedLinks
-) -> tuple[list[int], list[int], list[int]]:
-    space = np.full((4, links.nodes), -1)
-    tree, used = Spanning(space[0], space[1], space[2], space[3]), np.empty(most_steps(forest))
-    seen = {0}  # the signature of a link that is in the tree
-    signatures, lengths, members = [0], [0], [0]  # a dummy gives each list its type
-    for row in range(len(forest.first_step) - 1):
-        first, count = forest.first_step[row], forest.first_step[row + 1] - forest.first_step[row]
-        _mark_used(forest, row, trips, used)
-        for step in range(1, count):
-            if not used[step] > 0:
-                continue
-            link = int64(forest.link[first + step])
-            tail, head = links.tail[link], links.head[link]
-            if tree.row[tail] != row:
-                tree.row[tail], tree.depth[tail], tree.key[tail] = row, 0, 0
-            key = tree.key[tail] + links.salt[link]
-            if tree.row[head] != row:
-                tree.row[head], tree.entry[head] = row, link
-                tree.depth[head], tree.key[head] = tree.depth[tail] + 1, key
-            signature = abs(key - tree.key[head])
-            if signature not in seen:
-                seen.add(signature)
-                signatures.append(signature)
-                lengths.append(_trace(tree, links, int(link), members))
-    return signatures, lengths, members
+    stack: Forest, task: Task, demand: Floats, links: SaltedLinks
+) -> tuple[list[int], list[int]]:
+    space, used = np.full((4, links.nodes), -1), np.empty(most_steps(stack, task.samples))
+    tree, rows = Spanning(space[0], space[1], space[2], space[3]), stack.first_step.shape[1] - 1
+    cycles, members = [0], [0]  # a dummy gives each list its type
+    for k in task.samples:
+        forest, seen = forest_of(stack, k), {0}
+        for row in range(rows):
+            first, owner = forest.first_step[row], k * rows + row
+            _mark_used(forest, row, demand[k, task.user, task.first + row], used)
+            for step in range(1, forest.first_step[row + 1] - first):
+                if not used[step] > 0:
+                    continue
+                link = int64(forest.link[first + step])
+                tail, head = links.tail[link], links.head[link]
+                if tree.owner[tail] != owner:
+                    tree.owner[tail], tree.depth[tail], tree.key[tail] = owner, 0, 0
+                key = tree.key[tail] + links.salt[link]
+                if tree.owner[head] != owner:
+                    tree.owner[head], tree.entry[head] = owner, link
+                    tree.depth[head], tree.key[head] = tree.depth[tail] + 1, key
+                signature = abs(key - tree.key[head])
+                if signature and signature not in seen:  # it is 0 for a link of the tree
+                    seen.add(signature)
+                    cycles.append(k)
+                    cycles.append(signature)
+                    cycles.append(_trace(tree, links, int(link), members))
+    return cycles, members
 
 
 @hot
@@ -78,7 +80,7 @@ def _mark_used(forest: Forest, row: int, trips: Floats, used: Floats) -> None:
     for step in range(len(parent)):
         used[step] = 0.0
     for route in range(forest.first_route[row], forest.first_route[row + 1]):
-        used[forest.end[route]] = trips[route]
+        used[forest.end[route]] = forest.share[route] * trips[forest.destination[route]]
     for step in range(len(parent) - 1, 0, -1):
         used[parent[step]] += used[step]
 

@@ -6,8 +6,6 @@ hundreds of sweeps. Moving all choices at once along that drift cuts this short.
 
 from typing import NamedTuple
 
-import numpy as np
-
 from ..jit import Floats, Indices, hot
 from .choices import Choices
 from .link_times import SLOPE, TIME, Traffic, shift
@@ -22,10 +20,6 @@ class Momentum(NamedTuple):
     before: Floats
     options: Floats
     links: Floats
-
-
-def at_rest(choices: Choices, links: int) -> Momentum:
-    return Momentum(choices.flow.copy(), np.empty_like(choices.flow), np.empty(links))
 
 
 @hot

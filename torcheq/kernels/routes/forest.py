@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..jit import Floats, Indices, Ints, hot, int64, kernel, uint64
+from ..jit import Floats, Indices, Ints, hot, inner, int64, kernel, uint64
 
 
 class Forest(NamedTuple):
@@ -34,29 +34,55 @@ class Forest(NamedTuple):
     key: Ints
 
 
-def empty_forest(rows: int, steps: int = 0, routes: int = 0) -> Forest:
-    """A forest with nothing in it, and room for so many steps and routes."""
-    first_step, first_route = np.zeros((2, rows + 1), np.int64)
-    parent, link, destination, end = (np.empty(n, np.uint32) for n in [steps] * 2 + [routes] * 2)
-    share, key = np.empty(routes), np.empty(routes, np.int64)
+class Task(NamedTuple):
+    """The ``samples`` of a stack to work on, whose routes are a class's from zone ``first`` on."""
+
+    samples: Ints
+    user: int
+    first: int
+
+
+def empty_forests(samples: int, rows: int, steps: int = 0, routes: int = 0) -> Forest:
+    """A stack of forests with nothing in them, and room in each for so many steps and routes."""
+    first_step, first_route = np.zeros((2, samples, rows + 1), np.int64)
+    parent, link, destination, end = (
+        np.empty((samples, n), np.uint32) for n in (steps, steps, routes, routes)
+    )
+    share, key = np.empty((samples, routes)), np.empty((samples, routes), np.int64)
     return Forest(first_step, first_route, parent, link, destination, end, share, key)
 
 
-def trimmed(forest: Forest) -> Forest:
-    """The forest without its spare room."""
-    steps, routes = forest.first_step[-1], forest.first_route[-1]
-    of_steps = [column[:steps].copy() for column in forest[2:4]]
-    of_routes = [column[:routes].copy() for column in forest[4:]]
-    return Forest._make([*forest[:2], *of_steps, *of_routes])
+def trimmed(stack: Forest) -> Forest:
+    """The stack without the room that no sample needs."""
+    steps, routes = (max(first[:, -1].tolist()) for first in stack[:2])
+    of_steps = [column[:, :steps].copy() for column in stack[2:4]]
+    of_routes = [column[:, :routes].copy() for column in stack[4:]]
+    return Forest._make([*stack[:2], *of_steps, *of_routes])
+
+
+@inner
+def forest_of(stack: Forest, k: int) -> Forest:
+    """One sample of a stack, with its padding."""
+    return Forest(
+        stack.first_step[k],
+        stack.first_route[k],
+        stack.parent[k],
+        stack.link[k],
+        stack.destination[k],
+        stack.end[k],
+        stack.share[k],
+        stack.key[k],
+    )
 
 
 @hot
-def most_steps(forest: Forest) -> int:
-    """The size of the largest tree."""
+def most_steps(stack: Forest, samples: Ints) -> int:
+    """The size of the largest tree of these samples."""
     most = int64(1)
-    for row in range(len(forest.first_step) - 1):
-        size = forest.first_step[row + 1] - forest.first_step[row]
-        most = size if size > most else most
+    for k in samples:
+        for row in range(stack.first_step.shape[1] - 1):
+            size = stack.first_step[k, row + 1] - stack.first_step[k, row]
+            most = size if size > most else most
     return most
 
 
@@ -71,28 +97,33 @@ def accumulate(forest: Forest, row: int, values: Floats, sums: Floats) -> None:
 
 
 @kernel
-def load(forest: Forest, demand: Floats, flows: Floats) -> None:
-    """Add to ``flows`` each pair's trips, split among its routes by their shares."""
-    passing = np.empty(most_steps(forest))
-    for row in range(len(demand)):
-        steps = slice(forest.first_step[row], forest.first_step[row + 1])
-        parent, link, trips = forest.parent[steps], forest.link[steps], demand[row]
-        passing[: len(parent)] = 0.0
-        for route in range(forest.first_route[row], forest.first_route[row + 1]):
-            passing[forest.end[route]] = forest.share[route] * trips[forest.destination[route]]
-        for step in range(len(parent) - 1, 0, -1):
-            flows[link[step]] += passing[step]
-            passing[parent[step]] += passing[step]
+def load(stack: Forest, task: Task, demand: Floats, flows: Floats) -> None:
+    """Add to ``flows``, ``[samples, links]``, each pair's trips, split by its routes' shares."""
+    passing = np.empty(most_steps(stack, task.samples))
+    for k in task.samples:
+        forest, own = forest_of(stack, k), flows[k]
+        for row in range(len(forest.first_step) - 1):
+            steps = slice(forest.first_step[row], forest.first_step[row + 1])
+            parent, link = forest.parent[steps], forest.link[steps]
+            trips = demand[k, task.user, task.first + row]
+            for step in range(len(parent)):
+                passing[step] = 0.0
+            for route in range(forest.first_route[row], forest.first_route[row + 1]):
+                passing[forest.end[route]] = forest.share[route] * trips[forest.destination[route]]
+            for step in range(len(parent) - 1, 0, -1):
+                own[link[step]] += passing[step]
+                passing[parent[step]] += passing[step]
 
 
 @kernel
-def average(forest: Forest, values: Floats, means: Floats) -> None:
+def average(stack: Forest, task: Task, values: Floats, means: Floats) -> None:
     """Add to ``means`` each pair's mean sum of the links' ``values``: the transpose of ``load``."""
-    sums = np.empty(most_steps(forest))
-    for row in range(len(means)):
-        accumulate(forest, row, values, sums)
-        for route in range(forest.first_route[row], forest.first_route[row + 1]):
-            if forest.share[route] > 0:
-                means[row, forest.destination[route]] += (
-                    forest.share[route] * sums[forest.end[route]]
-                )
+    sums = np.empty(most_steps(stack, task.samples))
+    for k in task.samples:
+        forest, summands = forest_of(stack, k), values[k, task.user]
+        for row in range(len(forest.first_step) - 1):
+            accumulate(forest, row, summands, sums)
+            own = means[k, task.user, task.first + row]
+            for route in range(forest.first_route[row], forest.first_route[row + 1]):
+                if forest.share[route] > 0:
+                    own[forest.destination[route]] += forest.share[route] * sums[forest.end[route]]

@@ -2,17 +2,19 @@
 
 import numpy as np
 
-from ..jit import Ints, inline
+from ..jit import Ints, hot, inline
 
 
-def new_table(entries: int) -> Ints:
-    """Rows of a signature and its number, or -1. There is room for twice the entries."""
-    size = 2
-    while size < 2 * entries:
-        size *= 2
-    table = np.empty((size, 2), np.int64)
-    table[:, 1] = -1
-    return table
+def new_tables(count: int, entries: int) -> Ints:
+    """Room for so many tables, each to be cleared, and each for twice the entries."""
+    return np.empty((count, 2 << max(entries - 1, 0).bit_length(), 2), np.int64)
+
+
+@hot
+def clear(table: Ints) -> None:
+    """A table's rows hold a signature and its number, or -1."""
+    for slot in range(len(table)):
+        table[slot, 1] = -1
 
 
 @inline

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...delays import formulas
-from ..jit import Flags, Floats, Ints, either, hot, inline, kernel
+from ..jit import Flags, Floats, Ints, either, hot, inline, inner, kernel
 
 for _formula in filter(callable, vars(formulas).values()):
     if getattr(_formula, "__module__", None) == formulas.__name__:
@@ -23,7 +23,7 @@ class Traffic(NamedTuple):
     Attributes:
         marginal: whether TIME is the marginal time, for a system optimum.
         state: ``[links, 5]``. TIME and SLOPE were exact at the flow ANCHOR, and are made so again
-            once FLOW is more than RADIUS away from it.
+            once FLOW is more than RADIUS away from it. The samples of a stack take turns with one.
     """
 
     formula: Ints
@@ -34,6 +34,20 @@ class Traffic(NamedTuple):
     background: Floats
     marginal: bool
     state: Floats
+
+
+@inner
+def traffic_of(stack: Traffic, k: int) -> Traffic:
+    return Traffic(
+        stack.formula[k],
+        stack.free_flow_time[k],
+        stack.capacity[k],
+        stack.first[k],
+        stack.second[k],
+        stack.background[k],
+        stack.marginal,
+        stack.state,
+    )
 
 
 @inline
@@ -61,10 +75,14 @@ def anchor(traffic: Traffic, link: int) -> None:
 
 
 @kernel
-def exact_times(traffic: Traffic, varies: Flags, flows: Floats, times: Floats) -> None:
+def exact_times(stack: Traffic, varies: Flags, flows: Floats, times: Floats) -> None:
     """Fill in the times at other flows than the state's, with 0 where a time never ``varies``."""
-    for link in range(len(flows)):
-        times[link] = _perceived(traffic, link, flows[link])[0] if varies[link] else 0.0
+    for k in range(len(flows)):
+        traffic = traffic_of(stack, k)
+        for link in range(flows.shape[1]):
+            times[k, link] = (
+                _perceived(traffic, link, flows[k, link])[0] if varies[k, link] else 0.0
+            )
 
 
 @inline
@@ -97,8 +115,9 @@ def _evaluate(formula: int, curve: tuple[float, float, float], ratio: float) -> 
     return formulas.bpr(ratio, free, first, second), slope
 
 
-def starting_state(flows: Floats) -> Floats:
-    """A state at these flows whose links have yet to be anchored."""
-    state = np.full((len(flows), 5), np.nan)
-    state[:, FLOW] = flows
-    return state
+@inline
+def place(traffic: Traffic, link: int, flow: float) -> None:
+    """Put a link at a flow, where it has yet to be anchored."""
+    state = traffic.state
+    state[link, FLOW] = flow
+    state[link, TIME] = state[link, SLOPE] = state[link, ANCHOR] = state[link, RADIUS] = np.nan

@@ -8,7 +8,7 @@ from ..jit import Flags, Floats, Indices, Ints, hot, inline, inner, int64, kerne
 from ..paths.distances import Metric, Roads, copy_skims, distance_table, measure
 from ..paths.lanes import LANES
 from ..paths.trees import Tree, grow, new_tree, plant
-from .forest import Forest, accumulate, most_steps
+from .forest import Forest, Task, accumulate, forest_of, most_steps
 
 ROUNDING = 1e-14  # a route this close to the skim is a best route
 SPARE = 1e-3  # an empty route this close to the skim is kept, as it may well be needed again
@@ -36,60 +36,67 @@ class Scratch(NamedTuple):
 
 
 class Request(NamedTuple):
-    """The pairs that need routes, their trips, and room for their skims: rows from zone ``first``.
+    """The pairs that need routes, their trips, and room for what is found, for every sample.
 
-    ``salts`` holds the random number of each link that the routes' keys are sums of. A route is
-    added only if it saves more than the share ``slight`` of the cost of the known ones.
-    ``distances`` is empty, or has those to each node from another engine, ``[rows, nodes]``.
+    Attributes:
+        wanted, demand, skims: ``[samples, classes, zones, zones]``.
+        salts: the random number of each link that the routes' keys are sums of.
+        slight: a route is added only if it saves more than this share of the known ones' cost.
+        skim_only: whether to leave the routes alone.
+        distances: empty, or those to each node from another engine, ``[samples, rows, nodes]``.
+        least_cost: to add Σ trips × skim to.
+        rerouted: to count the pairs whose trips had to move, as they had no open route.
     """
 
-    first: int
     wanted: Flags
     demand: Floats
     skims: Floats
     salts: Ints
-    slight: float
+    slight: Floats
+    skim_only: bool
     distances: Floats
+    least_cost: Floats
+    rerouted: Ints
 
 
 @kernel
 def revise(
-    roads: Roads, metric: Metric, request: Request, old: Forest, new: Forest
-) -> tuple[float, int]:
-    """Fill in the skims and the ``new`` forest. A new route gets no share, unless it is alone.
-
-    Returns Σ trips × skim, and the number of pairs whose trips had to move because they had no
-    route, or one that is now closed.
-    """
-    first, skims = request.first, request.skims
-    table, tree, scratch = distance_table(roads), new_tree(roads), _scratch(roads, old)
-    least_cost, rerouted = 0.0, 0
-    for row in range(len(skims)):
-        if row % LANES == 0:
-            if len(request.distances):
-                for lane, node in np.ndindex(min(LANES, len(skims) - row), len(table)):
-                    table[node, lane] = request.distances[row + lane, node]
-            else:
-                measure(roads, metric, first + row, first + len(skims), table)
-            copy_skims(roads, table, first + row, skims[row:])
-        accumulate(old, row, metric.links, scratch.cost)
-        count, cost = _review(old, row, request, scratch)
-        _prune(old, new, row, scratch)
-        plant(tree, roads.origins[first + row])
-        grow(tree, roads, metric.links, table[:, row % LANES], scratch.lacking[:count])
-        _graft(new, row, roads, tree, request.salts, scratch)
-        rerouted += _list_routes(old, new, row, roads, count, scratch)
-        least_cost += cost
-    return least_cost, rerouted
+    before: Forest, task: Task, roads: Roads, metrics: Metric, request: Request, after: Forest
+) -> None:
+    """Fill in the skims and the stack ``after``. A new route gets no share, unless it is alone."""
+    first, user, rows = task.first, task.user, before.first_step.shape[1] - 1
+    table, tree, scratch = distance_table(roads), new_tree(roads), _scratch(roads, before, task)
+    for k in task.samples:
+        old, new = forest_of(before, k), forest_of(after, k)
+        metric = Metric(metrics.links[k], metrics.up[k], metrics.down[k])
+        skims = request.skims[k, user][first : first + rows]
+        for row in range(rows):
+            if row % LANES == 0:
+                if len(request.distances):
+                    for lane in range(LANES if rows - row > LANES else rows - row):
+                        for node in range(len(table)):
+                            table[node, lane] = request.distances[k, row + lane, node]
+                else:
+                    measure(roads, metric, first + row, first + rows, table)
+                copy_skims(roads, table, first + row, skims[row:])
+            wanted = request.wanted[k, user, first + row]
+            request.least_cost[k] += _paid(wanted, request.demand[k, user, first + row], skims[row])
+            if request.skim_only:
+                continue
+            accumulate(old, row, metric.links, scratch.cost)
+            count = _review(old, row, wanted, skims[row], request.slight[k], scratch)
+            _prune(old, new, row, scratch)
+            plant(tree, roads.origins[first + row])
+            grow(tree, roads, metric.links, table[:, row % LANES], scratch.lacking[:count])
+            _graft(new, row, roads, tree, request.salts, scratch)
+            request.rerouted[k] += _list_routes(old, new, row, roads, count, scratch)
 
 
 @inner
-def _scratch(roads: Roads, old: Forest) -> Scratch:
-    nodes, steps = len(roads.entering.first), most_steps(old)
-    kept = np.empty(len(old.end), np.bool_)
-    kept[:] = False
+def _scratch(roads: Roads, stack: Forest, task: Task) -> Scratch:
+    nodes, steps = len(roads.entering.first), most_steps(stack, task.samples)
     return Scratch(
-        kept,
+        np.empty(stack.end.shape[1], np.bool_),
         np.empty(steps),
         np.empty(steps, np.uint32),
         np.empty(steps + nodes, np.uint32),
@@ -100,14 +107,24 @@ def _scratch(roads: Roads, old: Forest) -> Scratch:
     )
 
 
+@inline
+def _paid(wanted: Flags, demand: Floats, skims: Floats) -> float:
+    total = 0.0
+    for zone in range(len(wanted)):
+        total += demand[zone] * skims[zone] if wanted[zone] & (skims[zone] < np.inf) else 0.0
+    return total
+
+
 @hot
-def _review(old: Forest, row: int, request: Request, scratch: Scratch) -> tuple[int, float]:
+def _review(
+    old: Forest, row: int, wanted: Flags, skims: Floats, slight: float, scratch: Scratch
+) -> int:
     """Mark the ends of the routes to keep, and list the destinations that lack their best route."""
-    wanted, demand, skims = request.wanted[row], request.demand[row], request.skims[row]
-    route, last = old.first_route[row], old.first_route[row + 1]
-    count, least_cost = int64(0), 0.0
-    for step in range(old.first_step[row + 1] - old.first_step[row]):
+    route, last, count = old.first_route[row], old.first_route[row + 1], int64(0)
+    for step in range(uint64(old.first_step[row + 1] - old.first_step[row])):
         scratch.moved[step] = 0
+    for other in range(uint64(route), uint64(last)):
+        scratch.kept[other] = False
     for zone in range(len(wanted)):
         if not (wanted[zone] and skims[zone] < np.inf):
             continue
@@ -121,9 +138,8 @@ def _review(old: Forest, row: int, request: Request, scratch: Scratch) -> tuple[
             best = cost if cost < best else best
             route += 1
         scratch.lacking[count] = zone
-        count += best > skim * (1 + ROUNDING + request.slight)
-        least_cost += demand[zone] * skim
-    return count, least_cost
+        count += best > skim * (1 + ROUNDING + slight)
+    return count
 
 
 @hot

@@ -1,6 +1,7 @@
-"""Equilibrium among the routes that are known."""
+"""Equilibrium among the routes that are known.
 
-from typing import NamedTuple
+Arrays have a row for each sample, even where the problem is no batch.
+"""
 
 import numpy as np
 import torch
@@ -8,37 +9,27 @@ from torch import Tensor
 
 from ... import threads
 from ...delays.base import Curves
-from ...kernels.jit import Ints
-from ...kernels.routes import choices as kernels
-from ...kernels.routes.balancing import new_workspace, settle
-from ...kernels.routes.choices import Choices, Pricing
-from ...kernels.routes.link_times import Traffic, exact_times, starting_state
+from ...kernels.jit import Floats, Ints
+from ...kernels.routes.balancing import Aims, new_workspace, settle
+from ...kernels.routes.choices import Pricing
+from ...kernels.routes.link_times import Traffic, exact_times
 from ...linalg import spent
 from ...problem import Problem
 from ...routing.compiled.best import as_array
-from ...routing.compiled.route_set import Part, RouteSet
-from ..line_search import step_length
+from ...routing.compiled.route_stack import RouteStack
 from . import surrogate
+from .gathering import Gathered
+from .step_lengths import step_lengths
 
-REDUCTION = 0.03  # every balancing cuts the excess to this share, whatever that takes
-MOST_ROUNDS = 200
 ATTENTION = 5_000_000  # rounds × links between two chances to notice Ctrl-C
 OVERHEAD = 30_000  # what an iteration costs on the smallest network, in steps of a route tree
 
 
-class Aim(NamedTuple):
-    """How far to cut the excess: the trips' cost above that of their cheapest known routes.
-
-    Far from equilibrium, new routes soon undo a fine balance. Near it they are few, so it is worth
-    trying to square the excess as a share of the ``total_cost``. No less is needed than ``enough``.
-    """
-
-    total_cost: float
-    enough: float = 0.0
-
-
 class Balancing:
-    """Shifts trips among each pair's routes until those in use cost the same."""
+    """Shifts trips among each pair's routes until those in use cost the same.
+
+    A delay function that the kernels do not know is never batched.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self.problem, network = problem, problem.network
@@ -49,90 +40,87 @@ class Balancing:
             empty = problem.congestion.time(torch.zeros_like(network.background))
             self.pricing = self._pricing(varies, torch.where(varies, 0.0, empty))
 
-    def costs(self, flows: Tensor) -> Tensor:
+    def costs(self, flows: Floats) -> Floats:
         """``Problem.costs``, by a kernel where there is one: threads queue for each torch call."""
         if self.traffic is None:
-            return self.problem.costs(flows)
-        times = np.empty(flows.shape[1])
-        exact_times(self.traffic, self.pricing[0].varies, flows.numpy().sum(0), times)
-        return torch.from_numpy(np.array([times + pricing.fixed for pricing in self.pricing]))
+            return as_array(self.problem.costs(torch.from_numpy(flows[0])))[None]
+        times = np.empty(self.pricing.varies.shape)
+        exact_times(self.traffic, self.pricing.varies, flows.sum(1), times)
+        with np.errstate(all="ignore"):
+            return times[:, None] + self.pricing.fixed
 
-    def __call__(self, routes: RouteSet, demand: Tensor, flows: Tensor, aim: Aim) -> RouteSet:
-        """Better shares for ``routes``, which load ``demand`` as ``flows``."""
-        problem, cars = self.problem, flows.numpy().sum(0)
-        state = starting_state(cars)
+    def __call__(
+        self,
+        routes: RouteStack,
+        samples: Ints,
+        demand: Floats,
+        flows: Floats,
+        aim: tuple[Floats, Floats],
+    ) -> RouteStack:
+        """Better shares for some samples of ``routes``, which load ``demand`` as ``flows``.
+
+        ``aim`` is each sample's total cost, and the excess that is small enough.
+        """
+        cars = flows.sum(1)
         if self.traffic is not None:
-            return _balance(routes, demand, self.pricing, self.traffic._replace(state=state), aim)
-        curves, offset = surrogate.fit(problem.congestion, torch.from_numpy(cars))
+            gathered = Gathered(routes, samples, demand, self.pricing)
+            return _balance(gathered, self.traffic, cars, aim)
+        curves, offset = surrogate.fit(self.problem.congestion, torch.from_numpy(cars[0]))
         pricing = self._pricing(torch.ones_like(offset, dtype=torch.bool), offset)
-        traffic = _traffic(curves, torch.zeros_like(offset), False)._replace(state=state)
-        proposed = _balance(routes, demand, pricing, traffic, aim)
-        return self._towards(routes, proposed, demand, flows)
+        traffic = _traffic(curves, torch.zeros_like(offset), False)
+        proposed = _balance(Gathered(routes, samples, demand, pricing), traffic, cars, aim)
+        return self._towards(routes, proposed, *map(torch.from_numpy, (demand[0], flows[0])))
 
-    def _pricing(self, varies: Tensor, time: Tensor) -> list[Pricing]:
-        return [
-            Pricing(varies.numpy(), as_array(c.fixed_cost + time)) for c in self.problem.classes
-        ]
+    def _pricing(self, varies: Tensor, time: Tensor) -> Pricing:
+        varies, fixed = torch.atleast_2d(varies), self.problem.fixed_costs + time.unsqueeze(-2)
+        shape = len(varies), *fixed.shape[-2:]
+        return Pricing(varies.contiguous().numpy(), as_array(fixed).reshape(shape))
 
-    def _towards(self, old: RouteSet, new: RouteSet, demand: Tensor, flows: Tensor) -> RouteSet:
+    def _towards(
+        self, old: RouteStack, new: RouteStack, demand: Tensor, flows: Tensor
+    ) -> RouteStack:
         """Go only as far towards what the surrogate curves propose as the true ones bear out."""
         pairs = [
             (a.forest.share, b.forest.share) for a, b in zip(old.parts, new.parts, strict=True)
         ]
         change = old.with_shares([b - a for a, b in pairs]).load(demand)
 
-        def slope(length: float) -> float:
-            costs = self.problem.costs((flows + length * change).clamp(min=0))
-            return float(spent(change, costs).sum())
+        def slope(length: Floats) -> Floats:
+            costs = self.problem.costs((flows + length[0] * change).clamp(min=0))
+            return as_array(spent(change, costs).sum()).reshape(1)
 
-        if slope(1.0) <= abs(slope(0.0)) / 2 or slope(0.0) >= 0:
+        first = slope(np.zeros(1))
+        if first >= 0 or slope(np.ones(1)) <= abs(first) / 2:
             return new
-        length = step_length(slope)
+        length = step_lengths(slope, first)
         return old.with_shares([a + length * (b - a) for a, b in pairs])
 
 
 def _traffic(curves: Curves, background: Tensor, marginal: bool) -> Traffic:
-    """The curves, with no state yet."""
-    free_flow_time, capacity, first, second = map(as_array, curves[1:])
-    table = (curves.formula.numpy(), free_flow_time, capacity, first, second)
-    return Traffic(*table, as_array(background), bool(marginal), np.empty((0, 5)))
+    """The stack of the curves, with no state yet."""
+    formula = curves.formula.expand_as(background).contiguous().numpy()
+    table = [np.atleast_2d(x) for x in (formula, *map(as_array, (*curves[1:], background)))]
+    return Traffic._make([*table, bool(marginal), np.empty((0, 5))])
 
 
 def _balance(
-    routes: RouteSet, demand: Tensor, pricing: list[Pricing], traffic: Traffic, aim: Aim
-) -> RouteSet:
-    matrices = as_array(demand)
-
-    def gather(part: Part) -> tuple[Choices, Ints]:
-        option = np.empty(len(part.forest.end), np.int64)
-        trips = matrices[part.rows]
-        return kernels.gather(part.forest, trips, pricing[part.user], part.user, option), option
-
-    found, options = zip(*routes.each(gather), strict=True)
-    choices, merged = kernels.merge(list(found))
-    del found
-    if not len(choices.signature):
+    gathered: Gathered, curves: Traffic, cars: Floats, aim: tuple[Floats, Floats]
+) -> RouteStack:
+    routes, counts, links = gathered.routes, gathered.counts, cars.shape[1]
+    if not len(facing := counts.nonzero()[0]):
         return routes
     # Past what it needs, a balancing may take about as long as the rest of an iteration.
-    steps = OVERHEAD + sum(len(part.forest.link) for part in routes.parts)
-    _settle(choices, traffic, aim, spare_rounds=5 * steps // (len(choices.links) + 1))
-    trips = np.add.reduceat(choices.flow, choices.first_option[:-1])
-    wanted = choices.flow / np.repeat(trips, np.diff(choices.first_option))
-    shares = [part.forest.share.copy() for part in routes.parts]
-    for share, option, places in zip(shares, options, merged, strict=True):
-        kernels.adopt(share, option, wanted[places])
-    return routes.with_shares(shares)
+    steps = OVERHEAD + np.add.reduce([part.forest.first_step[:, -1] for part in routes.parts])
+    aims = Aims(*aim, 5 * steps // (gathered.links + 1), np.empty(len(cars)), np.empty(len(cars)))
+    room = max(counts.tolist()), max(gathered.options.tolist()), links
 
-
-def _settle(choices: Choices, traffic: Traffic, aim: Aim, spare_rounds: int) -> None:
-    workspace = new_workspace(choices, len(traffic.state))
-    left = settle(choices, traffic, workspace, 0.0, 1)
-    workspace.momentum.before[:] = choices.flow  # the first sweep's moves are no drift
-    needed = max(aim.enough, REDUCTION * left)
-    hoped = min(max(aim.enough, left * left / (aim.total_cost or 1.0)), needed)
-    at_once = 1 + ATTENTION // (len(choices.links) + 1)
-    for enough, rounds in ((hoped, min(spare_rounds, MOST_ROUNDS)), (needed, MOST_ROUNDS)):
-        while rounds > 0 and enough < left < np.inf:
+    def task(samples: Ints) -> None:
+        traffic, rounds = curves._replace(state=np.empty((links, 5))), 0
+        shared = gathered.choices, counts, traffic, cars, aims, new_workspace(*room)
+        while len(samples):
             threads.check_interrupt()
-            left = settle(choices, traffic, workspace, enough, min(rounds, at_once))
-            rounds -= at_once
+            done, rounds = settle(*shared, samples, rounds, ATTENTION)
+            samples = samples[done:]
+
+    threads.each(task, routes.runs(facing, routes.graph.num_zones))
+    return gathered.adopted()

@@ -2,22 +2,29 @@
 
 Each iteration skims the network, which both certifies the gap and finds the routes that are
 missing. Where trips respond, the demand then moves as well, and the routes keep their shares.
+
+The samples of a batch go through each kernel together, and each takes the steps that it would take
+alone. Arrays have a row for each, even where the problem is no batch, and a method works on the
+``samples`` whose numbers it is given.
 """
 
+from collections.abc import Generator
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ...kernels.jit import Flags, Floats, Ints
 from ...linalg import stacked
 from ...problem import Loading, Problem
 from ...routing.compiled.best import as_array
-from ...routing.compiled.route_set import RouteSet, Search
+from ...routing.compiled.route_search import Search, search
+from ...routing.compiled.route_set import RouteSet
 from ...travellers import Travellers
-from ..gap import measured, relative_gap
+from ..gap import measured
 from ..loop import Point, Points, Settings
-from .balancing import Aim, Balancing
+from .balancing import Balancing
 from .demand_steps import DemandSteps
 
 ROUNDING = 1e-13  # a gap this small may be rounding error alone
@@ -26,116 +33,177 @@ SLIGHT = 0.3  # while the gap falls slowly, a route that saves less than this sh
 JAMMED = 1e-3  # the cost on best routes, over that on the routes taken
 
 
-def solve(problem: Problem, settings: Settings, start: Point | None) -> Points:
-    solver = _RouteGeneration(problem, settings, start)
-    best, idle = np.inf, 0
-    for point in solver.elastic() if problem.elastic else solver.fixed():
-        yield point
+Steps = Generator[Point, Ints, None]  # it is sent the samples to go on with
+
+
+def solve(problem: Problem, settings: Settings, start: Any) -> Points:
+    """``start`` is a point or None, and for a batch a list of those."""
+    starts = start if problem.batch else [start]
+    solver = _RouteGeneration(problem, settings, starts)
+    steps = solver.elastic() if problem.elastic else solver.fixed()
+    point, going = next(steps), np.ones(len(starts), bool)
+    best, idle = np.full(len(starts), np.inf), np.zeros(len(starts), int)
+    while True:
+        if (finished := (yield point)) is not None:
+            going &= ~finished
         error = point.gap + point.residual
-        best, idle = (error, 0) if error < best else (best, idle + 1)
-        if idle >= PATIENCE and point.gap < ROUNDING:
+        best, idle = np.fmin(best, error), np.where(error < best, 0, idle + 1)
+        going &= ~((idle >= PATIENCE) & (point.gap < ROUNDING))
+        if not len(samples := going.nonzero()[0]):
             return
+        point = steps.send(samples)
 
 
 class _RouteGeneration:
-    """The routes of one solve on the CPU, and the flows and costs that they last led to."""
+    """The routes of one solve on the CPU, and the flows, costs and skims that they last led to."""
 
-    def __init__(self, problem: Problem, settings: Settings, start: Point | None) -> None:
-        self.problem, self.settings, self.start, self.passes = problem, settings, start, 0
+    def __init__(self, problem: Problem, settings: Settings, starts: list[Point | None]) -> None:
+        self.problem, self.settings, self.starts = problem, settings, starts
         self.travellers, self.balancing = Travellers(problem, settings.engine), Balancing(problem)
-        self.wanted = stacked([model.support for model in problem.models]).numpy()
-        self.wanted = self.wanted & ~np.eye(problem.network.num_zones, dtype=bool)
-        state, classes, self.gaps = start and start.state, len(problem.classes), (0.0, 0.0)
-        self.warm = isinstance(state, RouteSet) and state.classes == classes
-        self.routes: Any = state if self.warm else RouteSet.empty(problem.network._graph, classes)
+        graph, size, classes = problem.network._graph, len(starts), len(problem.classes)
+        self.all, zones = np.arange(size), graph.num_zones
+        self.pairs = (size, classes, zones, zones)
+        support = stacked([model.support for model in problem.models], -3).numpy()
+        self.wanted = np.ascontiguousarray(support.reshape(self.pairs) & ~np.eye(zones, dtype=bool))
+        self.states: list[Any] = [start and start.state for start in starts]
+        warm = [isinstance(x, RouteSet) and x.classes == classes for x in self.states]
+        if not all(warm):
+            none = RouteSet.empty(graph, classes)
+            self.states = [x if own else none for x, own in zip(self.states, warm, strict=True)]
+        self.warm, self.routes = np.array(warm), RouteSet.stack(self.states)
+        self.flows, self.skims = np.zeros((size, classes, graph.num_links)), np.empty(self.pairs)
+        self.least_cost, self.gap, self.slight = np.zeros((3, size))
+        self.passes = np.zeros(size, int)
 
-    def fixed(self) -> Points:
-        demand, wanted = self.travellers.fixed, self.settings.gap
-        assert demand is not None
-        self.begin(demand)
-        found = self.certify(demand)
+    def fixed(self) -> Steps:
+        trips, wanted, samples = self.travellers.fixed, self.settings.gap, self.all
+        assert trips is not None
+        self.demand = self._matrices(trips)
+        self.explore(samples[~self.warm])
+        self.resume(self.warm)
+        self.certify(samples)
         while True:
-            yield (point := self.point(demand, found))
-            self.balance(demand)
+            samples = yield self.point(trips, samples)
+            self.balance(samples)
             # An iteration can square the gap, and the last search is much of a warm solve.
-            found = self.certify(demand, hopeful=self.warm and point.gap * point.gap <= wanted)
+            self.certify(samples, hopeful=self.warm & (self.gap <= wanted**0.5))
 
-    def elastic(self) -> Points:
-        steps, start = DemandSteps(self.travellers), self.start
-        # The start's skims call for the start's demand, if they serve this problem.
-        if start and self.warm and np.isfinite(as_array(start.skims)).all(where=self.wanted):
-            self.begin(demand := self.travellers.demand(start.skims.to("cpu", torch.float64)))
-        else:
-            nobody = torch.from_numpy(np.zeros(self.wanted.shape))
-            demand = self.travellers.demand(self.explore(nobody).skims)
-        found = self.certify(demand)
+    def elastic(self) -> Steps:
+        steps, samples = DemandSteps(self.travellers, self.balancing.costs), self.all
+        self.demand, served = np.zeros(self.pairs), self.warm.copy()
+        for k, start in enumerate(self.starts):
+            if start and served[k]:  # its skims call for its demand, if they serve this problem
+                self.skims[k] = as_array(start.skims)
+                served[k] = np.isfinite(self.skims[k]).all(where=self.wanted[k])
+        self.explore(samples[~served])
+        self.demand = self._matrices(trips := self.travellers.demand(self._tensor(self.skims)))
+        self.resume(served)
+        self.certify(samples)
         # Costs on the first routes can be so large that no gravity model could be solved at them.
         for _ in range(PATIENCE):
-            if not found.least_cost < JAMMED * self.total_cost:
+            if not len(jammed := samples[self.least_cost < JAMMED * self.total_cost]):
                 break
-            self.balance(demand)
-            found = self.certify(demand)
+            self.balance(jammed)
+            self.certify(jammed)
         while True:
-            yield self.point(demand, found)
-            self.load(demand := steps.step(self.routes, self.flows, demand, found.skims))
-            self.balance(demand)
-            found = self.certify(demand)
+            samples = yield (point := self.point(trips, samples))
+            self.demand = self._matrices(
+                trips := steps.step(self.routes, samples, self.flows, point)
+            )
+            self.load(samples)
+            self.balance(samples)
+            self.certify(samples)
 
-    def begin(self, demand: Tensor) -> None:
-        """Give the demand first routes: the start's, balanced, or the best at the start's flows."""
-        if not self.warm:
-            self.explore(demand)
-        elif self.problem.fixed_costs.isfinite().all():  # else a known route may now be closed
-            self.load(demand)
-            self.balance(demand)
+    def explore(self, samples: Ints) -> None:
+        """Search at the costs of the starts' flows, or of none."""
+        if len(samples):
+            flows = np.zeros(self.flows.shape)
+            for k, start in enumerate(self.starts):
+                if start is not None:
+                    flows[k, 0] = as_array(start.flows.sum(0))
+            self._price(flows)
+            self.search(samples)
 
-    def explore(self, demand: Tensor) -> Search:
-        """Search at the costs of the start's flows, or of none."""
-        flows = torch.zeros_like(self.problem.fixed_costs)
-        if self.start is not None:
-            flows[0] = self.start.flows.sum(0)
-        self._price(flows)
-        return self.search(demand)
+    def resume(self, warm: Flags) -> None:
+        """Balance the starts' routes, unless one of them may now be closed."""
+        if warm.any():
+            fixed = as_array(self.problem.fixed_costs).reshape(self.flows.shape)
+            if len(samples := self.all[warm & np.isfinite(fixed).all((1, 2))]):
+                self.load(samples)
+                self.balance(samples)
 
-    def load(self, demand: Tensor) -> None:
-        self._price(self.routes.load(demand))
+    def load(self, samples: Ints) -> None:
+        self._price(_updated(self.flows, self.routes.flows(self.demand, samples), samples))
 
-    def _price(self, flows: Tensor) -> None:
-        self.flows, self.costs = flows, self.balancing.costs(flows)
-        self.total_cost = float(self.problem.total_cost(flows, self.costs))
+    def search(self, samples: Ints, skim_only: bool = False) -> Ints:
+        """Returns the samples in which trips had to move."""
+        asked = self.costs, self.wanted, self.demand, self.settings.engine, self.slight, skim_only
+        found = search(self.routes, Search(*asked), samples)
+        self.routes, self.skims = found.routes, _updated(self.skims, found.skims, samples)
+        self.least_cost = _updated(self.least_cost, found.least_cost, samples)
+        self.passes[samples] += 1
+        return found.rerouted.nonzero()[0]
 
-    def search(self, demand: Tensor) -> Search:
-        # Slight savings mostly come from recombining known routes that are not yet balanced.
-        before, gap = self.gaps
-        slight = SLIGHT * gap * min(gap / before, 1.0) ** 2 if before > 0 and gap > 0 else 0.0
-        found = self.routes.search(self.costs, self.wanted, demand, self.settings.engine, slight)
-        self.routes, self.passes = found.routes, self.passes + 1
-        return found
-
-    def skim_only(self, demand: Tensor) -> Search:
-        skims, self.passes = self.travellers.skims(self.costs), self.passes + 1
-        return Search(self.routes, skims, float(self.problem.paid(demand, skims)), 0)
-
-    def certify(self, demand: Tensor, hopeful: bool = False) -> Search:
+    def certify(self, samples: Ints, hopeful: Flags | None = None) -> None:
         """Load the demand, and search at the costs that it causes, unless a skim will do."""
-        self.load(demand)
-        if hopeful and self.route_gap(found := self.skim_only(demand)) <= self.settings.gap:
-            return found
-        if (found := self.search(demand)).rerouted:
-            self.load(demand)
-            found = self.search(demand)
-        self.gaps = self.gaps[1], self.route_gap(found)
-        return found
+        self.load(samples)
+        if hopeful is not None and len(skimmed := samples[hopeful[samples]]):
+            self.search(skimmed, skim_only=True)
+            samples = samples[~(hopeful & (self._route_gap() <= self.settings.gap))[samples]]
+            if not len(samples):
+                return
+        if len(rerouted := self.search(samples)):
+            self.load(rerouted)
+            self.search(rerouted)
+        self._note_gaps(samples)
 
-    def balance(self, demand: Tensor) -> None:
+    def balance(self, samples: Ints) -> None:
         # The residual is linear in the error where the gap is quadratic, so no excess is too small.
-        enough = 0.0 if self.problem.elastic else self.settings.gap * self.total_cost / 4
-        self.routes = self.balancing(self.routes, demand, self.flows, Aim(self.total_cost, enough))
+        with np.errstate(all="ignore"):
+            enough = self.total_cost * (0.0 if self.problem.elastic else self.settings.gap / 4)
+        aim = self.total_cost, enough
+        self.routes = self.balancing(self.routes, samples, self.demand, self.flows, aim)
 
-    def route_gap(self, found: Search) -> float:
-        return relative_gap(self.total_cost - found.least_cost, self.total_cost)
+    def point(self, trips: Tensor, changed: Ints) -> Point:
+        for k in changed.tolist():
+            self.states[k] = RouteSet.of(self.routes, k)
+        flows, costs, skims = map(self._tensor, (self.flows, self.costs, self.skims))
+        sums: Any = self.total_cost.item(0), self.least_cost.item(0)
+        own: dict[str, Any] = {"passes": self.passes.item(0), "state": self.states[0]}
+        if self.problem.batch:
+            sums = self._tensor(self.total_cost), self._tensor(self.least_cost)
+            own = {"passes": self.passes.copy(), "state": self.states.copy()}
+        return measured(self.travellers, Loading(flows, trips), costs, skims, sums=sums, **own)
 
-    def point(self, demand: Tensor, found: Search) -> Point:
-        at = Loading(self.flows, demand), self.costs, found.skims
-        sums = self.total_cost, found.least_cost
-        return measured(self.travellers, *at, sums=sums, passes=self.passes, state=self.routes)
+    @np.errstate(all="ignore")
+    def _price(self, flows: Floats) -> None:
+        self.flows, self.costs = flows, self.balancing.costs(flows)
+        self.total_cost = np.where(flows == 0, 0.0, flows * self.costs).sum((1, 2))
+
+    @np.errstate(all="ignore")
+    def _route_gap(self) -> Floats:
+        total = self.total_cost
+        return np.where(total == 0, 0.0, np.maximum(total - self.least_cost, 0.0) / total)
+
+    @np.errstate(all="ignore")
+    def _note_gaps(self, samples: Ints) -> None:
+        before, self.gap = self.gap, _updated(self.gap, self._route_gap(), samples)
+        # Slight savings mostly come from recombining known routes that are not yet balanced.
+        slight = SLIGHT * self.gap * np.minimum(self.gap / before, 1.0) ** 2
+        slight = np.where((before > 0) & (self.gap > 0), slight, 0.0)
+        self.slight = _updated(self.slight, slight, samples)
+
+    def _tensor(self, array: Floats) -> Tensor:
+        return torch.from_numpy(array if self.problem.batch else array[0])
+
+    def _matrices(self, tensor: Tensor) -> Floats:
+        return as_array(tensor).reshape(self.pairs)
+
+
+def _updated(old: Floats, new: Floats, samples: Ints) -> Floats:
+    """``new``, once the rows of all but these samples have been set to the old ones."""
+    if len(samples) < len(old):
+        others = np.ones(len(old), bool)
+        others[samples] = False
+        new[others] = old[others]
+    return new

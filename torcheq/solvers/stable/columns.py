@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from scipy.sparse import csr_array, vstack
 
 from ...kernels.jit import Flags, Floats, Ints
@@ -49,8 +48,7 @@ class Columns(NamedTuple):
         """A best route for each ``wanted`` pair ``[classes, zones, zones]``."""
         within = np.eye(graph.num_zones, dtype=bool)
         none = RouteSet.empty(graph, len(costs))
-        nobody = torch.from_numpy(np.zeros(wanted.shape))
-        found = none.search(torch.from_numpy(costs), wanted & ~within, nobody, engine).routes
+        found = none.extended(costs, wanted & ~within, engine)
         staying = np.flatnonzero(wanted & within)
         return cls.of(found).joined(cls(staying, csr_array((len(staying), costs.size))))
 
