@@ -78,3 +78,41 @@ def test_balance_says_which_sum_to_keep():
     costs, departures, arrivals = case(0)
     trips = teq.distribute(costs, departures, 2 * arrivals, 10.0, balance="arrivals")
     assert_close(trips.sum(1), 2 * departures)
+
+
+def cases(seeds):
+    return [torch.stack(x) for x in zip(*(case(k, open_share=0.7) for k in seeds), strict=True)]
+
+
+def test_a_batch_has_the_values_and_gradients_of_its_samples():
+    inputs = [*cases(range(5)), torch.tensor([15.0, 0.5, 4.0, 100.0, 8.0], dtype=torch.float64)]
+    weights = torch.arange(49.0).view(7, 7).cos()
+
+    def answers(*inputs):
+        inputs = [x.clone().requires_grad_() for x in inputs]
+        trips = teq.distribute(*inputs)
+        return trips, *torch.autograd.grad((weights * trips).sum(), inputs)
+
+    together = answers(*inputs)
+    for k in range(5):
+        alone = answers(*(x[k] for x in inputs))
+        assert_close([x[k] for x in together], alone, rtol=1e-5, atol=1e-6)
+
+
+def test_a_bad_sample_and_a_slow_one_are_named_and_harm_no_other():
+    costs, departures, arrivals = cases(range(6))
+    gamma = torch.tensor([1e3, 1e3, 1e3, 1e3, 1e-3, 1e3], dtype=torch.float64)
+    departures[1, 0] = -1.0
+    with pytest.raises(teq.InputError, match=r"Sample \[1\]: departures at zone 0 is -1"):
+        teq.distribute(costs, departures, arrivals, gamma)
+    with pytest.warns(teq.InputWarning) as caught:
+        trips = teq.distribute(
+            costs.requires_grad_(), departures, arrivals, gamma, strict=False, max_iterations=40
+        )
+    assert [str(x.message)[:10] for x in caught] == ["Sample [1]", "Sample [4]"]
+    assert trips[1].isnan().all()
+    trips[[0, 2, 3, 5]].square().sum().backward()
+    assert costs.grad.isfinite().all()
+    for k in (0, 2, 3, 5):
+        expected = judge.gravity(costs[k].detach(), departures[k], arrivals[k], 1e3)
+        np.testing.assert_allclose(trips[k].detach(), expected, atol=1e-8)

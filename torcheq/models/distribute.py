@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,13 +18,16 @@ from ..demand.gravity import Gravity
 from ..demand.gravity.furness import Furness
 from ..errors import ConvergenceError, InputError, InputWarning
 from ..implicit.functions import Tensors, is_tracked, uncompiled
-from ..inputs import Input, as_floats, by_label, inputs_of
+from ..inputs import Input, as_floats, by_label, inputs_of, mapped
 from ..linalg import finite
 from ..origins import Origins
 from ..solvers import loop
+from ..solvers.solver import DEVICE_ENTRIES, HOST_ENTRIES
 from .batches import Batch, Policy, about
 from .checks import arguments
 from .precision import hosted, rounded
+
+Start = tuple[Furness, int]  # an earlier solve, and a sample's place in it
 
 
 @uncompiled
@@ -65,7 +70,7 @@ def distribute(
 
 
 def distribute_from(
-    starts: Sequence[Furness] | None,
+    starts: Sequence[Start] | None,
     zone_ids: Sequence[Hashable] | None,
     costs: Tensor,
     departures: Tensor,
@@ -75,7 +80,7 @@ def distribute_from(
     pairs: Tensor | None = None,
     balance: str | None = None,
     **options: Any,
-) -> tuple[Tensor, list[Furness]]:
+) -> tuple[Tensor, list[Start]]:
     """:func:`distribute`, from the ``starts`` that an earlier call returned beside its trips."""
     if ids := zone_ids or (list(costs.axes[0]) if hasattr(costs, "axes") else None):
         costs, departures, arrivals, pairs = (
@@ -96,12 +101,12 @@ def distribute_from(
 
     def solve(numbers: list[int], own: loop.Settings, tensors: list[Tensor]) -> list[_Distribution]:
         costs, *totals = map(torch.clone, tensors)
-        start = starts[numbers[0] % len(starts)] if starts else None
-        return [
-            _Distribution(numbers, costs, Gravity(*totals, origins=origins), zone_ids, own, start)
-        ]
+        model = _checked(costs, Gravity(*totals, origins=origins), zone_ids)
+        earlier = [starts[number % len(starts)] for number in numbers] if starts else []
+        return _solved(numbers, costs, model, own, earlier)
 
-    batch = Batch(inputs, solve, settings, Policy(tracked, costs.is_cpu, costs.is_cpu))
+    capacity = max((HOST_ENTRIES if costs.is_cpu else DEVICE_ENTRIES) // (8 * origins.zones**2), 1)
+    batch = Batch(inputs, solve, settings, Policy(tracked, costs.is_cpu, costs.is_cpu, capacity))
     (trips,), (wide, *totals) = batch.outputs, batch.inputs
     if tracked:
         respond = functools.partial(batch.respond, None)
@@ -112,39 +117,68 @@ def distribute_from(
         if settings.strict:
             raise ConvergenceError(about(index, failure), trips)
         warnings.warn(about(index, failure), InputWarning, stacklevel=5)
-    return trips, [piece.furness for piece in batch.pieces]
+    ends = {k: x for piece in batch.pieces for k, x in zip(piece.numbers, piece.ends, strict=True)}
+    return trips, [ends[number] for number in sorted(ends)]
 
 
+@dataclasses.dataclass(eq=False)
 class _Distribution:
-    """One sample, solved."""
+    """Some samples, solved. ``ends`` are where a later call may start from."""
 
-    def __init__(
-        self,
-        numbers: list[int],
-        costs: Tensor,
-        model: Gravity,
-        zone_ids: Sequence[Hashable],
-        settings: loop.Settings,
-        start: Furness | None,
-    ) -> None:
-        for origin, zone in (model.pairs & ~(costs > -torch.inf)).nonzero()[:1].tolist():
-            raise InputError(
-                f"The cost from zone {zone_ids[origin]} to zone {zone_ids[zone]} is "
-                f"{costs[origin, zone]:g}. It must be a number, or ∞ where there is no route."
-            )
-        self.costs, self.furness = costs, model.checked(costs < torch.inf, zone_ids).function()
-        if start is not None and start.rows.device == costs.device:
-            self.furness.resume(start)
-        steps = (loop.Progress(gap=x, residual=x) for (x,) in self.furness.iterate(costs))
-        ((last, _, shortfall),) = loop.run(steps, settings, 100_000, exhaust=True)
-        self.numbers, self.finite = numbers, not math.isnan(last.gap)
-        self.shortfall = shortfall and f"The distribution {shortfall}."
-        self._jacobian: Jacobian | None = None
+    numbers: list[int]
+    costs: Tensor
+    model: Gravity
+    trips: Tensor
+    ends: list[Start]
+    shortfall: str | None = None
+    finite: bool = True
+
+    def part(self, places: list[int]) -> _Distribution:
+        index: Any = torch.tensor(places, device=self.costs.device) if places[1:] else places[0]
+        numbers, ends = [self.numbers[k] for k in places], [self.ends[k] for k in places]
+        model = mapped(self.model, lambda x: x.tensor[index])
+        return _Distribution(numbers, self.costs[index], model, self.trips[index], ends)
 
     def tensors(self) -> tuple[Tensor]:
-        return (self.furness.trips(),)
+        return (self.trips.clone(),)  # the caller may change the result in place
 
     def respond(self, part: None, tangents: Tensors, wanted: Sequence[bool]) -> Tensors:
-        if self._jacobian is None:
-            self._jacobian = self.furness.model.linearise(self.costs, self.furness.trips())
         return self._jacobian(*tangents)
+
+    @functools.cached_property
+    def _jacobian(self) -> Jacobian:
+        return self.model.linearise(self.costs, self.trips)
+
+
+def _checked(costs: Tensor, model: Gravity, zone_ids: Sequence[Hashable]) -> Gravity:
+    for *sample, origin, zone in (model.pairs & ~(costs > -torch.inf)).nonzero()[:1].tolist():
+        raise InputError(
+            f"The cost from zone {zone_ids[origin]} to zone {zone_ids[zone]} is "
+            f"{costs[*sample, origin, zone]:g}. It must be a number, or ∞ where there is no route."
+        )
+    return model.checked(costs < torch.inf, zone_ids)
+
+
+def _solved(
+    numbers: list[int], costs: Tensor, model: Gravity, settings: loop.Settings, starts: list[Start]
+) -> list[_Distribution]:
+    """The samples that converge as one piece, and each of the others alone."""
+    furness, batched = model.function(), len(numbers) > 1
+    if starts and (earlier := starts[0][0]).rows.device == costs.device:
+        places = [place if source is earlier else starts[0][1] for source, place in starts]
+        furness.resume(earlier, torch.tensor(places if batched else places[0], device=costs.device))
+    if settings.max_seconds is not None:  # each sample brings its own time
+        settings = dataclasses.replace(settings, max_seconds=settings.max_seconds * len(numbers))
+    errors = (np.array(x) if batched else x[0] for x in furness.iterate(costs))
+    steps = (loop.Progress(gap=x, residual=x) for x in errors)
+    runs = loop.run(steps, settings, 100_000, exhaust=True)
+    ends = [(furness, place) for place in range(len(numbers))]
+    whole, pieces = _Distribution(numbers, costs, model, furness.trips(), ends), []
+    for place, run in enumerate(runs):
+        if run.shortfall:
+            pieces.append(alone := whole.part([place]) if batched else whole)
+            alone.shortfall = f"The distribution {run.shortfall}."
+            alone.finite = not math.isnan(run.point.gap)
+    if good := [place for place, run in enumerate(runs) if not run.shortfall]:
+        pieces.append(whole.part(good) if pieces else whole)
+    return pieces
