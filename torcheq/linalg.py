@@ -16,20 +16,26 @@ def conjugate_gradients(
     tolerance: float | Tensor,
     most: int = 1_000,
     diagonal: Tensor | None = None,
+    follow: Callable[[Tensor], None] | None = None,
 ) -> Tensor:
     """The x with ``product(x) = wanted`` to a relative tolerance, or the last of ``most`` steps.
 
     Vectors are ``[..., n]``. Each sample takes the steps that it would take alone, to its own
     ``tolerance`` if that is ``[...]``. A positive guess at the ``diagonal`` preconditions them.
+
+    Where products are dear, ``follow`` is told how far, ``[..., 1]``, x moves along the vector last
+    multiplied. Any other image of x then takes no product. Every step is tested, to spare more.
     """
     solution, rest = torch.zeros_like(wanted), wanted
     direction = rest if diagonal is None else rest / diagonal
-    size, due = dot(rest, direction), 2
+    size, due = dot(rest, direction), 1 if follow else 2
     enough = tolerance**2 * (size if diagonal is None else dot(rest, rest))
     for step in range(1, most + 1):
         image = product(direction)
         length = (size / dot(direction, image)).nan_to_num(0.0, 0.0, 0.0)[..., None]
         solution, rest = solution.addcmul(length, direction), rest.addcmul(length, image, value=-1)
+        if follow is not None:
+            follow(length)
         scaled = rest if diagonal is None else rest / diagonal
         size, before = dot(rest, scaled), size
         direction = scaled.addcmul((size / before.clamp(min=TINY))[..., None], direction)
@@ -40,7 +46,7 @@ def conjugate_gradients(
                 break
             if going.dim():
                 rest, direction = (x.where(going[..., None], 0.0) for x in (rest, direction))
-            due += 2 + step // 4
+            due += 1 if follow else 2 + step // 4
     return solution
 
 

@@ -33,7 +33,9 @@ METHODS = {
     "column-generation": Solver(
         stable.solve, {ASSIGNMENT, TWO_STAGE, BEST, QUEUES, CLASSES}, 500, on_host=True
     ),
-    "newton": Solver(newton.solve, {*ANY_DEMAND, LOGIT, *PRIMAL}, 500),
+    "newton": Solver(
+        newton.solve, {*ANY_DEMAND, LOGIT, *PRIMAL}, newton.MAX_ITERATIONS, batched=True
+    ),
     "proximal": Solver(proximal.solve, {*ANY_DEMAND, BEST, *PRIMAL}, 2_000, batched=True),
     "frank-wolfe": Solver(frank_wolfe.solve, {*ANY_DEMAND, BEST, *PRIMAL}, 100_000),
     "evans": Solver(frank_wolfe.evans, {*ELASTIC, BEST, *PRIMAL}, 100_000),
