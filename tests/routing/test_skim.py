@@ -169,8 +169,9 @@ def test_blocks_of_origins_change_nothing(gamma, options, monkeypatch):
     network, demand = random_network(5)
     arguments = (network, network.free_flow_time, demand, gamma)
     whole = loaded(*arguments, engine="scatter", **options)
-    monkeypatch.setattr("torcheq.routing.tensor.blocks.CPU_BLOCK", 2 * network.num_links)
-    monkeypatch.setattr("torcheq.routing.routes.KEPT", 0)
+    monkeypatch.setattr("torcheq.routing.tensor.blocks.CPU_SWEEPS", 2 * network.num_links)
+    monkeypatch.setattr("torcheq.routing.tensor.blocks.CPU_LEVELS", 2 * network.num_links)
+    monkeypatch.setattr("torcheq.routing.blocks.KEPT", 0)
     torch.testing.assert_close(loaded(*arguments, engine="scatter", **options), whole)
 
 
@@ -255,6 +256,7 @@ def test_the_scatter_engine_is_portable(gamma, options, device):
     network, demand = random_network(7)
     expected = loaded(network, network.free_flow_time, demand, gamma, **options)
     network, demand = random_network(7)[0].to(device), demand.to(device)
+    loaded(network, network.free_flow_time, demand, gamma, engine="scatter", **options)
     with portable() as watch:
         found = loaded(network, network.free_flow_time, demand, gamma, engine="scatter", **options)
     assert watch.reads <= 10

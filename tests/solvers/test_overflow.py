@@ -33,7 +33,7 @@ def test_two_stage(method, route_gamma, factor):
     assert not result.converged
 
 
-@pytest.mark.parametrize(("dtype", "vast"), [(torch.float32, 1e12), (torch.float64, 1e30)])
+@pytest.mark.parametrize(("dtype", "vast"), [(torch.float32, 1e20), (torch.float64, 1e30)])
 def test_walks_beyond_a_vast_cost_spoil_no_other_origin(dtype, vast):
     usual = NETWORK.free_flow_time.to(dtype)
     costs = usual.masked_fill(NETWORK.tail == NETWORK.zone_nodes[0], vast)

@@ -4,7 +4,7 @@ Nothing is unrolled: the gradient of the skims is a loading, and its own is a li
 derivatives in γ̃ follow from those in the costs, since scaling both together scales the skims.
 """
 
-import itertools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -18,17 +18,23 @@ from .routes import Routes
 
 Find = Callable[[Tensor, Tensor], Routes]
 
+REPEATED = 2**20  # the most link costs in one batch, where a derivative's batch repeats them
+
 
 def differentiable_skims(find: Find, costs: Tensor, gamma: Tensor) -> Tensor:
     """``find(costs, gamma).skims`` for ``costs`` ``[..., links]`` and ``gamma`` ``[...]``."""
-    return _Skims.apply(_Samples(find), costs, gamma)
+    return _Skims.apply(_Samples(find, gamma.numel()), costs, gamma)
 
 
 class _Samples:
-    """Runs a task on each sample of a batch. A lone sample's routes are kept for the next task."""
+    """Runs a task on a whole batch, laid flat. Its routes are kept for the next task.
 
-    def __init__(self, find: Find) -> None:
-        self.find = find
+    Args:
+        period: the size of the batch, without the dimensions that ``vmap`` puts before it.
+    """
+
+    def __init__(self, find: Find, period: int) -> None:
+        self.find, self.period = find, period
         self.kept: Routes | None = None
 
     def map(
@@ -37,14 +43,19 @@ class _Samples:
         """``more`` holds the task's other arguments, each with its number of own dimensions."""
         arguments = ((costs, 1), (gamma, 0), *more)
         batch = np.broadcast_shapes(*(x.shape[: x.dim() - dims] for x, dims in arguments))
-        tensors = [x.detach().expand(batch + x.shape[x.dim() - dims :]) for x, dims in arguments]
-        lone, results = costs.shape[:-1].numel() == gamma.numel() == 1, []
-        for index in itertools.product(*map(range, batch)):
-            sample = [x[index] for x in tensors]
-            routes = self.kept or self.find(*sample[:2])
-            self.kept = routes if lone else None
-            results.append(task(routes, *sample[2:]))
-        return torch.stack(results).reshape(batch + results[0].shape)
+        count, flat = math.prod(batch), []
+        for x, dims in arguments:
+            own = x.shape[x.dim() - dims :]
+            flat.append(x.detach().expand(batch + own).reshape(count, *own))
+        if count == math.prod(np.broadcast_shapes(costs.shape[:-1], gamma.shape)):
+            self.kept = self.kept or self.find(*flat[:2])
+            result = task(self.kept, *flat[2:])
+        else:
+            width = self.period * max(REPEATED // max(self.period * costs.shape[-1], 1), 1)
+            parts = zip(*(x.split(width) for x in flat), strict=True)
+            result = torch.cat([task(self.find(*part[:2]), *part[2:]) for part in parts])
+        # Autograd must own what it is given: neither a view, nor skims that the routes keep.
+        return result.reshape(batch + result.shape[1:]).clone()
 
 
 class _Routing(torch.autograd.Function):
@@ -126,7 +137,7 @@ class _Along(_Routing):
     @staticmethod
     def forward(samples: _Samples, costs: Tensor, gamma: Tensor, values: Tensor) -> Tensor:
         def along(routes: Routes, gamma: Tensor, values: Tensor) -> Tensor:
-            if (gamma == 0) & values.isinf().any():  # see _at_fixed_gamma
+            if ((gamma == 0) & values.isinf().any(-1)).any():  # see _at_fixed_gamma
                 raise InputError("Skims have no derivative in route_gamma at 0. Start it above 0.")
             return routes.along(values.masked_fill(routes.costs.isinf(), 0.0))
 

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, require_choice
-from ..network import name_link
+from ..network import Network, name_link
 from .compiled.best import CompiledBest
 from .compiled.walks import by_kernels
 from .routes import AllowedRoutes, Routes
-from .tensor.blocks import by_scatter
-from .tensor.divergence import divergent_link, useful_links
+from .tensor.blocks import by_levels, by_sweeps
+from .tensor.divergence import divergent_link, useless_links
 from .tensor.sweeps import Links
 
 ROUTE_SETS = ("walks", "efficient")
@@ -46,7 +46,10 @@ class RouteModel(ABC):
 
     @abstractmethod
     def find(self, allowed: AllowedRoutes, costs: Tensor, gamma: Tensor, compiled: bool) -> Routes:
-        """One sample's routes, by the kernels if ``compiled`` and if they can."""
+        """The routes at ``costs`` ``[..., links]`` and ``gamma`` ``[...]``.
+
+        They are found by the kernels if ``compiled`` and if they can.
+        """
 
     def tangents(self, costs: Tensor, skims: Tensor) -> tuple[Tensor, Tensor]:
         """Link costs and skims that also change as the model's own tensors make them seem to."""
@@ -61,7 +64,7 @@ class BestRoutes(RouteModel):
     def find(self, allowed: AllowedRoutes, costs: Tensor, gamma: Tensor, compiled: bool) -> Routes:
         if compiled and allowed.unlimited:
             return CompiledBest(allowed.network._graph, costs, allowed.origins.rows)
-        return by_scatter(allowed, costs, None)
+        return by_levels(allowed, costs, None) or by_sweeps(allowed, costs, None)
 
 
 class LogitRoutes(RouteModel):
@@ -72,21 +75,30 @@ class LogitRoutes(RouteModel):
     def find(self, allowed: AllowedRoutes, costs: Tensor, gamma: Tensor, compiled: bool) -> Routes:
         graph = allowed.network._graph
         if allowed.unlimited:
-            costs = costs.where(useful_links(graph).to(costs.device), torch.inf)
-        if compiled and (routes := by_kernels(allowed, costs, float(gamma))):
+            costs = costs.masked_fill(useless_links(graph, costs.device), torch.inf)
+        if compiled and (routes := by_kernels(allowed, costs, gamma)):
             return routes
-        links, weights = Links.on(graph, costs.device), -costs[:, None] / gamma
-        if allowed.unlimited and (link := divergent_link(links, weights)) is not None:
-            raise InputError(
-                f"The sum over all walks diverges at route_gamma={float(gamma):g}: cycles such as "
-                f"that through {name_link(allowed.network, link)} are too cheap, so travellers "
-                'would circle for ever. Pass route_set="efficient", or limit the walks with '
-                "max_links. A smaller route_gamma also helps, unless a cycle costs nothing."
-            )
-        return by_scatter(allowed, costs, gamma)
+        if allowed.unlimited:
+            if not compiled and (routes := by_levels(allowed, costs, gamma)):
+                return routes
+            _require_convergence(allowed.network, costs, gamma)
+        return by_sweeps(allowed, costs, gamma)
 
     def tangents(self, costs: Tensor, skims: Tensor) -> tuple[Tensor, Tensor]:
         # Scaling the costs and γ̃ together scales the skims, and changes no choice.
         assert isinstance(self.route_gamma, Tensor)
         scale = (self.route_gamma / self.route_gamma.detach())[..., None, None]
         return costs / scale, skims * scale[..., None]
+
+
+def _require_convergence(network: Network, costs: Tensor, gamma: Tensor) -> None:
+    gamma = gamma.reshape(-1)
+    weights = costs.reshape(len(gamma), network.num_links).T.contiguous() / -gamma
+    if found := divergent_link(Links.on(network._graph, costs.device), weights):
+        sample, link = found
+        raise InputError(
+            f"The sum over all walks diverges at route_gamma={float(gamma[sample]):g}: cycles such "
+            f"as that through {name_link(network, link)} are too cheap, so travellers would "
+            'circle for ever. Pass route_set="efficient", or limit the walks with max_links. A '
+            "smaller route_gamma also helps, unless a cycle costs nothing."
+        )

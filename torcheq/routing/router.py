@@ -15,7 +15,6 @@ from ..origins import Origins
 from .derivatives import differentiable_skims
 from .models import BestRoutes, RouteModel
 from .routes import AllowedRoutes, Routes
-from .samples import EachSample
 
 ENGINES = ("auto", "scatter")
 
@@ -42,71 +41,62 @@ class Router:
         require_choice("engine", engine, ENGINES)
         self.model, self.engine, self.passes = model, engine, 0
         self.origins = origins or Origins(network.num_zones)
-        free_flow = free_flow_costs(network, fixed_cost) if model.route_set == "efficient" else None
-        self.allowed = AllowedRoutes(network, self.origins, free_flow, model.max_links)
+        # In a batch of networks, each has efficient routes of its own.
+        self.free_flow = None
+        if model.route_set == "efficient":
+            self.free_flow = free_flow_costs(network, fixed_cost)
+        self.allowed = AllowedRoutes(network, self.origins, self.free_flow, model.max_links)
+        if self.free_flow is not None:
+            self.allowed = self._allowed(self.free_flow.shape[:-1])
 
     def skim(self, costs: Tensor) -> Tensor:
         """``[..., links]`` to ``[..., origins, zones]``, twice differentiable, also in γ̃."""
         costs, gamma = self.origins.shared(costs), self.origins.shared(self._gamma(costs))
-        if (free_flow := self.allowed.free_flow) is None or free_flow.dim() == 1:
-            return differentiable_skims(self._find, costs, gamma)
-        # In a batch of networks, each has efficient routes of its own.
-        costs, gamma, free_flow = torch.broadcast_tensors(costs, gamma[..., None], free_flow)
-        skims = []
-        for at in np.ndindex(costs.shape[:-1]):
-            allowed = replace(self.allowed, free_flow=free_flow[at], known={})
-            find = functools.partial(self._find, allowed=allowed)
-            skims.append(differentiable_skims(find, costs[at], gamma[at][0]))
-        return torch.stack(skims).unflatten(0, costs.shape[:-1])
+        costs, gamma, allowed = self._aligned(costs, gamma)
+        return differentiable_skims(functools.partial(self._find, allowed), costs, gamma)
 
     def at(self, costs: Tensor, gamma: Tensor | None = None) -> Routes:
         """The routes at these costs, and perhaps another γ̃, for several questions about them."""
         gamma = self._gamma(costs) if gamma is None else gamma
-        costs, gamma, free_flow = costs.detach(), gamma.detach(), self.allowed.free_flow
-        if costs.dim() == 1:
-            return self._find(costs, gamma)
-        self.passes += 1
-        gamma, samples = gamma.expand(costs.shape[:-1]), []
-        for at in np.ndindex(costs.shape[:-1]):
-            find = self.model.find
-            samples.append(
-                find(self._allowed(at, free_flow), costs[at], gamma[at], self._compiled(costs))
-            )
-        return EachSample(costs, samples)
-
-    def _allowed(self, at: tuple[int, ...], free_flow: Tensor | None) -> AllowedRoutes:
-        if free_flow is None or free_flow.dim() == 1:
-            return self.allowed
-        return replace(
-            self.allowed, free_flow=free_flow[at], known=self.allowed.known.setdefault(at, {})
-        )
+        costs, gamma, allowed = self._aligned(costs.detach(), gamma.detach())
+        return self._find(allowed, costs, gamma)
 
     def reachable(self, closed: Tensor) -> Tensor:
         """The pairs with an allowed route past the ``closed`` links, ``[..., origins, zones]``."""
-        if closed.dim() > 1:
-            samples = [
-                self._reachable(closed[at], self._allowed(at, self.allowed.free_flow))
-                for at in np.ndindex(closed.shape[:-1])
-            ]
-            return torch.stack(samples).unflatten(0, closed.shape[:-1])
-        return self._reachable(closed, self.allowed)
-
-    def _reachable(self, closed: Tensor, allowed: AllowedRoutes) -> Tensor:
-        graph, compiled = allowed.network._graph, self._compiled(closed)
+        graph, allowed, compiled = self.allowed.network._graph, self.allowed, self._compiled(closed)
+        batch, shape = closed.shape[:-1], (len(self.origins.rows), graph.num_zones)
         if allowed.max_links is None:  # any pair with a route has an efficient one
             allowed = AllowedRoutes(allowed.network, self.origins, None, None)
+        else:
+            closed, _, allowed = self._aligned(closed, closed.new_zeros(()))
+            batch = closed.shape[:-1]
 
-        def search(_: object = None) -> Tensor:
+        def search(closed: Tensor) -> Tensor:
             if compiled and allowed.unlimited and _joined(graph, closed):
-                return closed.new_ones(len(self.origins.rows), graph.num_zones)
+                return closed.new_ones(shape)
             costs = torch.where(closed, torch.inf, 0.0).double()
-            return (
-                BestRoutes().find(allowed, costs, costs.new_zeros(()), compiled).skims < torch.inf
-            )
+            gamma = costs.new_zeros(costs.shape[:-1])
+            return BestRoutes().find(allowed, costs, gamma, compiled).skims < torch.inf
 
         if closed.any() or not allowed.unlimited:
-            return search()
-        return graph.derived(("reachable", closed.device, self.origins), search)
+            return search(closed).expand(batch + shape)
+        key = ("reachable", closed.device, self.origins)
+        found = graph.derived(key, lambda _: search(closed.new_zeros(graph.num_links)))
+        return found.expand(batch + shape)
+
+    def _aligned(self, costs: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor, AllowedRoutes]:
+        """The costs, γ̃ and the allowed routes, all for the same batch."""
+        own = () if self.free_flow is None else self.free_flow.shape[:-1]
+        batch = np.broadcast_shapes(costs.shape[:-1], gamma.shape, own)
+        if batch:
+            costs, gamma = costs.expand(*batch, -1), gamma.expand(batch)
+        repeats = batch[len(batch) - len(own) :] == own
+        return costs, gamma, self.allowed if repeats else self._allowed(batch)
+
+    def _allowed(self, batch: tuple[int, ...]) -> AllowedRoutes:
+        assert self.free_flow is not None
+        rows = self.free_flow.expand(*batch, -1)[None].flatten(0, -2)
+        return replace(self.allowed, free_flow=rows, known={})
 
     def _gamma(self, costs: Tensor) -> Tensor:
         gamma = self.model.route_gamma
@@ -115,9 +105,9 @@ class Router:
     def _compiled(self, costs: Tensor) -> bool:
         return self.engine == "auto" and costs.is_cpu
 
-    def _find(self, costs: Tensor, gamma: Tensor, allowed: AllowedRoutes | None = None) -> Routes:
+    def _find(self, allowed: AllowedRoutes, costs: Tensor, gamma: Tensor) -> Routes:
         self.passes += 1
-        return self.model.find(allowed or self.allowed, costs, gamma, self._compiled(costs))
+        return self.model.find(allowed, costs, gamma, self._compiled(costs))
 
 
 def free_flow_costs(network: Network, fixed_cost: Tensor | None = None) -> Tensor:
@@ -130,8 +120,9 @@ def _joined(graph: Graph, closed: Tensor) -> bool:
     """Whether the busiest crossing has a route from every zone, and one to every zone.
 
     On most road networks it has, and then it takes no skim to show that every pair has a route.
+    Of a batch, only the links that are open in every sample count.
     """
-    usable, nodes = ~closed.numpy(), graph.num_nodes
+    usable, nodes = ~closed.numpy().any(tuple(range(closed.dim() - 1))), graph.num_nodes
     tail, head = (ends.numpy()[usable].astype(np.uint32) for ends in (graph.tail, graph.head))
     leaving, entering = grouped(tail, head, nodes), grouped(head, tail, nodes)
     hub = int(np.minimum(np.diff(leaving.first), np.diff(entering.first)).argmax())

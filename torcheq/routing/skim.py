@@ -9,7 +9,7 @@ from ..network import Network, name_link, require_network
 from ..optim.precision import without_autocast
 from .models import BestRoutes, LogitRoutes, RouteModel
 from .router import Router
-from .routes import AllowedRoutes, Routes
+from .routes import AllowedRoutes, Linearisation, Routes
 
 
 @without_autocast()
@@ -48,7 +48,7 @@ def skim(
     gamma = as_floats("route_gamma", route_gamma, costs)
     router = Router(network, _EitherModel(gamma, route_set, max_links), engine)
     inputs = [Input("costs", costs, 1), Input("route_gamma", gamma, 0)]
-    if (free_flow := router.allowed.free_flow) is not None:  # only then does the network matter
+    if (free_flow := router.free_flow) is not None:  # only then does the network matter
         inputs.append(Input("network", free_flow, 1))
     if 0 in (batch := shape_of(inputs, empty=True)):
         return costs.sum(-1).expand(batch)[..., None, None].expand(*batch, *[network.num_zones] * 2)
@@ -56,17 +56,53 @@ def skim(
 
 
 class _EitherModel(RouteModel):
-    """Values are checked a sample at a time, since under ``vmap`` they cannot be read sooner."""
+    """Values are checked as routes are found, since under ``vmap`` they cannot be read sooner."""
 
     def find(self, allowed: AllowedRoutes, costs: Tensor, gamma: Tensor, compiled: bool) -> Routes:
-        if not (costs >= 0).all():
-            link = int((~(costs >= 0)).nonzero()[0])
+        tests = [costs >= 0, (gamma >= 0) & (gamma < torch.inf), gamma > 0, gamma == 0]
+        good_costs, good_gamma, soft, best = torch.stack([x.all() for x in tests]).tolist()
+        if not good_costs:
+            place = (~tests[0]).nonzero()[0].tolist()
             raise InputError(
-                f"{name_link(allowed.network, link)} costs {float(costs[link]):g}. A cost must be "
-                "a number, 0 or more, or infinite to close the link."
+                f"{name_link(allowed.network, place[-1])} costs {float(costs[*place]):g}. A cost "
+                "must be a number, 0 or more, or infinite to close the link."
             )
-        if not 0 <= (value := float(gamma)) < torch.inf:
+        if not good_gamma:
+            value = float(gamma[~tests[1]][0])
             raise InputError(f"route_gamma is {value:g}. It must be a finite number, 0 or more.")
-        if value == 0 and getattr(self.route_gamma, "requires_grad", False):
+        if not soft and getattr(self.route_gamma, "requires_grad", False):
             raise InputError("Skims have no derivative in route_gamma at 0. Start it above 0.")
-        return (LogitRoutes() if value > 0 else BestRoutes()).find(allowed, costs, gamma, compiled)
+        if soft or best:
+            return (LogitRoutes() if soft else BestRoutes()).find(allowed, costs, gamma, compiled)
+        return _Mixed(allowed, costs, gamma, compiled)
+
+
+class _Mixed(Routes):
+    """A batch ``[samples, links]`` in which some samples take best routes and others logit ones."""
+
+    def __init__(
+        self, allowed: AllowedRoutes, costs: Tensor, gamma: Tensor, compiled: bool
+    ) -> None:
+        self.costs, self.parts = costs, []
+        for model, chosen in ((BestRoutes(), gamma == 0), (LogitRoutes(), gamma > 0)):
+            own = chosen.nonzero()[:, 0]
+            self.parts.append((own, model.find(allowed.of(own), costs[own], gamma[own], compiled)))
+        self.order = torch.cat([own for own, _ in self.parts]).argsort()
+
+    def load(self, demand: Tensor) -> Tensor:
+        return self._joined([routes.load(demand[own]) for own, routes in self.parts])
+
+    def along(self, values: Tensor) -> Tensor:
+        return self._joined([routes.along(values[own]) for own, routes in self.parts])
+
+    def linearise(self, demand: Tensor) -> Linearisation:
+        parts = [(own, routes.linearise(demand[own])) for own, routes in self.parts]
+        return lambda d_costs, d_trips: self._joined(
+            [product(d_costs[own], d_trips[own]) for own, product in parts]
+        )
+
+    def _skim(self) -> Tensor:
+        return self._joined([routes.skims for _, routes in self.parts])
+
+    def _joined(self, parts: list[Tensor]) -> Tensor:
+        return torch.cat(parts)[self.order]

@@ -2,17 +2,20 @@
 
 A walk's weight exp(−cost / γ̃) underflows from cost / γ̃ = 745, which real networks pass. So weights
 carry an integer exponent of their own. Once an origin's sums are known, every other table is kept
-in units of their powers of two, and is then plain floats. Tables are ``[nodes, lanes]``.
+in units of their powers of two, and is then plain floats. Where nothing underflows, weights and
+tables are ``plain`` floats without units, which is much faster. Tables are ``[nodes, lanes]``.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..jit import Floats, Indices, Ints, inline, kernel, uint32
+from ..jit import Floats, Indices, Ints, hot, inline, inner, uint32
 from .customization import Rows
+from .rows import add_row, dot_rows
 
 NOTHING = -(2**60)  # the exponent of a weight of 0
+STEEPEST = 1e13  # the greatest cost / γ̃ of a link whose sums still fit the exponents
 SMALLEST_PIVOT = 1e-9  # anything less is 0 but for rounding
 
 
@@ -31,7 +34,7 @@ class Arcs(NamedTuple):
     place: Indices
 
 
-@kernel
+@hot
 def weigh(arcs: Arcs, weights: Wide, sums: Wide) -> None:
     """Add each arc's weight times the sums at its tail to those at its head."""
     mantissas, exponents = sums
@@ -47,12 +50,18 @@ def weigh(arcs: Arcs, weights: Wide, sums: Wide) -> None:
             )
 
 
-@kernel
+@hot
 def spread(
-    arcs: Arcs, weights: Wide, units: Ints, source: Floats, target: Floats, back: bool
+    arcs: Arcs, weights: Wide, units: Ints, plain: bool, source: Floats, target: Floats, back: bool
 ) -> None:
-    """As :func:`weigh` for plain tables, which may be one; or with ``back``, its transpose."""
+    """As :func:`weigh` for tables of floats, which may be one; or with ``back``, its transpose."""
     count = len(arcs.tail)
+    if plain:
+        starts, ends = (arcs.head, arcs.tail) if back else (arcs.tail, arcs.head)
+        for step in range(count):
+            arc = np.uint64(count - 1 - step if back else step)
+            add_row(target, ends[arc], source, starts[arc], weights.mantissa[arcs.place[arc]])
+        return
     for step in range(count):
         arc = np.uint64(count - 1 - step if back else step)
         tail, head, place = arcs.tail[arc], arcs.head[arc], arcs.place[arc]
@@ -63,13 +72,22 @@ def spread(
             target[end, lane] += mantissa * scale * source[start, lane]
 
 
-@kernel
+@hot
 def carry(
-    arcs: Arcs, weights: Wide, units: Ints, before: Floats, after: Floats, flows: Floats
+    arcs: Arcs,
+    weights: Wide,
+    units: Ints,
+    plain: bool,
+    before: Floats,
+    after: Floats,
+    flows: Floats,
 ) -> None:
     """Add to ``flows[place]`` what comes before each arc, times its weight and what comes after."""
     for arc in range(len(arcs.tail)):
         tail, head, place = arcs.tail[arc], arcs.head[arc], arcs.place[arc]
+        if plain:
+            flows[place] += weights.mantissa[place] * dot_rows(before, tail, after, head)
+            continue
         exponent, total = weights.exponent[place], 0.0
         for lane in range(units.shape[1]):
             scale = _power(exponent + units[tail, lane] - units[head, lane])
@@ -77,7 +95,7 @@ def carry(
         flows[place] += weights.mantissa[place] * total
 
 
-@kernel
+@inner
 def eliminate(rows: Rows, links: Wide, up: Wide, down: Wide, loops: Wide) -> bool:
     """Gaussian elimination of I − W along a contraction hierarchy, as ``customize`` goes.
 

@@ -1,7 +1,6 @@
 """Best routes on the CPU, by compiled kernels on threads."""
 
 from collections.abc import Callable
-from typing import TypeVar
 
 import numpy as np
 import torch
@@ -12,56 +11,77 @@ from ...kernels.jit import Floats
 from ...kernels.paths import loading
 from ...kernels.paths.distances import Metric, Roads
 from ...network.graph import Graph
+from ..blocks import cut
 from ..routes import Routes
-from .hierarchy import Engine, blocks
+from .hierarchy import TASK_SIZE, Engine, blocks
 
-R = TypeVar("R")
+Task = Callable[[Roads, Metric, int, slice, slice], None]
 
 
 class CompiledBest(Routes):
-    """The kernels keep no trees, and block the origins themselves: each question is one call."""
+    """The kernels keep no trees: each question is one call for a block of samples and origins.
+
+    A block has all origins or one sample, so its part of a matrix is contiguous.
+    """
 
     def __init__(self, graph: Graph, costs: Tensor, origins: range) -> None:
         self.graph, self.costs, self.origins = graph, costs, origins
-        self.shape = (len(origins), graph.num_zones)
+        self.shape = (costs.shape[:-1].numel(), len(origins), graph.num_zones)
 
     def load(self, demand: Tensor) -> Tensor:
-        trips, skims = as_array(demand).reshape(self.shape), np.empty(self.shape)
+        trips, skims = as_array(self.flat(demand, 2)), np.empty(self.shape)
+        parts: dict[tuple[int, int], Floats] = {}
 
-        def task(roads: Roads, metric: Metric, first: int, rows: slice) -> Floats:
-            flows = np.zeros(self.graph.num_links)
-            loading.load(roads, metric, first, trips[rows], skims[rows], flows)
-            return flows
-
-        flows = sum(self._each(task), np.zeros(self.graph.num_links))
-        self._skims = torch.from_numpy(skims).to(self.costs.dtype)
-        return torch.from_numpy(flows).to(self.costs.dtype)
-
-    def along(self, values: Tensor) -> Tensor:
-        summands, sums = as_array(values).reshape(self.graph.num_links), np.zeros(self.shape)
-
-        def task(roads: Roads, metric: Metric, first: int, rows: slice) -> None:
-            loading.along(roads, metric, first, summands, sums[rows])
+        def task(roads: Roads, metrics: Metric, first: int, samples: slice, rows: slice) -> None:
+            own = parts[samples.start, first] = np.zeros(metrics.links.shape)
+            loading.load(roads, metrics, first, trips[samples, rows], skims[samples, rows], own)
 
         self._each(task)
-        return torch.from_numpy(sums).to(self.costs.dtype)
+        flows = np.zeros((self.shape[0], self.graph.num_links))
+        for (sample, _), part in sorted(parts.items()):
+            flows[sample : sample + len(part)] += part
+        self._skims = self._tensor(skims)
+        return self._tensor(flows)
+
+    def along(self, values: Tensor) -> Tensor:
+        summands, sums = as_array(self.flat(values, 1)), np.zeros(self.shape)
+
+        def task(roads: Roads, metrics: Metric, first: int, samples: slice, rows: slice) -> None:
+            loading.along(roads, metrics, first, summands[samples], sums[samples, rows])
+
+        self._each(task)
+        return self._tensor(sums)
 
     def _skim(self) -> Tensor:
         skims = np.empty(self.shape)
-        self._each(
-            lambda roads, metric, first, rows: loading.skim(roads, metric, first, skims[rows])
-        )
-        return torch.from_numpy(skims).to(self.costs.dtype)
 
-    def _each(self, task: Callable[[Roads, Metric, int, slice], R]) -> list[R]:
+        def task(roads: Roads, metrics: Metric, first: int, samples: slice, rows: slice) -> None:
+            loading.skim(roads, metrics, first, skims[samples, rows])
+
+        self._each(task)
+        return self._tensor(skims)
+
+    def _each(self, task: Task) -> None:
+        """Run a task on threads: by samples if there are several, and otherwise by origins."""
         engine, offset = Engine.of(self.graph), self.origins.start
-        metric = engine.metric(as_array(self.costs).reshape(self.graph.num_links))
+        costs = as_array(self.costs).reshape(self.shape[0], self.graph.num_links)
+        origins = blocks(self.graph, self.origins)
+        width = TASK_SIZE // max(self.shape[1] * self.graph.num_links, 1)
 
-        def run(block: range) -> R:
-            rows = slice(block.start - offset, block.stop - offset)
-            return task(engine.roads, metric, block.start, rows)
+        def run(samples: slice) -> None:
+            metrics = engine.metrics(costs[samples])
 
-        return threads.each(run, blocks(self.graph, self.origins))
+            def part(block: range) -> None:
+                rows = slice(block.start - offset, block.stop - offset)
+                task(engine.roads, metrics, block.start, samples, rows)
+
+            threads.each(part, origins)
+
+        threads.each(run, cut(len(costs), width if len(origins) == 1 else 1))
+
+    def _tensor(self, values: Floats) -> Tensor:
+        shape = self.costs.shape[:-1] + values.shape[1:]
+        return torch.from_numpy(values.reshape(shape)).to(self.costs.dtype)
 
 
 def as_array(tensor: Tensor) -> Floats:

@@ -8,9 +8,10 @@ import numpy as np
 
 from ...kernels.jit import Floats, Indices
 from ...kernels.paths.contraction import contract
-from ...kernels.paths.customization import Rows, customize
+from ...kernels.paths.customization import Rows
 from ...kernels.paths.distances import Metric, Roads
 from ...kernels.paths.lanes import LANES
+from ...kernels.paths.loading import customize_each
 from ...kernels.paths.stars import Star, grouped, owners
 from ...network.graph import Graph
 
@@ -34,14 +35,18 @@ class Engine(NamedTuple):
     def of(graph: Graph) -> Engine:
         return graph.derived("engine", lambda graph: hierarchy(graph) or dijkstra(graph))
 
-    def metric(self, costs: Floats) -> Metric:
-        """The costs of the links, carried over to the arcs that the search runs on."""
-        costs, roads = np.array(costs, np.float64), self.roads
+    def metrics(self, costs: Floats) -> Metric:
+        """The links' costs ``[samples, links]``, carried over to the arcs of the search."""
+        costs, roads, count = np.array(costs, np.float64, order="C"), self.roads, len(costs)
         if self.rows is None:
-            return Metric(costs, costs[roads.up.arc], np.empty(0))
-        metric = Metric(costs, np.empty(len(roads.up.arc)), np.empty(len(roads.down.arc)))
-        customize(self.rows, metric)
-        return metric
+            return Metric(costs, costs.take(roads.up.arc, 1), np.empty((count, 0)))
+        up, down = (np.empty((count, len(star.arc))) for star in (roads.up, roads.down))
+        customize_each(self.rows, metrics := Metric(costs, up, down))
+        return metrics
+
+    def metric(self, costs: Floats) -> Metric:
+        """One sample's."""
+        return Metric(*(part[0] for part in self.metrics(np.asarray(costs)[None])))
 
 
 def blocks(graph: Graph, origins: range | None = None) -> list[range]:

@@ -5,6 +5,7 @@ factors of I − W, for walks of limited length a copy of the graph for each lin
 efficient routes each origin's own links in order.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -12,21 +13,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ... import threads
 from ...kernels.jit import Floats, Ints
-from ...kernels.paths import walks
+from ...kernels.paths import logit
 from ...kernels.paths.customization import Rows
 from ...kernels.paths.efficient import in_order, potentials
+from ...kernels.paths.logit import Sums, Weights
+from ...kernels.paths.rows import WIDTH
 from ...kernels.paths.stars import owners
-from ...kernels.paths.walks import NOTHING, Arcs, Wide
+from ...kernels.paths.walks import Arcs
 from ...network.graph import Graph
-from ..routes import AllowedRoutes, Block, BlockRoutes, Routes, cut
+from ..blocks import Block, BlockRoutes, cut, evenly
+from ..routes import AllowedRoutes, Routes
 from ..tensor.sweeps import Links, efficient
 from . import hierarchy as engine
 from .best import as_array
 
-STEEPEST = 1e13  # the greatest cost / γ̃ of a link whose sums still fit the exponents
 TRIANGLES_PER_LINK = 1_000  # so many are worth eliminating, however few the zones
-LANES = 32  # origins side by side in a sweep
+LANES = 5 * WIDTH  # the most origins side by side in a sweep
+BLOCK = 2**18  # entries (nodes × origins × samples) in a block of several samples
 MOST_LAYERED = 2**21  # links × max_links; beyond it sweeps are better, since they can stop early
 
 
@@ -48,129 +53,110 @@ class Layout(NamedTuple):
     ends: Ints
 
 
-class Loaded(NamedTuple):
-    trips: Floats
-    onward: Floats
-    flows: Floats
-
-
 class CompiledWalks(Block):
-    """A link's flow is the weight of the walks to it, times its own, times the trips ``onward``."""
+    """Each question is one call of a kernel, for all of the block's samples."""
 
-    def __init__(self, layout: Layout, links: Wide, sweep: Wide, gamma: float) -> None:
-        self.layout, self.links, self.sweep, self.gamma = layout, links, sweep, gamma
-        lanes = len(layout.starts) if layout.ends.ndim == 1 else 1
-        lane = np.arange(lanes)[:, None]
-        self.ends, shape = layout.ends * lanes + lane, (layout.num_nodes, lanes)
-        self.weight, self.units = np.zeros(shape), np.full(shape, NOTHING)
-        self.weight[layout.starts, lane], self.units[layout.starts, lane] = 1.0, 0
-        walks.weigh(layout.sweep, sweep, Wide(self.weight, self.units))
-        arriving = torch.from_numpy(self.weight.take(self.ends))
-        powers = torch.from_numpy(self.units.take(self.ends) * math.log(2))
-        self.skims = -gamma * (arriving.log() + powers)
-        self.per_weight = arriving.reciprocal().nan_to_num_(posinf=0.0).numpy()
+    def __init__(self, layout: Layout, weights: Weights, gamma: Floats, num_links: int) -> None:
+        origins = len(layout.starts)
+        lanes = _padded(origins) if layout.ends.ndim == 1 else 1
+        lane = np.arange(origins)[:, None] % lanes
+        starts, ends = ((x * lanes + lane).astype(np.uint32) for x in (layout.starts, layout.ends))
+        self.tables, self.pairs = (len(gamma), layout.num_nodes, lanes), (len(gamma), *ends.shape)
+        self.links, skims = (len(gamma), num_links), np.empty(self.pairs)
+        found = (_aligned(self.tables), np.empty(self.tables, np.int64), np.empty(len(gamma), bool))
+        self.sums = Sums(layout.links, layout.sweep, ends, weights, gamma, *found, skims.copy())
+        logit.skim(self.sums, starts.ravel(), skims)
+        self.skims = torch.from_numpy(skims)
 
-    def jvp(self, values: Tensor) -> Floats:
-        sums = self._across(as_array(values), self.weight, back=False)
-        return self._solve(sums, back=False)
+    def jvp(self, values: Tensor) -> tuple[Floats, Floats]:
+        along = _aligned(self.tables), np.empty(self.pairs)
+        logit.jvp(self.sums, as_array(values), *along)
+        return along
 
-    def at_zones(self, sums: Floats) -> Tensor:
-        return torch.from_numpy(self._mean(sums))
+    def at_zones(self, sums: tuple[Floats, Floats]) -> Tensor:
+        return torch.from_numpy(sums[1])
 
-    def vjp(self, demand: Tensor) -> Loaded:
-        trips = as_array(demand)
-        onward = self._vjp(trips, np.zeros_like(self.weight))
-        return Loaded(trips, onward, self._carry(self.weight, onward))
+    def vjp(self, demand: Tensor) -> tuple[Floats, Floats, Floats]:
+        loaded = as_array(demand), _aligned(self.tables), np.zeros(self.links)
+        loaded[1].fill(0.0)
+        logit.vjp(self.sums, *loaded)
+        return loaded
 
-    def flows(self, through: Loaded) -> Tensor:
-        return torch.from_numpy(through.flows)
+    def flows(self, through: tuple[Floats, Floats, Floats]) -> Tensor:
+        return torch.from_numpy(through[2])
 
-    def hvp(self, through: Loaded, d_costs: Tensor, sums: Floats, d_demand: Tensor) -> Tensor:
-        d_logs = as_array(d_costs) / -self.gamma
-        d_trips = as_array(d_demand) + through.trips * self._mean(sums) / self.gamma
-        d_onward = self._vjp(d_trips, self._across(d_logs, through.onward, back=True))
-        before = self._carry(sums, through.onward) / -self.gamma
-        return torch.from_numpy(
-            before + d_logs * through.flows + self._carry(self.weight, d_onward)
-        )
-
-    def _mean(self, sums: Floats) -> Floats:
-        return sums.take(self.ends) * self.per_weight
-
-    def _vjp(self, trips: Floats, table: Floats) -> Floats:
-        table.reshape(-1)[self.ends] += trips * self.per_weight
-        return self._solve(table, back=True)
-
-    def _solve(self, table: Floats, back: bool) -> Floats:
-        walks.spread(self.layout.sweep, self.sweep, self.units, table, table, back)
-        return table
-
-    def _across(self, factors: Floats, source: Floats, back: bool) -> Floats:
-        """``source`` carried across one link, and multiplied by that link's factor."""
-        weights = self.links._replace(mantissa=self.links.mantissa * factors)
-        target = np.zeros_like(source)
-        walks.spread(self.layout.links, weights, self.units, source, target, back)
-        return target
-
-    def _carry(self, before: Floats, after: Floats) -> Floats:
-        flows = np.zeros_like(self.links.mantissa)
-        walks.carry(self.layout.links, self.links, self.units, before, after, flows)
-        return flows
+    def hvp(
+        self,
+        through: tuple[Floats, Floats, Floats],
+        d_costs: Tensor,
+        sums: tuple[Floats, Floats],
+        d_demand: Tensor,
+    ) -> Tensor:
+        tangents, d_flows = (as_array(d_costs), as_array(d_demand)), np.zeros(self.links)
+        logit.hvp(self.sums, through, sums, *tangents, _aligned(self.tables[1:]), d_flows)
+        return torch.from_numpy(d_flows)
 
 
-def by_kernels(routes: AllowedRoutes, costs: Tensor, gamma: float) -> Routes | None:
+def by_kernels(routes: AllowedRoutes, costs: Tensor, gamma: Tensor) -> Routes | None:
     """None where the kernels have no answer, which includes walks that diverge."""
-    graph, own = routes.network._graph, routes.origins.rows
-    if (links := link_weights(costs, gamma)) is None:
-        return None
-    rows, sweep, layout = cut(len(own), LANES), links, None
+    graph, own, layout, rows = routes.network._graph, routes.origins.rows, None, None
     if routes.unlimited:
-        if (factors := all_walks(graph, links)) is None:
+        if (found := graph.derived("walks", _factor_layout)) is None:
             return None
-        layout, sweep = factors
+        layout, rows = found
     elif routes.max_links is not None:
         if routes.free_flow is not None or routes.max_links * graph.num_links > MOST_LAYERED:
             return None
         layout = short_walks(graph, routes.max_links)
+    gammas = as_array(gamma).ravel()
+    flat, nodes = as_array(costs).reshape(len(gammas), graph.num_links), (layout or graph).num_nodes
+    turns = 1 if routes.free_flow is None else len(routes.fixing_costs())
+    lanes = _padded(evenly(len(own), LANES))
+    width = evenly(len(flat), BLOCK // (nodes * lanes) if turns == 1 else 1)
+    weigh = functools.partial(_weights, rows, flat, gammas)
+    weights = threads.each(weigh, cut(len(flat), width))
+    if any(part is None for part in weights):
+        return None
 
-    def build(k: int) -> Block:
+    def build(samples: slice, origins: slice) -> Block:
         if layout is not None:
-            starts = layout.starts[own.start : own.stop][rows[k]]
-            return CompiledWalks(layout._replace(starts=starts), links, sweep, gamma)
-        if (key := ("layout", k)) not in routes.known:
-            assert routes.free_flow is not None
-            some = Links.on(graph, costs.device, own[rows[k]])
-            routes.known[key] = efficient_routes(graph, some, routes.free_flow)
-        return CompiledWalks(routes.known[key], links, sweep, gamma)
+            some = layout._replace(starts=layout.starts[own.start : own.stop][origins])
+        else:
+            turn = samples.start % turns
+            if (key := ("layout", turn, origins.start)) not in routes.known:
+                links = Links.on(graph, costs.device, own[origins])
+                routes.known[key] = efficient_routes(graph, links, routes.fixing_costs()[turn])
+            some = routes.known[key]
+        part = weights[samples.start // width]
+        assert part is not None
+        return CompiledWalks(some, part, gammas[samples], graph.num_links)
 
-    return BlockRoutes(costs, routes.origins, build, rows, (layout or graph).num_nodes, True)
-
-
-def link_weights(costs: Tensor, gamma: float) -> Wide | None:
-    """exp(−cost / γ̃), or None if even wide numbers cannot hold it."""
-    logs = as_array(costs) / (-gamma * math.log(2))
-    closed = logs == -np.inf
-    logs[closed] = 0.0
-    if not np.abs(logs).max(initial=0.0) <= STEEPEST:
-        return None
-    exponent = np.floor(logs)
-    return Wide(np.exp2(logs - exponent) * ~closed, np.where(closed, NOTHING, exponent.astype(int)))
+    return BlockRoutes(costs, routes.origins, build, (width, lanes), nodes, True)
 
 
-def all_walks(graph: Graph, links: Wide) -> tuple[Layout, Wide] | None:
-    """The factors of I − W. None if the graph has no hierarchy, or if the walks diverge."""
-    if (found := graph.derived("walks", _factor_layout)) is None:
-        return None
-    layout, rows = found
-    size = len(layout.sweep.place)
-    factors = Wide(np.empty(size), np.empty(size, np.int64))
-    cuts = np.cumsum([len(rows.later.arc), len(rows.earlier.arc)])
-    up, down, loops = map(Wide, *(np.split(column, cuts) for column in factors))
-    return (layout, factors) if walks.eliminate(rows, links, up, down, loops) else None
+def _weights(rows: Rows | None, costs: Floats, gamma: Floats, samples: slice) -> Weights | None:
+    """Those of the links and, given a hierarchy's ``rows``, of the factors of I − W."""
+    costs = costs[samples]
+    more = len(rows.later.arc) + len(rows.earlier.arc) + len(rows.links.first) - 1 if rows else 0
+    shape = (len(costs), costs.shape[1] + more)
+    weights = Weights(np.empty(shape), np.empty(shape, np.int64), np.empty(shape))
+    held = logit.weigh_links(costs, gamma[samples], weights)
+    return weights if held and (rows is None or logit.factor(rows, weights)) else None
+
+
+def _padded(lanes: int) -> int:
+    return lanes + -lanes % WIDTH
+
+
+def _aligned(shape: tuple[int, ...]) -> Floats:
+    """An empty table in which no vector straddles a cache line."""
+    room = np.empty(math.prod(shape) + WIDTH)
+    skip = -(room.__array_interface__["data"][0] // room.itemsize) % WIDTH
+    return room[skip : skip - WIDTH].reshape(shape)
 
 
 def _factor_layout(graph: Graph) -> tuple[Layout, Rows] | None:
-    """Its weights are those of the arcs up, then of the arcs down, then of each node's loops."""
+    """Its weights are those of the links, the arcs up, the arcs down and each node's loops."""
     found: engine.Engine | None = engine.Engine.of(graph)
     if found is not None and found.rows is None:
         # Elimination pays on graphs where a hierarchy would not pay for best routes.
@@ -187,6 +173,7 @@ def _factor_layout(graph: Graph) -> tuple[Layout, Rows] | None:
         ],
         axis=1,
     )
+    sweep[2] += graph.num_links
     links = _arcs(roads.tail, roads.head, np.arange(graph.num_links))
     starts, ends = roads.origins.astype(int)[:, None], roads.destinations.astype(int)
     return Layout(len(nodes), links, _arcs(*sweep), starts, ends), found.rows

@@ -18,8 +18,8 @@ from .sweeps import Links, best_potentials, counted
 MARGIN = 1e-4
 
 
-def useful_links(graph: Graph) -> Tensor:
-    """The links on some walk between zones. Cycles elsewhere do not matter."""
+def useless_links(graph: Graph, device: torch.device) -> Tensor:
+    """The links on no walk between zones. Cycles among them do not matter."""
 
     def reached(tail: Tensor, head: Tensor, ends: Tensor) -> Tensor:
         # One more node leads to all the ends, so that one search starts from them all.
@@ -30,17 +30,18 @@ def useful_links(graph: Graph) -> Tensor:
 
     def find(graph: Graph) -> Tensor:
         entered = reached(graph.tail, graph.head, graph.origins)
-        return entered[graph.tail] & reached(graph.head, graph.tail, graph.destinations)[graph.head]
+        left = reached(graph.head, graph.tail, graph.destinations)
+        return ~(entered[graph.tail] & left[graph.head]).to(device)
 
-    return graph.derived("useful links", find)
+    return graph.derived(("useless links", device), find)
 
 
-def divergent_link(links: Links, weights: Tensor) -> int | None:
-    """A link on the cycles that make the walks diverge, or None if they converge.
+def divergent_link(links: Links, weights: Tensor) -> tuple[int, int] | None:
+    """A sample whose walks diverge and a link on the cycles to blame, or None if all converge.
 
-    ``weights`` holds the logarithm of each link's weight, ``[links, 1]``.
+    ``weights`` holds the logarithm of each link's weight, ``[links, samples]``.
     """
-    vector = weights.new_zeros(links.num_nodes, 1)
+    vector = weights.new_zeros(links.num_nodes, weights.shape[1])
     for _, due in counted():
         image = _times(links, weights, vector)
         if due:
@@ -48,10 +49,12 @@ def divergent_link(links: Links, weights: Tensor) -> int | None:
                 break
             core = _unshrinking(links, weights, vector)
             if core.isfinite().any():
-                return _on_cycle(links, links.at_tails(core) + weights, core)
+                sample = int(core.isfinite().any(0).nonzero()[0])
+                core, own = core[:, sample, None], weights[:, sample, None]
+                return sample, _on_cycle(links, links.at_tails(core) + own, core)
         # Iterating with I + W keeps y positive, and keeps it from circling round a cycle.
         vector = torch.logaddexp(vector, image)
-        vector -= vector.max()
+        vector -= vector.amax(0)
     return None
 
 

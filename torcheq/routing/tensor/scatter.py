@@ -39,7 +39,10 @@ def gather(values: Tensor, index: Tensor) -> Tensor:
 
 
 def add(values: Tensor, index: Tensor, groups: int) -> Tensor:
-    out = _filled(values, groups, 0)
+    return add_into(_filled(values, groups, 0), values, index)
+
+
+def add_into(out: Tensor, values: Tensor, index: Tensor) -> Tensor:
     if _torch_scatter is not None:
         return _torch_scatter.scatter_sum(values, index, -2, out)
     return out.index_add_(-2, index, values)
@@ -47,7 +50,10 @@ def add(values: Tensor, index: Tensor, groups: int) -> Tensor:
 
 def amin(values: Tensor, index: Tensor, groups: int, empty: float = torch.inf) -> Tensor:
     """The least of each group's values and ``empty``."""
-    out = _filled(values, groups, empty)
+    return amin_into(_filled(values, groups, empty), values, index)
+
+
+def amin_into(out: Tensor, values: Tensor, index: Tensor) -> Tensor:
     if _torch_scatter is not None:
         # Without `out`, it gives 0 for a group that is empty or all ∞.
         return _torch_scatter.scatter_min(values, index, -2, out)[0]

@@ -1,7 +1,7 @@
 """What every sweep of the scatter engine shares, and the best routes' potentials.
 
 A sweep gathers a value at each link's tail, adds the link's own, and reduces at its head. Tensors
-have a row for each node or link, and a column for each origin.
+have a row for each node or link, and a column for each origin of each sample.
 """
 
 from __future__ import annotations
@@ -21,24 +21,52 @@ TIE = 2.0**-22  # free-flow costs this close, as a share, are equal: float32 can
 
 
 class Links(NamedTuple):
-    """A graph's tensors on one device."""
+    """A graph's tensors on one device. ``origins`` has each column's, sample after sample."""
 
     tail: Tensor
     head: Tensor
     origins: Tensor
     destinations: Tensor
     num_nodes: int
+    samples: int = 1
 
     @staticmethod
     def on(graph: Graph, device: torch.device, rows: range | None = None) -> Links:
-        starts = graph.origins if rows is None else graph.origins[rows.start : rows.stop]
-        ends = (graph.tail, graph.head, starts, graph.destinations)
-        tail, head, origins, destinations = (x.to(device) for x in ends)
-        return Links(tail, head, origins, destinations, graph.num_nodes)
+        def upload(graph: Graph) -> Links:
+            ends = (graph.tail, graph.head, graph.origins, graph.destinations)
+            tail, head, origins, destinations = (x.to(device) for x in ends)
+            return Links(tail, head, origins, destinations, graph.num_nodes)
 
-    def starting(self, rows: slice) -> Links:
-        """The same with only some of the origins."""
-        return self._replace(origins=self.origins[rows])
+        links = graph.derived(("links", device), upload)
+        return links if rows is None else links.starting(slice(rows.start, rows.stop))
+
+    def starting(self, rows: slice, samples: int = 1) -> Links:
+        """The same with only some of the origins, in so many samples."""
+        origins = self.origins[rows].expand(samples, -1).flatten()
+        return self._replace(origins=origins, samples=samples)
+
+    def by_sample(self, table: Tensor) -> Tensor:
+        """A view of the columns as ``[..., samples, origins]``."""
+        return table.unflatten(-1, (self.samples, len(self.origins) // self.samples))
+
+    def columns(self, values: Tensor) -> Tensor:
+        """``[samples, rows]`` as ``[rows, columns]``, or as one column if there is one sample."""
+        if len(values) == 1:
+            return values.T
+        return values.T[..., None].expand(-1, -1, len(self.origins) // self.samples).flatten(1)
+
+    def summed(self, table: Tensor) -> Tensor:
+        """The transpose of :meth:`columns`."""
+        return self.by_sample(table).sum(-1).T
+
+    def at_zones(self, table: Tensor) -> Tensor:
+        """The destinations' rows, as ``[samples, origins, zones]``."""
+        return self.by_sample(scatter.gather(table, self.destinations)).permute(1, 2, 0)
+
+    def ending(self, demand: Tensor) -> Tensor:
+        """The transpose of :meth:`at_zones`."""
+        rows = demand.flatten(0, 1).T.contiguous()
+        return scatter.add(rows, self.destinations, self.num_nodes)
 
     def start(self, like: Tensor) -> Tensor:
         """The cost of a route without links: 0 to its origin and ∞ elsewhere."""

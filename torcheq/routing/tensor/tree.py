@@ -1,53 +1,129 @@
 """Best routes by scatter."""
 
+import functools
+from abc import abstractmethod
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from ..routes import Block
+from ...kernels.paths.trees import FLAT, TIGHT
+from ..blocks import Block
+from . import scatter
+from .levels import Levels
 from .sweeps import Links, best_potentials, leading
 
 
 class Trees(Block):
-    """One best route from each of some origins to every node.
+    """One best route from each of some origins to every node. Skims alone need no tree.
 
     Sums over a tree take log₂(depth) steps, in which each node looks twice as far back as before.
     An extra last node stands before every root, and an extra last link leads from it.
     """
 
-    def __init__(self, links: Links, costs: Tensor) -> None:
-        best, found = best_potentials(links, costs)
-        self.links, self.skims = links, best[links.destinations].T
-        entries = links.first(leading(links, costs, best, found))
-        self.entries = torch.nn.functional.pad(entries, (0, 0, 0, 1), value=len(links.tail))
+    def __init__(self, links: Links, best: Tensor) -> None:
+        self.links, self.best, self.skims = links, best, links.at_zones(best)
+
+    @functools.cached_property
+    def entries(self) -> Tensor:
+        return torch.nn.functional.pad(self._entries(), (0, 0, 0, 1), value=len(self.links.tail))
+
+    def trees(self) -> Tensor:
+        return self.links.by_sample(self.entries[:-1]).permute(1, 2, 0)
 
     def jvp(self, values: Tensor) -> Tensor:
-        sums = torch.nn.functional.pad(values, (0, 1))[self.entries]
+        sums = torch.nn.functional.pad(values, (0, 1)).take(self._places())
         for ancestors in self._ancestors():
-            sums = sums + sums.gather(0, ancestors)
+            sums = sums.gather(0, ancestors).add_(sums)
         return sums
 
     def at_zones(self, sums: Tensor) -> Tensor:
-        return sums[self.links.destinations].T
+        return self.links.at_zones(sums)
 
     def vjp(self, demand: Tensor) -> Tensor:
-        through = demand.new_zeros(self.entries.shape)
-        through.index_copy_(0, self.links.destinations, demand.T)
+        through = torch.nn.functional.pad(self.links.ending(demand), (0, 0, 0, 1))
         for ancestors in self._ancestors():
             through = through.scatter_add(0, ancestors, through)
         return through
 
     def flows(self, through: Tensor) -> Tensor:
-        flows = through.new_zeros(len(self.links.tail) + 1)
-        return flows.index_add_(0, self.entries.flatten(), through.flatten())[:-1]
+        flows = through.new_zeros(self.links.samples, len(self.links.tail) + 1)
+        flows.view(-1).index_add_(0, self._places().flatten(), through.flatten())
+        return flows[:, :-1]
 
-    def tree(self) -> Tensor:
-        return self.entries[:-1].T
+    @abstractmethod
+    def _entries(self) -> Tensor: ...
+
+    def _places(self) -> Tensor:
+        """The entries as places in ``[samples, links + 1]``."""
+        samples = torch.arange(self.links.samples, device=self.entries.device)[:, None]
+        by_sample = self.links.by_sample(self.entries)
+        return by_sample.add(samples, alpha=len(self.links.tail) + 1).flatten(1)
 
     def _ancestors(self) -> Iterator[Tensor]:
         nodes = self.links.num_nodes
-        ancestors = torch.nn.functional.pad(self.links.tail, (0, 1), value=nodes)[self.entries]
-        for _ in range(nodes.bit_length()):
-            yield ancestors
-            ancestors = ancestors.gather(0, ancestors)
+        ancestors = torch.nn.functional.pad(self.links.tail, (0, 1), value=nodes).take(self.entries)
+        yield ancestors
+        for _ in range(nodes.bit_length() - 1):
+            yield (ancestors := ancestors.gather(0, ancestors))
+
+
+class SweptTrees(Trees):
+    """By sweeps of the whole graph. ``costs`` is ``[links, columns]``, or has one column."""
+
+    def __init__(self, links: Links, costs: Tensor) -> None:
+        best, self.found = best_potentials(links, costs)
+        self.costs = costs
+        super().__init__(links, best)
+
+    def _entries(self) -> Tensor:
+        return self.links.first(leading(self.links, self.costs, self.best, self.found))
+
+
+class LevelTrees(Trees):
+    """By the levels of a hierarchy. ``costs`` and ``arcs`` have a column for each sample.
+
+    Trees are read back from the distances, by the rules of ``kernels/paths/trees.py``.
+    """
+
+    def __init__(self, levels: Levels, links: Links, costs: Tensor, arcs: Tensor) -> None:
+        self.costs = costs[..., None]
+        super().__init__(links, levels.distances(links, arcs))
+
+    def _entries(self) -> Tensor:
+        links, count = self.links, len(self.links.tail)
+        offers = links.at_tails(self.best)
+        by_sample = links.by_sample(offers)
+        flat = by_sample >= self.costs / FLAT
+        by_sample.add_(self.costs).masked_fill_(flat, torch.inf)
+        least = scatter.amin(offers, links.head, links.num_nodes)
+        # The first link with the least offer. Whole numbers reduce several times slower.
+        numbers = torch.arange(count, dtype=offers.dtype, device=offers.device)[:, None]
+        offers.sub_(links.at_heads(least)).sign_().mul_(count).add_(numbers)
+        entries = scatter.amin(offers, links.head, links.num_nodes, empty=count)
+        wanted = (self.best < torch.inf).scatter_(0, links.origins[None], False)
+        limit = self.best.abs().mul_(TIGHT).add_(self.best)
+        steep = (least <= limit) & wanted
+        entries, waiting = entries.where(steep, count).long(), wanted ^ steep
+        if waiting.any():
+            self._cross_flats(entries.view(-1), waiting, limit)
+        return entries
+
+    def _cross_flats(self, entries: Tensor, waiting: Tensor, limit: Tensor) -> None:
+        """Enter the ``waiting`` nodes from those that are entered already, so no cycle can form."""
+        links, columns, count = self.links, waiting.shape[1], len(self.links.tail)
+        offers = links.at_tails(self.best)
+        links.by_sample(offers).add_(self.costs)
+        tight = offers <= links.at_heads(limit.where(waiting, -torch.inf))
+        link, column = tight.nonzero().unbind(1)
+        tail, head = (ends[link] * columns + column for ends in (links.tail, links.head))
+        waiting, sweeps = waiting.view(-1), 1
+        while len(link):
+            for _ in range(sweeps):
+                ready = waiting[head] & ~waiting[tail]
+                entries.scatter_reduce_(0, head, link.where(ready, count), "amin")
+                waiting = waiting & (entries == count)
+            left = waiting[head].nonzero()[:, 0]
+            if len(left) == len(link):
+                break
+            link, tail, head, sweeps = link[left], tail[left], head[left], 2 * sweeps

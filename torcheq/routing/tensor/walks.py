@@ -1,4 +1,4 @@
-"""Logit routes by scatter.
+"""Logit routes by sweeps of the whole graph.
 
 A walk's weight is exp(−cost / γ̃), and a node's potential is the logarithm of the weight of all
 walks to it. Seen from their ends, the walks are then a Markov chain: a share of those that reach a
@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..routes import Block
+from ..blocks import Block
 from . import scatter
 from .sweeps import Links, counted
 
@@ -21,34 +21,34 @@ PATIENCE = 1_000  # and is given up after so many more sweeps than there are nod
 
 
 class Walks(Block):
-    """All walks from some origins. ``costs`` is ``[links, 1]``, or has a column for each origin.
+    """All walks, by sweeps. Their sum must be known to converge.
 
-    Their sum must be known to converge.
+    ``costs`` is ``[links, columns]`` and ``gamma`` is ``[1, columns]``, or either has one column.
     """
 
     def __init__(self, links: Links, costs: Tensor, gamma: Tensor) -> None:
         self.links, self.gamma, weights = links, gamma, -costs / gamma
         self.sweeps, potentials = deque(enumerate(_potentials(links, weights)), maxlen=1)[0]
-        self.skims = -gamma * potentials[links.destinations].T
+        self.skims = links.at_zones(-gamma * potentials)
         self.shares = _soft_shares(links, weights, potentials)
 
     def jvp(self, values: Tensor) -> Tensor:
-        return self._onward(self._to_heads(self.shares * values[:, None]))
+        return self._onward(self._to_heads(self.shares * self.links.columns(values)))
 
     def at_zones(self, sums: Tensor) -> Tensor:
-        return sums[self.links.destinations].T
+        return self.links.at_zones(sums)
 
     def vjp(self, demand: Tensor) -> Tensor:
         return self._backward(self._ending(demand))
 
     def flows(self, through: Tensor) -> Tensor:
-        return _by_link(self.shares * self.links.at_heads(through))
+        return self._by_link(self.shares * self.links.at_heads(through))
 
     def hvp(self, through: Tensor, d_costs: Tensor, sums: Tensor, d_demand: Tensor) -> Tensor:
-        saving = self.links.at_heads(sums) - self._at_tails(sums) - d_costs[:, None]
+        saving = self.links.at_heads(sums) - self._at_tails(sums) - self.links.columns(d_costs)
         diverted = self.shares * self.links.at_heads(through) * saving / self.gamma
         d_through = self._backward(self._ending(d_demand) + self._to_tails(diverted))
-        return _by_link(diverted) + self.flows(d_through)
+        return self._by_link(diverted) + self.flows(d_through)
 
     def _onward(self, added: Tensor) -> Tensor:
         """The mean over the walks to each node of what is ``added`` at the nodes on the way."""
@@ -65,7 +65,10 @@ class Walks(Block):
         return through
 
     def _ending(self, demand: Tensor) -> Tensor:
-        return scatter.add(demand.T, self.links.destinations, self.links.num_nodes)
+        return self.links.ending(demand)
+
+    def _by_link(self, values: Tensor) -> Tensor:
+        return self.links.summed(values)
 
     def _at_tails(self, values: Tensor) -> Tensor:
         return self.links.at_tails(values)
@@ -85,18 +88,21 @@ class ShortWalks(Walks):
     """
 
     def __init__(self, links: Links, costs: Tensor, gamma: Tensor | None, max_links: int) -> None:
-        self.links = links
+        self.links, self.smooth = links, gamma is not None
         if gamma is None:
             best, self.shares = _best_layers(links, costs, min(max_links, links.num_nodes))
-            self.skims = best[links.destinations].T
+            self.skims = links.at_zones(best)
             return
         self.gamma, weights = gamma, -costs / gamma
         potentials = torch.stack(list(_potentials(links, weights, max_links)))
-        self.skims = -gamma * potentials[-1, links.destinations].T
+        self.skims = links.at_zones(-gamma * potentials[-1])
         self.shares = _soft_shares(links, weights, potentials[:-1])
 
     def at_zones(self, sums: Tensor) -> Tensor:
         return super().at_zones(sums[-1])
+
+    def hvp(self, through: Tensor, d_costs: Tensor, sums: Tensor, d_demand: Tensor) -> Tensor:
+        return (Walks if self.smooth else Block).hvp(self, through, d_costs, sums, d_demand)
 
     def _onward(self, added: Tensor) -> Tensor:
         for k in range(1, len(added)):
@@ -110,6 +116,9 @@ class ShortWalks(Walks):
 
     def _ending(self, demand: Tensor) -> Tensor:
         return _shifted(super()._ending(demand)[None], len(self.shares) - 1, 0)
+
+    def _by_link(self, values: Tensor) -> Tensor:
+        return super()._by_link(values.sum(0))
 
     def _at_tails(self, values: Tensor) -> Tensor:
         return super()._at_tails(_shifted(values[:-1], 1, 0))
@@ -169,7 +178,3 @@ def _best_layers(links: Links, costs: Tensor, layers: int) -> tuple[Tensor, Tens
 
 def _shifted(layers: Tensor, before: int, after: int) -> Tensor:
     return torch.nn.functional.pad(layers, (0, 0, 0, 0, before, after))
-
-
-def _by_link(values: Tensor) -> Tensor:
-    return values.sum(-1).sum_to_size(values.shape[-2])

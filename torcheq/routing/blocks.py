@@ -1,0 +1,175 @@
+"""Routes found a block of samples and origins at a time, so that memory stays bounded."""
+
+import functools
+import itertools
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from torch import Tensor
+
+from .. import threads
+from ..origins import Origins
+from .routes import Linearisation, Routes
+
+T = TypeVar("T")
+
+KEPT = 2**25  # the most entries in the tables of all blocks, if they are to be kept
+
+
+class Block(ABC):
+    """The routes from a few origins, in a few samples.
+
+    Links are ``[samples, links]`` and pairs are ``[samples, origins, zones]``. What ``jvp`` and
+    ``vjp`` return is the block's own affair.
+
+    Attributes:
+        skims: with anything on the diagonal.
+    """
+
+    skims: Tensor
+
+    @abstractmethod
+    def jvp(self, values: Tensor) -> Any:
+        """The mean sum of the links' values along the routes to every node."""
+
+    @abstractmethod
+    def at_zones(self, sums: Any) -> Tensor:
+        """Those sums at the destinations."""
+
+    @abstractmethod
+    def vjp(self, demand: Tensor) -> Any:
+        """The trips that pass every node."""
+
+    @abstractmethod
+    def flows(self, through: Any) -> Tensor:
+        """The link flows of those trips."""
+
+    def hvp(self, through: Any, d_costs: Tensor, sums: Any, d_demand: Tensor) -> Tensor:
+        """The change in those flows, where ``sums`` is ``jvp(d_costs)``. Best routes stay put."""
+        return self.flows(self.vjp(d_demand))
+
+    def trees(self) -> Tensor:
+        raise NotImplementedError
+
+
+class BlockRoutes(Routes):
+    """The blocks' answers, put together.
+
+    Args:
+        build: makes the block of some samples and origins.
+        shape: the most samples and origins in a block.
+        entries: the size of one origin's tables in one sample. If all blocks do not fit in memory,
+            each is made again whenever it is needed.
+        threaded: whether the blocks run on threads, as kernels do and torch's operations need not.
+    """
+
+    def __init__(
+        self,
+        costs: Tensor,
+        origins: Origins,
+        build: Callable[[slice, slice], Block],
+        shape: tuple[int, int],
+        entries: int,
+        threaded: bool = False,
+    ) -> None:
+        self.size = (costs.shape[:-1].numel(), len(origins.rows))
+        keep = entries * self.size[0] * self.size[1] <= KEPT
+        self.costs, self.threaded = costs, threaded and keep
+        self.diagonal = diagonal = origins.diagonal(costs.device)
+        self.places = places = [
+            *itertools.product(cut(self.size[0], shape[0]), cut(self.size[1], shape[1]))
+        ]
+        self.remember = functools.lru_cache(maxsize=None if keep else 1)
+        self.block = block = self.remember(lambda k: build(*places[k]))
+        self.unrouted = self.remember(lambda k: diagonal[places[k][1]] | block(k).skims.isinf())
+
+    def load(self, demand: Tensor) -> Tensor:
+        demand = self.flat(demand, 2)
+
+        def part(k: int) -> tuple[Tensor, Tensor]:
+            block = self.block(k)
+            return block.flows(block.vjp(self._routed(k, demand))), block.skims
+
+        flows, skims = zip(*self._each(part), strict=True)
+        if self._skims is None:
+            self._skims = self._matrix(skims.__getitem__)
+        return self._summed([*flows])
+
+    def along(self, values: Tensor) -> Tensor:
+        values = self.flat(values, 1)
+        return self._matrix(lambda k: self.block(k).at_zones(self._jvp(k, values)))
+
+    def linearise(self, demand: Tensor) -> Linearisation:
+        demand, closed = self.flat(demand, 2), self.costs.isinf()
+        through = self.remember(lambda k: self.block(k).vjp(self._routed(k, demand)))
+
+        def product(d_costs: Tensor, d_trips: Any) -> Tensor:
+            d_costs = self.flat(d_costs.masked_fill(closed, 0.0), 1)
+            sums = self.remember(lambda k: self._jvp(k, d_costs))
+            if callable(d_trips):
+                (d_trips,) = d_trips(self._matrix(lambda k: self.block(k).at_zones(sums(k))))
+            d_trips = self.flat(d_trips, 2)
+
+            def part(k: int) -> Tensor:
+                own = d_costs[self.places[k][0]]
+                return self.block(k).hvp(through(k), own, sums(k), self._routed(k, d_trips))
+
+            return self._summed(self._each(part))
+
+        return product
+
+    def trees(self) -> Tensor:
+        def part(k: int) -> tuple[Tensor, Tensor]:
+            return self.block(k).trees(), self.block(k).skims
+
+        trees, skims = zip(*self._each(part), strict=True)
+        if self._skims is None:
+            self._skims = self._matrix(skims.__getitem__)
+        return self._joined([*trees])
+
+    def _skim(self) -> Tensor:
+        return self._matrix(lambda k: self.block(k).skims)
+
+    def _jvp(self, k: int, values: Tensor) -> Any:
+        return self.block(k).jvp(values[self.places[k][0]])
+
+    def _routed(self, k: int, demand: Tensor) -> Tensor:
+        """A block's part of the demand, without the trips that use no link."""
+        return demand[self.places[k]].masked_fill(self.unrouted(k), 0.0)
+
+    def _each(self, task: Callable[[int], T]) -> list[T]:
+        numbers = range(len(self.places))
+        return threads.each(task, numbers) if self.threaded else [task(k) for k in numbers]
+
+    def _matrix(self, part: Callable[[int], Tensor]) -> Tensor:
+        """The matrix that has these parts, and 0 on the diagonal."""
+        whole = self._joined(self._each(part)).to(self.costs.dtype)
+        return whole.masked_fill(self.diagonal, 0.0)
+
+    def _joined(self, parts: list[Tensor]) -> Tensor:
+        if len(parts) == 1:
+            return self.batched(parts[0].contiguous())
+        whole = parts[0].new_empty(*self.size, parts[0].shape[-1])
+        for place, part in zip(self.places, parts, strict=True):
+            whole[place] = part
+        return self.batched(whole)
+
+    def _summed(self, parts: list[Tensor]) -> Tensor:
+        """The flows of all origins."""
+        if len(parts) == 1:
+            return self.batched(parts[0].to(self.costs.dtype).contiguous())
+        whole = parts[0].new_zeros(self.size[0], parts[0].shape[-1])
+        for (samples, _), part in zip(self.places, parts, strict=True):
+            whole[samples].add_(part)
+        return self.batched(whole.to(self.costs.dtype))
+
+
+def cut(count: int, width: int) -> list[slice]:
+    width = max(width, 1)
+    return [slice(first, min(first + width, count)) for first in range(0, count, width)]
+
+
+def evenly(count: int, most: int) -> int:
+    """The width that cuts ``count`` into equal parts, and as few as ``most`` would."""
+    return -(-count // -(-count // max(most, 1)))

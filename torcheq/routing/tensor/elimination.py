@@ -1,0 +1,151 @@
+"""Logit routes over all walks, a level of the hierarchy at a time.
+
+Gaussian elimination factors I − W, where W holds the links' weights exp(−cost / γ̃), and one sweep
+of the factors then sums the walks exactly. Weights underflow on real networks, so each number has a
+power of two of its own as its unit. A pass for best routes finds the units beforehand.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...kernels.paths.walks import SMALLEST_PIVOT, STEEPEST
+from ..blocks import Block
+from . import scatter
+from .levels import Levels, Step
+from .sweeps import Links
+
+NEGLIGIBLE = -200  # a lower power of two counts as 0, since subnormal numbers are slow
+
+
+class Weights(NamedTuple):
+    """The numbers ``mantissa / 2 ** halvings``, with a column for each sample."""
+
+    mantissa: Tensor
+    halvings: Tensor
+
+
+class Factors(NamedTuple):
+    """``loops`` is the weight of the walks from each node back to it, the empty one included."""
+
+    links: Weights
+    arcs: Weights
+    loops: Tensor
+
+
+class Loaded(NamedTuple):
+    trips: Tensor
+    onward: Tensor
+    flows: Tensor
+
+
+def eliminate(levels: Levels, costs: Tensor, gamma: Tensor) -> tuple[Factors, Tensor]:
+    """The factors for ``costs`` ``[links, samples]``, and whether any sample's are of no use.
+
+    That is so if its walks diverge, or if floats cannot hold their weights. A sample with a cost of
+    NaN does not count: it gives NaN.
+    """
+    exact, count = costs / (gamma * math.log(2)), len(levels.tail)
+    units = levels.customized(exact).round_()
+    units[count:].zero_()
+    down, up, across = levels.triangles
+    scales = scatter.gather(units, across).sub_(scatter.gather(units, down))
+    scales = _power(scales.sub_(scatter.gather(units, up)))
+    own = _power(scatter.gather(units, levels.of_links).sub_(exact))
+    sums = scatter.add(own, levels.of_links, len(units))
+    for step, span in zip(levels.rising, levels.spans, strict=True):
+        sums[step.arcs].div_(1 - scatter.gather(sums[count:], step.tail))
+        through = scatter.gather(sums, down[span]).mul_(scatter.gather(sums, up[span]))
+        scatter.add_into(sums, through.mul_(scales[span]), across[span])
+    pivots, falling = 1 - sums[count:], levels.falling[0].arcs.start if levels.falling else count
+    sums[falling:count].div_(scatter.gather(pivots, levels.head[falling:]))
+
+    steep = (exact.abs() > STEEPEST) & (exact != torch.inf)
+    failed = steep.any(0) | (pivots <= SMALLEST_PIVOT).any(0) | ~sums.isfinite().all(0)
+    mantissa, doublings = sums[:count].frexp()
+    whole = exact.round()
+    links = Weights((whole - exact).masked_fill_(exact == torch.inf, 0.0).exp2_(), whole)
+    factors = Factors(links, Weights(mantissa, units[:count] - doublings), pivots.reciprocal())
+    return factors, (failed & ~exact.isnan().any(0)).any()
+
+
+class LevelWalks(Block):
+    """A link's flow is the weight of the walks to it, times its own, times the trips ``onward``."""
+
+    def __init__(self, levels: Levels, links: Links, factors: Factors, gamma: Tensor) -> None:
+        self.levels, self.links, self.gamma = levels, links, gamma[:, None]
+        self.loops, arcs = factors.loops[..., None], factors.arcs
+        units = levels.distances(links, arcs.halvings - arcs.mantissa.log2()).round_()
+        self.arc_weights = self._in_units(arcs, units, levels.tail, levels.head)
+        self.link_weights = self._in_units(factors.links, units, links.tail, links.head)
+        self.weight = self._onward(_power(units - links.start(units)))
+        arriving, halvings = links.at_zones(self.weight), links.at_zones(units)
+        self.skims = self.gamma[..., None] * (halvings * math.log(2) - arriving.log())
+        self.per_weight = arriving.reciprocal().nan_to_num_(torch.nan, posinf=0.0)
+
+    def jvp(self, values: Tensor) -> Tensor:
+        added = self._across(self.links.at_tails(self.weight), values)
+        return self._onward(scatter.add(added, self.links.head, self.links.num_nodes))
+
+    def at_zones(self, sums: Tensor) -> Tensor:
+        return self.links.at_zones(sums) * self.per_weight
+
+    def vjp(self, demand: Tensor) -> Loaded:
+        onward = self._backward(self.links.ending(demand * self.per_weight))
+        return Loaded(demand, onward, self._carry(self.weight, onward))
+
+    def flows(self, through: Loaded) -> Tensor:
+        return through.flows
+
+    def hvp(self, through: Loaded, d_costs: Tensor, sums: Tensor, d_demand: Tensor) -> Tensor:
+        d_logs = d_costs / -self.gamma
+        d_trips = d_demand + through.trips * self.at_zones(sums) / self.gamma[..., None]
+        ending = self.links.ending(d_trips * self.per_weight)
+        diverted = self._across(self.links.at_heads(through.onward), d_logs)
+        d_onward = self._backward(scatter.add_into(ending, diverted, self.links.tail))
+        before = self._carry(sums, through.onward) / -self.gamma
+        return before + d_logs * through.flows + self._carry(self.weight, d_onward)
+
+    def _in_units(self, weights: Weights, units: Tensor, tail: Tensor, head: Tensor) -> Tensor:
+        """The weights as factors from the tail's unit to the head's, for each origin."""
+        factors = scatter.gather(units, head).sub_(scatter.gather(units, tail))
+        by_sample = self.links.by_sample(factors)
+        _power(by_sample.sub_(weights.halvings[..., None])).mul_(weights.mantissa[..., None])
+        return factors
+
+    def _onward(self, table: Tensor) -> Tensor:
+        """The sum at each node of the table's entries times the weight of the walks from them."""
+        self._sweep(table, self.levels.rising)
+        self.links.by_sample(table).mul_(self.loops)
+        return self._sweep(table, self.levels.falling)
+
+    def _backward(self, table: Tensor) -> Tensor:
+        """The transpose of :meth:`_onward`."""
+        self._sweep(table, _reversed(self.levels.falling))
+        self.links.by_sample(table).mul_(self.loops)
+        return self._sweep(table, _reversed(self.levels.rising))
+
+    def _sweep(self, table: Tensor, steps: list[Step]) -> Tensor:
+        for arcs, tail, head in steps:
+            scatter.add_into(table, scatter.gather(table, tail).mul_(self.arc_weights[arcs]), head)
+        return table
+
+    def _across(self, at_links: Tensor, factors: Tensor) -> Tensor:
+        self.links.by_sample(at_links.mul_(self.link_weights)).mul_(factors.T[..., None])
+        return at_links
+
+    def _carry(self, before: Tensor, after: Tensor) -> Tensor:
+        carried = self.links.at_tails(before).mul_(self.link_weights)
+        return self.links.summed(carried.mul_(self.links.at_heads(after)))
+
+
+def _reversed(steps: list[Step]) -> list[Step]:
+    return [Step(arcs, head, tail) for arcs, tail, head in reversed(steps)]
+
+
+def _power(exponents: Tensor) -> Tensor:
+    """2 ** exponents, in place. NaN, which is ∞ − ∞ where there is no route, gives 0."""
+    exponents.nan_to_num_(nan=-torch.inf)
+    return torch.threshold_(exponents, NEGLIGIBLE, -torch.inf).exp2_()
