@@ -58,7 +58,10 @@ def each(task: Callable[[T], R], items: Sequence[T]) -> list[R]:
 
     The first failure is raised once the other tasks have stopped.
     """
-    if len(items) <= 1 or (count := min(available(), len(items))) == 1:
+    if len(items) == 1:
+        check_interrupt()
+        return [task(items[0])]
+    if (count := min(available(), len(items))) <= 1:
         return [_start(task, item) for item in items]
     results: list[Any] = [None] * len(items)
     queue, faults = iter(range(len(items))), list[BaseException]()

@@ -21,11 +21,11 @@ class Aims(NamedTuple):
 
     Far from equilibrium, new routes soon undo a fine balance. Near it they are few, so it is worth
     ``spare_rounds`` to try to square the excess as a share of the ``total_cost``. No less is needed
-    than ``enough``. The first round sets what is ``hoped`` and ``needed``.
+    than the share ``enough``. The first round sets what is ``hoped`` and ``needed``.
     """
 
     total_cost: Floats
-    enough: Floats
+    enough: float
     spare_rounds: Ints
     hoped: Floats
     needed: Floats
@@ -139,7 +139,8 @@ def _begin(choices: Choices, traffic: Traffic, flows: Floats, workspace: Workspa
 
 @inline
 def _set_aims(aims: Aims, k: int, left: float) -> None:
-    enough, total = aims.enough[k], aims.total_cost[k]
+    total = aims.total_cost[k]
+    enough = aims.enough * total if aims.enough else 0.0
     squared = left * left / (total if total else 1.0)
     aims.needed[k] = REDUCTION * left if REDUCTION * left > enough else enough
     aims.hoped[k] = squared if squared > enough else enough

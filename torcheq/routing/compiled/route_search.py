@@ -1,6 +1,7 @@
 """Skimming the samples of a batch, and giving each pair a best route."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -87,7 +88,7 @@ def _metric(routes: RouteStack, engine: Engine, costs: Floats, samples: Ints) ->
         return Metric(costs, costs.take(roads.up.arc, 1), np.empty((len(costs), 0)))
     metric = Metric(costs, *(np.empty((len(costs), len(x.arc))) for x in (roads.up, roads.down)))
     runs = routes.runs(samples, len(routes.parts[0].origins))
-    threads.each(lambda run: customize_each(rows, metric, run), runs)
+    threads.each(partial(customize_each, rows, metric), runs)
     return metric
 
 

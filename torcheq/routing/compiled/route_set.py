@@ -45,9 +45,9 @@ class RouteSet(RouteShares):
         return RouteStack(states[0].graph, states[0].classes, tuple(parts))
 
     @classmethod
-    def of(cls, stack: RouteStack, sample: int) -> RouteSet:
-        """One sample of a batch. It keeps no other sample's routes in memory."""
-        parts = [Part(user, rows, _sample(forests, sample)) for user, rows, forests in stack.parts]
+    def of(cls, stack: RouteStack, sample: int, lasting: bool = False) -> RouteSet:
+        """One sample of a batch: a view of it, or a copy if it is ``lasting``."""
+        parts = [Part(user, rows, _sample(own, sample, lasting)) for user, rows, own in stack.parts]
         return cls(stack.graph, stack.classes, tuple(parts))
 
     @classmethod
@@ -107,9 +107,8 @@ def _stacked(forests: list[Forest]) -> Forest:
     return stack
 
 
-def _sample(stack: Forest, k: int) -> Forest:
-    if len(stack.first_step) == 1:
-        return Forest._make([column[0] for column in stack[:]])
+def _sample(stack: Forest, k: int, copy: bool = False) -> Forest:
     steps, routes = stack.first_step.item(k, -1), stack.first_route.item(k, -1)
-    firsts, of_steps = [x[k] for x in stack[:2]], [x[k, :steps] for x in stack[2:4]]
-    return Forest._make([x.copy() for x in firsts + of_steps + [x[k, :routes] for x in stack[4:]]])
+    columns: list[Any] = [stack.first_step[k], stack.first_route[k], stack.parent[k, :steps]]
+    columns += [stack.link[k, :steps], *(column[k, :routes] for column in stack[4:])]
+    return Forest._make([x.copy() for x in columns] if copy else columns)

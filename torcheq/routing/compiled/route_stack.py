@@ -101,18 +101,25 @@ class RouteStack(RouteShares):
         parts = zip(self.parts, shares, strict=True)
         return self.with_forests([part.forest._replace(share=own) for part, own in parts])
 
+    def repeated(self, size: int) -> RouteStack:
+        """A stack of one, so many times."""
+        stacks = ([column.repeat(size, 0) for column in part.forest[:]] for part in self.parts)
+        return self.with_forests([*map(Forest._make, stacks)])
+
     def with_forests(self, stacks: Sequence[Forest]) -> RouteStack:
         parts = (Part(p.user, p.origins, own) for p, own in zip(self.parts, stacks, strict=True))
         return RouteStack(self.graph, self.classes, tuple(parts))
 
     def each(self, task: Callable[[Part], R], samples: Ints) -> list[R]:
         """A task for each part: on threads, unless those are better spent on its ``samples``."""
-        if len(self.parts) < min(len(samples), threads.available()):
+        if len(self.parts) == 1 or len(self.parts) < min(len(samples), threads.available()):
             return [task(part) for part in self.parts]
         return threads.each(task, self.parts)
 
     def run(self, kernel: Callable[..., R], part: Part, samples: Ints, *arguments: Any) -> list[R]:
         """Call a kernel of a stack and a ``Task``, for each of the :meth:`runs` of some samples."""
+        if len(samples) == 1:
+            return [kernel(part.forest, Task(samples, part.user, part.origins.start), *arguments)]
 
         def call(run: Ints) -> R:
             return kernel(part.forest, Task(run, part.user, part.origins.start), *arguments)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ... import threads
 from ...delays.base import Curves
-from ...kernels.jit import Floats, Ints
+from ...kernels.jit import Flags, Floats, Ints
 from ...kernels.routes.balancing import Aims, new_workspace, settle
 from ...kernels.routes.choices import Pricing
 from ...kernels.routes.link_times import Traffic, exact_times
@@ -36,18 +36,20 @@ class Balancing:
         self.traffic: Traffic | None = None
         if (curves := network.delay._curves(network)) is not None:
             self.traffic = _traffic(curves, network.background, problem.system_optimum)
-            varies = network.delay._varies(network) & network.capacity.isfinite()
-            empty = problem.congestion.time(torch.zeros_like(network.background))
-            self.pricing = self._pricing(varies, torch.where(varies, 0.0, empty))
+            curved = network.delay._varies(network) & network.capacity.isfinite()
+            varies = np.atleast_2d(curved.contiguous().numpy())
+            constant = np.empty(varies.shape)
+            exact_times(self.traffic, ~varies, np.zeros(varies.shape), constant)
+            self.pricing = self._pricing(varies, constant)
 
+    @np.errstate(all="ignore")
     def costs(self, flows: Floats) -> Floats:
         """``Problem.costs``, by a kernel where there is one: threads queue for each torch call."""
         if self.traffic is None:
             return as_array(self.problem.costs(torch.from_numpy(flows[0])))[None]
         times = np.empty(self.pricing.varies.shape)
         exact_times(self.traffic, self.pricing.varies, flows.sum(1), times)
-        with np.errstate(all="ignore"):
-            return times[:, None] + self.pricing.fixed
+        return times[:, None] + self.pricing.fixed
 
     def __call__(
         self,
@@ -55,26 +57,25 @@ class Balancing:
         samples: Ints,
         demand: Floats,
         flows: Floats,
-        aim: tuple[Floats, Floats],
+        aim: tuple[Floats, float],
     ) -> RouteStack:
         """Better shares for some samples of ``routes``, which load ``demand`` as ``flows``.
 
-        ``aim`` is each sample's total cost, and the excess that is small enough.
+        ``aim`` is each sample's total cost, and the share of it that is a small enough excess.
         """
         cars = flows.sum(1)
         if self.traffic is not None:
             gathered = Gathered(routes, samples, demand, self.pricing)
             return _balance(gathered, self.traffic, cars, aim)
         curves, offset = surrogate.fit(self.problem.congestion, torch.from_numpy(cars[0]))
-        pricing = self._pricing(torch.ones_like(offset, dtype=torch.bool), offset)
+        pricing = self._pricing(np.ones(cars.shape, bool), as_array(offset)[None])
         traffic = _traffic(curves, torch.zeros_like(offset), False)
         proposed = _balance(Gathered(routes, samples, demand, pricing), traffic, cars, aim)
         return self._towards(routes, proposed, *map(torch.from_numpy, (demand[0], flows[0])))
 
-    def _pricing(self, varies: Tensor, time: Tensor) -> Pricing:
-        varies, fixed = torch.atleast_2d(varies), self.problem.fixed_costs + time.unsqueeze(-2)
-        shape = len(varies), *fixed.shape[-2:]
-        return Pricing(varies.contiguous().numpy(), as_array(fixed).reshape(shape))
+    @np.errstate(all="ignore")
+    def _pricing(self, varies: Flags, times: Floats) -> Pricing:
+        return Pricing(varies, as_array(self.problem.fixed_costs) + times[:, None])
 
     def _towards(
         self, old: RouteStack, new: RouteStack, demand: Tensor, flows: Tensor
@@ -104,14 +105,20 @@ def _traffic(curves: Curves, background: Tensor, marginal: bool) -> Traffic:
 
 
 def _balance(
-    gathered: Gathered, curves: Traffic, cars: Floats, aim: tuple[Floats, Floats]
+    gathered: Gathered, curves: Traffic, cars: Floats, aim: tuple[Floats, float]
 ) -> RouteStack:
     routes, counts, links = gathered.routes, gathered.counts, cars.shape[1]
     if not len(facing := counts.nonzero()[0]):
         return routes
     # Past what it needs, a balancing may take about as long as the rest of an iteration.
     steps = OVERHEAD + np.add.reduce([part.forest.first_step[:, -1] for part in routes.parts])
-    aims = Aims(*aim, 5 * steps // (gathered.links + 1), np.empty(len(cars)), np.empty(len(cars)))
+    aims = Aims(
+        aim[0],
+        float(aim[1]),
+        5 * steps // (gathered.links + 1),
+        np.empty(len(cars)),
+        np.empty(len(cars)),
+    )
     room = max(counts.tolist()), max(gathered.options.tolist()), links
 
     def task(samples: Ints) -> None:

@@ -116,13 +116,22 @@ class _RouteGeneration:
 
     def explore(self, samples: Ints) -> None:
         """Search at the costs of the starts' flows, or of none."""
-        if len(samples):
-            flows = np.zeros(self.flows.shape)
-            for k, start in enumerate(self.starts):
-                if start is not None:
-                    flows[k, 0] = as_array(start.flows.sum(0))
-            self._price(flows)
+        if not len(samples):
+            return
+        flows = np.zeros(self.flows.shape)
+        for k, start in enumerate(self.starts):
+            if start is not None:
+                flows[k, 0] = as_array(start.flows.sum(0))
+        self._price(flows)
+        size, inputs = len(self.all), (self.costs, self.wanted)
+        if size == 1 or self.warm.any() or not all((x == x[0]).all() for x in inputs):
             self.search(samples)
+            return
+        # Samples that differ only in their trips begin with the same routes.
+        asked = *(x[:1] for x in (*inputs, self.demand)), self.settings.engine, self.slight[:1]
+        found = search(RouteSet.stack(self.states[:1]), Search._make((*asked, False)), samples[:1])
+        self.routes, self.skims = found.routes.repeated(size), found.skims.repeat(size, 0)
+        self.passes += 1
 
     def resume(self, warm: Flags) -> None:
         """Balance the starts' routes, unless one of them may now be closed."""
@@ -149,9 +158,12 @@ class _RouteGeneration:
         self.load(samples)
         if hopeful is not None and len(skimmed := samples[hopeful[samples]]):
             self.search(skimmed, skim_only=True)
-            samples = samples[~(hopeful & (self._route_gap() <= self.settings.gap))[samples]]
-            if not len(samples):
+            gap = self._route_gap()
+            done = skimmed[gap[skimmed] <= self.settings.gap]
+            self.gap[done] = gap[done]
+            if len(done) == len(samples):
                 return
+            samples = np.setdiff1d(samples, done, assume_unique=True)
         if len(rerouted := self.search(samples)):
             self.load(rerouted)
             self.search(rerouted)
@@ -159,14 +171,13 @@ class _RouteGeneration:
 
     def balance(self, samples: Ints) -> None:
         # The residual is linear in the error where the gap is quadratic, so no excess is too small.
-        with np.errstate(all="ignore"):
-            enough = self.total_cost * (0.0 if self.problem.elastic else self.settings.gap / 4)
-        aim = self.total_cost, enough
+        aim = self.total_cost, 0.0 if self.travellers.fixed is None else self.settings.gap / 4
         self.routes = self.balancing(self.routes, samples, self.demand, self.flows, aim)
 
     def point(self, trips: Tensor, changed: Ints) -> Point:
+        ending = ((self.gap <= self.settings.gap) & (len(self.all) > 1)).tolist()
         for k in changed.tolist():
-            self.states[k] = RouteSet.of(self.routes, k)
+            self.states[k] = RouteSet.of(self.routes, k, lasting=ending[k])
         flows, costs, skims = map(self._tensor, (self.flows, self.costs, self.skims))
         sums: Any = self.total_cost.item(0), self.least_cost.item(0)
         own: dict[str, Any] = {"passes": self.passes.item(0), "state": self.states[0]}
