@@ -50,6 +50,14 @@ def classes(shard, model):
     return model(NETWORK, users, route_gamma=1.0, shard=shard, max_iterations=1, strict=False)
 
 
+def exact_classes(shard):
+    users = [
+        teq.UserClass("car", own(3 * DEMAND, shard)),
+        teq.UserClass("truck", own(DEMAND.T / 5, shard), pce=2.0, closed_links=[4]),
+    ]
+    return teq.assign(NETWORK, users, method="proximal", gap=1e-13, shard=shard)
+
+
 def masked(shard):
     """Two separate groups of zones, and no trips within a zone."""
     pairs = torch.arange(ZONES)[:, None] % 2 == torch.arange(ZONES) % 2
@@ -75,6 +83,9 @@ def stranded(shard, unreachable="drop"):
 
 
 SOLVES = {
+    "proximal": exact_classes,
+    "two-stage proximal": functools.partial(two_stage, method="proximal", **EXACT),
+    "idle rank in proximal": functools.partial(idle_rank, method="proximal"),
     "frank-wolfe": steps(assign, "frank-wolfe"),
     "frank-wolfe by scatter": steps(assign, "frank-wolfe", engine="scatter"),
     "two-stage frank-wolfe": steps(two_stage, "frank-wolfe"),
@@ -258,6 +269,14 @@ def shapes(shard):
     return watch.seen
 
 
+def held_routes():
+    """The default method's result, its warm start, and the trips that the routes held can carry."""
+    result = teq.assign(NETWORK, own(3 * DEMAND, True), shard=True)
+    again = teq.assign(NETWORK, own(3 * DEMAND, True), shard=True, start=result)
+    ones = result._state.along(torch.ones_like(result.flows)[None])
+    return result.method, result.gap, again.iterations, ones[0] > 0
+
+
 def out_of_time():
     """Rank 1's clock runs fast."""
     clock = (dist.get_rank() * tick for tick in range(10**6))
@@ -275,5 +294,6 @@ def everything():
         "misuses": {text: message(call) for text, call in misuses().items()},
         "traffic": traffic(),
         "shapes": shapes(True),
+        "held": held_routes(),
         "out of time": out_of_time(),
     }

@@ -87,6 +87,14 @@ def test_no_rank_holds_a_whole_matrix(job):
         assert (7, 7) not in rank["shapes"]
 
 
+def test_the_default_method_is_exact_and_each_rank_holds_its_own_routes(job):
+    for rank in job.ranks:
+        method, gap, warm_iterations, routed = rank["held"]
+        assert (method, warm_iterations) == ("proximal", 0)
+        assert gap <= 1e-8
+        assert torch.equal(routed, ~torch.eye(cases.ZONES, dtype=torch.bool)[rank["rows"]])
+
+
 def test_the_bytes_exchanged_are_those_in_the_manual(job):
     traffic = {name: (Counter(sizes), n) for name, (sizes, n) in job.ranks[0]["traffic"].items()}
     assert traffic["assignment dual"][0] == {LINKS: 1, 8: 1}

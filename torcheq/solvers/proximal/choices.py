@@ -1,5 +1,7 @@
 """The choices among known routes, with those that differ by the same links made as one."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
@@ -49,6 +51,7 @@ class Choices:
         user = take(take(user, rows), self._row)
         self._own_link, self._link = user * links + link, user // layout.classes * links + link
         self._shape = table.samples, links
+        self._counts = added(torch.ones_like(self.sample), self.sample, table.samples)
 
     def costs(self, values: Tensor, by_class: bool = False) -> Tensor:
         """The sum of the links' values along each option's detour."""
@@ -73,6 +76,31 @@ class Choices:
     def total(self, values: Tensor) -> Tensor:
         """Each sample's Σ trips × value over its options."""
         return self.origins.sum(added(values * self.trips, self.sample, self._shape[0]))
+
+    @cached_property
+    def room(self) -> int:
+        """The most options that a sample has."""
+        return int(self._counts.max())
+
+    @cached_property
+    def seat(self) -> Tensor:
+        """Each option's place in a flattened ``[samples, room]``."""
+        sample, order = self.sample.sort(stable=True)
+        first = take(self._counts.cumsum(0) - self._counts, sample)
+        seats = sample * self.room - first + torch.arange(len(order), device=order.device)
+        return seats.scatter(0, order, seats)
+
+    def overlaps(self, root: Tensor) -> Tensor:
+        """D J Dᵀ for the options' detours D, ``[samples, room, room]``, given √J."""
+        samples, links = self._shape
+        places = self._row * links + self._link % links
+        detours = added(
+            self._sign * take(root.flatten(), self._link), places, self._detours * links
+        )
+        rows = detours.view(-1, links).index_select(0, self._detour)
+        rows = rows.new_zeros(samples * self.room, links).index_copy_(0, self.seat, rows)
+        rows = rows.view(samples, self.room, links)
+        return rows @ rows.mT
 
     def applied(self, shares: Tensor) -> RouteTable:
         """The table in which the options have these shares."""

@@ -2,18 +2,17 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from ...linalg import TINY, dot
+from ...linalg import dot
 from ...routing.tensor.steps import take
 from .choices import Choices
 from .lengths import step_lengths
+from .newton_system import NewtonSystem
 
-CLOSE = 0.2  # the share of the possible decrease that a step may leave
-MOST_STEPS, MOST_PRODUCTS, BETWEEN_TESTS = 8, 40, 8
-FORCING = 0.1  # the part of its residual that a linear solve may leave
-LEVEL = 0.3  # and the part of its slope that a line search may
+CLOSE = 0.03  # the share of the possible decrease that a step may leave
+MOST_STEPS = 8
+LEVEL = 0.3  # the part of its slope that a line search may leave
 ROUNDS = 5  # of elimination in a projection
 
 
@@ -42,13 +41,14 @@ class Subproblem:
     ) -> None:
         self.choices, self.shares, self.costs, self.root = choices, shares, costs, slopes.sqrt()
         self.reach, self.floor = take(reach, choices.sample), -shares
+        self.system = NewtonSystem(choices, self.root, self.reach * choices.trips)
 
     def solve(self, going: Tensor) -> Step:
         choices, effort = self.choices, going.double()
         # The options in use will mostly stay so, which Δ(0) does not know if ρ is large.
         self.free = ((self.shares > 0) | (self.costs == 0)).double()
         level = choices.sum(self.costs * self.free) / choices.sum(self.free)
-        guess = choices.flows((level - self.costs) * self.free * self.reach * choices.trips)
+        guess = choices.flows((level - self.costs) * self.free * self.system.weights)
         self._evaluate(self._newton(self.root * guess, going))
         for _ in range(MOST_STEPS):
             gap = dot(self.rest, self.rest) / 2
@@ -89,26 +89,4 @@ class Subproblem:
         self.change = (wish - level).where(free, self.floor).maximum(self.floor)
 
     def _newton(self, wanted: Tensor, going: Tensor) -> Tensor:
-        """Solve (I + √J H √J) x = wanted, where H is the flow that a rise in times drives off."""
-        choices, root = self.choices, self.root
-        part = self.free / choices.sum(self.free)
-        weights = self.free * self.reach * choices.trips
-        diagonal = 1 + root.square() * choices.flows(weights * (1 - part), signed=False)
-        rest = wanted.where(going[:, None], 0.0)
-        solution, direction = torch.zeros_like(rest), rest / diagonal
-        size = torch.linalg.vecdot(rest, direction)[:, None]
-        enough = FORCING**2 * size
-        for step in range(1, MOST_PRODUCTS + 1):
-            costs = choices.costs(root * direction)
-            moved = costs.sub_(choices.sum(costs * part)).mul_(weights)
-            image = direction.addcmul(root, choices.flows(moved))
-            length = (size / dot(direction, image)[:, None]).nan_to_num_(0.0, 0.0, 0.0)
-            solution.addcmul_(length, direction)
-            scaled = rest.addcmul_(length, image, value=-1) / diagonal
-            size, before = dot(rest, scaled)[:, None], size
-            direction = scaled.addcmul_(size / before.clamp(min=TINY), direction)
-            if step % BETWEEN_TESTS == 0:  # a test waits for the device
-                if not (short := size > enough).any():
-                    break
-                rest, direction = rest * short, direction * short
-        return solution
+        return self.system.solve(self.free, wanted.where(going[:, None], 0.0))

@@ -1,0 +1,97 @@
+"""The proximal method, judged by independent code."""
+
+import pickle
+
+import pytest
+import torch
+
+import torcheq as teq
+from tests import judge
+from tests.support import braess, build, grid, random_network, trips
+from torcheq.solvers.proximal import newton_system
+
+
+def assign(network, demand, **options):
+    return teq.assign(network, demand, method="proximal", **options)
+
+
+def assert_equilibrium(network, flows, demand, gap):
+    assert flows.min() >= 0
+    assert judge.imbalance(network, flows, demand) < 1e-12
+    assert judge.excess(network, judge.bpr_times(network, flows), flows, demand) <= gap + 1e-14
+
+
+def days(demand, count):
+    generator = torch.Generator().manual_seed(0)
+    return demand * (0.3 * torch.randn(count, *demand.shape, generator=generator)).exp()
+
+
+@pytest.mark.parametrize("factorised", [True, False])
+@pytest.mark.parametrize(("seed", "load"), [(0, 1), (1, 5), (2, 30), (3, 200)])
+def test_awkward_and_jammed_networks_reach_a_tight_gap(seed, load, factorised, monkeypatch):
+    if not factorised:
+        monkeypatch.setattr(newton_system, "FEW", 0)
+    network, demand = random_network(seed, awkward=True)
+    result = assign(network, load * demand, gap=1e-10)
+    assert_equilibrium(network, result.flows, load * demand, 1e-10)
+
+
+def test_braess_paradox():
+    assert assign(*braess(), gap=1e-12).flows.tolist() == pytest.approx([4, 2, 2, 2, 4], abs=1e-6)
+
+
+def test_no_trips_and_no_choice_take_no_iteration():
+    network = build([(1, 2, 1, 9)], zones=2)
+    result = assign(network, torch.stack([trips(2, {}), trips(2, {(1, 2): 5})]))
+    assert result.flows.tolist() == [[0], [5]]
+    assert not result.iterations.any()
+
+
+def test_each_sample_stops_by_itself_and_an_overflow_harms_no_other():
+    network, demand = random_network(4)
+    batch = (
+        days(demand, 5) * torch.tensor([0.01, 3, 1e100, 10, 1], dtype=demand.dtype)[:, None, None]
+    )
+    result = assign(network, batch, gap=1e-10, strict=False)
+    assert result.converged.tolist() == [True, True, False, True, True]
+    assert len(set(result.iterations.tolist())) > 2
+    for number in (0, 1, 3, 4):
+        assert_equilibrium(network, result.flows[number], batch[number], 1e-10)
+
+
+def test_a_batch_of_two_stages_meets_the_gravity_model():
+    network, demand = random_network(5)
+    batch = days(3 * demand, 3) * torch.tensor([0.1, 1, 2])[:, None, None]
+    ends, options = (batch.sum(2), batch.sum(1)), {"gap": 1e-10, "residual": 1e-8}
+    result = teq.two_stage(network, *ends, 5.0, method="proximal", **options)
+    for flows, found, *totals in zip(result.flows, result.demand, *ends, strict=True):
+        assert_equilibrium(network, flows, found, 1e-10)
+        skims = judge.skims(network, judge.bpr_times(network, flows))
+        assert found.numpy() == pytest.approx(judge.gravity(skims, *totals, 5.0), abs=1e-5)
+
+
+def test_a_start_serves_other_trips_and_a_link_that_has_closed():
+    network, demand = grid()
+    first = assign(network, demand)
+    assert assign(network, demand, start=first).iterations == 0
+    batch = days(demand, 2)
+    batch[0, 3] = 0
+    result = assign(network, batch, start=first)
+    for flows, own in zip(result.flows, batch, strict=True):
+        assert_equilibrium(network, flows, own, 1e-8)
+    busiest = int(first.flows.argmax())
+    barred = teq.UserClass("car", demand, closed_links=[network.link_ids[busiest]])
+    assert assign(network, [barred], start=first).flows[busiest] == 0
+
+
+def test_a_pickled_sample_holds_only_its_own_routes_and_the_kernels_can_take_them():
+    network, demand = random_network(6)
+    batch = days(4 * demand, 8)
+    result = assign(network, batch)
+    state, alone = result[5]._state, assign(network, batch[5])._state
+    assert len(pickle.dumps(state)) < 1.5 * len(pickle.dumps(alone))
+    state = pickle.loads(pickle.dumps(state))
+    for routes in (state, state.on_host_set(network._graph)):
+        torch.testing.assert_close(routes.load(batch[5:6])[0], result.flows[5])
+        times = result.times[5:6]
+        torch.testing.assert_close(routes.along(times)[0], result.skims[5], rtol=1e-4, atol=0)
