@@ -8,8 +8,7 @@ from contextlib import contextmanager
 from unittest import mock
 
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils._python_dispatch import TorchDispatchMode
 
 DEVICE = torch.device("meta")
 _TAKES_HOST_INDICES = {"index", "index_put", "index_put_", "_index_put_impl_"}
@@ -61,26 +60,35 @@ class Simulation(TorchDispatchMode):
         return False
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        kwargs, name = dict(kwargs or {}), func.overloadpacket.__name__
-        tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor)]
-        here, target = any(isinstance(x, OnDevice) for x in tensors), kwargs.get("device")
-        if not here and target != DEVICE:
+        kwargs, name, seen = kwargs or {}, func._opname, set()
+
+        def unwrapped(x):
+            if type(x) in (list, tuple):
+                return [*map(unwrapped, x)]
+            if isinstance(x, OnDevice):
+                seen.add("device")
+                return x.held
+            if isinstance(x, torch.Tensor) and x.dim():
+                seen.add(
+                    "index" if name in _TAKES_HOST_INDICES and not x.is_floating_point() else "host"
+                )
+            return x
+
+        plain, options = unwrapped(args), {key: unwrapped(x) for key, x in kwargs.items()}
+        if (target := kwargs.get("device")) != DEVICE and "device" not in seen:
             return func(*args, **kwargs)
-        if name in _TAKES_HOST_INDICES:
-            tensors = [args[0], *args[2:3]]
-        if here and name != "copy_":
-            strays = [x for x in tensors if not isinstance(x, OnDevice) and x.dim()]
-            assert not strays, f"{func} mixed the device's tensors with the host's"
-        if target is not None:
-            kwargs["device"] = torch.device("cpu")
-        plain, options = tree_map_only(OnDevice, lambda x: x.held, (args, kwargs))
-        result = func(*plain, **options)
+        mixed = {"device", "host"} <= seen and name != "copy_"
+        assert not mixed, f"{func} mixed the device's tensors with the host's"
+        result = func(*plain, **options | ({} if target is None else {"device": "cpu"}))
         if target not in (None, DEVICE) or (name == "copy_" and not isinstance(args[0], OnDevice)):
             if name in ("_to_copy", "copy_"):
                 self.largest_download = max(self.largest_download, result.numel())
             return result
-        result = tree_map_only(torch.Tensor, OnDevice, result)
-        return return_and_correct_aliasing(func, args, kwargs, result)
+        if name.endswith("_") or "out" in kwargs:
+            return kwargs.get("out", args[0])
+        if type(result) in (list, tuple):
+            return type(result)(map(OnDevice, result))
+        return OnDevice(result) if isinstance(result, torch.Tensor) else result
 
 
 @contextmanager

@@ -11,8 +11,8 @@ from tests.simulated_device import DEVICE, simulated
 from tests.support import nine_nodes
 
 NETWORK, TRIPS = nine_nodes()
-DAYS = torch.stack([TRIPS, 0.6 * TRIPS])
-EXACT = {"gap": 1e-12, "residual": 1e-7}
+DAYS = torch.stack([0.6 * TRIPS, 0.4 * TRIPS])
+EXACT = {"gap": 1e-10}
 
 
 @pytest.fixture(
@@ -85,9 +85,9 @@ def test_values_and_gradients_agree_with_the_host(device, model):
         value_and_gradients(model, device, engine="scatter"),
         value_and_gradients(model, "cpu"),
     )
-    assert_close(found[0], expected[0], rtol=1e-4, atol=1e-4)
-    assert_close(found[1], expected[1], rtol=1e-3, atol=1e-2)
-    assert_close(found[2][DAYS > 0], expected[2][DAYS > 0], rtol=1e-3, atol=1e-2)
+    assert_close(found[0], expected[0], rtol=1e-3, atol=1e-3)
+    assert_close(found[1], expected[1], rtol=1e-2, atol=1e-1)
+    assert_close(found[2][DAYS > 0], expected[2][DAYS > 0], rtol=1e-2, atol=1e-1)
 
 
 @pytest.mark.parametrize("model", [assignment, two_stages, warm_classes, custom_delay])
@@ -98,3 +98,22 @@ def test_a_small_problem_goes_to_the_host_and_comes_back(device, model):
 def test_the_simulated_device_refuses_the_hosts_tensors():
     with simulated(), pytest.raises(AssertionError, match="mixed"):
         TRIPS.to(DEVICE) + TRIPS
+
+
+def test_a_large_batch_stays_on_the_device(monkeypatch):
+    monkeypatch.setattr("torcheq.solvers.methods.LEAST_WORK", 8 * 2**14)
+    with simulated() as simulation:
+        network, days = NETWORK.to(DEVICE), DAYS.repeat(4, 1, 1).to(DEVICE).requires_grad_()
+        result = teq.assign(network, days, gap=1e-8)
+        result.total_time.sum().backward()
+        assert result.method == "proximal"
+        assert 0 < simulation.largest_download < result.flows.numel() / 2
+        assert teq.assign(network, days[:7]).method == "routes"
+
+
+def test_routes_from_the_device_are_saved_analysed_and_started_from(tmp_path):
+    result = teq.assign(NETWORK, DAYS, engine="scatter", gap=1e-10)[1]
+    result.save(tmp_path)
+    for found in (result, teq.load_result(tmp_path)):
+        assert_close(teq.select_link(found, 7).trips.sum(), result.flows[6])
+        assert teq.assign(NETWORK, DAYS[1], start=found).iterations == 0

@@ -8,8 +8,8 @@ from ..compat.problems import problem_of
 from ..equilibrium import Equilibrium
 from ..errors import InputError
 from ..kernels.routes.forest import Forest
-from ..routing.compiled.route_set import RouteSet
 from ..routing.router import Router
+from ..routing.tensor.route_table import host_routes
 from .measures import array, part_of
 
 
@@ -28,7 +28,7 @@ class ClassRoutes:
             torch.from_numpy(array(x)) for x in (result.flows, part.flows, part.costs, part.demand)
         )
         self._number = 0 if user_class is None else names.index(user_class)
-        self._stored = result._state if isinstance(result._state, RouteSet) else None
+        self._stored = host_routes(result._state)
         if problem.system_optimum:
             congestion = problem.congestion
             self.costs = self.costs + congestion.perceived(flows) - congestion.time(flows)

@@ -12,8 +12,10 @@ from torch import Tensor
 
 from ..linalg import stacked
 from ..routing.routes import Routes
+from ..routing.tensor.route_table import RouteTable, SampleRoutes
 from ..solvers.loop import Point
 from .cycles import Cycles
+from .tensor_cycles import TensorCycles
 
 
 class SmoothRoutes:
@@ -52,7 +54,8 @@ class TiedRoutes(SmoothRoutes):
         self.routes, self.shares, self.unused = routes, point.state, point.demand == 0
         self.unused.diagonal(0, -2, -1).fill_(False)
         self.any_unused = bool(self.unused.any())
-        self.cycles = Cycles(point, costs, slope)
+        in_tensors = isinstance(self.shares, RouteTable | SampleRoutes)
+        self.cycles = (TensorCycles if in_tensors else Cycles)(point, costs, slope)
         self.slope = self.cycles.slope
 
     def skims(self, d_costs: Tensor, all_pairs: bool) -> Tensor:

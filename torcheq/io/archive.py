@@ -20,6 +20,7 @@ from ..equilibrium import ClassResult, Equilibrium
 from ..errors import InputError
 from ..network import FACTORS, LINK_FIELDS, Network
 from ..routing.compiled.route_set import RouteSet
+from ..routing.tensor.route_table import host_routes
 from .writers import plain
 
 ARCHIVE = "result.npz"
@@ -55,8 +56,8 @@ def write_archive(result: Equilibrium, routes: bool, file: BinaryIO) -> None:
     for number, part in enumerate(result.classes.values()):
         arrays |= _arrays(f"class{number}", part, _CLASS)
     arrays |= {f"history/{name}": column.to_numpy() for name, column in result.history.items()}
-    if routes and isinstance(result._state, RouteSet):
-        arrays |= {f"routes/{name}": x for name, x in result._state.to_arrays().items()}
+    if routes and (stored := host_routes(result._state)):
+        arrays |= {f"routes/{name}": x for name, x in stored.to_arrays().items()}
     with zipfile.ZipFile(file, "w") as archive:
         for name, values in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:

@@ -1,5 +1,6 @@
 """From a ``Problem`` to an ``Equilibrium``: solve each sample, then attach the derivatives."""
 
+import dataclasses
 import functools
 import math
 import time
@@ -17,6 +18,7 @@ from ..inputs import Input, shape_of
 from ..linalg import stacked
 from ..network import LINK_FIELDS, Network
 from ..problem import Problem
+from ..routing.tensor.route_table import host_routes
 from ..solvers.loop import Point, Settings
 from ..solvers.methods import METHODS, choose
 from . import results
@@ -58,6 +60,8 @@ def solve(problem: Problem, start: Equilibrium | None = None, **options: Any) ->
         return solved
 
     starts = [None] if start is None else _as_points(start)
+    if solver.on_host and start and start.method == "proximal":
+        starts = [x and dataclasses.replace(x, state=host_routes(x.state)) for x in starts]
     batch = Batch(inputs, solve_piece, settings, policy)
 
     whole, solution = problem.with_inputs(batch.inputs), Solution(*batch.outputs)

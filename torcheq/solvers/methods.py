@@ -1,11 +1,14 @@
 """The table of methods, and the choice among them."""
 
+import math
 from functools import partial
 
+from ..delays.limits import user_code
 from ..demand.base import DemandModel
 from ..demand.fixed import Fixed
 from ..demand.gravity import Gravity
 from ..errors import InputError, require_choice
+from ..inputs import shape_of
 from ..problem import Problem
 from .dual import optimizers
 from .dual.minimise import minimise
@@ -25,7 +28,11 @@ ELASTIC = {TWO_STAGE, OTHER_DEMAND}
 ANY_DEMAND = {ASSIGNMENT, *ELASTIC}
 PRIMAL, DUAL = {CURVES, CLASSES, SHARDS}, {BEST, LOGIT, CURVES, QUEUES, SHARDS}
 
-# "auto" takes the first that handles the problem.
+# A GPU repays its fixed costs from so many samples, and so much work in all. A sample's work is its
+# classes × zones × links, and a fixed part. These are estimates, from counts of operations.
+FEWEST_SAMPLES, LEAST_WORK, SAMPLE_WORK = 8, 2**23, 2**14
+
+# "auto" takes the first that handles the problem, or "proximal" where the host is to be avoided.
 METHODS = {
     "routes": Solver(
         generation.solve, {*ANY_DEMAND, BEST, CURVES, CLASSES}, 5_000, on_host=True, batched=True
@@ -63,8 +70,17 @@ def choose(problem: Problem, name: str, engine: str) -> str:
     if not able:
         raise InputError(f"No method handles all of: {', '.join(needs)}.")
     if name == "auto":
-        return able[0]
+        return "proximal" if "proximal" in able and _stays_on_device(problem, engine) else able[0]
     if name not in able:
         missing = " or ".join(need for need in needs if need not in METHODS[name].handles)
         raise InputError(f"Method {name!r} does not handle {missing}. Use {', '.join(able)}.")
     return name
+
+
+def _stays_on_device(problem: Problem, engine: str) -> bool:
+    network = problem.network
+    if engine == "scatter" or network.device.type == "cpu" or user_code(network.delay):
+        return engine == "scatter"
+    samples = math.prod(shape_of(problem.inputs()))
+    work = len(problem.classes) * network.num_zones * network.num_links + SAMPLE_WORK
+    return samples >= FEWEST_SAMPLES and samples * work >= LEAST_WORK

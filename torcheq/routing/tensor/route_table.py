@@ -206,3 +206,10 @@ class SampleRoutes(RouteShares):
 
     def __deepcopy__(self, memo: object) -> SampleRoutes:
         return self
+
+
+def host_routes(state: Any) -> RouteSet | None:
+    """The routes in any method's state, as the kernels hold them, if it has some."""
+    if isinstance(state, SampleRoutes):
+        return state.on_host_set(state.layout.graph)
+    return state if isinstance(state, RouteSet) else None
