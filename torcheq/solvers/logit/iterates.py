@@ -110,13 +110,12 @@ class Iterates:
     def report(self) -> Point:
         """The loadings, measured at their own costs. Unlike the assumed flows they have routes."""
         flows, demand, entropy, _ = self.shown
-        travellers, costs = self.travellers, self.problem.costs(flows)
-        own, skims = travellers.loading(travellers.routes(costs, self._gamma))
+        own, loading = trial(self.travellers, flows.sum(-2), self._gamma), Loading(flows, demand)
         return measured(
-            travellers,
-            Loading(flows, demand),
-            costs,
-            skims,
+            self.travellers,
+            loading,
+            own.costs,
+            own.skims,
             route_entropy=entropy,
             reloaded=own.flows,
         )

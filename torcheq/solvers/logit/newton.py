@@ -43,9 +43,9 @@ def solve(
 
 def _points(iterates: Iterates, settings: Settings) -> Points:
     finished, whole = np.zeros(len(iterates.schedules), bool), None
-    limit = MAX_ITERATIONS if settings.max_iterations is None else settings.max_iterations
-    if settings.max_seconds is not None or user_code(iterates.problem.network.delay):
-        limit = 0  # any point may be the last
+    limited = settings.max_iterations is not None or settings.max_seconds is not None
+    # Under the user's limits, or between a custom delay's surrogates, any point may be the last.
+    limit = 0 if limited or user_code(iterates.problem.network.delay) else MAX_ITERATIONS
     for iteration in itertools.count():
         point = _point(iterates, settings, finished, last=iteration >= limit)
         numbers = [schedule.number for schedule in iterates.schedules]
