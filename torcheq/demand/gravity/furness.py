@@ -38,8 +38,10 @@ class Furness(DemandFunction):
         self._gamma = model.gamma.to(model.arrivals).expand(self.batch)[..., None]
         departures, arrivals = self.origins.own(model.departures), model.arrivals
         self.rows, self.columns = map(_occupied, (departures, arrivals))
-        self._departures = departures.index_select(-1, self.rows)
-        self._arrivals = arrivals.index_select(-1, self.columns)
+        self._departures, self._arrivals = (
+            x if len(zones) == x.shape[-1] else x.index_select(-1, zones)
+            for x, zones in ((departures, self.rows), (arrivals, self.columns))
+        )
         self._barred = ~self._within(model.support if self.batch else model.pairs)
         # Ones for the zones that are empty in some samples only, to keep their 0 / 0 away.
         self._empty: list[Tensor] = []
@@ -75,14 +77,19 @@ class Furness(DemandFunction):
         """Balance step by step, yielding each sample's largest relative error in any arrivals."""
         before, self._costs = self._costs, self._within(costs).masked_fill(self._barred, 0.0)
         starts = zip(self._schedules, self._sizes(self._costs, before), strict=True)
-        rises = functools.cache(self._rises)
+        rises: list[float] = []
+
+        def rise(sample: int) -> float:
+            rises[:] = rises or self._rises()
+            return rises[sample]
+
         plans = [
-            schedule.steps(change, spread, largest, functools.partial(lambda k: rises()[k], k))
+            schedule.steps(change, spread, largest, functools.partial(rise, k))
             for k, (schedule, (change, spread, largest)) in enumerate(starts)
         ]
         while any(steps := [next(plan, None) for plan in plans]):
             self._take(steps)
-            rises.cache_clear()
+            rises.clear()
             yield [schedule.shown for schedule in self._schedules]
 
     def trips(self) -> Tensor:
@@ -110,11 +117,15 @@ class Furness(DemandFunction):
 
     def _sizes(self, costs: Tensor, before: Tensor | None) -> list[list[float]]:
         """For each sample, the numbers from which its schedule starts."""
-        sizes = costs.new_zeros(*self.batch, 3)
+        if before is None and self.origins.ranks == 1 and costs.numel():
+            return [[spread, spread, 0.0] for spread in _range(costs).view(-1).tolist()]
         if costs.numel():
-            spread = _range(costs)
-            change = spread if before is None else _range(costs - before)
-            sizes = torch.stack([change, spread, self._settled().abs().amax(-1)], -1)
+            change = costs if before is None else costs - before
+            sizes = torch.stack(
+                [_range(change), _range(costs), self._settled().abs_().amax(-1)], -1
+            )
+        else:
+            sizes = costs.new_zeros(*self.batch, 3)
         return self.origins.max(sizes).view(-1, 3).tolist()
 
     def _take(self, steps: Sequence[str | None]) -> None:
@@ -148,8 +159,9 @@ class Furness(DemandFunction):
         self._evaluate(scale)
 
     def _factorise(self, samples: list[int]) -> None:
-        damping = self._each([max(x.damping, 1e-13) for x in self._schedules])
-        if self._factor is None or len(samples) == len(self._schedules):
+        dampings = [schedule.damping for schedule in self._schedules]
+        damping: Any = self._each(dampings) if self.batch else dampings[0]
+        if self._factor is None or len(samples) == len(dampings):
             self._factor = ArrivalsHessian(self._current(), self._arrivals, self.origins, damping)
             return
         index = torch.tensor(samples, device=damping.device)
@@ -157,7 +169,9 @@ class Furness(DemandFunction):
 
     def _exponentiate(self) -> None:
         """Between these calls, steps only scale the columns."""
-        self._temperature = self._each([schedule.temperature for schedule in self._schedules])
+        self._temperature = self._gamma
+        if any(schedule.temperature != schedule.gamma for schedule in self._schedules):
+            self._temperature = self._each([schedule.temperature for schedule in self._schedules])
         logits = (self._base[..., None, :] - self._costs).div_(self._temperature[..., None])
         logits = logits.masked_fill_(self._barred, -math.inf)
         self._peaks = logits.amax(-1) if logits.numel() else logits.sum(-1)

@@ -32,7 +32,7 @@ class Schedule:
 
     def __init__(self, gamma: float, sweeps: int) -> None:
         self.gamma, self.sweeps, self.temperature = gamma, sweeps, gamma
-        self.error, self.drift, self.damping, self.factored = 0.0, 0.0, 0.0, False
+        self.error, self.drift, self.damping, self.factored = 0.0, 0.0, 1.0, False
 
     @property
     def shown(self) -> float:
