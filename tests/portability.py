@@ -7,6 +7,8 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+from torcheq.routing.tensor import levels
+
 # The operations whose result, or whose result's shape, makes the host wait for the device.
 _WAITS = {"_local_scalar_dense", "equal", "is_nonzero", "nonzero", "masked_select", "bincount"}
 _WAITS |= {"_unique2", "unique_dim", "unique_consecutive", "_linalg_check_errors", "allclose"}
@@ -41,9 +43,11 @@ def portable():
     """Within it, making a tensor on the default device fails, and so does going through NumPy.
 
     Make the inputs first. `with portable() as watch` gives the host reads as `watch.reads`; to
-    count them by iteration, take the difference between a longer run and a shorter.
+    count them by iteration, take the difference between a longer run and a shorter. Only
+    the building of a graph's hierarchy, which happens once, may use NumPy.
     """
     watch, tolist = Watch(), torch.Tensor.tolist
+    numpy, build = torch.Tensor.numpy, levels._levels
 
     def counted(tensor):
         watch.reads += 1
@@ -53,7 +57,12 @@ def portable():
     def refused(*args, **kwargs):
         raise AssertionError("the portable path went through NumPy")
 
+    def prepared(graph, device):
+        with mock.patch.object(torch.Tensor, "numpy", numpy), torch._C.DisableTorchFunction():
+            return build(graph, device)
+
     with ExitStack() as stack:
+        stack.enter_context(mock.patch.object(levels, "_levels", prepared))
         stack.enter_context(mock.patch.object(torch.Tensor, "tolist", counted))
         stack.enter_context(mock.patch.object(torch.Tensor, "numpy", refused))
         stack.enter_context(mock.patch.object(torch, "from_numpy", refused))

@@ -256,7 +256,6 @@ def test_the_scatter_engine_is_portable(gamma, options, device):
     network, demand = random_network(7)
     expected = loaded(network, network.free_flow_time, demand, gamma, **options)
     network, demand = random_network(7)[0].to(device), demand.to(device)
-    loaded(network, network.free_flow_time, demand, gamma, engine="scatter", **options)
     with portable() as watch:
         found = loaded(network, network.free_flow_time, demand, gamma, engine="scatter", **options)
     assert watch.reads <= 10

@@ -62,7 +62,7 @@ class CompiledBest(Routes):
         return self._tensor(skims)
 
     def _each(self, task: Task) -> None:
-        """Run a task on threads: by samples if there are several, and otherwise by origins."""
+        """Run a task on threads: by blocks of samples or of origins, whichever are more."""
         engine, offset = Engine.of(self.graph), self.origins.start
         costs = as_array(self.costs).reshape(self.shape[0], self.graph.num_links)
         origins = blocks(self.graph, self.origins)
@@ -77,7 +77,12 @@ class CompiledBest(Routes):
 
             threads.each(part, origins)
 
-        threads.each(run, cut(len(costs), width if len(origins) == 1 else 1))
+        runs = cut(len(costs), width if len(origins) == 1 else 1)
+        if len(runs) >= len(origins):
+            threads.each(run, runs)
+        else:
+            for samples in runs:
+                run(samples)
 
     def _tensor(self, values: Floats) -> Tensor:
         shape = self.costs.shape[:-1] + values.shape[1:]

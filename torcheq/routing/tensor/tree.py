@@ -83,7 +83,8 @@ class SweptTrees(Trees):
 class LevelTrees(Trees):
     """By the levels of a hierarchy. ``costs`` and ``arcs`` have a column for each sample.
 
-    Trees are read back from the distances, by the rules of ``kernels/paths/trees.py``.
+    Trees are read back from the distances, by the rules of ``kernels/paths/trees.py``. Where
+    flat links tie, no fixed number of operations keeps them from forming a cycle, so the host asks.
     """
 
     def __init__(self, levels: Levels, links: Links, costs: Tensor, arcs: Tensor) -> None:
@@ -105,17 +106,19 @@ class LevelTrees(Trees):
         limit = self.best.abs().mul_(TIGHT).add_(self.best)
         steep = (least <= limit) & wanted
         entries, waiting = entries.where(steep, count).long(), wanted ^ steep
-        if waiting.any():
-            self._cross_flats(entries.view(-1), waiting, limit)
+        into = waiting.any(1)[links.head].nonzero()[:, 0]  # the only wait, unless links are flat
+        if len(into):
+            self._cross_flats(entries.view(-1), waiting, limit, into)
         return entries
 
-    def _cross_flats(self, entries: Tensor, waiting: Tensor, limit: Tensor) -> None:
-        """Enter the ``waiting`` nodes from those that are entered already, so no cycle can form."""
+    def _cross_flats(self, entries: Tensor, waiting: Tensor, limit: Tensor, into: Tensor) -> None:
+        """Enter the ``waiting`` nodes, by the links ``into`` them, from nodes entered already."""
         links, columns, count = self.links, waiting.shape[1], len(self.links.tail)
-        offers = links.at_tails(self.best)
-        links.by_sample(offers).add_(self.costs)
-        tight = offers <= links.at_heads(limit.where(waiting, -torch.inf))
-        link, column = tight.nonzero().unbind(1)
+        offers = scatter.gather(self.best, links.tail[into])
+        links.by_sample(offers).add_(self.costs[into])
+        tight = offers <= scatter.gather(limit.where(waiting, -torch.inf), links.head[into])
+        place, column = tight.nonzero().unbind(1)
+        link = into[place]
         tail, head = (ends[link] * columns + column for ends in (links.tail, links.head))
         waiting, sweeps = waiting.view(-1), 1
         while len(link):
