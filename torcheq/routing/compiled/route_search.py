@@ -1,7 +1,6 @@
 """Skimming the samples of a batch, and giving each pair a best route."""
 
 from collections.abc import Iterable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +10,6 @@ from ... import threads
 from ...kernels.jit import Flags, Floats, Ints
 from ...kernels.paths.distances import Metric, Roads
 from ...kernels.routes.forest import Forest, Task, empty_forests, trimmed
-from ...kernels.routes.metrics import customize_each
 from ...kernels.routes.revision import Request, revise
 from ...network.graph import Graph
 from ..tensor.sweeps import Links, best_potentials
@@ -56,7 +54,7 @@ def search(routes: RouteStack, asked: Search, samples: Ints) -> Found:
     # Without a hierarchy the nodes keep their numbers, as the scatter engine has them.
     engine = Engine.of(graph) if asked.engine == "auto" else graph.derived("dijkstra", dijkstra)
     metrics = threads.each(
-        lambda costs: _metric(routes, engine, costs, samples), [*asked.costs.swapaxes(0, 1)]
+        lambda costs: _metrics(routes, engine, costs, samples), [*asked.costs.swapaxes(0, 1)]
     )
     shared = asked.wanted, asked.demand, skims, link_salts(graph), asked.slight, asked.skim_only
 
@@ -81,15 +79,16 @@ def search(routes: RouteStack, asked: Search, samples: Ints) -> Found:
     return Found(routes.with_forests(stacks), skims, *sums)
 
 
-def _metric(routes: RouteStack, engine: Engine, costs: Floats, samples: Ints) -> Metric:
-    """A stack of ``Engine.metric``, filled in for some samples."""
-    costs, roads, rows = np.ascontiguousarray(costs), engine.roads, engine.rows
-    if rows is None:
-        return Metric(costs, costs.take(roads.up.arc, 1), np.empty((len(costs), 0)))
-    metric = Metric(costs, *(np.empty((len(costs), len(x.arc))) for x in (roads.up, roads.down)))
+def _metrics(routes: RouteStack, engine: Engine, costs: Floats, samples: Ints) -> Metric:
+    """``Engine.metrics``, filled in for some samples."""
     runs = routes.runs(samples, len(routes.parts[0].origins))
-    threads.each(partial(customize_each, rows, metric), runs)
-    return metric
+    if len(runs[0]) == len(costs):
+        return engine.metrics(costs)
+    found = threads.each(lambda run: engine.metrics(costs[run]), runs)
+    stack = Metric._make([np.empty((len(costs), column.shape[1])) for column in found[0]])
+    for run, own in zip(runs, found, strict=True):
+        stack.links[run], stack.up[run], stack.down[run] = own
+    return stack
 
 
 def _by_scatter(graph: Graph, origins: range, costs: Floats, samples: Ints) -> Floats:
