@@ -28,7 +28,9 @@ def assert_same(batch, number, alone):
     np.testing.assert_equal(own.to_arrays(), expected.to_arrays())
 
 
-@pytest.mark.parametrize("options", [{}, {"engine": "scatter"}, {"system_optimum": True}])
+@pytest.mark.parametrize(
+    "options", [{}, {"engine": "scatter", "method": "routes"}, {"system_optimum": True}]
+)
 def test_each_sample_has_the_flows_and_routes_that_it_has_alone(options):
     network, demand = random_network(3, awkward=True)
     capacities = network.capacity * torch.linspace(0.7, 1.3, len(FACTORS))[:, None]
