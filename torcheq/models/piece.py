@@ -14,7 +14,6 @@ from ..implicit.functions import Tensors
 from ..implicit.response import Response
 from ..network import FACTORS
 from ..problem import Problem
-from ..routing.routes import RouteShares
 from ..solvers import user_delay
 from ..solvers.loop import Point, Run, Settings
 
@@ -100,8 +99,6 @@ def pieces(
 ) -> Iterator[Piece]:
     """The samples that converged, and each other alone, since a loss may well leave it out."""
     converged = [k for k, run in enumerate(runs) if run.shortfall is None]
-    if isinstance(runs[0].point.state, RouteShares) and not hasattr(runs[0].point.state, "stack"):
-        converged = []
     groups = [converged] * bool(converged) + [[k] for k in range(len(runs)) if k not in converged]
     for group in groups:
         own = problem

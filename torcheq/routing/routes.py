@@ -5,7 +5,6 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from scipy import sparse
 from torch import Tensor
 
 from ..network import Network
@@ -108,7 +107,8 @@ class Routes(ABC):
 class RouteShares(ABC):
     """How each class's trips split among best routes that tie, which the costs do not tell.
 
-    Links are ``[classes, links]`` and pairs are ``[classes, zones, zones]``.
+    Links are ``[classes, links]`` and pairs are ``[classes, zones, zones]``. Those that are a
+    method's state have a class method ``stack``, which joins a batch's.
     """
 
     @abstractmethod
@@ -118,7 +118,3 @@ class RouteShares(ABC):
     @abstractmethod
     def along(self, values: Tensor) -> Tensor:
         """The transpose of :meth:`load`. A pair without routes gets 0."""
-
-    @abstractmethod
-    def cycles(self, demand: Tensor) -> sparse.csr_array:
-        """The distinct cycles of links in use, as rows of ±1, ``[cycles, classes × links]``."""

@@ -102,7 +102,7 @@ class Gravity(DemandModel):
 
     def describe(self) -> dict[str, Any]:
         diagonal = self.pairs.diagonal(self.origins.rows.start, -2, -1)
-        within = any(self.origins.collect(bool(diagonal.any())))
+        within = self.origins.max(diagonal.any(-1).long()).bool().tolist()
         return {"model": "two-stage", "gamma": self.gamma.tolist(), "intrazonal": within}
 
     def _logits(self, skims: Tensor, leaving: Tensor, arriving: Tensor) -> tuple[Tensor, Tensor]:

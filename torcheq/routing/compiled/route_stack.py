@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -44,7 +44,6 @@ class RouteStack(RouteShares):
     graph: Graph
     classes: int
     parts: tuple[Part, ...]
-    on_host: ClassVar[bool] = True
 
     @property
     def size(self) -> int:

@@ -112,9 +112,6 @@ class RouteTable(RouteShares):
         means = added(shared, self.columns.pair, self.samples * self.layout.pairs)
         return means.view(*values.shape[:-1], -1, self.layout.graph.num_zones)
 
-    def cycles(self, demand: Tensor) -> Any:
-        return self.states()[0].cycles(demand)
-
     def costs(self, values: Tensor) -> Tensor:
         """The sum of the links' values along each route."""
         return take(self.steps.sums(take(padded(values).flatten(), self._slots)), self.columns.end)
@@ -173,9 +170,6 @@ class SampleRoutes(RouteShares):
 
     def along(self, values: Tensor) -> Tensor:
         return self.table.along(values)
-
-    def cycles(self, demand: Tensor) -> Any:
-        return self.on_host_set(self.layout.graph).cycles(demand)
 
     def on_host_set(self, graph: Graph) -> RouteSet:
         """The same routes, as the kernels hold them."""
