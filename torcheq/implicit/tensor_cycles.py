@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..linalg import conjugate_gradients
-from ..routing.routes import Routes
 from ..routing.tensor.route_table import RouteTable, SampleRoutes
 from ..routing.tensor.steps import GraphTensors, Steps, added, distinct, least, take, where
 from ..solvers.loop import Point
@@ -30,9 +28,7 @@ class TensorCycles:
         slope: J, as far as the solution resolves it.
     """
 
-    def __init__(
-        self, point: Point, costs: Tensor, slope: Tensor, routes: Sequence[Routes] = ()
-    ) -> None:
+    def __init__(self, point: Point, costs: Tensor, slope: Tensor) -> None:
         table = point.state.table if isinstance(point.state, SampleRoutes) else point.state
         flows, costs = point.flows.sum(-2), costs.nan_to_num(posinf=0.0)
         self.slope = slope.masked_fill((flows > 0) & (slope * flows < FLAT * costs.amax(-2)), 0.0)

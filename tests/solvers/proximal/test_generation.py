@@ -36,6 +36,16 @@ def test_awkward_and_jammed_networks_reach_a_tight_gap(seed, load, factorised, m
     assert_equilibrium(network, result.flows, load * demand, 1e-10)
 
 
+def test_a_custom_delay_with_a_pole_gives_the_default_methods_flows():
+    network, demand = random_network(7)
+    delay = teq.delays.Custom(lambda ratio: 1 / (1 - ratio / 2))
+    network = network.replace(delay=delay)
+    found, expected = (
+        teq.assign(network, demand, method=x, gap=1e-12) for x in ("proximal", "routes")
+    )
+    torch.testing.assert_close(found.flows, expected.flows, rtol=0, atol=1e-4)
+
+
 def test_braess_paradox():
     assert assign(*braess(), gap=1e-12).flows.tolist() == pytest.approx([4, 2, 2, 2, 4], abs=1e-6)
 
