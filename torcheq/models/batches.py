@@ -73,7 +73,11 @@ class Policy(NamedTuple):
                 return task(item)
 
         with threads.claimed() if self.claim else contextlib.nullcontext():
-            return threads.each(untracked, items) if self.parallel else [*map(untracked, items)]
+            # A few large pieces take turns, so that each can spread its samples over the threads.
+            side_by_side = self.parallel and (
+                self.capacity == 1 or len(items) >= threads.available()
+            )
+            return threads.each(untracked, items) if side_by_side else [*map(untracked, items)]
 
 
 class Batch(Generic[S]):

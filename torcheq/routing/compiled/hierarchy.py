@@ -44,10 +44,6 @@ class Engine(NamedTuple):
         customize_each(self.rows, metrics := Metric(costs, up, down))
         return metrics
 
-    def metric(self, costs: Floats) -> Metric:
-        """One sample's."""
-        return Metric(*(part[0] for part in self.metrics(np.asarray(costs)[None])))
-
 
 def blocks(graph: Graph, origins: range | None = None) -> list[range]:
     """The origins cut into tasks. The cut does not depend on the number of threads."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -29,7 +29,6 @@ class RouteSet(RouteShares):
     graph: Graph
     classes: int
     parts: tuple[Part, ...]
-    on_host: ClassVar[bool] = True
 
     @classmethod
     def empty(cls, graph: Graph, classes: int) -> RouteSet:

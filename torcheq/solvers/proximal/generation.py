@@ -16,10 +16,11 @@ from ...linalg import stacked
 from ...problem import Loading, Problem
 from ...routing.tensor.route_table import Layout, RouteTable, SampleRoutes
 from ...travellers import Travellers
+from ..demand_directions import DemandDirections
 from ..gap import measured
 from ..loop import Point, Points, Settings
 from .balancing import Balancing
-from .demand_steps import DemandSteps
+from .demand_steps import demand_step
 from .revision import revised
 
 ROUNDING = 1e-13  # a gap this small may be rounding error alone
@@ -71,7 +72,7 @@ class _Batch:
         self.balancing = Balancing(
             problem, fixed_costs.new_full((fixed_costs.shape[:-2].numel(),), FIRST_REACH)
         )
-        self.demand_steps = DemandSteps(self.travellers)
+        self.directions = DemandDirections(self.travellers)
         self.wanted = stacked([model.support for model in problem.models], -3)
         self.wanted = self.wanted & ~problem.origins.diagonal(fixed_costs.device)
 
@@ -101,8 +102,8 @@ class _Batch:
             self.table, self.costs, self._trees(), self.skims * (1 + slight), self.wanted
         )
         if elastic and respond:
-            self.demand = self.demand_steps.step(
-                self.table, self.flows, self.demand, self.skims, going
+            self.demand = demand_step(
+                self.directions, self.table, self.flows, self.demand, self.skims, going
             )
             self._load()
         # The residual is linear in the error where the gap is quadratic, so no excess is too small.

@@ -22,10 +22,11 @@ from ...routing.compiled.best import as_array
 from ...routing.compiled.route_search import Search, search
 from ...routing.compiled.route_set import RouteSet
 from ...travellers import Travellers
+from ..demand_directions import DemandDirections
 from ..gap import measured
 from ..loop import Point, Points, Settings
 from .balancing import Balancing
-from .demand_steps import DemandSteps
+from .demand_steps import demand_step
 
 ROUNDING = 1e-13  # a gap this small may be rounding error alone
 PATIENCE = 100  # and after so many iterations without progress, it is
@@ -89,7 +90,11 @@ class _RouteGeneration:
             self.certify(samples, hopeful=self.warm & (self.gap <= wanted**0.5))
 
     def elastic(self) -> Steps:
-        steps, samples = DemandSteps(self.travellers, self.balancing.costs), self.all
+        directions, price, samples = (
+            DemandDirections(self.travellers),
+            self.balancing.costs,
+            self.all,
+        )
         self.demand, served = np.zeros(self.pairs), self.warm.copy()
         for k, start in enumerate(self.starts):
             if start and served[k]:  # its skims call for its demand, if they serve this problem
@@ -108,7 +113,7 @@ class _RouteGeneration:
         while True:
             samples = yield (point := self.point(trips, samples))
             self.demand = self._matrices(
-                trips := steps.step(self.routes, samples, self.flows, point)
+                trips := demand_step(directions, price, self.routes, samples, self.flows, point)
             )
             self.load(samples)
             self.balance(samples)
