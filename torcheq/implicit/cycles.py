@@ -1,4 +1,4 @@
-"""How flow shifts among equally cheap routes."""
+"""How flow shifts among equally cheap routes, on the host."""
 
 import itertools
 
@@ -12,44 +12,25 @@ from torch import Tensor
 from ..kernels.jit import Flags, Floats, Ints
 from ..solvers.loop import Point
 from ..threads import check_interrupt
+from .ties import DEPENDENT, Ties
 
-FLAT = 1e-13  # a link whose flow adds less than this share to its cost counts as constant
-DEPENDENT = 1e-11  # and so does a cycle, once others account for all but this share of its slope
 MANY = 1_500  # from so many cycles on, it pays to strike out the redundant ones sparsely first
-MOST_ROUNDS = 3
 
 
-class Cycles:
-    """A basis C of the cycles in use, with CᵀJC factorised for the links' slopes J.
+class Cycles(Ties):
+    """A sparse basis of the cycles, with a dense factor for each sample."""
 
-    A cycle belongs to one class. One that changes no link's time, alone or with others, is left
-    out: flows are not unique round it, and the derivative holds them still. In a batch, C is
-    block diagonal, and each sample has its own factor.
-
-    Attributes:
-        slope: J, as far as the solution resolves it, ``[..., links]``.
-    """
-
-    def __init__(self, point: Point, costs: Tensor, slope: Tensor) -> None:
-        flows, costs = point.flows.sum(-2), costs.nan_to_num(posinf=0.0)
-        self.slope = slope.masked_fill((flows > 0) & (slope * flows < FLAT * costs.amax(-2)), 0.0)
-        self._shape = flows.shape[:-1].numel(), *costs.shape[-2:]
+    def _find(self, point: Point, costs: Tensor) -> Tensor:
+        self._shape = costs.shape[:-2].numel(), *costs.shape[-2:]
         cycles, worst = point.state.cycles(point.demand), np.zeros(self._shape[0])
         np.maximum.at(worst, self._samples(cycles), np.abs(cycles @ costs.numpy().ravel()))
-        imbalance = torch.from_numpy(worst).view(*flows.shape[:-1], 1)
-        self._factorise(cycles := self._thinned(cycles))
-        # Nearly empty links are so flat that the slight imbalance which the solver left can call
-        # for more than their whole flow, and swamp the gradient. Steepen them until it cannot.
-        for _ in range(MOST_ROUNDS):
-            gentle = (self.slope > 0) & (flows > 0) & (self.slope * flows < imbalance)
-            loose = gentle & (self.shift(costs).sum(-2).abs() > flows)
-            if not loose.any():
-                break
-            self.slope = torch.where(loose, 2 * imbalance / flows, self.slope)
-            self._factorise(cycles)
+        self._cycles = self._thinned(cycles)
+        return torch.from_numpy(worst)
+
+    def _prepare(self) -> None:
+        self._factorise(self._cycles)
 
     def shift(self, d_costs: Tensor) -> Tensor:
-        """−C (CᵀJC)⁻¹ Cᵀ d_costs: the flows that even out a change in the classes' costs."""
         amounts = -(self._basis @ d_costs.numpy().ravel())
         for rows, factor in self._factors:
             amounts[rows] = lapack.dpotrs(factor, amounts[rows])[0]

@@ -11,30 +11,19 @@ from ..linalg import conjugate_gradients
 from ..routing.tensor.route_table import RouteTable, SampleRoutes
 from ..routing.tensor.steps import GraphTensors, Steps, added, distinct, least, take, where
 from ..solvers.loop import Point
-from .cycles import DEPENDENT, FLAT, MOST_ROUNDS
+from .ties import DEPENDENT, Ties
 
 DENSE = 2**26  # the most entries in all samples' CᵀJC, if they are to be factorised
 PIECE = 2**24  # and in a dense piece of C
 MOST_STEPS = 20_000
 
 
-class TensorCycles:
-    """The cycles C in use, with CᵀJC factorised for the links' slopes J unless it is too large.
+class TensorCycles(Ties):
+    """CᵀJC is factorised unless it is too large, and then inverted by conjugate gradients."""
 
-    A cycle belongs to one class. Flows are not unique round one that changes no link's time, alone
-    or with others, and the derivative holds them still.
-
-    Attributes:
-        slope: J, as far as the solution resolves it.
-    """
-
-    def __init__(self, point: Point, costs: Tensor, slope: Tensor) -> None:
+    def _find(self, point: Point, costs: Tensor) -> Tensor:
         table = point.state.table if isinstance(point.state, SampleRoutes) else point.state
-        flows, costs = point.flows.sum(-2), costs.nan_to_num(posinf=0.0)
-        self.slope = slope.masked_fill((flows > 0) & (slope * flows < FLAT * costs.amax(-2)), 0.0)
         cycles = _Matrix.in_use(table.to(costs.device), point.demand)
-        imbalance = torch.nn.functional.pad(cycles.along(costs).abs(), (0, 1)).amax(1)
-        imbalance = imbalance.view(*flows.shape[:-1], 1)
         # Flat cycles come first, since they would be lost as the differences of steep ones.
         sizes = cycles.sizes(self.slope)
         self._cycles = cycles.only(sizes > 0, sizes)
@@ -43,19 +32,9 @@ class TensorCycles:
             # With equal slopes, a pivot is either about the size of the ridge or far above it.
             gram = self._cycles.gram((self.slope > 0).double())[0]
             self._cycles = self._cycles.only(_pivots(gram, 1e-11) > 1e-6)
-        self._prepare()
-        # Nearly empty links are so flat that the slight imbalance which the solver left can call
-        # for more than their whole flow, and swamp the gradient. Steepen them until it cannot.
-        for _ in range(MOST_ROUNDS):
-            gentle = (self.slope > 0) & (flows > 0) & (self.slope * flows < imbalance)
-            loose = gentle & (self.shift(costs).sum(-2).abs() > flows)
-            if not loose.any():
-                break
-            self.slope = torch.where(loose, 2 * imbalance / flows, self.slope)
-            self._prepare()
+        return torch.nn.functional.pad(cycles.along(costs).abs(), (0, 1)).amax(1)
 
     def shift(self, d_costs: Tensor) -> Tensor:
-        """−C (CᵀJC)⁺ Cᵀ d_costs: the flows that even out a change in the classes' costs."""
         wanted = -self._cycles.along(d_costs)
         if self._dense:
             solve, lower = torch.linalg.solve_triangular, self._factor

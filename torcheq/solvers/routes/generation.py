@@ -90,11 +90,7 @@ class _RouteGeneration:
             self.certify(samples, hopeful=self.warm & (self.gap <= wanted**0.5))
 
     def elastic(self) -> Steps:
-        directions, price, samples = (
-            DemandDirections(self.travellers),
-            self.balancing.costs,
-            self.all,
-        )
+        directions, samples = DemandDirections(self.travellers), self.all
         self.demand, served = np.zeros(self.pairs), self.warm.copy()
         for k, start in enumerate(self.starts):
             if start and served[k]:  # its skims call for its demand, if they serve this problem
@@ -112,9 +108,9 @@ class _RouteGeneration:
             self.certify(jammed)
         while True:
             samples = yield (point := self.point(trips, samples))
-            self.demand = self._matrices(
-                trips := demand_step(directions, price, self.routes, samples, self.flows, point)
-            )
+            price = self.balancing.costs
+            trips = demand_step(directions, price, self.routes, samples, self.flows, point)
+            self.demand = self._matrices(trips)
             self.load(samples)
             self.balance(samples)
             self.certify(samples)
