@@ -84,7 +84,7 @@ class Simulation(TorchDispatchMode):
             if name in ("_to_copy", "copy_"):
                 self.largest_download = max(self.largest_download, result.numel())
             return result
-        if name.endswith("_") or "out" in kwargs:
+        if func._schema.is_mutable:
             return kwargs.get("out", args[0])
         if type(result) in (list, tuple):
             return type(result)(map(OnDevice, result))

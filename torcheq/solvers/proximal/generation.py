@@ -128,7 +128,7 @@ class _Batch:
         fewer.routes, fewer.passes = [], self.passes
         fewer.trees = self._trees().index_select(0, index)
         fewer.balancing.reach = self.balancing.reach.index_select(0, index)
-        fewer.demand_steps.last = tuple(x.index_select(0, index) for x in self.demand_steps.last)
+        fewer.directions.last = tuple(x.index_select(0, index) for x in self.directions.last)
         return fewer
 
     def _load(self) -> None:
