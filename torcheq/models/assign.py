@@ -50,7 +50,7 @@ def assign(
         strict: whether stopping short raises :class:`ConvergenceError`, or returns a result with
             ``converged`` false.
         method: ``"auto"``, or a name from the manual's page on methods.
-        engine: ``"scatter"`` finds routes with torch operations, even on the CPU.
+        engine: ``"scatter"`` uses torch operations alone, as on a GPU, even on the CPU.
         route_gamma: above 0, travellers spread over routes by a logit model of this dispersion.
         route_set, max_links: the logit model's routes: ``"walks"``, perhaps of at most
             ``max_links`` links, or Dial's ``"efficient"`` routes.

@@ -13,9 +13,9 @@ import torcheq as teq
 from ..case import Case
 from ..options import Options, load
 from ..report import Row, digits, table
-from ..timing import alone, once, timed
+from ..timing import alone, once
+from ..training import step_seconds, train
 
-ROUTE_GAMMAS = {"SiouxFalls": 1.0}  # elsewhere 0.1
 DAYS = "A day scales each row and column of the trips by a log-normal factor of spread 0.15."
 WAITS = {"_local_scalar_dense", "equal", "is_nonzero", "nonzero", "masked_select", "bincount"}
 WAITS |= {"_unique2", "unique_dim", "unique_consecutive", "_linalg_check_errors"}
@@ -33,32 +33,13 @@ def batches(options: Options) -> None:
 
 
 def _against_baseline(options: Options, name: str, model: str, count: int) -> Row:
-    seconds, _ = alone(options.threads, _seconds, options, name, model, count)
+    seconds, _ = alone(options.threads, step_seconds, options, name, model, count)
     row: Row = {"network": name, "model": model, "ms a sample": 1e3 * seconds / count}
     if options.baseline:
         with mock.patch.dict(os.environ, PYTHONPATH=str(options.baseline.resolve())):
-            before, _ = alone(options.threads, _seconds, options, name, model, count)
+            before, _ = alone(options.threads, step_seconds, options, name, model, count)
         row |= {"baseline, ms": 1e3 * before / count, "times faster": before / seconds}
     return row
-
-
-def _seconds(options: Options, name: str, model: str, count: int) -> float:
-    _train(options, name, model, 2)
-    return timed(lambda: _train(options, name, model, count))[0]
-
-
-def _train(
-    options: Options, name: str, model: str, count: int, **settings: Any
-) -> tuple[teq.Equilibrium, torch.Tensor]:
-    """A solve, and the gradient of its total time in the capacities."""
-    network, demand = load(name)
-    if model == "logit":
-        model, settings["route_gamma"] = "assignment", ROUTE_GAMMAS.get(name, 0.1)
-    capacity = network.capacity.clone().requires_grad_()
-    result = options.solve(
-        model, network.replace(capacity=capacity), days(demand, count), 1e-8, **settings
-    )
-    return result, torch.autograd.grad(result.total_time.sum(), capacity)[0]
 
 
 class _Counter(TorchDispatchMode):
@@ -118,9 +99,9 @@ def _solve(options: Options, name: str, model: str) -> Row:
 
 def _days(options: Options, name: str, count: int) -> Row:
     network, demand = load(name)
-    _, expected = _train(options, name, "assignment", count)
-    result, gradient = _train(options, name, "assignment", count, engine="scatter")
-    counts = _Counter().over(lambda: _train(options, name, "assignment", count, engine="scatter"))
+    _, expected = train(options, name, "assignment", count)
+    result, gradient = train(options, name, "assignment", count, engine="scatter")
+    counts = _Counter().over(lambda: train(options, name, "assignment", count, engine="scatter"))
     pairs = zip(days(demand, count), result.flows.detach(), strict=True)
     worst = max(Case.of(network, trips).gap(flows.numpy()) for trips, flows in pairs)
     apart = float((gradient - expected).norm() / expected.norm())
