@@ -99,7 +99,7 @@ def pieces(
 ) -> Iterator[Piece]:
     """The samples that converged, and each other alone, since a loss may well leave it out."""
     converged = [k for k, run in enumerate(runs) if run.shortfall is None]
-    groups = [converged] * bool(converged) + [[k] for k in range(len(runs)) if k not in converged]
+    groups = [converged] * bool(converged) + [[k] for k, run in enumerate(runs) if run.shortfall]
     for group in groups:
         own = problem
         if len(group) < len(runs):

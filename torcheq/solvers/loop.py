@@ -107,6 +107,19 @@ class Point(Progress):
                 fields[name] = np.array(column)
         return Point(**fields)
 
+    def with_samples(self, numbers: list[int], part: Point) -> Point:
+        """The point of a batch, in which these samples have moved on to ``part``."""
+        index = torch.tensor(numbers, device=self.flows.device)
+        fields: dict[str, Any] = {"passes": part.passes}
+        for name, values in vars(part).items():
+            if isinstance(values, Tensor):
+                fields[name] = getattr(self, name).index_copy(0, index, values)
+            elif isinstance(values, np.ndarray | list):
+                fields[name] = getattr(self, name).copy()
+                for number, value in zip(numbers, values, strict=True):
+                    fields[name][number] = value
+        return replace(self, **fields)
+
 
 P = TypeVar("P", bound=Progress)
 Points = Generator[Point, Any, None]  # it is sent the mask of the samples that have finished

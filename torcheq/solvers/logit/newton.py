@@ -20,8 +20,6 @@ from contextlib import closing
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from ...delays.limits import user_code
 from ...problem import Problem
@@ -50,7 +48,7 @@ def _points(iterates: Iterates, settings: Settings) -> Points:
         point = _point(iterates, settings, finished, last=iteration >= limit)
         numbers = [schedule.number for schedule in iterates.schedules]
         narrowed = len(numbers) < len(finished)
-        whole = _put(whole, point, numbers) if whole and narrowed else point
+        whole = whole.with_samples(numbers, point) if whole and narrowed else point
         counts = {"products": iterates.products}
         sent = yield dataclasses.replace(whole, passes=iterates.passes, counts=counts)
         if iterates.problem.batch and sent is not None:
@@ -73,15 +71,3 @@ def _point(iterates: Iterates, settings: Settings, finished: Any, last: bool) ->
         for x, residual in zip(schedules, np.atleast_1d(point.residual).tolist(), strict=True)
     ]
     return iterates.as_assumed(point, samples) if any(samples) else point
-
-
-def _put(whole: Point, part: Point, numbers: list[int]) -> Point:
-    """The point of a batch, with some samples replaced."""
-    index, fields = torch.tensor(numbers, device=whole.flows.device), {}
-    for name, values in vars(part).items():
-        if isinstance(values, Tensor):
-            fields[name] = getattr(whole, name).index_copy(0, index, values)
-        elif isinstance(values, np.ndarray):
-            fields[name] = getattr(whole, name).copy()
-            fields[name][numbers] = values
-    return dataclasses.replace(whole, **fields)

@@ -55,9 +55,8 @@ def solve(problem: Problem, settings: Settings, start: Any) -> Points:
                 going[going],
             )
         batch.advance(torch.tensor(going.tolist(), device=problem.network.device))
-        point = (
-            batch.point() if len(members) == len(best) else _merged(point, batch.point(), members)
-        )
+        narrowed = len(members) < len(best)
+        point = point.with_samples(members.tolist(), batch.point()) if narrowed else batch.point()
 
 
 class _Batch:
@@ -169,17 +168,3 @@ def _flows_of(starts: Sequence[Point | None], none: Tensor) -> Tensor:
     if len({len(flows) for flows in each}) > 1:
         each = [flows.sum(0, keepdim=True) for flows in each]
     return torch.stack(each).sum(1)
-
-
-def _merged(whole: Point, part: Point, members: Any) -> Point:
-    """The point of a whole batch, in which some members have moved on."""
-    index = torch.tensor(members.tolist(), device=whole.flows.device)
-    fields: dict[str, Any] = {"passes": part.passes, "state": [*whole.state]}
-    for name in ("flows", "demand", "skims"):
-        fields[name] = getattr(whole, name).index_copy(0, index, getattr(part, name))
-    for name in ("gap", "residual"):
-        fields[name] = getattr(whole, name).copy()
-        fields[name][members] = getattr(part, name)
-    for number, state in zip(members, part.state, strict=True):
-        fields["state"][number] = state
-    return replace(whole, **fields)
