@@ -5,6 +5,7 @@ from importlib.util import find_spec
 from .errors import InputError
 
 _EXTRAS = {"h5py": "omx", "openpyxl": "xlsx", "pyarrow": "parquet", "matplotlib": "plot"}
+_EXTRAS |= dict.fromkeys(("pyogrio", "pyproj", "shapely"), "gis")
 
 
 def require_extra(module: str, purpose: str) -> None:

@@ -19,6 +19,7 @@ from .. import delays
 from ..equilibrium import ClassResult, Equilibrium
 from ..errors import InputError
 from ..network import FACTORS, LINK_FIELDS, Network
+from ..network.features import Features
 from ..routing.compiled.route_set import RouteSet
 from ..routing.tensor.route_table import host_routes
 from .writers import plain
@@ -29,6 +30,7 @@ VERSION = 1
 _NETWORK = ("tail", "head", "zone_nodes", "closed", *LINK_FIELDS, "coordinates")
 _SCALES = (*FACTORS, "demand_multiplier")
 _LABELS = ("node_ids", "zone_ids", "link_ids", "link_type")
+_SHAPES = ("points", "first_point")
 _RESULT = ("flows", "times", "costs", "demand", "skims", "total_time", "objective")
 _CLASS = ("flows", "costs", "demand", "skims", "pce")
 _NUMBERS = ("gap", "residual", "converged", "iterations", "seconds", "dropped")
@@ -48,10 +50,12 @@ def write_archive(result: Equilibrium, routes: bool, file: BinaryIO) -> None:
         "classes": [*result.classes],
         "delay": _describe(network.delay),
         "allowed_uses": [u if u is None else sorted(u) for u in network.allowed_uses or ()],
+        "features": {k: x for k, x in vars(network._features).items() if k not in _SHAPES},
         **{name: getattr(network, name) for name in _LABELS},
     }
     arrays = {"header": np.frombuffer(json.dumps(plain(header)).encode(), np.uint8)}
     arrays |= _arrays("network", network, (*_NETWORK, *_SCALES))
+    arrays |= _arrays("features", network._features, _SHAPES)
     arrays |= _arrays("result", result, (*_RESULT, *_NUMBERS))
     for number, part in enumerate(result.classes.values()):
         arrays |= _arrays(f"class{number}", part, _CLASS)
@@ -118,11 +122,13 @@ def _result(header: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> Equilib
         }
 
     uses = tuple(u if u is None else frozenset(u) for u in header["allowed_uses"])
+    features: Any = {name: _label(x) for name, x in header.get("features", {}).items()}
     network = Network(
         **tensors("network"),
         **{name: _label(header[name]) for name in _LABELS},
         allowed_uses=uses or None,
         delay=_delay(header["delay"]),
+        _features=Features(**features | group("features")),
     )
     classes = {n: ClassResult(**tensors(f"class{i}")) for i, n in enumerate(header["classes"])}
     routes = group("routes")

@@ -15,6 +15,7 @@ from ..delays import BPR, Delay
 from ..errors import InputError, InputWarning, some
 from ..inputs import as_floats, by_label
 from ..pytrees import pytree, snapshot
+from .features import Features
 from .graph import Graph
 
 if TYPE_CHECKING:
@@ -68,6 +69,7 @@ class Network:
     allowed_uses: tuple[frozenset[str] | None, ...] | None = None
     coordinates: Tensor | None = None
     demand_multiplier: float = 1.0
+    _features: Features = Features()  # noqa: RUF009 (it is immutable, and old pickles lack it)
     _graph: Graph = None  # type: ignore[assignment]
     _dims: ClassVar = dict.fromkeys(LINK_FIELDS, 1) | dict.fromkeys(FACTORS, 0)
 
