@@ -35,8 +35,8 @@ def test_every_fault_of_two_tntp_files_is_listed(write):
         "net, line 9: link 2 (2 -> 3) has free_flow_time -1",
         "od, line 6: cannot read '2 : many'",
         "od, line 6: cannot read '1 : ?'",
-        "od, line 6: destination zone 7 is not a zone",
         "od, line 8: the number of trips is -1",
+        "od, line 6: destination zone 7 is not a zone",
     )
 
 

@@ -4,6 +4,9 @@ import torch
 import torcheq as teq
 from tests.io.samples import refusal, warned
 from tests.support import public, shared
+from torcheq.io.counts import sites_in
+from torcheq.io.report import reading
+from torcheq.io.source import Source, as_path
 
 # B and C run parallel.
 LINKS = "id,from,to,capacity,time,two_way\nA,1,2,9,1,yes\nB,2,3,9,1,\nC,2,3,9,1,\n"
@@ -74,3 +77,62 @@ def test_the_published_flows_carry_the_published_trips(name):
     surplus = surplus.index_add(0, network.head, -flows)
     surplus[network.zone_nodes] -= demand.sum(1) - demand.sum(0)
     assert surplus.abs().max() < 1e-6
+
+
+@pytest.fixture
+def sites(write):
+    """Reads counts for a two-way road A, two links each way between 2 and 3, and a one-way D."""
+    network = teq.read_network(
+        write("links.csv", LINKS.replace("1,\n", "1,yes\n") + "D,3,1,9,1,\n")
+    )
+
+    def read(text):
+        with reading() as report:
+            found = sites_in(Source(as_path(write("counts.csv", text)), report), network)
+        ids = [tuple(network.link_ids[n] for n in pair if n >= 0) for pair in found.links]
+        return dict(zip(ids, found.counts.tolist(), strict=True)), found
+
+    return read
+
+
+@pytest.mark.parametrize(
+    ("text", "counts"),
+    [
+        ("link,count,two_way\nA,8,yes\nB,3,no\n", {("A", "A:back"): 8, ("B",): 3}),
+        ("link,count,direction\nC:back,8,Both\nB,3,BA\n", {("C:back", "C"): 8, ("B:back",): 3}),
+        ("from,to,two-way count\n2,1,8\n", {("A:back", "A"): 8}),
+        ("link,AB_Count,BA_Count\nA,5,3\nD,2,\n", {("A",): 5, ("A:back",): 3, ("D",): 2}),
+    ],
+)
+def test_a_count_may_be_of_either_direction_or_of_both(sites, text, counts):
+    assert sites(text)[0] == counts
+
+
+def test_sites_add_up_flows_and_keep_their_screenlines(sites):
+    _, found = sites("link,count,two_way,screenline\nA,8,1,River\nB,3,0,river; 2\nD,1,0,\n")
+    assert found.screenlines == (("River",), ("River", 2), ())
+    assert found.modelled(2.0 ** torch.arange(7)).tolist() == [1 + 16, 2, 8]
+
+
+def test_two_way_counts_in_doubt_are_told(sites):
+    (counts, _), told = warned(sites, "from,to,count,two_way\n1,3,5,yes\n")
+    assert counts == {("D",): 5} and "line 2 is of a link with no way back" in told
+    assert "is also on line 2" in refusal(sites, "link,count,two_way\nA,5,yes\nA:back,5,yes\n")
+
+
+def test_read_counts_divides_a_two_way_count(read):
+    counts, told = warned(read, teq.read_counts, "link,count,two_way\nA,8,yes\n")
+    assert counts == [4, -1, -1, 4] and "divided between their two links" in told
+    counts, _ = warned(read, teq.read_counts, "link,count,two_way\nA,8,yes\nA,5,no\n")
+    assert counts == [5, -1, -1, 3]
+
+
+@pytest.mark.parametrize(
+    ("text", "name"),
+    [("link,count\nB,5\nZ,6\n", "Z"), ("link,from,to,count\nB,2,3,5\nZ,2,9,6\n", "Z")],
+)
+def test_a_count_of_a_removed_link_is_left_out(read, text, name):
+    counts, told = warned(read, teq.read_counts, text)
+    assert counts == [-1, 5, -1, -1] and f"has no link {name}, so line 3 could not" in told
+    counts, told = warned(read, teq.read_counts, "from,to,count\n1,2,5\n1,3,6\n9,1,7\n")
+    assert counts == [5, -1, -1, -1] and "has no link 1 -> 3, 9 -> 1, so lines 3-4" in told

@@ -1,16 +1,17 @@
-"""A number for each link: traffic counts, or flows."""
+"""Traffic counts, and a flow for each link."""
 
 from __future__ import annotations
 
 import re
-from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
+from ..analysis.sites import Sites
 from ..errors import some
 from ..network import Network, name_link
-from .labels import Index
+from .labels import loosely, spelled
+from .link_rows import links_of, opposites, warn_of_halves
 from .report import quoted
 from .source import Source, file_in
 from .tables.classes import class_rows, listing, of_class, spelling_of
@@ -33,28 +34,53 @@ _ROAD_CLASS = re.compile(
     r"|road|major|minor|urban|rural)([ _-]\w+)?",
     re.IGNORECASE,
 )
+# What a column "direction" may say, by its bare words. A compass point says nothing of the link.
+_WAYS = dict.fromkeys(["both", "bothways", "bothdirections", "twoway", "2way", "abba"], "both")
+_WAYS |= dict.fromkeys(["bidirectional", "combined", "total"], "both")
+_WAYS |= dict.fromkeys(["ab", "forward", "oneway", "1way"], "ab")
+_WAYS |= dict.fromkeys(["ba", "back", "backward", "reverse"], "ba")
+_COLUMNS = {"count_ab": "ab", "count_ba": "ba", "count_two_way": "both", "count": None}
 
 
 def counts_in(
     source: Source, network: Network, sheet: str | None, user_class: str | None = None
 ) -> np.ndarray:
     """Counts ``[links]``, NaN where there is none: one class's, or those of all traffic."""
-    table, column = _counts(source, sheet)
+    sites = sites_in(source, network, sheet, user_class)
+    if sites.two_way.any():
+        source.warn(
+            f"two-way counts were divided between their two links: {sites.two_way.sum():,}. "
+            "Each link has half, or what the other's own count leaves."
+        )
+    return sites.by_link(network.num_links)
+
+
+def sites_in(
+    source: Source, network: Network, sheet: str | None = None, user_class: str | None = None
+) -> Sites:
+    """One class's counts, or those of all traffic."""
+    table = _counts(source, sheet)
     if user_class is None or is_total(user_class):
-        table = _all_traffic(table, network)
-    else:
-        table = of_class(table, user_class)
-    return _by_link(table, column, network, needed=False)
+        return _sites(_all_traffic(table, network), network)
+    return _sites(of_class(table, user_class), network)
 
 
 def counts_by_class(
     source: Source, network: Network, classes: Sequence[str], fitted: bool
 ) -> dict[str | None, np.ndarray]:
+    """As :func:`sites_by_class`, but ``[links]``."""
+    sites = sites_by_class(source, network, classes, fitted)
+    return {name: own.by_link(network.num_links) for name, own in sites.items()}
+
+
+def sites_by_class(
+    source: Source, network: Network, classes: Sequence[str], fitted: bool
+) -> dict[str | None, Sites]:
     """The counts of those ``classes`` that have any, and under None those of all traffic.
 
     Rows of another class are an error if the counts are to be ``fitted``, and else are left out.
     """
-    table, column = _counts(source, None)
+    table = _counts(source, None)
     rows = class_rows(table)
     found = {c: rows[name] for c in classes if (name := spelling_of(c, rows)) is not None}
     claimed = {spelling_of(c, rows) for c in found}
@@ -62,7 +88,7 @@ def counts_by_class(
     others = [name for name in rows if name not in claimed and name not in totals]
     # One class alone may be all the traffic that there is in a run without classes.
     if not found and (_are_roads(others, network) or (not classes and len(rows) == 1)):
-        return {None: _by_link(_all_traffic(table, network), column, network, needed=False)}
+        return {None: _sites(_all_traffic(table, network), network)}
     if others:
         known = f"The classes are {listing(classes)}" if classes else "There are no user classes"
         message = f"has counts of the class {listing(others)}. {known}"
@@ -73,26 +99,84 @@ def counts_by_class(
     if totals:
         masks[None] = np.any([rows[name] for name in totals], axis=0)
     masks.update(found.items())
-    return {c: _by_link(table.take(mask), column, network, False) for c, mask in masks.items()}
+    return {c: _sites(table.take(mask), network) for c, mask in masks.items()}
 
 
-def _counts(source: Source, sheet: str | None) -> tuple[Table, str]:
-    """The table, and its column of counts."""
+def _counts(source: Source, sheet: str | None) -> Table:
     if source.format == "tntp":
-        return Tntp(source).flows(), "flow"
+        table = Tntp(source).flows()
+        table.columns["count"], table.names["count"] = table.columns.pop("flow"), "flow"
+        del table.names["flow"]
+        return table
     table = read_table(source, COUNTS, sheet)
+    if not any(column in table for column in _COLUMNS):
+        table.require("count")
+    if "direction" in table and not all(bare(w) in _WAYS for w in _words(table, "direction") if w):
+        table.unused.append(table.names["direction"])
+    table.note_unused()
     unused = [name for name in table.unused if not _DESCRIPTIVE.fullmatch(bare(name))]
     if "volume_capacity" in table.unused:  # our own links.csv, whose time is no time of day
         unused = [name for name in unused if name != "time"]
     if len(ends := [table.names[end] for end in LINKS.keys if end in table]) == 1:
         unused += ends
-    if unused and "count" in table:
+    if unused:
         source.warn(
             f"the column {some([quoted(name) for name in unused], most=30)} was not used. Each "
             "count was taken as it stands: at full weight, for one direction of its link, and "
             "for the period of the trips. If that is wrong, convert the counts."
         )
-    return table, "count"
+    return table
+
+
+def _words(table: Table, column: str) -> list[str]:
+    return ["" if word is None else str(word) for word in table.ids(column, needed=False)]
+
+
+def _sites(table: Table, network: Network) -> Sites:
+    columns = [column for column in _COLUMNS if column in table]
+    amounts = np.stack([table.amounts(column, needed=False) for column in columns], 1)
+    if (blank := np.isnan(amounts).all(1)).any():
+        table.source.warn(f"{table.names[columns[0]]} is blank on {table.places(blank)}: no count.")
+    stated = np.array(
+        [
+            "both" if flag else _WAYS.get(bare(word), "" if flag is None else "ab")
+            for flag, word in zip(table.flags("two_way"), _words(table, "direction"), strict=True)
+        ]
+    )
+    named = links_of(table, network, lenient=True, either_way=stated == "both")
+    if "count_ab" in table or "count_ba" in table:  # a plain count beside them is their sum
+        stated = np.where(stated == "", "both", stated)
+    elif "count" in table:
+        warn_of_halves(table, network, np.where(stated == "", named, -1))
+    # From here on there is a row for each count.
+    rows, places = np.nonzero(~np.isnan(amounts) & (named >= 0)[:, None])
+    ways = np.array([_COLUMNS[columns[p]] or stated[r] for r, p in zip(rows, places, strict=True)])
+    table, links = table.take(rows), named[rows]
+    back, both = np.isin(ways, ["ba"]), np.isin(ways, ["both"])
+    other = opposites(table, network, np.where(back | both, links, -1))
+    counts = amounts[rows, places]
+    if (alone := both & (other < 0)).any():
+        table.source.warn(
+            f"the two-way count on {table.places(alone)} is of a link with no way back, and was "
+            "set against that link alone."
+        )
+    if (lost := back & (other < 0) & (counts > 0)).any():
+        table.source.warn(f"the link on {table.places(lost)} has no way back: no count for that.")
+    pairs = np.stack([np.where(back, other, links), np.where(both, other, -1)], 1)
+    kept = pairs[:, 0] >= 0
+    keys = pairs.max(1) * (network.num_links + 1) + pairs.min(1) + 1
+    table.fail_repeats(np.where(kept, keys, -1), lambda row: name_link(network, pairs[row, 0]))
+    return Sites(pairs[kept], counts[kept], _screenlines(table.take(kept)))
+
+
+def _screenlines(table: Table) -> tuple[tuple[Hashable, ...], ...]:
+    """Each row's screenlines, which a semicolon separates. Letter case does not count."""
+    spellings: dict[Hashable, Hashable] = {}
+    cells = (map(spelled, text.split(";")) for text in _words(table, "screenline"))
+    return tuple(
+        tuple({spellings.setdefault(loosely(n), n): None for n in names if n not in (None, 0)})
+        for names in cells
+    )
 
 
 def _is_all(name: str) -> bool:
@@ -122,81 +206,14 @@ def flows_in(source: Source, network: Network, sheet: str | None) -> np.ndarray:
     """Flows ``[links]``, which the file must give for every link."""
     source = source.at(file_in(source.path, "links.csv") or source.path)
     table = Tntp(source).flows() if source.format == "tntp" else read_table(source, FLOWS, sheet)
-    flows = _by_link(_all_traffic(table, network), "flow", network, needed=True)
+    table = _all_traffic(table, network)
+    table.require("flow")
+    links = links_of(table, network)
+    warn_of_halves(table, network, links)
+    table.fail_repeats(links, lambda row: name_link(network, links[row]))
+    flows = np.full(network.num_links, np.nan)
+    flows[links[links >= 0]] = table.amounts("flow")[links >= 0]
     if len(missing := np.flatnonzero(np.isnan(flows))):
         names = some([name_link(network, link) for link in missing[:5]], len(missing))
         source.fail(f"has no flow for {names}. It is truncated, or for another network.")
     return flows
-
-
-def _by_link(table: Table, column: str, network: Network, needed: bool) -> np.ndarray:
-    table.require(column)
-    links = _links(table, network)
-    table.fail_repeats(links, lambda row: name_link(network, links[row]))
-    amounts = table.amounts(column, needed)
-    if (blank := np.isnan(amounts)).any():
-        table.source.warn(f"{table.names[column]} is blank on {table.places(blank)}: no count.")
-    values = np.full(network.num_links, np.nan)
-    values[links[links >= 0]] = amounts[links >= 0]
-    return values
-
-
-def _links(table: Table, network: Network) -> np.ndarray:
-    """The link that each row is about, or -1."""
-    has_ends = all(end in table for end in LINKS.keys)
-    if not has_ends and "link_id" not in table:
-        table.require("link_id", "from_node and to_node")
-    if not has_ends:
-        links = table.positions("link_id", Index(network.link_ids), "a link of the network")
-        _warn_of_two_way(table, network, links)
-        return links
-    index = Index(network.node_ids)
-    tail, head = (table.positions(end, index, "a node of the network") for end in LINKS.keys)
-    if "link_id" not in table:
-        return _by_ends(table, network, tail, head)
-    links = table.positions("link_id", Index(network.link_ids), "a link of the network")
-    differs = (network.tail.numpy()[links] != tail) | (network.head.numpy()[links] != head)
-    table.fail(
-        differs & (links >= 0) & (tail >= 0) & (head >= 0),
-        lambda row: f"its nodes are not those of the network's {name_link(network, links[row])}.",
-    )
-    return links
-
-
-def _warn_of_two_way(table: Table, network: Network, links: np.ndarray) -> None:
-    """A count beside a two-way link's id may have been meant for both ways together."""
-    named = [network.link_ids[link] for link in links[links >= 0]]
-    others = set(network.link_ids).difference(named)
-    if halves := [id for id in named if f"{id}:back" in others]:
-        table.source.warn(
-            f"link {some(halves)} is two-way, and its number was read as that of the way from "
-            f"from_node to to_node. The other way is '{halves[0]}:back'."
-        )
-
-
-def _by_ends(table: Table, network: Network, tail: np.ndarray, head: np.ndarray) -> np.ndarray:
-    """Parallel links are matched in order, but only if each of them has a row."""
-    links, rows = _grouped(network.tail.numpy(), network.head.numpy()), _grouped(tail, head)
-    found, choices = np.full(len(table), -1), np.zeros(len(table), dtype=int)
-    for pair, places in rows.items():
-        choices[places] = len(links[pair])
-        if len(links[pair]) in (1, len(places)):
-            found[places] = links[pair]
-
-    def between(row: int) -> str:
-        return f"from node {network.node_ids[tail[row]]} to node {network.node_ids[head[row]]}"
-
-    table.fail((choices == 0) & (tail >= 0) & (head >= 0), lambda r: f"no link runs {between(r)}.")
-    table.fail(
-        (choices > 1) & (found < 0),
-        lambda row: f"{choices[row]} links run {between(row)}. Say which in a column link_id.",
-    )
-    return found
-
-
-def _grouped(tail: np.ndarray, head: np.ndarray) -> dict[tuple[int, int], list[int]]:
-    """The places at which each pair of ends stands."""
-    groups = defaultdict(list)
-    for place, pair in enumerate(zip(tail.tolist(), head.tolist(), strict=True)):
-        groups[pair].append(place)
-    return groups

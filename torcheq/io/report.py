@@ -22,6 +22,8 @@ class Report:
     warnings: list[str] = field(default_factory=list)
     errors: list[str] = field(default_factory=list)
     brief: list[str] = field(default_factory=list)  # the errors, with fewer of each kind
+    opened: set[Path] = field(default_factory=set)  # the files that were looked into
+    dropped: float = 0.0  # trips left out, as their zones are not the network's
 
     @property
     def ok(self) -> bool:

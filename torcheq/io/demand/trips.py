@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
-from ...errors import InputError, some
+from ...errors import InputError, require_choice, some
 from ...network import Network
-from ..labels import Index
 from ..report import quoted
 from ..source import Source, file_in
 from ..staging import SUMMARY, listed
@@ -32,16 +32,22 @@ from ..tables.tntp import Tntp
 from .matrices import Matrix, labelled_matrix, looks_like_matrix, omx_trips
 from .omx import omx_zones, read_omx
 from .tntp import checked_multiplier, tntp_trips
+from .zones import Zones
 
 
 def read_trips(
     source: Source,
     network: Network,
-    matrix: str | None,
-    lookup: str | None,
+    matrix: str | None = None,
+    lookup: str | None = None,
     user_class: str | None = None,
+    unreachable: str = "error",
 ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
-    """Trips ``[zones, zones]``, or departures and arrivals if those are what the file holds."""
+    """Trips ``[zones, zones]``, or departures and arrivals if those are what the file holds.
+
+    With ``unreachable="drop"``, the trips of unknown zones are added to the report's ``dropped``.
+    """
+    require_choice("unreachable", unreachable, ("error", "drop"))
     source = _in_folder(source, by_class=user_class is not None)
     content = _for_class(_content(source, matrix, lookup, network.zone_ids), user_class)
     multiplier = network.demand_multiplier
@@ -51,15 +57,39 @@ def read_trips(
         multiplier = 1.0  # a result's trips have been multiplied already
     if multiplier != 1:
         source.note(f"trips were multiplied by the <DEMAND MULTIPLIER>, {multiplier:g}.")
+    zones = Zones(source, network, unreachable == "drop", multiplier)
     if isinstance(content, Table) and "zone" in content:
-        departures, arrivals = multiplier * _from_totals(content, network)
+        departures, arrivals = multiplier * _from_totals(content, zones)
         return departures, arrivals
     source.require_zones(network.num_zones, ", which the network has,")
     if isinstance(content, Matrix):
-        trips = _from_matrix(content, network)
+        trips = _from_matrix(content, zones)
     else:
-        trips = _from_list(content, network)
+        trips = _from_list(content, zones)
     return trips if multiplier == 1 else multiplier * trips
+
+
+def demand_in(source: Source, network: Network, *args: Any, **options: Any) -> np.ndarray:
+    """Trips ``[zones, zones]``. The arguments are those of :func:`read_trips`."""
+    trips = read_trips(source, network, *args, **options)
+    if isinstance(trips, tuple):
+        raise source.error(
+            "holds zone totals, not trips between zones. Totals are for the two-stage model, "
+            "and read_totals reads them."
+        )
+    return trips
+
+
+def totals_in(
+    source: Source, network: Network, *args: Any, intrazonal: bool = True, **options: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """Departures and arrivals. The other arguments are those of :func:`read_trips`."""
+    trips = read_trips(source, network, *args, **options)
+    if isinstance(trips, tuple):
+        return trips
+    if not intrazonal:
+        np.fill_diagonal(trips, 0)
+    return trips.sum(1), trips.sum(0)
 
 
 def classes_in(source: Source, matrix: str | None) -> list[str]:
@@ -183,75 +213,52 @@ def _trip_list(grid: Grid, column: str | None) -> Table:
     return without_totals(grid, grid.named(TRIPS, **chosen))
 
 
-def _from_matrix(matrix: Matrix, network: Network) -> np.ndarray:
-    source, index, values = matrix.source, Index(network.zone_ids), matrix.values
-    rows, columns = index.find(matrix.origins), index.find(matrix.destinations)
-    sides = [(matrix.origins, rows, values), (matrix.destinations, columns, values.T)]
-    unknown: dict[Hashable, bool] = {}
-    for ids, places, trips in sides:
-        if len(set(places[places >= 0])) < (places >= 0).sum():
-            raise source.error("names one zone twice, in two spellings.")
-        for n in np.flatnonzero(places < 0):
-            unknown[ids[n]] = unknown.get(ids[n], False) or trips[n].any()
-    if unknown:
-        message = f"zone {some(list(unknown))} is not {_a_zone(network)}."
-        if any(unknown.values()) or (rows < 0).all():
-            source.fail(message)
-        else:
-            source.warn(f"{message} It has no trips, and was left out.")
-    _warn_of_absent(source, network, np.intersect1d(rows, columns), "row or no column")
+def _from_matrix(matrix: Matrix, zones: Zones) -> np.ndarray:
+    network, values = zones.network, matrix.values
+    rows, columns = zones.of_matrix(matrix)
+    zones.warn_of_absent(np.intersect1d(rows, columns), "row or no column")
     demand = np.zeros((network.num_zones, network.num_zones))
     known = np.ix_(rows >= 0, columns >= 0)
     demand[np.ix_(rows[rows >= 0], columns[columns >= 0])] = values[known]
     return demand
 
 
-def _from_list(table: Table, network: Network) -> np.ndarray:
+def _from_list(table: Table, zones: Zones) -> np.ndarray:
     if "trips" not in table:
         names = some([quoted(name) for name in table.unused], most=30)
         raise table.source.error(f"has no column trips. Choose one of {names} with matrix=.")
     table.note_unused()
-    index, zones = Index(network.zone_ids), network.num_zones
-    origin, destination = (table.positions(end, index, _a_zone(network)) for end in TRIPS.keys)
-    trips = table.amounts("trips")
+    ids, size, trips = zones.network.zone_ids, zones.network.num_zones, table.amounts("trips")
+    origin, destination = zones.of_rows(table, TRIPS.keys, trips)
     known = np.flatnonzero((origin >= 0) & (destination >= 0))
-    pairs = (origin * zones + destination)[known]
-    demand = np.bincount(pairs, trips[known], minlength=zones * zones).astype(float, copy=False)
-    listed = np.zeros(zones * zones, dtype=bool)
+    pairs = (origin * size + destination)[known]
+    demand = np.bincount(pairs, trips[known], minlength=size * size).astype(float, copy=False)
+    listed = np.zeros(size * size, dtype=bool)
     listed[pairs] = True
     if np.count_nonzero(listed) < len(pairs):
-        keys = pairs + zones * zones * _class_numbers(table)[known]
+        keys = pairs + size * size * _class_numbers(table)[known]
         if len(repeats := np.delete(known, np.unique(keys, return_index=True)[1])):
-            first = [network.zone_ids[end[repeats[0]]] for end in (origin, destination)]
+            first = [ids[end[repeats[0]]] for end in (origin, destination)]
             table.source.warn(
                 f"some pairs are listed again, such as zone {first[0]} to zone {first[1]}, on "
                 f"{table.places(repeats)}. Their trips were added up."
             )
-    return demand.reshape(zones, zones)
+    return demand.reshape(size, size)
 
 
-def _from_totals(table: Table, network: Network) -> np.ndarray:
+def _from_totals(table: Table, zones: Zones) -> np.ndarray:
     table.note_unused()
-    zone = table.positions("zone", Index(network.zone_ids), _a_zone(network))
+    network, ends = zones.network, [table.amounts(end) for end in TOTALS.telling]
+    (zone,) = zones.of_rows(table, ["zone"], np.maximum(*ends))
     keys = np.where(zone < 0, -1, zone + network.num_zones * _class_numbers(table))
     table.fail_repeats(keys, lambda row: f"zone {network.zone_ids[zone[row]]}")
     totals = np.zeros((2, network.num_zones))
-    for sums, column in zip(totals, ("departures", "arrivals"), strict=True):
-        np.add.at(sums, zone[zone >= 0], table.amounts(column)[zone >= 0])
-    _warn_of_absent(table.source, network, zone, "row")
+    for sums, trips in zip(totals, ends, strict=True):
+        np.add.at(sums, zone[zone >= 0], trips[zone >= 0])
+    zones.warn_of_absent(zone, "row")
     return totals
 
 
 def _class_numbers(table: Table) -> np.ndarray:
     masks = enumerate(class_rows(table).values())
     return sum((number * mask for number, mask in masks), np.zeros(len(table), dtype=int))
-
-
-def _a_zone(network: Network) -> str:
-    return f"a zone of the network, whose zones are {some(network.zone_ids, most=3)}"
-
-
-def _warn_of_absent(source: Source, network: Network, present: np.ndarray, what: str) -> None:
-    absent = [network.zone_ids[z] for z in np.setdiff1d(np.arange(network.num_zones), present)]
-    if absent:
-        source.warn(f"has no {what} for zone {some(absent)}. That was read as no trips.")

@@ -13,7 +13,7 @@ from typing import Any
 TEXT = frozenset(
     {"from_node", "to_node", "link_id", "link_type", "allowed_uses", "directed", "two_way"}
     | {"origin", "destination", "zone", "node", "node_type", "is_centroid", "one_way"}
-    | {"long_length", "speed", "use_group", "uses", "class"}
+    | {"long_length", "speed", "use_group", "uses", "class", "direction", "screenline"}
 )
 _BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 _UNIT_SUFFIX = re.compile(
@@ -160,9 +160,19 @@ TOTALS = Layout(
 )
 COUNTS = Layout(
     "counts",
-    {**_LINK_KEYS, "count": "counts observed obs_volume traffic_count volume flow", **_CLASS},
+    {
+        **_LINK_KEYS,
+        "count": "counts observed obs_volume traffic_count volume flow",
+        "count_ab": "ab_count",
+        "count_ba": "ba_count",
+        "count_two_way": "two_way_count count_2way 2way_count count_both",
+        "two_way": "is_two_way 2way bidirectional both_directions both_ways",
+        "direction": "dir",
+        "screenline": "screenlines screenline_id screenline_name screenline_no cordon cutline",
+        **_CLASS,
+    },
     keys=(),
-    telling=("count",),
+    telling=("count", "count_ab", "count_ba", "count_two_way"),
     pairs=(_A_TO_B,),
 )
 FLOWS = Layout(

@@ -22,6 +22,7 @@ from .xlsx import xlsx_sheets
 
 _FORMATS = {"csv": delimited_sheets, "xlsx": xlsx_sheets, "parquet": parquet_sheets}
 _SCALED = re.compile(r"%|thousand|million|\b1?[,.]?000s?\b|x ?1000", re.IGNORECASE)
+_OPTIONAL = frozenset({"class", "direction", "screenline", "two_way"})
 _TOTAL = frozenset(
     {"total", "totals", "grandtotal", "rowtotal", "columntotal", "sum", "all"}
     | {"summe", "gesamt", "totale", "totaal", "итого", "合計", "合计"}
@@ -195,7 +196,7 @@ def without_totals(grid: Grid, table: Table) -> Table:
 
 def _ends_in_all_classes(table: Table) -> bool:
     """Whether the last row is about one link, pair or zone, though its class may say "all"."""
-    ids = [cells[-1] for name, cells in table.columns.items() if name in TEXT - {"class"}]
+    ids = [cells[-1] for name, cells in table.columns.items() if name in TEXT - _OPTIONAL]
     return "class" in table and not any(is_blank(id) or is_total(id) for id in ids)
 
 

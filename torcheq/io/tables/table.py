@@ -15,7 +15,7 @@ from ..labels import Index, label, spelled
 from ..report import quoted, spans
 from ..source import Source
 from . import numbers
-from .columns import TEXT
+from .columns import TEXT, bare
 
 # A number format may have reached the ids, and a spreadsheet rounds long ones as it saves them.
 _FORMATTED = re.compile(r"\d+(?:[.,][\d.,]+(?:[eE]\+\d+)?|[eE]\+\d+)")
@@ -67,7 +67,12 @@ class Table:
         return f"has no column {what}. Its columns are {some(present, most=30)}."
 
     def note_unused(self) -> None:
-        """Say which columns were not read."""
+        """Say which columns were read, and as what, and which were not."""
+        read = [
+            name if bare(name) == bare(column) else f"{name} (as {column})"
+            for column, name in self.names.items()
+        ]
+        self.source.note(f"columns read: {some(read, most=30)}.")
         if self.unused:
             self.source.note(f"columns not used: {some(self.unused, most=30)}.")
 
@@ -99,10 +104,12 @@ class Table:
             )
         return "."
 
-    def numbers(self, column: str, needed: np.ndarray | bool = True) -> np.ndarray:
+    def numbers(
+        self, column: str, needed: np.ndarray | bool = True, stand_in: float = 1.0
+    ) -> np.ndarray:
         """A column as float64. A blank is an error in the ``needed`` rows, and NaN in the others.
 
-        A cell that was reported reads as 1, so that later checks do not report it again.
+        A cell that was reported reads as ``stand_in``, so that later checks pass it.
         """
         cells = self.columns.get(column, np.full(len(self), np.nan))
         values, blank = numbers.parse(cells, self.decimal)
@@ -112,7 +119,7 @@ class Table:
         nothing = "NaN" if self.verbatim else "blank"
         self.fail(missing, lambda _: f"{name} is {nothing}. It needs a number.")
         self.fail(unreadable, lambda row: f"{name} is {self.why_unreadable(cells[row])}")
-        values[missing | unreadable] = 1.0
+        values[missing | unreadable] = stand_in
         return values
 
     def why_unreadable(self, cell: object) -> str:
@@ -128,11 +135,11 @@ class Table:
 
     def amounts(self, column: str, needed: bool = True) -> np.ndarray:
         """A column of trips or vehicles, which are finite and not negative."""
-        values = self.numbers(column, needed)
+        values = self.numbers(column, needed, stand_in=0.0)
         bad = (values < 0) | np.isinf(values)
         name = self.names[column]
         self.fail(bad, lambda r: f"{name} is {values[r]:g}. It must be a finite number, 0 or more.")
-        return np.where(bad, 1.0, values)
+        return np.where(bad, 0.0, values)
 
     def coded(self, column: str, needed: bool = True) -> tuple[np.ndarray, list[Hashable]]:
         """A column of ids or words: a code for each row, and what each code means (None: blank)."""
@@ -203,10 +210,17 @@ class Table:
             lambda row: f"{name(row)} is also on {self.word} {self.lines[first[group[row]]]}.",
         )
 
-    def positions(self, column: str, index: Index, among: str) -> np.ndarray:
-        """Where each row's id is in ``index``, or -1. ``among`` is like "a zone of the network"."""
-        codes, ids = self.coded(column)
+    def positions(
+        self, column: str, index: Index, among: str | None, needed: bool = True
+    ) -> np.ndarray:
+        """Where each row's id is in ``index``, or -1.
+
+        An unknown id is an error, unless ``among``, which is like "a zone of the network", is None.
+        """
+        codes, ids = self.coded(column, needed)
         found = index.find(ids)
+        if among is None:
+            return found[codes]
         unknown = (found < 0) & np.array([id is not None for id in ids])
         # One error for each unknown id, however many rows name it.
         rows = np.flatnonzero(unknown[codes])
