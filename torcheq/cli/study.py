@@ -23,7 +23,11 @@ if TYPE_CHECKING:
 
 
 class Study:
-    """The inputs that a command line names. Each file is read when it is first needed."""
+    """The inputs that a command line names. Each file is read when it is first needed.
+
+    Attributes:
+        inputs: the path of each file so far, by its role, such as ``"demand of class truck"``.
+    """
 
     def __init__(
         self,
@@ -46,8 +50,15 @@ class Study:
         if tolls and None not in tolls and reading["toll_factor"] is None:
             reading["toll_factor"] = tolls[0]  # else the reader warns that tolls are ignored
         self._reading = reading
-        named = [network, background, classes, reading["nodes"], *self.demand_files]
-        self.files = [path for path in named if path]  # which results must not replace
+        named = {"network": network, "background": background, "classes": classes}
+        named |= {f"demand of class {c.name}": c.demand for c in self.classes} or {"demand": demand}
+        named |= self.network_options
+        self.inputs = {role: path for role, path in named.items() if isinstance(path, Path)}
+
+    @property
+    def files(self) -> list[Path]:
+        """Those that results must not replace."""
+        return [*self.inputs.values()]
 
     @property
     def network_options(self) -> dict[str, Any]:
@@ -63,9 +74,9 @@ class Study:
             network = network.replace(background=flows.nan_to_num(0.0))
         return _moved(network, self.device)
 
-    def read(self, reader: Callable[..., Any], path: Path, **options: Any) -> Any:
+    def read(self, reader: Callable[..., Any], path: Path, role: str, **options: Any) -> Any:
         """What one of the readers finds in a file about this network."""
-        self.files.append(path)
+        self.inputs[role] = path
         return reader(path, self.network, **self._spelling, **options)
 
     def counts(self, path: Path, fitted: bool) -> dict[str | None, Tensor]:
@@ -74,7 +85,7 @@ class Study:
 
         from ..io.counts import counts_by_class
 
-        self.files.append(path)
+        self.inputs["counts"] = path
         network, names = self.network.to("cpu"), [spec.name for spec in self.classes]
         with self._source(path) as source:
             counts = counts_by_class(source, network, names, fitted)
@@ -115,11 +126,12 @@ class Study:
         if not self.demand_files:
             raise InputError("Name the trips: a DEMAND file after NETWORK, or user classes.")
         if not self.classes:
-            return [(self.read(reader, self.demand_files[0], **options), 1.0)]
-        return [
-            (self.read(reader, c.demand, **options | c.reading, user_class=rows), share)
-            for c, (rows, share) in zip(self.classes, self._rows, strict=True)
-        ]
+            return [(self.read(reader, self.demand_files[0], "demand", **options), 1.0)]
+        found = []
+        for c, (rows, share) in zip(self.classes, self._rows, strict=True):
+            own = options | c.reading | {"user_class": rows}
+            found.append((self.read(reader, c.demand, f"demand of class {c.name}", **own), share))
+        return found
 
     @cached_property
     def _rows(self) -> list[tuple[str | None, float]]:

@@ -37,10 +37,10 @@ def command(
     """
     totals = study.totals(gravity["intrazonal"])
     if "observed" in fitting:
-        fitting["observed"] = study.read(teq.read_demand, fitting["observed"])
+        fitting["observed"] = study.read(teq.read_demand, fitting["observed"], "observed")
     elif "mean_cost" not in fitting:
         fitting["observed"] = _demand_as_observed(study)
-    gravity["pairs"] = gravity["pairs"] and study.read(teq.read_demand, gravity["pairs"])
+    gravity["pairs"] = gravity["pairs"] and study.read(teq.read_demand, gravity["pairs"], "pairs")
     extras = outputs.prepare(study, solving)
     settings: dict[str, Any] = fitting | gravity | solving | {"strict": False}
     fit = teq.calibrate(study.network, *totals, **settings)

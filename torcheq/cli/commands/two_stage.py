@@ -35,5 +35,5 @@ def command(
     if gamma is None and not own:
         raise InputError("--gamma is missing. About the mean cost of a trip is a fair first guess.")
     totals = study.totals(gravity["intrazonal"])
-    gravity["pairs"] = gravity["pairs"] and study.read(teq.read_demand, gravity["pairs"])
+    gravity["pairs"] = gravity["pairs"] and study.read(teq.read_demand, gravity["pairs"], "pairs")
     outputs.run(study, teq.two_stage, *totals, gamma=gamma, **gravity, **solving)
