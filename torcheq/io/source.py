@@ -35,7 +35,7 @@ _TNTP = re.compile(
     r"""^[ \t]*+(
         <(NUMBER[ ]OF | END[ ]OF[ ]META | FIRST[ ]THRU)
         | Origin[ \t]+\d+\s+\d+\s*:
-        | ([-+.\deE]++[ \t]++){3,}+;[ \t]*$   # a row of nodes or flows, which have no tags
+        | ([-+.\deE]++[ \t]++){3,};[ \t]*$   # a row of nodes or flows, which have no tags
     ) | \A\s*+~""",
     re.IGNORECASE | re.MULTILINE | re.VERBOSE,
 )
@@ -111,6 +111,7 @@ class Source:
 
     def open(self) -> IO[bytes]:
         """The content, unpacked if it is gzip."""
+        self.report.opened.add(self.path)
         try:
             if not self.path.is_file():
                 raise self.error("is not a file." if self.path.exists() else "no such file.")
