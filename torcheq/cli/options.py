@@ -12,6 +12,7 @@ from click import Choice, IntRange, option
 
 from ..io.staging import require_writable
 from .finish import Outputs
+from .network_options import NETWORK_FLAGS
 from .study import Study, solver_options
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -64,24 +65,11 @@ def switch(flag: str, text: str) -> Decorator:
 READING = (
     click.argument("network", type=PATH),
     click.argument("demand", type=PATH, required=False),
-    option("--toll-factor", type=float, help="The time that one unit of toll is worth."),
-    option("--distance-factor", type=float, help="The time that one unit of length is worth."),
-    option("--zones", metavar="N|IDS|FILE", help="The zones: nodes 1 to N, 4,8,15, or a file's."),
-    option("--through-zones/--no-through-zones", default=None, help="May routes pass zones?"),
-    file("--nodes", "The nodes' coordinates."),
-    option("--length-unit", type=Choice(["m", "km", "ft", "mi"]), help="The network's lengths."),
-    option("--speed-unit", type=Choice(["km/h", "mph", "m/s"]), help="The network's speeds."),
-    option("--sheet", metavar="NAME", help="The sheet of links in a workbook."),
+    *NETWORK_FLAGS,
     option("--matrix", metavar="NAME", help="The matrix, sheet or column of DEMAND."),
     option("--lookup", metavar="NAME", help="The zone ids in an OMX file."),
     option("--decimal", type=Choice([".", ","]), help="The decimal mark in tables."),
     option("--encoding", metavar="NAME", help="Of text files that are not Unicode: cp1251, ..."),
-    option(
-        "--delay",
-        multiple=True,
-        metavar="[TYPE=]NAME",
-        help="bpr, conical, akcelik[:PERIOD] or hard-capacity, for all links or one type.",
-    ),
 )
 
 study = bundle(

@@ -14,6 +14,7 @@ import torcheq as teq
 from ..errors import InputError
 from .classes import ClassSpec, closed_ids, describe_classes
 from .console import warn
+from .network_options import as_id, network_arguments
 from .shares import rows_by_class
 
 if TYPE_CHECKING:
@@ -62,8 +63,7 @@ class Study:
 
     @property
     def network_options(self) -> dict[str, Any]:
-        zones, delay = self._reading["zones"], self._reading["delay"]
-        return self._reading | {"zones": zones and _zones(zones), "delay": _delay(delay)}
+        return network_arguments(**self._reading)
 
     @cached_property
     def network(self) -> teq.Network:
@@ -100,7 +100,7 @@ class Study:
             yield Source(as_path(path), report, **self._spelling)
 
     def link_id(self, text: str) -> Hashable:
-        return _as_id(text, self.network.link_ids)
+        return as_id(text, self.network.link_ids)
 
     def demand(self) -> Tensor | list[teq.UserClass]:
         """The second argument of ``assign``."""
@@ -172,51 +172,6 @@ def solver_options(
         "start": start and teq.load_result(start),
         "progress": sys.stderr.isatty() if progress is None else progress,
     }
-
-
-def _as_id(text: str, ids: Sequence[Hashable] = ()) -> Hashable:
-    """The one among ``ids`` that typed text means, or else what the readers would make of it."""
-    from ..io.labels import Index, spelled
-
-    (place,) = Index(ids).find([text])
-    return spelled(text) if place < 0 else ids[place]
-
-
-def _zones(text: str) -> int | Path | list[Hashable]:
-    if text.isdecimal():
-        return int(text)
-    return [_as_id(zone) for zone in text.split(",") if zone] if "," in text else Path(text)
-
-
-def _delay(choices: Sequence[str]) -> Any:
-    """The delay function that ``--delay`` flags describe, or None."""
-    by_type = {}
-    for choice in choices:
-        kind, _, name = choice.rpartition("=")
-        if (key := _as_id(kind) if kind else None) in by_type:
-            raise InputError(
-                f"--delay is given twice for {f'type {kind}' if kind else 'all links'}."
-            )
-        by_type[key] = _named_delay(name)
-    default = by_type.pop(None, None)
-    return teq.delays.ByType(by_type, default or teq.delays.BPR()) if by_type else default
-
-
-def _named_delay(text: str) -> Any:
-    match text.lower().split(":"):
-        case ["bpr"]:
-            return teq.delays.BPR()
-        case ["conical"]:
-            return teq.delays.Conical()
-        case ["hard-capacity"]:
-            return teq.delays.HardCapacity()
-        case ["akcelik"]:
-            return teq.delays.Akcelik()
-        case ["akcelik", period] if period.replace(".", "", 1).isdecimal():
-            return teq.delays.Akcelik(float(period))
-    raise InputError(
-        f"--delay takes bpr, conical, akcelik, akcelik:PERIOD or hard-capacity, not {text!r}."
-    )
 
 
 def _moved(network: teq.Network, device: str) -> teq.Network:
