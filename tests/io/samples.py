@@ -99,7 +99,7 @@ def xlsx(**sheets):
     return content.getvalue()
 
 
-def omx(matrices, lookups=None, shape=None):
+def omx(matrices, lookups=None, shape=None, attributes=()):
     with h5py.File(content := io.BytesIO(), "w") as file:
         file.attrs["OMX_VERSION"] = b"0.2"
         for name, values in matrices.items():
@@ -107,6 +107,8 @@ def omx(matrices, lookups=None, shape=None):
             file.attrs["SHAPE"] = shape or np.shape(values)
         for name, ids in (lookups or {}).items():
             file[f"lookup/{name}"] = ids
+        for name, attribute, value in attributes:
+            file[name].attrs[attribute] = value
     return content.getvalue()
 
 

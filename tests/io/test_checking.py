@@ -86,3 +86,9 @@ def test_munich_is_listed_by_line():
     assert "line 1418: free_flow_time is blank" in text
     assert "links on lines 294-295, 373" in text
     assert "trips have no route" in text
+
+
+def test_blank_trips_add_nothing_to_the_total(write):
+    report = check(write("net", LINKS), write("od", "o,d,trips\n1,2,100\n2,1,\n1,3,\n3,1,50\n"))
+    assert_errors(report, "line 3: trips is blank", "line 4: trips is blank")
+    assert "trips: 150," in str(report)

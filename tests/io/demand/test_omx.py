@@ -69,7 +69,7 @@ def test_999999_means_no_route(read):
         (omx({"am": DEMAND}, {"taz": [10, 20]}), "one id for each of 3 zones"),
         (omx({"am": DEMAND}, {"taz": [10, 20, 20]}), "blank or repeated zone ids"),
         (omx({"am": DEMAND}, {"taz": [10, 20, 99]}), "zone 99 is not a zone of the network"),
-        (omx({"am": np.diag([1, np.nan, -2])}, {"taz": ZONES}), "nan from zone 10 to zone 10, -2"),
+        (omx({"am": np.diag([1, np.nan, -2])}, {"taz": ZONES}), "has -2 from zone 20 to zone 20."),
         (omx({"am": DEMAND})[:999], "damaged, cut short or not an OMX file"),
     ],
     ids=range(8),
@@ -93,3 +93,22 @@ def test_the_public_example_opens():
             values, zones = teq.read_matrix(path, matrix=name)
             assert list(zones) == ids
             assert np.array_equal(values.nan_to_num(posinf=999999), stored)
+
+
+@pytest.mark.parametrize("mark", [None, -1, b"-1", -0.1])
+def test_missing_cells_are_no_trips(read, mark):
+    cells = np.array([[np.nan if mark is None else float(mark), 4], [5, 0]], dtype=np.float32)
+    content = omx({"am": cells}, attributes=[("data/am", "NA", mark)] if mark else [])
+    demand, told = warned(read, content, zones=(1, 2))
+    assert demand == [[0, 4], [5, 0]]
+    assert "read as no trips: 1, such as that from zone 1 to zone 1" in told
+
+
+def test_a_lookup_may_be_tied_to_the_rows_or_to_the_columns(read):
+    tied = [("lookup/o", "DIM", 0), ("lookup/d", "DIM", 1)]
+    content = omx({"am": np.fliplr(DEMAND)}, {"o": ZONES, "d": ZONES[::-1]}, attributes=tied)
+    assert read(content) == read(content, lookup="d") == IN_RISING_ORDER
+    content = omx({"am": [[1, 2, 3]]}, {"o": [20], "d": ZONES}, attributes=tied)
+    assert warned(read, content)[0] == [[0, 0, 0], [2, 3, 1], [0, 0, 0]]
+    demand, told = warned(read, omx({"am": DEMAND}, {"o": ZONES}, attributes=tied[:1]))
+    assert demand == IN_RISING_ORDER and "has no lookup for its columns" in told

@@ -143,3 +143,17 @@ def test_unequal_totals_are_refused_until_one_side_is_chosen(write):
     assert 'balance="departures"' in refusal(teq.two_stage, network, *totals, gamma=5.0)
     result = teq.two_stage(network, *totals, gamma=5.0, balance="departures", gap=1e-4)
     assert result.demand.sum(1).tolist() == pytest.approx([1230.5, 4500, 500])
+
+
+def test_a_matrix_may_spell_its_rows_and_columns_in_different_cases(read):
+    text = "ZONE,CENTRE,MILL\nCentre,0,5.5\nMill,2,0\n"
+    assert read(text, ring(["Mill", "Centre"])) == [[0, 2], [5.5, 0]]
+
+
+@pytest.mark.parametrize("text", [TRIPS + "1,8,{}\n", MATRIX + "8,0,{},0\n"])
+def test_an_unknown_zone_is_refused_only_for_trips_that_may_not_be_dropped(read, text):
+    demand, told = warned(read, text.format(0))
+    assert demand == DEMAND and "zone 8 is not a zone" in told and "It has no trips" in told
+    assert 'unreachable="drop" leaves its trips out' in refusal(read, text.format(5))
+    demand, told = warned(read, text.format(5), unreachable="drop")
+    assert demand == DEMAND and "Its 5 trips were dropped" in told

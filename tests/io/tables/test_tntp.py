@@ -253,3 +253,15 @@ def test_gold_coast_has_no_tolls():
     network, told = warned(teq.read_network, path)
     assert (network.num_links, network.toll.any(), network.link_type) == (11_140, False, None)
     assert "capacity is per lane" in told
+
+
+def test_commas_may_stand_for_colons(write):
+    path = write("od", TRIPS.replace(":", ","))
+    assert teq.read_demand(path, ring()).tolist() == DEMAND
+    path = write("od", TRIPS.replace(":", ",").replace("4500", "4,500"))
+    assert "line 8: cannot read" in refusal(teq.read_demand, path, ring())
+
+
+def test_an_entry_without_its_trips_is_refused(write):
+    path = write("od.tntp", "<END OF METADATA>\nOrigin 1\n1 : 5; 2 ;\nOrigin 2\n1 : 7;\n")
+    assert "line 3: cannot read '2'" in refusal(teq.read_demand, path, ring())

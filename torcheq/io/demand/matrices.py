@@ -1,16 +1,16 @@
-"""Trips as a matrix with labelled rows and columns, from a table or an OMX file."""
+"""A matrix with labelled rows and columns."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import filterfalse
 
 import numpy as np
 
 from ...errors import some
-from ..labels import label
+from ..labels import Index, distinct, label, loosely
 from ..report import quoted
 from ..source import Source
 from ..tables.columns import TOTALS
@@ -18,7 +18,6 @@ from ..tables.header import Grid, agrees, is_total, likeliest_header
 from ..tables.numbers import is_blank, parse, readings
 from ..tables.sheet import Sheet
 from ..tables.table import Table
-from .omx import NO_ROUTE
 
 _DASHES = ("-", "–", "—")  # typed on the diagonal, and shown for 0 by accounting formats
 _DESTINATIONS_FIRST = re.compile(r"(to|d|dest\w*)\W+(from|o|orig\w*)\W*", re.IGNORECASE)
@@ -26,33 +25,43 @@ _DESTINATIONS_FIRST = re.compile(r"(to|d|dest\w*)\W+(from|o|orig\w*)\W*", re.IGN
 
 @dataclass
 class Matrix:
-    """Trips by origin and destination, in the file's order."""
+    """Numbers by origin and destination, in the file's order. A missing one is NaN."""
 
     source: Source
     origins: list[Hashable]
     destinations: list[Hashable]
     values: np.ndarray
 
+    def pair(self, cell: int) -> str:
+        """Words for a place in the flattened values."""
+        row, column = divmod(cell, len(self.destinations))
+        return f"from zone {self.origins[row]} to zone {self.destinations[column]}"
 
-def omx_trips(source: Source, values: np.ndarray, ids: list[Hashable]) -> Matrix:
-    if len(bad := np.flatnonzero(~((values >= 0) & (values < np.inf)))):
-        pairs = [
-            f"{values.flat[n]:g} from zone {ids[n // len(ids)]} to zone {ids[n % len(ids)]}"
-            for n in bad[:5]
-        ]
-        source.fail(f"has {some(pairs, len(bad))}. Trips must be finite numbers, 0 or more.")
-        values.flat[bad] = 0
-    if (marked := values == NO_ROUTE).any():
-        source.warn(
-            f"{marked.sum():,} cells hold {NO_ROUTE}, the mark for no route, and were read as no "
-            "trips. Check that this matrix holds trips and not costs."
-        )
-        values[marked] = 0
-    return Matrix(source, ids, ids, values)
+    def places(self, zones: Sequence[Hashable]) -> tuple[np.ndarray, np.ndarray]:
+        """Where each row and each column is among ``zones``, or -1."""
+        rows, columns = map(Index(zones).find, (self.origins, self.destinations))
+        if any(len(set(side[side >= 0])) < (side >= 0).sum() for side in (rows, columns)):
+            raise self.source.error("names one zone twice, in two spellings.")
+        return rows, columns
+
+    def unknown(self, rows: np.ndarray, columns: np.ndarray) -> list[Hashable]:
+        """The ids that have no such place."""
+        ids = zip(self.origins + self.destinations, [*rows, *columns], strict=True)
+        return distinct(id for id, place in ids if place < 0)
+
+    def spread(self, rows: np.ndarray, columns: np.ndarray, zones: int, rest: float) -> np.ndarray:
+        """The values in those places of a square matrix, which has ``rest`` in the others."""
+        square = np.full((zones, zones), rest)
+        known = np.ix_(rows >= 0, columns >= 0)
+        square[np.ix_(rows[rows >= 0], columns[columns >= 0])] = self.values[known]
+        return square
 
 
-def labelled_matrix(grid: Grid) -> Matrix:
-    """The matrix in a grid that has zone ids along its first row and column."""
+def labelled_matrix(grid: Grid, of_trips: bool = True) -> Matrix:
+    """The matrix in a grid that has zone ids along its first row and column.
+
+    Trips are finite and not negative, and a blank is 0. Other numbers are taken as they stand.
+    """
     first, *places = (
         place
         for place, name in enumerate(grid.header)
@@ -71,11 +80,13 @@ def labelled_matrix(grid: Grid) -> Matrix:
         )
     if _DESTINATIONS_FIRST.fullmatch(corner):
         grid.source.warn(f"its corner says {quoted(corner)}, but its rows were read as origins.")
-    matrix = Matrix(grid.source, origins, destinations, _trips(table, origins, destinations))
-    matrix = _without_totals(matrix)
+    matrix = Matrix(grid.source, origins, destinations, np.empty(0))
+    matrix = _without_totals(replace(matrix, values=_numbers(table, matrix, of_trips)))
+    if of_trips:
+        np.nan_to_num(matrix.values, copy=False)
     _require_distinct(grid, "row", zip(matrix.origins, grid.lines, strict=False))
     _require_distinct(grid, "column", ((id, grid.header_line) for id in matrix.destinations))
-    rows, columns = (list(map(label, ids)) for ids in (matrix.origins, matrix.destinations))
+    rows, columns = (list(map(loosely, ids)) for ids in (matrix.origins, matrix.destinations))
     if len(rows) < len(columns) and rows == columns[: len(rows)]:
         raise grid.source.error(
             f"has {len(columns):,} columns but only {len(rows):,} rows, so it is truncated. "
@@ -87,14 +98,14 @@ def labelled_matrix(grid: Grid) -> Matrix:
 def looks_like_matrix(source: Source, sheet: Sheet) -> bool:
     """Whether most of the first rows begin with an id that the header has too."""
     _, (header_line, names) = likeliest_header(source, [sheet])
-    ids = set(map(label, names))
+    ids = set(map(loosely, names))
     rows = (filterfalse(is_blank, cells) for line, cells in sheet.head if line > header_line)
-    known = [label(next(cells, "")) in ids for cells in rows]
+    known = [loosely(next(cells, "")) in ids for cells in rows]
     return 2 * sum(known) > len(known)
 
 
 def _share_ids(origins: Iterable[Hashable], destinations: Iterable[Hashable]) -> bool:
-    return bool(set(map(label, origins)) & set(map(label, destinations)) - {None})
+    return bool(set(map(loosely, origins)) & set(map(loosely, destinations)) - {None})
 
 
 def _cells(grid: Grid, places: list[int]) -> Table:
@@ -104,24 +115,23 @@ def _cells(grid: Grid, places: list[int]) -> Table:
     return replace(grid.table({}), columns={"trips": cells}, lines=lines)
 
 
-def _trips(table: Table, origins: list[Hashable], destinations: list[Hashable]) -> np.ndarray:
+def _numbers(table: Table, matrix: Matrix, of_trips: bool) -> np.ndarray:
     """A matrix's numbers, NaN where blank."""
     cells = table.columns["trips"]
     values, blank = parse(cells, table.decimal)
     unread = np.flatnonzero(np.isnan(values) & ~blank)
     blank[unread] = [str(cell).strip() in _DASHES for cell in cells[unread]]
-    bad = ~blank & ~((values >= 0) & (values < np.inf))
+    bad = ~blank & (np.isnan(values) | of_trips & ((values < 0) | np.isinf(values)))
 
     def cause(cell: int) -> str:
-        row, column = divmod(cell, len(destinations))
         why = f"{values[cell]:g}. It must be a finite number, 0 or more."
         why = table.why_unreadable(cells[cell]) if np.isnan(values[cell]) else why
-        return f"the cell from zone {origins[row]} to zone {destinations[column]} is {why}"
+        return f"the cell {matrix.pair(cell)} is {why}"
 
     table.fail(bad, cause)
-    if blank.any():
+    if of_trips and blank.any():
         table.source.note(f"cells that are blank or a dash were read as no trips: {blank.sum():,}.")
-    return np.where(bad, np.nan, values).reshape(-1, len(destinations))
+    return np.where(bad, np.nan, values).reshape(-1, len(matrix.destinations))
 
 
 def _without_totals(matrix: Matrix) -> Matrix:
@@ -137,9 +147,7 @@ def _without_totals(matrix: Matrix) -> Matrix:
         source.warn("its totals were left out, but they are not the sums of its trips.")
     elif sums:
         source.note("its totals were left out.")
-    return Matrix(
-        source, matrix.origins[:height], matrix.destinations[:width], np.nan_to_num(trips)
-    )
+    return Matrix(source, matrix.origins[:height], matrix.destinations[:width], trips)
 
 
 def _is_margin(id: Hashable) -> bool:

@@ -9,24 +9,26 @@ from typing import Any
 import numpy as np
 
 from ...errors import some
-from ..labels import Index, label, spelled
+from ..labels import Index, distinct, label, spelled
 from ..report import quoted
 from ..source import Source
+from .matrices import Matrix
 
 NO_ROUTE = 999_999  # what some programs write in a skim in place of infinity
 
 
 def read_omx(
     source: Source, matrix: str | None, lookup: str | None, zones: Sequence[Hashable] | None = None
-) -> tuple[np.ndarray, list[Hashable]]:
-    """One matrix and its zone ids. The network's ``zones`` help to tell which lookup holds them."""
+) -> Matrix:
+    """One matrix. The network's ``zones`` help to tell which lookup holds its ids."""
     h5py = source.library("h5py")
     with source.open() as file, source.decoding("an OMX file"), h5py.File(file, "r") as hdf:
         matrices, lookups = _matrices(source, hdf), _datasets(source, hdf, "lookup")
         name = _choose(source, "matrix", list(matrices), matrix)
         dataset = matrices[name]
         shape = list(dataset.shape or ())
-        if len(shape) != 2 or shape[0] != shape[1] or dataset.dtype.kind not in "iuf":
+        tied = {_axis(ids) for ids in lookups.values()} >= {0, 1}
+        if len(shape) != 2 or not (tied or shape[0] == shape[1]) or dataset.dtype.kind not in "iuf":
             raise source.error(
                 f"matrix {quoted(name)} must be square and hold numbers, but it has shape {shape} "
                 f"and type {dataset.dtype}."
@@ -37,18 +39,80 @@ def read_omx(
             raise source.error(
                 f"declares the SHAPE {declared[:4]}, but {quoted(name)} has {shape}."
             )
+        values[values == _missing_mark(source, dataset)] = np.nan
         source.note(f"OMX matrix {quoted(name)}, of {len(matrices)}, for {shape[0]:,} zones.")
-        return values, _zone_ids(source, lookups, lookup, shape[0], zones)
+        if others := [quoted(other) for other in matrices if other != name]:
+            source.note(f"matrices not used: {some(others, most=30)}.")
+        origins, destinations = _sides(source, lookups, lookup, shape, zones)
+        return Matrix(source, origins, destinations, values)
 
 
 def omx_zones(source: Source, nodes: Sequence[Hashable]) -> list[Hashable]:
     """The zone ids alone, which should be among ``nodes``."""
     h5py = source.library("h5py")
     with source.open() as file, source.decoding("an OMX file"), h5py.File(file, "r") as hdf:
-        size = next(iter(_matrices(source, hdf).values())).shape[0]
-        source.require_zones(size)
+        shape = next(iter(_matrices(source, hdf).values())).shape
+        source.require_zones(max(shape))
         lookups = _datasets(source, hdf, "lookup")
-        return _zone_ids(source, lookups, None, size, nodes if lookups else None)
+        origins, destinations = _sides(source, lookups, None, shape, nodes if lookups else None)
+        return distinct(origins + destinations)
+
+
+def omx_trips(matrix: Matrix) -> Matrix:
+    """The matrix as trips, of which a missing cell has none."""
+    source, values = matrix.source, matrix.values
+    if len(bad := np.flatnonzero((values < 0) | np.isinf(values))):
+        cells = [f"{values.flat[n]:g} {matrix.pair(n)}" for n in bad[:5]]
+        source.fail(f"has {some(cells, len(bad))}. Trips must be finite numbers, 0 or more.")
+        values.flat[bad] = 0
+    if len(missing := np.flatnonzero(np.isnan(values))):
+        source.warn(
+            f"cells that are NaN or marked as missing were read as no trips: {len(missing):,}, "
+            f"such as that {matrix.pair(missing[0])}."
+        )
+        values.flat[missing] = 0
+    if (marked := values == NO_ROUTE).any():
+        source.warn(
+            f"{marked.sum():,} cells hold {NO_ROUTE}, the mark for no route, and were read as no "
+            "trips. Check that this matrix holds trips and not costs."
+        )
+        values[marked] = 0
+    return matrix
+
+
+def _missing_mark(source: Source, dataset: Any) -> float:
+    """The value that the attribute NA gives to missing cells, as the matrix would store it."""
+    stated = np.ravel(dataset.attrs.get("NA", dataset.file.attrs.get("NA", np.nan)))
+    try:
+        return float(stated.astype(dataset.dtype if dataset.dtype.kind == "f" else float).item())
+    except (TypeError, ValueError):
+        source.warn(f"the attribute NA of {dataset.name} is not a number, and was not used.")
+        return np.nan
+
+
+def _axis(lookup: Any) -> Hashable:
+    """0 for a lookup of the rows alone, and 1 for one of the columns."""
+    return next(map(spelled, np.ravel(lookup.attrs.get("DIM", []))), None)
+
+
+def _sides(
+    source: Source,
+    lookups: dict[str, Any],
+    wanted: str | None,
+    shape: Sequence[int],
+    zones: Sequence[Hashable] | None,
+) -> list[list[Hashable]]:
+    """The ids of the rows, and of the columns."""
+    wanted = wanted and _choose(source, "lookup", list(lookups), wanted)
+    sides = []
+    for axis in 0, 1:
+        fitting = {name: ids for name, ids in lookups.items() if _axis(ids) != 1 - axis}
+        if lookups and not fitting:
+            lacking, other = ("rows", "columns")[axis], ("columns", "rows")[axis]
+            source.warn(f"has no lookup for its {lacking}, so they were given the {other}' ids.")
+        name = wanted if wanted in (fitting or lookups) else None
+        sides.append(_zone_ids(source, fitting or lookups, name, shape[axis], zones))
+    return sides
 
 
 def _matrices(source: Source, hdf: Any) -> dict[str, Any]:
@@ -117,7 +181,8 @@ def _zone_ids(
     }
     names = list(lookups)
     if wanted is None:
-        names = _plausible(vectors, zones) or names
+        tied = {name: ids for name, ids in vectors.items() if _axis(lookups[name]) is not None}
+        names = _plausible(tied, zones) or _plausible(vectors, zones) or names
     name = _choose(source, "lookup", names, wanted)
     if name not in vectors:
         raise source.error(f"lookup {quoted(name)} does not have one id for each of {size} zones.")

@@ -13,11 +13,13 @@ from ..report import quoted
 from ..tables.table import Table
 from ..tables.tntp import Tntp
 
-_WHOLE = rb"\d{1,15}+(?:\.0*+)?+"
-_AMOUNT = rb"[+-]?+(?:\d++\.?+\d*+|\.\d++)(?:[eE][+-]?+\d++)?+"
-_BLOCK = re.compile(rb"\s*+%s(?:[\s;]++%s\s*+:\s*+%s)*+[\s;]*+" % (_WHOLE, _WHOLE, _AMOUNT))
+# No group here may be possessive: Python 3.11.2 matches those wrongly.
+_WHOLE = rb"\d{1,15}+(?:\.0*+)?"
+_AMOUNT = rb"[+-]?+(?:\d++\.?+\d*+|\.\d++)(?:[eE][+-]?+\d++)?"
+_BLOCK = re.compile(rb"\s*+%s(?:[\s;]++%s\s*+:\s*+%s)*[\s;]*+" % (_WHOLE, _WHOLE, _AMOUNT))
 _NUMBERED = re.compile(rb"\s*+%s(?![^\s;])" % _WHOLE)
 _ENTRY = re.compile(rb"%s\s*+:\s*+%s(?![^\s;])|([^\s;][^;\n]*+)" % (_WHOLE, _AMOUNT))
+_LONGEST = 10**6  # bytes of a block to match at once, which takes memory for each entry
 _SPACED = bytes.maketrans(b":;", b"  ")
 
 
@@ -28,6 +30,8 @@ def tntp_trips(tntp: Tntp) -> Table:
         raise tntp.source.error(f"holds {what}. Check the order of the arguments.")
     body = re.sub("~.*", "", tntp.body) if "~" in tntp.body else tntp.body
     data = body.replace("\u00a0", " ").encode()
+    if b":" not in data:  # the collection's README gives the form "destination , flow ;"
+        data = data.replace(b",", b":")
     before, *blocks = (
         data.replace(b"ORIGIN", b"Origin").replace(b"origin", b"Origin").split(b"Origin")
     )
@@ -36,7 +40,8 @@ def tntp_trips(tntp: Tntp) -> Table:
     line, origins, entries, lines = tntp.first_line + before.count(b"\n"), [], [], []
     faults: list[tuple[int, str]] = []
     for block in blocks:
-        sound = block if _BLOCK.fullmatch(block) else _without_faults(block, line, faults)
+        whole = len(block) < _LONGEST and _BLOCK.fullmatch(block)
+        sound = block if whole else _without_faults(block, line, faults)
         colons = list(map(bytes.count, sound.split(b"\n"), repeat(b":")))
         if any(colons):
             values = np.fromstring(sound.translate(_SPACED), sep=" ")

@@ -8,29 +8,22 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import InputError, require_choice, some
+from ...errors import InputError, require_choice
 from ...network import Network
 from ..report import quoted
 from ..source import Source, file_in
 from ..staging import SUMMARY, listed
 from ..tables.classes import BY_CLASS, class_rows, listing, of_class, warn_of_no_classes
-from ..tables.columns import LINKS, TEXT, TOTALS, TRIPS
+from ..tables.columns import TEXT, TOTALS, TRIPS
 from ..tables.header import (
-    Grid,
-    find_header,
-    holds,
-    likeliest_header,
     no_such,
-    one_sheet,
     sheets_of,
-    without_totals,
 )
-from ..tables.numbers import is_blank
-from ..tables.sheet import Row, Sheet
 from ..tables.table import Table
 from ..tables.tntp import Tntp
-from .matrices import Matrix, labelled_matrix, looks_like_matrix, omx_trips
-from .omx import omx_zones, read_omx
+from .matrices import Matrix
+from .omx import omx_trips, omx_zones, read_omx
+from .tabular import require_values, tabular
 from .tntp import checked_multiplier, tntp_trips
 from .zones import Zones
 
@@ -100,7 +93,7 @@ def classes_in(source: Source, matrix: str | None) -> list[str]:
     heads = (cells[:500] for sheet in sheets_of(source) for _, cells in sheet.head)
     if not any("class" in TRIPS.match(cells) for cells in heads):  # without reading the rows
         return []
-    content = _tabular(source, sheets_of(source), matrix)
+    content = tabular(source, sheets_of(source), matrix)
     return [name for name in class_rows(content) if name] if isinstance(content, Table) else []
 
 
@@ -130,11 +123,11 @@ def _content(
     source: Source, matrix: str | None, lookup: str | None, zones: Sequence[Hashable] | None
 ) -> Table | Matrix:
     if source.format == "omx":
-        return omx_trips(source, *read_omx(source, matrix, lookup, zones))
+        return omx_trips(read_omx(source, matrix, lookup, zones))
     if lookup is not None:
         source.warn("is not an OMX file, so lookup= was not used.")
     if source.format != "tntp":
-        return _tabular(source, sheets_of(source), matrix)
+        return tabular(source, sheets_of(source), matrix)
     if matrix is not None:
         raise no_such(source, f"matrix {quoted(matrix)}", [])
     return tntp_trips(Tntp(source))
@@ -148,11 +141,11 @@ def zones_in(source: Source, nodes: Sequence[Hashable]) -> list[Hashable]:
     if source.format == "tntp":
         return _zones_of(tntp_trips(Tntp(source)))
     if source.format != "xlsx":
-        return _zones_of(_tabular(source, sheets_of(source), None))
+        return _zones_of(tabular(source, sheets_of(source), None))
     zones = []
     for sheet in sheets_of(source):
         with suppress(InputError):  # a workbook may hold much besides trips
-            zones += _zones_of(_tabular(source, [sheet], None))
+            zones += _zones_of(tabular(source, [sheet], None))
     return zones
 
 
@@ -168,66 +161,14 @@ def _in_folder(source: Source, by_class: bool = False) -> Source:
     return source.at(inside) if inside else source
 
 
-def _tabular(source: Source, sheets: list[Sheet], matrix: str | None) -> Table | Matrix:
-    """A list of trips, zone totals or a matrix. ``matrix`` names a sheet, or a list's column."""
-    if chosen := [sheet for sheet in sheets if sheet.is_called(matrix or "")]:
-        sheets, matrix = chosen, None
-    elif source.format == "xlsx" and len(sheets) > 1:
-        sheets = one_sheet(source, [s for s in sheets if _has_trips(source, s)] or sheets, "matrix")
-    if any(holds(sheet, LINKS) for sheet in sheets):
-        raise source.error("holds links, not trips. Check the order of the arguments.")
-    if found := _list_header(sheets):
-        ids = [places[0] for name, places in TRIPS.match(found[1][1]).items() if name in TEXT]
-        return _trip_list(Grid.cut(source, *found, ids=ids), matrix)
-    if matrix is not None:
-        raise no_such(source, f"matrix {quoted(matrix)}", sheets)
-    found = find_header([sheet for sheet in sheets if holds(sheet, TOTALS)], TOTALS)
-    if found and not looks_like_matrix(source, found[0]):
-        grid = Grid.cut(source, *found)
-        table = grid.named(TOTALS)
-        table.require("departures", "arrivals")
-        return without_totals(grid, table)
-    return labelled_matrix(Grid.cut(source, *likeliest_header(source, sheets), ids=[0]))
-
-
-def _has_trips(source: Source, sheet: Sheet) -> bool:
-    if holds(sheet, LINKS):
-        return False
-    return bool(_list_header([sheet])) or holds(sheet, TOTALS) or looks_like_matrix(source, sheet)
-
-
-def _list_header(sheets: list[Sheet]) -> tuple[Sheet, Row] | None:
-    found = find_header(sheets, TRIPS)
-    # The two words alone may be captions above a matrix.
-    return found if found and sum(not is_blank(name) for name in found[1][1]) > 2 else None
-
-
-def _trip_list(grid: Grid, column: str | None) -> Table:
-    chosen = {}
-    if column is not None:
-        places = [n for n, name in enumerate(grid.header) if name.lower() == str(column).lower()]
-        if len(places) != 1:
-            names = some([quoted(name) for name in grid.header], most=30)
-            raise grid.source.error(f"needs one column called {quoted(column)}. It has {names}.")
-        chosen["trips"] = places[0]
-    return without_totals(grid, grid.named(TRIPS, **chosen))
-
-
 def _from_matrix(matrix: Matrix, zones: Zones) -> np.ndarray:
-    network, values = zones.network, matrix.values
     rows, columns = zones.of_matrix(matrix)
     zones.warn_of_absent(np.intersect1d(rows, columns), "row or no column")
-    demand = np.zeros((network.num_zones, network.num_zones))
-    known = np.ix_(rows >= 0, columns >= 0)
-    demand[np.ix_(rows[rows >= 0], columns[columns >= 0])] = values[known]
-    return demand
+    return matrix.spread(rows, columns, zones.network.num_zones, 0.0)
 
 
 def _from_list(table: Table, zones: Zones) -> np.ndarray:
-    if "trips" not in table:
-        names = some([quoted(name) for name in table.unused], most=30)
-        raise table.source.error(f"has no column trips. Choose one of {names} with matrix=.")
-    table.note_unused()
+    require_values(table, "trips")
     ids, size, trips = zones.network.zone_ids, zones.network.num_zones, table.amounts("trips")
     origin, destination = zones.of_rows(table, TRIPS.keys, trips)
     known = np.flatnonzero((origin >= 0) & (destination >= 0))

@@ -46,13 +46,8 @@ class Zones:
 
     def of_matrix(self, matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:
         """The zones of a matrix's rows, and of its columns."""
-        index, sides = Index(self.network.zone_ids), (matrix.origins, matrix.destinations)
-        rows, columns = map(index.find, sides)
-        unknown = []
-        for ids, places in zip(sides, (rows, columns), strict=True):
-            if len(set(places[places >= 0])) < (places >= 0).sum():
-                raise self.source.error("names one zone twice, in two spellings.")
-            unknown += [ids[n] for n in np.flatnonzero(places < 0)]
+        rows, columns = matrix.places(self.network.zone_ids)
+        unknown = matrix.unknown(rows, columns)
         trips = matrix.values[rows < 0].sum() + matrix.values[np.ix_(rows >= 0, columns < 0)].sum()
         if (rows < 0).all():
             self.source.fail(self._are_not(unknown))
@@ -62,10 +57,10 @@ class Zones:
             self._leave_out(unknown, trips)
         return rows, columns
 
-    def warn_of_absent(self, present: np.ndarray, what: str, meaning: str = "no trips") -> None:
+    def warn_of_absent(self, present: np.ndarray, what: str) -> None:
         ids = self.network.zone_ids
         if absent := [ids[zone] for zone in np.setdiff1d(np.arange(len(ids)), present)]:
-            self.source.warn(f"has no {what} for zone {some(absent)}. That was read as {meaning}.")
+            self.source.warn(f"has no {what} for zone {some(absent)}. That was read as no trips.")
 
     @property
     def _a_zone(self) -> str:

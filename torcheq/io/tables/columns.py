@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections.abc import Container, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -146,6 +146,12 @@ TRIPS = Layout(
     },
     keys=("origin", "destination"),
     telling=("trips",),
+)
+# Any number for each pair of zones, such as a cost or a K-factor. It is read as trips are.
+PAIRS = replace(
+    TRIPS,
+    what="pairs of zones",
+    names=TRIPS.names | {"trips": "cost costs value k k_factor factor weight time travel_time"},
 )
 TOTALS = Layout(
     "zone totals",

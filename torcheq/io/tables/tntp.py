@@ -19,7 +19,9 @@ from .table import Table
 
 _LINK_ORDER = ["from_node", "to_node", "capacity", "length", "free_flow_time", "alpha", "beta"]
 _LINK_ORDER += ["free_speed", "toll", "link_type"]
-_PREAMBLE = re.compile(r"(?:[^\S\n]*+(?:[<~].*+)?(?:\n|\Z))*+")
+_BODY = re.compile(
+    r"^[^\S\n]*+[^\s<~]|\Z", re.MULTILINE
+)  # the first line that is no tag or comment
 _TAG = re.compile(r"^[^\S\n]*<([^<>\n]*)>(.*)", re.MULTILINE)
 _ORIGIN = re.compile("Origin|ORIGIN|origin")
 # In a header without tabs, the usual names of several words, and any unit, make one name.
@@ -37,9 +39,9 @@ class Tntp:
         self.source = source
         text = source.text
         end = re.search(r"<END OF METADATA>.*\n?", text[:100_000], re.IGNORECASE)
-        preamble = _PREAMBLE.match(text, end.end() if end else 0)
-        assert preamble is not None
-        self.head, self.body = text[: preamble.end()], text[preamble.end() :]
+        body = _BODY.search(text, end.end() if end else 0)
+        assert body is not None
+        self.head, self.body = text[: body.start()], text[body.start() :]
         self.first_line = self.head.count("\n") + 1
         self.tags = {" ".join(tag[1].upper().split()): tag for tag in _TAG.finditer(self.head)}
 

@@ -1,0 +1,35 @@
+from math import inf
+
+import pytest
+
+import torcheq as teq
+from tests.io.samples import omx, refusal, ring, warned, xlsx
+
+MATRIX = ",2,1\n2,0,\n1,-3.5,999999\n"
+FORMS = {
+    "matrix": MATRIX,
+    "workbook": xlsx(costs=MATRIX),
+    "list": "origin,destination,cost\n2,2,0\n1,02,-3.5\n1,1,inf\n",
+    "list with a blank": "o,d,bus minutes\n2,2,0\n2,1,\n1,2,-3.5\n1,1,inf\n",
+    "omx": omx({"m": [[0, -1], [-3.5, inf]]}, {"z": [2, 1]}, attributes=[("data/m", "NA", -1)]),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_missing_cost_is_not_a_number_until_it_is_given_one(write, form):
+    path = write("costs", FORMS[form])
+    (values, zones), told = warned(teq.read_matrix, path)
+    assert zones == (2, 1) and values.isnan().tolist() == [[False, True], [False, False]]
+    assert "from zone 2 to zone 1. They were read as NaN" in told
+    values, zones = teq.read_matrix(path, ring(), missing=7)
+    assert zones == (1, 2, 3) and values.tolist() == [[inf, -3.5, 7], [7, 0, 7], [7, 7, 7]]
+
+
+def test_pairs_that_do_not_fit_are_told(write):
+    def read(text):
+        return teq.read_matrix(write("k", "o,d,k\n" + text), ring(), missing=1)
+
+    assert "zone 9 is not a zone of the network" in warned(read, "1,2,3\n9,1,2\n")[1]
+    assert "has none of the network's zones" in refusal(read, "8,9,2\n")
+    assert "line 3: the pair from zone 1 to zone 2 is also" in refusal(read, "1,2,3\n1,2,4\n")
+    assert "line 2: k is 'x'" in refusal(read, "1,2,x\n")
