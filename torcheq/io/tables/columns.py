@@ -14,6 +14,8 @@ TEXT = frozenset(
     {"from_node", "to_node", "link_id", "link_type", "allowed_uses", "directed", "two_way"}
     | {"origin", "destination", "zone", "node", "node_type", "is_centroid", "one_way"}
     | {"long_length", "speed", "use_group", "uses", "class", "direction", "screenline"}
+    | {"name", "geometry", "geometry_id", "facility_type", "modes", "link_direction", "crs"}
+    | {"nodes", "allowed_uses_ab", "allowed_uses_ba", "link_type_ab", "link_type_ba"}
 )
 _BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 _UNIT_SUFFIX = re.compile(

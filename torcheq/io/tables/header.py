@@ -100,11 +100,18 @@ class Grid:
 
 def read_table(source: Source, layout: Layout, sheet: str | None = None) -> Table:
     """The table in a CSV, xlsx or Parquet file."""
+    return table_in(read_grid(source, layout, sheet), layout)
+
+
+def read_grid(source: Source, layout: Layout, sheet: str | None = None) -> Grid:
     sheets = _sheets_named(source, sheet)
     if source.format == "xlsx" and len(sheets) > 1:
         sheets = one_sheet(source, [s for s in sheets if holds(s, layout)] or sheets, "sheet")
     found = find_header(sheets, layout) or likeliest_header(source, sheets)
-    grid = Grid.cut(source, *found)
+    return Grid.cut(source, *found)
+
+
+def table_in(grid: Grid, layout: Layout) -> Table:
     table = grid.named(layout)
     table.require(*layout.keys)
     return without_totals(grid, table)

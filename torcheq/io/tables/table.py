@@ -36,6 +36,7 @@ class Table:
         separator: between cells, if the file is text.
         known_decimal: the decimal mark, if the numbers were read with it already.
         verbatim: the cells are Python objects, so ids stay as they are, and NaN is no blank.
+        shared_lines: a line may have given two rows, as that of a two-way link does.
     """
 
     source: Source
@@ -47,6 +48,7 @@ class Table:
     separator: str | None = None
     known_decimal: str | None = None
     verbatim: bool = False
+    shared_lines: bool = False
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -82,8 +84,10 @@ class Table:
         return f"{self.word}{'s' * (len(lines) > 1)} {spans(lines)}"
 
     def fail(self, bad: np.ndarray, cause: Callable[[int], str]) -> None:
-        """Report an error for each row in the mask ``bad``."""
+        """Report an error for each line with a row in the mask ``bad``."""
         if len(rows := np.flatnonzero(bad)):
+            if self.shared_lines:
+                rows = rows[np.unique(self.lines[rows], return_index=True)[1]]
             messages = (
                 f"{self.source.path}, {self.word} {self.lines[r]}: {cause(r)}"
                 for r in rows.tolist()
