@@ -34,12 +34,12 @@ def test_removing_a_numbered_row_mismatches_no_other(gone):
 def test_own_ids_are_followed_through_reordering_and_rerouting():
     base = solved(ROWS, link_ids=(10, 20, 30, 40))
     scheme = solved([ROWS[2], (1, 2, 9, 10), ROWS[0], ROWS[3]], link_ids=("30", "20", "10", "new"))
-    links, _, match = teq.compare(base, scheme)
+    links, _, match = teq.compare(base, scheme, match="id")
     assert match == "id"
     assert links["status"].tolist() == ["kept", "kept", "kept", "added", "removed"]
     assert links["flow_base"].tolist() == [*base.flows[[2, 1, 0]].tolist(), 0, base.flows[3]]
     assert links["time_change"].isna().tolist() == [False, False, False, True, True]
-    assert (teq.compare(base, scheme, match="nodes").links["status"] == "added").sum() == 1
+    assert (teq.compare(base, scheme).links["status"] == "added").sum() == 1
 
 
 def test_ids_from_one_upwards_count_once_the_scheme_shows_a_gap():

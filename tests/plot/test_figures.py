@@ -1,4 +1,5 @@
 import io
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -6,6 +7,7 @@ import torch
 
 import torcheq as teq
 from tests.support import braess, build, trips
+from torcheq.network.features import Features
 
 matplotlib = pytest.importorskip("matplotlib")
 
@@ -59,6 +61,46 @@ def test_the_difference_map_shows_a_removed_link_with_eithers_coordinates(points
     assert ends[blue > red].tolist() == [[[0, 0], [20, 0]]]
     assert widths == pytest.approx(widths[0], rel=1e-3)
     assert ">removed<" in svg(figure)
+
+
+def test_bands_follow_a_links_shape(result):
+    bend = np.array([[0, 0], [0, 10], [10, 10.0]])
+    features = Features(points=bend, first_point=np.array([0, 3, 3, 3, 3, 3]))
+    bent = replace(result, network=replace(result.network, _features=features))
+    ends, _ = bands(teq.plot.flow_map(bent, [1, 0, 0, 0, 0]))
+    assert ends.tolist() == [bend[:2].tolist(), bend[1:].tolist()]
+
+
+def test_the_legend_has_the_widths_of_the_bands(result):
+    figure = teq.plot.flow_map(result, [400, 0, 0, 0, 0])
+    (legend,) = figure.axes[0].artists
+    _, *parts = legend.get_child().get_children()
+    assert [label.get_text().strip() for label in parts[1::2]] == ["100", "200", "400"]
+    heights = [sample.get_children()[0].get_height() for sample in parts[::2]]
+    assert heights == pytest.approx(bands(figure)[1] * [0.25, 0.5, 1])
+
+
+def test_a_map_zooms_to_a_box_or_on_the_links_that_it_marks(result):
+    figure = teq.plot.flow_map(result, zoom=(12, 1, 18, 9))
+    assert (figure.axes[0].get_xlim(), figure.axes[0].get_ylim()) == ((12, 18), (1, 9))
+    assert bands(figure)[0].tolist() == [[[10, 10], [20, 0]]]
+    (ax,) = teq.plot.flow_map(result, mark=["$x$", "<b>"], zoom=2).axes[:1]
+    assert (ax.get_xlim(), ax.get_ylim()) == ((5, 15), (0, 10))
+    marked = [line.tolist() for line in ax.collections[-1].get_segments()]
+    assert marked == [[[0, 0], [10, 10]], [[10, 10], [20, 0]]]
+    for zoom, message in ((0, "above 0"), ((1, 2, 3), "corners"), ((30, 0, 40, 5), "outside")):
+        with pytest.raises(teq.InputError, match=message):
+            teq.plot.flow_map(result, zoom=zoom)
+
+
+def test_the_error_map_tells_too_much_flow_from_too_little(result):
+    high = replace(result, flows=100 * result.flows)
+    discs = teq.plot.error_map(high, [100, np.nan, 300, np.nan, 400]).axes[0].collections[-1]
+    assert discs.get_offsets().round().tolist() == [[5, 5], [15, 5], [15, -5]]
+    colours = [matplotlib.colors.to_hex(colour) for colour in discs.get_facecolor()]
+    assert colours == ["#d1495b", "#2b6cb0", "#6b7785"]
+    areas = discs.get_sizes()
+    assert areas[0] / areas[1] == pytest.approx(3)  # 300 and 100 off, about a mean of 250
 
 
 def test_the_charts_show_the_results_numbers_and_labels_as_text(result):

@@ -62,39 +62,39 @@ def label_links(network: Network) -> pd.DataFrame:
     return pd.DataFrame({"link_id": list(network.link_ids), "from_node": tails, "to_node": heads})
 
 
+def link_attributes(network: Network) -> pd.DataFrame:
+    """What the input says of each link: its type and name, if it has them, and its main fields."""
+    labels = {"link_type": network.link_type, "name": network._features.names}
+    fields = ("length", "capacity", "free_flow_time", "toll")
+    columns = {name: list(values) for name, values in labels.items() if values is not None}
+    return pd.DataFrame(columns | {name: array(getattr(network, name)) for name in fields})
+
+
+def road_types(labels: Sequence[Hashable]) -> tuple[np.ndarray, list[str]]:
+    """Each link's type as a place in a sorted list of the types' names, and that list."""
+    texts = ["none" if label is None or label != label else str(label) for label in labels]
+    names = sorted(set(texts), key=lambda text: text.zfill(20) if text.isdecimal() else text)
+    return pd.Index(names).get_indexer(texts), names
+
+
 def volume_capacity(result: Equilibrium) -> Tensor:
     """Flow, with the background, over capacity. It is 0 on a link that has no capacity."""
     return (result.flows + result.network.background) / usable_capacity(result.network)
 
 
 def traffic_totals(result: Equilibrium, user_class: str | None = None) -> dict[str, float]:
-    """Sums over the network: in one class's vehicles, or over all in passenger cars."""
+    """Sums over the network, in one class's vehicles.
+
+    Over all classes, time and distance are in passenger cars, but a vehicle pays its toll once.
+    """
     part, network = part_of(result, user_class), result.network
     per_link = {"time": result.times, "distance": network.length, "toll": network.toll}
     sums = {f"total_{name}": array(part.flows) @ array(x) for name, x in per_link.items()}
+    if user_class is None and result.classes:
+        sums["total_toll"] = sum(traffic_totals(result, c)["total_toll"] for c in result.classes)
     return {name: float(x) for name, x in {"trips": array(part.demand).sum(), **sums}.items()}
 
 
 def geh(flows: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """The GEH statistic. Below 5 is the usual mark of a good fit, for hourly flows."""
     return abs(flows - counts) / np.sqrt(np.maximum((flows + counts) / 2, 1e-300))
-
-
-def require_coordinates(network: Network, purpose: str) -> None:
-    if not has_coordinates(network):
-        raise InputError(
-            f"{purpose} needs node coordinates, and this network has none. "
-            'Name a file of nodes with nodes="FILE".'
-        )
-
-
-def has_coordinates(network: Network) -> bool:
-    return bool(np.isfinite(link_lines(network)).all((1, 2)).any())
-
-
-def link_lines(network: Network) -> np.ndarray:
-    """Where each link starts and ends, NaN where unknown, ``[links, 2, 2]``."""
-    if network.coordinates is None:
-        return np.full((network.num_links, 2, 2), np.nan)
-    points = array(network.coordinates)
-    return np.stack([points[end.cpu().numpy()] for end in (network.tail, network.head)], axis=1)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,13 +15,17 @@ from ..errors import ConvergenceError, InputError
 from ..extras import require_extra
 from ..io.staging import listed
 from .console import STOPPED_SHORT, warn, writing
+from .figures import count_figures as count_figures
+from .figures import parse_zoom, require_view, result_figures
 from .study import Study
 
 if TYPE_CHECKING:
     import pandas as pd
     from torch import Tensor
 
-    Counts = Mapping[str | None, Tensor]  # by class, and under None those of all traffic
+    from ..analysis.sites import Sites
+
+    Counts = Mapping[str | None, Tensor | Sites]  # by class, and under None those of all traffic
 
 MARKED = "The results are written, and marked as not converged."
 
@@ -34,6 +37,7 @@ class Outputs:
     out: Path
     omx: bool = False
     geojson: bool = False
+    gpkg: bool = False
     tntp: bool = False
     xlsx: bool = False
     skims: bool = False
@@ -41,6 +45,7 @@ class Outputs:
     sensitivity: bool = False
     counts: Path | None = None
     plot: bool = False
+    zoom: str | None = None
     routes: bool = True
     strict: bool = True
     quiet: bool = False
@@ -58,7 +63,7 @@ class Outputs:
         """The arguments of :meth:`finish` that can be known, and refused, before the solve."""
         counts = study.counts(self.counts, fitted) if self.counts else {}
         self.check(study)
-        return {"counts": counts, "links": self._selected(study, options)}
+        return {"counts": counts, "links": self._selected(study, options), "inputs": study.inputs}
 
     def check(self, study: Study) -> None:
         """Refuse outputs that cannot be made, or that would replace an input."""
@@ -71,7 +76,11 @@ class Outputs:
             require_derivatives(study.network)
         if self.plot:
             require_extra("matplotlib", "--plot")
+        if (zoom := parse_zoom(self.zoom, self.plot)) is not None:
+            require_view(study.network, zoom)
         names = ["links.csv", "demand.csv", *listed(self.out, SUMMARY)]
+        names += ["links.geojson"] * self.geojson + ["links.gpkg"] * self.gpkg
+        names += ["validation.csv", "count_sites.csv"] * bool(self.counts)
         names += ["demand.omx"] * self.omx + ["flows.tntp"] * self.tntp
         names += ["tables.xlsx"] * self.xlsx + ["demand_by_class.csv"] * bool(study.classes)
         written = {(self.out / name).resolve() for name in names}
@@ -86,18 +95,34 @@ class Outputs:
         *,
         counts: Counts | None = None,
         links: Sequence[Hashable] = (),
+        inputs: Mapping[str, Path] | None = None,
         files: Mapping[str, Any] | None = None,
         summary: Mapping[str, Any] | None = None,
     ) -> None:
         """Write a result, with a command's own ``files`` and ``summary``, and report on it."""
+        from ..analysis.sites import Sites
+        from ..analysis.validation import validation
         from ..io.results import result_files, result_summary
         from ..io.staging import SUMMARY
         from ..io.workbook import with_workbook
         from ..io.writers import write_folder
-        from .report import describe, warn_of_gridlock
+        from .report import describe, describe_validation, warn_of_gridlock
 
-        counts, files = counts or {}, dict(files or {})
-        columns = {"count" if name is None else f"count_{name}": x for name, x in counts.items()}
+        sites = {name: Sites.of(own) for name, own in (counts or {}).items()}
+        paths = {role: path.absolute() for role, path in (inputs or {}).items()}
+        files, summary = dict(files or {}), {"inputs": paths, **(summary or {})}
+        columns: dict[str, Any] = {
+            "count" if name is None else f"count_{name}": own.by_link(result.network.num_links)
+            for name, own in sites.items()
+        }
+        sites, sections = {name: own for name, own in sites.items() if len(own)}, []
+        if sites:
+            files["count_sites.csv"], fit = validation(result, sites)
+            files["validation.csv"] = fit
+            summary["validation"] = (
+                fit[fit["by"] == "all"].drop(columns=["by", "group"]).to_dict("records")
+            )
+            sections.append(describe_validation(fit))
         missed = [f"{shortfall} {MARKED}"] if shortfall else []
         if self.sensitivity:
             try:
@@ -107,14 +132,15 @@ class Outputs:
         if links:
             files["select_link.csv"] = _select(result, links, columns)
         if self.plot:
-            files = _figures(result, counts, {x: columns[f"select_{x}"] for x in links}) | files
+            selected = [([x], columns[f"select_{x}"]) for x in links]
+            files = result_figures(result, sites, selected, parse_zoom(self.zoom, True)) | files
         # Skims may compile kernels, so they come before the writing, where Ctrl-C must wait.
         files = result_files(result, self._formats, self.skims, self.routes, columns) | files
         files = with_workbook(files, self._formats)
         with writing(self.out):
-            write_folder(self.out, files, SUMMARY, result_summary(result) | dict(summary or {}))
+            write_folder(self.out, files, SUMMARY, result_summary(result) | summary)
         if not self.quiet:
-            click.echo(describe(result, self.out))
+            click.echo(describe(result, self.out, *sections))
         warn_of_gridlock(result)
         for message in missed:
             warn(message)
@@ -123,7 +149,7 @@ class Outputs:
 
     @property
     def _formats(self) -> list[str]:
-        return [name for name in ("omx", "geojson", "tntp", "xlsx") if getattr(self, name)]
+        return [name for name in ("omx", "geojson", "gpkg", "tntp", "xlsx") if getattr(self, name)]
 
     def _selected(self, study: Study, options: Mapping[str, Any]) -> list[Hashable]:
         """The ids of the links to trace, if the solve will find routes to trace them by."""
@@ -158,41 +184,6 @@ def _sensitivities(result: teq.Equilibrium) -> dict[str, Any]:
         raise ConvergenceError("They need a converged result.")
     table, known = teq.sensitivity(result), result.to_frame()
     return {name: table[name] for name in table if name not in known}
-
-
-def _figures(
-    result: teq.Equilibrium, counts: Counts, selected: Mapping[Hashable, Tensor]
-) -> dict[str, Any]:
-    from ..analysis.measures import has_coordinates
-
-    figures = {
-        "convergence.png": teq.plot.convergence(result),
-        "trip_costs.png": teq.plot.trip_costs(result),
-        **count_figures("counts", result, counts),
-    }
-    if has_coordinates(result.network):
-        figures["map.png"] = teq.plot.flow_map(result)
-        for number, (link, flows) in enumerate(selected.items(), 1):  # an id may not suit a name
-            title = f"The trips that use link {link}"
-            figures[f"select_link_{number}.png"] = teq.plot.flow_map(result, flows, title=title)
-    else:
-        warn("No map was drawn, since the nodes have no coordinates. Give them with --nodes.")
-    return figures
-
-
-def count_figures(stem: str, result: teq.Equilibrium, counts: Counts) -> dict[str, Any]:
-    """Flows against counts: a figure for all traffic, and one for each counted class."""
-    figures = {}
-    for number, name in enumerate([None, *result.classes]):  # a class's name may not suit a file
-        if name not in counts or counts[name].isnan().all():
-            continue
-        if name is None:
-            figures[f"{stem}.png"] = teq.plot.counts(result, counts[name])
-        else:
-            own = dataclasses.replace(result, flows=result.classes[name].flows)
-            figures[f"{stem}_class_{number}.png"] = figure = teq.plot.counts(own, counts[name])
-            figure.axes[0].xaxis.label.set(text=f"count of {name}", parse_math=False)
-    return figures
 
 
 def _select(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import textwrap
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from ..analysis.compare import Comparison
@@ -17,7 +18,7 @@ SHOWN = 5  # links in a printed table
 GRIDLOCK = 100  # times the free-flow time, which no real traffic takes
 
 
-def describe(result: Equilibrium, folder: Path) -> str:
+def describe(result: Equilibrium, folder: Path, *sections: str) -> str:
     network, links = result.network, result.to_frame().iloc[:, :7]
     status = "Converged" if result.converged else "NOT converged"
     residual = f", residual {result.residual:.1e}" if result.residual else ""
@@ -32,6 +33,7 @@ def describe(result: Equilibrium, folder: Path) -> str:
             f"Objective {float(result.objective):,.6f}.",
             table(pd.DataFrame(totals, rows), index=True),
             "The fullest links:\n" + table(links.nlargest(SHOWN, "volume_capacity")),
+            *sections,
             wrote(folder, SUMMARY),
         ]
     )
@@ -57,6 +59,26 @@ def describe_counts(links: pd.DataFrame) -> str:
             row[f"RMSE {stage}"] = ((own[f"flow_{stage}"] - own["count"]) ** 2).mean() ** 0.5
             row[f"mean GEH {stage}"] = own[f"geh_{stage}"].mean()
     return table(pd.DataFrame.from_dict(rows, orient="index"), index=True)
+
+
+def describe_validation(fit: pd.DataFrame) -> str:
+    """The table of ``validation.csv``, in short."""
+    kinds = {"all": "", "screenline": "screenline ", "link_type": "type ", "volume": "count "}
+    shown = fit[["sites", "count", "flow"]].assign(
+        **{
+            "model/count": fit["model_over_count"],
+            "%RMSE": fit["percent_rmse"],
+            "R2": fit["r_squared"],
+            "mean GEH": fit["mean_geh"],
+            "GEH<5": fit["geh_below_5"].map("{:.0%}".format),
+        }
+    )
+    shown.index = [f"{kinds[by]}{group}" for by, group in zip(fit["by"], fit["group"], strict=True)]
+    classes = fit["class"].to_numpy() if "class" in fit else [""] * len(fit)
+    return "\n\n".join(
+        f"Against the counts{f' of {name}' if name else ''}:\n{table(own, index=True)}"
+        for name, own in shown.groupby(np.asarray(classes), sort=False)
+    )
 
 
 def describe_changes(comparison: Comparison) -> str:

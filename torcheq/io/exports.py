@@ -1,4 +1,4 @@
-"""The formats that other tools open: OMX, GeoJSON and TNTP."""
+"""The formats that other tools open: OMX and TNTP."""
 
 from __future__ import annotations
 
@@ -11,10 +11,8 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from ..analysis.measures import array, link_lines
-from ..network import Network
+from ..analysis.measures import array
 from ..version import __version__
-from .writers import write_json
 
 
 def write_omx(matrices: Mapping[str, Tensor], zone_ids: Sequence[Hashable], file: BinaryIO) -> None:
@@ -39,22 +37,6 @@ def _lookup(ids: Sequence[Any]) -> np.ndarray:
         if largest < 2**63:
             return np.array(ids, dtype=np.int32 if largest < 2**31 else np.int64)
     return np.array([str(zone).encode() for zone in ids])
-
-
-def write_geojson(links: pd.DataFrame, network: Network, file: BinaryIO) -> None:
-    """One straight line for each link, with no geometry where an end has no coordinates."""
-    lines = link_lines(network)
-    features = [
-        {
-            "type": "Feature",
-            "geometry": {"type": "LineString", "coordinates": line} if known else None,
-            "properties": row,
-        }
-        for line, known, row in zip(
-            lines, np.isfinite(lines).all((1, 2)), links.to_dict("records"), strict=True
-        )
-    ]
-    write_json({"type": "FeatureCollection", "features": features}, file, indent=None)
 
 
 def write_tntp(links: pd.DataFrame, file: BinaryIO) -> None:

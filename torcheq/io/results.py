@@ -16,12 +16,13 @@ from torch import Tensor
 from ..analysis.measures import (
     array,
     label_links,
-    require_coordinates,
+    link_attributes,
     require_single,
     traffic_totals,
     volume_capacity,
 )
 from ..analysis.route_skims import route_skims
+from ..analysis.shapes import link_shapes, require_coordinates
 from ..equilibrium import ClassResult, Equilibrium
 from ..errors import InputError, require_choice
 from ..extras import require_extra
@@ -30,11 +31,12 @@ from ..linalg import spent
 from ..network import Network
 from . import exports
 from .archive import ARCHIVE, write_archive
+from .layers import LAYERS, layer_files, require_libraries
 from .staging import SUMMARY
 from .workbook import with_workbook
 from .writers import write_folder
 
-FORMATS = ("omx", "geojson", "tntp", "xlsx")
+FORMATS = ("omx", *LAYERS, "tntp", "xlsx")
 
 
 def save_result(
@@ -51,7 +53,7 @@ def save_result(
     """Write a result's files to ``folder``: all of them, or on failure none.
 
     Args:
-        formats: any of ``"omx"``, ``"geojson"``, ``"tntp"`` and ``"xlsx"``, besides CSV.
+        formats: any of ``"omx"``, ``"geojson"``, ``"gpkg"``, ``"tntp"`` and ``"xlsx"``.
         skims: also write time, distance and toll along the chosen routes, for all pairs.
         routes: keep the routes, which a warm start and select-link analysis use.
         columns: more columns for ``links.csv``, each with one value per link.
@@ -69,9 +71,9 @@ def result_files(
 ) -> dict[str, Any]:
     """What ``write_folder`` is to put in each file. The arguments are :func:`save_result`'s."""
     require_single(result)
-    require_formats(formats, result.network)
-    links = _with_columns(link_table(result), columns, result.network.link_ids)
-    zones = result.network.zone_ids
+    network, zones = result.network, result.network.zone_ids
+    require_formats(formats, network)
+    links = _with_columns(link_table(result), columns, network.link_ids)
     matrices = _skim_matrices(result, skims)
     contents: dict[str, Any] = {
         "links.csv": links,
@@ -88,8 +90,10 @@ def result_files(
         trips = {f"trips{suffix}": part.demand for suffix, part in _parts(result).items()}
         contents["demand.omx"] = partial(exports.write_omx, {"trips": result.demand} | trips, zones)
         contents["skims.omx"] = partial(exports.write_omx, matrices, zones)
-    if "geojson" in formats:
-        contents["links.geojson"] = partial(exports.write_geojson, links, result.network)
+    if not set(formats).isdisjoint(LAYERS):
+        own = link_attributes(network).drop(columns=links.columns, errors="ignore")
+        shapes, crs = link_shapes(network), network._features.crs
+        contents |= layer_files("links", links.join(own), shapes, crs, formats)
     if "tntp" in formats:
         contents["flows.tntp"] = partial(exports.write_tntp, links)
     return contents
@@ -103,8 +107,9 @@ def require_formats(formats: Collection[str], network: Network) -> None:
         require_extra("h5py", "Writing OMX")
     if "xlsx" in formats:
         require_extra("openpyxl", "Writing a workbook")
-    if "geojson" in formats:
-        require_coordinates(network, "GeoJSON")
+    require_libraries(formats)
+    if not set(formats).isdisjoint(LAYERS):
+        require_coordinates(network, "A layer for a GIS")
 
 
 def link_table(result: Equilibrium) -> pd.DataFrame:
@@ -177,5 +182,19 @@ def result_summary(result: Equilibrium) -> dict[str, Any]:
         **traffic_totals(result),
         "dropped_trips": result.dropped,
         "classes": classes,
+        "units": units(result),
         "settings": result.settings,
+    }
+
+
+def units(result: Equilibrium) -> dict[str, str | None]:
+    """The units of a result's numbers, with None for one that the input did not state."""
+    features = result.network._features
+    return {
+        "time": features.time_unit,
+        "cost": features.time_unit,
+        "length": features.length_unit,
+        "flow": "passenger cars" if result.classes else "vehicles",
+        "trips": "vehicles",
+        "coordinates": features.crs,
     }

@@ -7,9 +7,9 @@ from ..extras import require_extra
 
 if TYPE_CHECKING:
     from .charts import convergence, counts, trip_costs
-    from .maps import difference_map, flow_map
+    from .maps import difference_map, error_map, flow_map
 
-__all__ = ["convergence", "counts", "difference_map", "flow_map", "trip_costs"]
+__all__ = ["convergence", "counts", "difference_map", "error_map", "flow_map", "trip_costs"]
 
 
 def __getattr__(name: str) -> Any:

@@ -6,12 +6,15 @@ from collections.abc import Mapping
 from itertools import cycle
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from ..analysis.measures import array, geh, require_single, shaped_like
+from ..analysis.measures import array, require_single, shaped_like
+from ..analysis.sites import Sites
+from ..analysis.validation import site_table, statistics
 from ..equilibrium import ClassResult, Equilibrium
 from ..errors import InputError, require_choice
 from .style import (
@@ -99,22 +102,17 @@ def counts(result: Equilibrium, counts: Tensor, *, ax: Axes | None = None) -> Fi
 
     The figure gives the RMSE and GEH, and names the links that fit worst.
     """
-    require_single(result)
-    counted = array(shaped_like("counts", counts, result.flows, result.network.link_ids))
-    links = np.flatnonzero(np.isfinite(counted))
-    if not len(links):
-        raise InputError("No link has a count.")
-    counted, flows = counted[links], array(result.flows)[links]
-    errors = geh(flows, counted)
+    table = counted(result, counts)[1]
+    seen, flows, errors = (table[name].to_numpy() for name in ("count", "flow", "geh"))
     figure, ax = canvas(ax, (5.4, 5.6))
-    top = 1.06 * max(counted.max(), flows.max()) or 1.0
+    top = 1.06 * max(seen.max(), flows.max()) or 1.0
     level = np.linspace(0, top, 200)
     middle, spread = level + 6.25, 2.5 * np.sqrt(4 * level + 6.25)  # the flows with a GEH of 5
     band = ax.fill_between(level, middle - spread, middle + spread, color=FAINT, lw=0)
     ax.plot(level, level, color=MUTED, lw=0.8)
-    ax.scatter(counted, flows, s=20, c=np.where(errors < 5, BLUE, RED), alpha=0.8, lw=0)
+    ax.scatter(seen, flows, s=20, c=np.where(errors < 5, BLUE, RED), alpha=0.8, lw=0)
     for worst in [place for place in np.argsort(-errors)[:3] if errors[place] >= 5]:
-        name, point = str(result.network.link_ids[links[worst]]), (counted[worst], flows[worst])
+        name, point = str(table["link_id"].iloc[worst]), (seen[worst], flows[worst])
         shift, side = (-4, "right") if point[1] > point[0] else (4, "left")  # off the diagonal
         style: dict = {"color": INK, "size": 8, "ha": side, "va": "center", "parse_math": False}
         ax.annotate(name, point, (shift, 0), textcoords="offset points", **style)
@@ -123,10 +121,25 @@ def counts(result: Equilibrium, counts: Tensor, *, ax: Axes | None = None) -> Fi
     ax.yaxis.set_major_formatter(THOUSANDS)
     legend(ax, [(band, "GEH below 5")], loc="lower right")
     label_axes(ax, "count", "modelled flow")
-    rmse, close = np.sqrt(np.mean((flows - counted) ** 2)), np.mean(errors < 5)
-    note = f"{len(links):,} counts. RMSE {rmse:,.1f}, and {close:.0%} have a GEH below 5."
-    headline(ax, "Counts against flows", note)
+    headline(ax, "Counts against flows", fit_in_words(table))
     return figure
+
+
+def counted(result: Equilibrium, counts: Tensor | Sites) -> tuple[Sites, pd.DataFrame]:
+    """The sites of a figure's counts, and their table."""
+    require_single(result)
+    if not isinstance(counts, Sites):
+        values = shaped_like("counts", counts, result.flows, result.network.link_ids)
+        counts = Sites.of(values.where(values.isfinite(), np.nan))
+    if not len(counts):
+        raise InputError("No link has a count.")
+    return counts, site_table(result, counts)
+
+
+def fit_in_words(sites: pd.DataFrame) -> str:
+    fit = statistics(sites["flow"].to_numpy(), sites["count"].to_numpy())
+    close = f"{fit['geh_below_5']:.0%} have a GEH below 5"
+    return f"{len(sites):,} counts. RMSE {fit['rmse']:,.1f}, and {close}."
 
 
 def _priced(trips: Tensor, skims: Tensor) -> tuple[np.ndarray, np.ndarray]:

@@ -27,8 +27,12 @@ def canvas(ax: Axes | None, size: tuple[float, float] = (6.4, 4.0)) -> tuple[Fig
     return figure, ax
 
 
-def headline(ax: Axes, title: str, note: str) -> None:
+def retitle(ax: Axes, title: str) -> None:
     ax.set_title(title, loc="left", color=INK, size=13, weight="bold", pad=22, parse_math=False)
+
+
+def headline(ax: Axes, title: str, note: str) -> None:
+    retitle(ax, title)
     place: dict[str, Any] = {"xycoords": "axes fraction", "textcoords": "offset points"}
     ax.annotate(note, (0, 1), (0, 8), color=MUTED, fontsize=9, parse_math=False, **place)
 
@@ -49,3 +53,7 @@ def legend(ax: Axes, entries: Sequence[tuple[Artist, str]], **how: Any) -> None:
     box = ax.legend(handles, [" "] * len(entries), frameon=False, fontsize=9, **how)
     for text, (_, label) in zip(box.get_texts(), entries, strict=True):
         text.set(text=label, parse_math=False, color=INK)
+
+
+def amount(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"

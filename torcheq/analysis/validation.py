@@ -1,0 +1,95 @@
+"""How well a result's flows match counts."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..equilibrium import Equilibrium
+from .measures import array, geh, label_links, part_of, road_types
+from .sites import Sites
+
+# The lower edges of the volume bands: 0, 100, 250, 500, 1,000, 2,500, ...
+BANDS = np.array([0, *np.outer(10 ** np.arange(2, 7), [1, 2.5, 5]).ravel()])
+
+
+def validation(
+    result: Equilibrium, counts: Mapping[str | None, Sites]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A table of the sites, and one of the fit of each group of them.
+
+    ``counts`` are by class, and under None those of all traffic. Where a class is counted, both
+    tables begin with a column ``class``, which is blank for all traffic.
+    """
+    places, fits = {}, {}
+    for name, sites in counts.items():
+        places[name or ""] = table = site_table(result, sites, name)
+        count, flow = table["count"].to_numpy(), table["flow"].to_numpy()
+        rows = [
+            {"by": by, "group": group} | statistics(flow[among], count[among])
+            for by, group, among in _groups(result, sites)
+        ]
+        fits[name or ""] = pd.DataFrame(rows)
+    by_class = any(counts)
+    site_rows, fit_rows = (
+        pd.concat(tables, names=["class"]).reset_index(level=0, drop=not by_class)
+        for tables in (places, fits)
+    )
+    return site_rows.reset_index(drop=True), fit_rows.reset_index(drop=True)
+
+
+def site_table(result: Equilibrium, sites: Sites, user_class: str | None = None) -> pd.DataFrame:
+    """Each site's count and modelled flow. A two-way site names its other link."""
+    network, (links, others) = result.network, sites.links.T
+    flow = array(sites.modelled(part_of(result, user_class).flows))
+    table = label_links(network).iloc[links].reset_index(drop=True)
+    if sites.two_way.any():
+        table["reverse_link_id"] = _labels(network.link_ids[k] if k >= 0 else None for k in others)
+    if network.link_type is not None:
+        table["link_type"] = _labels(network.link_type[k] for k in links)
+    if any(sites.screenlines):
+        table["screenline"] = [", ".join(map(str, own)) for own in sites.screenlines]
+    count = sites.counts
+    return table.assign(count=count, flow=flow, error=flow - count, geh=geh(flow, count))
+
+
+def statistics(flows: np.ndarray, counts: np.ndarray) -> dict[str, float]:
+    """The usual measures of fit. One that the counts leave undefined is NaN.
+
+    R² is the squared correlation, and %RMSE is the RMSE over the mean count.
+    """
+    errors, total = geh(flows, counts), counts.sum() or np.nan
+    rmse = np.sqrt(np.mean((flows - counts) ** 2))
+    varied = np.ptp(flows) > 0 and np.ptp(counts) > 0
+    return {
+        "sites": len(counts),
+        "count": counts.sum(),
+        "flow": flows.sum(),
+        "model_over_count": flows.sum() / total,
+        "rmse": rmse,
+        "percent_rmse": 100 * rmse * len(counts) / total,
+        "r_squared": np.corrcoef(flows, counts)[0, 1] ** 2 if varied else np.nan,
+        "mean_geh": errors.mean(),
+        "geh_below_5": np.mean(errors < 5),
+        "geh_of_total": float(geh(flows.sum(), counts.sum())),
+    }
+
+
+def _groups(result: Equilibrium, sites: Sites) -> Iterator[tuple[str, Any, np.ndarray]]:
+    """What each group is grouped by, its name, and the mask of its sites."""
+    yield "all", "all", np.ones(len(sites), bool)
+    for line in dict.fromkeys(line for own in sites.screenlines for line in own):
+        yield "screenline", line, np.array([line in own for own in sites.screenlines])
+    if (types := result.network.link_type) is not None:
+        codes, kinds = road_types([types[link] for link in sites.links[:, 0]])
+        for code, kind in enumerate(kinds):
+            yield "link_type", kind, codes == code
+    bands = np.searchsorted(BANDS, sites.counts, side="right").clip(min=1) - 1
+    for band in np.unique(bands):
+        upper = f"to {BANDS[band + 1]:.0f}" if band + 1 < len(BANDS) else "or more"
+        yield "volume", f"{BANDS[band]:.0f} {upper}", bands == band
+
+
+def _labels(values: Any) -> pd.Series:
+    return pd.Series([*values], dtype=object)
