@@ -1,14 +1,18 @@
 """Which links of a scheme's network are those of its base."""
 
+from __future__ import annotations
+
 from collections import defaultdict, deque
 from collections.abc import Hashable, Iterable, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import require_choice
-from .network import Network
+
+if TYPE_CHECKING:
+    from .network import Network
 
 Places = NDArray[np.int64]
 
@@ -59,7 +63,7 @@ class _Labels(NamedTuple):
     ends: list[tuple[str, str]]
 
     @classmethod
-    def of(cls, network: Network) -> "_Labels":
+    def of(cls, network: Network) -> _Labels:
         nodes = _as_text(network.node_ids)
         ends = zip(network.tail.tolist(), network.head.tolist(), strict=True)
         return cls(_as_text(network.link_ids), [(nodes[tail], nodes[head]) for tail, head in ends])
