@@ -8,6 +8,7 @@ from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,8 +16,11 @@ from ..delays import BPR, Delay
 from ..errors import InputError, InputWarning, some
 from ..inputs import as_floats, by_label
 from ..pytrees import pytree, snapshot
+from .expansion import ZONE, Topology
 from .features import Features
 from .graph import Graph
+from .turns import Turns, as_array
+from .variants import carried_over
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,15 +28,25 @@ if TYPE_CHECKING:
 LINK_FIELDS = ("free_flow_time", "capacity", "alpha", "beta", "toll", "length", "background")
 FACTORS = ("toll_factor", "distance_factor")
 _TOPOLOGY = ("tail", "head", "zone_nodes", "closed")
+_DIMS = dict.fromkeys(LINK_FIELDS, 1) | dict.fromkeys(FACTORS, 0)
 
 
-@pytree(fixed=(*_TOPOLOGY, "coordinates"))
+class _Dims:
+    """The tensors that may be batched. A solve on a network without turns carries no penalties."""
+
+    def __get__(self, network: Network | None, _: type) -> dict[str, int]:
+        plain = network is not None and network.turn_links is None
+        return _DIMS if plain else _DIMS | {"turn_penalty": 1}
+
+
+@pytree(fixed=(*_TOPOLOGY, "turn_links", "coordinates"))
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Network:
     """Nodes, one-way links and zones. It is immutable: make variants with :meth:`replace`.
 
     A link's cost is its time, plus ``toll_factor`` × toll, plus ``distance_factor`` × length.
-    The fields from ``free_flow_time`` to ``background`` may have leading batch dimensions.
+    The fields from ``free_flow_time`` to ``background``, and ``turn_penalty``, may have leading
+    batch dimensions.
 
     Attributes:
         tail, head: the nodes that each link leaves and enters, counted from 0, ``[links]``.
@@ -44,6 +58,9 @@ class Network:
         node_ids, zone_ids, link_ids: the user's own labels.
         link_type: a label for each link, which ``delays.ByType`` looks up.
         allowed_uses: for each link, the names of the user classes that may use it (None: all).
+        turn_links: the link that each listed turn comes from and the link that it goes to, counted
+            from 0, ``[turns, 2]``, or None. A turn that is not listed is allowed and takes no time.
+        turn_penalty: the time that each listed turn takes, ∞ if it is banned, ``[..., turns]``.
         coordinates: each node's x and y, NaN where unknown, ``[nodes, 2]``.
         demand_multiplier: what ``read_demand`` multiplies trips by, if the network's file says so.
     """
@@ -69,9 +86,13 @@ class Network:
     allowed_uses: tuple[frozenset[str] | None, ...] | None = None
     coordinates: Tensor | None = None
     demand_multiplier: float = 1.0
+    turn_links: Tensor | None = None
+    turn_penalty: Tensor = None  # type: ignore[assignment]
+    _turns: Turns | None = None
+    _expanded: tuple[Turns, Graph] | None = None  # if it is an expansion: by what, and of what
     _features: Features = Features()  # noqa: RUF009 (it is immutable, and old pickles lack it)
     _graph: Graph = None  # type: ignore[assignment]
-    _dims: ClassVar = dict.fromkeys(LINK_FIELDS, 1) | dict.fromkeys(FACTORS, 0)
+    _dims: ClassVar = _Dims()
 
     def __post_init__(self) -> None:
         if not isinstance(self.delay, Delay):
@@ -89,6 +110,35 @@ class Network:
             self._check_topology()
             graph = Graph(*(getattr(self, name).clone() for name in _TOPOLOGY))
             object.__setattr__(self, "_graph", graph)
+        if self.turn_links is not None or vars(self)["turn_penalty"] is not None:
+            self._list_turns()
+
+    def _list_turns(self) -> None:
+        links, penalty = self.turn_links, self.turn_penalty
+        if links is None:
+            links = self.tail.new_empty(0, 2)
+        if not isinstance(links, Tensor) or links.shape[1:] != (2,) or links.dtype != torch.int64:
+            raise InputError(f"turn_links must be a {torch.int64} tensor of shape [turns, 2].")
+        if not isinstance(penalty, Tensor) or penalty.shape[-1:] != (len(links),):
+            raise InputError(
+                f"turn_penalty has shape {list(np.shape(penalty))}, but turn_links lists "
+                f"{len(links)} turns. It must be a tensor whose last dimension runs over them."
+            )
+        if not len(links):
+            vars(self).update(turn_links=None, _turns=None)
+        elif self._turns is None:
+            roads = Topology(*(as_array(getattr(self, name)) for name in _TOPOLOGY))
+            self._check_turns(roads, pairs := as_array(links))
+            vars(self).update(_turns=Turns.listed(roads, pairs, penalty))
+
+    def _check_turns(self, roads: Topology, pairs: np.ndarray) -> None:
+        if ((pairs < 0) | (pairs >= self.num_links)).any():
+            raise InputError(f"turn_links must hold link indices from 0 to {self.num_links - 1}.")
+        for a, b in pairs[roads.head[pairs[:, 0]] != roads.tail[pairs[:, 1]]][:1]:
+            raise InputError(f"{name_turn(self, a, b)} cannot be made: the links do not meet.")
+        keys, counts = np.unique(pairs[:, 0] * self.num_links + pairs[:, 1], return_counts=True)
+        for key in keys[counts > 1][:1]:
+            raise InputError(f"{name_turn(self, *divmod(key, self.num_links))} is listed twice.")
 
     def _check_topology(self) -> None:
         links, zones, nodes = self.num_links, self.num_zones, self.num_nodes
@@ -145,16 +195,40 @@ class Network:
         return toll * self.toll + distance * self.length
 
     def replace(self, **fields: Any) -> Network:
-        """A copy with some fields changed. A number given for a link field holds for every link."""
+        """A copy with some fields changed. A number given for a link field holds for every link.
+
+        Where the links change, turns stay with the links that keep their ids and their nodes.
+        """
         known = [f.name for f in dataclasses.fields(self) if not f.name.startswith("_")]
         if unknown := [name for name in fields if name not in known]:
             raise InputError(f"A network has no field {some(unknown)}. It has {', '.join(known)}.")
         for name in fields.keys() & LINK_FIELDS:
             value = as_floats(name, by_label(fields[name], self.link_ids), like=self.free_flow_time)
             fields[name] = value.repeat(self.num_links) if value.dim() == 0 else value
+        if "turn_links" in fields or "turn_penalty" in fields:
+            fields |= self._with_turns(fields)
         if fields.keys() & _TOPOLOGY:
-            fields["_graph"] = None
-        return dataclasses.replace(self, **fields)
+            fields |= {"_graph": None, "_turns": None}
+        if not fields.keys() & {"tail", "head", "coordinates"}:
+            return dataclasses.replace(self, **fields)
+        if "turn_links" in fields or "turn_penalty" in fields:
+            new = dataclasses.replace(self, **fields)
+            return dataclasses.replace(new, _features=carried_over(self, new)["_features"])
+        new = dataclasses.replace(self, **fields, turn_links=None, turn_penalty=None)  # type: ignore[arg-type]
+        return dataclasses.replace(new, **carried_over(self, new))
+
+    def _with_turns(self, given: dict[str, Any]) -> dict[str, Any]:
+        """The fields for other turns, or for other penalties."""
+        fields: dict[str, Any] = {}
+        if (links := given.get("turn_links", self.turn_links)) is not self.turn_links:
+            if links is not None and not isinstance(links, Tensor):
+                links = torch.tensor(np.array(links), device=self.device)
+            fields = {"turn_links": links, "_turns": None}
+        if (penalty := given.get("turn_penalty")) is None:
+            return fields if links is not None else fields | {"turn_penalty": None}
+        penalty = as_floats("turn_penalty", penalty, like=self.free_flow_time)
+        count = 0 if links is None else links.numel() // 2
+        return fields | {"turn_penalty": penalty.repeat(count) if penalty.dim() == 0 else penalty}
 
     def to(self, *args: Any, **kwargs: Any) -> Network:
         """A copy on another device or in another dtype. It takes what ``Tensor.to`` takes.
@@ -165,7 +239,9 @@ class Network:
         if not like.is_floating_point():
             raise InputError(f"A network needs a floating-point dtype, not {like.dtype}.")
         moved: dict[str, Any] = {name: getattr(self, name).to(like.device) for name in _TOPOLOGY}
-        for name in (*LINK_FIELDS, *FACTORS):
+        if self.turn_links is not None:
+            moved["turn_links"] = self.turn_links.to(like.device)
+        for name in self._dims:
             if isinstance(value := getattr(self, name), Tensor):
                 moved[name] = unharmed(name, value, value.to(*args, **kwargs))
         return dataclasses.replace(self, **moved)
@@ -173,14 +249,29 @@ class Network:
     def _snapshot(self) -> Network:
         """A copy that no later change to a tensor reaches. Gradients pass through it."""
         grad, seen = torch.is_grad_enabled(), dict[int, Any]()
-        names = (*_TOPOLOGY, *LINK_FIELDS, *FACTORS, "coordinates", "delay")
+        names = (*_TOPOLOGY, *self._dims, "turn_links", "coordinates", "delay")
         with torch.inference_mode(False), torch.set_grad_enabled(grad):
             own = {name: snapshot(getattr(self, name), seen) for name in names}
         return dataclasses.replace(self, **own)
 
     def __repr__(self) -> str:
         sizes = f"{self.num_zones:,} zones, {self.num_nodes:,} nodes, {self.num_links:,} links"
-        return f"Network({sizes}, delay={self.delay!r})"
+        turns = "" if self.turn_links is None else f", {len(self.turn_links):,} turns"
+        return f"Network({sizes}{turns}, delay={self.delay!r})"
+
+
+def _turn_penalty(network: Network) -> Tensor:
+    """The time that each listed turn takes. It is empty where none is listed."""
+    penalty = vars(network).get("turn_penalty")
+    return network.free_flow_time.new_empty(0) if penalty is None else penalty
+
+
+def _set_turn_penalty(network: Network, penalty: Any) -> None:
+    empty = isinstance(penalty, Tensor) and penalty.shape[-1:] == (0,)
+    vars(network)["turn_penalty"] = None if empty else penalty  # which is no leaf of the pytree
+
+
+Network.turn_penalty = property(_turn_penalty, _set_turn_penalty)  # type: ignore[assignment]
 
 
 def unharmed(name: str, value: Tensor, cast: Tensor) -> Tensor:
@@ -212,8 +303,16 @@ def require_network(network: Any) -> None:
 
 def name_link(network: Network, link: int) -> str:
     """A link in the user's own labels, such as ``link 7 (31 -> 40)``."""
+    if network._expanded is not None and (place := link - network._expanded[1].num_links) >= 0:
+        expansion = network._expanded[0].expansion
+        return name_turn(network, expansion.before[place], expansion.after[place])
     tail, head = (network.node_ids[int(end[link])] for end in (network.tail, network.head))
     return f"link {network.link_ids[link]} ({tail} -> {head})"
+
+
+def name_turn(network: Network, before: int, after: int) -> str:
+    names = ["its zone" if link == ZONE else name_link(network, link) for link in (before, after)]
+    return f"the turn from {names[0]} to {names[1]}"
 
 
 def link_faults(network: Network) -> Iterator[tuple[int, str]]:
@@ -229,7 +328,11 @@ def link_faults(network: Network) -> Iterator[tuple[int, str]]:
         bad = values.isnan() if name == "capacity" else ~values.isfinite()
         need = "a finite number" if name == "toll" else "a finite number, 0 or more"
         for link in flagged(bad if name == "toll" else bad | (values < 0)):
-            yield link, f"has {name} {values[..., link].min().item():g}. It must be {need}."
+            value = values[..., link].min().item()
+            if network._expanded is not None and link >= network._expanded[1].num_links:
+                yield link, f"has the penalty {value:g}. It must be 0 or more, or ∞ for a ban."
+            else:
+                yield link, f"has {name} {value:g}. It must be {need}."
     for bad, fault in network.delay._faults(network):
         for link in flagged(bad):
             yield link, fault

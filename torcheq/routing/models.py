@@ -44,6 +44,11 @@ class RouteModel(ABC):
         if most is not None and not (whole and most >= 1):
             raise InputError(f"max_links must be a whole number, 1 or more, not {most!r}.")
 
+    @property
+    def counts_links(self) -> bool:
+        """Whether its routes depend on where one link ends and the next begins."""
+        return self.route_set == "efficient" or self.max_links is not None
+
     @abstractmethod
     def find(self, allowed: AllowedRoutes, costs: Tensor, gamma: Tensor, compiled: bool) -> Routes:
         """The routes at ``costs`` ``[..., links]`` and ``gamma`` ``[...]``.

@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from ..errors import require_choice
+from ..inputs import Input, shape_of
 from ..kernels.paths.stars import grouped, reached
 from ..network import Network
+from ..network.expanded import delayed, expanded_network, fitted, joined, turn_costs, with_bans
 from ..network.graph import Graph
 from ..origins import Origins
 from .derivatives import differentiable_skims
@@ -21,6 +23,9 @@ ENGINES = ("auto", "scatter")
 
 class Router:
     """One class's routes, for link costs on any device. A cost of ∞ closes a link.
+
+    On a network with turns only :meth:`skim` takes the network's own links, and adds the penalties.
+    The rest needs the expanded network.
 
     Args:
         origins: the rows of the matrices that it takes and gives. By default, all.
@@ -41,28 +46,45 @@ class Router:
         require_choice("engine", engine, ENGINES)
         self.model, self.engine, self.passes = model, engine, 0
         self.origins = origins or Origins(network.num_zones)
+        self._penalties, most = None, model.max_links
+        if network.turn_links is not None:
+            network = fitted(network, model.counts_links)
+            if model.route_set == "efficient":
+                own = network.fixed_cost if fixed_cost is None else fixed_cost
+                fixed_cost = with_bans(network, own)
+            self._penalties, network = turn_costs(network), expanded_network(network)
         # In a batch of networks, each has efficient routes of its own.
         self.free_flow = None
         if model.route_set == "efficient":
             self.free_flow = free_flow_costs(network, fixed_cost)
-        self.allowed = AllowedRoutes(network, self.origins, self.free_flow, model.max_links)
+        if network._expanded is not None and model.counts_links:
+            turns = network._expanded[0]
+            assert turns.uniform
+            most = None if most is None else 2 * most + 1
+            self.free_flow = None if self.free_flow is None else delayed(turns, self.free_flow)
+        self.allowed = AllowedRoutes(network, self.origins, self.free_flow, most)
         if self.free_flow is not None:
             self.allowed = self._allowed(self.free_flow.shape[:-1])
 
     def skim(self, costs: Tensor) -> Tensor:
         """``[..., links]`` to ``[..., origins, zones]``, twice differentiable, also in γ̃."""
+        if self._penalties is not None:
+            shape_of([Input("costs", costs, 1), Input("turn_penalty", self._penalties, 1)])
+            costs = joined(costs, self._penalties.to(costs))
         costs, gamma = self.origins.shared(costs), self.origins.shared(self._gamma(costs))
         costs, gamma, allowed = self._aligned(costs, gamma)
         return differentiable_skims(functools.partial(self._find, allowed), costs, gamma)
 
     def at(self, costs: Tensor, gamma: Tensor | None = None) -> Routes:
         """The routes at these costs, and perhaps another γ̃, for several questions about them."""
+        assert self._penalties is None
         gamma = self._gamma(costs) if gamma is None else gamma
         costs, gamma, allowed = self._aligned(costs.detach(), gamma.detach())
         return self._find(allowed, costs, gamma)
 
     def reachable(self, closed: Tensor) -> Tensor:
         """The pairs with an allowed route past the ``closed`` links, ``[..., origins, zones]``."""
+        assert self._penalties is None
         graph, allowed, compiled = self.allowed.network._graph, self.allowed, self._compiled(closed)
         batch, shape = closed.shape[:-1], (len(self.origins.rows), graph.num_zones)
         if allowed.max_links is None:  # any pair with a route has an efficient one

@@ -1,0 +1,153 @@
+"""A network with turns as a plain network, whose added links are the turns."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..delays import Delay, HardCapacity
+from ..delays.limits import user_code
+from .expansion import ZONE, Topology
+from .network import LINK_FIELDS, Network
+from .turns import Turns
+
+# A turn link has no delay, toll or length. The kernels are quickest at the usual power.
+_TURN_LINK = dict.fromkeys(LINK_FIELDS, 0.0) | {"capacity": torch.inf, "beta": 4.0}
+
+
+def fitted(network: Network, uniform: bool) -> Network:
+    """The network, with an expansion that suits its penalties as they are now."""
+    assert network._turns is not None
+    return dataclasses.replace(network, _turns=network._turns.fitted(network.turn_penalty, uniform))
+
+
+def expanded_network(network: Network) -> Network:
+    """A :func:`fitted` network's links, and then its turn links, whose times are their penalties.
+
+    Nodes repeat the id of the node that they stand for. A turn link is still open if its penalty
+    is ∞: :func:`with_bans` closes it.
+    """
+    turns, delay = network._turns, network.delay
+    assert turns is not None
+    expansion, penalties = turns.expansion, turn_costs(network)
+    count, ids = len(expansion.turn), (*network.link_ids, None)  # so that ZONE picks None
+    fields: dict[str, Any] = {
+        name: torch.nn.functional.pad(getattr(network, name), (0, count), value=value)
+        for name, value in _TURN_LINK.items()
+    }
+    times = penalties.masked_fill(penalties == torch.inf, 0.0)
+    fields["free_flow_time"] = joined(network.free_flow_time, times)
+    for name in ("link_type", "allowed_uses"):
+        fields[name] = (labels := getattr(network, name)) and labels + (None,) * count
+    ends = zip(expansion.before.tolist(), expansion.after.tolist(), strict=True)
+    foreign = user_code(delay) and not isinstance(delay, HardCapacity)
+    return dataclasses.replace(
+        network,
+        **fields | _tensors(expansion.topology, network.device),
+        node_ids=tuple(map(network.node_ids.__getitem__, expansion.node.tolist())),
+        link_ids=(*network.link_ids, *(("turn", ids[a], ids[b]) for a, b in ends)),
+        delay=OnRoads(delay) if foreign else delay,
+        coordinates=None,
+        turn_links=None,
+        turn_penalty=None,
+        _turns=None,
+        _expanded=(turns, network._graph),
+        _graph=turns.graph,
+    )
+
+
+def roads_of(network: Network) -> Network:
+    """An expanded network's own links and nodes, without turns. Any other network as it is."""
+    if network._expanded is None:
+        return network
+    turns, graph = network._expanded
+    names = (*LINK_FIELDS, "link_ids", "link_type", "allowed_uses")
+    fields = {name: _first(getattr(network, name), graph.num_links) for name in names}
+    return dataclasses.replace(
+        network,
+        **fields | _tensors(turns.roads, network.device),
+        node_ids=network.node_ids[: len(turns.roads.closed)],
+        delay=network.delay.delay if isinstance(network.delay, OnRoads) else network.delay,
+        _expanded=None,
+        _graph=graph,
+    )
+
+
+def turn_costs(network: Network) -> Tensor:
+    """The penalty of each turn link of a :func:`fitted` network, ``[..., turn links]``."""
+    assert network._turns is not None
+    penalty = torch.nn.functional.pad(network.turn_penalty, (0, 1))
+    return penalty[..., torch.tensor(network._turns.expansion.turn, device=penalty.device)]
+
+
+def with_bans(network: Network, fixed_cost: Tensor) -> Tensor:
+    """A class's fixed costs on the expansion of a :func:`fitted` network: ∞ on a banned turn."""
+    banned = turn_costs(network).detach() == torch.inf
+    return joined(fixed_cost, torch.where(banned, torch.inf, 0.0).to(fixed_cost))
+
+
+def joined(links: Tensor, turns: Tensor) -> Tensor:
+    """Values on the links and on the turn links as one tensor, with the batches of both."""
+    batch = np.broadcast_shapes(links.shape[:-1], turns.shape[:-1])
+    return torch.cat([x.expand(*batch, -1) for x in (links, turns)], -1)
+
+
+def delayed(turns: Turns, costs: Tensor) -> Tensor:
+    """Costs on a uniform expansion, with each link's moved on to the turn links that follow it.
+
+    A turn then leads away from an origin exactly if the link before it does, from its tail to the
+    start of the next link. So Dial's test is put to the network's own links.
+    """
+    links = len(turns.roads.tail)
+    before = np.where(turns.expansion.before == ZONE, links, turns.expansion.before)
+    own = torch.nn.functional.pad(costs[..., :links], (0, 1))
+    onward = costs[..., links:] + own[..., torch.tensor(before, device=costs.device)]
+    return torch.cat([torch.zeros_like(costs[..., :links]), onward], -1)
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class OnRoads(Delay):
+    """A user's ``delay`` on an expanded network. It sees none of the turn links."""
+
+    delay: Delay
+
+    def time(self, network: Network, flows: Tensor) -> Tensor:
+        roads = roads_of(network)
+        times = self.delay.time(roads, flows[..., : roads.num_links])
+        return joined(times, network.free_flow_time[..., roads.num_links :])
+
+    def slope(self, network: Network, flows: Tensor) -> Tensor:
+        roads = roads_of(network)
+        return _padded(self.delay.slope(roads, flows[..., : roads.num_links]), network)
+
+    def integral(self, network: Network, flows: Tensor) -> Tensor:
+        roads = roads_of(network)
+        integrals = self.delay.integral(roads, flows[..., : roads.num_links])
+        return joined(integrals, (network.free_flow_time * flows)[..., roads.num_links :])
+
+    def _faults(self, network: Network) -> Iterator[tuple[Tensor, str]]:
+        for bad, fault in self.delay._faults(roads_of(network)):
+            yield _padded(bad, network), fault
+
+    def _varies(self, network: Network) -> Tensor:
+        return _padded(self.delay._varies(roads_of(network)), network)
+
+    def __repr__(self) -> str:
+        return repr(self.delay)
+
+
+def _padded(values: Tensor, network: Network) -> Tensor:
+    return torch.nn.functional.pad(values, (0, network.num_links - values.shape[-1]))
+
+
+def _first(values: Tensor | tuple[Hashable, ...] | None, count: int) -> Any:
+    return values[..., :count] if isinstance(values, Tensor) else values and values[:count]
+
+
+def _tensors(topology: Topology, device: torch.device) -> dict[str, Any]:
+    return {name: torch.tensor(x, device=device) for name, x in topology._asdict().items()}
