@@ -20,6 +20,10 @@ class Solution(NamedTuple):
     times: Tensor
     route_entropy: Tensor
 
+    def objective(self, problem: Problem) -> Tensor:
+        """The least objective."""
+        return problem.objective(self.flows, self.demand) + self.route_entropy
+
 
 def attached(problem: Problem, found: Solution, respond: Callable[..., Tensors]) -> Solution:
     """``found``, as a function of the problem.

@@ -1,6 +1,8 @@
 """The response of one equilibrium, with congestion feeding back on the travellers' choices."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -41,6 +43,11 @@ class Response:
         self.jacobians = problem.by_class("linearise", point.skims, point.demand)
         self.slope, self.elastic = self.routes.slope, problem.elastic
         self.repels = problem.elastic or smooth  # whether H is not 0
+
+    def respond(self, part: Any, tangents: Tensors, wanted: Sequence[bool]) -> Tensors:
+        """The equilibrium's response, or that of one class's demand at unchanged skims."""
+        own = [x.to(self.slope.device) for x in tangents]
+        return self(own[0], own[1], wanted[1]) if part is None else self.jacobians[part](*own)
 
     def __call__(self, d_costs: Tensor, d_trips: Tensor, skims: bool) -> tuple[Tensor, Tensor]:
         """Unless ``skims`` are wanted, they may come out wrong."""
