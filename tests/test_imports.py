@@ -16,7 +16,7 @@ LAYERS = [
     "implicit",
     "solvers",
     "duals",
-    "problem equilibrium travellers user_class compat",
+    "problem equilibrium samples travellers user_class compat",
     "demand",
     "routing",
     "kernels",
