@@ -10,9 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .base import read, total
+from .tensors import NOT_FINITE, fetch, read, total
 
 DROP = 0.1  # how far the gradient falls in a stage
+CAUTION = 4  # the rise in a constant whose step had to be taken back
+STEEPEST = 24  # the most doublings in a step that momentum has led to
 LENIENCE = 32  # the most by which a self-tuned ε exceeds the bound on the error
 
 
@@ -24,7 +26,7 @@ class Trial(NamedTuple):
     """How a step fared against the quadratic bound that a Lipschitz constant promises.
 
     Attributes:
-        excess: how far the loss ended above its tangent.
+        excess: how far the loss ended above its tangent. It is ∞ where the loss is not finite.
         distance: the squared length of the step.
         rounding: the excess that floating point can explain.
         radius: the squared distance that the method has covered.
@@ -40,7 +42,11 @@ class Trial(NamedTuple):
         cls, before: Tensor, after: Tensor, slope: Tensor, distance: Tensor, radius: Tensor
     ) -> Trial:
         """From the loss before and after a step, and the change that the tangent foretold."""
-        old, new, foretold, length, covered = read(before, after, slope, distance, radius)
+        old, new, foretold, length, covered = fetch(before, after, slope, distance, radius)
+        if not math.isfinite(old):
+            raise FloatingPointError(NOT_FINITE)
+        if not math.isfinite(new + foretold + length + covered):
+            return cls(math.inf, 0.0, 0.0, 0.0)
         return cls(new - old - foretold, length, rounding(before, old, new), covered)
 
     def allows(self, lipschitz: float, slack: float = 0.0) -> bool:
@@ -105,7 +111,7 @@ def on_kink(trials: Sequence[Trial]) -> bool:
     A first step from a kink, such as a tie between routes, may go uphill however short it is, and
     there is no radius yet to give it slack. It must be taken all the same.
     """
-    if len(trials) < 5:
+    if len(trials) < 5 or math.inf in (trials[-5].excess, trials[-1].excess):
         return False
     long, short = trials[-5], trials[-1]
     shrunk = math.sqrt(short.distance / long.distance) if long.distance else 1.0
@@ -117,13 +123,21 @@ def rounding(like: Tensor, before: float, after: float) -> float:
     return 2 * torch.finfo(like.dtype).eps * (abs(before) + abs(after))
 
 
-def doubling(lipschitz: float) -> Iterator[float]:
-    """The constants to try in turn. Running out of them is an error."""
+def doubling(lipschitz: float, trials: Sequence[Trial] = (), age: int = 0) -> Iterator[float]:
+    """The constants to try in turn, while the caller adds to ``trials``.
+
+    Running out of them is an error. So is a point as good as infinitely steep, if the momentum of
+    ``age`` steps has led there: going back is better than keeping its constant.
+    """
     for power in range(100):
         yield max(lipschitz, 1e-18) * 2.0**power
+        steep = trials and not trials[0].excess / 2 < trials[-1].excess < math.inf
+        if steep and power == (STEEPEST if age else 99):
+            raise FloatingPointError(NOT_FINITE)
     raise NoStepError(
         "No step is short enough to lower the loss as its gradient promises. The closure must "
-        "give the same loss for the same parameters, and its true gradient."
+        "give the same loss for the same parameters, and its true gradient, which no GradScaler "
+        "has scaled."
     )
 
 

@@ -10,7 +10,9 @@ from torch.optim.optimizer import ParamsT
 
 from ..errors import InputError
 from . import search
-from .base import NO_GRADIENT, RUN, Closure, ClosureOptimizer, Group, assign, positive, read, total
+from .base import NO_GRADIENT, RUN, Closure, ClosureOptimizer
+from .groups import Group, positive
+from .tensors import assign, read, total
 
 
 class _Side(NamedTuple):
@@ -55,7 +57,7 @@ class Sinkhorn(ClosureOptimizer):
     def __init__(self, params: ParamsT, *, accelerated: bool = False) -> None:
         defaults = {"totals": None, "gamma": None, "prox": None, "accelerated": accelerated}
         super().__init__(params, defaults)
-        if not self._sides():
+        if all(group["totals"] is None for group in self.param_groups):
             raise ValueError(
                 "Sinkhorn needs a parameter group with totals and gamma, such as those of "
                 "TwoStageDual.blocks()."
@@ -66,11 +68,10 @@ class Sinkhorn(ClosureOptimizer):
         """The L1 error in the totals that the last step found and corrected. It is ∞ at first."""
         return self.state.get(RUN, {}).get("error", math.inf)
 
-    def add_param_group(self, param_group: Group) -> None:
-        super().add_param_group(param_group)
-        if (totals := param_group["totals"]) is not None:
-            param_group["gamma"] = positive("gamma", param_group["gamma"] or 0)
-            if [x.shape for x in totals] != [p.shape for p in param_group["params"]]:
+    def _check_group(self, group: Group) -> None:
+        if (totals := group["totals"]) is not None:
+            group["gamma"] = positive("gamma", group["gamma"] or 0)
+            if [x.shape for x in totals] != [p.shape for p in group["params"]]:
                 raise ValueError("totals must list one tensor for each parameter, of its shape.")
 
     def _moving(self) -> list[Group]:

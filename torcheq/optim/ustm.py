@@ -7,7 +7,9 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from . import search
-from .base import RUN, AcceleratedOptimizer, Closure, assign, proximal, trainable
+from .base import RUN, AcceleratedOptimizer, Closure, State
+from .groups import proximal, trainable
+from .tensors import assign
 
 
 class USTM(AcceleratedOptimizer):
@@ -51,8 +53,8 @@ class USTM(AcceleratedOptimizer):
         else:
             anchor = pulled = leader = probe = answer
             loss, gradients = self._gradient(closure, parameters)
-        first, trials = run["lipschitz"] or search.cautious(answer, gradients), []
-        for lipschitz in search.doubling(first):
+        first, trials = run["lipschitz"] or search.cautious(answer, gradients), list[search.Trial]()
+        for lipschitz in search.doubling(first, trials, stage.age):
             weight = search.weight(stage.mass, lipschitz)
             mass = stage.mass + weight
             if stage.age:
@@ -82,8 +84,9 @@ class USTM(AcceleratedOptimizer):
         self._prepare(stage, trial, lipschitz, failed)
         return loss
 
-    def _inherit(self, run: dict[str, Any]) -> None:
-        self.state[RUN] = {"stage": {}, "lipschitz": run["lipschitz"], "failed": 0}
+    def _constants(self, state: State, overshot: bool = False) -> dict[str, Any]:
+        lipschitz = state[RUN]["lipschitz"] * (search.CAUTION if overshot else 1)
+        return {"stage": {}, "lipschitz": lipschitz, "failed": 0}
 
     def _prepare(
         self, stage: search.Stage, trial: search.Trial, lipschitz: float, failed: int
