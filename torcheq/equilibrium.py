@@ -2,40 +2,27 @@
 
 from __future__ import annotations
 
-import dataclasses
-import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from os import PathLike
-from typing import Any
+from typing import Any, TypeVar
 
-import numpy as np
 import pandas as pd
 from torch import Tensor
 
 from .network import Network
-from .pytrees import pytree
+from .pytrees import held_by, pytree, snapshot
+from .samples import History, Samples
+
+T = TypeVar("T")
 
 # How many dimensions each tensor has besides the batch's.
 _OWN_DIMS = {
-    **Network._dims,
     **dict.fromkeys(("flows", "times", "costs"), 1),
-    **dict.fromkeys(("demand", "skims"), 2),
-    **dict.fromkeys(("total_time", "objective", "pce"), 0),
+    **dict.fromkeys(("demand", "skims", "modes", "_turn_flows"), 2),
+    **dict.fromkeys(("total_time", "objective", "surplus", "pce"), 0),
 }
 _STATUS = ("gap", "residual", "converged", "iterations", "dropped")
-
-
-class History:
-    """Rows by sample. Their table takes longer than a small solve, so it waits until it is read."""
-
-    def __init__(self, rows: Mapping[int | None, list[dict[str, float]]]) -> None:
-        self.rows = rows
-
-    @functools.cached_property
-    def table(self) -> pd.DataFrame:
-        numbered = [{"sample": k} | row for k, rows in self.rows.items() for row in rows]
-        return pd.DataFrame(self.rows.get(None) or numbered)
 
 
 @pytree()
@@ -63,7 +50,7 @@ class Equilibrium:
 
     In a batch every tensor has the batch's leading dimensions, and ``gap``, ``residual``,
     ``converged``, ``iterations`` and ``dropped`` are tensors with one entry for each sample.
-    ``result[i]`` is then one sample.
+    It then has a length, and is indexed and iterated as a tensor of the batch's shape would be.
 
     Attributes:
         network: a copy of the network as it was solved.
@@ -108,43 +95,72 @@ class Equilibrium:
     _state: Any = None  # `solvers.loop.Point.state`, or in a batch a tuple with each sample's
     # The checked `Problem`, or each sample's with its place in it. Results from files have none.
     _problem: Any = None
+    _turn_flows: Tensor | None = None  # of all and of each class, `[..., 1 + classes, turn links]`
 
-    def __getitem__(self, index: int | tuple[int, ...]) -> Equilibrium:
-        """One sample of a batch, with its gradients, as if it had been solved alone."""
-        batch = tuple(self.flows.shape[:-1])
-        if not batch or np.size(index) != len(batch) or isinstance(index, slice):
-            raise TypeError(
-                f"This result has batch shape {list(batch)}. It takes one whole number for each "
-                "of those dimensions."
-            )
-        number = int(np.arange(np.prod(batch)).reshape(batch)[index])
-        at = tuple(map(int, np.unravel_index(number, batch)))
-        sample = self._mapped(lambda x, dims: x.expand(batch + x.shape[x.dim() - dims :])[at])
-        kept: Any = (self._problem and self._problem[number]) or (None, None)
-        history = self.history[self.history["sample"] == number].drop(columns="sample")
-        return dataclasses.replace(
-            sample,
-            **{name: getattr(self, name)[at].item() for name in _STATUS},
-            history=history.reset_index(drop=True),
-            settings={
-                name: np.array(value)[at].item() if isinstance(value, list) else value
-                for name, value in self.settings.items()
-            },
-            failures={(): self.failures[at]} if at in self.failures else {},
-            _state=self._state[number],
-            _problem=kept[0] if kept[1] is None else kept[0][kept[1]],
+    def __bool__(self) -> bool:
+        return True  # whatever its length, so that `if result:` tells it from None
+
+    def __len__(self) -> int:
+        if self.flows.dim() < 2:
+            raise TypeError("This result is no batch, so it has no length and no samples.")
+        return len(self.flows)
+
+    def __iter__(self) -> Iterator[Equilibrium]:
+        return map(self.__getitem__, range(len(self)))
+
+    def __getitem__(self, index: Any) -> Equilibrium:
+        """Some samples of a batch, with their gradients, as if they had been solved alone.
+
+        Whole numbers, slices, masks and index tensors apply to the batch dimensions.
+        """
+        samples = Samples(self.flows.shape[:-1], index, self._state)
+        return _replaced(
+            self._mapped(samples.tensor),
+            **{name: samples.status(getattr(self, name)) for name in _STATUS},
+            history=samples.history(vars(self)["history"]),
+            settings={name: samples.setting(value) for name, value in self.settings.items()},
+            failures=samples.failures(self.failures),
+            _state=samples.each(self._state),
+            _problem=samples.problems(self._problem),
         )
 
-    def _mapped(self, new: Callable[[Tensor, int], Tensor]) -> Equilibrium:
+    def to(self, *args: Any, **kwargs: Any) -> Equilibrium:
+        """A copy on another device or in another dtype. It takes what ``Tensor.to`` takes.
+
+        A batch's ``gap``, ``residual`` and ``dropped`` stay in float64, as a solve gives them.
+        """
+        network = self.network.to(*args, **kwargs)
+        device = network.device
+        moved = self._mapped(lambda x, _: x.to(*args, **kwargs), network=False)
+        status = {k: x for k in _STATUS if isinstance(x := getattr(self, k), Tensor)}
+        return _replaced(
+            moved,
+            network=network.replace(delay=snapshot(network.delay, {}, lambda x: x.to(device))),
+            **{name: held_by(device, x) for name, x in status.items()},
+        )
+
+    def detach(self) -> Equilibrium:
+        """The same numbers, without gradients. As for a tensor, their memory is shared."""
+        plain = self._mapped(lambda x, _: x.detach())
+        delay = snapshot(plain.network.delay, {}, Tensor.detach)
+        return _replaced(plain, network=plain.network.replace(delay=delay))
+
+    def _mapped(self, new: Callable[[Tensor, int], Tensor], network: bool = True) -> Equilibrium:
         """With ``new(tensor, its own dimensions)`` for each tensor that may carry gradients."""
 
-        def renewed(owner: Any, **more: Any) -> Any:
-            tensors = {name: getattr(owner, name, None) for name in _OWN_DIMS}
-            tensors = {k: new(x, _OWN_DIMS[k]) for k, x in tensors.items() if isinstance(x, Tensor)}
-            return dataclasses.replace(owner, **tensors, **more)
+        def each(value: Any, dims: int) -> Any:
+            if isinstance(value, Mapping):
+                return {name: new(x, dims) for name, x in value.items()}
+            return new(value, dims) if isinstance(value, Tensor) else value
 
-        classes = {name: renewed(part) for name, part in self.classes.items()}
-        return renewed(self, network=renewed(self.network), classes=classes)
+        def renewed(owner: Any, own: Mapping[str, int], **more: Any) -> Any:
+            held = vars(owner)
+            tensors = {name: each(held[name], dims) for name, dims in own.items() if name in held}
+            return _replaced(owner, **tensors, **more)
+
+        roads = renewed(self.network, Network._dims) if network else self.network
+        classes = {name: renewed(part, _OWN_DIMS) for name, part in self.classes.items()}
+        return renewed(self, _OWN_DIMS, network=roads, classes=classes)
 
     def to_frame(self) -> pd.DataFrame:
         """The links and their results, as in ``links.csv``."""
@@ -167,6 +183,14 @@ class Equilibrium:
         else:
             status = f"converged={self.converged}, gap={self.gap:.2e}, iterations={self.iterations}"
         return f"Equilibrium(method={self.method!r}, {status})"
+
+
+def _replaced(owner: T, **fields: Any) -> T:
+    """``dataclasses.replace``, which would make the history's table in order to copy it."""
+    new = object.__new__(type(owner))
+    vars(new).update(vars(owner), **fields)
+    vars(new).pop("_children", None)  # which of its fields are tensors may have changed
+    return new
 
 
 Equilibrium.history = property(  # type: ignore[assignment]

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from types import CellType, CodeType, FunctionType, MethodType
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor
 from torch.nn import Module
 from torch.utils import _pytree
@@ -12,6 +13,8 @@ from torch.utils import _pytree
 from .delays import Delay
 
 T = TypeVar("T")
+
+NO_FLOAT64 = ("mps",)
 
 
 class _Rest(dict[str, Any]):
@@ -53,17 +56,26 @@ def pytree(*nested: str, fixed: Iterable[str] = ()) -> Callable[[type[T]], type[
     return register
 
 
-def snapshot(value: Any, seen: dict[int, Any]) -> Any:
-    """A delay function as it is now, with a clone of each tensor that it holds or names.
+def held_by(device: torch.device, tensor: Tensor) -> Tensor:
+    """The tensor on a device, in float32 if it is in float64 and the device has none."""
+    if device.type in NO_FLOAT64 and tensor.dtype == torch.float64:
+        tensor = tensor.float()  # apart from the move, so that gradients widen on the host
+    return tensor.to(device)
+
+
+def snapshot(
+    value: Any, seen: dict[int, Any], copy: Callable[[Tensor], Tensor] = Tensor.clone
+) -> Any:
+    """A delay function as it is now, with a copy of each tensor that it holds or names.
 
     Unlike ``deepcopy`` it passes gradients on, looks into functions, and shares all else.
     """
-    again = functools.partial(snapshot, seen=seen)
+    again = functools.partial(snapshot, seen=seen, copy=copy)
     if id(value) in seen:
         return seen[id(value)]
     new = seen[id(value)] = value
     if isinstance(value, Tensor):
-        new = value.clone()
+        new = copy(value)
     elif type(value) in (list, tuple):
         new = type(value)(map(again, value))
     elif isinstance(value, dict):

@@ -12,11 +12,10 @@ from torch.utils import _pytree
 from ..errors import ConvergenceError, InputWarning, some
 from ..implicit.functions import plainly
 from ..network import Network
+from ..pytrees import NO_FLOAT64
 
 P = ParamSpec("P")
 R = TypeVar("R")
-
-NO_FLOAT64 = ("mps",)
 
 
 def rounded(result: R, dtype: torch.dtype) -> R:

@@ -20,13 +20,14 @@ from ..errors import ConvergenceError, InputError
 from ..implicit.functions import is_mapped, uncompiled
 from ..models.assign import assign
 from ..models.distribute import distribute, distribute_from
-from ..models.precision import NO_FLOAT64, hosted, rounded
+from ..models.precision import hosted, rounded
 from ..models.two_stage import two_stage
-from ..network import FACTORS, LINK_FIELDS, Network, require_network
+from ..network import LINK_FIELDS, Network, require_network
 from ..network.network import unharmed
+from ..pytrees import NO_FLOAT64
 from ..user_class import UserClass
 
-_FIELDS = (*LINK_FIELDS, *FACTORS)
+_FIELDS = tuple(Network._dims)
 # The option behind a parameter or a buffer, as parametrize, weight_norm and prune name them.
 _OWNER = re.compile(r"parametrizations\.(\w+)\..*|(delays)\..*|(\w+?)(?:_orig|_mask|_g|_v)?")
 
