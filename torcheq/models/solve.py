@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 import time
 from typing import Any
 
@@ -15,11 +14,10 @@ from ..errors import ConvergenceError, InputError
 from ..implicit.attach import Solution, attached
 from ..implicit.functions import is_mapped, is_tracked, refuse
 from ..inputs import Input, shape_of
-from ..linalg import stacked
 from ..network import LINK_FIELDS, Network
 from ..problem import Problem
 from ..routing.tensor.route_table import host_routes
-from ..solvers.loop import Point, Settings
+from ..solvers.loop import Settings
 from ..solvers.methods import METHODS, choose
 from . import results
 from .batches import HARMLESS, Batch, Policy, about
@@ -27,6 +25,8 @@ from .checks.shards import require_plain
 from .checks.values import checked
 from .piece import Piece, pieces
 from .precision import rounded
+from .starts import Start, Starts
+from .turns import solved_with_turns
 
 NO_QUEUES = (
     "An equilibrium under hard capacities has no derivative here: its flows and queues jump. "
@@ -34,13 +34,14 @@ NO_QUEUES = (
 )
 
 
-def solve(problem: Problem, start: Equilibrium | None = None, **options: Any) -> Equilibrium:
+def solve(problem: Problem, start: Start = None, **options: Any) -> Equilibrium:
     """Check a problem, run the chosen method on it, and report in the user's units."""
+    if problem.network.turn_links is not None:
+        return solved_with_turns(solve, problem, start, **options)
     began, inputs, network = time.perf_counter(), problem.inputs(), problem.network
     options["method"] = choose(problem, *(options.get(k, "auto") for k in ("method", "engine")))
     settings = Settings(**options)
-    if start is not None and not isinstance(start, Equilibrium):
-        raise InputError(f"start must be an Equilibrium, not {type(start).__name__}.")
+    starts = Starts(start, shape_of(inputs))
     tracked = _is_tracked(network, inputs)
     if problem.shard is not None:
         require_plain(problem.shard, shape_of(inputs), tracked)
@@ -51,17 +52,17 @@ def solve(problem: Problem, start: Equilibrium | None = None, **options: Any) ->
 
     def solve_piece(numbers: list[int], own: Settings, tensors: list[Tensor]) -> list[Piece]:
         piece = problem.with_inputs(tensors)
-        piece, dropped = checked(piece.on_host() if solver.on_host else piece, own, start)
-        # A batched start's samples take turns if the batch is of another size.
-        runs = solver.run(piece, own, [starts[number % len(starts)] for number in numbers])
+        piece, dropped = checked(piece.on_host() if solver.on_host else piece, own, sharded)
+        points = starts.of(numbers, piece)
+        if solver.on_host:
+            points = [x and dataclasses.replace(x, state=host_routes(x.state)) for x in points]
+        runs = solver.run(piece, own, points)
         solved = [*pieces(numbers, piece, dropped, own, runs)]
         if tracked and foreign and not solved[0].refusal:
             solved[0].linearise()  # by the time of backward, the function may have other parameters
         return solved
 
-    starts = [None] if start is None else _as_points(start)
-    if solver.on_host and start and start.method == "proximal":
-        starts = [x and dataclasses.replace(x, state=host_routes(x.state)) for x in starts]
+    sharded = start if problem.shard is not None and isinstance(start, Equilibrium) else None
     batch = Batch(inputs, solve_piece, settings, policy)
 
     whole, solution = problem.with_inputs(batch.inputs), Solution(*batch.outputs)
@@ -101,22 +102,3 @@ def _is_tracked(network: Network, inputs: list[Input]) -> bool:
                 "vmap cannot map over the parameters of a custom delay. Solve for each in turn."
             )
     return is_tracked(tensors)
-
-
-def _as_points(start: Equilibrium) -> list[Point | None]:
-    """Each sample of an earlier result in passenger cars, or None where it has no flows."""
-    parts: list[Any] = [*start.classes.values()] or [start]
-    flows, demand, skims = (
-        stacked([getattr(part, name).detach() for part in parts], dim)
-        for name, dim in (("flows", -2), ("demand", -3), ("skims", -3))
-    )
-    if start.classes:
-        pce = torch.stack([part.pce.detach() for part in parts], -1)[..., None]
-        flows, demand = flows * pce, demand * pce[..., None]
-    tensors: Any = {"flows": flows, "demand": demand, "skims": skims, "times": start.times.detach()}
-    usable = flows.isfinite().flatten(-2).all(-1).flatten().tolist()
-    if not (dims := flows.dim() - 2):
-        return [Point(gap=math.nan, state=start._state, **tensors) if usable[0] else None]
-    flat = {name: x.flatten(0, dims - 1) for name, x in tensors.items()}
-    point = Point(gap=math.nan, state=[*start._state], **flat)
-    return [point.sample(number) if ok else None for number, ok in enumerate(usable)]

@@ -64,7 +64,7 @@ def from_arrays(arrays: Arrays, empty: RouteSet, salts: Ints) -> RouteSet:
     _require(_well_formed(arrays, empty), "an array is missing, or an index is out of range")
     parent, link = (arrays[name].astype(np.int64) for name in _STEPS)
     user, origin, destination, end = (arrays[name].astype(np.int64) for name in _ROUTES[:4])
-    key, first = _sums_and_firsts(parent, salts[link])
+    key, first = sums_and_firsts(parent, salts[link])
     row = user * graph.num_zones + origin
     row_of_first = np.full(len(parent), -1)
     row_of_first[first[end]] = row
@@ -122,7 +122,7 @@ def _well_formed(arrays: Arrays, empty: RouteSet) -> bool:
     )
 
 
-def _sums_and_firsts(parent: Ints, values: Ints) -> tuple[Ints, Ints]:
+def sums_and_firsts(parent: Ints, values: Ints) -> tuple[Ints, Ints]:
     """Each step's sum of ``values`` from its origin, and its first step, by pointer jumping."""
     sums = np.where(parent < 0, 0, values)
     first = np.where(parent < 0, np.arange(len(parent)), parent)
