@@ -11,14 +11,19 @@ import pandas as pd
 from ..delays import Delay
 from ..errors import InputError
 from ..network import Network
-from .networks.links import LinkOptions, node_ids_of, unzoned_network
+from .networks.columns import LINKS, NODES, named
+from .networks.lengths import crs_named
+from .networks.link_options import LinkOptions
+from .networks.links import node_ids_of, unzoned_network
 from .networks.nodes import with_node_table
 from .networks.options import Options
+from .networks.shapes import aligned
 from .networks.units import Units
+from .networks.unused import warn_of_unused
 from .networks.zones import listed_zones, with_zones
 from .report import reading
 from .source import Source
-from .tables.columns import LINKS, NODES, Layout
+from .tables.columns import Layout
 from .tables.header import Grid
 from .tables.sheet import frame_sheet
 from .tables.table import Table
@@ -37,15 +42,18 @@ def network_from_frame(
     speed_unit: str | None = None,
 ) -> Network:
     """The links in a frame, with zones at the nodes ``zones``. ``nodes`` gives coordinates."""
-    options = LinkOptions(toll_factor, distance_factor, delay, Units(length_unit, speed_unit))
+    units, crs = Units(length_unit, speed_unit), getattr(links, "crs", None)  # of a GeoDataFrame
+    crs = None if isinstance(crs, pd.Series) else crs_named(crs)
+    options = LinkOptions(toll_factor, distance_factor, delay, units, crs=crs)
     with reading() as report:
         source = Source(Path("links"), report)
         table = _table(links, source, LINKS)
+        warn_of_unused(table)
         network = unzoned_network(table, node_ids_of(table), options)
         if nodes is not None:
             places = _table(nodes, Source(Path("nodes"), report), NODES)
             network = with_node_table(network, replace(places, verbatim=False))
-        network = with_zones(network, listed_zones(zones, network, source))
+        network = with_zones(aligned(network), listed_zones(zones, network, source))
         return Options(options, through_zones=through_zones).stated_passage(network) or network
 
 
@@ -59,6 +67,6 @@ def _table(frame: pd.DataFrame, source: Source, layout: Layout) -> Table:
     sheet = frame_sheet(frame)
     columns, lines, _ = sheet.body(sheet.head[0], ())
     # Rows count from 0, as they do for iloc.
-    table = Grid(source, list(map(str, frame.columns)), 0, columns, lines - 1).named(layout)
+    table = named(Grid(source, list(map(str, frame.columns)), 0, columns, lines - 1), layout, {})
     table.require(*layout.keys)
     return replace(table, verbatim=True)

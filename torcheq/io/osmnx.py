@@ -6,6 +6,7 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,17 +16,10 @@ from ..errors import InputError, InputWarning, some
 from ..network import Network
 from .frames import network_from_frame
 from .networks.fields import DEFAULTS
+from .networks.lengths import crs_named
+from .networks.roads import MINOR_ROAD, typical_road
 from .networks.units import KILOMETRES_PER_HOUR
 
-# Round planning figures for a road of each class: km/h, and vehicles an hour in one lane.
-_ROADS = {
-    "motorway": (100, 2000),
-    "trunk": (80, 1800),
-    "primary": (60, 1200),
-    "secondary": (50, 1000),
-    "tertiary": (40, 800),
-}
-_MINOR_ROAD = 30, 600
 _AMOUNT = re.compile(r"\s*(\d+(?:\.\d+)?)\s*(mph|km/h)?\s*")
 
 
@@ -53,9 +47,11 @@ def network_from_networkx(
     points = [(node, data.get("x"), data.get("y")) for node, data in graph.nodes(data=True)]
     nodes = pd.DataFrame(points, columns=["node", "x", "y"])
     network = network_from_frame(links, zones, **{"nodes": nodes, **options})
+    units = {"length_unit": "m", "time_unit": "min"} if reader.in_minutes else {}
+    features = replace(network._features, crs=crs_named(graph.graph.get("crs")), **units)  # type: ignore[arg-type]
     for text in reader.assumptions():
         warnings.warn(text, InputWarning, stacklevel=3)
-    return network
+    return replace(network, _features=features)
 
 
 class _EdgeReader:
@@ -65,6 +61,7 @@ class _EdgeReader:
         self.given = {"speeds": speeds, "lane_capacities": lane_capacities}
         self.assumed: dict[str, Counter[str]] = {name: Counter() for name in self.given}
         self.tolled = self.laneless = 0
+        self.in_minutes = True
 
     def link(self, ends: list[Hashable], data: Mapping[str, Any]) -> dict[str, Any]:
         name = "-".join(map(str, ends))
@@ -82,11 +79,14 @@ class _EdgeReader:
             "capacity": data["capacity"] if "capacity" in data else self._capacity(data, road),
             "link_type": data.get("link_type", road),
             "allowed_uses": data.get("allowed_uses"),
+            "name": data.get("name"),
+            "geometry": data.get("geometry"),
             **kept,
         }
 
     def _minutes(self, name: str, data: Mapping[str, Any], road: Any) -> Any:
         if "free_flow_time" in data:
+            self.in_minutes = False  # the graph is not OSMnx's, so its units are its owner's
             return data["free_flow_time"]
         try:
             if "travel_time" in data:
@@ -111,7 +111,7 @@ class _EdgeReader:
         if road in self.given[option]:
             return self.given[option][road]
         self.assumed[option][str(road)] += 1
-        return _ROADS.get(str(road).removesuffix("_link"), _MINOR_ROAD)[option != "speeds"]
+        return (typical_road(road) or MINOR_ROAD)[option != "speeds"]
 
     def assumptions(self) -> list[str]:
         texts = [

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,8 +12,8 @@ from ..delays import Delay
 from ..errors import InputError
 from ..network import Network
 from .counts import counts_in, flows_in
-from .demand.omx import NO_ROUTE, read_omx
-from .demand.trips import read_trips
+from .demand.pair_values import matrix_in
+from .demand.trips import demand_in, totals_in
 from .networks.files import network_in
 from .networks.options import Options
 from .report import reading
@@ -33,11 +32,18 @@ def read_network(
     nodes: PathLike | None = None,
     length_unit: str | None = None,
     speed_unit: str | None = None,
+    capacity_per: str | None = None,
+    columns: Mapping[str, str | None] | None = None,
+    crs: str | int | None = None,
+    layer: str | None = None,
     sheet: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> Network:
-    """The network in a TNTP file, a GMNS folder, or a CSV, TSV, xlsx or Parquet table of links.
+    """The network in a TNTP file, a GMNS folder, a table of links, or a GIS layer.
+
+    A table is CSV, TSV, xlsx or Parquet. A layer is in a Shapefile, a GeoPackage, GeoJSON or an
+    AequilibraE project.
 
     A table of links names no zones. They come from ``zones``, then from a table of nodes, then from
     ``zones_from``; failing those, every node is a zone. Routes may pass through them unless
@@ -58,9 +64,15 @@ def read_network(
         zones_from: the file or files of trips that will be used. They supply what the network's
             file leaves out: its zones, and any cost factors in a TNTP trip file's tags.
         through_zones: whether routes may pass through zones' nodes, whatever the file implies.
-        nodes: a table or TNTP file of nodes, with coordinates.
+        nodes: a table, layer or TNTP file of nodes, with coordinates.
         length_unit, speed_unit: ``m``, ``km``, ``ft`` or ``mi``, and ``km/h``, ``mph`` or ``m/s``,
             where times come from lengths and speeds.
+        capacity_per: ``"lane"`` or ``"link"``: what the column ``capacity`` is for. By default it
+            is one lane in GMNS, and the whole link elsewhere.
+        columns: which column of links or nodes is which, such as ``{"capacity_ab": "AB_CAP_AM"}``.
+            A name's stem, such as ``{"capacity": "CAP_AM"}``, finds a pair. None leaves one unread.
+        crs: the system of the coordinates, such as ``"EPSG:3735"``, in place of the file's.
+        layer: the layer of links, in a GIS file that has several.
         sheet: the sheet of a workbook.
         decimal: the decimal mark, ``"."`` or ``","``, where the file leaves it in doubt.
         encoding: the code page of a text file that is not Unicode, such as ``"cp1251"``.
@@ -75,6 +87,10 @@ def read_network(
         nodes=nodes,
         length_unit=length_unit,
         speed_unit=speed_unit,
+        capacity_per=capacity_per,
+        columns=columns,
+        crs=crs,
+        layer=layer,
         sheet=sheet,
     )
     with reading() as report:
@@ -88,13 +104,14 @@ def read_demand(
     matrix: str | None = None,
     lookup: str | None = None,
     user_class: str | None = None,
+    unreachable: str = "error",
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> Tensor:
     """An OD matrix: trips ``[zones, zones]``, in the order of the network's zones.
 
     The file is TNTP, OMX, a GMNS folder, or a table: a list of pairs, or a matrix with labels.
-    In OMX, 999999 means no route, and gives no trips and a warning.
+    In OMX, a missing cell and 999999, which means no route, give no trips and a warning.
 
     Args:
         matrix: which matrix of an OMX file, sheet of a workbook, or column of a list holds them.
@@ -103,17 +120,13 @@ def read_demand(
             fits the network, in any order. In a file without any, the zones must be 1 to n.
         user_class: whose rows to read, in a table with a column ``class``. ``"all"`` adds them up.
             So does the default, with a warning.
+        unreachable: ``"drop"`` leaves out the trips of zones that the network lacks, and warns.
         decimal, encoding: as for :func:`read_network`.
     """
     with reading() as report:
         source = Source(as_path(path), report, decimal, encoding)
-        trips = read_trips(source, _checked(network), matrix, lookup, user_class)
-        if isinstance(trips, tuple):
-            raise source.error(
-                "holds zone totals, not trips between zones. Totals are for the two-stage model, "
-                "and read_totals reads them."
-            )
-        return torch.from_numpy(trips)
+        options = matrix, lookup, user_class, unreachable
+        return torch.from_numpy(demand_in(source, _checked(network), *options))
 
 
 def read_totals(
@@ -124,6 +137,7 @@ def read_totals(
     matrix: str | None = None,
     lookup: str | None = None,
     user_class: str | None = None,
+    unreachable: str = "error",
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> tuple[Tensor, Tensor]:
@@ -134,12 +148,9 @@ def read_totals(
     """
     with reading() as report:
         source = Source(as_path(path), report, decimal, encoding)
-        trips = read_trips(source, _checked(network), matrix, lookup, user_class)
-        if not isinstance(trips, tuple):
-            if not intrazonal:
-                np.fill_diagonal(trips, 0)
-            trips = trips.sum(1), trips.sum(0)
-        return torch.from_numpy(trips[0]), torch.from_numpy(trips[1])
+        options = matrix, lookup, user_class, unreachable
+        ends = totals_in(source, _checked(network), *options, intrazonal=intrazonal)
+        return torch.from_numpy(ends[0]), torch.from_numpy(ends[1])
 
 
 def read_counts(
@@ -154,7 +165,8 @@ def read_counts(
     """Traffic counts ``[links]``, NaN where a link has none.
 
     The table has the column ``count``, and ``link_id`` or else ``from_node`` and ``to_node``.
-    A TNTP flow file will also do.
+    A TNTP flow file will also do. A two-way count is divided between its two links, and one of
+    a link that the network lacks is left out. Each gives a warning.
 
     Args:
         user_class: whose rows to read, in a table with a column ``class``. A count whose class is
@@ -185,15 +197,29 @@ def read_flows(
 
 
 def read_matrix(
-    path: PathLike, *, matrix: str | None = None, lookup: str | None = None
+    path: PathLike,
+    network: Network | None = None,
+    *,
+    matrix: str | None = None,
+    lookup: str | None = None,
+    missing: float | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
 ) -> tuple[Tensor, tuple[Hashable, ...]]:
-    """Any matrix in an OMX file, such as a skim, and its zone ids. 999999 (no route) reads as ∞.
+    """Any number for each pair of zones, such as a skim or a K-factor, and the zone ids.
 
-    The options are as for :func:`read_demand`.
+    The file is OMX, or a table: a list of pairs, or a matrix with labels. 999999 (no route) reads
+    as ∞. The other options are as for :func:`read_demand`.
+
+    Args:
+        network: whose zones to give, in its order. By default they are the file's.
+        missing: the value of a pair that is absent, blank, NaN or OMX's ``NA``: ``math.inf`` for a
+            mode that does not serve it, or 1 for a K-factor. By default it is NaN, with a warning.
     """
     with reading() as report:
-        values, zones = read_omx(Source(as_path(path), report), matrix, lookup)
-        values[values == NO_ROUTE] = np.inf
+        source = Source(as_path(path), report, decimal, encoding)
+        network = None if network is None else _checked(network)
+        values, zones = matrix_in(source, network, matrix, lookup, missing)
         return torch.from_numpy(values), tuple(zones)
 
 

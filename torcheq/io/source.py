@@ -34,7 +34,7 @@ _MARKS = (
 _TNTP = re.compile(
     r"""^[ \t]*+(
         <(NUMBER[ ]OF | END[ ]OF[ ]META | FIRST[ ]THRU)
-        | Origin[ \t]+\d+\s+\d+\s*:
+        | Origin[ \t]+\d+\s+\d+\s*[:,]
         | ([-+.\deE]++[ \t]++){3,};[ \t]*$   # a row of nodes or flows, which have no tags
     ) | \A\s*+~""",
     re.IGNORECASE | re.MULTILINE | re.VERBOSE,

@@ -169,7 +169,7 @@ def test_open_zones_that_look_like_centroids_are_told(read):
         ("from,to,time\n1,2,3", {}, "no column capacity"),
         ("from,to,capacity,length\n1,2,3,4", {}, "no column free_flow_time, nor both length"),
         ("from,to,capacity,time\n1,,3,4", {}, "line 2: to is blank"),
-        ("id,from,to,cap,time\n7,1,2,3,4\n7.0,2,1,3,4", {}, "line 3: id 7 is also on line 2"),
+        ("id,from,to,cap,time\n7,1,2,3,4\n7.0,2,3,3,4", {}, "line 3: id 7 is also on line 2"),
         ("from,to,cap,time,two_way\n1,2,3,4,maybe", {}, "line 2: two_way is 'maybe'"),
         ("from,to,cap,time,two_way,directed\n1,2,3,4,1,1", {}, "contradict each other"),
         ("from,to,cap,length_m,speed_kph\n1,2,3,4,0", {}, "line 2: speed_kph is 0"),

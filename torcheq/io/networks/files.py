@@ -3,37 +3,43 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import replace
+from importlib.util import find_spec
 from pathlib import Path
 
 from ...errors import InputError
 from ...network import Network
 from ..demand.matrices import looks_like_matrix
 from ..source import Source, file_in
-from ..tables.columns import LINKS, NODES, TOTALS, TRIPS, bare
-from ..tables.header import holds, read_table, sheets_of
+from ..tables.columns import TOTALS, TRIPS, bare
+from ..tables.header import holds, sheets_of
+from ..tables.table import Table
 from ..tables.tntp import Tntp
-from .fields import warn_of_lanes
+from .columns import LINKS, NODES, grid_in, without_nan
 from .gmns import gmns_network
-from .links import node_ids_of, unzoned_network, warn_of_strays
+from .lengths import crs_of
+from .links import links_in, node_ids_of, unzoned_network, warn_of_strays
 from .nodes import read_nodes, with_node_table
 from .options import Options
+from .shapes import aligned
+from .side_files import with_side_files
 from .tntp import tntp_network
-from .uses import warn_of_restrictions
+from .uses import warn_of_restrictions, with_use_groups
 from .zones import warn_if_centroids
 
 
 def network_in(source: Source, options: Options) -> Network:
     options = options.with_factors(_demand_factors(source, options), source)
+    if options.links.crs is not None and find_spec("pyproj"):
+        crs_of(options.links.crs, source)
     if source.path.is_dir():
         links, nodes = (file_in(source.path, name) for name in ("link.csv", "node.csv"))
         if links is None or (nodes or options.nodes) is None:
             raise source.error("is a folder, but not a GMNS one with link.csv and node.csv.")
-        network = _from_table(source.at(links), options, gmns=True)
+        network = _from_table(source.at(links), options.with_links(gmns=True))
     elif source.format == "tntp":
         network = tntp_network(Tntp(source), options)
     else:
-        network = _from_table(source, options, gmns=False)
+        network = _from_table(source, options)
     warn_of_restrictions(network, source)
     return network
 
@@ -47,25 +53,45 @@ def _demand_factors(source: Source, options: Options) -> dict[str, float]:
     return {}
 
 
-def _from_table(source: Source, options: Options, gmns: bool) -> Network:
-    if _holds_trips(source):
+def _from_table(source: Source, options: Options) -> Network:
+    if not options.columns and _holds_trips(source):
         raise source.error("holds trips, not a network. Check the order of the arguments.")
-    links = read_table(source, LINKS, options.sheet)
-    gmns = gmns or bare(links.names["from_node"]) == "fromnodeid"
+    options.warn_of_no_effect(source, "layer")
+    links = links_in(grid_in(source, LINKS, options.columns, options.sheet), options.columns)
+    links.require(*LINKS.keys)
+    options = _with_dialect(links, options)
     nodes = None
-    if (path := options.nodes or _nodes_beside(source, gmns)) is not None:
+    if (path := options.nodes or _nodes_beside(source, options.links.gmns)) is not None:
         with source.report.catching():  # the links can still be checked
-            nodes = read_nodes(source.at(path))
-    options = replace(options, links=replace(options.links, gmns=gmns))
-    if not gmns or nodes is None:
-        warn_of_lanes(links, per_lane=gmns)
-    source.note("read as GMNS." if gmns else "read as a table of links.")
+            nodes = read_nodes(source.at(path), options.columns)
+    source.note("read as GMNS." if options.links.gmns else "read as a table of links.")
+    return _from_tables(links, nodes, options)
+
+
+def _with_dialect(links: Table, options: Options) -> Options:
+    gmns = options.links.gmns or bare(links.names.get("from_node")) == "fromnodeid"
+    return options.with_links(gmns=gmns)
+
+
+def _from_tables(links: Table, nodes: Table | None, options: Options) -> Network:
+    source, gmns = links.source, options.links.gmns
+    if gmns:
+        links, options = with_side_files(without_nan(links), options)
+        nodes = None if nodes is None else without_nan(nodes)
     if nodes is not None and (gmns or nodes.columns.keys() & {"zone", "node_type", "is_centroid"}):
-        return gmns_network(links, nodes, options)
-    network = unzoned_network(links, node_ids_of(links), options.links)
+        network = gmns_network(links, nodes, options, doubt_lanes=not gmns)
+    else:
+        network = _without_marked_zones(links, nodes, options)
+    with source.report.catching():
+        return with_use_groups(network, source)
+    return network
+
+
+def _without_marked_zones(links: Table, nodes: Table | None, options: Options) -> Network:
+    source = links.source
+    network = unzoned_network(links, node_ids_of(links), options.links, doubt_lanes=True)
     warn_of_strays(network, links)
-    if nodes is not None:
-        network = with_node_table(network, nodes)
+    network = aligned(network if nodes is None else with_node_table(network, nodes))
     network = options.stated_zones(network, source) or options.inferred_zones(network, source)
     if options.through_zones is None:
         warn_if_centroids(network, source)

@@ -13,45 +13,25 @@ from ...errors import InputError
 from ...network import Network
 from ..labels import Index, label, ordered
 from ..source import Source, file_in
-from ..tables.columns import CONFIG, TRIPS, bare
-from ..tables.header import find_header, read_table, sheets_of
+from ..tables.columns import TRIPS, bare
+from ..tables.header import find_header, sheets_of
 from ..tables.table import Table
 from .links import unzoned_network
 from .nodes import with_coordinates
 from .options import Options, named_zones
-from .units import Units
-from .uses import with_use_groups, without_footpaths
+from .shapes import aligned
+from .side_files import zones_beside
 from .zones import are_centroids, can_be_passed, with_areas, with_closed, with_zones, zone_mask
 
-_UNREAD = {
-    "movement.csv": "turns",
-    "link_tod.csv": "changes by time of day",
-    "segment.csv": "changes along a link",
-}
 
-
-def gmns_network(links: Table, nodes: Table, options: Options) -> Network:
+def gmns_network(links: Table, nodes: Table, options: Options, doubt_lanes: bool) -> Network:
     """The network in a table of links and a table of nodes that may say which are zones."""
-    source = links.source
-    ids = nodes.unique_ids("node")
-    units = options.links.units
-    if options.links.gmns:
-        _warn_of_unread_tables(source)
-        with source.report.catching():
-            units = _units(source, units)
-    network = unzoned_network(without_footpaths(links), ids, replace(options.links, units=units))
-    network = with_coordinates(network, nodes)
-    with source.report.catching():
-        network = with_use_groups(network, source)
+    network = unzoned_network(links, nodes.unique_ids("node"), options.links, doubt_lanes)
+    network = aligned(with_coordinates(network, nodes))
     centroids = _centroids(nodes)
-    zoned = options.stated_zones(network, source) or _with_zones(network, nodes, centroids, options)
+    zoned = options.stated_zones(network, links.source)
+    zoned = zoned or _with_zones(network, nodes, centroids, options)
     return _with_passage(zoned, centroids, options, nodes.source)
-
-
-def _warn_of_unread_tables(source: Source) -> None:
-    for name, what in _UNREAD.items():
-        if (path := file_in(source.path.parent, name)) is not None:
-            source.at(path).warn(f"was not read, since {what} are not modelled.")
 
 
 def _centroids(nodes: Table) -> np.ndarray:
@@ -60,22 +40,11 @@ def _centroids(nodes: Table) -> np.ndarray:
     return np.array(typed) | np.array(nodes.flags("is_centroid"), dtype=bool)
 
 
-def _units(source: Source, stated: Units) -> Units:
-    path = file_in(source.path.parent, "config.csv")
-    if path is None or all(stated):
-        return stated
-    config = read_table(source.at(path), CONFIG)
-    length, speed = (config.ids(column, needed=False)[0] for column in ("long_length", "speed"))
-    declared = Units(*(None if unit is None else str(unit) for unit in (length, speed)))
-    config.source.note(
-        f"declares lengths in {length or 'no unit'}, speeds in {speed or 'no unit'}."
-    )
-    return Units(stated.length or declared.length, stated.speed or declared.speed)
-
-
 def _with_zones(network: Network, nodes: Table, centroids: np.ndarray, options: Options) -> Network:
     members: dict[Hashable, list[int]] = defaultdict(list)
     zones = [None if label(zone) == 0 else zone for zone in nodes.ids("zone", needed=False)]
+    if options.links.gmns:
+        zones = zones_beside(nodes, zones)
     zones = [network.node_ids[n] if z is None and centroids[n] else z for n, z in enumerate(zones)]
     for node, zone in enumerate(zones):
         if zone is not None:
@@ -133,7 +102,7 @@ def _with_passage(
     if (stated := options.stated_passage(network)) is not None:
         return with_closed(stated, stated.closed.numpy() | added)
     if marked.any():
-        source.note("routes may not pass through the nodes that node_type marks as centroids.")
+        source.note("routes may not pass through the nodes that are marked as centroids.")
         joined = network.head.numpy()[added[network.tail.numpy()]]
         marked[joined] = False
         return with_closed(network, marked | added)

@@ -6,37 +6,36 @@ import re
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from difflib import get_close_matches
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import torch
 
-from ...delays import BPR, Delay
+from ...delays import BPR
 from ...errors import InputError, some
 from ...network import FACTORS, Network, link_faults, name_link
+from ...network.features import Features
 from ..labels import Index, label, ordered
 from ..report import quoted
-from ..tables.columns import LINKS
+from ..tables.header import Grid
+from ..tables.numbers import is_blank, parse
 from ..tables.table import Table
+from .capacity import warn_of_lanes
+from .columns import LINKS, Chosen, table_of
+from .directions import Ways, row_for_each, ways_of
 from .fields import link_fields
-from .units import Units
-from .uses import allowed_uses
+from .lengths import with_lengths
+from .link_options import LinkOptions
+from .shapes import shape_features, with_shapes
+from .unused import warn_of_unused
+from .uses import allowed_uses, footpaths, warn_of_paths
 
-# Columns that are not read, though their owner probably thinks that they are.
-_SUSPECT = re.compile(r"dir(ection)?|closed|open|active|enabled|status|[ab]|ba_.+|.+_ba")
 
-
-@dataclass(frozen=True)
-class LinkOptions:
-    """What a table of links leaves open. In ``gmns``, ``capacity`` is that of one lane."""
-
-    toll_factor: float | None = None
-    distance_factor: float | None = None
-    delay: Delay | None = None
-    units: Units = Units()  # noqa: RUF009 (it is immutable)
-    gmns: bool = False
+def links_in(grid: Grid, chosen: Chosen) -> Table:
+    table = table_of(grid, LINKS, chosen)
+    warn_of_unused(table, dict(zip(grid.header, grid.columns, strict=True)), chosen)
+    return table
 
 
 def node_ids_of(table: Table) -> list[Hashable]:
@@ -60,78 +59,102 @@ def warn_of_strays(network: Network, table: Table) -> None:
         table.source.warn(f"node {some(ids)} is no number, and has one link. Is it a slip?")
 
 
-def unzoned_network(table: Table, node_ids: Sequence[Hashable], options: LinkOptions) -> Network:
-    """The links in the table's order, followed by the way back of each two-way link."""
+def unzoned_network(
+    table: Table, node_ids: Sequence[Hashable], options: LinkOptions, doubt_lanes: bool = False
+) -> Network:
+    """The links in the table's order, followed by the way back of each two-way link.
+
+    With ``doubt_lanes``, no standard says whether a capacity is that of one lane.
+    """
+    table, ids = _without_footpaths(table, options)
     index = Index(node_ids)
-    tail, head = (table.positions(end, index, "in the table of nodes") for end in LINKS.keys)
+    ends = np.stack([table.positions(end, index, "in the table of nodes") for end in LINKS.keys])
     if not node_ids:
         raise table.source.error("has no nodes.")
-    ids = table.unique_ids("link_id") if "link_id" in table else list(range(1, len(table) + 1))
-    fields = link_fields(table, options.units, options.gmns)
-    back = np.flatnonzero(_two_way(table, tail, head))
-    rows = np.concatenate([np.arange(len(table)), back])
-    tensors: dict[str, Any] = {name: _tensor(values[rows]) for name, values in fields.items()}
+    ways = ways_of(table, ids, *ends)
+    table = row_for_each(with_shapes(table), ways)
+    # An unknown node has been reported, and any other will do for checking the rest.
+    ends = np.where(ways.backward, ends[::-1, ways.rows], ends[:, ways.rows]).clip(min=0)
+    if (closed := _of_infinite_time(table)).any():
+        options.left_out.extend(
+            (ways.ids[k], node_ids[ends[0, k]], node_ids[ends[1, k]])
+            for k in np.flatnonzero(closed)
+        )
+        table, ends, kept = table.take(~closed), ends[:, ~closed], ~closed
+        ways = Ways(ways.rows[kept], ways.backward[kept], list(compress(ways.ids, kept)))
+    if doubt_lanes:
+        warn_of_lanes(table, options)
+    table, options = with_lengths(table, options)
+    fields, units = link_fields(table, options)
+    warn_of_paths(table, uses := allowed_uses(table, options.modes))
+    tensors: dict[str, Any] = {name: _tensor(values) for name, values in fields.items()}
+    features: dict[str, Any] = units | shape_features(table, ways.backward)
     network = Network(
-        # An unknown node has been reported, and any other will do for checking the rest.
-        tail=_tensor(np.concatenate([tail, head[back]]).clip(min=0)),
-        head=_tensor(np.concatenate([head, tail[back]]).clip(min=0)),
+        tail=_tensor(ends[0]),
+        head=_tensor(ends[1]),
         zone_nodes=_tensor(np.arange(0)),
         closed=_tensor(np.zeros(len(node_ids), dtype=bool)),
         node_ids=tuple(node_ids),
         zone_ids=(),
-        link_ids=extended(ids, [f"{ids[row]}:back" for row in back], table),
+        link_ids=tuple(ways.ids),
         delay=BPR() if options.delay is None else options.delay,
-        link_type=_picked(_link_types(table), rows),
-        allowed_uses=_picked(allowed_uses(table), rows),
+        link_type=_if_any(_link_types(table)),
+        allowed_uses=_if_any(uses),
+        _features=Features(names=_if_any(_names(table)), crs=options.crs, **features),
         **tensors,
         **_factors(table, options, fields),
     )
-    _report_faults(table.take(rows), network)
-    _warn_of_unused(table)
-    table.note_unused()
+    _report_faults(table, network)
     return network
 
 
-def extended(ids: Sequence[Hashable], more: Sequence[str], table: Table) -> tuple[Hashable, ...]:
-    """The user's ids, and then those of things that the reader adds."""
-    if taken := sorted(set(more).intersection(ids)):
-        raise table.source.error(f"the id {taken[0]!r} is needed for an added link or node.")
-    return (*ids, *more)
+def _without_footpaths(table: Table, options: LinkOptions) -> tuple[Table, list[Hashable]]:
+    """The rows that are left, and their ids, which by default number all the rows."""
+    ids: list[Hashable] = (
+        table.ids("link_id") if "link_id" in table else [*range(1, len(table) + 1)]
+    )
+    paths = footpaths(table, options.modes)
+    if not paths.any() or paths.all():
+        return table, ids
+    table.source.warn(
+        f"the links on {table.places(paths)} are not for motor traffic and have no capacity, "
+        "lanes or speed for it, so they were left out."
+    )
+    ends = (table.ids(end, needed=False) for end in LINKS.keys)
+    options.left_out.extend(compress(zip(ids, *ends, strict=True), paths))
+    return table.take(~paths), list(compress(ids, ~paths))
+
+
+def _of_infinite_time(table: Table) -> np.ndarray:
+    closed = np.zeros(len(table), dtype=bool)
+    if "free_flow_time" in table and not table.verbatim:
+        closed = parse(table.columns["free_flow_time"], table.decimal)[0] == np.inf
+    if closed.all():
+        raise table.source.error("has no open link: every time is infinite.")
+    if closed.any():
+        table.source.warn(
+            f"the links on {table.places(closed)} have an infinite time, so they are closed, and "
+            "were left out."
+        )
+    return closed
 
 
 def _tensor(values: np.ndarray) -> torch.Tensor:
     return torch.from_numpy(np.ascontiguousarray(values))
 
 
-def _picked(values: list[Any], rows: np.ndarray) -> tuple[Any, ...] | None:
-    return tuple(values[row] for row in rows) if any(v is not None for v in values) else None
+def _if_any(values: list[Any]) -> tuple[Any, ...] | None:
+    return tuple(values) if any(value is not None for value in values) else None
 
 
-def _two_way(table: Table, tail: np.ndarray, head: np.ndarray) -> np.ndarray:
-    """The rows that stand for a link each way."""
-    meanings = {"directed": False, "one_way": False, "two_way": True}
-    flags = {column: table.flags(column) for column in meanings if column in table}
-    two_way, one_way = np.zeros((2, len(table)), dtype=bool)
-    for column, truths in flags.items():
-        two_way |= [truth is meanings[column] for truth in truths]
-        one_way |= [truth is (not meanings[column]) for truth in truths]
-    # OSMnx lists both ways of a street, and its column oneway only describes them.
-    ends = set(zip(tail.tolist(), head.tolist(), strict=True)) if two_way.any() else set()
-    doubled = two_way & [pair in ends for pair in zip(head.tolist(), tail.tolist(), strict=True)]
-    if "one_way" in flags and "two_way" not in flags and (doubled == two_way).all():
-        return np.zeros_like(two_way)
-    names = " and ".join(table.names[column] for column in flags)
-    table.fail(two_way & one_way, lambda _: f"{names} contradict each other.")
-    if (doubled := doubled & (tail != head)).any():
-        table.source.warn(
-            f"the two-way links on {table.places(doubled)} also have a row for the way back, so "
-            "they were read as two links each way."
-        )
-    if two_way.any():
-        table.source.note(
-            f"two-way links: {two_way.sum():,}. The way back of a link such as 7 is '7:back'."
-        )
-    return two_way
+def _names(table: Table) -> list[str | None]:
+    def name(cell: Any) -> str | None:
+        if isinstance(cell, list | tuple):  # OSMnx lists the names along a link
+            return ", ".join(map(str, cell))
+        whole = isinstance(cell, float) and cell.is_integer()
+        return None if is_blank(cell) else str(int(cell) if whole else cell).strip()
+
+    return [name(cell) for cell in table.columns.get("name", ())]
 
 
 def _link_types(table: Table) -> list[Hashable]:
@@ -141,7 +164,8 @@ def _link_types(table: Table) -> list[Hashable]:
                 return float(kind)
         return kind
 
-    return [typed(kind) for kind in table.ids("link_type", needed=False)]
+    column = "link_type" if "link_type" in table else "facility_type"
+    return [typed(kind) for kind in table.ids(column, needed=False)]
 
 
 def _factors(table: Table, options: LinkOptions, fields: dict[str, np.ndarray]) -> dict[str, Any]:
@@ -180,18 +204,3 @@ def _report_faults(table: Table, network: Network) -> None:
         table.source.note(
             f"links on {table.places(harmless)} have capacity 0. Check that it is meant."
         )
-
-
-def _warn_of_unused(table: Table) -> None:
-    absent = [column for column in LINKS.names if column not in table and "capacity" not in column]
-    for name in table.unused:
-        close = get_close_matches(name.casefold(), absent, n=1, cutoff=0.8)
-        words = re.split(r"[\W_]+", name.casefold())
-        close += [word for word in ("toll", "alpha", "beta") if word in words and word in absent]
-        if close:
-            table.source.warn(f"the column {quoted(name)} was not used. Is it meant as {close[0]}?")
-        elif _SUSPECT.fullmatch("_".join(words)):
-            table.source.warn(
-                f"the column {quoted(name)} was not used. Each row is an open link, one-way unless "
-                "a column two_way says otherwise, and its delay has the columns alpha and beta."
-            )

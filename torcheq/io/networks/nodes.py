@@ -11,19 +11,20 @@ from ...errors import some
 from ...network import Network
 from ..labels import Index
 from ..source import Source
-from ..tables.columns import NODES
-from ..tables.header import read_table
 from ..tables.table import Table
 from ..tables.tntp import Tntp
+from .columns import NODES, Chosen, grid_in, table_of
 
 _BARE_ROW = re.compile(r"\s*+\d++[ \t]++[-+.\d]")
 
 
-def read_nodes(source: Source) -> Table:
+def read_nodes(source: Source, chosen: Chosen) -> Table:
     # Some TNTP node files have neither tags nor a header, only three numbers on each line.
     if source.format == "tntp" or (source.format == "csv" and _BARE_ROW.match(source.text)):
         return Tntp(source).nodes()
-    return read_table(source, NODES)
+    nodes = table_of(grid_in(source, NODES, chosen), NODES, chosen)
+    nodes.note_unused()
+    return nodes
 
 
 def with_coordinates(network: Network, nodes: Table) -> Network:

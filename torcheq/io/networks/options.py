@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ...delays import Delay
-from ...errors import InputError
+from ...errors import InputError, require_choice
 from ...network import Network
 from ..demand.trips import zones_in
 from ..labels import Index, ordered
 from ..source import PathLike, Source, as_path
-from .links import LinkOptions
+from .columns import Chosen, checked
+from .lengths import crs_named
+from .link_options import LinkOptions
 from .units import Units
 from .zones import listed_zones, with_closed, with_zones, zone_mask
 
@@ -29,6 +31,8 @@ class Options:
     through_zones: bool | None = None
     nodes: PathLike | None = None
     sheet: str | None = None
+    layer: str | None = None
+    columns: Chosen = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -39,18 +43,35 @@ class Options:
         length_unit: str | None = None,
         speed_unit: str | None = None,
         zones_from: Any = None,
+        capacity_per: str | None = None,
+        crs: Any = None,
+        columns: Chosen | None = None,
         **rest: Any,
     ) -> Options:
-        links = LinkOptions(toll_factor, distance_factor, delay, Units(length_unit, speed_unit))
+        if capacity_per is not None:
+            require_choice("capacity_per", capacity_per, ("lane", "link"))
+        units = Units(length_unit, speed_unit)
+        links = LinkOptions(
+            toll_factor, distance_factor, delay, units, capacity_per, crs_named(crs)
+        )
         paths = zones_from if isinstance(zones_from, list | tuple) else [zones_from]
-        return cls(links, zones_from=[as_path(path) for path in paths if path is not None], **rest)
+        paths = [as_path(path) for path in paths if path is not None]
+        return cls(links, zones_from=paths, columns=checked(columns), **rest)
+
+    def with_links(self, **changes: Any) -> Options:
+        return replace(self, links=replace(self.links, **changes))
+
+    def warn_of_no_effect(self, source: Source, *names: str) -> None:
+        for name in names:
+            if getattr(self if hasattr(self, name) else self.links, name):
+                source.warn(f"{name}= has no effect on a file of this format.")
 
     def with_factors(self, stated: dict[str, float], source: Source) -> Options:
         """The options, with the cost factors that a file states where the user gave none."""
         taken = {name: value for name, value in stated.items() if getattr(self.links, name) is None}
         for name, value in taken.items():
             source.note(f"{name} is {value:g}, as a TNTP tag states.")
-        return replace(self, links=replace(self.links, **taken))  # type: ignore[arg-type]
+        return self.with_links(**taken)
 
     def stated_zones(self, network: Network, source: Source) -> Network | None:
         """The network with the zones that the user named, if any."""

@@ -17,16 +17,19 @@ from ..tables.tntp import Tntp
 from .links import node_ids_of, unzoned_network
 from .nodes import read_nodes, with_node_table
 from .options import Options
+from .unused import warn_of_unused
 from .zones import warn_if_centroids, with_closed, with_zones
 
 
 def tntp_network(tntp: Tntp, options: Options) -> Network:
     source, links = tntp.source, tntp.links()
     source.note("read as TNTP.")
+    options.warn_of_no_effect(source, "capacity_per", "columns", "layer")
     options = options.with_factors(tntp.factors(), source)
     if "lanes" in links and re.search(r"capacity\W*per lane", tntp.head, re.IGNORECASE):
         source.warn("its header says that capacity is per lane, but it was read as the link's.")
     node_ids, zones = _nodes_and_zones(tntp, links)
+    warn_of_unused(links)
     network = unzoned_network(links, node_ids, options.links)
     network = _with_coordinates(network, source, options)
     if (multiplier := tntp.multiplier()) is not None:
@@ -71,15 +74,16 @@ def _nodes_and_zones(tntp: Tntp, links: Table) -> tuple[list[Hashable], list[int
 def _with_coordinates(network: Network, source: Source, options: Options) -> Network:
     """Coordinates from the file given, or from NAME_node.tntp beside NAME_net.tntp."""
     if options.nodes is not None:
-        return with_node_table(network, read_nodes(source.at(options.nodes)))
+        return with_node_table(network, read_nodes(source.at(options.nodes), options.columns))
     name = source.path.name.lower().removesuffix(".gz")
     names = {re.sub(r"_net(work)?(?=[._])", word, name) for word in ("_node", "_nodes")} - {name}
     for path in filter(None, (file_in(source.path.parent, name) for name in sorted(names))):
         # Nobody asked for this file, so a fault in it must not stop the network from being read.
         aside = source.at(path).aside()
         with aside.report.catching():
-            placed = with_node_table(network, read_nodes(aside))
+            placed = with_node_table(network, read_nodes(aside, {}))
         if aside.report.ok:
+            source.report.opened.add(path)
             source.report.facts += [(path, "read for coordinates."), *aside.report.facts]
             return placed
         source.warn(f"its coordinates were left out. {aside.report.errors[0]}")

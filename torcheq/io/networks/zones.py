@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from ...network import LINK_FIELDS, Network
 from ..labels import Index
 from ..source import Source
 from ..tables.table import Table
-from .links import extended
+from .directions import extended
 
 
 def listed_zones(zones: Any, network: Network, source: Source) -> list[int]:
@@ -127,7 +128,12 @@ def _with_centroids(
         if (values := getattr(network, name)) is not None:
             fields[name] = values + (value,) * len(ends)
     names = [f"{node_ids[tail]} to {node_ids[head]}" for tail, head in ends]
-    return network.replace(
+    features = network._features
+    if features.names is not None:
+        features = replace(features, names=features.names + (None,) * len(ends))
+    if (first := features.first_point) is not None:
+        features = replace(features, first_point=np.pad(first, (0, len(ends)), mode="edge"))
+    return replace(network, _features=features).replace(
         tail=appended(network.tail, [tail for tail, _ in ends]),
         head=appended(network.head, [head for _, head in ends]),
         closed=appended(network.closed, [True] * len(areas)),
