@@ -12,6 +12,7 @@ from .version import __version__
 
 if TYPE_CHECKING:
     from . import delays as delays
+    from . import demand as demand
     from .analysis.compare import compare as compare
     from .analysis.route_skims import route_skims as route_skims
     from .analysis.select_link import select_link as select_link
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from .io.read import read_matrix as read_matrix
     from .io.read import read_network as read_network
     from .io.read import read_totals as read_totals
+    from .models.any_demand import solve as solve
     from .models.assign import assign as assign
     from .models.checks.shards import own_origins as own_origins
     from .models.distribute import distribute as distribute
@@ -40,12 +42,13 @@ if TYPE_CHECKING:
     from .routing.tensor.scatter import set_scatter_backend as set_scatter_backend
     from .user_class import UserClass as UserClass
 
-_NAMESPACES = ("datasets", "delays", "nn", "optim", "plot")
+_NAMESPACES = ("datasets", "delays", "demand", "nn", "optim", "plot")
 _NAMES = {
     "equilibrium": "Equilibrium",
     "errors": "ConvergenceError InputError InputWarning",
     "io.archive": "load_result",
     "io.read": "read_counts read_demand read_flows read_matrix read_network read_totals",
+    "models.any_demand": "solve",
     "models.checks.shards": "own_origins",
     "models.duals": "AssignmentDual TwoStageDual",
     "network": "Network",

@@ -34,15 +34,27 @@ class Input(NamedTuple):
 def mapped(holder: Any, new: Callable[[Input], Tensor], owner: str = "") -> Any:
     """A copy of a dataclass, with ``new(input)`` in place of each of its :func:`inputs_of`."""
     renewed = object.__new__(type(holder))  # `dataclasses.replace` shows in a small solve's time
-    changed = {x.name.removesuffix(owner): new(x) for x in inputs_of(holder, owner)}
-    vars(renewed).update(vars(holder), **changed)
+    vars(renewed).update(vars(holder))
+    for name, dims in holder._dims.items():
+        if isinstance(x := getattr(holder, name), Tensor):
+            vars(renewed)[name] = new(Input(name + owner, x, dims))
+        elif hasattr(x, "_dims"):
+            vars(renewed)[name] = mapped(x, new, owner)
     return renewed
 
 
 def inputs_of(holder: Any, owner: str = "") -> list[Input]:
-    """The tensors that a dataclass names in its ``_dims``, each with its own dimensions."""
-    found = ((k, getattr(holder, k), dims) for k, dims in holder._dims.items())
-    return [Input(k + owner, x, dims) for k, x, dims in found if isinstance(x, Tensor)]
+    """The tensors that a dataclass names in its ``_dims``, each with its own dimensions.
+
+    If it names another such dataclass, that one's inputs are its own too.
+    """
+    found = []
+    for name, dims in holder._dims.items():
+        if isinstance(x := getattr(holder, name), Tensor):
+            found.append(Input(name + owner, x, dims))
+        elif hasattr(x, "_dims"):
+            found += inputs_of(x, owner)
+    return found
 
 
 def shape_of(inputs: Sequence[Input], empty: bool = False) -> Index:
@@ -79,23 +91,24 @@ def as_floats(name: str, value: Any, like: Tensor | None = None) -> Tensor:
         ) from None
 
 
-def by_label(value: Any, ids: Sequence[Hashable]) -> Any:
+def by_label(value: Any, ids: Sequence[Hashable], columns: Sequence[Hashable] = ()) -> Any:
     """A Series or DataFrame with each axis that is labelled by ``ids`` put in their order.
 
-    Anything else is left to be read by position, and so is pandas' default index.
+    Anything else is left to be read by position, and so is pandas' default index. The ids of the
+    ``columns`` are given where they differ from those of the rows.
     """
     if not hasattr(value, "iloc"):
         return value
-    wanted = list(map(_as_text, ids))
     for axis, labels in enumerate(value.axes):
-        places = {_as_text(label): place for place, label in enumerate(labels)}
+        wanted = list(map(as_text, (axis and columns) or ids))
+        places = {as_text(label): place for place, label in enumerate(labels)}
         is_default = getattr(labels, "start", None) == 0 and labels.name is None
-        if not is_default and len(labels) == len(places) == len(ids) and places.keys() == {*wanted}:
+        if not is_default and len(labels) == len(wanted) and places.keys() == {*wanted}:
             value = value.take([places[label] for label in wanted], axis=axis)
     return value
 
 
-def _as_text(label: Hashable) -> str:
+def as_text(label: Hashable) -> str:
     """A CSV header makes ``"7"`` of the id 7, and a column with a gap makes ``7.0``."""
     return str(label).removesuffix(".0")
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple
 
@@ -23,7 +23,7 @@ from .routing.models import BestRoutes, RouteModel
 
 
 class Loading(NamedTuple):
-    """Trips ``[classes, origins, zones]``, and flows ``[classes, links]`` that carry them."""
+    """Trips, as a ``Problem`` lays them out, and flows ``[classes, links]`` that carry them."""
 
     flows: Tensor
     demand: Tensor
@@ -66,7 +66,8 @@ class Problem:
 
     As built from the user's arguments, its tensors may require gradients. As given to a solver it
     is checked, detached and in float64. Links are ``[..., classes, links]``, and pairs are
-    ``[..., classes, origins, zones]``.
+    ``[..., classes, origins, zones]``. After the classes' trips by road comes one more matrix for
+    each class that has other modes, with its trips by those.
 
     Attributes:
         shard: the origins that this process holds, where several share the problem.
@@ -155,7 +156,7 @@ class Problem:
 
     def paid(self, demand: Tensor, skims: Tensor) -> Tensor:
         """Σ trips × skim, over every class and every rank's origins."""
-        return self.origins.sum(spent(demand, skims).sum((-2, -1)))
+        return self.origins.sum(spent(self.on_road(demand), skims).sum((-2, -1)))
 
     def route_entropy(self, loading: Loading, costs: Tensor, skims: Tensor) -> Tensor:
         """What the spread over routes adds to the objective, for a loading at these costs."""
@@ -163,14 +164,43 @@ class Problem:
             return costs.new_zeros(costs.shape[:-2])
         return self.paid(loading.demand, skims) - spent(loading.flows, costs).sum(-1)
 
+    def on_road(self, demand: Tensor) -> Tensor:
+        """The classes' trips by road, ``[..., classes, origins, zones]``."""
+        classes = len(self.classes)
+        return demand if demand.shape[-3] == classes else demand[..., :classes, :, :]
+
+    def split(self, matrices: Tensor) -> Sequence[Tensor]:
+        """Each class's part of skims or of trips, as its demand model takes it."""
+        if (classes := len(self.classes)) == matrices.shape[-3]:
+            return matrices.unbind(-3)
+        if classes == 1:
+            return [matrices]
+        rows = matrices.unbind(-3)
+        others = iter(rows[classes:])
+        return [
+            torch.stack([road, next(others)], -3) if model.off_road else road
+            for model, road in zip(self.models, rows, strict=False)
+        ]
+
+    def joined(self, parts: Sequence[Tensor]) -> Tensor:
+        """The trips of all classes, from those of each demand model."""
+        models = self.models
+        if not models[1:] and models[0].off_road:
+            return parts[0]
+        roads = [model.on_road(own) for model, own in zip(models, parts, strict=True)]
+        others = [own[..., 1, :, :] for x, own in zip(models, parts, strict=True) if x.off_road]
+        return stacked(roads + others, -3)
+
     def by_class(self, method: str, *matrices: Tensor) -> list[Any]:
         """A method of each class's demand model, on that class's part of the matrices."""
-        parts = zip(self.models, *(x.unbind(-3) for x in matrices), strict=True)
+        parts = zip(self.models, *map(self.split, matrices), strict=True)
         return [getattr(model, method)(*own) for model, *own in parts]
 
     def objective(self, flows: Tensor, demand: Tensor) -> Tensor:
         """Σσ(f) + Ω(d), which is P in the paper, without the :meth:`route_entropy`."""
+        return sum(self.by_class("objective", demand), self.link_objective(flows))
+
+    def link_objective(self, flows: Tensor) -> Tensor:
+        """Σσ(f), with what the classes pay besides time."""
         links = self.congestion.integral(flows.sum(-2)).sum(-1)
-        return sum(
-            self.by_class("objective", demand), links + spent(flows, self.fixed_costs).sum(-1)
-        )
+        return links + spent(flows, self.fixed_costs).sum(-1)

@@ -44,12 +44,19 @@ class Travellers:
             return self.fixed
         if skims is not self._skims:
             parts = zip(self.functions, skims.unbind(-3), strict=True)
-            self._trips, self._skims = stacked([solve(own) for solve, own in parts], -3), skims
+            self._trips = self.problem.joined([solve(own) for solve, own in parts])
+            self._skims = skims
         return self._trips
+
+    def projected(self, demand: Tensor) -> Tensor:
+        """The nearest trips that meet the demand models' constraints."""
+        self._skims = None
+        parts = zip(self.functions, self.problem.split(demand), strict=True)
+        return self.problem.joined([function.projected(own) for function, own in parts])
 
     def load(self, routes: Sequence[Routes], demand: Tensor) -> Tensor:
         """The flows of every rank's trips."""
-        parts = zip(routes, demand.unbind(-3), strict=True)
+        parts = zip(routes, self.problem.on_road(demand).unbind(-3), strict=True)
         return self.problem.origins.sum(stacked([own.load(trips) for own, trips in parts], -2))
 
     def loading(self, routes: Sequence[Routes]) -> tuple[Loading, Tensor]:

@@ -5,17 +5,19 @@ from dataclasses import KW_ONLY, dataclass
 
 from torch import Tensor
 
+from .demand import Elastic, Gravity, Modes
 from .pytrees import pytree
 
 
-@pytree()
+@pytree("demand")
 @dataclass(frozen=True, eq=False)
 class UserClass:
     """One kind of traffic, such as cars or trucks. Pass a list of them in place of the demand.
 
     Attributes:
         name: labels the class's results. Links whose ``allowed_uses`` omit it are closed to it.
-        demand: vehicle trips, ``[..., zones, zones]``. ``two_stage`` takes its row and column sums.
+        demand: vehicle trips, ``[..., zones, zones]``, or a model from :mod:`torcheq.demand`.
+            ``two_stage`` takes a matrix's row and column sums.
         departures, arrivals: for ``two_stage``, in place of ``demand``, ``[..., zones]``.
         gamma: for ``two_stage``, this class's dispersion, where it differs from the call's.
         pce: how many passenger cars one vehicle counts as on a link.
@@ -24,7 +26,7 @@ class UserClass:
     """
 
     name: str
-    demand: Tensor | None = None
+    demand: Tensor | Gravity | Elastic | Modes | None = None
     _: KW_ONLY
     departures: Tensor | None = None
     arrivals: Tensor | None = None

@@ -4,7 +4,7 @@ import torch
 
 import torcheq as teq
 from tests import judge
-from torcheq.demand.gravity import Gravity
+from torcheq.demand.gravity import DoublyConstrained
 from torcheq.inputs import mapped
 from torcheq.origins import Origins
 
@@ -20,7 +20,9 @@ def test_the_jacobian_matches_central_differences():
     def trips(step):
         return teq.distribute(costs + step * change, given.sum(1), given.sum(0), 2.0)
 
-    model = Gravity(given.sum(1), given.sum(0), torch.tensor(2.0), given >= 0, origins=Origins(6))
+    model = DoublyConstrained(
+        given.sum(1), given.sum(0), torch.tensor(2.0), given >= 0, origins=Origins(6)
+    )
     (found,) = model.linearise(costs, trips(0))(change)
     torch.testing.assert_close(found, (trips(1e-4) - trips(-1e-4)) / 2e-4, rtol=1e-6, atol=1e-9)
 
@@ -32,7 +34,7 @@ def mixed_batch(zones=9):
     given = random(6, zones, zones, seed=2) * pairs
     given[:, :, 0] = given[0, 1] = given[1, :, 4] = given[2, 5] = given[2, :, 5] = given[5] = 0
     gamma = torch.tensor([20.0, 0.3, 5.0, 8.0, 1000.0, 1.0], dtype=torch.float64)
-    model = Gravity(given.sum(2), given.sum(1), gamma, pairs, origins=Origins(zones))
+    model = DoublyConstrained(given.sum(2), given.sum(1), gamma, pairs, origins=Origins(zones))
     return costs, model.checked(pairs, range(zones))
 
 

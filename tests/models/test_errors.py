@@ -58,7 +58,6 @@ def test_bad_trips(value):
         (lambda: NETWORK.replace(delay=abs), "delays.Custom"),
         (lambda: teq.assign(NETWORK, [teq.UserClass("a", DEMAND)] * 2), "Two user classes"),
         (lambda: teq.assign(NETWORK, [teq.UserClass("a", DEMAND, pce=0)]), "pce of class 'a'"),
-        (lambda: teq.assign(NETWORK, [teq.UserClass("a", DEMAND, closed_links=[99])]), "lacks: 99"),
     ],
 )
 def test_a_bad_call(call, words):

@@ -1,6 +1,7 @@
 """The problems of duals that 0.1.0 pickled, and of results that were stored without theirs."""
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,14 +10,14 @@ import torch
 from .. import problem as problem_module
 from ..demand.base import DemandModel
 from ..demand.fixed import Fixed
-from ..demand.gravity import Gravity
+from ..demand.gravity import DoublyConstrained
 from ..equilibrium import Equilibrium
 from ..inputs import mapped
 from ..network import FACTORS
-from ..origins import Origins
 from ..problem import Problem, Segment
 from ..routing.models import BestRoutes, LogitRoutes, RouteModel
 from . import Record
+from .demand import model_of
 
 vars(problem_module).update(Totals=Record, Travellers=Record)  # a pickled dual names them there
 
@@ -27,7 +28,11 @@ def upgraded(state: dict[str, Any]) -> dict[str, Any]:
         return state
     old, engine = state["_exact"], state["_settings"].engine
     (name, fixed_cost, pce, demand, totals, _), origins = old.classes[0].values, old.origins
-    model = Gravity(*totals.values, origins=origins) if totals else Fixed(demand, origins=origins)
+    model = (
+        DoublyConstrained(*totals.values, origins=origins)
+        if totals
+        else Fixed(demand, origins=origins)
+    )
     routes = _route_model(vars(old))
     segment = Segment(name, model, fixed_cost, pce)
     problem = Problem(old.network, (segment,), routes, old.system_optimum, old.shard)
@@ -38,22 +43,18 @@ def upgraded(state: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def problem_of(result: Equilibrium) -> Problem:
-    """One result's problem, on the CPU. Format 1 holds none, but enough to state it again."""
+def problem_of(result: Equilibrium, models: Sequence[DemandModel | None] = ()) -> Problem:
+    """One result's problem, on the CPU. A file and its ``models`` are enough to state it."""
     network = mapped(result.network, lambda x: x.tensor.detach())
     if result._problem is not None:
         return replace(result._problem, network=network).on_host().to("cpu")
     network = network.to("cpu", torch.float64)
     result = result._mapped(lambda x, _: x.detach().to("cpu", torch.float64))
-    settings, origins, classes = result.settings, Origins(network.num_zones), []
+    settings, classes = result.settings, []
     parts: dict[Any, Any] = {**result.classes} or {None: result}
-    for name, part in parts.items():
+    for (name, part), own in itertools.zip_longest(parts.items(), models):
         pce = part.pce if name else result.flows.new_ones(())
-        model: DemandModel = Fixed(trips := part.demand * pce, origins=origins)
-        if settings["model"] == "two-stage":
-            # The gravity model sends trips wherever it may, so they show which pairs were allowed.
-            gamma = trips.new_tensor(settings.get(f"gamma_{name}", settings["gamma"]))
-            model = Gravity(trips.sum(1), trips.sum(0), gamma, trips > 0, origins=origins)
+        model = own or model_of(part.demand * pce, settings, name)
         factors = [pce.new_tensor(settings[k]) for x in FACTORS if (k := f"{x}_{name}") in settings]
         fixed_cost = part.costs - result.times if name else network.fixed_cost
         classes.append(Segment(name, model, fixed_cost, pce, torch.float64, *factors))

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from ..demand.gravity import Gravity
+from ..demand.gravity import DoublyConstrained
 from ..errors import InputError
 from ..network import Network
 from ..origins import Origins
@@ -102,7 +102,9 @@ def _trips(network: Network, rng: np.random.Generator) -> torch.Tensor:
     pairs = torch.from_numpy(~np.eye(len(radius), dtype=bool))
     gamma, origins = times.new_tensor(DISPERSION), Origins(len(radius))
     routes = CompiledBest(graph, times, origins.rows)
-    shares = Gravity(departures, arrivals, gamma, pairs, origins=origins).function()(routes.skims)
+    shares = DoublyConstrained(departures, arrivals, gamma, pairs, origins=origins).function()(
+        routes.skims
+    )
     flows = routes.load(shares)
     length = network.length * times.new_tensor([k != "connector" for k in network.link_type])
     # Rounding keeps the trips the same on every machine.

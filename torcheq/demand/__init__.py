@@ -1,1 +1,8 @@
-"""Demand models: how many trips are made between zones, at given skims. One model a file."""
+"""Demand models: how many trips are made between zones, at given costs.
+
+Pass one to :func:`torcheq.solve`, or give each :class:`torcheq.UserClass` its own.
+"""
+
+from .descriptions import Elastic, Gravity, Modes
+
+__all__ = ["Elastic", "Gravity", "Modes"]

@@ -21,6 +21,7 @@ from ..origins import Origins
 
 # From the tangents of the skims, and perhaps of more, to those of the trips and of as many more.
 Jacobian = Callable[..., tuple[Tensor, ...]]
+NEVER = -1e300  # the utility of a shut choice: −∞ would give NaN gradients where all are shut
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,8 @@ class DemandModel(ABC):
     Attributes:
         origins: the rows that this process holds. The solve sets it.
         kind: what a solver must claim to handle.
+        off_road: whether its trips are ``[..., 2, origins, zones]``: by road, and otherwise.
+        optional: whether, by its own formula, a pair without a route makes no trips.
         multipliers: their names, as parameters of the dual. Each is ``[zones]``.
         _dims: the tensors that may be batched or differentiated, each with its own dimensions.
         _amounts: those of them that count trips.
@@ -40,6 +43,8 @@ class DemandModel(ABC):
 
     origins: Origins = field(default=Origins(0), kw_only=True)
     kind: ClassVar[str] = "other demand models"
+    off_road: ClassVar[bool] = False
+    optional: ClassVar[bool] = False
     multipliers: ClassVar[tuple[str, ...]] = ()
     _dims: ClassVar[dict[str, int]]
     _amounts: ClassVar[tuple[str, ...]]
@@ -47,7 +52,7 @@ class DemandModel(ABC):
     @property
     @abstractmethod
     def support(self) -> Tensor:
-        """A mask of the pairs that can have trips."""
+        """A mask of the pairs that can have trips by road."""
 
     @abstractmethod
     def objective(self, trips: Tensor) -> Tensor:
@@ -62,8 +67,19 @@ class DemandModel(ABC):
         trips = self.trips(skims, *multipliers)
         return self.origins.sum(spent(trips, skims).sum(-1)) + self.objective(trips)
 
+    def surplus(self, skims: Tensor, trips: Tensor, objective: Tensor) -> Tensor:
+        """−V(T), from a solution's trips and their Ω. It errs by no more than the gap."""
+        return -self.origins.sum(spent(self.on_road(trips), skims).sum(-1)) - objective
+
+    def on_road(self, trips: Tensor) -> Tensor:
+        return trips
+
+    def modes(self, trips: Tensor) -> dict[str, Tensor]:
+        """The trips by each mode but the road."""
+        return {}
+
     def total(self) -> Tensor:
-        """The most trips that there can be."""
+        """About as many trips as there can be."""
         costless = torch.where(self.support, 0.0, torch.inf).double()
         return self.origins.sum(self.trips(costless).sum((-2, -1)))
 
@@ -87,12 +103,17 @@ class DemandModel(ABC):
         """The derivative of d(T), which is a symmetric map."""
         return torch.func.vjp(self.trips, skims)[1]
 
-    def tangent(self, skims: Tensor, jacobian: Jacobian) -> Tensor:
+    def tangent(self, skims: Tensor, jacobian: Jacobian, trips: Any = None) -> Tensor:
         """Zeros that change as d(T) does, with the skims and with the model's own tensors.
 
-        ``jacobian`` applies :meth:`linearise` to the tangents of its arguments.
+        Skims are ∞ where there is no route, and ``trips`` are the solution's. ``jacobian`` applies
+        :meth:`linearise` to the tangents of its arguments.
         """
-        return tangent(self.trips(skims))
+        return tangent(self.trips(finite(skims))).masked_fill(skims.isinf(), 0.0)
+
+    def reachable(self, routed: Tensor) -> Self:
+        """The model without those of its amounts that the ``routed`` pairs cannot carry."""
+        return self
 
     def checked(self, routed: Tensor, zone_ids: Sequence[Hashable], owner: str = "") -> Self:
         """The model, fit for a solver, where only the ``routed`` pairs have a route.
@@ -131,6 +152,10 @@ class DemandFunction:
     def multipliers(self) -> tuple[Tensor, ...]:
         return ()
 
+    def projected(self, trips: Tensor) -> Tensor:
+        """The nearest trips, in the geometry of Ω, that meet the constraints."""
+        return self(-self.model.gradient(trips))
+
     def reduced_skims(self) -> Tensor:
         """The latest skims less the multipliers: −∇Ω(d(T)), even where d(T) underflows."""
         return finite(self._skims).where(self.model.support, 0.0)
@@ -148,10 +173,21 @@ def require_amounts(
     """Refuse trips by zone or pair that are negative or not finite. Row 0 is zone ``first``."""
     least, most = torch.stack(trips.aminmax()).tolist()
     if not 0 <= least <= most < torch.inf:
-        place = (~trips.isfinite() | (trips < 0)).nonzero()[0].tolist()
-        value, place = trips[tuple(place)].item(), place[-dims:]
+        good, need = trips.isfinite() & (trips >= 0), "Trips must be finite numbers, 0 or more."
+        require_each(name, trips, good, need, zone_ids, first, dims)
+
+
+def require_each(
+    name: str,
+    values: Tensor,
+    good: Tensor,
+    need: str,
+    zone_ids: Sequence[Hashable],
+    first: int = 0,
+    dims: int = 2,
+) -> None:
+    """Name the first zone or pair whose value is not ``good``, and say what it needs."""
+    for place in (~good).nonzero()[:1].tolist():
+        value, place = values[tuple(place)].item(), place[-dims:]
         zones = " to ".join(f"zone {zone_ids[zone]}" for zone in (first + place[0], *place[1:]))
-        raise InputError(
-            f"{name} {'from' if len(place) == 2 else 'at'} {zones} is "
-            f"{value:g}. Trips must be finite numbers, 0 or more."
-        )
+        raise InputError(f"{name} {'from' if dims == 2 else 'at'} {zones} is {value:g}. {need}")

@@ -1,13 +1,13 @@
 """A given OD matrix."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
-from .base import DemandModel, Jacobian, require_amounts
+from .base import DemandFunction, DemandModel, Jacobian, require_amounts
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +32,18 @@ class Fixed(DemandModel):
     def gradient(self, trips: Tensor) -> Tensor:
         return 0 * trips
 
+    def hvp(self, trips: Tensor, change: Tensor) -> Tensor:
+        return 0 * change
+
+    def total(self) -> Tensor:
+        return self.origins.sum(self.demand.sum((-2, -1)))
+
+    def function(self) -> DemandFunction:
+        return _Given(self)
+
+    def reachable(self, routed: Tensor) -> Self:
+        return replace(self, demand=self.demand * routed)
+
     def violation(self, trips: Tensor) -> Tensor:
         return self.origins.sum((trips - self.demand).abs().sum((-2, -1)))[..., None]
 
@@ -45,3 +57,13 @@ class Fixed(DemandModel):
 
     def describe(self) -> dict[str, Any]:
         return super().describe() | {"model": "assignment"}
+
+
+class _Given(DemandFunction):
+    """Each pair's trips are a constraint, whose multiplier is the skim."""
+
+    def reduced_skims(self) -> Tensor:
+        return torch.zeros_like(self._trips)
+
+    def excess(self, trips: Tensor) -> Tensor:
+        return trips.new_zeros(trips.shape[:-2])

@@ -11,6 +11,7 @@ from ..user_class import UserClass
 from .checks import arguments
 from .precision import hosted
 from .solve import solve
+from .starts import Start
 
 
 @uncompiled
@@ -32,14 +33,15 @@ def assign(
     system_optimum: bool = False,
     unreachable: str = "error",
     shard: bool = False,
-    start: Equilibrium | None = None,
+    start: Start = None,
+    damping: float = 0.0,
     seed: int = 0,
     progress: bool = False,
 ) -> Equilibrium:
     """Find the user equilibrium: the link flows at which no traveller has a cheaper route.
 
     Any tensor may have leading batch dimensions, which broadcast. The result is differentiable
-    in the demand and in the network's link fields.
+    in the demand and in the network's link fields. It is :func:`solve` with a fixed matrix.
 
     Args:
         demand: the OD matrix, ``[..., zones, zones]``, or a list of :class:`UserClass`.
@@ -58,7 +60,10 @@ def assign(
         unreachable: ``"drop"`` leaves out trips that have no route, and warns of them.
         shard: share the origins among the ranks of ``torch.distributed``. Each passes and gets
             back only its own rows of every matrix; see :func:`own_origins`.
-        start: an earlier result on the same graph to start from.
+        start: an earlier result to start from, or a list with one or None for each sample. Its
+            links are matched by id.
+        damping: what the derivative adds to every link's slope, in cost per unit of flow. It bounds
+            the derivative where routes nearly tie, and changes no value.
         seed: for methods that draw random numbers.
         progress: show a progress bar.
     """
@@ -66,4 +71,5 @@ def assign(
     problem = arguments.problem(network, demand, arguments.given_trips, *options)
     limits = {"max_iterations": max_iterations, "max_seconds": max_seconds, "strict": strict}
     ways = {"method": method, "engine": engine, "unreachable": unreachable, "seed": seed}
-    return solve(problem, start, gap=gap, residual=residual, progress=progress, **limits, **ways)
+    ways |= {"damping": damping, "progress": progress}
+    return solve(problem, start, gap=gap, residual=residual, **limits, **ways)

@@ -6,25 +6,25 @@ import dataclasses
 import functools
 import math
 import warnings
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..demand.base import Jacobian
-from ..demand.gravity import Gravity
+from ..demand import Gravity
+from ..demand.base import DemandModel, Jacobian
+from ..demand.gravity import DoublyConstrained
 from ..demand.gravity.furness import Furness
 from ..errors import ConvergenceError, InputError, InputWarning
 from ..implicit.functions import Tensors, is_tracked, uncompiled
-from ..inputs import Input, as_floats, by_label, inputs_of, mapped
-from ..linalg import finite
+from ..inputs import Input, as_floats, as_text, by_label, inputs_of, mapped
 from ..origins import Origins
 from ..solvers import loop
 from ..solvers.solver import DEVICE_ENTRIES, HOST_ENTRIES
 from .batches import Batch, Policy, about
-from .checks import arguments
+from .checks.demand import Zones
 from .precision import hosted, rounded
 
 Start = tuple[Furness, int]  # an earlier solve, and a sample's place in it
@@ -34,10 +34,12 @@ Start = tuple[Furness, int]  # an earlier solve, and a sample's place in it
 @hosted
 def distribute(
     costs: Tensor,
-    departures: Tensor,
-    arrivals: Tensor,
+    departures: Tensor | None,
+    arrivals: Tensor | None,
     gamma: float | Tensor,
     *,
+    prior: Tensor | None = None,
+    pair_costs: Tensor | None = None,
     intrazonal: bool = True,
     pairs: Tensor | None = None,
     balance: str | None = None,
@@ -48,14 +50,17 @@ def distribute(
     strict: bool = True,
     progress: bool = False,
 ) -> Tensor:
-    """The gravity model: trips ∝ exp(−cost / gamma), scaled to meet each zone's totals.
+    """The gravity model: trips ∝ prior × exp(−cost / gamma), scaled to meet each zone's totals.
 
     Args:
-        costs: ``[..., zones, zones]``, ∞ where there is no route. Errors count zones from 0.
-        departures, arrivals: the trips from and to each zone, ``[..., zones]``.
+        costs: ``[..., origins, destinations]``, ∞ where there is no route. The origins may be
+            other zones than the destinations. Errors count them from 0.
+        departures, arrivals: the trips from each origin and to each destination. If one is None,
+            only the other is met.
         gamma: the dispersion, in units of cost.
+        prior, pair_costs: as for :class:`torcheq.demand.Gravity`.
         intrazonal: whether trips may stay in their zone.
-        pairs: a mask ``[zones, zones]`` of where trips may go.
+        pairs: a mask ``[origins, destinations]`` of where trips may go.
         balance: ``"departures"`` or ``"arrivals"``: the totals whose sum the others are scaled
             to. Without it, the sums must agree to one part in 100,000.
         gap, residual: the largest relative error to accept in any zone's arrivals. The solve
@@ -65,7 +70,7 @@ def distribute(
     """
     limits = {"max_iterations": max_iterations, "max_seconds": max_seconds, "strict": strict}
     options: dict[str, Any] = {"gap": gap, "residual": residual, "progress": progress, **limits}
-    totals = (departures, arrivals, gamma, intrazonal, pairs, balance)
+    totals = (departures, arrivals, gamma, intrazonal, pairs, balance, prior, pair_costs)
     return distribute_from(None, None, costs, *totals, **options)[0]
 
 
@@ -73,51 +78,52 @@ def distribute_from(
     starts: Sequence[Start] | None,
     zone_ids: Sequence[Hashable] | None,
     costs: Tensor,
-    departures: Tensor,
-    arrivals: Tensor,
-    gamma: float | Tensor | None = None,
+    departures: Tensor | None,
+    arrivals: Tensor | None,
+    gamma: Any = None,
     intrazonal: bool = True,
     pairs: Tensor | None = None,
     balance: str | None = None,
+    prior: Tensor | None = None,
+    pair_costs: Tensor | None = None,
     **options: Any,
 ) -> tuple[Tensor, list[Start]]:
     """:func:`distribute`, from the ``starts`` that an earlier call returned beside its trips."""
-    if ids := zone_ids or (list(costs.axes[0]) if hasattr(costs, "axes") else None):
-        costs, departures, arrivals, pairs = (
-            by_label(x, ids) for x in (costs, departures, arrivals, pairs)
-        )
-    costs, settings = as_floats("costs", costs), loop.Settings(**options)
-    zone_ids = zone_ids or range(costs.shape[-1] if costs.dim() else 0)
-    if costs.shape[-2:] != (len(zone_ids),) * 2 or not zone_ids:
-        raise InputError(
-            f"costs has shape {list(costs.shape)}, but must end in [zones, zones]. "
-            "Check the order of the arguments."
-        )
-    origins = Origins(len(zone_ids))
-    allowed = arguments.allowed_pairs(pairs, intrazonal, origins, costs.device)
-    model, dtype = arguments.gravity(departures, arrivals, gamma, allowed, balance, origins, costs)
+    costs, zones = _labelled(costs, zone_ids)
+    settings, shape = loop.Settings(**options), costs.shape[-2:]
+    limits: Any = {"intrazonal": intrazonal, "pairs": pairs, "balance": balance}
+    model, dtype = zones.demand(Gravity(departures, arrivals, gamma, prior, pair_costs, **limits))
+    names = zone_ids or range(max(shape))
     inputs = [Input("costs", costs, 2), *inputs_of(model)]
     tracked = is_tracked(x.tensor for x in inputs)
 
+    def with_inputs(tensors: Iterable[Tensor]) -> DemandModel:
+        supply = iter(tensors)
+        return mapped(model, lambda _: next(supply))
+
     def solve(numbers: list[int], own: loop.Settings, tensors: list[Tensor]) -> list[_Distribution]:
         costs, *totals = map(torch.clone, tensors)
-        model = _checked(costs, Gravity(*totals, origins=origins), zone_ids)
+        model = _checked(costs, with_inputs(totals), names)
+        if not isinstance(model, DoublyConstrained):  # one end's totals take no iterations
+            return [_Distribution(numbers, costs, model, model.trips(costs), [])]
         earlier = [starts[number % len(starts)] for number in numbers] if starts else []
         return _solved(numbers, costs, model, own, earlier)
 
-    capacity = max((HOST_ENTRIES if costs.is_cpu else DEVICE_ENTRIES) // (8 * origins.zones**2), 1)
+    capacity = max((HOST_ENTRIES if costs.is_cpu else DEVICE_ENTRIES) // (8 * shape.numel()), 1)
     batch = Batch(inputs, solve, settings, Policy(tracked, costs.is_cpu, costs.is_cpu, capacity))
     (trips,), (wide, *totals) = batch.outputs, batch.inputs
     if tracked:
         respond = functools.partial(batch.respond, None)
-        trips = trips + Gravity(*totals, origins=origins).tangent(finite(wide), respond)
+        trips = trips + with_inputs(totals).tangent(
+            wide.nan_to_num(0.0, math.inf, 0.0), respond, trips
+        )
     dtype = torch.promote_types(costs.dtype, dtype)
     trips = rounded(batch.where_valid(trips), dtype)
     for index, failure in batch.failures.items():
         if settings.strict:
             raise ConvergenceError(about(index, failure), trips)
         warnings.warn(about(index, failure), InputWarning, stacklevel=5)
-    ends = {k: x for piece in batch.pieces for k, x in zip(piece.numbers, piece.ends, strict=True)}
+    ends = {k: x for piece in batch.pieces for k, x in zip(piece.numbers, piece.ends, strict=False)}
     return trips, [ends[number] for number in sorted(ends)]
 
 
@@ -127,7 +133,7 @@ class _Distribution:
 
     numbers: list[int]
     costs: Tensor
-    model: Gravity
+    model: DemandModel
     trips: Tensor
     ends: list[Start]
     shortfall: str | None = None
@@ -150,7 +156,28 @@ class _Distribution:
         return self.model.linearise(self.costs, self.trips)
 
 
-def _checked(costs: Tensor, model: Gravity, zone_ids: Sequence[Hashable]) -> Gravity:
+def _labelled(costs: Any, zone_ids: Sequence[Hashable] | None) -> tuple[Tensor, Zones]:
+    """The costs as a tensor, and the origins and destinations, by their labels if they have any."""
+    rows = columns = zone_ids
+    if not zone_ids and getattr(costs, "ndim", 0) == 2 and hasattr(costs, "axes"):
+        rows, columns = map(list, costs.axes)
+        # Columns that name the same zones as the rows, or name none, go in the rows' order.
+        same = {*map(as_text, rows)} == {*map(as_text, columns)}
+        unnamed = columns == [*range(len(rows))] or rows == [*range(len(columns))]
+        columns = rows if same or unnamed else columns
+    costs = as_floats("costs", by_label(costs, rows, columns or ()) if rows else costs)
+    shape = costs.shape[-2:]
+    if len(shape) < 2 or 0 in shape or (zone_ids and shape != (len(zone_ids),) * 2):
+        raise InputError(
+            f"costs has shape {list(costs.shape)}, but must end in [zones, zones]. "
+            "Check the order of the arguments."
+        )
+    return costs, Zones(
+        Origins(shape[0]), rows or range(shape[0]), columns or range(shape[1]), costs
+    )
+
+
+def _checked(costs: Tensor, model: Any, zone_ids: Sequence[Hashable]) -> DemandModel:
     for *sample, origin, zone in (model.pairs & ~(costs > -torch.inf)).nonzero()[:1].tolist():
         raise InputError(
             f"The cost from zone {zone_ids[origin]} to zone {zone_ids[zone]} is "
@@ -160,7 +187,11 @@ def _checked(costs: Tensor, model: Gravity, zone_ids: Sequence[Hashable]) -> Gra
 
 
 def _solved(
-    numbers: list[int], costs: Tensor, model: Gravity, settings: loop.Settings, starts: list[Start]
+    numbers: list[int],
+    costs: Tensor,
+    model: DoublyConstrained,
+    settings: loop.Settings,
+    starts: list[Start],
 ) -> list[_Distribution]:
     """The samples that converge as one piece, and each of the others alone."""
     furness, batched = model.function(), len(numbers) > 1

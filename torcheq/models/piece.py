@@ -57,15 +57,11 @@ class Piece:
         entropy = flows.new_zeros(self.problem.batch) + self.point.route_entropy
         return Solution(flows, demand, skims, times, entropy)
 
-    def respond(self, part: int | None, tangents: Tensors, wanted: Sequence[bool]) -> Tensors:
+    def respond(self, part: Any, tangents: Tensors, wanted: Sequence[bool]) -> Tensors:
         """The equilibrium's response, or that of one class's demand at unchanged skims."""
         if self.refusal:
             raise NotImplementedError(self.refusal)
-        response = self.linearise()
-        own = [x.to(response.slope.device) for x in tangents]
-        return (
-            response(own[0], own[1], wanted[1]) if part is None else response.jacobians[part](*own)
-        )
+        return self.linearise().respond(part, tangents, wanted)
 
     def linearise(self) -> Response:
         if self._response is None:
@@ -76,8 +72,10 @@ class Piece:
         """The options of each sample's solve, as plain values."""
         problem, routes = self.problem, self.problem.routes
         options = {k: v for k, v in vars(self.settings).items() if k != "progress"}
+        mixed = len({type(model) for model in problem.models}) > 1
         for c in filter(lambda c: c.name, problem.classes):
             own = {k: getattr(c, k) for k in FACTORS} | {"gamma": c.model.describe()["gamma"]}
+            own["model"] = c.model.describe()["model"] if mixed else None
             options |= {f"{k}_{c.name}": x for k, x in own.items() if x is not None}
         options |= problem.models[0].describe() | vars(routes)
         options["system_optimum"] = problem.system_optimum

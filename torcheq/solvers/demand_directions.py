@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..linalg import dot, stacked
+from ..linalg import dot
 from ..routing.routes import RouteShares
 from ..travellers import Travellers
 
@@ -30,14 +30,14 @@ class DemandDirections:
         self, shares: RouteShares, costs: Tensor, demand: Tensor, skims: Tensor
     ) -> tuple[Tensor, Tensor, Callable[[Tensor], Tensor]]:
         """A direction, the objective's slope along it, and that at any length if costs stayed."""
-        target = self.travellers.demand(skims)
+        problem, target = self.problem, self.travellers.demand(skims)
         # Slopes leave out the multipliers, which cancel along any direction that keeps the totals.
         # With them, rounding would hide the last digits of the demand.
-        level = shares.along(costs).sub_(skims).nan_to_num_(0, 0, 0)
-        level += stacked([function.reduced_skims() for function in self.travellers.functions], -3)
+        level = problem.joined([function.reduced_skims() for function in self.travellers.functions])
+        problem.on_road(level).add_(shares.along(costs).sub_(skims).nan_to_num_(0, 0, 0))
 
         def gradient(trips: Tensor) -> Tensor:
-            return stacked(self.problem.by_class("gradient", trips), -3).add_(level)
+            return problem.joined(problem.by_class("gradient", trips)).add_(level)
 
         def slope(length: Tensor) -> Tensor:
             return self._dot(direction, gradient(demand.addcmul(length, direction)))

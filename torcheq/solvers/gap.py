@@ -42,7 +42,7 @@ def measured(
         moved = (demand - travellers.demand(skims)).abs_().sum((-3, -2, -1))
         moved, trips = problem.origins.sum(torch.stack([moved, demand.sum((-3, -2, -1))]))
         residual = moved / trips.clamp(min=TINY)
-        for function, own in zip(travellers.functions, demand.unbind(-3), strict=True):
+        for function, own in zip(travellers.functions, problem.split(demand), strict=True):
             excess = excess + function.excess(own)
     if reloaded is not None:
         moved = (flows - reloaded).abs().sum((-2, -1))

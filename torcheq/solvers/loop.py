@@ -35,6 +35,7 @@ class Settings:
     method: str = "auto"
     engine: str = "auto"
     unreachable: str = "error"
+    damping: float = 0.0
     seed: int = 0
     progress: bool = False
 
@@ -45,6 +46,8 @@ class Settings:
                 continue
             if not isinstance(value, numbers.Real) or not float(value) >= 0:
                 raise InputError(f"{name} must be a number, 0 or more, not {value!r}.")
+        if not isinstance(self.damping, numbers.Real) or not 0 <= float(self.damping) < math.inf:
+            raise InputError(f"damping must be a finite number, 0 or more, not {self.damping!r}.")
         require_choice("engine", self.engine, ENGINES)
         require_choice("unreachable", self.unreachable, ("error", "drop"))
 
@@ -82,7 +85,7 @@ class Point(Progress):
 
     Attributes:
         flows: ``[classes, links]``.
-        demand, skims: ``[classes, zones, zones]``; the skims are those at this point's costs.
+        demand, skims: as a ``Problem`` lays them out. The skims are those at this point's costs.
         times: link times, where they are no function of the flows (queues), ``[links]``.
         route_entropy: for logit routes, what they add to ``Problem.objective``.
         state: whatever the method can start from again. ``RouteShares`` also serve derivatives.

@@ -6,7 +6,7 @@ from functools import partial
 from ..delays.limits import user_code
 from ..demand.base import DemandModel
 from ..demand.fixed import Fixed
-from ..demand.gravity import Gravity
+from ..demand.gravity import DoublyConstrained
 from ..errors import InputError, require_choice
 from ..inputs import shape_of
 from ..problem import Problem
@@ -19,7 +19,7 @@ from .routes import generation
 from .solver import Solver
 from .stable import generation as stable
 
-ASSIGNMENT, TWO_STAGE, OTHER_DEMAND = Fixed.kind, Gravity.kind, DemandModel.kind
+ASSIGNMENT, TWO_STAGE, OTHER_DEMAND = Fixed.kind, DoublyConstrained.kind, DemandModel.kind
 BEST, LOGIT = "best routes", "logit routes"
 CURVES, QUEUES, CLASSES = "delay functions", "hard capacities", "several user classes"
 SHARDS = "sharded origins"

@@ -1,5 +1,7 @@
-"""The doubly constrained gravity model."""
+"""Gravity models, which meet the zones' totals at one end of the trips or at both."""
 
-from .model import Gravity
+from .doubly import DoublyConstrained
+from .singly import SinglyConstrained
 
-__all__ = ["Gravity"]
+__all__ = ["DoublyConstrained", "SinglyConstrained"]
+Gravity = DoublyConstrained

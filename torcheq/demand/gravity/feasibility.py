@@ -14,12 +14,12 @@ from ...linalg import TINY, times
 from ...origins import Origins
 
 if TYPE_CHECKING:
-    from .model import Gravity
+    from .doubly import DoublyConstrained
 
 ROUNDING = 1e-5  # how far apart the sums of departures and arrivals may be, as a share
 
 
-def feasible(model: Gravity, zone_ids: Sequence[Hashable], owner: str = "") -> Tensor:
+def feasible(model: DoublyConstrained, zone_ids: Sequence[Hashable], owner: str = "") -> Tensor:
     """Arrivals that some matrix meets, or an error that names zones whose totals none can.
 
     Departures and arrivals must have the same sum. Where the allowed pairs fall into separate
@@ -55,8 +55,9 @@ def feasible(model: Gravity, zone_ids: Sequence[Hashable], owner: str = "") -> T
             "Check the totals, the allowed pairs and the roads."
         )
 
-    row_group, column_group = groups(pairs, origins)
-    leaving, arriving = group_sums(departures, row_group), group_sums(arrivals, column_group)
+    (row_group, column_group), count = groups(pairs, origins), origins.zones + pairs.shape[-1]
+    leaving = group_sums(departures, row_group, count)
+    arriving = group_sums(arrivals, column_group, count)
     surplus = (leaving - arriving) / torch.maximum(leaving, arriving).clamp(min=TINY)
     if surplus.abs().max() > ROUNDING:
         worst = surplus.abs().argmax()
@@ -65,7 +66,8 @@ def feasible(model: Gravity, zone_ids: Sequence[Hashable], owner: str = "") -> T
     arrivals = arrivals * (leaving / arriving).nan_to_num(0.0).gather(-1, column_group)
 
     # If the totals cannot be met, balancing drives up the potentials of the starved zones.
-    furness = replace(model, arrivals=arrivals, gamma=sent.new_ones(sent.shape[:-1])).function()
+    gamma = sent.new_ones(sent.shape[:-1])
+    furness = replace(model.plain(), arrivals=arrivals, gamma=gamma).function()
     for _ in furness.iterate(torch.zeros_like(barred)):
         order = furness.multipliers[1].where(arrivals > 0, -torch.inf).argsort(-1, descending=True)
         senders = pairs.gather(-1, order[..., None, :].expand_as(pairs)).cumsum(-1) > 0
@@ -78,19 +80,20 @@ def feasible(model: Gravity, zone_ids: Sequence[Hashable], owner: str = "") -> T
 
 def groups(pairs: Tensor, origins: Origins) -> tuple[Tensor, Tensor]:
     """A label for each row and each column, the same for those that ``pairs`` connect."""
-    zones = origins.zones
-    labels = torch.arange(2 * zones, device=pairs.device).expand(*pairs.shape[:-2], -1)
-    rows, columns = labels.split(zones, -1)
+    zones, sizes = origins.zones, [origins.zones, pairs.shape[-1]]
+    labels = torch.arange(sum(sizes), device=pairs.device).expand(*pairs.shape[:-2], -1)
+    rows, columns = labels.split(sizes, -1)
     while True:
-        offered = torch.where(pairs, origins.own(rows)[..., None], 2 * zones).amin(-2)
+        offered = torch.where(pairs, origins.own(rows)[..., None], sum(sizes)).amin(-2)
         columns = torch.minimum(columns, origins.min(offered))
-        offered = torch.where(pairs, columns[..., None, :], 2 * zones).amin(-1)
+        offered = torch.where(pairs, columns[..., None, :], zones).amin(-1)
         if torch.equal(lowered := rows.minimum(origins.gather(offered)), rows):
             return rows, columns
         rows = lowered.gather(-1, lowered)
 
 
-def group_sums(values: Tensor, labels: Tensor) -> Tensor:
-    """The sum of the zones' values under each label of :func:`groups`."""
-    sums = values.new_zeros(*values.shape[:-1], 2 * values.shape[-1])
-    return sums.scatter_add_(-1, labels, values)
+def group_sums(values: Tensor, labels: Tensor, count: int = 0) -> Tensor:
+    """The sum of the zones' values under each of the ``count`` labels of :func:`groups`."""
+    return values.new_zeros(*values.shape[:-1], count or 2 * values.shape[-1]).scatter_add(
+        -1, labels, values
+    )

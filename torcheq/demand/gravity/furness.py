@@ -11,18 +11,18 @@ import torch
 from torch import Tensor
 
 from ...linalg import dot, times
-from ..base import DemandFunction
+from ..entropy import EntropyFunction
 from .hessian import ArrivalsHessian
 from .schedule import FACTORISE, MET, NEWTON, REACH, REBASE, RESTART, SWEEP, UNDO, Schedule
 
 if TYPE_CHECKING:
-    from .model import Gravity
+    from .doubly import DoublyConstrained
 
 NEGLIGIBLE = 1e-130  # smaller shares are 0: their products would be subnormal, which is slow
 
 
-class Furness(DemandFunction):
-    """Solves for ``trips = exp((λ_i + μ_j − costs) / γ)`` with the given row and column sums.
+class Furness(EntropyFunction):
+    """Solves for ``trips = K exp((λ_i + μ_j − costs − U) / γ)`` with given row and column sums.
 
     Each solve starts from the one before. Rows are always met exactly. Each sample has its own
     :class:`Schedule` for the columns, and all take their next steps together, whatever those are.
@@ -31,9 +31,9 @@ class Furness(DemandFunction):
         rows, columns: the zones that send, and that receive, trips in any sample.
     """
 
-    model: Gravity
+    model: DoublyConstrained
 
-    def __init__(self, model: Gravity) -> None:
+    def __init__(self, model: DoublyConstrained) -> None:
         self.model, self.origins, self.batch = model, model.origins, model.arrivals.shape[:-1]
         self._gamma = model.gamma.to(model.arrivals).expand(self.batch)[..., None]
         departures, arrivals = self.origins.own(model.departures), model.arrivals
@@ -49,7 +49,8 @@ class Furness(DemandFunction):
             self._empty = [(x == 0).to(x.dtype) for x in (self._departures, self._arrivals)]
         sweeps = len(self.columns) // 8 + 2 if self.origins.ranks == 1 else 10
         self._schedules = [Schedule(gamma, sweeps) for gamma in self._gamma.flatten().tolist()]
-        self._costs: Any = None  # those of the latest solve
+        self._offsets = None if (offsets := model.offsets) is None else self._within(offsets)
+        self._costs: Any = None  # those of the latest solve, with the offsets
         self._base = self._temperature = torch.zeros_like(self._arrivals)
         self._scale = torch.ones_like(self._arrivals)
         self._factor: ArrivalsHessian | None = None
@@ -75,7 +76,9 @@ class Furness(DemandFunction):
 
     def iterate(self, costs: Tensor) -> Iterator[list[float]]:
         """Balance step by step, yielding each sample's largest relative error in any arrivals."""
-        before, self._costs = self._costs, self._within(costs).masked_fill(self._barred, 0.0)
+        costs = self._within(costs)
+        costs = costs if self._offsets is None else costs + self._offsets
+        before, self._costs = self._costs, costs.masked_fill(self._barred, 0.0)
         starts = zip(self._schedules, self._sizes(self._costs, before), strict=True)
         rises: list[float] = []
 
@@ -99,13 +102,8 @@ class Furness(DemandFunction):
     def reduced_skims(self) -> Tensor:
         leaving, arriving = self._potentials()
         reduced = (self._costs - leaving[..., None]).sub_(arriving[..., None, :])
+        reduced = reduced if self._offsets is None else reduced.sub_(self._offsets)
         return self._spread(reduced.masked_fill_(self._barred, 0.0))
-
-    def excess(self, trips: Tensor) -> Tensor:
-        """γ · KL(trips ‖ the latest solution)."""
-        margins = self.model.gradient(trips).add_(self.reduced_skims()).sub_(self._gamma[..., None])
-        sent = (self._gamma * self._departures).sum(-1)
-        return self.origins.sum(margins.mul_(trips).sum((-2, -1)) + sent)
 
     @property
     def multipliers(self) -> tuple[Tensor, Tensor]:
@@ -114,6 +112,9 @@ class Furness(DemandFunction):
         own = leaving.new_zeros(*self.batch, len(self.origins.rows))
         every = arriving.new_zeros(self.model.arrivals.shape).index_copy(-1, self.columns, arriving)
         return self.origins.gather(own.index_copy(-1, self.rows, leaving)), every
+
+    def _made(self) -> Tensor:
+        return self._departures.sum(-1)
 
     def _sizes(self, costs: Tensor, before: Tensor | None) -> list[list[float]]:
         """For each sample, the numbers from which its schedule starts."""

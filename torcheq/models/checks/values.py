@@ -1,15 +1,11 @@
 """Checks on the values of one sample, which make it fit for a solver."""
 
-import itertools
-import warnings
-from dataclasses import replace
-
+import numpy as np
 import torch
 from torch import Tensor
 
-from ...demand.fixed import Fixed
 from ...equilibrium import Equilibrium
-from ...errors import InputError, InputWarning, require_positive, some
+from ...errors import InputError, require_positive
 from ...inputs import Input, inputs_of
 from ...network import FACTORS, Network, link_faults, name_link
 from ...problem import Problem, Segment
@@ -18,6 +14,7 @@ from ...solvers.loop import Settings
 from ...solvers.stable.phase_one import require_capacity
 from .memory import require_memory
 from .shards import require_one_problem
+from .unrouted import without_unrouted
 
 
 def checked(
@@ -37,28 +34,19 @@ def checked(
     _check_network(network := problem.network)
     for name, value, _ in inputs_of(problem.routes):
         require_positive(name, value)
-    if start is not None and not network._graph.matches(start.network._graph):
-        raise InputError("start was solved on another graph: its links or zones differ.")
-    if start is not None and start.demand.shape[-2] != len(origins.rows):
-        raise InputError("start holds the rows of other origins. Shard both solves, or neither.")
-    models, dropped = [], [0.0] * problem.batch.numel()
+    models, dropped = [], np.zeros(problem.batch.numel())
     for segment in problem.classes:
         if segment.name:
             _check_class(network, segment)
         router = Router(network, problem.routes, settings.engine, origins, segment.fixed_cost)
         routed = router.reachable(segment.fixed_cost.isinf())
-        model = segment.model.checked(routed, network.zone_ids, segment.owner)
-        if isinstance(model, Fixed) and not (origins.ranks == 1 and routed.all()):
-            lost = (~routed * model.demand).reshape(len(dropped), *model.demand.shape[-2:])
-            some_lost = origins.max(lost.amax((1, 2))).tolist() if lost.numel() else []
-            for k in itertools.compress(itertools.count(), some_lost):
-                dropped[k] += _unrouted(network, segment, lost[k], k, settings.unreachable)
-            model = replace(model, demand=routed * model.demand)
-        models.append(model)
+        model, lost = without_unrouted(network, segment, routed, settings.unreachable)
+        models.append(model.checked(routed, network.zone_ids, segment.owner))
+        dropped += lost
     problem = problem.with_models(models)
     if problem.hard_capacity and settings.method != "column-generation":  # which proves it itself
         require_capacity(problem)
-    return problem, dropped
+    return problem, dropped.tolist()
 
 
 def _copied(found: Input) -> Tensor:
@@ -84,17 +72,3 @@ def _check_class(network: Network, segment: Segment) -> None:
             f"{name_link(network, link)} costs {cost[..., link].min().item():g} when empty, "
             f"with the toll and distance factors{segment.owner}. A cost must be 0 or more."
         )
-
-
-def _unrouted(network: Network, segment: Segment, trips: Tensor, k: int, unreachable: str) -> float:
-    """Report sample k's trips that have no route, and count their vehicles."""
-    origins, ids, pairs = segment.model.origins, network.zone_ids, trips.nonzero()
-    count = sum(origins.collect(len(pairs)))
-    lost = (origins.sum(trips.sum()) / segment.pce.flatten()[k]).item()
-    own = [f"zone {ids[origins.rows[i]]} to zone {ids[j]}" for i, j in pairs[:5].tolist()]
-    named = some([name for names in origins.collect(own) for name in names], count)
-    what = f"{lost:,.6g} trips{segment.owner} have no route: {named}."
-    if unreachable == "error":
-        raise InputError(f'{what} Connect those zones, or pass unreachable="drop".')
-    warnings.warn(f"{what} They were dropped.", InputWarning, stacklevel=2)
-    return lost

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 
 from ...duals.recovery import conserved, rerouted
-from ...linalg import spent, stacked
+from ...linalg import spent
 from ...problem import Loading, Problem
 from ...travellers import Travellers, skims_of
 from ..gap import measured
@@ -35,6 +35,7 @@ class Descent:
             missed = torch.cat(problem.by_class("violation", old.demand)).abs().sum()
             fits = missed <= ROUNDING * self.origins.sum(old.demand.sum())
             demand = old.demand if fits else travellers.demand(skims_of(routes))
+        old = Loading(flows, problem.on_road(old.demand))
         usable = conserved(problem, old, ROUNDING)  # flows that were rounded to float32 are not
         return rerouted(
             travellers, Loading(flows, old.demand * usable[:, None, None]), demand, routes
@@ -54,7 +55,8 @@ class Descent:
         products = moves * slopes @ moves.T
         if self.elastic:
             moves = torch.stack([aim.demand - now.demand for aim in aims])
-            images = [x for move in moves for x in self.problem.by_class("hvp", now.demand, move)]
+            problem = self.problem
+            images = [problem.joined(problem.by_class("hvp", now.demand, move)) for move in moves]
             inner = moves.flatten(1) @ torch.stack(images).view(len(aims), -1).T
             products = products + self.origins.sum(inner)
         return products.tolist()
@@ -69,7 +71,8 @@ class Descent:
             value = (ends - flows) @ self.congestion.perceived(flows.lerp(ends, step)) + fixed
             if shift is not None:
                 gradients = self.problem.by_class("gradient", now.demand.lerp(aim.demand, step))
-                value = value + self.origins.sum(stacked(gradients).ravel() @ shift.ravel())
+                slopes = self.problem.joined(gradients)
+                value = value + self.origins.sum(slopes.ravel() @ shift.ravel())
             return float(value)
 
         return step_length(slope, EXACT_STEP)
@@ -80,4 +83,9 @@ def loading_of(start: Point | None, problem: Problem) -> Loading | None:
     if start is None or len(start.flows) != len(problem.classes):
         return None
     exact = start.state if isinstance(start.state, Loading) else (start.flows, start.demand)
-    return Loading(*(x.to(problem.network.free_flow_time) for x in exact))
+    flows, demand = (x.to(problem.network.free_flow_time) for x in exact)
+    matrices = len(flows) + sum(model.off_road for model in problem.models)
+    if len(demand) != matrices:  # it does not say what went by other modes
+        others = demand.new_zeros(matrices - len(flows), *demand.shape[1:])
+        demand = torch.cat([problem.on_road(demand), others])
+    return Loading(flows, demand)

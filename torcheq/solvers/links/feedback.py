@@ -26,7 +26,9 @@ def solve(problem: Problem, settings: Settings, start: Point | None) -> Points:
 
 
 def _assign(descent: Descent, demand: Tensor, old: Loading, gap: float) -> Loading:
-    fixed = descent.problem.with_models(Fixed(trips, origins=descent.origins) for trips in demand)
+    problem = descent.problem
+    fixed = problem.with_models(Fixed(x, origins=descent.origins) for x in problem.on_road(demand))
     inner = Descent(Travellers(fixed, descent.travellers.engine))
     inner.travellers.routers = descent.travellers.routers  # which count the passes
-    return run(descend(inner, inner.begin(old)), Settings(gap=gap), MOST_STEPS)[0].point.state
+    steps = descend(inner, inner.begin(old))
+    return Loading(run(steps, Settings(gap=gap), MOST_STEPS)[0].point.flows, demand)

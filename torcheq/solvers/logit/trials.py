@@ -19,7 +19,7 @@ class Trial(NamedTuple):
 
     Attributes:
         costs, flows: ``[..., classes, links]``.
-        demand, skims: ``[..., classes, origins, zones]``.
+        demand, skims: as a ``Problem`` lays them out.
         loaded: the flows of all classes.
         dual: Σ (x τ(x) − σ(x)), the links' part of Z.
         merit, noise: Z, and its rounding error.
@@ -91,7 +91,8 @@ def direction(travellers: Travellers, now: Trial, moving: Tensor | None) -> tupl
 
 def _repulsion(travellers: Travellers, now: Trial) -> Callable[[Tensor], Tensor]:
     """H: the flow that a change in the times drives off each link."""
-    problem, parts = travellers.problem, zip(now.routes, now.demand.unbind(-3), strict=True)
+    problem = travellers.problem
+    parts = zip(now.routes, problem.on_road(now.demand).unbind(-3), strict=True)
     loadings = [routes.linearise(trips) for routes, trips in parts]
     classes = [*zip(loadings, problem.by_class("linearise", now.skims, now.demand), strict=True)]
 

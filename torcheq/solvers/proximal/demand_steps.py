@@ -21,7 +21,7 @@ def demand_step(
     direction, first, in_trips = directions.towards(
         table, costs := problem.costs(flows), demand, skims
     )
-    shift = problem.origins.sum(table.load(direction))
+    shift = problem.origins.sum(table.load(problem.on_road(direction)))
 
     def slope(length: Tensor) -> Tensor:
         there = flows.addcmul(length[..., 0], shift).clamp_(min=0)

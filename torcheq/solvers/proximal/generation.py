@@ -107,7 +107,8 @@ class _Batch:
             self._load()
         # The residual is linear in the error where the gap is quadratic, so no excess is too small.
         aim = (AIM * excess).maximum((0.0 if elastic else self.settings.gap / 4) * self.total)
-        self.table = self.balancing(self.table, self.demand, self.flows, aim.view(-1), going)
+        trips = self.problem.on_road(self.demand)
+        self.table = self.balancing(self.table, trips, self.flows, aim.view(-1), going)
         self._certify()
 
     def point(self) -> Point:
@@ -131,7 +132,7 @@ class _Batch:
         return fewer
 
     def _load(self) -> None:
-        self.flows = self.problem.origins.sum(self.table.load(self.demand))
+        self.flows = self.problem.origins.sum(self.table.load(self.problem.on_road(self.demand)))
 
     def _skim(self) -> None:
         self.routes, self.passes = self.travellers.routes(self.costs), self.passes + 1

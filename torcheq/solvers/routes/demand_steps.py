@@ -30,7 +30,8 @@ def demand_step(
     demand, costs = point.demand, price(flows)
     at = torch.from_numpy(costs).view_as(point.flows), demand, point.skims
     direction, at_zero, in_trips = directions.towards(routes, *at)
-    shift = routes.flows(as_array(direction).reshape(-1, *demand.shape[-3:]), samples)
+    on_road = as_array(directions.problem.on_road(direction))
+    shift = routes.flows(on_road.reshape(-1, *on_road.shape[-3:]), samples)
     moving = (shift != 0) & (costs < np.inf)
 
     def each(numbers: Floats) -> Tensor:

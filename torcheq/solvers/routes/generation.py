@@ -209,7 +209,7 @@ class _RouteGeneration:
         return torch.from_numpy(array if self.problem.batch else array[0])
 
     def _matrices(self, tensor: Tensor) -> Floats:
-        return as_array(tensor).reshape(self.pairs)
+        return as_array(self.problem.on_road(tensor)).reshape(self.pairs)
 
 
 def _updated(old: Floats, new: Floats, samples: Ints) -> Floats:

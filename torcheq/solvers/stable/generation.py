@@ -37,8 +37,11 @@ def solve(problem: Problem, settings: Settings, start: Point | None) -> Points:
 
 
 def _optimum(master: Master) -> Optimum | None:
-    program, gamma = master.program(master.free_flow), master.pairs.gamma
-    return cheapest(program) if gamma is None else most_likely(program, gamma / master.cost)
+    program, (gamma, offsets) = master.program(master.free_flow), master.pairs[-2:]
+    if gamma is None or offsets is None:
+        return cheapest(program)
+    costs = program.costs + offsets[program.pair] / master.cost
+    return most_likely(program._replace(costs=costs), gamma / master.cost)
 
 
 def _point(master: Master, trips: Floats, queues: Floats, at_queues: Floats) -> Point:

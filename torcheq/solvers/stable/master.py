@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from scipy.sparse import csr_array, eye_array, kron
 
-from ...demand.gravity import Gravity
+from ...demand.gravity import DoublyConstrained
 from ...kernels.jit import Flags, Floats, Ints
 from ...problem import Problem
 from ...routing.compiled.best import as_array
@@ -29,13 +29,14 @@ class Pairs(NamedTuple):
         places: where they are in a flattened ``[classes, zones, zones]``.
         counts, totals: ``counts @ trips = totals``. In the two-stage model each pair counts
             towards its origin's total and its destination's, and otherwise towards its own.
-        gamma: each pair's dispersion in the two-stage model, or None.
+        gamma, offsets: each pair's dispersion and U − γ ln K in the two-stage model, or None.
     """
 
     places: Ints
     counts: csr_array
     totals: Floats
     gamma: Floats | None = None
+    offsets: Floats | None = None
 
     @classmethod
     def of(cls, travellers: Travellers) -> Pairs:
@@ -43,7 +44,9 @@ class Pairs(NamedTuple):
             demand = as_array(travellers.fixed)
             places = np.flatnonzero(demand)
             return cls(places, eye_array(len(places), format="csr"), demand.ravel()[places])
-        given = [model for model in travellers.problem.models if isinstance(model, Gravity)]
+        given = [
+            model for model in travellers.problem.models if isinstance(model, DoublyConstrained)
+        ]
         ends = np.stack([[as_array(x.departures), as_array(x.arrivals)] for x in given], 1)
         allowed = np.stack([model.support.numpy(force=True) for model in given])
         places = np.flatnonzero(allowed)
@@ -52,7 +55,12 @@ class Pairs(NamedTuple):
         rows = np.r_[user * zones + origin, (len(given) + user) * zones + destination]
         entries = np.ones(len(rows)), (rows, np.tile(np.arange(len(places)), 2))
         counts, totals = csr_array(entries, shape=(ends.size, len(places))), ends.ravel()
-        return cls(places, counts[totals > 0], totals[totals > 0], gamma[user])
+        offsets = np.stack(
+            [as_array(x.with_offsets(torch.zeros_like(x.pairs).double())) for x in given]
+        )
+        return cls(
+            places, counts[totals > 0], totals[totals > 0], gamma[user], offsets.ravel()[places]
+        )
 
 
 class Master:

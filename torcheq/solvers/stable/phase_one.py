@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...demand.fixed import Fixed
-from ...demand.gravity import Gravity
+from ...demand.gravity import DoublyConstrained
 from ...errors import InputError, some
 from ...kernels.jit import Floats
 from ...network import Network, name_link
@@ -24,7 +24,7 @@ CLOSE = 0.98  # how near a proof of overload must come to the overload reached
 
 def require_capacity(problem: Problem) -> None:
     """Refuse trips that cannot be routed within hard capacities, and name the bottlenecks."""
-    if {model.kind for model in problem.models} not in ({Fixed.kind}, {Gravity.kind}):
+    if {model.kind for model in problem.models} not in ({Fixed.kind}, {DoublyConstrained.kind}):
         return  # no linear program says which trips another model allows
     master = Master(replace(problem, routes=BestRoutes()).to("cpu"), "auto")
     for _ in phase_one(master, master.at_free_flow()):

@@ -1,4 +1,4 @@
-"""The trips of greatest entropy that meet each zone's totals."""
+"""The trips of greatest entropy that meet each zone's departures and arrivals."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -7,44 +7,38 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from ...errors import InputError, require_positive
-from ...linalg import TINY
-from ..base import DemandModel, Jacobian, require_amounts
+from ...errors import InputError
+from ...linalg import TINY, finite
+from ..base import Jacobian, require_amounts
+from ..entropy import EntropyModel
 from .derivative import GravityJacobian
 from .feasibility import ROUNDING, feasible
 from .furness import Furness
 
 
 @dataclass(frozen=True, eq=False)
-class Gravity(DemandModel):
-    """Ω(d) = γ Σ d ln(d / N), over the matrices of N trips with the given row and column sums.
+class DoublyConstrained(EntropyModel):
+    """The entropy model over the matrices with given row and column sums.
 
     Attributes:
         departures, arrivals: those sums, l and w in the paper, ``[..., zones]``.
-        gamma: the dispersion, in units of cost.
-        pairs: a mask of where trips may go.
     """
 
     departures: Tensor
     arrivals: Tensor
     gamma: Tensor
     pairs: Tensor
+    prior: Tensor | None = None
+    pair_costs: Tensor | None = None
     kind = "the two-stage model"
     multipliers = ("origin_potentials", "destination_potentials")
-    _dims: ClassVar = {"departures": 1, "arrivals": 1, "gamma": 0, "pairs": 2}
+    _dims: ClassVar = {"departures": 1, "arrivals": 1} | EntropyModel._dims
     _amounts = ("departures", "arrivals")
 
     @property
     def support(self) -> Tensor:
         sends, receives = self.origins.own(self.departures) > 0, self.arrivals > 0
         return self.pairs & sends[..., None] & receives[..., None, :]
-
-    def objective(self, trips: Tensor) -> Tensor:
-        def x_log_x(x: Tensor) -> Tensor:
-            return x * torch.where(x > 0, x, 1.0).log()
-
-        total = self.origins.sum(trips.sum((-2, -1)))
-        return self.gamma * (self.origins.sum(x_log_x(trips).sum((-2, -1))) - x_log_x(total))
 
     def trips(self, skims: Tensor, *multipliers: Tensor) -> Tensor:
         logits, log_sum = self._logits(skims, *multipliers)
@@ -57,11 +51,9 @@ class Gravity(DemandModel):
     def total(self) -> Tensor:
         return self.departures.sum(-1)
 
-    def gradient(self, trips: Tensor) -> Tensor:
-        return trips.clamp(min=TINY).log_().mul_(self.gamma[..., None, None])
-
-    def hvp(self, trips: Tensor, change: Tensor) -> Tensor:
-        return (change / trips.clamp(min=TINY)).mul_(self.gamma[..., None, None])
+    def plain(self) -> Self:
+        """The model without K and U. It has the same trips at the costs :meth:`with_offsets`."""
+        return replace(self, prior=None, pair_costs=None)
 
     def violation(self, trips: Tensor) -> Tensor:
         leaving, arriving = self.origins.gather(trips.sum(-1)), self.origins.sum(trips.sum(-2))
@@ -72,17 +64,34 @@ class Gravity(DemandModel):
         return Furness(self)
 
     def linearise(self, skims: Tensor, trips: Tensor) -> Jacobian:
-        return GravityJacobian(self, skims, trips)
+        return GravityJacobian(self.plain(), self.with_offsets(skims), trips)
 
-    def tangent(self, skims: Tensor, jacobian: Jacobian) -> Tensor:
+    def tangent(self, skims: Tensor, jacobian: Jacobian, trips: Any = None) -> Tensor:
         scale = self.gamma / self.gamma.detach()  # γ acts as the inverse of a factor on the costs
-        return jacobian(skims / scale[..., None, None], self.departures, self.arrivals)[0]
+        costs = self.with_offsets(finite(skims)) / scale[..., None, None]
+        return jacobian(costs, self.departures, self.arrivals)[0].masked_fill(skims.isinf(), 0.0)
+
+    def reachable(self, routed: Tensor) -> Self:
+        """The arrivals that are left are scaled to the same share as the departures."""
+        origins, sends, receives = self.origins, self.departures > 0, self.arrivals > 0
+
+        def kept(pairs: Tensor) -> Tensor:
+            leaving = origins.gather((pairs & receives[..., None, :]).sum(-1))
+            arriving = origins.sum((pairs & origins.own(sends)[..., None]).sum(-2))
+            return torch.cat([leaving, arriving], -1) > 0
+
+        zones = kept(self.pairs & routed) | ~kept(self.pairs)
+        given = torch.stack([self.departures, self.arrivals], -2)
+        left = given * zones.view(given.shape)
+        shares = left.sum(-1, keepdim=True) / given.sum(-1, keepdim=True).clamp(min=TINY)
+        scale = (shares[..., 0, :] / shares[..., 1, :].clamp(min=TINY)).nan_to_num(1.0)
+        return replace(self, departures=left[..., 0, :], arrivals=left[..., 1, :] * scale)
 
     def checked(self, routed: Tensor, zone_ids: Sequence[Hashable], owner: str = "") -> Self:
         """With totals that some matrix meets. Arrivals absorb a rounding error in the sums."""
         require_amounts(f"departures{owner}", self.departures, zone_ids, dims=1)
         require_amounts(f"arrivals{owner}", self.arrivals, zone_ids, dims=1)
-        require_positive(f"gamma{owner}", self.gamma)
+        model = super().checked(routed, zone_ids, owner)
         sums = self.departures.sum(-1), self.arrivals.sum(-1)
         for leaving, arriving in torch.stack(sums, -1).view(-1, 2).tolist():
             if abs(leaving - arriving) > ROUNDING * max(leaving, arriving):
@@ -92,7 +101,7 @@ class Gravity(DemandModel):
                     'balance="departures" or "arrivals".'
                 )
         arrivals = self.arrivals * (sums[0] / sums[1]).nan_to_num(1.0)[..., None]
-        model = replace(self, arrivals=arrivals, pairs=self.pairs & routed)
+        model = replace(model, arrivals=arrivals)
         return replace(model, arrivals=feasible(model, zone_ids, owner))
 
     def block(self) -> dict[str, Any]:
@@ -101,12 +110,11 @@ class Gravity(DemandModel):
         return {"totals": shares, "gamma": self.gamma.tolist()}
 
     def describe(self) -> dict[str, Any]:
-        diagonal = self.pairs.diagonal(self.origins.rows.start, -2, -1)
-        within = self.origins.max(diagonal.any(-1).long()).bool().tolist()
-        return {"model": "two-stage", "gamma": self.gamma.tolist(), "intrazonal": within}
+        return super().describe() | {"model": "two-stage"}
 
     def _logits(self, skims: Tensor, leaving: Tensor, arriving: Tensor) -> tuple[Tensor, Tensor]:
-        """(λ + μ − T) / γ and its logsumexp. An empty zone's potential would have to reach −∞."""
+        """(λ + μ − T − U) / γ + ln K, and its logsumexp. Empty zones would need λ or μ of −∞."""
         gains = self.origins.own(leaving)[..., None] + self.origins.shared(arriving)[..., None, :]
-        logits = ((gains - skims) / self.gamma[..., None, None]).where(self.support, -torch.inf)
+        gains = (gains - self.with_offsets(skims)).where(self.support, 0.0)
+        logits = (gains / self.gamma[..., None, None]).where(self.support, -torch.inf)
         return logits, self.origins.logsumexp(logits.logsumexp((-2, -1)))
