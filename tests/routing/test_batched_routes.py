@@ -53,6 +53,21 @@ def test_logit_products_equal_those_of_the_matrix_inverse(engine):
 
 
 @pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("options", [{}, {"route_set": "efficient"}, {"max_links": 4}], ids=str)
+def test_second_derivatives_of_logit_routes_are_differences_of_the_first(engine, options):
+    network, _ = random_network(1, nodes=9, zones=4)
+    costs = network.free_flow_time * (1 + noise(2, network.num_links))
+    costs[0, 3] = torch.inf
+    demand, (u, v) = noise(2, 4, 4), noise(2, *costs.shape) - 0.5
+    router = Router(network, LogitRoutes(1 + noise(2), **options), engine)
+    high, low = (answers(router.at(costs + step * v), demand, u) for step in (1e-5, -1e-5))
+    _, flows, along, product = ((a - b) / 2e-5 for a, b in zip(high, low, strict=True))
+    routes = router.at(costs)
+    assert_close(routes.second_skims(u, v), along)
+    assert_close(routes.second_flows(demand, u, v), product - flows)
+
+
+@pytest.mark.parametrize("engine", ENGINES)
 def test_weights_on_either_side_of_underflow_share_a_batch(engine):
     network = build([(1, 3, 1, 1), (3, 2, 1, 1), (3, 2, 1, 1)], zones=2)
     far = torch.tensor([10, 550, 560, 700, 740, 800, 1e9]).double()

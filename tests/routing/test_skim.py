@@ -5,6 +5,7 @@ import networkx as nx
 import numpy as np
 import pytest
 import torch
+from torch.utils.checkpoint import checkpoint
 
 import torcheq as teq
 from tests.portability import portable
@@ -261,3 +262,34 @@ def test_the_scatter_engine_is_portable(gamma, options, device):
     assert watch.reads <= 10
     torch.testing.assert_close(found, expected, check_device=False)
     assert found[0].device.type == device
+
+
+def squared_skims(engine="auto", **options):
+    """A function of γ̃ and the costs, and a point."""
+    network, _ = random_network(2, nodes=5, zones=3)
+    at = torch.cat([network.free_flow_time.new_tensor([1.5]), network.free_flow_time])
+    return lambda x: teq.skim(network, x[1:], x[0], engine=engine, **options).square().sum(), at
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("options", ROUTE_SETS[:3])
+def test_hvp_and_forward_over_forward_give_the_hessian(options, engine):
+    function, at = squared_skims(engine, **options)
+    hessian = torch.autograd.functional.hessian(function, at)
+    torch.testing.assert_close(torch.func.jacfwd(torch.func.jacfwd(function))(at), hessian)
+    product = torch.autograd.functional.hvp(function, at, at.sin())[1]
+    torch.testing.assert_close(product, hessian @ at.sin())
+
+
+def test_skims_and_duals_may_be_checkpointed_and_compiled():
+    network, demand = random_network(2, nodes=5, zones=3)
+    dual = teq.AssignmentDual(network, demand, 1.5)
+
+    def of_times(x):
+        return torch.func.functional_call(dual, {"times": 1.3 * x[1:]}, ())
+
+    for function, at in (squared_skims(), (of_times, squared_skims()[1])):
+        wanted = torch.autograd.grad(function(at.requires_grad_()), at)
+        recomputed = checkpoint(function, at, use_reentrant=False)
+        for value in (recomputed, torch.compile(function, backend="eager")(at)):
+            torch.testing.assert_close(torch.autograd.grad(value, at), wanted)

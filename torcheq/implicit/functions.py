@@ -3,16 +3,14 @@
 All tensors given to one of these functions share their batch dimensions. The first has no others.
 """
 
-import functools
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NoReturn, ParamSpec, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any
 
-import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
-P = ParamSpec("P")
-R = TypeVar("R")
+from ..autodiff import Batched, is_mapped, is_tracked, refuse, uncompiled
+
+__all__ = ["Tensors", "is_mapped", "is_tracked", "plainly", "refuse", "respond", "uncompiled"]
 
 Tensors = tuple[Tensor, ...]
 # From the samples' numbers, their changes, and which of the answers are wanted, to the answers.
@@ -22,36 +20,6 @@ FIRST_ORDER = (
     "An equilibrium has first derivatives only. For a Hessian, take finite differences of the "
     "gradient, or use a Gauss-Newton approximation from the Jacobian."
 )
-
-
-def uncompiled(function: Callable[P, R]) -> Callable[P, R]:
-    """``torch.compiler.disable``, without the seconds that importing the compiler takes."""
-
-    @functools.wraps(function)
-    def run(*args: P.args, **kwargs: P.kwargs) -> R:
-        if torch.compiler.is_compiling():
-            return torch.compiler.disable(function)(*args, **kwargs)
-        return function(*args, **kwargs)
-
-    return run
-
-
-def is_tracked(tensors: Iterable[Tensor]) -> bool:
-    """Whether what is computed from these tensors may be differentiated or mapped over."""
-    if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
-        return True
-    return torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
-
-
-def is_mapped(tensor: Tensor) -> bool:
-    """Whether ``vmap`` hides a batch in a tensor, whose values then cannot be read."""
-    if not torch._C._are_functorch_transforms_active():
-        return False
-    try:
-        tensor.sum().item()
-    except RuntimeError:
-        return True
-    return False
 
 
 def plainly(function: Callable[..., Tensors], *tensors: Tensor) -> Tensors:
@@ -64,23 +32,7 @@ def respond(responses: Responses, numbers: Tensor, *tensors: Tensor) -> Tensors:
     return _Respond.apply(responses, numbers, *tensors)
 
 
-def refuse(message: str, *tensors: Tensor) -> Tensor:
-    """A zero whose derivative in any of the ``tensors`` is an error."""
-    return _Refuse.apply(message, *tensors)
-
-
-class _Batched(torch.autograd.Function):
-    @classmethod
-    def vmap(cls, info: Any, in_dims: tuple[Any, ...], *args: Any) -> tuple[Tensors, int]:
-        def leading(x: Any, dim: int | None) -> Any:
-            if not isinstance(x, Tensor):
-                return x
-            return x.expand(info.batch_size, *x.shape) if dim is None else x.movedim(dim, 0)
-
-        return cls.apply(*map(leading, args, in_dims)), 0
-
-
-class _Plainly(_Batched):
+class _Plainly(Batched):
     @staticmethod
     def forward(function: Callable[..., Tensors], *tensors: Tensor) -> Tensors:
         return function(*tensors)
@@ -90,7 +42,7 @@ class _Plainly(_Batched):
         pass
 
 
-class _Respond(_Batched):
+class _Respond(Batched):
     @staticmethod
     def forward(responses: Responses, numbers: Tensor, *tensors: Tensor) -> Tensors:
         return tuple(x.new_zeros(x.shape) for x in tensors)
@@ -118,7 +70,7 @@ def _first_order(ctx: Any, wanted: Sequence[bool], changes: Tensors) -> Tensors:
     return tuple(answer + guard for answer in answers)
 
 
-class _Product(_Batched):
+class _Product(Batched):
     """The response itself, for those who differentiate a gradient in what it was seeded with."""
 
     @staticmethod
@@ -141,23 +93,3 @@ class _Product(_Batched):
     def jvp(ctx: Any, *changes: Tensor | None) -> Tensors:
         everything = (True,) * len(changes[3:])
         return _Product.apply(ctx.responses, everything, *ctx.saved_tensors, *changes[3:])
-
-
-class _Refuse(torch.autograd.Function):
-    @staticmethod
-    def forward(message: str, *tensors: Tensor) -> Tensor:
-        return tensors[0].new_zeros(())
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.message = inputs[0]
-
-    @staticmethod
-    def backward(ctx: Any, *_: Tensor | None) -> NoReturn:
-        raise NotImplementedError(ctx.message)
-
-    jvp = backward
-
-    @staticmethod
-    def vmap(info: Any, in_dims: tuple[Any, ...], *args: Any) -> tuple[Tensor, None]:
-        return _Refuse.apply(*args), None

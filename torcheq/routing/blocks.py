@@ -49,6 +49,12 @@ class Block(ABC):
         """The change in those flows, where ``sums`` is ``jvp(d_costs)``. Best routes stay put."""
         return self.flows(self.vjp(d_demand))
 
+    def second_skims(self, u: Tensor, v: Tensor) -> Tensor:
+        return self.skims.new_zeros(self.skims.shape)
+
+    def second_flows(self, demand: Tensor, u: Tensor, v: Tensor) -> Tensor:
+        return u.new_zeros(u.shape)
+
     def trees(self) -> Tensor:
         raise NotImplementedError
 
@@ -119,6 +125,17 @@ class BlockRoutes(Routes):
 
         return product
 
+    def second_skims(self, u: Tensor, v: Tensor) -> Tensor:
+        return self._matrix(lambda k: self.block(k).second_skims(*self._changes(k, u, v)))
+
+    def second_flows(self, demand: Tensor, u: Tensor, v: Tensor) -> Tensor:
+        demand = self.flat(demand, 2)
+
+        def part(k: int) -> Tensor:
+            return self.block(k).second_flows(self._routed(k, demand), *self._changes(k, u, v))
+
+        return self._summed(self._each(part))
+
     def trees(self) -> Tensor:
         def part(k: int) -> tuple[Tensor, Tensor]:
             return self.block(k).trees(), self.block(k).skims
@@ -133,6 +150,11 @@ class BlockRoutes(Routes):
 
     def _jvp(self, k: int, values: Tensor) -> Any:
         return self.block(k).jvp(values[self.places[k][0]])
+
+    def _changes(self, k: int, *d_costs: Tensor) -> list[Tensor]:
+        """A block's part of some changes in the costs of the open links."""
+        closed = self.costs.isinf()
+        return [self.flat(x.masked_fill(closed, 0.0), 1)[self.places[k][0]] for x in d_costs]
 
     def _routed(self, k: int, demand: Tensor) -> Tensor:
         """A block's part of the demand, without the trips that use no link."""

@@ -12,18 +12,28 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..autodiff import is_tracked, refuse, total, uncompiled
 from ..errors import InputError
-from ..linalg import finite
+from ..linalg import finite, tangent
 from .routes import Routes
 
 Find = Callable[[Tensor, Tensor], Routes]
 
 REPEATED = 2**20  # the most link costs in one batch, where a derivative's batch repeats them
+SECOND_ORDER = "Skims have first and second derivatives only."
 
 
+@uncompiled
 def differentiable_skims(find: Find, costs: Tensor, gamma: Tensor) -> Tensor:
     """``find(costs, gamma).skims`` for ``costs`` ``[..., links]`` and ``gamma`` ``[...]``."""
-    return _Skims.apply(_Samples(find, gamma.numel()), costs, gamma)
+    samples, constant = _Samples(find, gamma.numel()), gamma.detach()
+    if not is_tracked([gamma]):
+        return _Skims.apply(samples, None, costs, constant)
+    # At γ̃ = 0, any change in it overflows, which `_Skims` then refuses.
+    unit = constant.where(constant > 0, torch.finfo(gamma.dtype).tiny)
+    scale = (1 + tangent(gamma.nan_to_num()) / unit / unit.where(constant == 0, 1.0))[..., None]
+    skims = _Skims.apply(samples, None, costs.where(costs.isinf(), finite(costs) / scale), constant)
+    return skims.where(skims.isinf(), finite(skims) * scale[..., None])
 
 
 class _Samples:
@@ -37,6 +47,7 @@ class _Samples:
         self.find, self.period = find, period
         self.kept: Routes | None = None
 
+    @uncompiled
     def map(
         self, task: Callable[..., Tensor], costs: Tensor, gamma: Tensor, *more: tuple[Tensor, int]
     ) -> Tensor:
@@ -59,123 +70,107 @@ class _Samples:
 
 
 class _Routing(torch.autograd.Function):
-    """A function of ``(samples, costs, gamma, ...)``, whose tensors' batch dimensions broadcast."""
+    """A function of ``(samples, guard, costs, gamma, ...)``, whose tensors' batches broadcast.
+
+    It is linear in each of the tensors that follow γ̃. Its derivative in the costs is the same
+    function of one more change in them. At the second order a ``guard`` refuses that.
+    """
+
+    pairs: int  # how many of those tensors are matrices
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.samples, *tensors = inputs
+        ctx.samples, guard, *tensors = inputs
+        ctx.last = guard is not None
         ctx.save_for_backward(*tensors)
         ctx.save_for_forward(*tensors)
+        ctx.set_materialize_grads(False)
 
-    @staticmethod
-    def backward(ctx: Any, *_: Any) -> Any:
-        raise NotImplementedError(
-            "Skims have first and second derivatives only, and not forward mode over forward mode. "
-            "Use torch.func.hessian, or jacrev for one of the two."
-        )
+    @classmethod
+    def at(cls, samples: _Samples, costs: Tensor, gamma: Tensor, *linear: Tensor) -> Tensor:
+        guard = refuse(SECOND_ORDER, costs) if len(linear) == 2 else None
+        return cls.apply(samples, guard, costs, gamma, *linear)
 
-    jvp = backward  # torch hides a jvp's own arithmetic from an outer forward mode
+    @classmethod
+    def jvp(cls, ctx: Any, *changes: Tensor | None) -> Tensor:
+        (costs, gamma, *linear), (d_costs, _, *d_linear) = ctx.saved_tensors, changes[2:]
+        terms = [[*linear, d_costs]] if d_costs is not None else []
+        terms += [
+            [*linear[:k], x, *linear[k + 1 :]] for k, x in enumerate(d_linear) if x is not None
+        ]
+        return total(*(cls.at(ctx.samples, costs, gamma, *own) for own in terms))
 
-
-def _vmap(function: type[_Routing], *own_dims: int) -> Any:
-    def rule(info: Any, in_dims: tuple[Any, ...], samples: _Samples, *tensors: Tensor) -> Any:
+    @classmethod
+    def vmap(cls, info: Any, in_dims: tuple[Any, ...], *args: Any) -> tuple[Tensor, int]:
         moved = [
             x[None] if dim is None else x.movedim(dim, 0)
-            for x, dim in zip(tensors, in_dims[1:], strict=True)
+            for x, dim in zip(args[2:], in_dims[2:], strict=True)
         ]
-        spare = [x.dim() - dims for x, dims in zip(moved, own_dims, strict=True)]
+        own_dims = 1, 0, *[2] * cls.pairs, 1, 1
+        spare = [x.dim() - dims for x, dims in zip(moved, own_dims, strict=False)]
         aligned = [
             x[(slice(None), *[None] * (max(spare) - dims))]
             for x, dims in zip(moved, spare, strict=True)
         ]
-        return function.apply(samples, *aligned), 0
-
-    return staticmethod(rule)
+        return cls.apply(*args[:2], *aligned), 0
 
 
 class _Skims(_Routing):
-    @staticmethod
-    def forward(samples: _Samples, costs: Tensor, gamma: Tensor) -> Tensor:
-        return samples.map(lambda routes: routes.skims, costs, gamma)
+    """The skims, or their derivative for one change in the costs or for two."""
 
-    @staticmethod
-    def backward(ctx: Any, demand: Tensor) -> tuple[Tensor | None, ...]:
-        at = (ctx.samples, *ctx.saved_tensors)
-        costs, gamma = ctx.saved_tensors
-        flows, d_gamma = _Load.apply(*at, demand), None
-        if ctx.needs_input_grad[2]:
-            skims = _Skims.apply(*at)
-            paid = (demand.masked_fill(skims.isinf(), 0.0) * finite(skims)).sum((-2, -1))
-            d_gamma = (paid - (flows * finite(costs)).sum(-1)) / gamma
-        return None, flows, d_gamma
-
-    @staticmethod
-    def jvp(ctx: Any, _: None, d_costs: Tensor, d_gamma: Tensor) -> Tensor:
-        at = (ctx.samples, *ctx.saved_tensors)
-        d_costs, d_scale = _at_fixed_gamma(ctx, d_costs, d_gamma)
-        return _Along.apply(*at, d_costs) + d_scale[..., None, None] * finite(_Skims.apply(*at))
-
-
-class _Load(_Routing):
-    @staticmethod
-    def forward(samples: _Samples, costs: Tensor, gamma: Tensor, demand: Tensor) -> Tensor:
-        return samples.map(lambda routes, trips: routes.load(trips), costs, gamma, (demand, 2))
-
-    @staticmethod
-    def backward(ctx: Any, values: Tensor) -> tuple[Tensor | None, ...]:
-        costs, gamma, demand = ctx.saved_tensors
-        return *_curvature(ctx, demand, values), _Along.apply(ctx.samples, costs, gamma, values)
-
-    @staticmethod
-    def jvp(ctx: Any, _: None, d_costs: Tensor, d_gamma: Tensor, d_demand: Tensor) -> Tensor:
-        costs, gamma, demand = ctx.saved_tensors
-        at, d_costs = (ctx.samples, costs, gamma), _at_fixed_gamma(ctx, d_costs, d_gamma)[0]
-        return _Hvp.apply(*at, demand, d_costs) + _Load.apply(*at, d_demand)
-
-
-class _Along(_Routing):
-    @staticmethod
-    def forward(samples: _Samples, costs: Tensor, gamma: Tensor, values: Tensor) -> Tensor:
-        def along(routes: Routes, gamma: Tensor, values: Tensor) -> Tensor:
-            if ((gamma == 0) & values.isinf().any(-1)).any():  # see _at_fixed_gamma
-                raise InputError("Skims have no derivative in route_gamma at 0. Start it above 0.")
-            return routes.along(values.masked_fill(routes.costs.isinf(), 0.0))
-
-        return samples.map(along, costs, gamma, (gamma, 0), (values, 1))
-
-    @staticmethod
-    def backward(ctx: Any, demand: Tensor) -> tuple[Tensor | None, ...]:
-        costs, gamma, values = ctx.saved_tensors
-        return *_curvature(ctx, demand, values), _Load.apply(ctx.samples, costs, gamma, demand)
-
-
-class _Hvp(_Routing):
-    """The change in the flows of a demand, for a change in the costs."""
+    pairs = 0
 
     @staticmethod
     def forward(
-        samples: _Samples, costs: Tensor, gamma: Tensor, demand: Tensor, d_costs: Tensor
+        samples: _Samples, _: Any, costs: Tensor, gamma: Tensor, *changes: Tensor
     ) -> Tensor:
-        def hvp(routes: Routes, demand: Tensor, d_costs: Tensor) -> Tensor:
-            return routes.linearise(demand)(d_costs, torch.zeros_like(demand))
+        def task(routes: Routes, gamma: Tensor, *changes: Tensor) -> Tensor:
+            if not changes:
+                return routes.skims
+            changes = tuple(x.masked_fill(routes.costs.isinf(), 0.0) for x in changes)
+            if ((gamma == 0) & changes[-1].isinf().any(-1)).any():
+                raise InputError("Skims have no derivative in route_gamma at 0. Start it above 0.")
+            return routes.second_skims(*changes) if changes[1:] else routes.along(*changes)
 
-        return samples.map(hvp, costs, gamma, (demand, 2), (d_costs, 1))
+        return samples.map(task, costs, gamma, (gamma, 0), *((x, 1) for x in changes))
+
+    @staticmethod
+    def backward(ctx: Any, demand: Tensor | None) -> tuple[Tensor | None, ...]:
+        costs, gamma, *changes = ctx.saved_tensors
+
+        def load(wanted: bool, changes: list[Tensor]) -> Tensor | None:
+            wanted = wanted and demand is not None
+            return _Load.at(ctx.samples, costs, gamma, demand, *changes) if wanted else None
+
+        _, _, of_costs, _, *wanted = ctx.needs_input_grad
+        each = [load(own, changes[:k] + changes[k + 1 :]) for k, own in enumerate(wanted)]
+        return None, None, load(of_costs and not ctx.last, changes), None, *each
 
 
-for _function, _own in ((_Skims, ()), (_Load, (2,)), (_Along, (1,)), (_Hvp, (2, 1))):
-    _function.vmap = _vmap(_function, 1, 0, *_own)  # type: ignore[method-assign]
+class _Load(_Routing):
+    """The flows of a demand, or their derivative for a change in the costs."""
 
+    pairs = 1
 
-def _at_fixed_gamma(ctx: Any, d_costs: Tensor, d_gamma: Tensor) -> tuple[Tensor, Tensor]:
-    """The change in the costs alone that moves the flows alike, and the change in ln γ̃."""
-    costs, gamma = ctx.saved_tensors[:2]
-    d_scale = d_gamma / gamma.where((gamma > 0) | (d_gamma != 0), 1.0)
-    return d_costs - d_scale[..., None] * finite(costs), d_scale
+    @staticmethod
+    def forward(
+        samples: _Samples, _: Any, costs: Tensor, gamma: Tensor, demand: Tensor, *changes: Tensor
+    ) -> Tensor:
+        def task(routes: Routes, demand: Tensor, *changes: Tensor) -> Tensor:
+            if not changes:
+                return routes.load(demand)
+            return routes.linearise(demand)(changes[0], torch.zeros_like(demand))
 
+        return samples.map(task, costs, gamma, (demand, 2), *((x, 1) for x in changes))
 
-def _curvature(ctx: Any, demand: Tensor, values: Tensor) -> tuple[None, Tensor, Tensor | None]:
-    """The gradients in the costs and γ̃ of Σ values × the flows of a demand."""
-    costs, gamma = ctx.saved_tensors[:2]
-    d_costs = _Hvp.apply(ctx.samples, costs, gamma, demand, values)
-    d_gamma = -(d_costs * finite(costs)).sum(-1) / gamma if ctx.needs_input_grad[2] else None
-    return None, d_costs, d_gamma
+    @staticmethod
+    def backward(ctx: Any, values: Tensor | None) -> tuple[Tensor | None, ...]:
+        if values is None:
+            return (None,) * len(ctx.needs_input_grad)
+        costs, gamma, demand, *changes = ctx.saved_tensors
+        at, wanted = (ctx.samples, costs, gamma), ctx.needs_input_grad
+        d_demand = _Skims.at(*at, values, *changes) if wanted[4] else None
+        d_links = _Load.at(*at, demand, values) if wanted[5 if changes else 2] else None
+        if changes:
+            return None, None, None, None, d_demand, d_links
+        return None, None, d_links, None, d_demand

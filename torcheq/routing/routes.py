@@ -81,6 +81,16 @@ class Routes(ABC):
         """The Hessian of Σ demand × skim at fixed γ̃. Best routes stay put, and take no Jacobian."""
         return lambda d_costs, d_demand: self.load(d_demand)
 
+    def second_skims(self, u: Tensor, v: Tensor) -> Tensor:
+        """The second derivative of the skims, for the changes ``u`` and ``v`` in the costs."""
+        self._require_linear()
+        return self.skims.new_zeros(self.skims.shape)
+
+    def second_flows(self, demand: Tensor, u: Tensor, v: Tensor) -> Tensor:
+        """The second derivative of :meth:`load`, likewise."""
+        self._require_linear()
+        return self.costs.new_zeros(self.costs.shape)
+
     def trees(self) -> Tensor:
         """The link by which a best route enters each node, ``[..., origins, nodes]``.
 
@@ -102,6 +112,10 @@ class Routes(ABC):
 
     @abstractmethod
     def _skim(self) -> Tensor: ...
+
+    def _require_linear(self) -> None:
+        if type(self).linearise is not Routes.linearise:
+            raise NotImplementedError(f"{type(self).__name__} has first derivatives only.")
 
 
 class RouteShares(ABC):

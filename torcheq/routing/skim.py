@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..autodiff import uncompiled
 from ..errors import InputError
 from ..inputs import Input, as_floats, by_label, shape_of
 from ..network import Network, name_link, require_network
@@ -12,6 +13,7 @@ from .router import Router
 from .routes import AllowedRoutes, Linearisation, Routes
 
 
+@uncompiled
 @without_autocast()
 def skim(
     network: Network,
@@ -100,6 +102,9 @@ class _Mixed(Routes):
         return lambda d_costs, d_trips: self._joined(
             [product(d_costs[own], d_trips[own]) for own, product in parts]
         )
+
+    def second_skims(self, u: Tensor, v: Tensor) -> Tensor:
+        return self._joined([routes.second_skims(u[own], v[own]) for own, routes in self.parts])
 
     def _skim(self) -> Tensor:
         return self._joined([routes.skims for _, routes in self.parts])

@@ -25,6 +25,7 @@ from ...kernels.paths.walks import Arcs
 from ...network.graph import Graph
 from ..blocks import Block, BlockRoutes, cut, evenly
 from ..routes import AllowedRoutes, Routes
+from ..tensor.blocks import by_levels, by_sweeps
 from ..tensor.sweeps import Links, efficient
 from . import hierarchy as engine
 from .best import as_array
@@ -97,6 +98,24 @@ class CompiledWalks(Block):
         return torch.from_numpy(d_flows)
 
 
+class KernelRoutes(BlockRoutes):
+    """The kernels serve the many products of a linear solve. The few others take torch's."""
+
+    allowed: AllowedRoutes
+    gamma: Tensor
+
+    def second_skims(self, u: Tensor, v: Tensor) -> Tensor:
+        return self._in_tensors.second_skims(u, v)
+
+    def second_flows(self, demand: Tensor, u: Tensor, v: Tensor) -> Tensor:
+        return self._in_tensors.second_flows(demand, u, v)
+
+    @functools.cached_property
+    def _in_tensors(self) -> Routes:
+        at = self.allowed, self.costs, self.gamma
+        return by_levels(*at) or by_sweeps(*at)
+
+
 def by_kernels(routes: AllowedRoutes, costs: Tensor, gamma: Tensor) -> Routes | None:
     """None where the kernels have no answer, which includes walks that diverge."""
     graph, own, layout, rows = routes.network._graph, routes.origins.rows, None, None
@@ -131,7 +150,9 @@ def by_kernels(routes: AllowedRoutes, costs: Tensor, gamma: Tensor) -> Routes | 
         assert part is not None
         return CompiledWalks(some, part, gammas[samples], graph.num_links)
 
-    return BlockRoutes(costs, routes.origins, build, (width, lanes), nodes, True)
+    whole = KernelRoutes(costs, routes.origins, build, (width, lanes), nodes, True)
+    whole.allowed, whole.gamma = routes, gamma
+    return whole
 
 
 def _weights(rows: Rows | None, costs: Floats, gamma: Floats, samples: slice) -> Weights | None:

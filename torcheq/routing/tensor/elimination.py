@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from ...kernels.paths.walks import SMALLEST_PIVOT, STEEPEST
-from ..blocks import Block
 from . import scatter
+from .cumulants import LogitBlock
 from .levels import Levels, Step
 from .sweeps import Links
 
@@ -71,7 +71,7 @@ def eliminate(levels: Levels, costs: Tensor, gamma: Tensor) -> tuple[Factors, Te
     return factors, (failed & ~exact.isnan().any(0)).any()
 
 
-class LevelWalks(Block):
+class LevelWalks(LogitBlock):
     """A link's flow is the weight of the walks to it, times its own, times the trips ``onward``."""
 
     def __init__(self, levels: Levels, links: Links, factors: Factors, gamma: Tensor) -> None:
@@ -85,16 +85,16 @@ class LevelWalks(Block):
         self.skims = self.gamma[..., None] * (halvings * math.log(2) - arriving.log())
         self.per_weight = arriving.reciprocal().nan_to_num_(torch.nan, posinf=0.0)
 
-    def jvp(self, values: Tensor) -> Tensor:
-        added = self._across(self.links.at_tails(self.weight), values)
-        return self._onward(scatter.add(added, self.links.head, self.links.num_nodes))
+    @property
+    def dispersion(self) -> Tensor:
+        return self.gamma
 
     def at_zones(self, sums: Tensor) -> Tensor:
         return self.links.at_zones(sums) * self.per_weight
 
     def vjp(self, demand: Tensor) -> Loaded:
-        onward = self._backward(self.links.ending(demand * self.per_weight))
-        return Loaded(demand, onward, self._carry(self.weight, onward))
+        onward = self._backward(self._ending(demand))
+        return Loaded(demand, onward, self._carry(None, onward))
 
     def flows(self, through: Loaded) -> Tensor:
         return through.flows
@@ -102,11 +102,10 @@ class LevelWalks(Block):
     def hvp(self, through: Loaded, d_costs: Tensor, sums: Tensor, d_demand: Tensor) -> Tensor:
         d_logs = d_costs / -self.gamma
         d_trips = d_demand + through.trips * self.at_zones(sums) / self.gamma[..., None]
-        ending = self.links.ending(d_trips * self.per_weight)
-        diverted = self._across(self.links.at_heads(through.onward), d_logs)
-        d_onward = self._backward(scatter.add_into(ending, diverted, self.links.tail))
+        diverted = self._preceded(through.onward, d_logs)
+        d_onward = self._backward(diverted.add_(self._ending(d_trips)))
         before = self._carry(sums, through.onward) / -self.gamma
-        return before + d_logs * through.flows + self._carry(self.weight, d_onward)
+        return before + d_logs * through.flows + self._carry(None, d_onward)
 
     def _in_units(self, weights: Weights, units: Tensor, tail: Tensor, head: Tensor) -> Tensor:
         """The weights as factors from the tail's unit to the head's, for each origin."""
@@ -115,14 +114,23 @@ class LevelWalks(Block):
         _power(by_sample.sub_(weights.halvings[..., None])).mul_(weights.mantissa[..., None])
         return factors
 
+    def _extended(self, sums: Tensor | None, values: Tensor) -> Tensor:
+        added = self._across(self._at_tails(sums), values)
+        return scatter.add(added, self.links.head, self.links.num_nodes)
+
+    def _preceded(self, onward: Tensor, values: Tensor) -> Tensor:
+        diverted = self._across(self.links.at_heads(onward), values)
+        return scatter.add(diverted, self.links.tail, self.links.num_nodes)
+
+    def _ending(self, demand: Tensor) -> Tensor:
+        return self.links.ending(demand * self.per_weight)
+
     def _onward(self, table: Tensor) -> Tensor:
-        """The sum at each node of the table's entries times the weight of the walks from them."""
         self._sweep(table, self.levels.rising)
         self.links.by_sample(table).mul_(self.loops)
         return self._sweep(table, self.levels.falling)
 
     def _backward(self, table: Tensor) -> Tensor:
-        """The transpose of :meth:`_onward`."""
         self._sweep(table, _reversed(self.levels.falling))
         self.links.by_sample(table).mul_(self.loops)
         return self._sweep(table, _reversed(self.levels.rising))
@@ -136,9 +144,12 @@ class LevelWalks(Block):
         self.links.by_sample(at_links.mul_(self.link_weights)).mul_(factors.T[..., None])
         return at_links
 
-    def _carry(self, before: Tensor, after: Tensor) -> Tensor:
-        carried = self.links.at_tails(before).mul_(self.link_weights)
-        return self.links.summed(carried.mul_(self.links.at_heads(after)))
+    def _carry(self, sums: Tensor | None, onward: Tensor) -> Tensor:
+        carried = self._at_tails(sums).mul_(self.link_weights)
+        return self.links.summed(carried.mul_(self.links.at_heads(onward)))
+
+    def _at_tails(self, sums: Tensor | None) -> Tensor:
+        return self.links.at_tails(self.weight if sums is None else sums)
 
 
 def _reversed(steps: list[Step]) -> list[Step]:

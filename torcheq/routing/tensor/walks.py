@@ -14,13 +14,14 @@ from torch import Tensor
 
 from ..blocks import Block
 from . import scatter
+from .cumulants import LogitBlock
 from .sweeps import Links, counted
 
 BLUR = 0.01  # a potential whose rounding error is this large may never settle,
 PATIENCE = 1_000  # and is given up after so many more sweeps than there are nodes
 
 
-class Walks(Block):
+class Walks(LogitBlock):
     """All walks, by sweeps. Their sum must be known to converge.
 
     ``costs`` is ``[links, columns]`` and ``gamma`` is ``[1, columns]``, or either has one column.
@@ -32,8 +33,9 @@ class Walks(Block):
         self.skims = links.at_zones(-gamma * potentials)
         self.shares = _soft_shares(links, weights, potentials)
 
-    def jvp(self, values: Tensor) -> Tensor:
-        return self._onward(self._to_heads(self.shares * self.links.columns(values)))
+    @property
+    def dispersion(self) -> Tensor:
+        return self.gamma.reshape(self.links.samples, -1)[:, :1]
 
     def at_zones(self, sums: Tensor) -> Tensor:
         return self.links.at_zones(sums)
@@ -42,7 +44,7 @@ class Walks(Block):
         return self._backward(self._ending(demand))
 
     def flows(self, through: Tensor) -> Tensor:
-        return self._by_link(self.shares * self.links.at_heads(through))
+        return self._carry(None, through)
 
     def hvp(self, through: Tensor, d_costs: Tensor, sums: Tensor, d_demand: Tensor) -> Tensor:
         saving = self.links.at_heads(sums) - self._at_tails(sums) - self.links.columns(d_costs)
@@ -50,15 +52,26 @@ class Walks(Block):
         d_through = self._backward(self._ending(d_demand) + self._to_tails(diverted))
         return self._by_link(diverted) + self.flows(d_through)
 
+    def _extended(self, sums: Tensor | None, values: Tensor) -> Tensor:
+        return self._to_heads(self._arriving(sums) * self.links.columns(values))
+
+    def _preceded(self, onward: Tensor, values: Tensor) -> Tensor:
+        passing = self.shares * self.links.at_heads(onward)
+        return self._to_tails(passing * self.links.columns(values))
+
+    def _carry(self, sums: Tensor | None, onward: Tensor) -> Tensor:
+        return self._by_link(self._arriving(sums) * self.links.at_heads(onward))
+
+    def _arriving(self, sums: Tensor | None) -> Tensor:
+        return self.shares if sums is None else self.shares * self._at_tails(sums)
+
     def _onward(self, added: Tensor) -> Tensor:
-        """The mean over the walks to each node of what is ``added`` at the nodes on the way."""
         sums = added
         for _ in range(self.sweeps):
             sums = self._to_heads(self._at_tails(sums).mul_(self.shares)).add_(added)
         return sums
 
     def _backward(self, ending: Tensor) -> Tensor:
-        """The trips through each node, given those ``ending`` at each."""
         through = ending
         for _ in range(self.sweeps):
             through = self._to_tails(self.links.at_heads(through).mul_(self.shares)).add_(ending)
@@ -103,6 +116,12 @@ class ShortWalks(Walks):
 
     def hvp(self, through: Tensor, d_costs: Tensor, sums: Tensor, d_demand: Tensor) -> Tensor:
         return (Walks if self.smooth else Block).hvp(self, through, d_costs, sums, d_demand)
+
+    def second_skims(self, u: Tensor, v: Tensor) -> Tensor:
+        return (Walks if self.smooth else Block).second_skims(self, u, v)
+
+    def second_flows(self, demand: Tensor, u: Tensor, v: Tensor) -> Tensor:
+        return (Walks if self.smooth else Block).second_flows(self, demand, u, v)
 
     def _onward(self, added: Tensor) -> Tensor:
         for k in range(1, len(added)):
