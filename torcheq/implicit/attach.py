@@ -4,9 +4,10 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from ..linalg import finite, stacked, tangent
+from ..linalg import finite, tangent
 from ..problem import Loading, Problem
 from .functions import Tensors
 
@@ -34,11 +35,13 @@ def attached(problem: Problem, found: Solution, respond: Callable[..., Tensors])
     costs, skims = problem.routes.tangents(finite(problem.costs(found.flows)), finite(found.skims))
 
     def trips_at(skims: Tensor) -> Tensor:
-        parts = enumerate(zip(problem.models, skims.unbind(-3), strict=True))
-        each = [model.tangent(own, functools.partial(respond, k)) for k, (model, own) in parts]
-        return stacked(each, -3).masked_fill(found.skims.isinf(), 0.0)
+        skims = skims.masked_fill(found.skims.isinf(), torch.inf).unbind(-3)
+        parts = enumerate(zip(problem.models, skims, problem.split(found.demand), strict=True))
+        return problem.joined(
+            [x.tangent(own, functools.partial(respond, k), d) for k, (x, own, d) in parts]
+        )
 
-    d_flows, d_skims = respond(None, costs, d_demand := trips_at(skims))
+    d_flows, d_skims = respond(None, costs, problem.on_road(d_demand := trips_at(skims)))
     d_demand = trips_at(skims + d_skims) if problem.elastic else d_demand
     loading, entropy = Loading(found.flows + d_flows, found.demand + d_demand), found.route_entropy
     skims = found.skims + d_skims + tangent(skims)

@@ -39,7 +39,8 @@ class Response:
         slope = problem.congestion.slope(point.flows.sum(-2)).nan_to_num(posinf=0.0)
         costs, smooth = problem.costs(point.flows), problem.routes.smooth
         routes = Travellers(problem, settings.engine).routes(costs)
-        self.routes = (SmoothRoutes if smooth else TiedRoutes)(routes, point, costs, slope)
+        on_road = replace(point, demand=problem.on_road(point.demand))
+        self.routes = (SmoothRoutes if smooth else TiedRoutes)(routes, on_road, costs, slope)
         self.jacobians = problem.by_class("linearise", point.skims, point.demand)
         self.slope, self.elastic = self.routes.slope, problem.elastic
         self.repels = problem.elastic or smooth  # whether H is not 0

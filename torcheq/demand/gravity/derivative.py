@@ -12,7 +12,7 @@ from .feasibility import group_sums, groups
 from .hessian import ArrivalsHessian
 
 if TYPE_CHECKING:
-    from .model import Gravity
+    from .doubly import DoublyConstrained
 
 
 class GravityJacobian:
@@ -23,7 +23,7 @@ class GravityJacobian:
     other zones' potentials direct. Given ``d_costs`` alone, it gives ``d_trips`` alone.
     """
 
-    def __init__(self, model: Gravity, costs: Tensor, trips: Tensor) -> None:
+    def __init__(self, model: DoublyConstrained, costs: Tensor, trips: Tensor) -> None:
         self.model, self.costs, self.trips = model, costs, trips
         self.gamma, origins = model.gamma[..., None], model.origins
         self.hessian = ArrivalsHessian(trips, origins.sum(trips.sum(-2)), origins, 1e-13)
@@ -85,7 +85,7 @@ class GravityJacobian:
         """For each destination, the sum of the values in its group."""
         assert self.group is not None
         group = self.group.expand_as(values)
-        return group_sums(values, group).gather(-1, group)
+        return group_sums(values, group, sum(self.trips.shape[-2:])).gather(-1, group)
 
 
 def _shares(utilities: Tensor, allowed: Tensor, gamma: Tensor) -> Tensor:
