@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import pandas as pd
 from torch import Tensor
 
+from .compat.demand import with_surplus
 from .network import Network
 from .pytrees import held_by, pytree, snapshot
 from .samples import History, Samples
@@ -25,7 +26,7 @@ _OWN_DIMS = {
 _STATUS = ("gap", "residual", "converged", "iterations", "dropped")
 
 
-@pytree()
+@pytree("modes")
 @dataclass(frozen=True, eq=False)
 class ClassResult:
     """One user class's part of an equilibrium, counted in its own vehicles.
@@ -34,6 +35,7 @@ class ClassResult:
         flows, costs: per link. A link closed to the class costs ∞.
         demand, skims: per pair of zones.
         pce: passenger cars per vehicle.
+        surplus, modes: this class's part of those of the result.
     """
 
     flows: Tensor
@@ -41,9 +43,11 @@ class ClassResult:
     demand: Tensor
     skims: Tensor
     pce: Tensor
+    surplus: Tensor = None  # type: ignore[assignment]
+    modes: Mapping[str, Tensor] = field(default_factory=dict)
 
 
-@pytree("network", "classes")
+@pytree("network", "classes", "modes")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Equilibrium:
     """Flows, costs and trips at equilibrium, and how exact they are.
@@ -56,13 +60,16 @@ class Equilibrium:
         network: a copy of the network as it was solved.
         flows: assigned flow in passenger cars, without the background, ``[links]``.
         times, costs: each link's time, and that plus its toll and distance, ``[links]``.
-        demand: vehicle trips, ``[zones, zones]``.
+        demand: vehicle trips by road, ``[zones, zones]``.
+        modes: the trips by each other mode of a :class:`torcheq.demand.Modes` model.
         skims: the cost between zones, ∞ where there is no route, ``[zones, zones]``. It is the
             marginal cost for a system optimum, and the first class's where there are several.
         total_time: Σ flow × time.
         objective: the convex function that the equilibrium minimises.
+        surplus: the consumer surplus, in vehicles × cost. Its level means nothing, but its change
+            between two results of one demand model is the users' benefit.
         gap: a bound on the objective's distance from its minimum, over the total cost.
-        residual: how far the demand is from the gravity model, or the flows from the logit
+        residual: how far the demand is from its model, or the flows from the logit
             loading, at their own costs. It is 0 for an assignment to best routes.
         converged, iterations, method, seconds: whether and how the accuracy asked for was reached.
         history: one row for each iteration. A batch has a column ``sample``, in row-major order.
@@ -88,6 +95,8 @@ class Equilibrium:
     method: str
     seconds: float
     history: pd.DataFrame
+    surplus: Tensor = None  # type: ignore[assignment]
+    modes: Mapping[str, Tensor] = field(default_factory=dict)
     classes: Mapping[str, ClassResult] = field(default_factory=dict)
     settings: Mapping[str, Any] = field(default_factory=dict)
     dropped: float | Tensor = 0.0
@@ -96,6 +105,12 @@ class Equilibrium:
     # The checked `Problem`, or each sample's with its place in it. Results from files have none.
     _problem: Any = None
     _turn_flows: Tensor | None = None  # of all and of each class, `[..., 1 + classes, turn links]`
+
+    def __post_init__(self) -> None:
+        self.__setstate__(vars(self))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(with_surplus(state))
 
     def __bool__(self) -> bool:
         return True  # whatever its length, so that `if result:` tells it from None
