@@ -63,6 +63,21 @@ def held_by(device: torch.device, tensor: Tensor) -> Tensor:
     return tensor.to(device)
 
 
+def recallable(moved: Tensor, original: Tensor) -> Tensor:
+    """``moved``, which on the meta device keeps the original's values for :func:`recalled`.
+
+    No state dict holds a network, so nothing else could give them back after ``to_empty``.
+    """
+    if moved.is_meta and moved is not original:
+        vars(moved)["_recalled"] = recalled(original) if original.is_meta else original.detach()
+    return moved
+
+
+def recalled(tensor: Tensor) -> Tensor | None:
+    """The values that a tensor had before it went to the meta device, if it ever had any."""
+    return vars(tensor).get("_recalled")
+
+
 def snapshot(
     value: Any, seen: dict[int, Any], copy: Callable[[Tensor], Tensor] = Tensor.clone
 ) -> Any:

@@ -24,8 +24,8 @@ from ..models.precision import hosted, rounded
 from ..models.two_stage import two_stage
 from ..network import LINK_FIELDS, Network, require_network
 from ..network.network import unharmed
-from ..pytrees import NO_FLOAT64
 from ..user_class import UserClass
+from .moving import carried, carried_network
 
 _FIELDS = tuple(Network._dims)
 # The option behind a parameter or a buffer, as parametrize, weight_norm and prune name them.
@@ -80,7 +80,7 @@ class _Layer(Module):
         self.reset()
         for name in self._known & vars(self).keys():
             if isinstance(value := vars(self)[name], Tensor):
-                setattr(self, name, _carried(value, fn))
+                setattr(self, name, carried(value, fn, name))
 
         kept = set()
         for name, x in (*self.named_parameters(), *self.named_buffers()):
@@ -90,7 +90,7 @@ class _Layer(Module):
                 continue
             if single.itemsize < 4 or unharmed(name, x, x.to(single)).dtype != single:
                 kept |= {id(x), id(x.grad if x.is_leaf else x)}
-        return super()._apply(lambda x: _carried(x, fn) if id(x) in kept else fn(x), recurse)
+        return super()._apply(lambda x: carried(x, fn) if id(x) in kept else fn(x), recurse)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_last": None}
@@ -104,15 +104,6 @@ class _Layer(Module):
     def extra_repr(self) -> str:
         shown = {k: x for k, x in vars(self).items() if k in self._known}
         return ", ".join(f"{k}={x!r}" for k, x in shown.items() if not isinstance(x, Tensor))
-
-
-def _carried(tensor: Tensor, fn: Callable[[Tensor], Tensor]) -> Tensor:
-    """The tensor where ``fn`` would move it, if that device can hold it. It is never narrowed."""
-    like = fn(torch.empty(0, dtype=torch.half, device=tensor.device))
-    if tensor.is_floating_point() and like.dtype != torch.half:
-        tensor = tensor.to(torch.promote_types(tensor.dtype, like.dtype))
-    stays = tensor.dtype == torch.float64 and like.device.type in NO_FLOAT64
-    return tensor if stays else tensor.to(like.device)
 
 
 class _NetworkLayer(_Layer):
@@ -177,8 +168,8 @@ class _NetworkLayer(_Layer):
         return run(self._with_fields(arguments), trips, arguments)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        network = tree_map_only(Tensor, lambda x: _carried(x, fn), self._network)
-        self._network = network.to(network.device)  # and its topology with it
+        held = [k for k in _FIELDS if k in dir(self)]
+        self._network = carried_network(self._network, fn, held)
         return super()._apply(fn, recurse)
 
     def extra_repr(self) -> str:
