@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..demand.gravity import Gravity
+from ..demand.gravity import DoublyConstrained
 from ..demand.gravity.feasibility import ROUNDING, feasible
 from ..errors import InputError, some
 from ..network import Network, name_link
@@ -157,7 +157,9 @@ def _check_totals(
         return
     balanced = departures, arrivals * (leaving / arriving), np.array(1.0), routed
     try:
-        model = Gravity(*map(torch.from_numpy, balanced), origins=Origins(network.num_zones))
+        model = DoublyConstrained(
+            *map(torch.from_numpy, balanced), origins=Origins(network.num_zones)
+        )
         feasible(model, network.zone_ids)
     except InputError as error:
         source.fail(str(error))

@@ -16,6 +16,7 @@ TEXT = frozenset(
     | {"long_length", "speed", "use_group", "uses", "class", "direction", "screenline"}
     | {"name", "geometry", "geometry_id", "facility_type", "modes", "link_direction", "crs"}
     | {"nodes", "allowed_uses_ab", "allowed_uses_ba", "link_type_ab", "link_type_ba"}
+    | {"via_node", "from_link", "to_link", "banned"}
 )
 _BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 _UNIT_SUFFIX = re.compile(
