@@ -50,9 +50,13 @@ def expanded(result: Equilibrium) -> Equilibrium:
         wide = joined(part.flows, flows[..., row, :]), joined(part.costs, penalties)
         return dataclasses.replace(part, flows=wide[0], costs=wide[1], **more)
 
+    problem = result._problem
+    if isinstance(problem, Problem):  # that of a result from a file is not yet expanded
+        problem = expanded_problem(problem)
     return widened(
         result,
         0,
+        _problem=problem,
         network=expanded_network(result.network),
         times=joined(result.times, penalties.masked_fill(penalties == torch.inf, 0.0)),
         classes={name: widened(x, k) for k, (name, x) in enumerate(result.classes.items(), 1)},
@@ -62,7 +66,7 @@ def expanded(result: Equilibrium) -> Equilibrium:
 
 def _contracted(result: Equilibrium, network: Network) -> Equilibrium:
     """The inverse of :func:`expanded`."""
-    links, parts = network.num_links, [result, *result.classes.values()]
+    links, flows = network.num_links, [result.flows, *(x.flows for x in result.classes.values())]
 
     def cut(values: Tensor) -> Tensor:
         return values[..., :links].clone(memory_format=torch.contiguous_format)
@@ -75,5 +79,5 @@ def _contracted(result: Equilibrium, network: Network) -> Equilibrium:
         network=network._snapshot(),
         times=cut(result.times),
         classes={name: narrowed(part) for name, part in result.classes.items()},
-        _turn_flows=torch.stack([part.flows[..., links:] for part in parts], -2),
+        _turn_flows=torch.stack([x[..., links:] for x in flows], -2),
     )

@@ -54,7 +54,7 @@ def expanded_network(network: Network) -> Network:
         delay=OnRoads(delay) if foreign else delay,
         coordinates=None,
         turn_links=None,
-        turn_penalty=None,
+        turn_penalty=penalties.new_empty(0),
         _turns=None,
         _expanded=(turns, network._graph),
         _graph=turns.graph,

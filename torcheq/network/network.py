@@ -186,6 +186,11 @@ class Network:
         return self.free_flow_time.dtype
 
     @property
+    def _routing_graph(self) -> Graph:
+        """The graph of a result's routes, which is the expanded one where there are turns."""
+        return self._graph if self._turns is None else self._turns.graph
+
+    @property
     def fixed_cost(self) -> Tensor:
         """The part of each link's cost that does not depend on flow, ``[..., links]``."""
         toll, distance = (

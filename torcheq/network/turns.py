@@ -43,7 +43,8 @@ class Turns:
         free = self.free.any() and not moves and forward_ad._current_level < 0
         free = bool(free and _always(penalty, 0.0)[self.free].all())
         banned = bool(self.banned.any() and _always(penalty, np.inf)[self.banned].all())
-        self._variants.setdefault((self.free.any(), self.banned.any(), self.uniform), self)
+        own = (bool(self.free.any()), bool(self.banned.any()), self.uniform)
+        self._variants.setdefault(own, self)
         variant = replace(self, free=self.free & free, banned=self.banned & banned, uniform=uniform)
         return self._variants.setdefault((free, banned, uniform), variant)
 
@@ -72,6 +73,7 @@ def as_array(tensor: Tensor) -> np.ndarray:
 def _always(penalty: Tensor, value: float) -> np.ndarray:
     """The turns that have this penalty in every sample."""
     try:
-        return as_array(penalty.detach() == value).reshape(-1, penalty.shape[-1]).all(0)
+        same = as_array(penalty.detach() == value).astype(bool)
+        return np.asarray(same.reshape(-1, penalty.shape[-1]).all(0))
     except RuntimeError:  # under vmap, and on the meta device, there are no values to read
         return np.zeros(penalty.shape[-1], dtype=bool)
