@@ -15,7 +15,7 @@ from torch import Tensor
 from ..delays import BPR, Delay
 from ..errors import InputError, InputWarning, some
 from ..inputs import as_floats, by_label
-from ..pytrees import pytree, snapshot
+from ..pytrees import pytree, recallable, snapshot
 from .expansion import ZONE, Topology
 from .features import Features
 from .graph import Graph
@@ -165,6 +165,21 @@ class Network:
 
         return network_from_networkx(graph, zones, **options)
 
+    @classmethod
+    def from_edge_index(cls, edge_index: Tensor, zones: Any, **fields: Any) -> Network:
+        """A network from tensors, in PyG's convention. Gradients reach the fields.
+
+        Args:
+            edge_index: the node that each link leaves and the node that it enters, ``[2, links]``.
+            zones: their nodes' indices, a mask over the nodes, or a count of the first nodes.
+            fields: ``free_flow_time``, ``capacity`` and any other field. Ids are by default the
+                indices. ``num_nodes`` counts nodes without links too, and ``through_zones=False``
+                closes the zones' nodes.
+        """
+        from ..io.edges import network_from_edge_index
+
+        return network_from_edge_index(edge_index, zones, **fields)
+
     @property
     def num_links(self) -> int:
         return len(self.link_ids)
@@ -249,6 +264,7 @@ class Network:
         for name in self._dims:
             if isinstance(value := getattr(self, name), Tensor):
                 moved[name] = unharmed(name, value, value.to(*args, **kwargs))
+        moved = {name: recallable(x, getattr(self, name)) for name, x in moved.items()}
         return dataclasses.replace(self, **moved)
 
     def _snapshot(self) -> Network:
