@@ -1,5 +1,15 @@
-"""The road network, its routing graph, and its link times as a solve meets them."""
+"""The road network, its turns, its routing graph, and its link times as a solve meets them."""
 
-from .network import FACTORS, LINK_FIELDS, Network, link_faults, name_link, require_network
+from .faults import link_faults
+from .names import name_link, name_turn
+from .network import FACTORS, LINK_FIELDS, Network, require_network
 
-__all__ = ["FACTORS", "LINK_FIELDS", "Network", "link_faults", "name_link", "require_network"]
+__all__ = [
+    "FACTORS",
+    "LINK_FIELDS",
+    "Network",
+    "link_faults",
+    "name_link",
+    "name_turn",
+    "require_network",
+]

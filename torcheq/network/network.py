@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import dataclasses
 import warnings
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,10 +15,10 @@ from ..delays import BPR, Delay
 from ..errors import InputError, InputWarning, some
 from ..inputs import as_floats, by_label
 from ..pytrees import pytree, recallable, snapshot
-from .expansion import ZONE, Topology
 from .features import Features
 from .graph import Graph
-from .turns import Turns, as_array
+from .turn_fields import listed_turns, replaced_turns
+from .turns import Turns
 from .variants import carried_over
 
 if TYPE_CHECKING:
@@ -28,6 +27,7 @@ if TYPE_CHECKING:
 LINK_FIELDS = ("free_flow_time", "capacity", "alpha", "beta", "toll", "length", "background")
 FACTORS = ("toll_factor", "distance_factor")
 _TOPOLOGY = ("tail", "head", "zone_nodes", "closed")
+_TURNS = ("turn_links", "turn_penalty")
 _DIMS = dict.fromkeys(LINK_FIELDS, 1) | dict.fromkeys(FACTORS, 0)
 
 
@@ -111,34 +111,7 @@ class Network:
             graph = Graph(*(getattr(self, name).clone() for name in _TOPOLOGY))
             object.__setattr__(self, "_graph", graph)
         if self.turn_links is not None or vars(self)["turn_penalty"] is not None:
-            self._list_turns()
-
-    def _list_turns(self) -> None:
-        links, penalty = self.turn_links, self.turn_penalty
-        if links is None:
-            links = self.tail.new_empty(0, 2)
-        if not isinstance(links, Tensor) or links.shape[1:] != (2,) or links.dtype != torch.int64:
-            raise InputError(f"turn_links must be a {torch.int64} tensor of shape [turns, 2].")
-        if not isinstance(penalty, Tensor) or penalty.shape[-1:] != (len(links),):
-            raise InputError(
-                f"turn_penalty has shape {list(np.shape(penalty))}, but turn_links lists "
-                f"{len(links)} turns. It must be a tensor whose last dimension runs over them."
-            )
-        if not len(links):
-            vars(self).update(turn_links=None, _turns=None)
-        elif self._turns is None:
-            roads = Topology(*(as_array(getattr(self, name)) for name in _TOPOLOGY))
-            self._check_turns(roads, pairs := as_array(links))
-            vars(self).update(_turns=Turns.listed(roads, pairs, penalty))
-
-    def _check_turns(self, roads: Topology, pairs: np.ndarray) -> None:
-        if ((pairs < 0) | (pairs >= self.num_links)).any():
-            raise InputError(f"turn_links must hold link indices from 0 to {self.num_links - 1}.")
-        for a, b in pairs[roads.head[pairs[:, 0]] != roads.tail[pairs[:, 1]]][:1]:
-            raise InputError(f"{name_turn(self, a, b)} cannot be made: the links do not meet.")
-        keys, counts = np.unique(pairs[:, 0] * self.num_links + pairs[:, 1], return_counts=True)
-        for key in keys[counts > 1][:1]:
-            raise InputError(f"{name_turn(self, *divmod(key, self.num_links))} is listed twice.")
+            vars(self).update(listed_turns(self))
 
     def _check_topology(self) -> None:
         links, zones, nodes = self.num_links, self.num_zones, self.num_nodes
@@ -225,30 +198,15 @@ class Network:
         for name in fields.keys() & LINK_FIELDS:
             value = as_floats(name, by_label(fields[name], self.link_ids), like=self.free_flow_time)
             fields[name] = value.repeat(self.num_links) if value.dim() == 0 else value
-        if "turn_links" in fields or "turn_penalty" in fields:
-            fields |= self._with_turns(fields)
+        if fields.keys() & _TURNS:
+            fields |= replaced_turns(self, fields)
         if fields.keys() & _TOPOLOGY:
             fields |= {"_graph": None, "_turns": None}
         if not fields.keys() & {"tail", "head", "coordinates"}:
             return dataclasses.replace(self, **fields)
-        if "turn_links" in fields or "turn_penalty" in fields:
-            new = dataclasses.replace(self, **fields)
-            return dataclasses.replace(new, _features=carried_over(self, new)["_features"])
-        new = dataclasses.replace(self, **fields, turn_links=None, turn_penalty=None)  # type: ignore[arg-type]
-        return dataclasses.replace(new, **carried_over(self, new))
-
-    def _with_turns(self, given: dict[str, Any]) -> dict[str, Any]:
-        """The fields for other turns, or for other penalties."""
-        fields: dict[str, Any] = {}
-        if (links := given.get("turn_links", self.turn_links)) is not self.turn_links:
-            if links is not None and not isinstance(links, Tensor):
-                links = torch.tensor(np.array(links), device=self.device)
-            fields = {"turn_links": links, "_turns": None}
-        if (penalty := given.get("turn_penalty")) is None:
-            return fields if links is not None else fields | {"turn_penalty": None}
-        penalty = as_floats("turn_penalty", penalty, like=self.free_flow_time)
-        count = 0 if links is None else links.numel() // 2
-        return fields | {"turn_penalty": penalty.repeat(count) if penalty.dim() == 0 else penalty}
+        turns = {name: fields[name] for name in _TURNS if name in fields}
+        new = dataclasses.replace(self, **fields | dict.fromkeys(_TURNS))
+        return dataclasses.replace(new, **carried_over(self, new) | turns)
 
     def to(self, *args: Any, **kwargs: Any) -> Network:
         """A copy on another device or in another dtype. It takes what ``Tensor.to`` takes.
@@ -319,48 +277,4 @@ def require_network(network: Any) -> None:
         raise InputError(
             f"The first argument must be a Network, not {type(network).__name__}. "
             "Check the order of the arguments; read_network reads one from a file."
-        )
-
-
-def name_link(network: Network, link: int) -> str:
-    """A link in the user's own labels, such as ``link 7 (31 -> 40)``."""
-    if network._expanded is not None and (place := link - network._expanded[1].num_links) >= 0:
-        expansion = network._expanded[0].expansion
-        return name_turn(network, expansion.before[place], expansion.after[place])
-    tail, head = (network.node_ids[int(end[link])] for end in (network.tail, network.head))
-    return f"link {network.link_ids[link]} ({tail} -> {head})"
-
-
-def name_turn(network: Network, before: int, after: int) -> str:
-    names = ["its zone" if link == ZONE else name_link(network, link) for link in (before, after)]
-    return f"the turn from {names[0]} to {names[1]}"
-
-
-def link_faults(network: Network) -> Iterator[tuple[int, str]]:
-    """Every impossible value in a network, as a link and the rest of a sentence."""
-
-    def flagged(bad: Tensor) -> Iterable[int]:
-        return bad.nonzero()[:, -1].tolist()
-
-    fields = torch.stack([getattr(network, name) for name in LINK_FIELDS]).flatten(1)
-    for name in (LINK_FIELDS[k] for k in flagged(~((fields >= 0) & (fields < torch.inf)).all(1))):
-        values = getattr(network, name)
-        # A subsidy is a negative toll, and a link that never fills has infinite capacity.
-        bad = values.isnan() if name == "capacity" else ~values.isfinite()
-        need = "a finite number" if name == "toll" else "a finite number, 0 or more"
-        for link in flagged(bad if name == "toll" else bad | (values < 0)):
-            value = values[..., link].min().item()
-            if network._expanded is not None and link >= network._expanded[1].num_links:
-                yield link, f"has the penalty {value:g}. It must be 0 or more, or ∞ for a ban."
-            else:
-                yield link, f"has {name} {value:g}. It must be {need}."
-    for bad, fault in network.delay._faults(network):
-        for link in flagged(bad):
-            yield link, fault
-    empty = torch.zeros_like(network.capacity)
-    cost = network.delay.time(network, empty) + network.fixed_cost
-    for link in flagged((cost < 0) & (network.free_flow_time >= 0) & (network.length >= 0)):
-        yield (
-            link,
-            f"costs {cost[..., link].min().item():g} when empty. No toll may make a cost negative.",
         )

@@ -11,8 +11,7 @@ import pandas as pd
 import torch
 
 from ...errors import InputError
-from ...network import Network
-from ...network.network import name_turn
+from ...network import Network, name_turn
 from ..labels import Index
 from ..report import quoted
 from ..source import Source, file_in
