@@ -14,6 +14,8 @@ from .pytrees import pytree
 class UserClass:
     """One kind of traffic, such as cars or trucks. Pass a list of them in place of the demand.
 
+    Trips without a class are cars: they keep off links whose ``allowed_uses`` are others' alone.
+
     Attributes:
         name: labels the class's results. Links whose ``allowed_uses`` omit it are closed to it.
         demand: vehicle trips, ``[..., zones, zones]``, or a model from :mod:`torcheq.demand`.

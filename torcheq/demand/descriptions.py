@@ -37,10 +37,13 @@ class Gravity:
     intrazonal: bool = True
     pairs: Tensor | None = None
     balance: str | None = None
+    _base = None  # a pivot's, from which a solve starts
 
     @classmethod
     def pivot(cls, base: Any, gamma: float | Tensor) -> Gravity:
         """The model that gives the trips of ``base`` at its costs, and moves them as those change.
+
+        On the base's links, a solve with no ``start`` starts from it.
 
         Args:
             base: a result, or one of its ``classes``. Its trips by road give the totals, and a
@@ -57,7 +60,9 @@ class Gravity:
             )
         if trips.shape[-2] != trips.shape[-1]:
             raise InputError("The base holds only some origins. Pivot on one that is not sharded.")
-        return cls(trips.sum(-1), trips.sum(-2), gamma, trips, -finite(skims))
+        model = cls(trips.sum(-1), trips.sum(-2), gamma, trips, -finite(skims))
+        vars(model)["_base"] = base
+        return model
 
 
 @pytree()

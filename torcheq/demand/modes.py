@@ -141,6 +141,9 @@ class ModeChoice(DemandModel):
         model = self.model.checked(self._served(routed), zone_ids, owner)
         return replace(self, model=model, routed=routed.expand_as(self.mode_costs[..., 0, :, :]))
 
+    def block(self) -> dict[str, Any]:
+        return self.model.block()
+
     def describe(self) -> dict[str, Any]:
         own = {"modes": ", ".join(self.names), "mode_gamma": self.mode_gamma.tolist()}
         return self.model.describe() | own

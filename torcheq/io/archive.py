@@ -16,23 +16,26 @@ import torch
 from torch import Tensor
 
 from .. import delays
+from ..compat.problems import problem_of
 from ..equilibrium import ClassResult, Equilibrium
 from ..errors import InputError
 from ..network import FACTORS, LINK_FIELDS, Network
 from ..network.features import Features
 from ..routing.compiled.route_set import RouteSet
 from ..routing.tensor.route_table import host_routes
+from .archived_models import restored, stored
+from .archived_turns import turn_arrays, turn_fields
 from .writers import plain
 
 ARCHIVE = "result.npz"
-VERSION = 1
+VERSION = 2  # 1 had no demand models, surplus or modes
 
 _NETWORK = ("tail", "head", "zone_nodes", "closed", *LINK_FIELDS, "coordinates")
 _SCALES = (*FACTORS, "demand_multiplier")
 _LABELS = ("node_ids", "zone_ids", "link_ids", "link_type")
 _SHAPES = ("points", "first_point")
-_RESULT = ("flows", "times", "costs", "demand", "skims", "total_time", "objective")
-_CLASS = ("flows", "costs", "demand", "skims", "pce")
+_RESULT = ("flows", "times", "costs", "demand", "skims", "total_time", "objective", "surplus")
+_CLASS = ("flows", "costs", "demand", "skims", "pce", "surplus")
 _NUMBERS = ("gap", "residual", "converged", "iterations", "seconds", "dropped")
 _DELAYS = {
     kind.__name__: kind
@@ -42,12 +45,16 @@ _DELAYS = {
 
 def write_archive(result: Equilibrium, routes: bool, file: BinaryIO) -> None:
     network = result.network
+    parts: list[Equilibrium | ClassResult] = [result, *result.classes.values()]
+    models, model_arrays = stored(result._problem.models if result._problem else ())
     header = {
         "format": VERSION,
         "method": result.method,
         "settings": result.settings,
         "failure": result.failures.get(()),
         "classes": [*result.classes],
+        "models": models,
+        "modes": [[*part.modes] for part in parts],
         "delay": _describe(network.delay),
         "allowed_uses": [u if u is None else sorted(u) for u in network.allowed_uses or ()],
         "features": {k: x for k, x in vars(network._features).items() if k not in _SHAPES},
@@ -59,9 +66,16 @@ def write_archive(result: Equilibrium, routes: bool, file: BinaryIO) -> None:
     arrays |= _arrays("result", result, (*_RESULT, *_NUMBERS))
     for number, part in enumerate(result.classes.values()):
         arrays |= _arrays(f"class{number}", part, _CLASS)
+    for number, part in enumerate(parts):
+        each = enumerate(part.modes.values())
+        arrays |= {f"modes{number}/{k}": x.numpy(force=True) for k, x in each}
+    arrays |= model_arrays | turn_arrays(result)
+    if result._problem and not result.classes:  # a named class's costs show its closed links
+        closed = result._problem.classes[0].fixed_cost[: network.num_links].isinf()
+        arrays |= {"closed": closed.numpy(force=True)} if closed.any() else {}
     arrays |= {f"history/{name}": column.to_numpy() for name, column in result.history.items()}
-    if routes and (stored := host_routes(result._state)):
-        arrays |= {f"routes/{name}": x for name, x in stored.to_arrays().items()}
+    if routes and (kept := host_routes(result._state)):
+        arrays |= {f"routes/{name}": x for name, x in kept.to_arrays().items()}
     with zipfile.ZipFile(file, "w") as archive:
         for name, values in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
@@ -81,9 +95,9 @@ def load_result(folder: str | PathLike[str]) -> Equilibrium:
     try:
         arrays = _read(path)
         header = json.loads(arrays["header"].tobytes())
-        if header["format"] != VERSION:
+        if header["format"] not in range(1, VERSION + 1):
             raise InputError(
-                f"it has format {header['format']}, and this torcheq reads format {VERSION}. "
+                f"it has format {header['format']}, and this torcheq reads up to {VERSION}. "
                 "Upgrade torcheq"
             )
         return _result(header, arrays)
@@ -130,20 +144,36 @@ def _result(header: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> Equilib
         delay=_delay(header["delay"]),
         _features=Features(**features | group("features")),
     )
-    classes = {n: ClassResult(**tensors(f"class{i}")) for i, n in enumerate(header["classes"])}
-    routes = group("routes")
+    modes = [
+        {name: torch.from_numpy(arrays[f"modes{number}/{k}"]) for k, name in enumerate(names)}
+        for number, names in enumerate(header.get("modes") or [[]] * (1 + len(header["classes"])))
+    ]
+    classes = {
+        name: ClassResult(**tensors(f"class{number}"), modes=modes[1 + number])
+        for number, name in enumerate(header["classes"])
+    }
+    routes, turns = group("routes"), turn_fields(network, group("turns"), len(classes))
     result = Equilibrium(
         **tensors("result"),
-        network=network,
+        **turns,
         method=header["method"],
         settings=header["settings"],
         failures={(): header["failure"]} if header.get("failure") else {},
         history=pd.DataFrame(group("history")),
         classes=classes,
-        _state=RouteSet.from_arrays(routes, network._graph) if routes else None,
+        modes=modes[0],
+        _state=RouteSet.from_arrays(routes, turns["network"]._routing_graph) if routes else None,
     )
     _check_shapes(result)
-    return result
+    models = restored(header.get("models", ()), arrays, network.num_zones)
+    if not any(models) and "closed" not in arrays:
+        return result
+    problem = problem_of(result, models)
+    if "closed" in arrays:
+        (own,), closed = problem.classes, torch.from_numpy(arrays["closed"])
+        own = dataclasses.replace(own, fixed_cost=own.fixed_cost.masked_fill(closed, torch.inf))
+        problem = dataclasses.replace(problem, classes=(own,))
+    return dataclasses.replace(result, _problem=problem)
 
 
 def _check_shapes(result: Equilibrium) -> None:
@@ -151,7 +181,8 @@ def _check_shapes(result: Equilibrium) -> None:
     parts: list[Equilibrium | ClassResult] = [result, *result.classes.values()]
     for part in parts:
         shapes = [x.shape for x in (part.flows, part.costs, result.times, part.demand, part.skims)]
-        if shapes != [links, links, links, pairs, pairs]:
+        others = {x.shape for x in part.modes.values()}
+        if shapes != [links, links, links, pairs, pairs] or others - {pairs}:
             raise InputError("its arrays do not fit its network")
 
 

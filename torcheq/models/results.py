@@ -23,16 +23,23 @@ INVALID |= {"converged": False, "iterations": 0, "dropped": 0.0}
 
 def values(problem: Problem, found: Solution, out: Callable[[Tensor], Tensor]) -> dict[str, Any]:
     """The tensors, in the user's units. Each goes through ``out``, and none shares an input."""
-    classes = [
-        ClassResult(
+    demands, omegas = problem.split(found.demand), problem.by_class("objective", found.demand)
+    classes = []
+    for k, (c, trips, omega) in enumerate(zip(problem.classes, demands, omegas, strict=True)):
+        skims, size = found.skims[..., k, :, :], c.pce[..., None, None]
+        part = ClassResult(
             flows=out(found.flows[..., k, :] / c.pce[..., None]),
             costs=out(found.times + c.fixed_cost),
-            demand=out(found.demand[..., k, :, :] / c.pce[..., None, None]),
-            skims=out(found.skims[..., k, :, :]),
+            demand=out(c.model.on_road(trips) / size),
+            skims=out(skims),
             pce=out(c.pce.clone()),
+            surplus=out(c.model.surplus(skims, trips, omega) / c.pce),
+            modes={name: out(x / size) for name, x in c.model.modes(trips).items()},
         )
-        for k, c in enumerate(problem.classes)
-    ]
+        classes.append(part)
+    modes: dict[str, Tensor] = {}
+    for name, trips in itertools.chain(*(c.modes.items() for c in classes)):
+        modes[name] = modes[name] + trips if name in modes else trips
     flows = found.flows.sum(-2)
     return {
         "flows": out(flows),
@@ -41,7 +48,9 @@ def values(problem: Problem, found: Solution, out: Callable[[Tensor], Tensor]) -
         "demand": functools.reduce(torch.add, [c.demand for c in classes]),
         "skims": classes[0].skims,
         "total_time": out((flows * found.times).sum(-1)),
-        "objective": out(problem.objective(found.flows, found.demand) + found.route_entropy),
+        "objective": out(found.objective(problem)),
+        "surplus": functools.reduce(torch.add, [c.surplus for c in classes]),
+        "modes": modes,
         "classes": {c.name: r for c, r in zip(problem.classes, classes, strict=True) if c.name},
     }
 

@@ -1,6 +1,7 @@
 """The sections. Each measures something and prints its tables."""
 
 from .batches import batches, scatter
+from .demand import demand
 from .engine import hierarchy, logit, skims, threads
 from .gradients import gradients
 from .peers import congestion, peers
@@ -11,6 +12,6 @@ SECTIONS = {
     section.__name__: section
     for section in (
         *(solves, peers, congestion, skims, hierarchy, logit, threads),
-        *(metropolis, scaling, gradients, batches, scatter, tables),
+        *(demand, metropolis, scaling, gradients, batches, scatter, tables),
     )
 }

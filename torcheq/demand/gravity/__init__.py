@@ -4,4 +4,3 @@ from .doubly import DoublyConstrained
 from .singly import SinglyConstrained
 
 __all__ = ["DoublyConstrained", "SinglyConstrained"]
-Gravity = DoublyConstrained

@@ -17,6 +17,7 @@ from ...origins import Origins
 from ...problem import Problem, Segment
 from ...routing.models import ROUTE_SETS, BestRoutes, LogitRoutes, RouteModel
 from ...user_class import UserClass
+from ..uses import barred_links
 from .closures import closed_links
 from .demand import MODELS, Demand, Zones
 from .shapes import combined, scalar
@@ -146,7 +147,11 @@ def _segment(network: Network, user: Any, model: DemandModel, dtype: torch.dtype
     """A class's costs, and its trips in passenger cars."""
     like = network.free_flow_time
     if not isinstance(user, UserClass):
-        return Segment(None, model, _fixed_cost(network), scalar("pce", 1.0, like), dtype)
+        fixed_cost = _fixed_cost(network)
+        if network.allowed_uses is not None:
+            barred = torch.tensor(barred_links(network, None), device=network.device)
+            fixed_cost = torch.where(barred, torch.inf, fixed_cost)
+        return Segment(None, model, fixed_cost, scalar("pce", 1.0, like), dtype)
     own = {name: value for name in FACTORS if (value := getattr(user, name)) is not None}
     network, pce = network.replace(**own), Input("pce", scalar("pce", user.pce, like), 0)
     factors = [scalar(name, getattr(network, name), like) for name in FACTORS]

@@ -20,12 +20,16 @@ def require_memory(problem: Problem, keeps_routes: bool) -> None:
     zones, limit = problem.network.num_zones, memory_limit()
     pairs = len(problem.origins.rows) * zones * len(problem.classes)
     needed = pairs * (ELASTIC_BYTES if problem.elastic else FIXED_BYTES)
-    if keeps_routes and needed <= limit < needed + pairs * ROUTE_BYTES:  # counting is worth it
-        needed += ROUTE_BYTES * sum(
-            int(model.support.sum((-2, -1)).max()) for model in problem.models
-        )
+    needed += (
+        len(problem.origins.rows) * zones * ELASTIC_BYTES * sum(x.off_road for x in problem.models)
+    )
+    each = ROUTE_BYTES
+    if expanded := problem.network._expanded:  # a turn link may follow every link of a route
+        each = round(each * min(problem.network.num_links / expanded[1].num_links, 2))
+    if keeps_routes and needed <= limit < needed + pairs * each:  # counting is worth it
+        needed += each * sum(int(model.support.sum((-2, -1)).max()) for model in problem.models)
     elif keeps_routes:
-        needed += ROUTE_BYTES * pairs
+        needed += each * pairs
     if needed > limit:
         raise InputError(
             f"This problem, with {zones:,} zones, needs about {needed / 1e9:,.1f} GB of memory, "

@@ -2,7 +2,6 @@
 
 import itertools
 import warnings
-from collections.abc import Hashable, Sequence
 
 import numpy as np
 import torch
@@ -12,8 +11,8 @@ from ...demand.base import DemandModel
 from ...errors import InputError, InputWarning, some
 from ...inputs import inputs_of
 from ...network import Network
-from ...origins import Origins
 from ...problem import Segment
+from ..obstacles import obstacles
 
 
 def without_unrouted(
@@ -36,9 +35,9 @@ def without_unrouted(
     some_lost = origins.max(torch.cat([x.flatten(1) for x in lost], 1).sum(1)).tolist()
     for k in itertools.compress(itertools.count(), some_lost):
         named = _pairs if given[0].dims == 2 else _zones
-        count, places = named(network.zone_ids, origins, *(x[k] for x in lost))
+        count, places = named(network, segment, *(x[k] for x in lost))
         count /= segment.pce.flatten()[k].item()
-        what = f"{count:,.6g} trips{segment.owner} have no route: {places}."
+        what = f"{count:,.6g} trips{segment.owner} have no route: {places}"
         if model.optional:
             warnings.warn(f"{what} The demand model makes none there.", InputWarning, stacklevel=2)
             continue
@@ -51,15 +50,19 @@ def without_unrouted(
     return (model if model.optional else kept), dropped
 
 
-def _pairs(ids: Sequence[Hashable], origins: Origins, *lost: Tensor) -> tuple[float, str]:
-    (trips,) = lost
+def _pairs(network: Network, segment: Segment, *lost: Tensor) -> tuple[float, str]:
+    (trips,), ids, origins = lost, network.zone_ids, segment.model.origins
     count = sum(origins.collect(len(pairs := trips.nonzero())))
     own = [f"zone {ids[origins.rows[i]]} to zone {ids[j]}" for i, j in pairs[:5].tolist()]
     named = some([name for names in origins.collect(own) for name in names], count)
-    return origins.sum(trips.sum()).item(), named
+    why = ""
+    if origins.ranks == 1:
+        (i, j), closed = pairs[0].tolist(), segment.fixed_cost.isinf()
+        why = obstacles(network, i, j, segment.name, closed)
+    return origins.sum(trips.sum()).item(), f"{named}. {why}".rstrip()
 
 
-def _zones(ids: Sequence[Hashable], origins: Origins, *lost: Tensor) -> tuple[float, str]:
+def _zones(network: Network, segment: Segment, *lost: Tensor) -> tuple[float, str]:
     """From the zones' lost departures, or arrivals, or both."""
-    zones = [ids[zone] for zone in torch.stack(lost).any(0).nonzero().flatten().tolist()]
-    return max(x.sum().item() for x in lost), f"those of zone {some(zones)}"
+    zones = [*itertools.compress(network.zone_ids, torch.stack(lost).any(0).tolist())]
+    return max(x.sum().item() for x in lost), f"those of zone {some(zones)}."
