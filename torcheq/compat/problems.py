@@ -48,8 +48,8 @@ def problem_of(result: Equilibrium, models: Sequence[DemandModel | None] = ()) -
     network = mapped(result.network, lambda x: x.tensor.detach())
     if result._problem is not None:
         kept, links = result._problem, network.num_links  # as solved, it may have turn links too
-        own = tuple(replace(c, fixed_cost=c.fixed_cost[..., :links]) for c in kept.classes)
-        return replace(kept, network=network, classes=own).on_host().to("cpu")
+        cut = tuple(replace(c, fixed_cost=c.fixed_cost[..., :links]) for c in kept.classes)
+        return replace(kept, network=network, classes=cut).on_host().to("cpu")
     network = network.to("cpu", torch.float64)
     result = result._mapped(lambda x, _: x.detach().to("cpu", torch.float64))
     settings, classes = result.settings, []

@@ -64,7 +64,7 @@ def write_archive(result: Equilibrium, routes: bool, file: BinaryIO) -> None:
     arrays |= _arrays("network", network, (*_NETWORK, *_SCALES))
     arrays |= _arrays("features", network._features, _SHAPES)
     arrays |= _arrays("result", result, (*_RESULT, *_NUMBERS))
-    for number, part in enumerate(result.classes.values()):
+    for number, part in enumerate(parts[1:]):
         arrays |= _arrays(f"class{number}", part, _CLASS)
     for number, part in enumerate(parts):
         each = enumerate(part.modes.values())
