@@ -23,6 +23,8 @@ TITLES = {
     "gradients": "The memory of training",
     "batches": "2 days, forward and backward",
     "scatter": "host reads",
+    "demand": "Demand models",
+    "turns": "Turn penalties and bans",
     "tables": "read TNTP",
 }
 

@@ -7,11 +7,12 @@ from .gradients import gradients
 from .peers import congestion, peers
 from .solves import metropolis, scaling, solves
 from .tables import tables
+from .turns import turns
 
 SECTIONS = {
     section.__name__: section
     for section in (
         *(solves, peers, congestion, skims, hierarchy, logit, threads),
-        *(demand, metropolis, scaling, gradients, batches, scatter, tables),
+        *(demand, metropolis, scaling, gradients, batches, scatter, turns, tables),
     )
 }
