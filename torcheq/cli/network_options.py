@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import Any
@@ -21,8 +22,20 @@ NETWORK_FLAGS = (
     option("--zones", metavar="N|IDS|FILE", help="The zones: nodes 1 to N, 4,8,15, or a file's."),
     option("--through-zones/--no-through-zones", default=None, help="May routes pass zones?"),
     option("--nodes", type=_PATH, metavar="FILE", help="A table or layer of nodes."),
+    option("--turns", type=_PATH, metavar="FILE", help="A table of turn penalties and bans."),
+    option("--no-turns", is_flag=True, help="Leave the network's own table of turns unread."),
     option("--length-unit", type=Choice(["m", "km", "ft", "mi"]), help="The network's lengths."),
     option("--speed-unit", type=Choice(["km/h", "mph", "m/s"]), help="The network's speeds."),
+    option("--capacity-per", type=Choice(["lane", "link"]), help="What a capacity is for."),
+    option(
+        "--column",
+        "columns",
+        multiple=True,
+        metavar="ROLE=NAME",
+        help="Which column is which, such as capacity_ab=AB_CAP. Repeat for each.",
+    ),
+    option("--crs", metavar="NAME", help="The system of the coordinates, such as EPSG:3735."),
+    option("--layer", metavar="NAME", help="The layer of links in a GIS file."),
     option("--sheet", metavar="NAME", help="The sheet of links in a workbook."),
     option(
         "--delay",
@@ -33,8 +46,27 @@ NETWORK_FLAGS = (
 )
 
 
-def network_arguments(*, zones: str | None, delay: Sequence[str], **flags: Any) -> dict[str, Any]:
-    return flags | {"zones": zones and _zones(zones), "delay": _delay(delay)}
+def network_arguments(
+    *, zones: str | None, delay: Sequence[str], columns: Sequence[str], no_turns: bool, **flags: Any
+) -> dict[str, Any]:
+    typed = {"zones": zones and _zones(zones), "delay": _delay(delay), "columns": _columns(columns)}
+    if no_turns and flags["turns"] is not None:
+        raise InputError("Give --turns or --no-turns, but not both.")
+    return flags | typed | ({"turns": False} if no_turns else {})
+
+
+def _columns(choices: Sequence[str]) -> dict[str, str | None]:
+    """Each flag holds one ROLE=NAME, or several between commas. No name leaves a role unread."""
+    columns: dict[str, str | None] = {}
+    for choice in (part for text in choices for part in re.split(r",(?=\s*\w+=)", text)):
+        role, equals, name = map(str.strip, choice.partition("="))
+        if not equals or role in columns:
+            raise InputError(
+                f"--column {choice}: give each role once, with the file's name for it after an "
+                "equals sign."
+            )
+        columns[role] = name or None
+    return columns
 
 
 def as_id(text: str, ids: Sequence[Hashable] = ()) -> Hashable:

@@ -22,7 +22,7 @@ from .networks.units import Units
 from .networks.unused import warn_of_unused
 from .networks.zones import listed_zones, with_zones
 from .report import reading
-from .source import Source
+from .source import PathLike, Source
 from .tables.columns import Layout
 from .tables.header import Grid
 from .tables.sheet import frame_sheet
@@ -35,6 +35,7 @@ def network_from_frame(
     *,
     through_zones: bool = True,
     nodes: pd.DataFrame | None = None,
+    turns: PathLike | pd.DataFrame | None = None,
     toll_factor: float = 1.0,
     distance_factor: float = 0.0,
     delay: Delay | None = None,
@@ -54,7 +55,8 @@ def network_from_frame(
             places = _table(nodes, Source(Path("nodes"), report), NODES)
             network = with_node_table(network, replace(places, verbatim=False))
         network = with_zones(aligned(network), listed_zones(zones, network, source))
-        return Options(options, through_zones=through_zones).stated_passage(network) or network
+        rest = Options(options, through_zones=through_zones, turns=turns)
+        return rest.finished(rest.stated_passage(network) or network, source)
 
 
 def _table(frame: pd.DataFrame, source: Source, layout: Layout) -> Table:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -30,6 +31,7 @@ def read_network(
     zones_from: PathLike | Sequence[PathLike] | None = None,
     through_zones: bool | None = None,
     nodes: PathLike | None = None,
+    turns: PathLike | pd.DataFrame | Literal[False] | None = None,
     length_unit: str | None = None,
     speed_unit: str | None = None,
     capacity_per: str | None = None,
@@ -65,6 +67,8 @@ def read_network(
             file leaves out: its zones, and any cost factors in a TNTP trip file's tags.
         through_zones: whether routes may pass through zones' nodes, whatever the file implies.
         nodes: a table, layer or TNTP file of nodes, with coordinates.
+        turns: a table of turn penalties and bans. By default they are those in a GMNS
+            ``movement.csv`` or an AequilibraE project, which False leaves unread.
         length_unit, speed_unit: ``m``, ``km``, ``ft`` or ``mi``, and ``km/h``, ``mph`` or ``m/s``,
             where times come from lengths and speeds.
         capacity_per: ``"lane"`` or ``"link"``: what the column ``capacity`` is for. By default it
@@ -85,6 +89,7 @@ def read_network(
         zones_from=zones_from,
         through_zones=through_zones,
         nodes=nodes,
+        turns=turns,
         length_unit=length_unit,
         speed_unit=speed_unit,
         capacity_per=capacity_per,

@@ -25,6 +25,11 @@ MAX_MEGABYTES = 512
 _CELL_BYTES = 16  # the least that a cell of text takes while it is read
 
 _SIGNATURES = {b"\x89HDF": "omx", b"PAR1": "parquet", b"PK\x03\x04": "xlsx"}
+_SIGNATURES |= {b"\0\0\x27\x0a": "shapefile", b"SQLi": "sqlite"}
+# Where the content does not tell, because it is that of another format too, or damaged.
+_SUFFIXES = {".zip": "zip", ".shz": "zip", ".shp": "shapefile", ".dbf": "shapefile"}
+_SUFFIXES |= {".gpkg": "sqlite", ".sqlite": "sqlite", ".geojson": "geojson"}
+_JSON = re.compile(rb'(\xef\xbb\xbf)?\s*\{\s*"')
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -136,12 +141,16 @@ class Source:
 
     @cached_property
     def format(self) -> str:
-        """``omx``, ``parquet``, ``xlsx``, ``tntp`` or ``csv``, by content before extension."""
+        """``csv``, ``tntp``, ``xlsx`` or another, by content before extension."""
         with self.open() as file:
-            start = file.read(4)
+            start = (head := file.read(200))[:4]
         suffix = Path(self.path.name.lower().removesuffix(".gz")).suffix
-        if start in _SIGNATURES:
+        if start in _SIGNATURES and not (start[:2] == b"PK" and _SUFFIXES.get(suffix) == "zip"):
             return _SIGNATURES[start]
+        if _JSON.match(head):
+            return "geojson"
+        if suffix in _SUFFIXES:
+            return _SUFFIXES[suffix]
         if start == b"\xd0\xcf\x11\xe0":
             raise self.error("is an old or encrypted Excel file. Save it as plain xlsx or CSV.")
         return "tntp" if _TNTP.search(self.text, 0, 20_000) or suffix == ".tntp" else "csv"

@@ -17,7 +17,7 @@ _OTHER_VEHICLES = re.compile(
 
 def is_off_road(uses: frozenset[str] | None) -> bool:
     """Whether a link is known to be for no motor traffic."""
-    return bool(uses) and all(_OFF_ROAD.fullmatch(word) for word in _words(uses))
+    return bars_cars(uses) and all(map(_OFF_ROAD.fullmatch, _words(uses)))
 
 
 def names_cars(uses: frozenset[str] | None) -> bool:
@@ -27,28 +27,28 @@ def names_cars(uses: frozenset[str] | None) -> bool:
 
 def bars_cars(uses: frozenset[str] | None) -> bool:
     """Whether a link is known to be for others alone. A use of unknown meaning may be a car's."""
-    if not uses or names_cars(uses):
-        return False
-    # A single letter is a code, which the readers put beside the name that it stands for.
-    words = [word for word in _words(uses) if len(word) > 1]
-    return bool(words) and all(
-        _OFF_ROAD.fullmatch(w) or _OTHER_VEHICLES.fullmatch(w) for w in words
-    )
+    others = [_OFF_ROAD.fullmatch(word) or _OTHER_VEHICLES.fullmatch(word) for word in _words(uses)]
+    return bool(others) and all(others) and not names_cars(uses)
 
 
 def barred_links(network: Network, name: str | None) -> list[bool]:
     """The links that a class may not use. Trips without a class are those of cars."""
-    kinds = set(network.allowed_uses or ())
+    kinds = set(filter(None, network.allowed_uses or ()))
+    admitting = {None, *_admitting(kinds, name)}
+    return [uses not in admitting for uses in network.allowed_uses or [None] * network.num_links]
+
+
+def _admitting(kinds: set[frozenset[str]], name: str | None) -> set[frozenset[str]]:
     if name is None:
-        barred = {uses: bars_cars(uses) for uses in kinds}
-    else:
-        barred = {u: u is not None and name.casefold() not in map(str.casefold, u) for u in kinds}
-        if all(barred[uses] for uses in kinds - {None}):  # no link names the class
-            is_car = names_cars(frozenset({name}))
-            for uses in filter(None, kinds):
-                barred[uses] = not (names_cars(uses) if is_car else ANY_OTHER in uses)
-    return [barred[uses] for uses in network.allowed_uses or ()] or [False] * network.num_links
+        return {uses for uses in kinds if not bars_cars(uses)}
+    key = name.casefold()
+    for spellings in {key}, {f"{key}s", key.removesuffix("s")}:
+        if named := {uses for uses in kinds if spellings.intersection(map(str.casefold, uses))}:
+            return named
+    is_car = names_cars(frozenset({name}))
+    return {uses for uses in kinds if (names_cars(uses) if is_car else ANY_OTHER in uses)}
 
 
 def _words(uses: frozenset[str] | None) -> list[str]:
-    return [re.sub(r"[\W_]", "", use.casefold()) for use in uses or ()]
+    """A single letter is a code, which the readers put beside the name that it stands for."""
+    return [re.sub(r"[\W_]", "", use.casefold()) for use in uses or () if len(use) > 1]

@@ -131,7 +131,7 @@ def test_minutes_from_speeds_are_not_mixed_with_other_times(read):
 
 def test_a_table_of_turns_is_not_passed_over_in_silence(read):
     told = warned(read, one_link(), movement="mvmt_id,node_id\n1,2\n")[1]
-    assert "movement.csv: was not read, so turns do not count" in told
+    assert "movement.csv: was not read, since it has no columns ib_link_id" in told
 
 
 def test_the_demand_in_the_folder_may_name_nodes(read):

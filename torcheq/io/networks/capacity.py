@@ -6,6 +6,7 @@ import re
 
 import numpy as np
 
+from ...errors import some
 from ..report import quoted
 from ..tables.columns import bare
 from ..tables.table import Table
@@ -30,7 +31,7 @@ def link_capacity(table: Table, options: LinkOptions) -> np.ndarray:
             hourly[rows] = not bare(table.names[column]).startswith("vdf")
     by_type = typical(table, np.isnan(capacity), "lane_capacity", options.roads)
     if (rows := ~np.isnan(by_type)).any():
-        capacity[rows] = by_type[rows] * or_default(table.take(rows), "lanes", 1.0).clip(min=1)
+        capacity[rows] = by_type[rows] * _lanes_by_type(table.take(rows), options)
     if (rows := np.isnan(capacity)).any():
         if columns:
             table.take(rows).numbers(columns[-1])  # which reports the blanks
@@ -58,6 +59,17 @@ def _from_column(table: Table, column: str, per_lane: bool, said: bool | None) -
         )
     with np.errstate(all="ignore"):
         return np.where(lanes == 0, 0.0, values * lanes)
+
+
+def _lanes_by_type(table: Table, options: LinkOptions) -> np.ndarray:
+    lanes = table.numbers("lanes", needed=False)
+    usual = typical(table, blank := ~(lanes > 0), "lanes", options.roads)
+    if blank.any():
+        counts = some([f"{count:g}" for count in np.unique(usual[blank])])
+        table.source.warn(
+            f"{blank.sum():,} links have no capacity or lanes, and got lanes: {counts}."
+        )
+    return np.where(blank, usual, lanes)
 
 
 def _period_factor(table: Table, hourly: np.ndarray, hours: float | None) -> np.ndarray:

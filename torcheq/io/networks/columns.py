@@ -50,13 +50,15 @@ LINKS = replace(
     | {
         f"{column}_{way}": " ".join(
             f"{name}_{way} {way}_{name}" for name in (column, *_NAMES[column].split())
-        ).partition(" ")[2]
+        )
         for column in BY_WAY
         for way in WAYS
     },
     telling=(*CAPACITIES, *(f"{column}_ab" for column in CAPACITIES), "facility_type", "geometry"),
 )
-NODES = common.NODES
+NODES = replace(
+    common.NODES, names=common.NODES.names | {"node": f"{common.NODES.names['node']} n"}
+)
 
 
 def checked(columns: Chosen | None) -> Chosen:

@@ -14,8 +14,12 @@ from ..tables.columns import TOTALS, TRIPS, bare
 from ..tables.header import holds, sheets_of
 from ..tables.table import Table
 from ..tables.tntp import Tntp
+from .aequilibrae import is_project, with_project
 from .columns import LINKS, NODES, grid_in, without_nan
+from .gis import links_of_layer, nodes_with
 from .gmns import gmns_network
+from .junctions import with_all_nodes, with_ends
+from .layers import holds_layers, layers_in
 from .lengths import crs_of
 from .links import links_in, node_ids_of, unzoned_network, warn_of_strays
 from .nodes import read_nodes, with_node_table
@@ -31,13 +35,18 @@ def network_in(source: Source, options: Options) -> Network:
     options = options.with_factors(_demand_factors(source, options), source)
     if options.links.crs is not None and find_spec("pyproj"):
         crs_of(options.links.crs, source)
-    if source.path.is_dir():
-        links, nodes = (file_in(source.path, name) for name in ("link.csv", "node.csv"))
+    links, nodes = (file_in(source.path, name) for name in ("link.csv", "node.csv"))
+    if links is None and holds_layers(source):
+        network = _from_layers(source, options)
+    elif source.path.is_dir():
         if links is None or (nodes or options.nodes) is None:
-            raise source.error("is a folder, but not a GMNS one with link.csv and node.csv.")
+            raise source.error(
+                "is a folder, but not a GMNS one with link.csv and node.csv, nor one of Shapefiles "
+                "or an AequilibraE project."
+            )
         network = _from_table(source.at(links), options.with_links(gmns=True))
     elif source.format == "tntp":
-        network = tntp_network(Tntp(source), options)
+        network = options.finished(tntp_network(Tntp(source), options), source)
     else:
         network = _from_table(source, options)
     warn_of_restrictions(network, source)
@@ -58,14 +67,26 @@ def _from_table(source: Source, options: Options) -> Network:
         raise source.error("holds trips, not a network. Check the order of the arguments.")
     options.warn_of_no_effect(source, "layer")
     links = links_in(grid_in(source, LINKS, options.columns, options.sheet), options.columns)
-    links.require(*LINKS.keys)
     options = _with_dialect(links, options)
     nodes = None
     if (path := options.nodes or _nodes_beside(source, options.links.gmns)) is not None:
         with source.report.catching():  # the links can still be checked
-            nodes = read_nodes(source.at(path), options.columns)
+            nodes = read_nodes(source.at(path), options)
     source.note("read as GMNS." if options.links.gmns else "read as a table of links.")
     return _from_tables(links, nodes, options)
+
+
+def _from_layers(source: Source, options: Options) -> Network:
+    layers = layers_in(source)
+    links, options = links_of_layer(source, layers, options)
+    if options.nodes is None:
+        nodes = nodes_with(source, layers, options)
+    else:
+        nodes = read_nodes(source.at(options.nodes), options)
+    if is_project(layers):
+        source.note("read as an AequilibraE project.")
+        options = with_project(links.source, layers, nodes, options)
+    return _from_tables(links, nodes, _with_dialect(links, options))
 
 
 def _with_dialect(links: Table, options: Options) -> Options:
@@ -78,13 +99,21 @@ def _from_tables(links: Table, nodes: Table | None, options: Options) -> Network
     if gmns:
         links, options = with_side_files(without_nan(links), options)
         nodes = None if nodes is None else without_nan(nodes)
+    partial = options.links.from_layer or "from_node" not in links
+    links, nodes = with_ends(links, nodes)
+    if nodes is not None and "node" not in nodes:
+        if options.nodes is not None:
+            nodes.require("node")
+        nodes.source.warn(f"the nodes were not used, since their layer {nodes.lacks('node_id')}")
+        nodes = None
     if nodes is not None and (gmns or nodes.columns.keys() & {"zone", "node_type", "is_centroid"}):
+        nodes = with_all_nodes(nodes, links) if partial else nodes
         network = gmns_network(links, nodes, options, doubt_lanes=not gmns)
     else:
         network = _without_marked_zones(links, nodes, options)
     with source.report.catching():
-        return with_use_groups(network, source)
-    return network
+        network = with_use_groups(network, source)
+    return options.finished(network, source)
 
 
 def _without_marked_zones(links: Table, nodes: Table | None, options: Options) -> Network:

@@ -13,16 +13,23 @@ from ..labels import Index
 from ..source import Source
 from ..tables.table import Table
 from ..tables.tntp import Tntp
-from .columns import NODES, Chosen, grid_in, table_of
+from .columns import NODES, grid_in, table_of
+from .gis import nodes_of_layer
+from .layers import holds_layers, layers_in
+from .options import Options
 
 _BARE_ROW = re.compile(r"\s*+\d++[ \t]++[-+.\d]")
 
 
-def read_nodes(source: Source, chosen: Chosen) -> Table:
+def read_nodes(source: Source, options: Options) -> Table:
+    if holds_layers(source):
+        if (nodes := nodes_of_layer(source, layers_in(source), options)) is None:
+            raise source.error("has no layer of points.")
+        return nodes
     # Some TNTP node files have neither tags nor a header, only three numbers on each line.
     if source.format == "tntp" or (source.format == "csv" and _BARE_ROW.match(source.text)):
         return Tntp(source).nodes()
-    nodes = table_of(grid_in(source, NODES, chosen), NODES, chosen)
+    nodes = table_of(grid_in(source, NODES, options.columns), NODES, options.columns)
     nodes.note_unused()
     return nodes
 

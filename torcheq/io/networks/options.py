@@ -17,6 +17,7 @@ from ..source import PathLike, Source, as_path
 from .columns import Chosen, checked
 from .lengths import crs_named
 from .link_options import LinkOptions
+from .turns import with_turns
 from .units import Units
 from .zones import listed_zones, with_closed, with_zones, zone_mask
 
@@ -32,6 +33,7 @@ class Options:
     nodes: PathLike | None = None
     sheet: str | None = None
     layer: str | None = None
+    turns: Any = None
     columns: Chosen = field(default_factory=dict)
 
     @classmethod
@@ -60,6 +62,12 @@ class Options:
 
     def with_links(self, **changes: Any) -> Options:
         return replace(self, links=replace(self.links, **changes))
+
+    def finished(self, network: Network, source: Source) -> Network:
+        """The last step for any format. ``source`` is the file of links."""
+        if not source.report.ok:
+            return network
+        return with_turns(network, self.turns, source, self.links.gmns, self.links.left_out)
 
     def warn_of_no_effect(self, source: Source, *names: str) -> None:
         for name in names:

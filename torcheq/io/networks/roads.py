@@ -14,12 +14,14 @@ from ..tables.table import Table
 
 
 class Road(NamedTuple):
-    """A speed in km/h, and the vehicles that one lane carries in an hour."""
+    """A speed in km/h, the vehicles that one lane carries in an hour, and the lanes each way."""
 
     speed: float
     lane_capacity: float
+    lanes: float = 1
 
 
+_TOLD = {"speed": ("speed", "km/h"), "lane_capacity": ("capacity", "vehicles an hour in a lane")}
 MINOR_ROAD = Road(30, 600)
 _ROADS = {
     name: road
@@ -56,11 +58,11 @@ def typical(
                 rows = blank & (codes == code) & np.isnan(values)
                 if rows.any() and (road := (own or {}).get(str(kind)) or typical_road(kind)):
                     values[rows] = used[kind] = getattr(road, figure)
-    if used:
-        what, unit = ("speed", "km/h") if figure == "speed" else ("capacity", "an hour in a lane")
+    if used and figure in _TOLD:
+        what, unit = _TOLD[figure]
         figures = some([f"{kind} {value:g}" for kind, value in used.items()], most=20)
         table.source.warn(
             f"{what} is blank for {(~np.isnan(values)).sum():,} links, which got a typical one for "
-            f"their type of road ({unit}): {figures}. Fill in your own for results that count."
+            f"their type of road ({unit}): {figures}. Give your own for results that count."
         )
     return values

@@ -32,7 +32,6 @@ _PERIOD = Layout(
     keys=(),
 )
 _UNREAD = {
-    "turns": "movement.csv",
     "changes by time of day": "link_tod.csv lane_tod.csv segment_tod.csv movement_tod.csv",
     "changes along a link": "segment.csv segment_lane.csv segment_lane_tod.csv",
     "single lanes and their uses": "lane.csv",

@@ -74,14 +74,14 @@ def _nodes_and_zones(tntp: Tntp, links: Table) -> tuple[list[Hashable], list[int
 def _with_coordinates(network: Network, source: Source, options: Options) -> Network:
     """Coordinates from the file given, or from NAME_node.tntp beside NAME_net.tntp."""
     if options.nodes is not None:
-        return with_node_table(network, read_nodes(source.at(options.nodes), options.columns))
+        return with_node_table(network, read_nodes(source.at(options.nodes), options))
     name = source.path.name.lower().removesuffix(".gz")
     names = {re.sub(r"_net(work)?(?=[._])", word, name) for word in ("_node", "_nodes")} - {name}
     for path in filter(None, (file_in(source.path.parent, name) for name in sorted(names))):
         # Nobody asked for this file, so a fault in it must not stop the network from being read.
         aside = source.at(path).aside()
         with aside.report.catching():
-            placed = with_node_table(network, read_nodes(aside, {}))
+            placed = with_node_table(network, read_nodes(aside, options))
         if aside.report.ok:
             source.report.opened.add(path)
             source.report.facts += [(path, "read for coordinates."), *aside.report.facts]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -128,12 +127,7 @@ def _with_centroids(
         if (values := getattr(network, name)) is not None:
             fields[name] = values + (value,) * len(ends)
     names = [f"{node_ids[tail]} to {node_ids[head]}" for tail, head in ends]
-    features = network._features
-    if features.names is not None:
-        features = replace(features, names=features.names + (None,) * len(ends))
-    if (first := features.first_point) is not None:
-        features = replace(features, first_point=np.pad(first, (0, len(ends)), mode="edge"))
-    return replace(network, _features=features).replace(
+    return network.replace(
         tail=appended(network.tail, [tail for tail, _ in ends]),
         head=appended(network.head, [head for _, head in ends]),
         closed=appended(network.closed, [True] * len(areas)),
