@@ -213,3 +213,18 @@ def test_a_layer_trains_its_penalties():
     layer = teq.nn.Assignment(network, turn_penalty=penalty)
     layer(demand).flows[1].backward()
     agree(next(layer.parameters()).grad, [-10])
+
+
+@pytest.mark.parametrize("options", [{}, {"route_gamma": 0.7, "route_set": "efficient"}])
+def test_a_saved_result_keeps_its_turns_and_its_routes(tmp_path, options):
+    network, demand = turning()
+    penalty = network.turn_penalty.where(network.turn_penalty < 1.5, INF)  # more bans, by value
+    classes = [teq.UserClass("car", demand), teq.UserClass("van", demand / 4, pce=2.0)]
+    result = teq.assign(network.replace(turn_penalty=penalty), classes, gap=1e-11, **options)
+    result.save(tmp_path)
+    loaded = teq.load_result(tmp_path)
+    assert torch.equal(loaded.network.turn_links, network.turn_links)
+    assert torch.equal(loaded.network.turn_penalty, penalty)
+    assert teq.assign(loaded.network, classes, start=loaded, **options).iterations <= 1
+    slopes = (teq.sensitivity(x)["total_time_per_capacity"].to_numpy() for x in (loaded, result))
+    np.testing.assert_allclose(*slopes, rtol=1e-5, atol=1e-8)
