@@ -1,7 +1,10 @@
+import pickle
+
 import pytest
+import torch
 
 import torcheq as teq
-from tests.support import braess, build, trips
+from tests.support import braess, build, city, trips
 
 ROWS = [(1, 3, 1, 10), (3, 2, 5, 10), (3, 2, 4, 10), (1, 2, 7, 10)]
 
@@ -52,3 +55,67 @@ def test_ids_from_one_upwards_count_once_the_scheme_shows_a_gap():
 def test_unrelated_networks_are_refused():
     with pytest.raises(teq.InputError, match="no link in common"):
         teq.compare(solved(ROWS, link_ids=tuple("abcd")), solved(ROWS, link_ids=tuple("wxyz")))
+
+
+def test_a_comparison_is_still_a_tuple_of_three_and_pickles_whole():
+    comparison = pickle.loads(pickle.dumps(teq.compare(solved(ROWS), solved(ROWS[1:]))))
+    assert comparison._fields == ("links", "totals", "match")
+    assert (len(comparison), comparison[2], len(comparison.changed)) == (3, "nodes", 1)
+
+
+def test_the_schemes_edits_are_listed_with_their_values():
+    network, demand = build(ROWS, zones=2, link_ids=tuple("abcd")), trips(2, {(1, 2): 40})
+    base = teq.assign(network, [teq.UserClass("truck", demand)])
+    rows = [(1, 3, 1, 25), *ROWS[2:], (2, 1, 1, 1)]
+    network = build(rows, zones=2, link_ids=tuple("acde"), toll=[2, 0, 0, 0])
+    scheme = teq.assign(network, [teq.UserClass("truck", demand, closed_links=["d"])])
+    comparison = teq.compare(base, scheme)
+    assert comparison.changed.drop(columns=["from_node", "to_node"]).to_numpy().tolist() == [
+        ["a", "capacity", 10, 25],
+        ["a", "toll", 0, 2],
+        ["d", "access for truck", "open", "closed"],
+        ["e", "added", None, None],
+        ["b", "removed", None, None],
+    ]
+    assert comparison.links["changed"].tolist() == [
+        "capacity, toll",
+        "",
+        "access for truck",
+        "",
+        "",
+    ]
+
+
+def test_changed_turns_are_listed_and_their_time_is_counted():
+    network, demand = build(ROWS[:3], zones=2, alpha=0.0), trips(2, {(1, 2): 40})
+    turned = network.replace(turn_links=torch.tensor([[0, 1], [0, 2]]), turn_penalty=[2, torch.inf])
+    comparison = teq.compare(teq.assign(network, demand), teq.assign(turned, demand))
+    assert comparison.turns.to_numpy().tolist() == [[1, 2, 3, 0, 2], [1, 3, 3, 0, torch.inf]]
+    assert comparison.totals.loc["total_time", "change"] == pytest.approx(40 * 3)
+    assert comparison.benefit == pytest.approx(-40 * 3)
+    assert comparison.road_types["time_change"].to_dict() == pytest.approx(
+        {"all": 40, "(turns)": 80}
+    )
+
+
+def test_time_distance_and_delay_are_given_by_road_type():
+    rows, demand = [(1, 3, 2, 10, 1, 1), (3, 2, 3, 10, 1, 1)], trips(2, {(1, 2): 20})
+    base = build(rows, zones=2, link_type=("street", "ring"), length=[1, 4])
+    scheme = base.replace(capacity=[10, 20])
+    table = teq.compare(teq.assign(base, demand), teq.assign(scheme, demand)).road_types
+    assert table.loc["ring"].tolist() == pytest.approx([180, 120, -60, 80, 80, 0, 120, 60, -60])
+    assert table.loc["street"].tolist() == pytest.approx([120, 120, 0, 20, 20, 0, 80, 80, 0])
+
+
+@pytest.mark.parametrize("gap", [1e-3, 1e-6])
+def test_the_flow_error_covers_two_solves_of_one_problem_but_not_a_scheme(gap):
+    network, demand = city()
+    exact, rough = teq.assign(network, demand, gap=1e-12), teq.assign(network, demand, gap=gap)
+    links = teq.compare(exact, rough).links
+    assert links["flow_change"].abs().max() > 0
+    assert (links["flow_change"].abs() <= links["flow_error"]).all()
+    busiest = int((exact.flows / network.capacity).argmax())
+    wider = network.capacity.index_fill(0, torch.tensor(busiest), 1e5)
+    scheme = teq.assign(network.replace(capacity=wider), demand, gap=gap / 10)
+    row = teq.compare(exact, scheme).links.iloc[busiest]
+    assert row["flow_change"] > row["flow_error"]

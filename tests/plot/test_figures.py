@@ -63,6 +63,21 @@ def test_the_difference_map_shows_a_removed_link_with_eithers_coordinates(points
     assert ">removed<" in svg(figure)
 
 
+def test_the_difference_map_marks_a_changed_link_and_draws_no_noise():
+    network, demand = braess()
+    network = network.replace(coordinates=POINTS)
+    base, rough = teq.assign(network, demand), teq.assign(network, demand, method="ustm", gap=1e-2)
+    assert (base.flows - rough.flows).abs().max() > 1e-3
+    figure = teq.plot.difference_map(base, rough)
+    assert len(figure.axes[0].collections) == 1
+    assert "No change in flow exceeds" in svg(figure)
+    tolled = teq.assign(network.replace(toll=[0, 0, 0, 5, 0]), demand)
+    figure = teq.plot.difference_map(base, tolled)
+    assert len(bands(figure)[1]) == 5
+    assert figure.axes[0].collections[-1].get_segments()[0].tolist() == [[10, 10], [10, -10]]
+    assert ">changed<" in svg(figure)
+
+
 def test_bands_follow_a_links_shape(result):
     bend = np.array([[0, 0], [0, 10], [10, 10.0]])
     features = Features(points=bend, first_point=np.array([0, 3, 3, 3, 3, 3]))

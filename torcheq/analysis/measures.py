@@ -1,6 +1,7 @@
 """Plain facts about a result, for tables and figures."""
 
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,11 +11,17 @@ from ..delays.base import usable_capacity
 from ..equilibrium import ClassResult, Equilibrium
 from ..errors import InputError, some
 from ..inputs import as_floats, by_label
+from ..models.turns import expanded
 from ..network import Network
 
 
 def array(tensor: Tensor) -> np.ndarray:
     return tensor.detach().cpu().double().numpy()
+
+
+def alike(first: Any, second: Any) -> Any:
+    """Whether numbers are the same, but for the rounding of a file or of float32."""
+    return np.isclose(first, second, rtol=1e-6, atol=1e-12)
 
 
 def shaped_like(name: str, value: Tensor, like: Tensor, ids: Sequence[Hashable]) -> Tensor:
@@ -86,13 +93,20 @@ def traffic_totals(result: Equilibrium, user_class: str | None = None) -> dict[s
     """Sums over the network, in one class's vehicles.
 
     Over all classes, time and distance are in passenger cars, but a vehicle pays its toll once.
+    Time includes that of turns.
     """
-    part, network = part_of(result, user_class), result.network
-    per_link = {"time": result.times, "distance": network.length, "toll": network.toll}
+    whole = expanded(result)
+    part, network = part_of(whole, user_class), whole.network
+    per_link = {"time": whole.times, "distance": network.length, "toll": network.toll}
     sums = {f"total_{name}": array(part.flows) @ array(x) for name, x in per_link.items()}
     if user_class is None and result.classes:
         sums["total_toll"] = sum(traffic_totals(result, c)["total_toll"] for c in result.classes)
     return {name: float(x) for name, x in {"trips": array(part.demand).sum(), **sums}.items()}
+
+
+def mode_totals(part: Equilibrium | ClassResult) -> dict[str, float]:
+    """The trips by each mode but the road."""
+    return {name: float(array(trips).sum()) for name, trips in part.modes.items()}
 
 
 def geh(flows: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 from ..errors import InputError
 from ..extras import require_extra
 from ..network import Network
+from .changes import Rows
 from .measures import array
 
 NOWHERE = np.empty((0, 2))
@@ -53,19 +54,18 @@ def could_be_degrees(points: np.ndarray) -> bool:
 
 
 def shared_shapes(
-    base: Network, scheme: Network, rows: np.ndarray
+    base: Network, scheme: Network, rows: Rows
 ) -> tuple[list[np.ndarray], str | None]:
     """The shapes of a comparison's links, and their coordinate system.
 
-    ``rows`` holds each link's place in the base and in the scheme, or −1. What one network does
-    not know of where a link lies comes from the other.
+    What one network does not know of where a link lies comes from the other.
     """
     systems = [n._features.crs for n in (scheme, base) if has_coordinates(n) and n._features.crs]
     old, new = link_shapes(_placed(base, scheme)), link_shapes(_placed(scheme, base))
     if len(set(systems)) > 1:
         old = reprojected(old, systems[1], systems[0])
     shapes = []
-    for before, after in rows.tolist():
+    for before, after in zip(rows.old.tolist(), rows.new.tolist(), strict=True):
         was, now = old[before] if before >= 0 else NOWHERE, new[after] if after >= 0 else NOWHERE
         straightened = len(now) == 2 and len(was) > 2 and scheme._features.points is None
         shapes.append(was if straightened or not len(now) else now)

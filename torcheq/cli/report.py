@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import textwrap
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from ..analysis.compare import Comparison
-from ..analysis.measures import array, traffic_totals
+from ..analysis.measures import array, mode_totals, traffic_totals
 from ..equilibrium import Equilibrium
 from ..io.staging import SUMMARY, listed
 from .console import warn
@@ -24,6 +25,7 @@ def describe(result: Equilibrium, folder: Path, *sections: str) -> str:
     residual = f", residual {result.residual:.1e}" if result.residual else ""
     totals = [traffic_totals(result, name) for name in (*result.classes, None)]
     rows = [*result.classes, "all (flow in pce)" if result.classes else "all"]
+    modes = ", ".join(f"{name} {_number(trips)}" for name, trips in mode_totals(result).items())
     return "\n\n".join(
         [
             f"{network.num_zones:,} zones, {network.num_nodes:,} nodes, "
@@ -32,6 +34,7 @@ def describe(result: Equilibrium, folder: Path, *sections: str) -> str:
             f"of {result.method!r}, after {result.seconds:.2f} s. "
             f"Objective {float(result.objective):,.6f}.",
             table(pd.DataFrame(totals, rows), index=True),
+            *[f"Trips by other modes: {modes}."] * bool(modes),
             "The fullest links:\n" + table(links.nlargest(SHOWN, "volume_capacity")),
             *sections,
             wrote(folder, SUMMARY),
@@ -81,17 +84,45 @@ def describe_validation(fit: pd.DataFrame) -> str:
     )
 
 
-def describe_changes(comparison: Comparison) -> str:
-    links = comparison.links.drop(columns=["time_base", "time_scheme"])
-    tally = ", ".join(f"{n:,} {status}" for status, n in links["status"].value_counts().items())
-    largest = links.loc[links["flow_change"].abs().nlargest(2 * SHOWN).index]
-    return "\n\n".join(
-        [
-            f"Links matched by {comparison.match}: {tally}.",
-            table(comparison.totals, index=True),
-            "The largest changes in flow:\n" + table(largest),
-        ]
-    )
+def describe_routes(routes: pd.DataFrame) -> str:
+    short = routes["nodes"].map(lambda text: textwrap.shorten(text, 60, placeholder=" ..."))
+    shown = _first(routes.drop(columns="links").assign(nodes=short), 2 * SHOWN)
+    return f"The routes:\n{shown or '  None, since these pairs have no trips on the network.'}"
+
+
+def describe_changes(comparison: Comparison, units: Mapping[str, str | None]) -> str:
+    links, changed, turns = comparison.links, comparison.changed, comparison.turns
+    counts = [*links["status"].value_counts().items(), ("changed", (links["changed"] != "").sum())]
+    tally = ", ".join(f"{n:,} {status}" for status, n in counts if n)
+    kinds, origins = comparison.road_types, comparison.origins
+    moved = links[links["flow_change"].abs() > links["flow_error"]]
+    moved = moved.drop(columns=["time_base", "time_scheme", "flow_error", "changed"])
+    benefit = f"The users' benefit, in {units['cost'] or 'units of cost'}, and the toll revenue"
+    sections = {
+        "What the scheme changed": _first(changed.astype(object).map(_cell)),
+        "The turns that it changed": _first(turns),
+        "Totals": table(comparison.totals, index=True),
+        "By road type": table(kinds.drop(columns=kinds.filter(like="_scheme").columns), index=True),
+        "The largest changes in flow": _largest(moved, "flow_change", 2 * SHOWN)
+        or "  None exceeds the error of the two solves.",
+        "The origins that gain or lose most": _largest(origins.dropna(), "benefit", SHOWN),
+        benefit: table(comparison.benefits, index=True),
+    }
+    texts = [f"{title}:\n{text}" for title, text in sections.items() if text]
+    return "\n\n".join([f"Links matched by {comparison.match}: {tally}.", *texts])
+
+
+def _first(frame: pd.DataFrame, most: int = 4 * SHOWN) -> str:
+    rest = f"\n  and {len(frame) - most:,} more" * (len(frame) > most)
+    return table(frame.head(most)) + rest if len(frame) else ""
+
+
+def _largest(frame: pd.DataFrame, column: str, most: int) -> str:
+    return _first(frame.loc[frame[column].abs().nlargest(most).index])
+
+
+def _cell(value: object) -> object:
+    return "" if value is None else f"{value:,.6g}" if isinstance(value, float) else value
 
 
 def wrote(folder: Path, index: str) -> str:
@@ -100,7 +131,9 @@ def wrote(folder: Path, index: str) -> str:
 
 
 def table(frame: pd.DataFrame, index: bool = False) -> str:
-    return textwrap.indent(frame.to_string(index=index, float_format=_number, na_rep=""), "  ")
+    return textwrap.indent(
+        frame.to_string(index=index, index_names=False, float_format=_number, na_rep=""), "  "
+    )
 
 
 def _number(value: float) -> str:

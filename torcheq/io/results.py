@@ -17,6 +17,7 @@ from ..analysis.measures import (
     array,
     label_links,
     link_attributes,
+    mode_totals,
     require_single,
     traffic_totals,
     volume_capacity,
@@ -84,10 +85,14 @@ def result_files(
     if result.classes:
         tables = {n: _demand_table(zones, c.demand, c.skims) for n, c in result.classes.items()}
         contents["demand_by_class.csv"] = pd.concat(tables, names=["class"]).reset_index(level=0)
+    if result.modes:
+        contents["demand_by_mode.csv"] = _mode_table(result)
     if skims:
         contents["skims.csv"] = pair_table(zones, matrices)
     if "omx" in formats:
         trips = {f"trips{suffix}": part.demand for suffix, part in _parts(result).items()}
+        for suffix, part in ({"": result} | _parts(result)).items():
+            trips |= {f"trips{suffix}_by_{mode}": x for mode, x in part.modes.items()}
         contents["demand.omx"] = partial(exports.write_omx, {"trips": result.demand} | trips, zones)
         contents["skims.omx"] = partial(exports.write_omx, matrices, zones)
     if not set(formats).isdisjoint(LAYERS):
@@ -141,6 +146,15 @@ def _demand_table(zone_ids: Sequence[Hashable], trips: Tensor, costs: Tensor) ->
     return pair_table(zone_ids, {"trips": trips, "cost": costs}, trips > 0)
 
 
+def _mode_table(result: Equilibrium) -> pd.DataFrame:
+    """The trips by the modes other than the road, in all and by class."""
+    tables = {}
+    for mode, trips in result.modes.items():
+        own = {f"trips_{n}": c.modes[mode] for n, c in result.classes.items() if mode in c.modes}
+        tables[mode] = pair_table(result.network.zone_ids, {"trips": trips} | own, trips > 0)
+    return pd.concat(tables, names=["mode"]).reset_index(level=0)
+
+
 def _mean_cost(result: Equilibrium) -> Tensor:
     """The cost of the average trip of each pair, over all classes."""
     if len(result.classes) < 2:
@@ -181,6 +195,8 @@ def result_summary(result: Equilibrium) -> dict[str, Any]:
     return {name: getattr(result, name) for name in names} | {
         **traffic_totals(result),
         "dropped_trips": result.dropped,
+        "modes": mode_totals(result),
+        "surplus": result.surplus,
         "classes": classes,
         "units": units(result),
         "settings": result.settings,

@@ -14,7 +14,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from torch import Tensor
 
-from ..analysis.compare import compare, matched_rows
+from ..analysis.changes import Rows, link_changes, turn_changes
 from ..analysis.measures import array, require_single, shaped_like, volume_capacity
 from ..analysis.select_link import link_number
 from ..analysis.shapes import (
@@ -95,20 +95,26 @@ def difference_map(
     Args:
         zoom: as for :func:`flow_map`. A number magnifies about the scheme's own links.
     """
-    comparison = compare(base, scheme, match=match)
+    rows = Rows.of(base, scheme, match)
     if not has_coordinates(base.network):
         require_coordinates(scheme.network, "A map")
-    rows = matched_rows(base.network, scheme.network, match)[0]
-    old, new = rows.T
+    links = link_changes(base, scheme, rows)[0]
+    edited = (links["changed"] != "").to_numpy(copy=True)
+    turns = turn_changes(base.network, scheme.network, rows)
+    edited |= (links["link_id"].isin(turns["from_link"]) & (links["status"] == "kept")).to_numpy()
+    added, removed = rows.old < 0, rows.new < 0
     shapes = shared_shapes(base.network, scheme.network, rows)[0]
-    streets = _streets(shapes, _roads(scheme.network)[new], (old < 0) | (new < 0), zoom, ax)
-    change = comparison.links["flow_change"].to_numpy()
-    most = streets.bands(abs(change), np.where(change > 0, RED, BLUE), abs(change), "change")
+    roads = np.where(removed, _roads(base.network)[rows.old], _roads(scheme.network)[rows.new])
+    streets = _streets(shapes, roads, added | removed | edited, zoom, ax)
+    change, error = (links[name].to_numpy() for name in ("flow_change", "flow_error"))
+    sizes = np.where(abs(change) > error, abs(change), 0.0)
+    most = streets.bands(sizes, np.where(change > 0, RED, BLUE), sizes, "change")
     entries: list = [(Patch(color=RED), "more"), (Patch(color=BLUE), "less")]
-    entries += streets.mark(old < 0, "added") + streets.mark(new < 0, "removed", "dotted")
-    _legend(streets.ax, entries)
-    time = comparison.totals["percent"].fillna(0.0)["total_time"]
-    note = f"Width is the change, up to {amount(most)}. Total time {time:+.2f}%."
+    entries += streets.mark(added, "added") + streets.mark(removed, "removed", "dotted")
+    _legend(streets.ax, entries + streets.mark(edited, "changed", "dashed"))
+    noise = f"the solves' own error (at most {amount(error.max())})"
+    note = f"Width is the change, up to {amount(most)}. What is within {noise} is left out."
+    note = note if most else f"No change in flow exceeds {noise}."
     headline(streets.ax, "Change in flow", note)
     return streets.figure
 

@@ -1,7 +1,6 @@
 """``torcheq compare``."""
 
 from pathlib import Path
-from typing import Any
 
 import click
 
@@ -9,7 +8,8 @@ import torcheq as teq
 
 from ...extras import require_extra
 from .. import options
-from ..console import warn, writing
+from ..console import writing
+from ..figures import parse_zoom
 
 INDEX = "comparison.json"
 
@@ -21,40 +21,43 @@ INDEX = "comparison.json"
     "--match",
     type=click.Choice(["auto", "id", "nodes"]),
     default="auto",
-    help="Pair links by id or by their two nodes. By default, by id unless ids are row numbers.",
+    help="Pair links by id or by their two nodes. By default, by id where ids can be trusted.",
 )
 @options.out()
 @options.switch("--plot", "Draw difference.png in the --out folder.")
-@options.switch("--xlsx", "Also write the changes to tables.xlsx in the --out folder.")
-def command(base: Path, scheme: Path, match: str, out: Path | None, plot: bool, xlsx: bool) -> None:
-    """Show what a scheme changes.
+@click.option("--zoom", metavar="N|X0,Y0,X1,Y1", help="Magnify it N times, or to a box.")
+@options.switch("--geojson", "Also write changes.geojson, in longitude and latitude.")
+@options.switch("--gpkg", "Also write changes.gpkg, a GeoPackage.")
+@options.switch("--xlsx", "Also write the tables to tables.xlsx.")
+def command(
+    base: Path, scheme: Path, match: str, out: Path | None, zoom: str | None, **extras: bool
+) -> None:
+    """Show what a scheme changes, and what it is worth.
 
     BASE and SCHEME are folders of results. The scheme may add or remove links.
     """
-    if plot and out is None:
-        raise click.UsageError("--plot needs --out, a folder for the map.")
-    if xlsx and out is None:
-        raise click.UsageError("--xlsx needs --out, a folder for the workbook.")
-    if xlsx:
+    wanted, view = [name for name in extras if extras[name]], parse_zoom(zoom, extras["plot"])
+    if wanted and out is None:
+        raise click.UsageError(f"--{wanted[0]} needs --out, a folder to write to.")
+    if "xlsx" in wanted:
         require_extra("openpyxl", "--xlsx")
 
+    from ...io.comparisons import comparison_files, comparison_summary
+    from ...io.results import units
     from ...io.workbook import with_workbook
     from ...io.writers import write_folder
     from ..report import describe_changes, wrote
 
-    results = [teq.load_result(folder) for folder in (base, scheme)]
-    for folder, result in zip((base, scheme), results, strict=True):
-        if not result.converged:
-            warn(f"{folder} did not converge (gap {result.gap:.1e}), so some changes are noise.")
-    comparison = teq.compare(*results, match=match)
-    report = describe_changes(comparison)
+    before, after = teq.load_result(base), teq.load_result(scheme)
+    comparison = teq.compare(before, after, match=match)
+    report = describe_changes(comparison, units(after))
     if out is not None:
-        files: dict[str, Any] = {"changes.csv": comparison.links}
-        if plot:
-            files["difference.png"] = teq.plot.difference_map(*results, match=match)
-        files = with_workbook(files, ["xlsx"] * xlsx)
-        facts = {"base": base, "scheme": scheme, "match": comparison.match}
+        files = comparison_files(comparison, before, after, wanted)
+        if "plot" in wanted:
+            files["difference.png"] = teq.plot.difference_map(before, after, match=match, zoom=view)
+        facts = {"base": base, "scheme": scheme, "units": units(after)}
         with writing(out):
-            write_folder(out, files, INDEX, facts | comparison.totals.to_dict("index"))
+            files = with_workbook(files, wanted)
+            write_folder(out, files, INDEX, facts | comparison_summary(comparison))
         report += f"\n\n{wrote(out, INDEX)}"
     click.echo(report)
