@@ -116,3 +116,14 @@ def test_an_index_under_vmap_keeps_each_samples_routes():
     part = torch.func.vmap(lambda x: solve(x)[1:])(sizes)
     torch.testing.assert_close(everything(part[1, 0]), everything(solve(sizes)[1, 1]))
     assert not solve(sizes[:, 1:], FACTORS[1:], start=part).iterations.any()
+
+
+def test_surplus_and_modes_follow():
+    (sizes,) = leaves(SIZES[0])
+    model = teq.demand.Modes(sizes[:, None, None] * DEMAND, {"bus": 9.0, "rail": 11.0}, 3.0)
+    whole = teq.solve(NETWORK, [teq.UserClass("car", model)])
+    part = tree_map(torch.clone, whole[[2, 0]].to(torch.float32).detach())
+    for own, expected in (part, whole), (part.classes["car"], whole.classes["car"]):
+        assert torch.equal(own.surplus, expected.surplus[[2, 0]].float())
+        assert torch.equal(own.modes["rail"], expected.modes["rail"][[2, 0]].float())
+        assert not (own.surplus.requires_grad or own.modes["bus"].requires_grad)

@@ -6,6 +6,7 @@ import weakref
 
 import pytest
 import torch
+from torch.utils._pytree import tree_map
 
 import torcheq as teq
 from tests.implicit.cases import everything, leaves, number, town
@@ -49,6 +50,19 @@ def test_it_starts_from_the_call_before(options):
     assert layer(DEMAND.expand(2, 3, 3)).converged.all()
     layer.reset()
     assert layer(DEMAND).iterations == cold
+
+
+def test_any_demand_model_trains_from_the_call_before():
+    layer, (gamma, constant) = teq.nn.Equilibrium(NETWORK, gap=1e-12), leaves(*number([6.0, 9.0]))
+    layer.toll = torch.nn.Parameter(NETWORK.toll.clone())
+    model = teq.demand.Modes(teq.demand.Gravity(*TOTALS, gamma), {"bus": constant}, 3.0)
+    results = layer(model), teq.solve(layer.network, model, gap=1e-12)
+    assert torch.equal(*map(everything, results))
+    inputs = gamma, constant, layer.toll
+    slopes = (torch.autograd.grad(x.modes["bus"].sum(), inputs) for x in results)
+    torch.testing.assert_close(*slopes)
+    assert layer(model).iterations <= 1 < results[0].iterations
+    assert layer.float()(tree_map(torch.Tensor.float, model)).modes["bus"].dtype == torch.float32
 
 
 def test_a_distribution_starts_from_the_call_before():

@@ -13,11 +13,11 @@ from torch.nn import Module
 from torch.nn.utils.parametrize import is_parametrized
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from ..autodiff import is_mapped, uncompiled
 from ..delays import BPR, ByType, Custom, Delay
 from ..delays.limits import user_code
 from ..equilibrium import Equilibrium
 from ..errors import ConvergenceError, InputError
-from ..implicit.functions import is_mapped, uncompiled
 from ..models.assign import assign
 from ..models.distribute import distribute, distribute_from
 from ..models.precision import hosted, rounded
