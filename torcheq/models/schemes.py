@@ -57,8 +57,9 @@ class Scheme:
             routes = transferred(routes, self.onto)
         if routes is not None and not self.sharded:
             served = routes.along(torch.ones(flows.shape, dtype=torch.float64, device="cpu")) > 0
-            demand = demand.cpu().double() * served
-            flows = routes.load(demand)
+            served |= self.origins.diagonal(served.device)
+            demand = demand.to("cpu", torch.float64, copy=True)
+            flows = routes.load(demand[: len(flows)].mul_(served))
         elif not self._keeps((exact.flows > 0).any(0).numpy(force=True)):
             # Flows that add up at every node may yet be no one's routes, as when a bridge is gone.
             demand = torch.zeros_like(demand)

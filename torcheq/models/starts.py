@@ -78,25 +78,37 @@ def _listed(start: Any, batch: Index) -> list[_Earlier | None]:
 
 
 def _samples(start: Equilibrium) -> list[_Earlier | None]:
-    """Each sample of an earlier result in passenger cars, or None where it has no flows."""
+    """Each sample of an earlier result, or None where it has no flows."""
     start = expanded(start)
-    parts: list[Any] = [*start.classes.values()] or [start]
-    flows, demand, skims = (
-        stacked([getattr(part, name).detach() for part in parts], dim)
-        for name, dim in (("flows", -2), ("demand", -3), ("skims", -3))
-    )
-    if start.classes:
-        pce = torch.stack([part.pce.detach() for part in parts], -1)[..., None]
-        flows, demand = flows * pce, demand * pce[..., None]
-    tensors: Any = {"flows": flows, "demand": demand, "skims": skims, "times": start.times.detach()}
+    tensors = _in_cars(start)
+    flows = tensors["flows"]
     usable = flows.isfinite().flatten(-2).all(-1).flatten().tolist()
     if len(states := per_sample(start._state)) != len(usable):  # `tree_map` has changed its shape
         states = (None,) * len(usable)
     if not (dims := flows.dim() - 2):
-        points = [Point(gap=math.nan, state=states[0], **tensors)]
+        points = [Point(gap=math.nan, residual=float(start.residual), state=states[0], **tensors)]
     else:
         flat = {name: x.flatten(0, dims - 1) for name, x in tensors.items()}
-        points = [*map(Point(gap=math.nan, state=[*states], **flat).sample, range(len(usable)))]
+        residuals = np.resize(torch.as_tensor(start.residual).tolist(), len(usable))
+        whole = Point(gap=math.nan, residual=residuals, state=[*states], **flat)
+        points = [*map(whole.sample, range(len(usable)))]
     return [
         _Earlier(x, start.network) if ok else None for x, ok in zip(points, usable, strict=True)
     ]
+
+
+def _in_cars(start: Equilibrium) -> dict[str, Any]:
+    """The tensors of a ``Point``. Trips by other modes follow those of all classes by road."""
+    parts: list[Any] = [*start.classes.values()] or [start]
+    flows, roads, others = [], [], []
+    for part in parts:
+        pce = part.pce[..., None] if start.classes else part.flows.new_ones(1)
+        flows.append(part.flows * pce)
+        roads.append(part.demand * pce[..., None])
+        others += [sum(part.modes.values()) * pce[..., None]] if part.modes else []
+    return {
+        "flows": stacked(flows, -2).detach(),
+        "demand": stacked(roads + others, -3).detach(),
+        "skims": stacked([part.skims for part in parts], -3).detach(),
+        "times": start.times.detach(),
+    }
