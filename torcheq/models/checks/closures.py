@@ -12,18 +12,13 @@ from ...errors import InputError, InputWarning, some
 from ...inputs import by_label
 from ...network import Network
 from ...user_class import UserClass
+from ..uses import barred_links
 
 
 def closed_links(network: Network, user_class: UserClass) -> Tensor:
     """A mask ``[links]`` of those that the class closes, or whose ``allowed_uses`` omit it."""
     given, name = user_class.closed_links, user_class.name
-    barred = [False] * network.num_links
-    if network.allowed_uses is not None:
-        allowed = {
-            uses: uses is None or name.casefold() in map(str.casefold, uses)
-            for uses in set(network.allowed_uses)
-        }
-        barred = [not allowed[uses] for uses in network.allowed_uses]
+    barred = barred_links(network, name)
     closed = torch.tensor(barred, dtype=torch.bool, device=network.device)
     given = by_label(given, network.link_ids)
     given = given.tolist() if hasattr(given, "tolist") else given
