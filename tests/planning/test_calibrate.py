@@ -1,10 +1,13 @@
 import math
+from functools import partial
 
+import numpy as np
 import pytest
 import torch
 
 import torcheq as teq
 from tests.support import build, grid, random_network, trips
+from torcheq.demand import Gravity
 
 EXACT = {"gap": 1e-12, "residual": 1e-9}
 
@@ -89,6 +92,55 @@ def test_trips_that_follow_no_gravity_model_cost_what_the_fitted_ones_do():
     )
 
 
+@pytest.mark.parametrize("both", [True, False])
+def test_it_recovers_gamma_under_priors_and_pair_costs(both):
+    network, departures, arrivals = town()
+    prior, costs = torch.rand(2, 5, 5, generator=torch.Generator().manual_seed(0)).double() * 3
+    model = partial(Gravity, departures, arrivals if both else None, prior=prior, pair_costs=costs)
+    truth = teq.solve(network, model(6.0), **EXACT)
+    mean = mean_cost(truth) + float((truth.demand * costs).sum() / truth.demand.sum())
+    assert teq.calibrate(network, model(None), mean_cost=mean).gamma == pytest.approx(6, 1e-4)
+    if both:
+        fit = teq.calibrate(network, observed=truth.demand, prior=prior, pair_costs=costs)
+        assert fit.gamma == pytest.approx(6, 1e-4) and fit.factors is None
+
+
+def test_it_recovers_the_factors_of_bands_beside_a_fixed_class():
+    network, demand = grid()
+    distances = teq.skim(network, network.length)
+    band, factors = (distances >= 6).long() + (distances >= 12), torch.tensor([1.0, 0.4, 2.5])
+    truck = teq.UserClass("truck", demand / 10, pce=2.0)
+    car = teq.UserClass("car", Gravity(demand.sum(1), demand.sum(0), 9.0, factors[band]))
+    observed = teq.solve(network, [car, truck], **EXACT).classes["car"].demand
+    classes, given = [teq.UserClass("car", demand), truck], {"fixed": ["truck"], "bands": [6, 12]}
+    fit = teq.calibrate(network, classes, observed=observed / 20, gamma=9, **given)
+    assert (fit.factors / fit.factors[0, 0]).numpy() == pytest.approx(factors[band].numpy(), 1e-3)
+    assert fit.result.classes["truck"].demand.allclose(demand / 10)
+
+
+def test_each_band_gets_its_observed_share():
+    network, demand = random_network(0)
+    fit = teq.calibrate(network, observed=demand.fill_diagonal_(20), bands=4)
+    again = teq.two_stage(
+        network, demand.sum(1), demand.sum(0), fit.gamma, prior=fit.factors, **EXACT
+    )
+    distances, edges = teq.skim(network, network.length), [*fit.distribution["from"], np.inf]
+    for name, trips_ in (
+        ("observed", demand),
+        ("modelled", again.demand),
+        ("observed", again.demand),
+    ):
+        counted = np.histogram(distances, edges, weights=trips_)[0]
+        assert fit.distribution[name].tolist() == pytest.approx(counted, 1e-4)
+
+
+def test_bands_that_the_totals_rule_out_are_not_called_fitted():
+    network = build([(1, 2, 10, 30), (2, 1, 10, 30)], zones=2)
+    totals, observed = torch.tensor([[90.0, 10], [10, 90]]), torch.tensor([[9.0, 1], [1, 9]])
+    with pytest.raises(teq.ConvergenceError, match="no factors give the observed shares"):
+        teq.calibrate(network, *totals, observed=observed, bands=[5], gamma=10)
+
+
 @pytest.mark.parametrize(("target", "way"), [(0.5, "down"), (500, "up")])
 def test_a_mean_out_of_reach_is_an_error(target, way):
     with pytest.raises(teq.InputError, match=rf"No gamma {way} to .* cost of {target}\. .* was"):
@@ -134,6 +186,9 @@ def test_it_warns_of_observed_trips_that_the_model_cannot_resemble():
         ({"mean_cost": 5, "route_gamma": torch.tensor([0.4, 0.5])}, "not a batch"),
         ({"observed": torch.ones(4, 4)}, r"observed must have shape \[5, 5\]"),
         ({"observed": -torch.eye(5)}, "observed from zone 1 to zone 1 is -1"),
+        ({"mean_cost": 5, "bands": [3]}, "not to a mean"),
+        ({"observed": torch.ones(5, 5), "bands": [5, 3]}, "rising distances"),
+        ({"observed": torch.ones(5, 5), "distances": -torch.eye(5)}, "distances from zone 1"),
         ({"observed": torch.zeros(5, 5)}, "observed has no trips"),
     ],
 )

@@ -37,7 +37,7 @@ def test_it_finds_the_minimum_that_a_search_without_gradients_does():
 def test_it_fits_a_jammed_grid_and_reports_what_is_true_of_its_matrix():
     network, truth = grid()
     prior, counts = survey(network, truth)
-    fit = teq.estimate(network, prior, counts)
+    fit = teq.estimate(network, prior, counts, tolerance=0.03)
     for stage, demand in ("before", prior), ("after", fit.demand):
         flows, counted = teq.assign(network, demand, gap=1e-12).flows[::2], counts[::2]
         geh = (2 * (flows - counted) ** 2 / (flows + counted)).sqrt()
@@ -52,12 +52,13 @@ def test_it_fits_a_jammed_grid_and_reports_what_is_true_of_its_matrix():
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_trips_stay_positive_and_empty_pairs_empty_whatever_the_counts(seed):
+def test_trips_stay_positive_and_empty_pairs_empty_whatever_the_counts(seed, recwarn):
     network, prior = random_network(seed, awkward=True)
     counts = torch.from_numpy(
         np.random.default_rng(seed).choice([0, 0, 40, np.nan], network.num_links)
     )
-    fit = teq.estimate(network, prior, counts, prior_weight=0.01)
+    fit = teq.estimate(network, prior, counts, prior_weight=0.01, tolerance=0.02)
+    assert fit.stalled == any("stalled at a kink" in str(x.message) for x in recwarn)
     assert (fit.demand >= 0).all() and not fit.demand[prior == 0].any()
     assert fit.demand.diagonal().equal(prior.diagonal())
     assert fit.links["geh_after"].pow(2).sum() < fit.links["geh_before"].pow(2).sum()
@@ -69,6 +70,33 @@ def test_a_heavier_prior_moves_less_and_fits_worse():
     light, heavy = (teq.estimate(network, prior, counts, prior_weight=w) for w in (0.01, 10))
     assert (heavy.demand - prior).norm() < (light.demand - prior).norm() / 2
     assert heavy.statistics["rmse"]["after"] > 10 * light.statistics["rmse"]["after"]
+
+
+def test_a_lighter_prior_fits_exact_counts_closer_past_kinks():
+    network, prior = grid()
+    counts = teq.assign(network, 1.25 * prior, gap=1e-12).flows
+    fits = [
+        teq.estimate(network, prior, counts, prior_weight=w, tolerance=0.03) for w in (0.01, 0.001)
+    ]
+    heavy, light = (fit.statistics["rmse"]["after"] for fit in fits)
+    assert light < heavy / 3
+    at_truth = 0.001 * 4 * (1.25**0.5 - 1) ** 2 * prior.sum()  # where the counts are met
+    assert fits[1].history["objective"].min() < at_truth
+
+
+def test_a_fixed_class_stays_and_the_changes_are_reported():
+    network = build([(1, 2, 5, 100), (2, 1, 9, 100)], zones=2)
+    prior = trips(2, {(1, 2): 50, (2, 1): 70})
+    classes = [teq.UserClass("car", prior), teq.UserClass("truck", prior / 10, pce=2.0)]
+    fit = teq.estimate(network, classes, [100, 44], fixed=["truck"], prior_weight=1e-5)
+    assert fit.demand[1].demand.equal(prior / 10)
+    car = [120, 120, 10 / 11, 10 / 11, (50 * 5 + 70 * 9) / 120, (90 * 5 + 30 * 9) / 120]
+    assert fit.totals.iloc[0, 1:].tolist() == pytest.approx(car, 1e-3)
+    assert fit.trip_ends.iloc[-1, 2:].tolist() == pytest.approx([77, 37, 55, 95], 1e-3)
+    lengths = fit.lengths[["from", "before", "after"]].to_numpy()
+    assert lengths == pytest.approx(np.array([[0, 55, 95], [9, 77, 37]]), 1e-3)
+    with pytest.raises(teq.InputError, match="Every class is fixed"):
+        teq.estimate(network, classes, [100, 44], fixed=["car", "truck"])
 
 
 def test_counts_by_class_move_their_own_class_in_its_vehicles():
@@ -155,6 +183,8 @@ def test_stopping_short_is_never_silent(limit, why):
         ({"prior": torch.eye(4)}, "no trips between zones"),
         ({"prior": -torch.eye(4)}, "from zone 1 to zone 1 is -1"),
         ({"prior": torch.zeros(2, 4, 4)}, "not a batch"),
+        ({"fixed": ["bus"]}, "'bus', which is no user class"),
+        ({"prior": teq.demand.Elastic(torch.eye(4), 0.0, 5.0)}, "not demand models"),
         ({"prior_weight": 0}, "prior_weight must be a finite number above 0"),
     ],
 )

@@ -4,6 +4,7 @@ import torch
 
 import torcheq as teq
 from tests.support import braess, build, grid, random_network, trips
+from torcheq.demand import Elastic, Gravity, Modes
 
 EXACT = {"gap": 1e-13, "residual": 1e-11}
 COLUMNS = ["total_time_per_capacity", "total_time_per_toll"]
@@ -22,7 +23,19 @@ def two_stage(network, demand, **options):
     return teq.two_stage(network, demand.sum(1), demand.sum(0), 5.0, **options)
 
 
+def responses(network, demand, **options):
+    """Each kind of demand model, in a class of its own."""
+    models = [
+        Gravity(demand.sum(1) / 3, None, 5.0, prior=demand.T, pair_costs=2 * torch.eye(5)),
+        Elastic(demand / 3, 9.0, 20.0),
+        Modes(Gravity(demand.sum(1) / 2, demand.sum(0) / 2, 8.0), {"bus": 12.0}, 4.0),
+    ]
+    classes = [teq.UserClass(f"c{k}", x, pce=1 + k / 4) for k, x in enumerate(models)]
+    return teq.solve(network, classes, **options)
+
+
 MODELS = {
+    "responses": responses,
     "assignment": teq.assign,
     "logit": lambda *given, **more: teq.assign(*given, route_gamma=0.8, max_links=6, **more),
     "optimum": lambda *given, **more: teq.assign(*given, system_optimum=True, **more),
@@ -72,6 +85,25 @@ def test_it_matches_finite_differences_even_after_saving(name, tmp_path):
 def test_it_matches_finite_differences_on_a_jammed_grid(model):
     network, demand = grid()
     assert_matches_differences(teq.sensitivity(model(network, demand)), model, network, demand)
+
+
+@pytest.mark.parametrize("name", ["classes", "responses"])
+def test_turn_penalties_match_finite_differences_after_saving(name, tmp_path):
+    (network, demand), model = congested(), MODELS[name]
+    turns = (network.head[:, None] == network.tail).nonzero()[::2]
+    penalty, noise = torch.from_numpy(np.random.default_rng(0).uniform(0.1, 1, (2, len(turns))))
+    penalty[0] = torch.inf
+    network = network.replace(turn_links=turns, turn_penalty=penalty)
+    model(network, demand).save(tmp_path)
+    table = teq.sensitivity(saved := teq.load_result(tmp_path), turns=True)
+    up, down = (
+        model(network.replace(turn_penalty=penalty + h * noise), demand, **EXACT).total_time
+        for h in (1e-5, -1e-5)
+    )
+    slopes = table["total_time_per_penalty"]
+    assert slopes @ noise.numpy() == pytest.approx(float(up - down) / 2e-5, 1e-4) and not slopes[0]
+    assert table[["from_link", "to_link"]].to_numpy().tolist() == (turns + 1).tolist()
+    assert_matches_differences(teq.sensitivity(saved), model, network, demand)
 
 
 def test_one_road_has_its_closed_form():

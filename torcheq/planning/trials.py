@@ -1,7 +1,7 @@
 """What the fits share: a run of warm-started solves, its record, and how it may end."""
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -11,7 +11,8 @@ import torch
 from tqdm import tqdm
 
 from ..equilibrium import Equilibrium
-from ..errors import ConvergenceError, InputError
+from ..errors import ConvergenceError, InputError, some
+from ..models.checks.arguments import named_classes
 from ..network import Network
 from ..solvers.loop import Settings
 from .accuracy import GAP, RESIDUAL
@@ -98,6 +99,18 @@ class Trials:
         if isinstance(error, StoppedShort):
             self.failure = f"The {self.name} stopped short at solve {len(self.rows)}: {error}"
         return self.failure is not None
+
+
+def fixed_classes(demand: Any, fixed: Collection[str]) -> set[str]:
+    """The names of the classes that a fit is to leave as they are."""
+    held = {fixed} if isinstance(fixed, str) else set(fixed)
+    names = [user.name for user in named_classes(demand) or ()]
+    if unknown := sorted(map(repr, held.difference(names))):
+        known = f"The classes are {some(names)}." if names else "There are none."
+        raise InputError(f"fixed names {some(unknown)}, which is no user class. {known}")
+    if held and len(held) == len(names):
+        raise InputError("Every class is fixed, so there are no trips to fit.")
+    return held
 
 
 def positive(name: str, value: Any) -> float:
