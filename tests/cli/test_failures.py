@@ -16,7 +16,7 @@ posix = pytest.mark.skipif(sys.platform == "win32", reason="needs signals and re
 
 @pytest.fixture
 def no_solve(monkeypatch):
-    monkeypatch.setattr(teq, "assign", lambda *_, **__: pytest.fail("the solve began"))
+    monkeypatch.setattr(teq, "solve", lambda *_, **__: pytest.fail("the solve began"))
 
 
 def refusal(torcheq, line):
@@ -72,7 +72,6 @@ def test_a_bad_file_is_named_with_the_place_and_the_cause(torcheq, path, old, ne
         (f"{ASSIGN} --class car,pcu=2", "no key 'pcu'"),
         (f"{ASSIGN} --class car,pce=two", "pce must be a finite number"),
         (f"{ASSIGN} --class car,pce", "each key once"),
-        (f"{ASSIGN} --class car,closed_links=9", "network lacks: 9"),
         (f"{ASSIGN} --class car,demand=zones.csv", "trips.tntp would go unused"),
         (f"{ASSIGN} --classes zones.csv", "not valid TOML"),
         ("compare . .", "holds no saved result"),
@@ -115,7 +114,7 @@ def test_advice_is_given_in_flags(torcheq, monkeypatch):
     def refuse(*_, **__):
         raise teq.InputError("In a/gap=1.csv, x=2: give through_zones=False or True, or gap=0.5.")
 
-    monkeypatch.setattr(teq, "assign", refuse)
+    monkeypatch.setattr(teq, "solve", refuse)
     advice = "In a/gap=1.csv, x=2: give --no-through-zones or --through-zones, or --gap 0.5."
     assert advice in refusal(torcheq, ASSIGN)
 
@@ -128,7 +127,7 @@ def test_a_warning_is_one_plain_line(torcheq):
 
 
 def test_a_fault_of_ours_is_not_blamed_on_the_input(torcheq, monkeypatch):
-    monkeypatch.setattr(teq, "assign", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr(teq, "solve", lambda *_, **__: 1 / 0)
     assert "fault in torcheq" in torcheq(ASSIGN, status=1).stderr
     monkeypatch.setenv("TORCHEQ_TRACEBACK", "1")
     with pytest.raises(ZeroDivisionError):

@@ -57,6 +57,17 @@ def test_estimate_adjusts_each_class(torcheq):
     assert trips["car"] > 280 and trips["truck"] > 35
 
 
+def test_estimate_holds_a_class_and_tells_how_the_rest_moved(torcheq):
+    classes = "--class car,share=0.8 --class truck,share=0.1,pce=2,fixed=true"
+    printed = torcheq(f"{ESTIMATE} {classes}").stdout
+    totals = torcheq.table("out/trip_totals.csv").set_index("class")
+    assert (
+        totals["trips_after"]["truck"] == pytest.approx(35) and totals["trips_after"]["car"] > 300
+    )
+    assert re.search(r"truck +35.00 +35.00 +11.1% ", printed) and "trip ends moved most" in printed
+    assert {"trip_ends.csv", "trip_lengths.csv"} < torcheq.files().keys()
+
+
 @pytest.mark.parametrize(
     ("line", "figures"),
     [(CALIBRATE, ["trip_costs.png"]), (ESTIMATE, ["counts.png", "counts_before.png"])],

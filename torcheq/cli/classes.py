@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import csv
-import math
 import shlex
 import tomllib
 from collections.abc import Callable, Sequence
@@ -11,12 +9,14 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..errors import InputError, some
+from ..errors import InputError
 from .console import warn
+from .model_options import MODEL_KEYS, model_keys
+from .values import keyed, number, require_keys
 
-_NUMBERS = ("pce", "gamma", "toll_factor", "distance_factor")
+_NUMBERS = ("pce", "toll_factor", "distance_factor")
 _READING = ("matrix", "lookup")
-_KEYS = ("demand", *_READING, "class", "share", *_NUMBERS, "closed_links")
+_KEYS = ("demand", *_READING, "class", "share", *_NUMBERS, "closed_links", *MODEL_KEYS)
 _MOST_PCE = 10  # a road train counts for less
 
 
@@ -24,16 +24,22 @@ class ClassSpec(NamedTuple):
     """A class whose trips are ``share`` × those that the options ``reading`` find in ``demand``.
 
     ``rows`` is its name in that file's class column, where that was stated. ``closed_links`` is a
-    list of ids, or text that only the network's ids can tell how to split.
+    list of ids, or text that only the network's ids can tell how to split. ``model`` holds what
+    the class says of its demand model, in place of the flags.
     """
 
     name: str
-    demand: Path
+    demand: Path | None
     reading: dict[str, str]
     rows: str | None
     share: float
     numbers: dict[str, Any]
     closed_links: list[str] | str
+    model: dict[str, Any]
+
+    @property
+    def owner(self) -> str:
+        return f" of class {self.name}"
 
 
 def describe_classes(
@@ -45,7 +51,8 @@ def describe_classes(
         for name, fields in _tables(file).items():
             specs.append(_spec(name, fields, f"{file}, class {name!r}", file.parent, demand))
     for text in options:
-        specs.append(_spec(*_parsed(text), f"--class {text}", Path(), demand))
+        name, fields = keyed("--class", text, "truck,share=0.1,pce=2")
+        specs.append(_spec(name, fields, f"--class {text}", Path(), demand))
     if specs and demand is not None and all(spec.demand != demand for spec in specs):
         raise InputError(
             f"Every class names its own demand, so the trips in {demand} would go unused. "
@@ -66,30 +73,14 @@ def _tables(file: Path) -> dict[str, dict[str, Any]]:
     return tables
 
 
-def _parsed(text: str) -> tuple[str, dict[str, Any]]:
-    name, *pairs = next(csv.reader([text], skipinitialspace=True)) or [""]
-    parts = [pair.partition("=") for pair in pairs]
-    fields = {key.strip().replace("-", "_"): value for key, _, value in parts if value}
-    if not name or "=" in name[1:] or len(fields) < len(pairs):
-        raise InputError(
-            f"--class {text}: write the name, then each key once, as in truck,share=0.1,pce=2."
-        )
-    return name, fields
-
-
 def _spec(
     name: str, fields: dict[str, Any], place: str, folder: Path, demand: Path | None
 ) -> ClassSpec:
-    if unknown := [repr(key) for key in fields if key not in _KEYS]:
-        raise InputError(f"{place}: there is no key {some(unknown)}. Use {', '.join(_KEYS)}.")
+    require_keys(place, fields, _KEYS)
     if "demand" in fields:
         demand = folder / str(fields["demand"])
-    if demand is None:
-        raise InputError(f"{place}: the class has no trips. Give it a demand, or name DEMAND.")
     numbers = {
-        key: _number(fields[key], f"{place}: {key}")
-        for key in (*_NUMBERS, "share")
-        if key in fields
+        key: number(fields[key], f"{place}: {key}") for key in (*_NUMBERS, "share") if key in fields
     }
     closed = fields.get("closed_links", [])
     closed = [*map(str, closed)] if isinstance(closed, list) else str(closed)
@@ -102,17 +93,8 @@ def _spec(
         )
     if (pce := numbers.get("pce", 1)) > _MOST_PCE:
         warn(f"{place}: each vehicle counts as {pce:g} cars. Check its pce: a truck's is about 2.")
-    return ClassSpec(name, demand, reading, rows, share, numbers, closed)
-
-
-def _number(value: Any, what: str) -> float:
-    try:
-        if math.isfinite(number := float(str(value))) and number >= 0:
-            return number
-    except ValueError:
-        pass
-    advice = " Write a fraction, such as 0.92 for 92%." * ("%" in str(value))
-    raise InputError(f"{what} must be a finite number, 0 or more, not {value!r}.{advice}")
+    model = model_keys(fields, place, folder)
+    return ClassSpec(name, demand, reading, rows, share, numbers, closed, model)
 
 
 def closed_ids(spec: ClassSpec, is_link: Callable[[str], bool]) -> list[str]:

@@ -9,24 +9,21 @@ import click
 
 from . import options
 from .finish import Outputs
+from .study import Study
 
 if TYPE_CHECKING:
     from ..planning.trials import Fit
 
 
-def _given(**values: Any) -> dict[str, Any]:
-    return {name: value for name, value in values.items() if value is not None}
-
-
 def fitting(*parameters: options.Decorator) -> options.Decorator:
     """A fit's own options. Those left out keep the defaults of its function."""
     limit = click.option("--max-solves", type=int, help="Stop short after so many equilibria.")
-    return options.bundle("fitting", _given, *parameters, limit)
+    return options.bundle("fitting", options.given, *parameters, limit)
 
 
-def finish(outputs: Outputs, fit: Fit, report: str, **more: Any) -> None:
+def finish(study: Study, outputs: Outputs, fit: Fit, report: str, **more: Any) -> None:
     """Write a fit's equilibrium, which counts as converged only if the fit does."""
-    result = fit.result
+    result = study.counting_dropped(fit.result)
     if fit.failure is not None:
         result = dataclasses.replace(result, converged=False, failures={(): fit.failure})
     if not outputs.quiet:

@@ -12,6 +12,7 @@ from click import Choice, IntRange, option
 
 from ..io.staging import require_writable
 from .finish import Outputs
+from .model_options import GRAVITY_FLAGS, RESPONSE_FLAGS
 from .network_options import NETWORK_FLAGS
 from .study import Study, solver_options
 
@@ -54,6 +55,11 @@ def out(**how: Any) -> Decorator:
     return option("--out", type=PATH, metavar="DIR", callback=writable, help=text, **how)
 
 
+def given(**values: Any) -> dict[str, Any]:
+    """The flags that the user gave."""
+    return {name: value for name, value in values.items() if value not in (None, ())}
+
+
 def file(flag: str, text: str) -> Decorator:
     return option(flag, type=PATH, metavar="FILE", help=text)
 
@@ -88,17 +94,8 @@ study = bundle(
     option("--device", default="cpu", metavar="NAME", help="A torch device, such as cuda."),
 )
 
-gravity = bundle(
-    "gravity",
-    dict,
-    option("--intrazonal/--no-intrazonal", default=True, help="May trips stay in their zone?"),
-    file("--pairs", "A matrix or list that is above 0 where trips may go."),
-    option(
-        "--balance",
-        type=Choice(["departures", "arrivals"]),
-        help="The sum to keep, where the two differ.",
-    ),
-)
+gravity = bundle("gravity", given, *GRAVITY_FLAGS)
+responses = bundle("responses", given, *RESPONSE_FLAGS)
 
 solving = bundle(
     "solving",
@@ -117,7 +114,7 @@ solving = bundle(
         "--unreachable",
         type=Choice(["error", "drop"]),
         default="error",
-        help="What to do with trips that have no route.",
+        help="What to do with trips that have no route, or no zone.",
     ),
     option("--start", type=PATH, metavar="DIR", help="Start from the result saved there."),
     option("--seed", default=0, help="For methods that draw random numbers."),
@@ -130,14 +127,16 @@ outputs = bundle(
     Outputs,
     out(required=True),
     switch("--omx", "Also write demand.omx and skims.omx."),
-    switch("--geojson", "Also write links.geojson."),
+    switch("--geojson", "Also write links.geojson, in longitude and latitude."),
+    switch("--gpkg", "Also write links.gpkg, a GeoPackage in the network's coordinate system."),
     switch("--tntp", "Also write flows.tntp."),
     switch("--xlsx", "Also write tables.xlsx, in which Excel leaves ids as they are."),
     switch("--skims", "Write time, distance and toll along the routes, for all pairs."),
-    option("--select-link", multiple=True, metavar="ID", help="Trace the trips that use a link."),
+    option("--select-link", multiple=True, metavar="ID,...", help="Trace who uses these links."),
     switch("--sensitivity", "Add the change in total time per unit of capacity and of toll."),
-    file("--counts", "Counted flows, to set beside the modelled ones."),
+    file("--counts", "Counted flows, to validate the modelled ones against."),
     switch("--plot", "Draw the map and the charts as PNG files."),
+    option("--zoom", metavar="N|X0,Y0,X1,Y1", help="Magnify the maps N times, or to a box."),
     option("--routes/--no-routes", default=True, help="Keep the routes, for --start."),
     option("--strict/--no-strict", default=True, help="Exit with status 3 on stopping short."),
     switch("--quiet", "Print only warnings and errors."),

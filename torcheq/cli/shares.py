@@ -16,7 +16,7 @@ _WHOLE = 1.001  # shares such as 0.334, 0.334 and 0.333 still make one
 
 
 def rows_by_class(
-    specs: Sequence[ClassSpec], names: Sequence[str]
+    path: Path, specs: Sequence[ClassSpec], names: Sequence[str]
 ) -> dict[str, tuple[str | None, float]]:
     """Each class's ``user_class`` for the readers, and its share of those trips.
 
@@ -24,7 +24,6 @@ def rows_by_class(
     """
     from ..io.tables.classes import listing, spelling_of
 
-    path = specs[0].demand
     rows = {c.name: c.rows or spelling_of(c.name, names) for c in specs}
     claimed = {spelling_of(own, names) for own in rows.values() if own}
     idle = _without_trips(path) if names else []

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import dataclasses
 import sys
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,10 +17,12 @@ from .classes import ClassSpec, closed_ids, describe_classes
 from .console import warn
 from .network_options import as_id, network_arguments
 from .shares import rows_by_class
+from .values import MatrixFile
 
 if TYPE_CHECKING:
     from torch import Tensor
 
+    from ..analysis.sites import Sites
     from ..io.source import Source
 
 
@@ -28,6 +31,7 @@ class Study:
 
     Attributes:
         inputs: the path of each file so far, by its role, such as ``"demand of class truck"``.
+        zones_from: the files that name the zones, if the network's does not.
     """
 
     def __init__(
@@ -43,23 +47,31 @@ class Study:
     ) -> None:
         self.network_file, self.demand_file = network, demand
         self.background, self.device = background, device
+        self._dropped: dict[object, float] = {}  # by class, the trips of unknown zones
         self._spelling = {name: reading[name] for name in ("decimal", "encoding")}
         self.demand_options = {name: reading.pop(name) for name in ("matrix", "lookup")}
-        self.classes = describe_classes(class_options, classes, demand)
-        self.demand_files = [c.demand for c in self.classes] or ([demand] if demand else [])
+        described = describe_classes(class_options, classes, demand)
+        self.classes = [self._with_stated_factors(spec, reading) for spec in described]
+        self.zones_from = [c.demand for c in self.classes if c.demand] or [*filter(None, [demand])]
         tolls = [c.numbers.get("toll_factor") for c in self.classes]
         if tolls and None not in tolls and reading["toll_factor"] is None:
             reading["toll_factor"] = tolls[0]  # else the reader warns that tolls are ignored
         self._reading = reading
         named = {"network": network, "background": background, "classes": classes}
-        named |= {f"demand of class {c.name}": c.demand for c in self.classes} or {"demand": demand}
+        named |= {f"demand{c.owner}": c.demand for c in self.classes} or {"demand": demand}
         named |= self.network_options
         self.inputs = {role: path for role, path in named.items() if isinstance(path, Path)}
 
     @property
     def files(self) -> list[Path]:
         """Those that results must not replace."""
-        return [*self.inputs.values()]
+        bases = [x for role, x in self.inputs.items() if role.startswith(("pivot", "elastic"))]
+        return [*self.inputs.values(), *(folder / "result.npz" for folder in bases)]
+
+    @property
+    def fixed(self) -> list[str]:
+        """The classes whose matrices are to stay as they are."""
+        return [spec.name for spec in self.classes if spec.model.get("fixed")]
 
     @property
     def network_options(self) -> dict[str, Any]:
@@ -68,28 +80,60 @@ class Study:
     @cached_property
     def network(self) -> teq.Network:
         options = self.network_options
-        network = teq.read_network(self.network_file, zones_from=self.demand_files, **options)
+        network = teq.read_network(self.network_file, zones_from=self.zones_from, **options)
         if self.background is not None:
             flows = teq.read_counts(self.background, network, **self._spelling)
             network = network.replace(background=flows.nan_to_num(0.0))
         return _moved(network, self.device)
 
-    def read(self, reader: Callable[..., Any], path: Path, role: str, **options: Any) -> Any:
-        """What one of the readers finds in a file about this network."""
-        self.inputs[role] = path
-        return reader(path, self.network, **self._spelling, **options)
+    def read(self, reader: Callable[..., Any], file: MatrixFile, role: str, **more: Any) -> Tensor:
+        """What ``reader(source, network, matrix, **more)`` finds in a file."""
+        self.inputs[role] = file.path
+        with self._source(file.path) as source:
+            return self._tensor(reader(source, self.network.to("cpu"), file.matrix, **more))
 
-    def counts(self, path: Path, fitted: bool) -> dict[str | None, Tensor]:
+    def counts(self, path: Path, fitted: bool) -> dict[str | None, Sites]:
         """The counts of each class that has any, and under None those of all traffic."""
-        import torch
-
-        from ..io.counts import counts_by_class
+        from ..io.counts import sites_by_class
 
         self.inputs["counts"] = path
         network, names = self.network.to("cpu"), [spec.name for spec in self.classes]
         with self._source(path) as source:
-            counts = counts_by_class(source, network, names, fitted)
-        return {name: torch.from_numpy(values) for name, values in counts.items()}
+            return sites_by_class(source, network, names, fitted)
+
+    def link_id(self, text: str) -> Hashable:
+        return as_id(text, self.network.link_ids)
+
+    def trips(self, spec: ClassSpec | None, unreachable: str) -> Tensor:
+        """A class's matrix, or that of a run without classes."""
+        from ..io.demand.trips import demand_in
+
+        return self._demand(demand_in, spec, unreachable=unreachable)
+
+    def totals(self, spec: ClassSpec | None, unreachable: str, intrazonal: bool) -> Tensor:
+        """Likewise its departures and arrivals, ``[2, zones]``."""
+        from ..io.demand.trips import totals_in
+
+        return self._demand(totals_in, spec, unreachable=unreachable, intrazonal=intrazonal)
+
+    def demand(self, build: Callable[[ClassSpec | None], Any]) -> Any:
+        """What to solve for: each user class with ``build`` of it, or else ``build(None)``."""
+        return [self._user(spec, build(spec)) for spec in self.classes] or build(None)
+
+    def network_of(self, spec: ClassSpec | None) -> teq.Network:
+        """The network with a class's own cost factors."""
+        own = {k: x for k, x in spec.numbers.items() if k.endswith("_factor")} if spec else {}
+        return self.network.replace(**own) if own else self.network
+
+    def counting_dropped(self, result: teq.Equilibrium) -> teq.Equilibrium:
+        """The result, whose dropped trips include those that the readers dropped."""
+        return dataclasses.replace(result, dropped=result.dropped + sum(self._dropped.values()))
+
+    def _tensor(self, values: Any) -> Tensor:
+        import numpy as np
+        import torch
+
+        return torch.from_numpy(np.asarray(values)).to(self.device)
 
     @contextmanager
     def _source(self, path: Path) -> Iterator[Source]:
@@ -99,63 +143,62 @@ class Study:
         with reading() as report:
             yield Source(as_path(path), report, **self._spelling)
 
-    def link_id(self, text: str) -> Hashable:
-        return as_id(text, self.network.link_ids)
+    def _with_stated_factors(self, spec: ClassSpec, flags: dict[str, Any]) -> ClassSpec:
+        """A class with the cost factors of its TNTP trip file, where no flag or key gives them."""
+        from ..io.tables.tntp import Tntp
 
-    def demand(self) -> Tensor | list[teq.UserClass]:
-        """The second argument of ``assign``."""
-        trips = [trips.to(self.device) * share for trips, share in self._each(teq.read_demand)]
-        users = [self._user(c, demand=own) for c, own in zip(self.classes, trips, strict=False)]
-        return users or trips[0]
+        stated = {}
+        if spec.demand is not None:
+            # Any fault is reported when the trips are read.
+            with self._source(spec.demand) as source, suppress(InputError):
+                stated = Tntp(source.aside()).factors() if source.format == "tntp" else {}
+        stated = {name: value for name, value in stated.items() if flags[name] is None}
+        return spec._replace(numbers=stated | spec.numbers)
 
-    def totals(self, intrazonal: bool) -> list[Any]:
-        """The arguments of ``two_stage`` that follow the network."""
-        ends = [
-            [end.to(self.device) * share for end in both]
-            for both, share in self._each(teq.read_totals, intrazonal=intrazonal)
-        ]
-        users = [
-            self._user(c, departures=departures, arrivals=arrivals)
-            for c, (departures, arrivals) in zip(self.classes, ends, strict=False)
-        ]
-        return [users] if users else ends[0]
-
-    def _each(self, reader: Callable[..., Any], **options: Any) -> list[tuple[Any, float]]:
-        """What each class's file holds, or DEMAND, with the share of it that counts."""
-        options |= self.demand_options
-        if not self.demand_files:
+    def _demand(self, reader: Callable[..., Any], spec: ClassSpec | None, **options: Any) -> Tensor:
+        """The share that counts of what a class's file holds, or DEMAND."""
+        options, path, share = options | self.demand_options, self.demand_file, 1.0
+        if spec is not None:
+            if spec.demand is None:
+                raise InputError(
+                    f"Class {spec.name!r} has no trips. Give it a demand, or name DEMAND."
+                )
+            path, (rows, share) = spec.demand, self._rows[spec.name]
+            options |= spec.reading | {"user_class": rows}
+        if path is None:
             raise InputError("Name the trips: a DEMAND file after NETWORK, or user classes.")
-        if not self.classes:
-            return [(self.read(reader, self.demand_files[0], "demand", **options), 1.0)]
-        found = []
-        for c, (rows, share) in zip(self.classes, self._rows, strict=True):
-            own = options | c.reading | {"user_class": rows}
-            found.append((self.read(reader, c.demand, f"demand of class {c.name}", **own), share))
-        return found
+        network = self.network_of(spec).to("cpu")
+        with self._source(path) as source:
+            found = reader(source, network, **options)
+            self._dropped[spec and spec.name] = share * source.report.dropped
+        return self._tensor(found) * share
 
     @cached_property
-    def _rows(self) -> list[tuple[str | None, float]]:
+    def _rows(self) -> dict[str, tuple[str | None, float]]:
         """For each class, the readers' ``user_class`` and the share of those trips."""
         from ..io.demand.trips import classes_in
 
         tables: dict[tuple[Path, str | None], list[ClassSpec]] = {}
         for spec in self.classes:
-            matrix = (self.demand_options | spec.reading)["matrix"]
-            tables.setdefault((spec.demand.absolute(), matrix), []).append(spec)
+            if spec.demand is not None:
+                matrix = (self.demand_options | spec.reading)["matrix"]
+                tables.setdefault((spec.demand.absolute(), matrix), []).append(spec)
         found: dict[str, tuple[str | None, float]] = {}
         for (_, matrix), specs in tables.items():
-            with self._source(specs[0].demand) as source:
+            path = specs[0].demand
+            assert path is not None
+            with self._source(path) as source:
                 names = classes_in(source.aside(), matrix)  # the reader will tell its findings
-            found |= rows_by_class(specs, names)
-        return [found[spec.name] for spec in self.classes]
+            found |= rows_by_class(path, specs, names)
+        return found
 
-    def _user(self, spec: ClassSpec, **trips: Tensor) -> teq.UserClass:
+    def _user(self, spec: ClassSpec, demand: Any) -> teq.UserClass:
         from ..io.labels import Index
 
         links = Index(self.network.link_ids if spec.closed_links else ())
         texts = closed_ids(spec, lambda text: links.find([text])[0] >= 0)
         closed = [self.link_id(text) for text in texts]
-        return teq.UserClass(spec.name, closed_links=closed, **spec.numbers, **trips)
+        return teq.UserClass(spec.name, demand, closed_links=closed, **spec.numbers)
 
 
 def solver_options(

@@ -4,23 +4,22 @@ from typing import Any
 
 import click
 
-import torcheq as teq
-
-from ...errors import InputError
 from .. import options
 from ..console import Command
 from ..finish import Outputs
+from ..model_options import MODEL_KEYS, PIVOT_FLAG, RESPONSE_FLAGS
+from ..runs import run
 from ..study import Study
 
 
 @click.command(cls=Command)
-@click.option("--gamma", type=float, help="The dispersion of destinations, in units of cost.")
+@options.bundle("responses", options.given, *RESPONSE_FLAGS, PIVOT_FLAG)
 @options.gravity
 @options.study
 @options.solving
 @options.outputs
 def command(
-    gamma: float | None,
+    responses: dict[str, Any],
     gravity: dict[str, Any],
     study: Study,
     solving: dict[str, Any],
@@ -29,11 +28,7 @@ def command(
     """Find where people travel and by which routes, at once.
 
     DEMAND gives each zone's departures and arrivals: it is a table of zones, or trips whose row
-    and column sums are taken.
+    and column sums are taken. With --pivot it may be left out. A FILE of factors or costs may be
+    FILE:NAME, for one matrix, sheet or column of it.
     """
-    own = study.classes and all("gamma" in spec.numbers for spec in study.classes)
-    if gamma is None and not own:
-        raise InputError("--gamma is missing. About the mean cost of a trip is a fair first guess.")
-    totals = study.totals(gravity["intrazonal"])
-    gravity["pairs"] = gravity["pairs"] and study.read(teq.read_demand, gravity["pairs"], "pairs")
-    outputs.run(study, teq.two_stage, *totals, gamma=gamma, **gravity, **solving)
+    run(study, responses | gravity, MODEL_KEYS, solving, outputs)

@@ -1,0 +1,70 @@
+"""Inputs of kinds that agencies have, which must not go wrong in silence."""
+
+from pathlib import Path
+
+import pytest
+
+BRIDGE = "link_id,from,to,time,capacity,two_way\nring,1,2,9,1000,yes\nbridge,1,2,5,1000,yes\n"
+
+
+@pytest.mark.parametrize(
+    ("closed", "warning", "crossing"),
+    [
+        ("bridge", "'bridge:back' stays open", [0, 50]),
+        ("bridge bridge:back", "", [0, 0]),
+        ("tunnel", "the network lacks: 'tunnel'", [300, 50]),
+    ],
+)
+def test_a_closure_of_one_way_or_of_a_removed_link_is_told(torcheq, closed, warning, crossing):
+    Path("links.csv").write_text(BRIDGE)
+    done = torcheq(f'assign links.csv trips.tntp --class "truck,closed_links={closed}" --out out')
+    assert warning in done.stderr if warning else not done.stderr
+    flows = torcheq.table("out/links.csv").set_index("link_id")["flow"]
+    assert flows[["bridge", "bridge:back"]].tolist() == pytest.approx(crossing)
+
+
+@pytest.mark.parametrize("command", ["assign", "two-stage --gamma 9 --no-intrazonal"])
+def test_trips_of_an_unknown_zone_are_dropped_on_request(torcheq, command):
+    Path("some.csv").write_text("o,d,trips\n1,2,100\n1,8,0\n1,9,5\n")
+    line = f"{command} net.tntp some.csv --class car,share=0.8 --out out"
+    assert "9" in torcheq(line, status=2).stderr
+    assert "5 trips were dropped" in torcheq(f"{line} --unreachable drop").stderr
+    assert torcheq.summary()["dropped_trips"] == pytest.approx(4)
+    assert torcheq.table("out/links.csv")["flow"][0] == pytest.approx(80)
+
+
+def test_an_isolated_zone_is_dropped_on_request(torcheq):
+    Path("links.csv").write_text(
+        "from,to,time,capacity,two_way\n1,2,5,900,1\n2,3,5,900,1\n4,5,1,900,1\n"
+    )
+    Path("zones.csv").write_text("zone,departures,arrivals\n1,90,90\n2,90,90\n3,90,90\n4,7,7\n")
+    line = "two-stage links.csv zones.csv --gamma 10 --no-intrazonal --out out"
+    assert "--unreachable drop" in torcheq(line, status=2).stderr
+    assert "zone 4" in torcheq(f"{line} --unreachable drop").stderr
+    assert torcheq.summary()["dropped_trips"] == pytest.approx(7)
+    assert torcheq.table("out/demand.csv")["trips"].tolist() == pytest.approx([45] * 6, 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("flags", "key", "tolled"),
+    [("", "", [100, 0]), ("--toll-factor 1", "", [100, 100]), ("", ",toll_factor=8", [0, 0])],
+)
+def test_each_class_takes_its_own_trip_files_toll_factor(torcheq, flags, key, tolled):
+    Path("links.csv").write_text("from,to,time,capacity,toll\n1,2,10,1e5,2\n1,2,20,1e5,0\n")
+    for name, factor in ("low", 1), ("high", 9):
+        tags = f"<NUMBER OF ZONES> 2\n<TOLL FACTOR> {factor}\n<END OF METADATA>\n"
+        Path(f"{name}.tntp").write_text(f"{tags}Origin 1\n2 : 100;\n")
+    classes = f"--class low,demand=low.tntp{key} --class high,demand=high.tntp"
+    told = torcheq(f"assign links.csv {classes} {flags} --out out").stderr
+    assert ("states a toll_factor" in told) == bool(flags or key)
+    link = torcheq.table("out/links.csv").iloc[0]
+    assert link[["flow_low", "flow_high"]].tolist() == pytest.approx(tolled)
+
+
+def test_a_two_way_count_is_fitted_to_the_sum_of_its_links(torcheq):
+    Path("links.csv").write_text(BRIDGE)
+    Path("counts.csv").write_text("link_id,count,two_way\nbridge,420,yes\nferry,30,no\n")
+    line = "estimate links.csv trips.tntp --counts counts.csv --prior-weight 1e-4 --out out"
+    assert "ferry" in torcheq(line).stderr
+    assert torcheq.table("out/demand.csv")["trips"].tolist() == pytest.approx([360, 60], 1e-3)
+    assert torcheq.table("out/count_fit.csv")["two_way"].tolist() == [True]
