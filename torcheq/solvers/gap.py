@@ -12,6 +12,8 @@ from ..problem import Loading
 from ..travellers import Travellers
 from .loop import Point
 
+ROUNDING = 1e-9
+
 
 def measured(
     travellers: Travellers,
@@ -60,13 +62,18 @@ def measured(
         numbers = torch.stack([x + torch.zeros_like(excess) for x in numbers]).tolist()
     if batched := flows.dim() > 2:
         numbers = [*map(np.array, numbers)]
-    gap = (np.vectorize(relative_gap) if batched else relative_gap)(*numbers[:2])
+    gap = (np.vectorize(relative_gap) if batched else relative_gap)(*numbers)
     fields |= {"gap": gap, "residual": numbers[2], "route_entropy": route_entropy}
     return Point(flows=flows, demand=demand, skims=skims, **fields)
 
 
-def relative_gap(excess: float, total_cost: float) -> float:
-    """The excess over the total cost. Rounding can take it below 0, and with no cost it is 0."""
+def relative_gap(excess: float, total_cost: float, residual: float = 0.0) -> float:
+    """The excess over the total cost. Rounding can take it below 0.
+
+    With no cost to divide by, only the residual tells an excess from rounding.
+    """
     if not math.isfinite(excess + total_cost):
         return math.nan
-    return max(excess, 0.0) / total_cost if total_cost > 0 else 0.0
+    if total_cost > 0:
+        return max(excess, 0.0) / total_cost
+    return math.inf if residual > ROUNDING else 0.0

@@ -33,8 +33,10 @@ class Descent:
             return travellers.loading(routes)[0]
         if (demand := travellers.fixed) is None:
             missed = torch.cat(problem.by_class("violation", old.demand)).abs().sum()
-            fits = missed <= ROUNDING * self.origins.sum(old.demand.sum())
-            demand = old.demand if fits else travellers.demand(skims_of(routes))
+            demand = travellers.demand(skims_of(routes))
+            missed = missed + self.origins.sum(demand[old.demand == 0].sum())  # as in a scheme
+            if missed <= ROUNDING * self.origins.sum(old.demand.sum()):
+                demand = old.demand
         old = Loading(flows, problem.on_road(old.demand))
         usable = conserved(problem, old, ROUNDING)  # flows that were rounded to float32 are not
         return rerouted(

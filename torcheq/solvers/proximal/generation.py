@@ -14,9 +14,11 @@ from torch import Tensor
 
 from ...linalg import stacked
 from ...problem import Loading, Problem
-from ...routing.tensor.route_table import Layout, RouteTable, SampleRoutes
+from ...routing.stored_routes import table_routes
+from ...routing.tensor.route_table import Layout, RouteTable
 from ...travellers import Travellers
 from ..demand_directions import DemandDirections
+from ..first_trips import first_trips
 from ..gap import measured
 from ..loop import Point, Points, Settings
 from .balancing import Balancing
@@ -86,7 +88,7 @@ class _Batch:
         self.costs = times.clamp(max=DEAREST).unsqueeze(-2) + fixed_costs
         self._skim()
         self.table = revised(self.table, self.costs, self._trees(), self.skims, self.wanted)
-        self.demand = self.travellers.demand(self.skims)
+        self.demand = first_trips(self.travellers, self.skims, starts)
         self._certify()
         # Costs on the first routes can be so large that no gravity model could be solved at them.
         for _ in range(100 if problem.elastic else 0):
@@ -155,11 +157,7 @@ def _known_routes(
     starts: Sequence[Point | None], layout: Layout, device: torch.device
 ) -> RouteTable:
     """The routes of the starts that have some for this problem."""
-    empty, states = RouteTable.empty(layout, device), [start and start.state for start in starts]
-    own = [
-        x.table.to(device) if isinstance(x, SampleRoutes) and x.layout[1:] == layout[1:] else empty
-        for x in states
-    ]
+    own = [table_routes(start and start.state, layout, device) for start in starts]
     return replace(RouteTable.stack(own), layout=layout)
 
 

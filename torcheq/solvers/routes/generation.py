@@ -21,8 +21,10 @@ from ...problem import Loading, Problem
 from ...routing.compiled.best import as_array
 from ...routing.compiled.route_search import Search, search
 from ...routing.compiled.route_set import RouteSet
+from ...routing.tensor.route_table import host_routes
 from ...travellers import Travellers
 from ..demand_directions import DemandDirections
+from ..first_trips import first_trips
 from ..gap import measured
 from ..loop import Point, Points, Settings
 from .balancing import Balancing
@@ -66,8 +68,8 @@ class _RouteGeneration:
         self.pairs = (size, classes, zones, zones)
         support = stacked([model.support for model in problem.models], -3).numpy()
         self.wanted = np.ascontiguousarray(support.reshape(self.pairs) & ~np.eye(zones, dtype=bool))
-        self.states: list[Any] = [start and start.state for start in starts]
-        warm = [isinstance(x, RouteSet) and x.classes == classes for x in self.states]
+        self.states: list[Any] = [start and host_routes(start.state) for start in starts]
+        warm = [x is not None and x.classes == classes for x in self.states]
         if not all(warm):
             none = RouteSet.empty(graph, classes)
             self.states = [x if own else none for x, own in zip(self.states, warm, strict=True)]
@@ -97,7 +99,8 @@ class _RouteGeneration:
                 self.skims[k] = as_array(start.skims)
                 served[k] = np.isfinite(self.skims[k]).all(where=self.wanted[k])
         self.explore(samples[~served])
-        self.demand = self._matrices(trips := self.travellers.demand(self._tensor(self.skims)))
+        trips = first_trips(self.travellers, self._tensor(self.skims), self.starts)
+        self.demand = self._matrices(trips)
         self.resume(served)
         self.certify(samples)
         # Costs on the first routes can be so large that no gravity model could be solved at them.

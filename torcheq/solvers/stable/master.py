@@ -12,7 +12,7 @@ from ...demand.gravity import DoublyConstrained
 from ...kernels.jit import Flags, Floats, Ints
 from ...problem import Problem
 from ...routing.compiled.best import as_array
-from ...routing.compiled.route_set import RouteSet
+from ...routing.tensor.route_table import host_routes
 from ...travellers import Travellers
 from ..loop import Point
 from .columns import Columns
@@ -91,7 +91,7 @@ class Master:
 
     def resume(self, start: Point) -> None:
         """Adopt the routes of an earlier result that are still of use, and its full links."""
-        if isinstance(routes := start.state, RouteSet) and routes.classes == self.shape[0]:
+        if (routes := host_routes(start.state)) and routes.classes == self.shape[0]:
             old = Columns.of(routes)
             usable = np.isfinite(old.links @ self.free_flow.ravel())
             self.columns = self.columns.joined(
