@@ -69,7 +69,11 @@ class DoublyConstrained(EntropyModel):
     def tangent(self, skims: Tensor, jacobian: Jacobian, trips: Any = None) -> Tensor:
         scale = self.gamma / self.gamma.detach()  # γ acts as the inverse of a factor on the costs
         costs = self.with_offsets(finite(skims)) / scale[..., None, None]
-        return jacobian(costs, self.departures, self.arrivals)[0].masked_fill(skims.isinf(), 0.0)
+        # The Jacobian is that of the checked model, whose arrivals were scaled by a rounding error.
+        met, given = trips.detach().sum(-2), self.arrivals.detach()
+        scaled = (met / given).where(given > 0, (met.sum(-1) / given.sum(-1))[..., None])
+        arrivals = self.arrivals * scaled.nan_to_num(1.0).clamp(1 - 2 * ROUNDING, 1 + 2 * ROUNDING)
+        return jacobian(costs, self.departures, arrivals)[0].masked_fill(skims.isinf(), 0.0)
 
     def reachable(self, routed: Tensor) -> Self:
         """The arrivals that are left are scaled to the same share as the departures."""
