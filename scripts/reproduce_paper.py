@@ -75,7 +75,7 @@ def city(name: str) -> tuple[Callable[[], teq.TwoStageDual], float]:
     network, demand = teq.datasets.load(name)
     network = network.replace(closed=torch.zeros_like(network.closed))
     model = (network, demand.sum(1), demand.sum(0), GAMMA)
-    gravity = teq.TwoStageDual(*model)._model.function()
+    gravity = teq.TwoStageDual(*model)._exact.models[0].function()
     gravity(teq.two_stage(*model).skims)
     # Each potential is free up to a constant, so the shortest solution has a mean of 0.
     norm = torch.cat([x - x.mean() for x in gravity.multipliers]).norm()
@@ -90,10 +90,10 @@ def traffic(name: str, method: str, seed: int) -> Run:
     counts = counting(**{"gradient calls in t": dual.times})
 
     def step() -> None:
-        before = dual._router.passes
+        before = dual._function.passes
         optimizer.step(closure)
         dual.average_(optimizer)
-        counts["shortest-path passes"] += dual._router.passes - before
+        counts["shortest-path passes"] += dual._function.passes - before
 
     def measure() -> float:
         potentials = (dual.origin_potentials, dual.destination_potentials)

@@ -120,14 +120,12 @@ def test_every_mix_of_modes_gives_the_second_derivative(name):
     function, x = smooth_function(name)
     torch.testing.assert_close(jacfwd(function)(x), differences(function, x), rtol=1e-6, atol=1e-7)
     wanted = differences(jacrev(function), x)
-    mixes = [(jacrev, jacrev), (jacrev, jacfwd), (jacfwd, jacrev)]
+    mixes = [(jacrev, jacrev), (jacrev, jacfwd), (jacfwd, jacrev), (jacfwd, jacfwd)]
     for outer, inner in [*mixes, *((backward, mode) for mode in (jacrev, jacfwd, backward))]:
         torch.testing.assert_close(outer(inner(function))(x), wanted, rtol=1e-6, atol=1e-7)
     with torch.no_grad():
         for outer, inner in mixes:
             torch.testing.assert_close(outer(inner(function))(x), wanted, rtol=1e-6, atol=1e-7)
-    with pytest.raises(NotImplementedError, match="forward mode over forward mode"):
-        jacfwd(jacfwd(function))(x)
 
 
 def test_forward_mode_refuses_route_gamma_at_zero():

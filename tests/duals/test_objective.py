@@ -174,12 +174,11 @@ def test_it_survives_copying_and_changes_of_dtype(make):
 
 
 @both
-def test_it_keeps_no_hold_on_the_users_tensors(make):
+@pytest.mark.parametrize("trained", [False, True])
+def test_it_copies_the_tensors_that_need_no_gradient(make, trained):
     network, demand = nine_nodes()
-    network = network.replace(capacity=network.capacity.clone().requires_grad_())
-    dual = shake(make(network, demand))
-    (value := dual()).backward()
-    assert network.capacity.grad is None
+    network = network.replace(toll=network.toll.clone().requires_grad_(trained))
+    value = (dual := shake(make(network, demand)))()
     demand *= 2
     network.capacity.data *= 2
     assert dual() == value
@@ -216,9 +215,8 @@ def test_bad_arguments_are_named():
         (lambda: teq.AssignmentDual(demand, network), "must be a Network"),
         (lambda: teq.AssignmentDual(network, -demand), "zone 1 to zone 3"),
         (lambda: teq.AssignmentDual(network, demand.T), "no route"),
-        (lambda: teq.AssignmentDual(network, demand.expand(2, 4, 4)), "batch"),
-        (lambda: teq.AssignmentDual(network.replace(toll=torch.ones(2, 18)), demand), "batch"),
-        (lambda: teq.AssignmentDual(network, [teq.UserClass("car", demand)]), "user classes"),
+        (lambda: teq.AssignmentDual(network, torch.stack([demand, -demand])), r"Sample \[1\]"),
+        (lambda: teq.TwoStageDual(network, *ends), "gamma is missing"),
         (lambda: teq.TwoStageDual(network, *ends, 0.0), "gamma is 0"),
         (lambda: teq.TwoStageDual(network, ends[0], 2 * ends[1], 1.0), "sum to"),
     ]:

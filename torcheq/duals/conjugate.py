@@ -1,6 +1,8 @@
 """The links' side of the dual: σ*, its slope and its proximal step."""
 
+import copy
 import math
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -8,6 +10,8 @@ from torch import Tensor
 from ..delays import BPR, HardCapacity
 from ..linalg import tangent
 from ..network.congestion import Congestion
+
+Step = Tensor | float  # a tensor is ``[..., 1]``, for the samples of a batch
 
 
 class Conjugate:
@@ -20,29 +24,37 @@ class Conjugate:
         varies: the links that may take longer. On the others σ* is infinite above ``lowest``.
     """
 
-    def __init__(self, congestion: Congestion, trips: float) -> None:
+    def __init__(self, congestion: Congestion, trips: Tensor | float) -> None:
         self.congestion, self.trips = congestion, trips
-        self.lowest = congestion.perceived(torch.zeros_like(congestion.network.capacity))
+        self.lowest = _lowest(congestion).detach()
         self.varies = congestion.network.capacity.isfinite() & self._responds()
+        self._followed: Congestion | None = None
+
+    def following(self, congestion: Congestion) -> Self:
+        """The same σ*, ``lowest`` and projection, with derivatives in these equal links too."""
+        new = copy.copy(self)
+        new._followed, new.lowest = congestion, self.lowest + tangent(_lowest(congestion))
+        return new
 
     def __call__(self, times: Tensor) -> Tensor:
-        """σ* of each link, with two derivatives in every mode: the flow, and 1 / τ′."""
-        flows = self.flow_at(times.detach())
-        slope = self.congestion.slope(flows)
-        curvature = tangent(times).square() / (
-            2 * slope.where((flows > 0) & (slope > 0), torch.inf)
-        )
-        return flows * times - self.congestion.integral(flows) + curvature
+        """σ* of each link, with two derivatives in every mode: in t, the flow and 1 / τ′."""
+        flows = self.flow_at(times.detach()).detach()
+        slope, links = self.congestion.slope(flows).detach(), self._followed or self.congestion
+        excess = tangent(times - links.perceived(flows) if self._followed else times)
+        curvature = excess.square() / (2 * slope.where((flows > 0) & (slope > 0), torch.inf))
+        return flows * times - links.integral(flows) + curvature
 
     def project(self, times: Tensor) -> Tensor:
         """The nearest times at which σ* is finite and none is below ``lowest``."""
+        if self._followed:  # a time that rests on its bound rises with it
+            times = times + tangent(self.lowest) * (times == self.lowest)
         return torch.where(~self.varies | (times < self.lowest), self.lowest, times)
 
     def flow_at(self, times: Tensor) -> Tensor:
         """The flow at which each link takes this time, f(t)."""
         return torch.where(self.varies & (times > self.lowest), self._flow_at(times), 0.0)
 
-    def prox(self, times: Tensor, step: float) -> Tensor:
+    def prox(self, times: Tensor, step: Step) -> Tensor:
         """argmin over t ≥ t̄ of σ*(t) + (t − times)² / (2·step)."""
         return self.project(torch.where(times > self.lowest, self._prox(times, step), times))
 
@@ -53,13 +65,14 @@ class Conjugate:
     def _flow_at(self, times: Tensor) -> Tensor:
         return self._root(times, 0.0)
 
-    def _prox(self, times: Tensor, step: float) -> Tensor:
+    def _prox(self, times: Tensor, step: Step) -> Tensor:
         return times - step * self._root(times, step)
 
-    def _root(self, times: Tensor, step: float) -> Tensor:
+    @torch.no_grad()
+    def _root(self, times: Tensor, step: Step) -> Tensor:
         """The flow at which time + step·flow = ``times``, by bisection in its logarithm."""
         width = 60.0
-        flows = torch.full_like(times, self.trips * math.exp(12 - width))
+        flows = torch.full_like(times + self.lowest.detach(), math.exp(12 - width)) * self.trips
         for _ in range(52):
             width /= 2
             more = flows * math.exp(width)
@@ -70,7 +83,7 @@ class Conjugate:
 class _Power(Conjugate):
     """BPR, where the perceived time is t̄ + rise·(flow / capacity)^β, background included."""
 
-    def __init__(self, congestion: Congestion, trips: float) -> None:
+    def __init__(self, congestion: Congestion, trips: Tensor | float) -> None:
         super().__init__(congestion, trips)
         network = congestion.network
         rise = network.free_flow_time * network.alpha
@@ -85,7 +98,7 @@ class _Power(Conjugate):
         ratio = ((times - network.free_flow_time) / self.rise) ** (1 / self.beta)
         return self.capacity * ratio - network.background
 
-    def _prox(self, times: Tensor, step: float) -> Tensor:
+    def _prox(self, times: Tensor, step: Step) -> Tensor:
         # Solve curved·x^β + straight·x = 1 for the ratio x. In ln x the logarithm of the left side
         # is convex and nearly two straight lines, so Newton's method needs only a few steps.
         network, beta = self.congestion.network, self.beta
@@ -105,15 +118,18 @@ class _Queue(Conjugate):
     def _responds(self) -> Tensor:
         return torch.ones_like(self.lowest, dtype=torch.bool)
 
+    def __call__(self, times: Tensor) -> Tensor:
+        return self.flow_at(times) * (times - self.lowest)
+
     def flow_at(self, times: Tensor) -> Tensor:
-        network = self.congestion.network
+        network = (self._followed or self.congestion).network
         return torch.where(self.varies, network.capacity - network.background, 0.0)
 
-    def _prox(self, times: Tensor, step: float) -> Tensor:
+    def _prox(self, times: Tensor, step: Step) -> Tensor:
         return times - step * self.flow_at(times)
 
 
-def conjugate(congestion: Congestion, trips: float) -> Conjugate:
+def conjugate(congestion: Congestion, trips: Tensor | float) -> Conjugate:
     """σ* for these links, in closed form where there is one. ``trips`` is the scale of flows."""
     network = congestion.network
     if isinstance(network.delay, HardCapacity):
@@ -121,3 +137,7 @@ def conjugate(congestion: Congestion, trips: float) -> Conjugate:
     if type(network.delay) is BPR and not (congestion.system_optimum and network.background.any()):
         return _Power(congestion, trips)
     return Conjugate(congestion, trips)
+
+
+def _lowest(congestion: Congestion) -> Tensor:
+    return congestion.perceived(torch.zeros_like(congestion.network.capacity))

@@ -20,7 +20,7 @@ class _Side(NamedTuple):
 
     potentials: Tensor
     totals: Tensor
-    gamma: float
+    gamma: float | Tensor
 
     def relative(self, gradient: Tensor) -> Tensor:
         """The share by which each sum exceeds its total. It is 0 where the total is."""
@@ -29,7 +29,7 @@ class _Side(NamedTuple):
     def balance_(self, gradient: Tensor) -> None:
         # A sum far below its total is lost in the gradient's rounding. A shorter step still helps.
         least = 4 * torch.finfo(gradient.dtype).eps - 1
-        self.potentials.sub_(self.relative(gradient).clamp(min=least).log1p(), alpha=self.gamma)
+        self.potentials.sub_(self.relative(gradient).clamp(min=least).log1p() * self.gamma)
 
 
 class Sinkhorn(ClosureOptimizer):
@@ -44,7 +44,8 @@ class Sinkhorn(ClosureOptimizer):
     Args:
         params: groups with ``gamma`` and ``totals``, which lists for each of the group's
             parameters the shares l or w that it must bring about. Other groups are held fixed,
-            so ``TwoStageDual.blocks()`` serves as it is.
+            so ``TwoStageDual.blocks()`` serves as it is. The loss may be a sum of such terms
+            over leading dimensions, with a ``gamma`` of shape ``[..., 1]``.
         accelerated: start each sweep from an extrapolated point, as in the accelerated
             alternating minimisation of Guminov, Dvurechensky, Tupitsa and Gasnikov (2021), and
             restart when that points uphill. It pays when the costs are large against γ.
@@ -70,7 +71,9 @@ class Sinkhorn(ClosureOptimizer):
 
     def _check_group(self, group: Group) -> None:
         if (totals := group["totals"]) is not None:
-            group["gamma"] = positive("gamma", group["gamma"] or 0)
+            gamma = group["gamma"]
+            for value in gamma.flatten().tolist() if isinstance(gamma, Tensor) else [gamma or 0]:
+                positive("gamma", value)
             if [x.shape for x in totals] != [p.shape for p in group["params"]]:
                 raise ValueError("totals must list one tensor for each parameter, of its shape.")
 
@@ -82,7 +85,7 @@ class Sinkhorn(ClosureOptimizer):
 
     def _sides(self) -> list[_Side]:
         return [
-            _Side(p, totals.to(p), group["gamma"])
+            _Side(p, totals.to(p), _like(group["gamma"], p))
             for group in self._moving()
             for p, totals in zip(group["params"], group["totals"], strict=True)
             if p.requires_grad
@@ -135,3 +138,7 @@ class Sinkhorn(ClosureOptimizer):
         mass = 0.0 if uphill > 0 else mass
         self.state[RUN] = {"lipschitz": lipschitz, "mass": mass, "error": error}
         return loss
+
+
+def _like(gamma: float | Tensor, parameter: Tensor) -> float | Tensor:
+    return gamma.to(parameter) if isinstance(gamma, Tensor) else float(gamma)

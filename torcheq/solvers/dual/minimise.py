@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...duals.function import count_trips
 from ...duals.objective import Dual
 from ...duals.recovery import recover
 from ...linalg import TINY
@@ -39,7 +40,7 @@ def minimise(
     optimizer, closure = build(dual, settings.seed)
     best, due = _point(recovering, measuring, dual.times.detach(), mean), 1
     for step in itertools.count(1):
-        passes = dual._router.passes + recovering.passes + measuring.passes
+        passes = dual._function.passes + recovering.passes + measuring.passes
         yield dataclasses.replace(best, passes=passes, counts={**counts, **best.counts})
         try:
             optimizer.step(closure)
@@ -62,9 +63,10 @@ def _start(dual: Dual, start: Point | None, travellers: Travellers) -> None:
         dual.times.nan_to_num_(0.0, 0.0)
         dual.project_()
     if multipliers := dual._multipliers():
-        travellers.demand(dual.skims()[None])
-        for parameter, best in zip(multipliers, travellers.functions[0].multipliers, strict=True):
-            parameter.copy_(best)
+        travellers.demand(dual._function.skims(dual.times.detach()))
+        for k, function in enumerate(travellers.functions):
+            for name, best in zip(function.model.multipliers, function.multipliers, strict=True):
+                multipliers[name].detach()[dual._function.owners[name].index(k)] = best
 
 
 def _point(
@@ -76,8 +78,8 @@ def _point(
         loading, entropy = Loading(mean.flows.clone(), measuring.fixed), times.new_zeros(())
     else:
         loading, entropy = recover(recovering, times, mean)
-    flows, (model,) = loading.flows[0], problem.models
-    missed = model.violation(loading.demand[0]).norm() / model.total().clamp(min=TINY)
+    flows, trips = loading.flows.sum(0), count_trips(problem)
+    missed = torch.cat(problem.by_class("violation", loading.demand)).norm() / trips
     counts, queues = {"totals_error": float(missed)}, None
     if problem.hard_capacity:
         overload = (flows + network.background - network.capacity) / network.capacity.clamp(
@@ -120,7 +122,7 @@ def _count_gradients(dual: Dual) -> dict[str, int]:
         return lambda _: counts.update({name: counts[name] + 1})
 
     dual.times.register_hook(count("time_gradients"))
-    if potentials := dual._multipliers():
+    if potentials := dual._potentials():
         torch.autograd.graph.register_multi_grad_hook(
             potentials, count("multiplier_gradients"), mode="any"
         )
