@@ -189,4 +189,10 @@ def test_movements_of_a_removed_link_are_told_and_a_cut_file_is_refused(gmns):
     network, told = warned(gmns, lines + "3,4,1,1,9,left,\n")
     assert len(listed(network)) == 2 and "line 4, ob_link_id '9' is not a link" in told
     assert "movement.csv, line 4" in refusal(gmns, lines + "3,4,1")
-    assert listed(gmns("")) == []
+    assert "movement.csv: lists no movements" in warned(gmns, "")[1]
+
+
+def test_movements_of_footpaths_leave_the_roads_turns_alone(gmns):
+    link = LINK.replace("directed", "directed,allowed_uses").replace(",1\n", ",1,\n")
+    network, told = warned(gmns, "1,4,1,1,5,left,\n", link=link + "5,4,1,1,1,,5,1,walk\n")
+    assert listed(network) == [] and "movement.csv" not in told

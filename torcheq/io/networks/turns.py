@@ -103,7 +103,7 @@ def _movements_in(source: Source) -> Table | None:
     """A movement.csv that nobody asked for, if it lists any."""
     grid = read_grid(source, TURNS) if source.path.stat().st_size else None
     if grid is None or not len(grid.lines):
-        source.note("lists no movements, so every turn is allowed.")
+        source.warn("lists no movements, so every turn is allowed.")
     elif TURNS.match(grid.header).keys() >= set(LINKS):
         return table_in(grid, TURNS)
     else:
@@ -118,20 +118,27 @@ def _report_absent(
     absent = (np.bincount(named.rows, minlength=len(table)) == 0) & filled(table)
     if not absent.any():
         return
-    gone, ends = Index([id for id, *_ in left_out]), {frozenset(map(str, x[1:])) for x in left_out}
-    excused = np.any([gone.find(table.ids(column, needed=False)) >= 0 for column in LINKS], 0)
-    for pair in NODES[:2], NODES[1:]:
-        nodes = zip(*(table.ids(column, needed=False) for column in pair), strict=True)
-        excused |= [frozenset(map(str, own)) in ends for own in nodes]
-    if (excused := excused & absent).any():
+    excused = absent & (_on_links(table, left_out) if left_out else False)
+    if excused.any():
         table.source.note(f"the turns on {table.places(excused)} use links that were left out.")
     if needed:
-        table.fail(absent & ~excused, lambda row: why_absent(table, network, row))
+        table.fail(absent & ~excused, why_absent(table, network))
     elif len(rows := np.flatnonzero(absent & ~excused)):
         table.source.warn(
             f"{table.places(rows)} could not be used. On {table.places(rows[:1])}, "
-            f"{why_absent(table, network, rows[0])}"
+            f"{why_absent(table, network)(rows[0])}"
         )
+
+
+def _on_links(table: Table, links: LeftOut) -> np.ndarray:
+    """The rows that name one of these links, by its id or by its nodes."""
+    ids, ends = Index([id for id, *_ in links]), {frozenset(map(str, x[1:])) for x in links}
+    named = np.zeros(len(table), dtype=bool)
+    for column, pair in zip(LINKS, (NODES[:2], NODES[1:]), strict=True):
+        named |= ids.find(table.ids(column, needed=False)) >= 0
+        nodes = zip(*(table.ids(name, needed=False) for name in pair), strict=True)
+        named |= [frozenset(map(str, own)) in ends for own in nodes]
+    return named
 
 
 def _of_rows(table: Table, network: Network, named: Named, times: np.ndarray) -> Listed:

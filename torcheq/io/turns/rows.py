@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from ...network.expansion import meetings
 from ..labels import Index
 from ..report import quoted
 from ..tables.columns import Layout, bare, unit_in
+from ..tables.numbers import is_blank
 from ..tables.table import Table
 
 TURNS = Layout(
@@ -94,18 +96,24 @@ def filled(table: Table) -> np.ndarray:
     return ~(by_links & by_nodes)
 
 
-def why_absent(table: Table, network: Network, row: int) -> str:
-    """Why a row names no turn of the network."""
-    one = table.take(slice(row, row + 1))
-    ids = {c: id for c in (*LINKS, *NODES) if (id := one.ids(c, needed=False)[0]) is not None}
-    for column, id in ids.items():
-        kind, known = ("link", network.link_ids) if column in LINKS else ("node", network.node_ids)
-        if id not in known and Index(known).find([id])[0] < 0:
-            return f"{table.names[column]} {quoted(id)} is not a {kind} of the network."
-    said = ", ".join(f"{table.names[column]} {id}" for column, id in ids.items())
-    if ids.keys() >= set(LINKS):
-        return f"there is no turn with {said}: the first link must end where the second starts."
-    return f"there is no turn with {said}: links must lead from each of these nodes to the next."
+def why_absent(table: Table, network: Network) -> Callable[[int], str]:
+    """From a row that names no turn of the network, to the reason."""
+    known = {"link": Index(network.link_ids), "node": Index(network.node_ids)}
+
+    def reason(row: int) -> str:
+        one = table.take(slice(row, row + 1))
+        ids = {c: id for c in (*LINKS, *NODES) if (id := one.ids(c, needed=False)[0]) is not None}
+        for column, id in ids.items():
+            if known[kind := "link" if column in LINKS else "node"].find([id])[0] < 0:
+                return f"{table.names[column]} {quoted(id)} is not a {kind} of the network."
+        said = ", ".join(f"{table.names[column]} {id}" for column, id in ids.items())
+        if ids.keys() >= set(LINKS):
+            return f"there is no turn with {said}: the first link must end where the second starts."
+        return (
+            f"there is no turn with {said}: links must lead from each of these nodes to the next."
+        )
+
+    return reason
 
 
 def penalties(table: Table, network: Network, movements: bool) -> np.ndarray:
@@ -162,7 +170,10 @@ def warn_of_uses(table: Table, limited: np.ndarray) -> None:
 
 
 def _blank(table: Table, column: str) -> np.ndarray:
-    return np.array([id is None for id in table.ids(column, needed=False)], dtype=bool)
+    if column not in table:
+        return np.ones(len(table), dtype=bool)
+    cells = table.columns[column]
+    return np.fromiter(map(is_blank, cells), bool) if cells.dtype == object else pd.isna(cells)
 
 
 def _places(table: Table, column: str, index: Index) -> np.ndarray:
