@@ -11,12 +11,12 @@ def assert_errors(report, *causes):
 
 
 def test_sound_files_are_described(write):
-    links = "from,to,capacity,length_km,speed_kph,name\n1,2,9,1,60,a\n2,3,9,2,60,b\n3,1,9,3,60,c\n"
+    links = "from,to,capacity,length_km,speed_kph,note\n1,2,9,1,60,a\n2,3,9,2,60,b\n3,1,9,3,60,c\n"
     text = str(check(write("links.csv", links + "3,4,9,3,60,d\n"), write("od.csv", TRIPS)))
     for fact in [
         "3 zones, 4 nodes, 4 links",
         "times are in minutes, from lengths in km and speeds in km/h",
-        "columns not used: name",
+        "columns not used: note",
         "routes may pass through every zone",
         "nodes with no way out: 4",
         "trips: 5,742.75, of which 0 stay in their zone",
@@ -82,7 +82,7 @@ def test_munich_is_listed_by_line():
     ]
     text = str(check(path, path.with_name("munich_trips.tntp")))
     assert len(endless) == 97
-    assert all(f"line {line}: link" in text for line in endless)
+    assert "lines 1345-1417, 1419-1442 have an infinite time, so they are closed" in text
     assert "line 1418: free_flow_time is blank" in text
     assert "links on lines 294-295, 373" in text
     assert "trips have no route" in text

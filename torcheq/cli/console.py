@@ -109,9 +109,11 @@ def in_flags(message: object) -> str:
             values = found[2].split(" or ")
             both = {"True": option.opts, "False": option.secondary_opts or option.opts}
             return " or ".join(both.get(value, option.opts)[0] for value in values)
+        if found[2].startswith("{"):
+            return f"{option.opts[0]} {found[2][1:-1].replace(': ', '=')}".replace('"', "")
         return f"{option.opts[0]} {found[2]}".replace('"', "").rstrip()
 
-    value = r'"[^"]*"(?: or "\w+")?|\w+ or (?:True|False)|\w*(?:\.\d+)?'
+    value = r'\{[^{}]*\}|"[^"]*"(?: or "\w+")?|\w+ or (?:True|False)|\w*(?:\.\d+)?'
     return re.sub(rf"(?<![\w/.-])(\w+)=({value})", flag, str(message))
 
 

@@ -179,7 +179,7 @@ def test_odd_but_possible_links_are_kept_as_they_are(write):
         ("1800", "nan", "line 8: capacity is 'nan'"),
         ("1800", "-1", "line 8: link 1 (1 -> 2) has capacity -1"),
         ("1800", "0", "line 8: link 1 (1 -> 2) has capacity 0 but its time depends on flow"),
-        ("2.25", "inf", "line 9: link 2 (2 -> 3) has free_flow_time inf"),
+        ("2.25", "-inf", "line 9: link 2 (2 -> 3) has free_flow_time -inf"),
         ("2.25", "", "line 9: has 9 values where other lines have 10"),
         ("2 3 1", "2 x 1", "line 9: node 'x' is not a whole number"),
         ("LINKS> 3", "LINKS> 4", "line 4: declares 4 links but has only 3. The file is truncated"),
@@ -243,8 +243,7 @@ def test_a_damaged_node_file_stops_only_those_who_named_it(write):
 def test_munich_is_refused_by_line():
     message = refusal(teq.read_network, shared("data/Munich/munich_net.tntp"))
     assert "line 1418: free_flow_time is blank" in message
-    assert "line 1345: link 1335 (75674 -> 1000000) has free_flow_time inf" in message
-    assert "There are 97 like this, on lines 1345-1417, 1419-1442." in message
+    assert "lines 1345-1417, 1419-1442 have an infinite time, so they are closed" in message
     assert "line 1418: link 1408 (1000036 -> 113707) has capacity 0" in message
 
 
