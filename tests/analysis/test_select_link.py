@@ -74,11 +74,21 @@ def test_logit_trips_add_up_in_every_route_set(options):
         assert_close(selected.flows[link], result.flows[link])
 
 
+@pytest.mark.parametrize("options", [{}, {"route_gamma": 1.0, "residual": 1e-10}])
+def test_a_trip_that_uses_several_of_a_set_counts_once(options):
+    result = teq.assign(*braess(), gap=1e-12, **options)
+    both = teq.select_link(result, {1, 5})  # every route takes one of them, and the shortcut both
+    assert_close(both.trips, result.demand)
+    assert_close(both.flows, result.flows)
+    apart = [teq.select_link(result, link) for link in (2, 3)]
+    assert_close(teq.select_link(result, [2, 3, 2]).flows, apart[0].flows + apart[1].flows)
+
+
 def test_what_cannot_be_known_is_an_error():
-    result = teq.assign(*braess(), method="frank-wolfe", gap=1e-4)
-    with pytest.raises(teq.InputError, match="does not store its routes"):
-        teq.select_link(result, 4)
+    result = teq.assign(*braess())
     with pytest.raises(teq.InputError, match="no link with the id 0"):
-        teq.select_link(result, 0)
+        teq.select_link(result, [4, 0])
+    with pytest.raises(teq.InputError, match="set of links is empty"):
+        teq.select_link(result, [])
     with pytest.raises(teq.InputError, match="no user class 'bus'"):
         teq.select_link(result, 4, "bus")

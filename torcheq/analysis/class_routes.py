@@ -1,81 +1,128 @@
-"""The routes behind a result, whether it stores them or they follow from its costs."""
+"""The routes behind a result, whichever method found it."""
+
+import warnings
+from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..compat.problems import problem_of
 from ..equilibrium import Equilibrium
-from ..errors import InputError
-from ..kernels.routes.forest import Forest
-from ..routing.router import Router
-from ..routing.tensor.route_table import host_routes
+from ..errors import InputWarning
+from ..kernels.jit import Flags, Floats
+from ..models.unique import entropy_routes, routers_of
+from ..routing.entropy.bushes import Bushes
+from ..routing.entropy.tight import limited_routes, origin_blocks
+from ..routing.routes import Routes
 from .measures import array, part_of
 
 
 class ClassRoutes:
     """One class's routes. Its tensors are float64, on the CPU and in the class's own vehicles.
 
-    Logit routes follow from the costs exactly. Of best routes the costs give only one of those
-    that tie, so the split among them is known only where the result stores it.
+    Logit routes follow from the costs. Best routes are those of greatest entropy. The links are the
+    network's and then any turn links.
     """
 
     def __init__(self, result: Equilibrium, user_class: str | None) -> None:
         """None means the first class."""
-        names, problem = [*result.classes], problem_of(result)
+        names, self._result = [*result.classes], result
         part = part_of(result, names[0] if user_class is None and names else user_class)
-        flows, self.flows, self.costs, self.demand = (
-            torch.from_numpy(array(x)) for x in (result.flows, part.flows, part.costs, part.demand)
-        )
         self._number = 0 if user_class is None else names.index(user_class)
-        self._stored = host_routes(result._state)
-        if problem.system_optimum:
-            congestion = problem.congestion
-            self.costs = self.costs + congestion.perceived(flows) - congestion.time(flows)
-        fixed_cost = problem.classes[self._number].fixed_cost
-        self._router = Router(problem.network, problem.routes, fixed_cost=fixed_cost)
-        self.routes = self._router.at(self.costs)
+        routers, solved = routers_of(result)
+        self.pce = float(array(getattr(part, "pce", torch.ones(()))))
+        self.router, self.demand = routers[self._number], torch.from_numpy(array(part.demand))
+        self.costs = torch.from_numpy(solved.costs[self._number])
+        self.gamma = float(self.router.model.route_gamma)
+        self._flows = solved.flows[self._number]
+
+    @cached_property
+    def routes(self) -> Routes:
+        """Those that the costs alone give, which is only one of several best routes that tie."""
+        return self.router.at(self.costs)
+
+    @property
+    def flows(self) -> Tensor:
+        """The class's flows in the result, which its routes may only come close to."""
+        unique = None if self.gamma else entropy_routes(self._result)
+        usable = unique and unique.consistent and not unique.dearer
+        own = unique.flows[self._number] if unique and usable else self._flows
+        return torch.from_numpy(own / self.pce)
+
+    @property
+    def has_loops(self) -> bool:
+        """Whether the routes are all walks, which :meth:`blocks` cannot give."""
+        return bool(self.gamma) and self.router.allowed.unlimited
+
+    def blocks(self, zone: int | None = None) -> Iterator[tuple[range, Bushes, Floats]]:
+        """Some origins at a time, or some with one ``zone``: their routes, and the arcs' shares."""
+        if not self.gamma:
+            yield from entropy_routes(self._result).blocks(self._number, zone)
+            return
+        allowed, costs = self.router.allowed, self.costs.numpy()
+        for origins in origin_blocks(allowed) if zone is None else [range(zone, zone + 1)]:
+            bushes = limited_routes(allowed, origins, costs)
+            yield origins, bushes, bushes.logit(bushes.on_arcs(costs / -self.gamma))[0]
 
     def along(self, values: Tensor) -> Tensor:
-        """For each pair, the mean over its trips of the links' values summed along the route."""
-        values = torch.from_numpy(array(values))
-        sums = self.routes.along(values)
-        if self._stored is None:
-            return sums
-        means = self._stored.along(values.expand(self._stored.classes, -1))
-        return torch.where(self.demand > 0, means[self._number], sums)
+        """For each pair, the mean over its trips of the links' values summed along the route.
 
-    def flows_through(self, link: int) -> Tensor:
-        """The link flows of the trips that use ``link``."""
-        if self._router.model.smooth:
-            return self._logit_flows_through(link)
-        if (routes := self._stored) is None:
-            raise InputError(
-                "This result does not store its routes, and link flows alone do not tell who uses "
-                "a link. Solve by the default method, and save the routes."
-            )
-        shares = [part.forest.share * _passing(part.forest, link) for part in routes.parts]
-        demand = self.demand.expand(routes.classes, -1, -1)
-        return routes.with_shares(shares).load(demand)[self._number]
+        ``[..., links]`` gives ``[..., zones, zones]``. Turn links that have no value count as 0.
+        """
+        rows = array(values).reshape(-1, values.shape[-1])
+        rows = np.pad(rows, [(0, 0), (0, len(self.costs) - rows.shape[1])])
+        if self.gamma:
+            means = torch.stack([self.routes.along(torch.from_numpy(row)) for row in rows])
+        else:
+            means = self.demand.new_zeros(len(rows), *self.demand.shape)
+            for origins, bushes, shares in self.blocks():
+                for own, row in zip(means.numpy(), rows, strict=True):
+                    own[origins] = bushes.along(shares, bushes.on_arcs(row))[bushes.ends]
+        return means.reshape(*values.shape[:-1], *self.demand.shape)
 
-    def _logit_flows_through(self, link: int) -> Tensor:
-        """All flows, less those of the trips that avoid the link, who choose as if it were shut."""
-        shut = self._router.at(
-            self.costs.index_fill(0, torch.tensor(link, device="cpu"), torch.inf)
+    def through(self, selected: Flags) -> tuple[Tensor, Tensor]:
+        """The trips that use any of the ``selected`` links, and their link flows."""
+        if self.gamma:
+            return self._logit_through(selected)
+        trips, flows = array(self.demand).copy(), np.zeros(len(selected))
+        for origins, bushes, shares in self.blocks():
+            # Trips on an arc either meet a selected link from there on, or may have met one before.
+            meeting = shares * bushes.on_arcs(selected)
+            entering = np.bincount(bushes.head, meeting, bushes.num_nodes).astype(float)
+            met = bushes.along(shares - meeting, np.zeros(len(shares)), entering)
+            every, others = (bushes.load(x, trips[origins]) for x in (shares, shares - meeting))
+            flows += bushes.on_links(every - others + met[bushes.tail] * others)
+            trips[origins] *= met[bushes.ends]
+        return torch.from_numpy(trips), torch.from_numpy(flows)
+
+    def warn_if_inconsistent(self) -> None:
+        """For the caller of a public function, if best routes cannot give the link flows."""
+        if not self.gamma and not (unique := entropy_routes(self._result)).consistent:
+            warn_of_error(self._result, unique.error, stacklevel=5)
+
+    def _logit_through(self, selected: Flags) -> tuple[Tensor, Tensor]:
+        """All, less the trips that avoid the links, who choose as if those were shut."""
+        shut = self.router.at(self.costs.masked_fill(torch.from_numpy(selected), torch.inf))
+        avoiding = self.demand * ((self.routes.skims - shut.skims) / self.gamma).exp().nan_to_num(
+            1.0
         )
-        gamma = self._router.model.route_gamma
-        avoiding = ((self.routes.skims - shut.skims) / gamma).exp().nan_to_num(0.0)
-        return (self.routes.load(self.demand) - shut.load(self.demand * avoiding)).clamp(min=0)
+        flows = self.routes.load(self.demand) - shut.load(avoiding)
+        return (self.demand - avoiding).clamp(min=0), flows.clamp(min=0)
 
 
-def _passing(forest: Forest, link: int) -> np.ndarray:
-    """Which of a forest's routes use a link."""
-    first, sizes = forest.first_step[:-1], np.diff(forest.first_step)
-    above, passes = forest.parent + np.repeat(first, sizes), forest.link == link
-    roots = first[sizes > 0]
-    above[roots], passes[roots] = roots, False
-    while True:  # each round doubles how far back towards the root a step has looked
-        passes |= passes[above]
-        if np.array_equal(further := above[above], above):
-            return passes[forest.end + np.repeat(first, np.diff(forest.first_route))]
-        above = further
+def classes_of(result: Equilibrium, user_class: str | None) -> list[tuple[ClassRoutes, float]]:
+    """One class's routes, or by default all classes', each with what its vehicle counts as."""
+    if user_class is not None or not result.classes:
+        return [(ClassRoutes(result, user_class), 1.0)]
+    return [(own := ClassRoutes(result, name), own.pce) for name in result.classes]
+
+
+def warn_of_error(result: Equilibrium, error: float, stacklevel: int) -> None:
+    warnings.warn(
+        f"At a gap of {result.gap:.1e} the routes do not quite give the result's link flows: they "
+        f"miss one by {error:.3g}, of flows up to {float(array(result.flows).max()):.3g}. Solve to "
+        "a smaller gap, by the default method.",
+        InputWarning,
+        stacklevel=stacklevel,
+    )

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from ..equilibrium import Equilibrium
+from ..models.turns import expanded
+from ..models.unique import as_solved
 from .class_routes import ClassRoutes
 from .measures import require_single
 
@@ -22,15 +24,15 @@ class RouteSkims(NamedTuple):
 def route_skims(result: Equilibrium, user_class: str | None = None) -> RouteSkims:
     """Time, distance and toll along the chosen routes, for all pairs, with or without trips.
 
-    A pair's value is the mean over its trips. For a pair without trips, and for a method that
-    stores no routes, it is that of one best route. Routes that tie in cost may differ in each of
-    the three, so these skims are unique only for logit routes. They carry no gradients.
+    A pair's value is the mean over its trips. Best routes that tie share those so as to have the
+    greatest entropy, whichever method or start found the result. The skims carry no gradients.
 
     Args:
         user_class: whose routes. By default the first class's, as in ``result.skims``.
     """
     require_single(result)
-    chosen, network = ClassRoutes(result, user_class), result.network
-    sums = map(chosen.along, (result.times, network.length, network.toll))
+    chosen, wide = ClassRoutes(result, user_class), expanded(as_solved(result))
+    sums = chosen.along(torch.stack([wide.times, wide.network.length, wide.network.toll]))
+    chosen.warn_if_inconsistent()
     no_route = chosen.routes.skims.isinf()
     return RouteSkims(*(x.masked_fill(no_route, torch.inf).to(result.flows) for x in sums))

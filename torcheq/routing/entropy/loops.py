@@ -1,0 +1,64 @@
+"""Arcs without cycles that have the same loop-free routes as arcs with cycles."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from ...kernels.jit import Ints
+from ...kernels.paths.stars import grouped
+from .bushes import Bushes, unordered
+
+COPIES, SPARE_COPIES = 8, 100_000  # of nodes: for each arc on a cycle, and besides
+
+
+def without_loops(arcs: Bushes) -> Bushes:
+    """In order, with a copy of a node for each way to it within a group of nodes joined by cycles.
+
+    Links of no cost make such groups. Where the ways are too many, one to each node is kept.
+    """
+    if (ordered := arcs.in_order()) is not None:
+        return ordered
+    size = arcs.num_nodes
+    graph = sparse.coo_array((np.ones(len(arcs.tail), bool), (arcs.tail, arcs.head)), (size, size))
+    group = connected_components(graph, connection="strong")[1]
+    within = group[arcs.tail] == group[arcs.head]
+    inner, outer = arcs.only(within), arcs.only(~within)
+    entries = np.intersect1d(outer.head, inner.head).astype(int)
+    node, parent, link = _ways(inner, entries)
+    copies, entered = size + np.arange(len(node)), np.arange(size)
+    entered[entries] = copies[: len(entries)]
+    tail, head, link = np.concatenate(
+        [
+            [outer.tail, entered[outer.head], outer.link],
+            np.stack([size + parent, copies, link])[:, len(entries) :],
+            [copies, node, np.full(len(node), arcs.num_links)],
+        ],
+        axis=1,
+    )
+    ordered = unordered(tail, head, link, arcs.ends, size + len(node), arcs.num_links).in_order()
+    assert ordered is not None
+    return ordered
+
+
+def _ways(arcs: Bushes, entries: Ints) -> tuple[Ints, Ints, Ints]:
+    """Each loop-free way from an entry: its last node, the way that it extends, and its link."""
+    leaving = grouped(arcs.tail, arcs.head, arcs.num_nodes)
+    first, room = leaving.first.astype(int), COPIES * len(arcs.tail) + SPARE_COPIES
+    node, parent, link = entries, np.full(len(entries), -1), np.full(len(entries), -1)
+    done = 0
+    while done < len(node):
+        degree = first[node[done:] + 1] - first[node[done:]]
+        way = np.repeat(np.arange(done, len(node)), degree)
+        place = first[node[way]] + np.arange(len(way)) - np.repeat(degree.cumsum() - degree, degree)
+        head, done = leaving.node[place].astype(int), len(node)
+        if len(node) + len(way) <= room:
+            fresh, earlier = np.ones(len(way), bool), way
+            while (earlier >= 0).any():  # all ways of a round are equally long
+                fresh, earlier = fresh & (node[earlier] != head), parent[earlier]
+        else:
+            fresh, room = np.zeros(len(way), bool), 0
+            fresh[np.unique(head, return_index=True)[1]] = True
+            fresh &= ~np.isin(head, node)
+        more = head[fresh], way[fresh], arcs.link[leaving.arc[place[fresh]]]
+        node, parent, link = map(np.concatenate, zip((node, parent, link), more, strict=True))
+    return node, parent, link

@@ -1,0 +1,131 @@
+"""Which routes from a block of origins are allowed, and which of those are best."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from ...kernels.jit import Flags, Floats, Ints
+from ...kernels.paths.efficient import potentials
+from ...network.graph import Graph
+from ..compiled.hierarchy import blocks, leaving
+from ..compiled.route_stack import Part
+from ..compiled.walks import efficient_routes
+from ..routes import AllowedRoutes
+from ..tensor.sweeps import Links
+from .bushes import Bushes, unordered
+from .loops import without_loops
+
+MOST_ARCS = 2**21  # in a block of walks of limited length
+
+
+def origin_blocks(allowed: AllowedRoutes) -> list[range]:
+    graph, zones = allowed.network._graph, range(allowed.network.num_zones)
+    if allowed.max_links is None:
+        return blocks(graph)
+    size = max(1, MOST_ARCS // (allowed.max_links * max(graph.num_links, 1)))
+    return [zones[first : first + size] for first in zones[::size]]
+
+
+def tight_routes(
+    allowed: AllowedRoutes, origins: range, costs: Floats, margin: float, used: Flags | None
+) -> tuple[Bushes, Floats]:
+    """Routes whose every link is within ``margin`` of best, or ``used``, ``[origins, links]``.
+
+    The second result is how far each arc is from best: its reduced cost.
+    """
+    if allowed.unlimited:
+        bushes = _near_best(allowed.network._graph, origins, costs, margin, used)
+        return bushes, _excess(bushes, costs)
+    bushes = limited_routes(allowed, origins, costs)
+    excess = _excess(bushes, costs)
+    return bushes.only(excess <= margin), excess[excess <= margin]
+
+
+def limited_routes(allowed: AllowedRoutes, origins: range, costs: Floats) -> Bushes:
+    """Every route over open links that is efficient, or has at most ``max_links``, or both."""
+    graph = allowed.network._graph
+    if allowed.free_flow is None:
+        arcs = _copies(graph, origins, np.ones((len(origins), graph.num_links), bool))
+    else:
+        links = Links.on(graph, torch.device("cpu"), origins)
+        found = efficient_routes(graph, links, allowed.fixing_costs()[0]).links
+        arcs = _placed(graph, origins, *found)
+    arcs, starts = arcs.only(costs[arcs.link] < np.inf), arcs.ends[:, origins].diagonal()
+    if allowed.max_links is not None:
+        return _layered(arcs, starts, allowed.max_links)
+    return arcs.only(_reached(arcs, starts)[arcs.tail] > 0)
+
+
+def used_links(part: Part, demand: Floats, num_links: int) -> Flags:
+    """The links that each origin's stored routes put trips on, ``[origins, links]``."""
+    forest, rows = part.forest, np.arange(len(part.origins))
+    step_row, route_row = (np.repeat(rows, np.diff(first)) for first in forest[:2])
+    steps, firsts = np.arange(len(step_row)), forest.first_step
+    real = steps != firsts[step_row]
+    tail, head, link = (x[real] for x in (firsts[step_row] + forest.parent, steps, forest.link))
+    trees = unordered(tail, head, link, firsts[route_row] + forest.end, len(steps), num_links)
+    flows = trees.load(np.ones(len(tail)), forest.share * demand[route_row, forest.destination])
+    used = np.zeros((len(rows), num_links), bool)
+    used[step_row[real][flows > 0], link[flows > 0]] = True
+    return used
+
+
+def _near_best(
+    graph: Graph, origins: range, costs: Floats, margin: float, used: Flags | None
+) -> Bushes:
+    tail, head, starts = graph.tail.numpy(), graph.head.numpy(), graph.origins.numpy()[origins]
+    best = np.empty((len(origins), graph.num_nodes))
+    potentials(graph.derived("leaving", leaving), costs, starts, best, np.empty(best.shape, int))
+    before, after = best[:, tail], best[:, head]
+    near = (before + costs <= after + margin) & (before <= after) & (after < np.inf)
+    near = near if used is None else near | used
+    return without_loops(_copies(graph, origins, near & (head != starts[:, None]) & (head != tail)))
+
+
+def _copies(graph: Graph, origins: range, wanted: Flags) -> Bushes:
+    row, link = np.nonzero(wanted)
+    tail, head = (graph.num_nodes * row + ends.numpy()[link] for ends in (graph.tail, graph.head))
+    return _placed(graph, origins, tail, head, link)
+
+
+def _placed(
+    graph: Graph, origins: range, tail: np.ndarray, head: np.ndarray, link: np.ndarray
+) -> Bushes:
+    """Arcs among a copy of the nodes for each origin. A trip within a zone ends where it starts."""
+    rows = np.arange(len(origins))
+    ends = graph.num_nodes * rows[:, None] + graph.destinations.numpy()
+    ends[rows, origins] = graph.num_nodes * rows + graph.origins.numpy()[origins]
+    return unordered(tail, head, link, ends, graph.num_nodes * len(rows), graph.num_links)
+
+
+def _layered(arcs: Bushes, starts: Ints, max_links: int) -> Bushes:
+    """Layer k has the nodes that k links lead to, and the last one the ends of all walks."""
+    size, last, columns = arcs.num_nodes, (max_links + 1) * arcs.num_nodes, []
+    reached, wanted = np.zeros((2, size), bool)
+    reached[starts] = wanted[arcs.ends] = True
+    wanted[starts] = False
+    for first in range(0, max_links * size, size):
+        steps = arcs.only(reached[arcs.tail])
+        reached, ends = steps.entered, np.flatnonzero(steps.entered & wanted)
+        columns += [
+            [first + steps.tail.astype(int), first + size + steps.head.astype(int), steps.link],
+            [first + size + ends, last + ends, np.full(len(ends), arcs.num_links)],
+        ]
+    tail, head, link = np.concatenate(columns, axis=1)
+    layers = unordered(tail, head, link, last + arcs.ends, last + size, arcs.num_links)
+    ends = layers.ends.copy()
+    ends[np.isin(arcs.ends, starts)] = starts
+    return replace(layers, ends=ends)
+
+
+def _reached(arcs: Bushes, starts: Ints) -> Floats:
+    seeds = np.zeros(arcs.num_nodes)
+    seeds[starts] = 1.0
+    return arcs.along(arcs.in_proportion(np.ones(len(arcs.tail))), np.zeros(len(arcs.tail)), seeds)
+
+
+def _excess(bushes: Bushes, costs: Floats) -> Floats:
+    own = bushes.on_arcs(costs)
+    best = bushes.least(own)
+    return best[bushes.tail] + own - best[bushes.head]
