@@ -185,6 +185,14 @@ def test_the_key_of_a_geopackage_may_be_the_id():
     assert read(save("a.gpkg", layer_options={"FID": "link_id"})).link_ids[:3] == (10, 20, 30)
 
 
+def test_a_fraction_in_a_column_of_integers_is_kept():
+    path = save("a.sqlite", without("capacity") | {"capacity": [1, 2, 3]})
+    with closing(sqlite3.connect(path)) as database:
+        database.executescript("UPDATE a SET capacity = 1.5; DELETE FROM a WHERE link_id = 20;")
+    network = read(path)
+    assert (network.capacity.tolist(), network.length.tolist()) == ([1.5] * 3, [5000, 4000, 5000])
+
+
 def test_edits_that_are_still_in_the_log_are_read():
     with closing(sqlite3.connect(save("a.gpkg", layer_options={"SPATIAL_INDEX": "NO"}))) as editor:
         editor.executescript("PRAGMA journal_mode = WAL; UPDATE a SET capacity_ab = 5;")

@@ -93,7 +93,7 @@ def test_trips_without_a_class_keep_off_the_links_of_others(gmns, uses):
 def test_a_use_of_unknown_meaning_is_told(gmns):
     network, told = gmns(short_cut("residents"))
     assert solved(network).flows.tolist() == [1000, 0, 0]
-    assert "for residents, may or may not be for cars" in told
+    assert "for residents (1) may or may not be for cars" in told
 
 
 @pytest.mark.parametrize(("uses", "flow"), [("sov, hov2, hov3+", 1000), ("sov, hov2", 0)])

@@ -67,7 +67,7 @@ def _lanes_by_type(table: Table, options: LinkOptions) -> np.ndarray:
     if blank.any():
         counts = some([f"{count:g}" for count in np.unique(usual[blank])])
         table.source.warn(
-            f"{blank.sum():,} links have no capacity or lanes, and got lanes: {counts}."
+            f"lanes is blank too for {blank.sum():,} of those links, and was read as {counts}."
         )
     return np.where(blank, usual, lanes)
 

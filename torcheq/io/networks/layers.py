@@ -28,6 +28,7 @@ FORMATS = ("shapefile", "sqlite", "geojson", "zip")
 PROJECT = "project_database.sqlite"  # in the folder of an AequilibraE project
 
 _SHAPE_KINDS = {1: "Point", 3: "LineString"}  # 10 and 20 more with heights and measures
+_DATABASE = "a GeoPackage or SpatiaLite file"
 _JSON_GROWTH = 6  # how much more memory JSON takes once it is parsed
 
 
@@ -132,8 +133,8 @@ def _shapefile(source: Source, files: Mapping[str, Callable[[], bytes]]) -> Laye
         for suffix, content in parts.items():
             archive.writestr(f"layer{suffix}", content)
     options = {"encoding": source.encoding} if source.encoding else {}
-    layer = _by_gdal(source, packed.getvalue(), "layer", "a Shapefile", **options)
-    return layer._replace(cut_names=True)
+    with source.decoding("a Shapefile"):
+        return _by_gdal(source, packed.getvalue(), "layer", **options)[0]._replace(cut_names=True)
 
 
 def _require_whole(source: Source, parts: dict[str, bytes]) -> None:
@@ -143,6 +144,7 @@ def _require_whole(source: Source, parts: dict[str, bytes]) -> None:
         if suffix == ".dbf":
             rows, start, width = struct.unpack_from("<IHH", content, 4)
             whole = start + rows * width <= len(parts[suffix]) and start > 0
+            source.require_size(8 * rows * (start // 32) * whole, "its cells")
             whole &= rows == (len(parts[".shx"]) - 100) // 8
         else:
             mark, words = struct.unpack_from(">I20xI", content)
@@ -158,13 +160,13 @@ def _database_bytes(source: Source) -> bytes:
     # A program has the file open, and its latest edits are in the log.
     source.require_size(len(content) + log.stat().st_size, "reading it")
     address = f"{source.path.resolve().as_uri()}?mode=ro"
-    with source.decoding("a database"), closing(sqlite3.connect(address, uri=True)) as database:
+    with source.decoding(_DATABASE), closing(sqlite3.connect(address, uri=True)) as database:
         return database.serialize()
 
 
 def _database(source: Source, content: bytes) -> dict[str, Entry]:
-    pyogrio, what = source.library("pyogrio"), "a GeoPackage or SpatiaLite file"
-    with source.decoding(what), closing(sqlite3.connect(":memory:")) as database:
+    pyogrio = source.library("pyogrio")
+    with source.decoding(_DATABASE), closing(sqlite3.connect(":memory:")) as database:
         database.deserialize(content[:18] + b"\1\1" + content[20:])  # memory keeps no log
         database.execute("SELECT count(*) FROM sqlite_master")
         # Only plain tables stay: the others hold queries, or the names of other files.
@@ -176,35 +178,45 @@ def _database(source: Source, content: bytes) -> dict[str, Entry]:
         with warnings.catch_warnings(action="ignore"):
             kinds = {name: kind or "" for name, kind in pyogrio.list_layers(content)}
     return {
-        name: Entry(kinds[name], partial(_by_gdal, source, content, name, what))
-        if name in kinds
-        else Entry("", partial(_plain_table, source, content, name))
+        name: Entry(
+            kinds.get(name, ""), partial(_table, source, content, name, bool(kinds.get(name)))
+        )
         for (name,) in tables
     }
 
 
-def _plain_table(source: Source, content: bytes, name: str) -> Layer:
-    with source.decoding("a database"), closing(sqlite3.connect(":memory:")) as database:
+def _table(source: Source, content: bytes, name: str, has_shapes: bool) -> Layer:
+    """SQLite reads the attributes, since GDAL would cut 1.5 to 1 in a column declared INTEGER."""
+    with source.decoding(_DATABASE), closing(sqlite3.connect(":memory:")) as database:
         database.deserialize(content)
-        query = 'SELECT * FROM "{}"'.format(name.replace('"', '""'))
-        return Layer(source, pd.read_sql_query(query, database), None, None)
+        database.text_factory = lambda text: text.decode(errors="replace")
+        table = '"{}"'.format(name.replace('"', '""'))
+        (rows,) = database.execute(f"SELECT count(*) FROM {table}").fetchone()
+        width = len(database.execute(f"SELECT * FROM {table} LIMIT 0").description)
+        source.require_size(8 * rows * width, "its cells")
+        query = f"SELECT _rowid_ AS _rowid_, * FROM {table} ORDER BY 1"
+        frame = pd.read_sql_query(query, database, index_col="_rowid_")
+        if not has_shapes:
+            return Layer(source, frame, None, None)
+        layer, column = _by_gdal(source, content, name, columns=[])
+        shapes = pd.Series(layer.shapes, layer.frame.index).loc[frame.index].to_numpy()
+        own = [name for name in frame if name.casefold() != column.casefold()]
+        return layer._replace(frame=frame[own], shapes=shapes)
 
 
-def _by_gdal(source: Source, content: bytes, name: str, what: str, **options: str) -> Layer:
+def _by_gdal(source: Source, content: bytes, name: str, **options: Any) -> tuple[Layer, str]:
+    """A layer, whose rows have their features' ids, and the name of its column of geometry."""
     pyogrio, shapely = source.library("pyogrio"), source.library("shapely")
-    with source.decoding(what), warnings.catch_warnings(action="ignore"):
-        info = pyogrio.read_info(content, layer=name, force_feature_count=True, **options)
+    with warnings.catch_warnings(action="ignore"):
+        info = pyogrio.read_info(content, layer=name)
         if info["driver"] not in ("ESRI Shapefile", "GPKG", "SQLite"):
             raise ValueError(f"it is of the format {info['driver']}")
-        source.require_size(8 * info["features"] * (len(info["fields"]) + 1), "its cells")
         meta, keys, geometry, fields = pyogrio.raw.read(
             content, name, force_2d=True, return_fids=True, datetime_as_string=True, **options
         )
-        frame = pd.DataFrame(dict(zip(meta["fields"], fields, strict=True)), range(len(keys)))
-        if (key := info["fid_column"]) and key.lower() not in ("fid", "ogc_fid", "objectid"):
-            frame[key] = keys
-        shapes = None if geometry is None else shapely.from_wkb(geometry, on_invalid="ignore")
-    return Layer(source, frame, shapes, meta["crs"])
+    frame = pd.DataFrame(dict(zip(meta["fields"], fields, strict=True)), keys)
+    shapes = None if geometry is None else shapely.from_wkb(geometry, on_invalid="ignore")
+    return Layer(source, frame, shapes, meta["crs"]), info["geometry_name"]
 
 
 def _geojson(source: Source) -> dict[str, Entry]:

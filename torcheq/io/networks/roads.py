@@ -62,7 +62,8 @@ def typical(
         what, unit = _TOLD[figure]
         figures = some([f"{kind} {value:g}" for kind, value in used.items()], most=20)
         table.source.warn(
-            f"{what} is blank for {(~np.isnan(values)).sum():,} links, which got a typical one for "
-            f"their type of road ({unit}): {figures}. Give your own for results that count."
+            f"{what} is blank for {(~np.isnan(values)).sum():,} of the links, which got a typical "
+            f"one for their type of road ({unit}): {figures}. "
+            "Give your own for results that count."
         )
     return values

@@ -113,7 +113,7 @@ def warn_of_restrictions(network: Network, source: Source) -> None:
     def links(chosen: Callable[[frozenset[str]], bool]) -> str | None:
         found = [uses for uses in kinds if uses and chosen(uses)]
         names = some(sorted(set().union(*found)), most=10)
-        return f"{sum(kinds[uses] for uses in found):,} links, for {names}," if found else None
+        return f"the links for {names} ({sum(map(kinds.__getitem__, found)):,})" if found else None
 
     if barred := links(bars_cars):
         source.warn(
