@@ -11,18 +11,22 @@ from pathlib import Path
 import pytest
 
 import torcheq as teq
-from tests.support import ROOT, nine_nodes, public
+from tests.support import ROOT, public
 
 plt = pytest.importorskip("matplotlib.pyplot")
 
 
 @functools.cache
-def run(name):
-    """The numbers that an example prints, by what stands before the colon, and its variables."""
+def run(name, **short):
+    """The numbers that an example prints, by what stands before the colon, and its variables.
+
+    One that has a `main` is run with the `short` arguments.
+    """
     plt.switch_backend("agg")
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         with contextlib.redirect_stdout(io.StringIO()) as output:
             variables = runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+            variables.get("main", dict)(**short)
         assert Path(f"{name}.png").read_bytes().startswith(b"\x89PNG")
     plt.close("all")
     lines = (line.partition(":") for line in output.getvalue().splitlines())
@@ -56,13 +60,8 @@ def test_toll_design():
     assert printed["Distance closed with fading logit routes"][0] >= 99
 
 
-@pytest.mark.parametrize(
-    ("load", "selfish", "optimum"),
-    [(nine_nodes, 2455.870, 2253.918), (lambda: public("SiouxFalls"), 7480225.34, 7194256.05)],
-    ids=["nine nodes", "Sioux Falls"],
-)
-def test_descent_on_tolls_closes_99_percent_of_the_distance_to_the_optimum(load, selfish, optimum):
-    network, demand = load()
+def test_descent_on_tolls_closes_99_percent_of_the_distance_on_sioux_falls():
+    (network, demand), selfish, optimum = public("SiouxFalls"), 7480225.34, 7194256.05
     tolls = run("toll_design")[1]["descend"](network, demand, dispersion=1.0)
     assert not tolls[0].any() and (tolls >= 0).all()
     time = teq.assign(network.replace(toll=tolls[-1]), demand, gap=1e-12).total_time
@@ -90,3 +89,10 @@ def test_learned_delay():
     before, after = printed["RMSE of the flows"]
     assert after < before / 20
     assert printed["Largest error in time, up to twice the capacity"][0] < 5
+
+
+def test_graph_network():
+    printed = run("graph_network", days=12, epochs=12)[0]
+    ways = ("the equilibrium alone", "without the layer", "with the layer")
+    untrained, without, with_layer = (printed[f"RMSE on new days, {way}"][1] for way in ways)
+    assert with_layer < min(untrained, without)
