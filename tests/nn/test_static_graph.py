@@ -1,4 +1,4 @@
-"""DistributedDataParallel on two gloo ranks, on loopback. Run as a module, this is one of them."""
+"""DistributedDataParallel on two gloo ranks, on loopback. Run as a module, this is the second."""
 
 import datetime
 import sys
@@ -36,21 +36,28 @@ def gradients(scale, wrap=lambda layer: layer):
     return found
 
 
+def on_rank(rank, folder):
+    patience = datetime.timedelta(seconds=200)
+    dist.init_process_group("gloo", (folder / "store").as_uri(), patience, 2, rank)
+    try:
+        parallel = torch.nn.parallel.DistributedDataParallel
+        return gradients(1 + rank, lambda layer: parallel(layer, static_graph=True))
+    finally:
+        dist.destroy_process_group()
+
+
 @pytest.mark.skipif(not dist.is_available(), reason="no torch.distributed")
-def test_a_static_graph_averages_the_gradients(tmp_path):
-    outputs = finish(*(start("-m", "tests.nn.test_static_graph", r, tmp_path) for r in "01"))
-    mean = [(a + b) / 2 for a, b in zip(gradients(1), gradients(2), strict=True)]
-    files = [*tmp_path.glob("*.pt")]
-    assert len(files) == 2, "\n".join(outputs)
-    for file in files:
-        torch.testing.assert_close(torch.load(file), mean)
+def test_a_static_graph_averages_the_gradients(tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    other = start("-m", "tests.nn.test_static_graph", tmp_path)
+    try:
+        mean = [(a + b) / 2 for a, b in zip(gradients(1), gradients(2), strict=True)]
+        own = on_rank(0, tmp_path)
+    finally:
+        print(*finish(other))
+    torch.testing.assert_close([own, torch.load(tmp_path / "other.pt")], [mean, mean])
 
 
 if __name__ == "__main__":
-    rank, folder = int(sys.argv[1]), Path(sys.argv[2])
-    patience = datetime.timedelta(seconds=200)
-    dist.init_process_group("gloo", (folder / "store").as_uri(), patience, 2, rank)
-    parallel = torch.nn.parallel.DistributedDataParallel
-    found = gradients(1 + rank, lambda layer: parallel(layer, static_graph=True))
-    torch.save(found, folder / f"{rank}.pt")
-    dist.destroy_process_group()
+    folder = Path(sys.argv[1])
+    torch.save(on_rank(1, folder), folder / "other.pt")

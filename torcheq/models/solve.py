@@ -1,6 +1,5 @@
 """From a ``Problem`` to an ``Equilibrium``: solve each sample, then attach the derivatives."""
 
-import dataclasses
 import functools
 import time
 from typing import Any
@@ -8,15 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..autodiff import is_mapped, is_tracked
 from ..delays.limits import user_code
 from ..equilibrium import Equilibrium
 from ..errors import ConvergenceError, InputError
 from ..implicit.attach import Solution, attached
-from ..implicit.functions import is_mapped, is_tracked, refuse
+from ..implicit.functions import refuse
 from ..inputs import Input, shape_of
 from ..network import LINK_FIELDS, Network
 from ..problem import Problem
-from ..routing.tensor.route_table import host_routes
 from ..solvers.loop import Settings
 from ..solvers.methods import METHODS, choose
 from . import results
@@ -52,17 +51,13 @@ def solve(problem: Problem, start: Start = None, **options: Any) -> Equilibrium:
 
     def solve_piece(numbers: list[int], own: Settings, tensors: list[Tensor]) -> list[Piece]:
         piece = problem.with_inputs(tensors)
-        piece, dropped = checked(piece.on_host() if solver.on_host else piece, own, sharded)
-        points = starts.of(numbers, piece)
-        if solver.on_host:
-            points = [x and dataclasses.replace(x, state=host_routes(x.state)) for x in points]
-        runs = solver.run(piece, own, points)
+        piece, dropped = checked(piece.on_host() if solver.on_host else piece, own, starts.first)
+        runs = solver.run(piece, own, starts.of(numbers, piece))
         solved = [*pieces(numbers, piece, dropped, own, runs)]
         if tracked and foreign and not solved[0].refusal:
             solved[0].linearise()  # by the time of backward, the function may have other parameters
         return solved
 
-    sharded = start if problem.shard is not None and isinstance(start, Equilibrium) else None
     batch = Batch(inputs, solve_piece, settings, policy)
 
     whole, solution = problem.with_inputs(batch.inputs), Solution(*batch.outputs)

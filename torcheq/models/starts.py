@@ -37,6 +37,11 @@ class Starts:
         self._schemes: dict[tuple[object, ...], Scheme] = {}
         self._points: dict[int, Point] = {}
 
+    @property
+    def first(self) -> Point | None:
+        """The first sample's point, as it was solved."""
+        return None if self._earlier[0] is None else self._earlier[0].point
+
     def of(self, numbers: list[int], problem: Problem) -> list[Point | None]:
         """The points of some samples, on the links and zones of their checked problem."""
         earlier = (self._earlier[number % len(self._earlier)] for number in numbers)
