@@ -14,8 +14,10 @@ if TYPE_CHECKING:
     from . import delays as delays
     from . import demand as demand
     from .analysis.compare import compare as compare
+    from .analysis.pair_routes import pair_routes as pair_routes
     from .analysis.route_skims import route_skims as route_skims
     from .analysis.select_link import select_link as select_link
+    from .analysis.turn_flows import turn_flows as turn_flows
     from .equilibrium import Equilibrium as Equilibrium
     from .errors import ConvergenceError as ConvergenceError
     from .errors import InputError as InputError
@@ -56,7 +58,7 @@ _NAMES = {
     "user_class": "UserClass",
 }
 _NAMESAKES = {  # modules that are named for their function
-    "analysis": "compare route_skims select_link",
+    "analysis": "compare pair_routes route_skims select_link turn_flows",
     "models": "assign distribute two_stage",
     "planning": "calibrate estimate sensitivity",
     "routing": "skim",

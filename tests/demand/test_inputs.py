@@ -156,6 +156,8 @@ def test_a_bad_model_is_refused_with_its_place(given, words):
 def test_no_option_is_ignored_in_silence():
     with pytest.raises(teq.InputError, match="Pass it to solve"):
         teq.two_stage(NETWORK, [teq.UserClass("a", Gravity(*ENDS, 9.0))], gamma=3.0)
+    with pytest.warns(teq.InputWarning, match="only as a mask"):
+        teq.two_stage(NETWORK, *ENDS, 9.0, pairs=spoilt(2.5))
     with pytest.warns(teq.InputWarning, match="gamma of class 'a' is not used"):
         teq.solve(NETWORK, [teq.UserClass("a", TRIPS, gamma=3.0)])
 

@@ -124,12 +124,6 @@ def named_classes(demand: Any) -> Sequence[UserClass] | None:
     return classes
 
 
-def allowed_pairs(pairs: Any, intrazonal: bool, origins: Origins, device: torch.device) -> Tensor:
-    """The mask ``[..., origins, zones]`` of where trips may go."""
-    ids = range(origins.zones)
-    return Zones(origins, ids, ids, torch.empty((), device=device)).allowed(pairs, intrazonal)
-
-
 def _owner(given: object) -> str:
     return f" of class {given.name!r}" if isinstance(given, UserClass) else ""
 

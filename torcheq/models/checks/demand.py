@@ -1,5 +1,6 @@
 """From a demand as the user states it, to a ``DemandModel`` in vehicles."""
 
+import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -7,13 +8,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ...autodiff import is_mapped
 from ...demand import Elastic, Gravity, Modes
 from ...demand.base import DemandModel
 from ...demand.elastic import Exponential
 from ...demand.fixed import Fixed
 from ...demand.gravity import DoublyConstrained, SinglyConstrained
 from ...demand.modes import ModeChoice
-from ...errors import InputError, require_choice
+from ...errors import InputError, InputWarning, require_choice
 from ...inputs import Input, as_floats, as_text, by_label, inputs_of, shape_of
 from ...origins import Origins
 from .shapes import ending_in, over_pairs, per_pair, scalar
@@ -70,7 +72,10 @@ class Zones:
         else:
             like = torch.empty((), device=device)
             mask = as_floats("pairs", by_label(pairs, self.rows, self.columns), like).to(device)
-            mask = per_pair("pairs", mask, self.origins, shape[1], like) != 0
+            weights = per_pair("pairs", mask, self.origins, shape[1], like)
+            mask = weights != 0
+            if getattr(pairs, "dtype", None) is not torch.bool and not is_mapped(weights):
+                _warn_of_weights(weights[mask])
         return mask if intrazonal else mask & ~self._within()
 
     def _within(self) -> Tensor:
@@ -159,6 +164,15 @@ class Zones:
         together = torch.stack(torch.broadcast_tensors(*(x.tensor for x in each)), -3)
         gamma = self._scalar("The gamma among modes", given.gamma)
         return Demand(ModeChoice(model, (*costs,), together, gamma, origins=self.origins), dtype)
+
+
+def _warn_of_weights(weights: Tensor) -> None:
+    if len(weights) and (weights != weights[0]).any():
+        warnings.warn(
+            "pairs holds different weights, but counts only as a mask. Pass K-factors as prior.",
+            InputWarning,
+            stacklevel=2,
+        )
 
 
 def _scaled_to(totals: Tensor, other: Tensor) -> Tensor:
