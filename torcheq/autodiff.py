@@ -29,6 +29,12 @@ def in_forward_mode() -> bool:
     return forward_ad._current_level >= 0
 
 
+def in_transform() -> bool:
+    """Whether forward mode is at work, or a transform of ``torch.func`` other than ``vmap``."""
+    levels = torch._C._functorch.get_interpreter_stack() or ()
+    return in_forward_mode() or any(x.key() != x.key().Vmap for x in levels)
+
+
 def is_tracked(tensors: Iterable[Tensor]) -> bool:
     """Whether what is computed from these tensors may be differentiated or mapped over."""
     if torch._C._are_functorch_transforms_active() or in_forward_mode():

@@ -3,7 +3,7 @@
 import pytest
 import torch
 from torch.autograd import forward_ad
-from torch.func import grad, hessian, jacfwd, jacrev, vmap
+from torch.func import grad, jacfwd, jacrev, vmap
 
 import torcheq as teq
 from tests.implicit.cases import EXACT, everything, leaves, number, town
@@ -73,20 +73,6 @@ def test_a_compiled_model_may_contain_the_layer():
     (x,) = leaves(SCALES[0] / 4)
     compiled = torch.compile(model, backend="aot_eager")
     torch.testing.assert_close(*(torch.autograd.grad(f(x), x) for f in (compiled, model)))
-
-
-@pytest.mark.parametrize("output", ["flows", "objective", "total_time", "skims"])
-def test_second_derivatives_raise(output):
-    def value(x):
-        return getattr(teq.assign(NETWORK, DEMAND * x), output).sum()
-
-    (x,) = leaves(SCALES[0])
-    (first,) = torch.autograd.grad(value(x), x, create_graph=True)
-    with pytest.raises(NotImplementedError, match="first derivatives only"):
-        first.sum().backward()
-    for second in (hessian(value), jacfwd(jacfwd(value)), jacrev(jacfwd(value))):
-        with pytest.raises(NotImplementedError, match="first derivatives only"):
-            second(x.detach())
 
 
 def test_hard_capacities_solve_but_refuse_a_derivative():

@@ -14,6 +14,9 @@ from torch import Tensor
 if TYPE_CHECKING:
     from ..network import Network
 
+# A flow that changes no time, and at which a power still has finite derivatives of every order.
+NEARLY_EMPTY = 1e-60
+
 
 class Curves(NamedTuple):
     """Each link's delay as the kernels take it: one of ``formulas``, and its two parameters."""
@@ -42,8 +45,9 @@ class Delay(ABC):
 
     def integral(self, network: Network, flows: Tensor) -> Tensor:
         """The integral of the time from no flow to ``flows``, σ(f)."""
+        some = flows + NEARLY_EMPTY
         return flows * sum(
-            weight * self.time(network, point * flows) for point, weight in _quadrature()
+            weight * self.time(network, point * some) for point, weight in _quadrature()
         )
 
     def _curves(self, network: Network) -> Curves | None:

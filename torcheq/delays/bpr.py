@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from . import formulas
-from .base import Curves, Delay, usable_capacity
+from .base import NEARLY_EMPTY, Curves, Delay, usable_capacity
 
 if TYPE_CHECKING:
     from ..network import Network
@@ -40,7 +40,7 @@ class BPR(Delay):
         return torch.where((flows == 0) & (beta < 1) & (slope > 0), torch.inf, slope)
 
     def integral(self, network: Network, flows: Tensor) -> Tensor:
-        delay = self.time(network, flows) - network.free_flow_time
+        delay = self.time(network, flows + NEARLY_EMPTY) - network.free_flow_time
         return flows * (network.free_flow_time + delay / (network.beta + 1))
 
     def _curves(self, network: Network) -> Curves:

@@ -2,14 +2,19 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..delays.base import NEARLY_EMPTY
 from ..linalg import finite, tangent
-from ..problem import Loading, Problem
-from .functions import Tensors
+from ..network.congestion import Congestion
+from ..problem import Problem
+from .functions import Responses, Tensors, respond
+from .links import Curve, curve_tangent
+from .response import SETTLED_FLOWS
+from .trips import parameters, scaled, trips_tangent
 
 
 class Solution(NamedTuple):
@@ -26,27 +31,84 @@ class Solution(NamedTuple):
         return problem.objective(self.flows, self.demand) + self.route_entropy
 
 
-def attached(problem: Problem, found: Solution, respond: Callable[..., Tensors]) -> Solution:
-    """``found``, as a function of the problem.
+class Responder(NamedTuple):
+    """The way from a batch to its samples' responses.
 
-    ``respond(part, *tensors)`` applies each sample's ``Response`` to the tensors' tangents, or for
-    a class's number, the Jacobian of its demand model.
+    Attributes:
+        responses: those of a part, as ``Response.respond`` names them.
+        numbers: each sample's number.
+        drops: whether trips without a route were dropped.
     """
-    costs, skims = problem.routes.tangents(finite(problem.costs(found.flows)), finite(found.skims))
 
-    def trips_at(skims: Tensor) -> Tensor:
-        skims = skims.masked_fill(found.skims.isinf(), torch.inf).unbind(-3)
-        parts = enumerate(zip(problem.models, skims, problem.split(found.demand), strict=True))
-        return problem.joined(
-            [x.tangent(own, functools.partial(respond, k), d) for k, (x, own, d) in parts]
-        )
+    responses: Callable[[Any], Responses]
+    numbers: Tensor
+    drops: bool
 
-    d_flows, d_skims = respond(None, costs, problem.on_road(d_demand := trips_at(skims)))
-    d_demand = trips_at(skims + d_skims) if problem.elastic else d_demand
-    loading, entropy = Loading(found.flows + d_flows, found.demand + d_demand), found.route_entropy
-    skims = found.skims + d_skims + tangent(skims)
-    if problem.routes.smooth:
-        costs = problem.costs(loading.flows)
-        entropy = entropy + tangent(problem.route_entropy(loading, costs, skims))
-    times = found.times + tangent(problem.congestion.time(loading.flows.sum(-2)))
-    return Solution(*loading, skims, times, entropy)
+    def __call__(self, part: Any, *tensors: Tensor, later: int = 0) -> Tensors:
+        """Zeros that change as a part answers the tensors' tangents."""
+        return respond(self.responses(part), self.numbers, *tensors, later=later)
+
+
+class _Attached(Solution):
+    least: Tensor
+
+    def objective(self, problem: Problem) -> Tensor:
+        return self.least
+
+
+def attached(problem: Problem, found: Solution, respond: Responder) -> Solution:
+    """``found``, as a function of the problem that is right to the second order."""
+    if respond.drops:
+        routed = zip(problem.models, found.skims.isfinite().unbind(-3), strict=True)
+        problem = problem.with_models(x if x.optional else x.reachable(own) for x, own in routed)
+
+    def of_links(curve: Curve, flows: Tensor) -> Tensor:
+        at = respond.responses(SETTLED_FLOWS), respond.numbers, flows.sum(-2)
+        return curve_tangent(curve, problem.congestion, *at)
+
+    def felt(costs: Tensor) -> Tensor:
+        return problem.routes.tangents(costs, costs.new_ones(()))[0]
+
+    times, slopes = _values(problem, found.flows)
+    times = times + of_links(Congestion.perceived, found.flows)
+    costs = finite(times[..., None, :] + problem.fixed_costs)
+    slopes = felt((slopes + of_links(_finite_slope, found.flows))[..., None, :])[..., 0, :]
+    trips_at = functools.partial(trips_tangent, problem, found.skims, found.demand)
+    d_costs, d_trips, later = tangent(felt(costs)), trips_at(0.0, respond), parameters(problem)
+    on_road = problem.on_road(d_trips)
+    d_flows, d_skims, *_ = respond(None, d_costs, on_road, slopes, *later, later=1 + len(later))
+
+    flows, skims = found.flows + d_flows, finite(found.skims)
+    solution = _Attached(
+        flows,
+        found.demand + (trips_at(d_skims, respond) if problem.elastic else d_trips),
+        found.skims + tangent(scaled(problem, skims + d_skims)),
+        found.times + of_links(Congestion.time, flows),
+        found.route_entropy,
+    )
+    # By the envelope theorem, the solution's own change adds only to the objective's second
+    # derivative. Going through it would multiply the solve's error by the largest derivatives.
+    curvature = (d_costs * d_flows).sum((-2, -1)) + (on_road * d_skims).sum((-3, -2, -1))
+    solution.least = _lagrangian(problem, found, costs.detach(), d_trips) + curvature / 2
+    return solution
+
+
+def _lagrangian(problem: Problem, found: Solution, costs: Tensor, d_trips: Tensor) -> Tensor:
+    """The objective, as it changes while the flows and the costs that travellers feel do not."""
+    demand, spent = found.demand + d_trips, (found.flows * costs).sum(-1)[..., None, None]
+    saved = problem.paid(demand, scaled(problem, finite(found.skims)))
+    saved = saved - scaled(problem, spent).sum((-3, -2, -1))
+    flows = found.flows + NEARLY_EMPTY if problem.system_optimum else found.flows
+    return problem.objective(flows, demand) + found.route_entropy + tangent(saved)
+
+
+def _values(problem: Problem, flows: Tensor) -> Tensors:
+    """The perceived times and their slopes, as constants. Only γ̃ multiplies the slopes."""
+    with torch.no_grad():
+        flows, congestion = flows.sum(-2), problem.congestion
+        slopes = _finite_slope(congestion, flows) if problem.routes.smooth else 0 * flows
+        return congestion.perceived(flows).detach(), slopes.detach()
+
+
+def _finite_slope(congestion: Congestion, flows: Tensor) -> Tensor:
+    return finite(congestion.slope(flows))

@@ -22,11 +22,13 @@ class SmoothRoutes:
     """Every route is in use, and its share moves smoothly with the costs.
 
     Attributes:
-        slope: that of each link's time, ``[..., links]``.
+        slope: that of each link's time, plus the damping, ``[..., links]``.
     """
 
-    def __init__(self, routes: list[Routes], point: Point, costs: Tensor, slope: Tensor) -> None:
-        self.routes, self.slope = routes, slope
+    def __init__(
+        self, routes: list[Routes], point: Point, costs: Tensor, slope: Tensor, damping: float
+    ) -> None:
+        self.routes, self.slope, self.demand = routes, slope + damping, point.demand
         parts = zip(routes, point.demand.unbind(-3), strict=True)
         self.loadings = [own.linearise(trips) for own, trips in parts]
 
@@ -44,18 +46,34 @@ class SmoothRoutes:
         """The change in the flows that keeps the best routes in use equally cheap."""
         return torch.zeros_like(d_costs)
 
+    def second(
+        self, u: Tensor, u_trips: Tensor, v: Tensor, v_trips: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The second derivatives of the flows and skims, for two changes in the costs and trips."""
+        flows, skims = [], []
+        for k, routes in enumerate(self.routes):
+            costs, trips = (u[..., k, :], v[..., k, :]), self.demand[..., k, :, :]
+            flows.append(routes.second_flows(trips, *costs))
+            skims.append(routes.second_skims(*costs))
+            for d_costs, d_trips in zip(costs, (v_trips, u_trips), strict=True):
+                if (own := d_trips[..., k, :, :]).any():
+                    flows[k] = flows[k] + routes.linearise(own)(d_costs, torch.zeros_like(own))
+        return stacked(flows, -2), stacked(skims, -3)
+
 
 class TiedRoutes(SmoothRoutes):
     """A pair's new trips split as its old ones do. A pair that had none takes a best route."""
 
-    def __init__(self, routes: list[Routes], point: Point, costs: Tensor, slope: Tensor) -> None:
+    def __init__(
+        self, routes: list[Routes], point: Point, costs: Tensor, slope: Tensor, damping: float
+    ) -> None:
         if isinstance(point.state, list):
             point = replace(point, state=point.state[0].stack(point.state))
         self.routes, self.shares, self.unused = routes, point.state, point.demand == 0
         self.unused.diagonal(0, -2, -1).fill_(False)
         self.any_unused = bool(self.unused.any())
         in_tensors = isinstance(self.shares, RouteTable | SampleRoutes)
-        self.cycles = (TensorCycles if in_tensors else Cycles)(point, costs, slope)
+        self.cycles = (TensorCycles if in_tensors else Cycles)(point, costs, slope, damping)
         self.slope = self.cycles.slope
 
     def skims(self, d_costs: Tensor, all_pairs: bool) -> Tensor:
@@ -72,3 +90,8 @@ class TiedRoutes(SmoothRoutes):
 
     def shift(self, d_costs: Tensor) -> Tensor:
         return self.cycles.shift(d_costs)
+
+    def second(
+        self, u: Tensor, u_trips: Tensor, v: Tensor, v_trips: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        return torch.zeros_like(u), torch.zeros_like(u_trips)

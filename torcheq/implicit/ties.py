@@ -19,12 +19,13 @@ class Ties(ABC):
     or with others, and the derivative holds them still.
 
     Attributes:
-        slope: J, as far as the solution resolves it, ``[..., links]``.
+        slope: J, as far as the solution resolves it, plus the damping, ``[..., links]``.
     """
 
-    def __init__(self, point: Point, costs: Tensor, slope: Tensor) -> None:
+    def __init__(self, point: Point, costs: Tensor, slope: Tensor, damping: float) -> None:
         flows, costs = point.flows.sum(-2), costs.nan_to_num(posinf=0.0)
         self.slope = slope.masked_fill((flows > 0) & (slope * flows < FLAT * costs.amax(-2)), 0.0)
+        self.slope += damping
         imbalance = self._find(point, costs).view(*flows.shape[:-1], 1)
         self._prepare()
         # Nearly empty links are so flat that the slight imbalance which the solver left can call

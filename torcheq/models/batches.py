@@ -16,9 +16,10 @@ from torch import Tensor
 from tqdm import tqdm
 
 from .. import threads
+from ..autodiff import uncompiled
 from ..errors import InputError
-from ..implicit import functions
-from ..implicit.functions import Tensors, plainly
+from ..implicit.attach import Responder
+from ..implicit.functions import Tensors, plainly, sets
 from ..inputs import Index, Input, shape_of
 from ..solvers.loop import Settings
 
@@ -45,7 +46,7 @@ class Solved(Protocol):
         """What the batch puts together."""
 
     def respond(self, part: Any, tangents: Tensors, wanted: Sequence[bool]) -> Tensors:
-        """One of their symmetric maps, on any device."""
+        """One of their symmetric maps, as ``Responses`` describes them, on any device."""
 
 
 S = TypeVar("S", bound=Solved)
@@ -104,6 +105,7 @@ class Batch(Generic[S]):
         policy: Policy,
     ) -> None:
         self.policy, visible = policy, shape_of(inputs)
+        self._drops = settings.unreachable == "drop"
         self.inputs = [x.in_float64(visible) for x in inputs]
 
         def run(blank: Tensor, *tensors: Tensor) -> Tensors:
@@ -126,10 +128,11 @@ class Batch(Generic[S]):
         valid = self.numbers[(..., *[None] * (tensor.dim() - self.numbers.dim()))] >= 0
         return tensor.where(valid, torch.full((), other, dtype=tensor.dtype, device=tensor.device))
 
-    def respond(self, part: Any, *tensors: Tensor) -> Tensors:
-        """Zeros that change as each piece's ``respond`` answers the tensors' tangents."""
-        responses = functools.partial(_respond, self.pieces, self.policy, part)
-        return functions.respond(responses, self.numbers, *tensors)
+    @property
+    def respond(self) -> Responder:
+        """Makes zeros that change as each piece's ``respond`` answers some tensors' tangents."""
+        answer = functools.partial(_respond, self.pieces, self.policy)
+        return Responder(lambda part: functools.partial(answer, part), self.numbers, self._drops)
 
     def _solve(
         self, solve: Callable[..., Sequence[S]], settings: Settings, tensors: list[Tensor]
@@ -188,6 +191,7 @@ def about(index: Index, sentence: str) -> str:
     return f"Sample {list(index)}: {sentence}" if index else sentence
 
 
+@uncompiled
 def _respond(
     pieces: Sequence[Solved],
     policy: Policy,
@@ -201,17 +205,18 @@ def _respond(
     for place, number in enumerate(numbers.flatten().tolist()):
         places.setdefault(number, []).append(place)
     flat = [x.detach().reshape(numbers.numel(), *x.shape[numbers.dim() :]) for x in tangents]
-    answers = [x.new_zeros(x.shape) for x in flat]
+    answers = [x.new_zeros(x.shape) for x in flat[: len(wanted)]]
 
     def task(piece: Solved) -> None:
         for own in zip(*(places[number] for number in piece.numbers), strict=True):
             index: Any = torch.tensor(own, device=numbers.device) if own[1:] else own[0]
             given = tuple(x[index] for x in flat)
-            if numbers.dim() and not any(x.any() for x in given):
-                continue  # the loss leaves these samples out, perhaps because they stopped short
+            idle = not all(any(x.any() for x in each) for each in sets(given, len(wanted)))
+            if idle and not getattr(piece, "refusal", None):
+                continue  # the loss may leave these samples out because they stopped short
             parts = zip(answers, piece.respond(part, given, wanted), strict=True)
             for answer, tangent in itertools.compress(parts, wanted):
                 answer[index] = tangent.to(answer.device)
 
     policy.each(task, pieces)
-    return tuple(x.view(like.shape) for x, like in zip(answers, tangents, strict=True))
+    return tuple(x.view(like.shape) for x, like in zip(answers, tangents, strict=False))

@@ -10,6 +10,7 @@ from torch import Tensor
 from ...linalg import TINY, times
 from .feasibility import group_sums, groups
 from .hessian import ArrivalsHessian
+from .second import second_derivative
 
 if TYPE_CHECKING:
     from .doubly import DoublyConstrained
@@ -20,7 +21,8 @@ class GravityJacobian:
 
     As in the solve, arrivals are scaled to the departures within each group of zones that trips
     connect. A zone without trips has the derivative from above: its first trips spread as the
-    other zones' potentials direct. Given ``d_costs`` alone, it gives ``d_trips`` alone.
+    other zones' potentials direct. Given ``d_costs`` alone, it gives ``d_trips`` alone. Given two
+    changes of all three, one after the other, it gives the second derivative.
     """
 
     def __init__(self, model: DoublyConstrained, costs: Tensor, trips: Tensor) -> None:
@@ -31,10 +33,17 @@ class GravityJacobian:
         self.group: Tensor | None = None
 
     def __call__(self, d_costs: Tensor, *d_totals: Tensor) -> tuple[Tensor, ...]:
+        if len(d_totals) > 2:
+            return second_derivative(self, (d_costs, *d_totals[:2]), d_totals[2:])
         if d_totals:
             return self._with_totals(d_costs, *d_totals)
         d_mu = self.hessian.solve(self.model.origins.sum(self._within_rows(d_costs).sum(-2)))
         return (self._within_rows(d_mu[..., None, :] - d_costs).div_(self.gamma[..., None]),)
+
+    def group_means(self, values: Tensor) -> Tensor:
+        """For each destination with trips, the sum of its group's values for each arrival there."""
+        sums, arrivals = self._group_sums(values), self._group_sums(self.model.arrivals)
+        return (sums / arrivals).where(self.receives, 0.0)
 
     def _within_rows(self, d_logits: Tensor) -> Tensor:
         """γ × the change in the trips when only the departures are held."""
