@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -31,7 +32,8 @@ class Solution(NamedTuple):
         return problem.objective(self.flows, self.demand) + self.route_entropy
 
 
-class Responder(NamedTuple):
+@dataclass(frozen=True)
+class Responder:
     """The way from a batch to its samples' responses.
 
     Attributes:

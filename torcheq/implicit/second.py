@@ -65,8 +65,7 @@ def _of_demand(response: Response, a: _Change, b: _Change) -> Tensors:
     def gradient(outputs: Tensors, weights: Tensors, *inputs: Tensor, onward: bool) -> Tensors:
         pairs = zip(outputs, weights, strict=True)
         value = sum(((x * weight).sum() for x, weight in pairs), 0 * d_skims.sum())
-        options = {"retain_graph": True, "create_graph": onward, "materialize_grads": True}
-        return torch.autograd.grad(value, inputs, **options)  # type: ignore[arg-type]
+        return torch.autograd.grad(value, inputs, None, True, onward, materialize_grads=True)
 
     trips = problem.on_road(trips_tangent(problem, point.skims, point.demand, d_skims, jacobian))
     slopes = gradient((trips,), (a.skims,), d_skims, *own, onward=True)
