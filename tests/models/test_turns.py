@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import torcheq as teq
+from tests.simulated_device import DEVICE, simulated
 from tests.support import build, nine_nodes, random_network, trips
 from tests.turning import (
     all_turns,
@@ -228,3 +229,26 @@ def test_a_saved_result_keeps_its_turns_and_its_routes(tmp_path, options):
     assert teq.assign(loaded.network, classes, start=loaded, **options).iterations <= 1
     slopes = (teq.sensitivity(x)["total_time_per_capacity"].to_numpy() for x in (loaded, result))
     np.testing.assert_allclose(*slopes, rtol=1e-5, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "options", [{"engine": "scatter"}, {"route_gamma": 0.01, "route_set": "efficient"}, {}]
+)
+def test_turns_are_solved_and_differentiated_on_another_device(options):
+    network, demand = fork(1.5)
+    with simulated():
+        slopes = network.alpha.to(DEVICE)
+        network = network.to(DEVICE).replace(delay=Custom(lambda x: 1 + slopes * x))
+        penalty = network.turn_penalty.requires_grad_()
+        turned = teq.assign(network, demand.to(DEVICE), **options).flows[1]
+        found = torch.stack([turned.detach(), *torch.autograd.grad(turned, penalty)[0]]).cpu()
+    agree(found, [15, -10], 0.02)
+
+
+def test_a_dual_bounds_the_objective_and_gives_the_networks_own_flows():
+    network, demand = fork(1.0)
+    dual, exact = teq.AssignmentDual(network, demand), teq.assign(network, demand, gap=1e-12)
+    agree(dual.primal().flows, [40, 40, 0, 0])
+    with torch.no_grad():
+        dual.times.copy_(exact.times)
+    agree(dual().detach(), -exact.objective / 40)

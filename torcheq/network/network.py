@@ -205,7 +205,8 @@ class Network:
         if not fields.keys() & {"tail", "head", "coordinates"}:
             return dataclasses.replace(self, **fields)
         turns = {name: fields[name] for name in _TURNS if name in fields}
-        new = dataclasses.replace(self, **fields | dict.fromkeys(_TURNS))
+        fields.update(turn_links=None, turn_penalty=None)  # the old ones may not fit the new links
+        new = dataclasses.replace(self, **fields)
         return dataclasses.replace(new, **carried_over(self, new) | turns)
 
     def to(self, *args: Any, **kwargs: Any) -> Network:
