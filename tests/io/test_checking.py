@@ -1,6 +1,14 @@
-from tests.io.samples import LINKS, TNTP_LINKS, TNTP_TRIPS, TOTALS, TRIPS
+from pathlib import Path
+
+import click
+from click.testing import CliRunner
+
+from tests.io.samples import LINKS, TNTP_LINKS, TNTP_TRIPS, TOTALS, TRIPS, xlsx
 from tests.support import shared
+from torcheq.cli import main
+from torcheq.cli.console import warn
 from torcheq.io.checking import check
+from torcheq.io.report import grouped
 
 
 def assert_errors(report, *causes):
@@ -92,3 +100,55 @@ def test_blank_trips_add_nothing_to_the_total(write):
     report = check(write("net", LINKS), write("od", "o,d,trips\n1,2,100\n2,1,\n1,3,\n3,1,50\n"))
     assert_errors(report, "line 3: trips is blank", "line 4: trips is blank")
     assert "trips: 150," in str(report)
+
+
+def test_what_was_read_and_what_was_not(write):
+    Path("town").mkdir()
+    write("town/link.csv", "link_id,from_node_id,to_node_id,capacity,vdf_fftt\n1,1,2,9,1\n")
+    write("town/node.csv", "node_id,zone_id,colour\n1,1,red\n2,2,blue\n")
+    write("town/poi.csv", "name\nmill\n")
+    trips = write("od", xlsx(trips="o,d,trips\n1,2,5\n", notes="by,on\nme,May\n"))
+    counts = write("counts", "link,count,class,screenline\n1,4,all,River\n1,1,truck,River\n")
+    text = str(check("town", trips, counts=counts))
+    for fact in [
+        "vdf_fftt (as free_flow_time)",
+        "columns not used: colour.",
+        "files not read: poi.csv.",
+        "read the sheet 'trips', and not 'notes'.",
+        "counts of class 'truck': 1, of which 0 are two-way",
+        "screenlines: River.",
+    ]:
+        assert fact in text
+    tagged = write("net", TNTP_LINKS.replace("<END", "<PEAK HOUR> 8\n<END"))
+    assert "tags not used: <PEAK HOUR>." in str(check(tagged))
+
+
+def test_the_command_groups_messages_unless_all_are_asked_for(write):
+    write("net", LINKS + "".join(f"1,{n},many,1\n" for n in range(4, 104)))
+    write("counts", "link,count\n1,-4\n")
+    few, every = (
+        CliRunner().invoke(main, ["check", "net", "--counts", "counts", *flags])
+        for flags in ([], ["--all"])
+    )
+    assert few.exit_code == every.exit_code == 2
+    assert (few.output.count("'many'"), every.output.count("'many'")) == (3, 100)
+    assert "There are 100 like this, on lines 5-104." in few.output
+    assert "counts, line 2: count is -4" in few.output
+
+
+def test_warnings_of_one_kind_are_counted_and_others_are_not():
+    alike = [f"f.csv, line {n}: cell 'x{n}' is {n / 3:g}." for n in range(9)]
+    others = [f"f.csv: the column '{name}' was not used." for name in "abcde"]
+    assert grouped(alike + others) == [
+        *alike[:3],
+        f"{alike[3]} There are 5 more like this.",
+        *others,
+    ]
+
+    @click.group()
+    def program():
+        pass
+
+    program.command("say")(lambda: [warn(text) for text in 2 * (alike + others)])
+    said = CliRunner().invoke(program, ["say"]).output.splitlines()
+    assert sorted(said) == sorted(f"Warning: {text}" for text in grouped(alike + others))

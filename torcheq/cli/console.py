@@ -92,7 +92,20 @@ def fail(message: object, status: int) -> NoReturn:
 
 
 def warn(message: object) -> None:
-    click.echo(f"Warning: {in_flags(message)}", err=True)
+    """Say it once. Past a few of one kind, the rest are counted when the command ends."""
+    from ..io.report import ALIKE, kind_of
+
+    context, text = click.get_current_context().find_root(), in_flags(message)
+    alike = context.meta.setdefault(__name__, {}).setdefault(kind_of(text), {})
+    if text not in alike and len(alike) < ALIKE:
+        click.echo(f"Warning: {text}", err=True)
+    elif text not in alike and len(alike) == ALIKE:
+        context.call_on_close(lambda: _tally(text, len(alike) - ALIKE - 1))
+    alike[text] = None
+
+
+def _tally(text: str, more: int) -> None:
+    click.echo(f"Warning: {text}" + f" There are {more:,} more like this." * bool(more), err=True)
 
 
 def in_flags(message: object) -> str:
@@ -109,6 +122,8 @@ def in_flags(message: object) -> str:
             values = found[2].split(" or ")
             both = {"True": option.opts, "False": option.secondary_opts or option.opts}
             return " or ".join(both.get(value, option.opts)[0] for value in values)
+        if found[2] == "False" and (refusal := options.get(f"no_{found[1]}")):
+            return refusal.opts[0]
         if found[2].startswith("{"):
             return f"{option.opts[0]} {found[2][1:-1].replace(': ', '=')}".replace('"', "")
         return f"{option.opts[0]} {found[2]}".replace('"', "").rstrip()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,12 @@ import torch
 from ..demand.gravity import DoublyConstrained
 from ..demand.gravity.feasibility import ROUNDING, feasible
 from ..errors import InputError, some
+from ..models.obstacles import obstacles
+from ..models.uses import barred_links
 from ..network import Network, name_link
 from ..origins import Origins
 from ..routing.skim import skim
+from .counts import sites_by_class
 from .demand.trips import check_alone, read_trips
 from .networks.files import network_in
 from .networks.options import Options
@@ -20,12 +24,14 @@ from .report import Report
 from .source import PathLike, Source, as_path
 
 _MOST_ZONES = 4000
+_SHAPEFILE = (".dbf", ".shx", ".prj", ".cpg")
 
 
 def check(
     network_path: PathLike,
     demand_path: PathLike | None = None,
     *,
+    counts: PathLike | None = None,
     matrix: str | None = None,
     lookup: str | None = None,
     decimal: str | None = None,
@@ -46,7 +52,45 @@ def check(
             _check_demand(demand, network, matrix, lookup)
         elif network is not None and report.ok:
             _check_zones(network, source)
+    with report.catching():
+        if counts is not None:
+            _check_counts(Source(as_path(counts), report, decimal, encoding), network)
+    with report.catching():
+        _list_files(report, as_path(network_path))
     return report
+
+
+def _list_files(report: Report, path: Path) -> None:
+    """Name each file that was opened, and those of the network's folder that were not."""
+    told = {place for place, _ in report.facts}
+    report.facts += [(file, "was read.") for file in sorted(report.opened - told)]
+    is_gmns = path.name.lower().removesuffix(".gz") == "link.csv"
+    if (folder := path.parent if is_gmns else path).is_dir():
+        opened = {file.resolve() for file in report.opened}
+        # The parts of a Shapefile are read with it.
+        shapes = {file.with_suffix("") for file in opened if file.suffix.lower() == ".shp"}
+        unread = [
+            file.name
+            for file in sorted(folder.glob("[!.]*"))
+            if file.is_file()
+            and file.resolve() not in opened
+            and not (file.suffix.lower() in _SHAPEFILE and file.resolve().with_suffix("") in shapes)
+        ]
+        if unread:
+            report.facts.append((folder, f"files not read: {some(unread, most=30)}."))
+
+
+def _check_counts(source: Source, network: Network | None) -> None:
+    if network is None:
+        source.note("was not checked, since the network could not be read.")
+        return
+    for name, sites in sites_by_class(source, network, None, fitted=False).items():
+        source.note(
+            f"counts of {'all traffic' if name is None else f'class {name!r}'}: {len(sites):,}, of "
+            f"which {sites.two_way.sum():,} are two-way. They add up to {sites.counts.sum():,.10g}."
+        )
+        if lines := [*dict.fromkeys(line for own in sites.screenlines for line in own)]:
+            source.note(f"screenlines: {some(lines, most=30)}.")
 
 
 def _check_demand(
@@ -103,15 +147,22 @@ def _describe_links(network: Network, source: Source) -> None:
             source.note(f"nodes with {lack}: {some(ids)}.")
 
 
-def _routed(network: Network) -> np.ndarray:
-    """The pairs that have a route. A link of infinite time is none."""
-    costs = torch.zeros_like(network.toll).masked_fill(network.free_flow_time.isinf(), torch.inf)
+def _routed(network: Network, cars: bool = False) -> np.ndarray:
+    """The pairs that have a route: for any class, or for ``cars``."""
+    closed = network.free_flow_time.isinf() | cars & torch.tensor(barred_links(network, None))
+    costs = torch.zeros_like(network.toll).masked_fill(closed, torch.inf)
     return skim(network, costs).isfinite().numpy()
 
 
 def _pairs(mask: np.ndarray, network: Network) -> str:
     pairs, ids = np.argwhere(mask), network.zone_ids
     return some([f"zone {ids[i]} to zone {ids[j]}" for i, j in pairs[:5]], len(pairs))
+
+
+def _why(mask: np.ndarray, network: Network) -> str:
+    """What bars the first of these pairs, if anything does."""
+    origin, destination = np.argwhere(mask)[0].tolist()
+    return f"{obstacles(network, origin, destination, None)} ".lstrip()
 
 
 def _check_zones(network: Network, source: Source) -> None:
@@ -132,7 +183,12 @@ def _check_trips(trips: np.ndarray, network: Network, source: Source) -> None:
     if (stranded := (trips > 0) & ~_routed(network)).any():
         source.fail(
             f"{trips[stranded].sum():,.6g} trips have no route: {_pairs(stranded, network)}. "
-            'Connect those zones, or solve with unreachable="drop".'
+            f'{_why(stranded, network)}Connect those zones, or solve with unreachable="drop".'
+        )
+    elif (barred := (trips > 0) & ~_routed(network, cars=True)).any():
+        source.warn(
+            f"{trips[barred].sum():,.6g} trips have no route unless they are given a class: "
+            f"{_pairs(barred, network)}. {_why(barred, network)}".strip()
         )
 
 

@@ -65,23 +65,18 @@ def sites_in(
     return _sites(of_class(table, user_class), network)
 
 
-def counts_by_class(
-    source: Source, network: Network, classes: Sequence[str], fitted: bool
-) -> dict[str | None, np.ndarray]:
-    """As :func:`sites_by_class`, but ``[links]``."""
-    sites = sites_by_class(source, network, classes, fitted)
-    return {name: own.by_link(network.num_links) for name, own in sites.items()}
-
-
 def sites_by_class(
-    source: Source, network: Network, classes: Sequence[str], fitted: bool
+    source: Source, network: Network, classes: Sequence[str] | None, fitted: bool
 ) -> dict[str | None, Sites]:
     """The counts of those ``classes`` that have any, and under None those of all traffic.
 
     Rows of another class are an error if the counts are to be ``fitted``, and else are left out.
+    None stands for all the classes that the file names.
     """
     table = _counts(source, None)
     rows = class_rows(table)
+    if classes is None:
+        classes = [name for name in rows if not _is_all(name) and not _are_roads([name], network)]
     found = {c: rows[name] for c in classes if (name := spelling_of(c, rows)) is not None}
     claimed = {spelling_of(c, rows) for c in found}
     totals = [name for name in rows if name not in claimed and _is_all(name)]

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import re
 import warnings
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -11,7 +13,10 @@ from pathlib import Path
 
 from ..errors import InputError, InputWarning, some
 
-_IN_REPORT, _IN_EXCEPTION = 1000, 3  # how many errors of one kind are spelled out
+_IN_FULL, ALIKE = 1000, 3  # how many messages of one kind are spelled out: at most, and as a rule
+_NUMBER, _QUOTED = re.compile(r"(?<!\w)[-+]?\d[\d,.e+-]*"), re.compile(r"'[^']*'")
+_ROW = re.compile(r", \w+ \d+$")
+_TALLY = "There are "
 
 
 @dataclass
@@ -34,11 +39,11 @@ class Report:
 
     def fail_alike(self, messages: Iterable[str], count: int, places: str) -> None:
         """Record ``count`` errors of one kind. ``places`` says in short where all of them are."""
-        first = list(islice(messages, _IN_REPORT))
-        for errors, most in (self.errors, _IN_REPORT), (self.brief, _IN_EXCEPTION):
+        first = list(islice(messages, _IN_FULL))
+        for errors, most in (self.errors, _IN_FULL), (self.brief, ALIKE):
             errors += first[:most]
             if count > most:
-                errors.append(f"There are {count:,} like this, on {places}.")
+                errors.append(f"{_TALLY}{count:,} like this, on {places}.")
 
     @contextmanager
     def catching(self) -> Iterator[None]:
@@ -51,12 +56,17 @@ class Report:
             self.fail("There is not enough memory to read the input.")
 
     def __str__(self) -> str:
+        return self.text()
+
+    def text(self, in_full: bool = False) -> str:
+        """Each file with its facts, then the warnings and errors: grouped, unless ``in_full``."""
         lines = []
         for path in dict.fromkeys(path for path, _ in self.facts):
             lines.append(str(path))
             lines += dict.fromkeys(f"  {text}" for place, text in self.facts if place == path)
-        lines += [f"Warning: {text}" for text in dict.fromkeys(self.warnings)]
-        lines += [f"Error: {text}" for text in self.errors]
+        warned = dict.fromkeys(self.warnings) if in_full else grouped(self.warnings)
+        errors = self.errors if in_full else grouped(self.brief)
+        lines += [f"Warning: {text}" for text in warned] + [f"Error: {text}" for text in errors]
         return "\n".join(
             [*lines, "No errors." if self.ok else "The input cannot be used as it is."]
         )
@@ -70,10 +80,35 @@ def reading() -> Iterator[Report]:
         yield report
     if not report.ok:
         # An assumption may be the cause of an error, so it belongs in the same message.
-        notes = [f"Note: {text}" for text in dict.fromkeys(report.warnings)]
-        raise InputError("\n".join(report.brief + notes)) from None
-    for text in dict.fromkeys(report.warnings):
+        notes = [f"Note: {text}" for text in grouped(report.warnings)]
+        raise InputError("\n".join(grouped(report.brief) + notes)) from None
+    for text in grouped(report.warnings):
         warnings.warn(text, InputWarning, stacklevel=4)
+
+
+def kind_of(message: str) -> str:
+    """What is left of a message without its numbers, and without the cells of one about a row.
+
+    Messages about two files, or two columns, stay apart.
+    """
+    place, _, rest = message.partition(": ") if ": " in message else ("", "", message)
+    file, rows = _ROW.subn("", place)
+    place = file if rows or " " not in place else _NUMBER.sub("", place)
+    return place + _NUMBER.sub("", _QUOTED.sub("", rest) if rows else rest)
+
+
+def grouped(messages: Iterable[str]) -> list[str]:
+    """Each message once, and of those of one kind only the first few and a count."""
+    distinct = list(dict.fromkeys(messages))
+    kinds = [text if text.startswith(_TALLY) else kind_of(text) for text in distinct]
+    counts, seen, kept = Counter(kinds), Counter[str](), []
+    for text, kind in zip(distinct, kinds, strict=True):
+        seen[kind] += 1
+        if seen[kind] <= ALIKE or counts[kind] == ALIKE + 1:
+            kept.append(text)
+        elif seen[kind] == ALIKE + 1:
+            kept.append(f"{text} {_TALLY}{counts[kind] - seen[kind]:,} more like this.")
+    return kept
 
 
 def spans(numbers: Iterable[int]) -> str:

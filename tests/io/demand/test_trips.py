@@ -88,6 +88,7 @@ def test_a_column_of_a_list_is_chosen_by_name(read):
         ),
         (PIVOT.replace(",1230.5", ",2000"), 5742.75, "they are not the sums of its trips"),
         ("To/From" + MATRIX, 5742.75, "its rows were read as origins"),
+        ("o,d,trips,Weight\n1,2,3,4\n", 3, "the column 'Weight' was not used"),
         ("o,d,volume,total\n1,2,3,4\n", 3, "'volume' was read as trips, and 'total' was not used"),
     ],
 )

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import re
+
 from ...errors import some
 from ..report import quoted
 from ..source import Source
-from ..tables.columns import LINKS, TEXT, TOTALS, TRIPS, Layout
+from ..tables.columns import LINKS, TEXT, TOTALS, TRIPS, Layout, bare
 from ..tables.header import (
     Grid,
     find_header,
@@ -19,6 +21,11 @@ from ..tables.numbers import is_blank
 from ..tables.sheet import Row, Sheet
 from ..tables.table import Table
 from .matrices import Matrix, labelled_matrix, looks_like_matrix
+
+_QUALIFYING = re.compile(
+    r"(time|demand)?period|timeofday|tod|hour|day|year|scenario|(departure|start)time"
+    r"|(expansion|growth|scale|sample)?(factor|weight)|multiplier|pce|pcu|occupancy"
+)
 
 
 def tabular(
@@ -52,7 +59,17 @@ def require_values(table: Table, what: str) -> None:
     if "trips" not in table:
         names = some([quoted(name) for name in table.unused], most=30)
         raise table.source.error(f"has no column {what}. Choose one of {names} with matrix=.")
+    note_columns(table)
+
+
+def note_columns(table: Table) -> None:
+    """Say what was read, and warn of an unused column that may change what a row means."""
     table.note_unused()
+    if names := [quoted(name) for name in table.unused if _QUALIFYING.fullmatch(bare(name))]:
+        table.source.warn(
+            f"the column {some(names, most=30)} was not used, so every row counts in full and for "
+            "one period. If that is wrong, choose or scale the rows."
+        )
 
 
 def _has_trips(source: Source, sheet: Sheet) -> bool:

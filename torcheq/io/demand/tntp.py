@@ -28,6 +28,7 @@ def tntp_trips(tntp: Tntp) -> Table:
     if not tntp.holds_trips and tntp.body.strip():
         what = "a network, not trips" if "NUMBER OF LINKS" in tntp.tags else "no Origin lines"
         raise tntp.source.error(f"holds {what}. Check the order of the arguments.")
+    tntp.note_unused()
     body = re.sub("~.*", "", tntp.body) if "~" in tntp.body else tntp.body
     data = body.replace("\u00a0", " ").encode()
     if b":" not in data:  # the collection's README gives the form "destination , flow ;"

@@ -23,7 +23,7 @@ from ..tables.table import Table
 from ..tables.tntp import Tntp
 from .matrices import Matrix
 from .omx import omx_trips, omx_zones, read_omx
-from .tabular import require_values, tabular
+from .tabular import note_columns, require_values, tabular
 from .tntp import checked_multiplier, tntp_trips
 from .zones import Zones
 
@@ -188,7 +188,7 @@ def _from_list(table: Table, zones: Zones) -> np.ndarray:
 
 
 def _from_totals(table: Table, zones: Zones) -> np.ndarray:
-    table.note_unused()
+    note_columns(table)
     network, ends = zones.network, [table.amounts(end) for end in TOTALS.telling]
     (zone,) = zones.of_rows(table, ["zone"], np.maximum(*ends))
     keys = np.where(zone < 0, -1, zone + network.num_zones * _class_numbers(table))

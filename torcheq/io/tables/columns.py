@@ -14,7 +14,7 @@ TEXT = frozenset(
     {"from_node", "to_node", "link_id", "link_type", "allowed_uses", "directed", "two_way"}
     | {"origin", "destination", "zone", "node", "node_type", "is_centroid", "one_way"}
     | {"long_length", "speed", "use_group", "uses", "class", "direction", "screenline"}
-    | {"name", "geometry", "geometry_id", "facility_type", "modes", "link_direction", "crs"}
+    | {"name", "geometry", "geometry_id", "facility_type", "modes", "crs"}
     | {"nodes", "allowed_uses_ab", "allowed_uses_ba", "link_type_ab", "link_type_ba"}
     | {"via_node", "from_link", "to_link", "banned"}
 )
@@ -191,5 +191,3 @@ FLOWS = Layout(
     telling=("flow",),
     pairs=(_A_TO_B,),
 )
-CONFIG = Layout("units", {"long_length": "", "speed": ""}, keys=())
-USE_GROUPS = Layout("groups of uses", {"use_group": "", "uses": ""}, keys=("use_group", "uses"))

@@ -153,7 +153,10 @@ def one_sheet(source: Source, candidates: list[Sheet], option: str) -> list[Shee
         raise source.error(
             f"has several sheets that could be meant: {names}. Choose with {option}=."
         )
-    source.note(f"read the sheet {names}.")
+    others = [quoted(sheet.name) for sheet in sheets_of(source) if sheet is not candidates[0]]
+    source.note(
+        f"read the sheet {names}" + f", and not {some(others, most=30)}" * bool(others) + "."
+    )
     return candidates
 
 

@@ -9,7 +9,7 @@ from urllib.parse import unquote
 
 import numpy as np
 
-from ...errors import InputError
+from ...errors import InputError, some
 from ...network import FACTORS
 from ..report import quoted
 from ..source import Source
@@ -23,6 +23,10 @@ _BODY = re.compile(
     r"^[^\S\n]*+[^\s<~]|\Z", re.MULTILINE
 )  # the first line that is no tag or comment
 _TAG = re.compile(r"^[^\S\n]*<([^<>\n]*)>(.*)", re.MULTILINE)
+_KNOWN_TAGS = re.compile(
+    r"NUMBER OF (ZONES|NODES|LINKS)|FIRST THRU NODE|TOTAL OD FLOW|(TOLL|DISTANCE) FACTOR"
+    r"|DEMAND MULTIPLIER|ORIGINAL HEADER|END OF METADATA"
+)
 _ORIGIN = re.compile("Origin|ORIGIN|origin")
 # In a header without tabs, the usual names of several words, and any unit, make one name.
 _NAME = re.compile(
@@ -48,6 +52,10 @@ class Tntp:
     @property
     def holds_trips(self) -> bool:
         return bool(_ORIGIN.match(self.body.lstrip())) or "TOTAL OD FLOW" in self.tags
+
+    def note_unused(self) -> None:
+        if tags := [f"<{tag[:40]}>" for tag in self.tags if not _KNOWN_TAGS.fullmatch(tag)]:
+            self.source.note(f"tags not used: {some(tags, most=30)}.")
 
     def number(self, tag: str) -> float | None:
         if tag not in self.tags:
@@ -87,6 +95,7 @@ class Tntp:
         if self.holds_trips:
             raise self.source.error("holds trips, not a network. Check the order of the arguments.")
         table = self._rows(LINKS, _LINK_ORDER, least=5)
+        self.note_unused()
         declared = self.count("NUMBER OF LINKS")
         found = len(self._lines())
         if declared is not None and declared > found:
