@@ -5,6 +5,7 @@ import re
 from ..network import Network
 
 ANY_OTHER = "*"  # as a use: every class that no link names
+NO_CARS = "no cars"  # as a use: the link's other uses do not include cars, whatever they mean
 _CARS = re.compile(r"(auto(mobile)?|car|pc|passengercar|motorcar)s?|sov|drive|da")
 _OFF_ROAD = re.compile(
     r"walk(ing)?|foot|ped(estrian)?s?|(bike|bicycle|cycle)s?|cycling|(light|heavy)?rail(way)?"
@@ -28,7 +29,7 @@ def names_cars(uses: frozenset[str] | None) -> bool:
 def bars_cars(uses: frozenset[str] | None) -> bool:
     """Whether a link is known to be for others alone. A use of unknown meaning may be a car's."""
     others = [_OFF_ROAD.fullmatch(word) or _OTHER_VEHICLES.fullmatch(word) for word in _words(uses)]
-    return bool(others) and all(others) and not names_cars(uses)
+    return (NO_CARS in (uses or ()) or (bool(others) and all(others))) and not names_cars(uses)
 
 
 def barred_links(network: Network, name: str | None) -> list[bool]:

@@ -1,3 +1,5 @@
+import sys
+
 import pytest
 import torch
 
@@ -179,3 +181,15 @@ def test_lima_solves_with_a_warning_about_its_units():
     assert "units" not in told
     as_declared, right = (teq.assign(n, demand, gap=1e-8) for n in (network, in_feet))
     assert float(as_declared.total_time / right.total_time) == pytest.approx(5280, rel=1e-4)
+
+
+def test_lima_has_its_shapes_without_the_gis_extra(write, monkeypatch):
+    for module in "pyogrio", "pyproj", "shapely":
+        monkeypatch.setitem(sys.modules, module, None)
+    for path in *shared("data/gmns/lima").iterdir(), shared("data/gmns/lima-extras/geometry.csv"):
+        write(f"lima/{path.name}", path.read_bytes())
+    network, _ = warned(teq.read_network, "lima", length_unit="ft")
+    features = network._features
+    assert (features.crs, features.length_unit) == ("EPSG:3735", "ft")
+    ends = features.points[[features.first_point[:-1], features.first_point[1:] - 1], :]
+    assert (ends == network.coordinates[torch.stack([network.tail, network.head])].numpy()).all()

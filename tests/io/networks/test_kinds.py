@@ -71,7 +71,9 @@ def test_hourly_capacities_are_scaled_to_the_period(gmns):
     assert "'VDF_cap1' was read as the capacity for the whole period" in told
 
 
-@pytest.mark.parametrize(("path", "road"), [("wb", "cwb"), ("walk;bike", "car;bike"), ("t", "ct")])
+@pytest.mark.parametrize(
+    ("path", "road"), [("wb", "cwb"), ("walk;bike", "car;bike"), ("t", "ct"), ("x", "cx")]
+)
 def test_cars_keep_to_the_links_of_their_mode(table, path, road):
     network, told = table(
         f"a_node,b_node,modes,time,capacity\n1,2,{path},5,1000\n1,2,{road},20,1000\n"
@@ -88,6 +90,12 @@ def test_trips_without_a_class_keep_off_the_links_of_others(gmns, uses):
     assert solved(network).flows.tolist() == [0, 1000, 1000]
     assert "trips without a class keep off them" in told
     assert solved(network, name=uses.split(",")[0]).flows.tolist() == [1000, 0, 0]
+
+
+def test_modes_without_any_for_cars_are_not_used(table):
+    network, told = table("a,b,modes,time,capacity\n1,2,ab,5,1000\n")
+    assert network.allowed_uses is None
+    assert "no link has the mode c or car" in told
 
 
 def test_a_use_of_unknown_meaning_is_told(gmns):

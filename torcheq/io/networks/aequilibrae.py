@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..source import Source
 from ..tables.table import Table
-from .layers import Entry
+from .layers.layer import Entry
 from .options import Options
 from .roads import MINOR_ROAD, Road, typical_road
 from .units import KILOMETRES_PER_HOUR, Units

@@ -18,7 +18,7 @@ from .columns import BY_WAY, CAPACITIES, WAYS, blanks
 
 _CODES = {
     word: code
-    for code, words in {0: "0 both b", 1: "1 ab ft f", -1: "-1 ba tf t"}.items()
+    for code, words in {0: "0 both b", 1: "1 +1 ab ft f", -1: "-1 −1 ba tf t"}.items()
     for word in words.split()
 }
 

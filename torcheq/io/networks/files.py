@@ -19,7 +19,7 @@ from .columns import LINKS, NODES, grid_in, without_nan
 from .gis import links_of_layer, nodes_with
 from .gmns import gmns_network
 from .junctions import with_all_nodes, with_ends
-from .layers import holds_layers, layers_in
+from .layers.files import holds_layers, layers_in
 from .lengths import crs_of
 from .links import links_in, node_ids_of, unzoned_network, warn_of_strays
 from .nodes import read_nodes, with_node_table

@@ -9,14 +9,15 @@ from dataclasses import replace
 import numpy as np
 
 from ...errors import InputError, some
-from ..report import quoted
+from ..report import quoted, spans
 from ..source import Source, file_in
 from ..tables.columns import Layout, bare
 from ..tables.header import Grid
 from ..tables.sheet import frame_sheet
 from ..tables.table import Table
 from .columns import LINKS, NODES, Chosen, named, with_column
-from .layers import Entry, Layer, layers_in
+from .layers.files import layers_in
+from .layers.layer import Entry, Layer
 from .lengths import crs_of
 from .options import Options
 from .shapes import joined
@@ -102,8 +103,8 @@ def _choice(
         advice = "Choose with layer=." if word == "link" else "Name a file of them with nodes=."
         names = some([quoted(name) for name in candidates], most=30)
         raise source.error(f"has several layers that could be the {word}s: {names}. {advice}")
-    others = [quoted(name) for name in fitting if name not in candidates]
-    if others and word == "link" and (others := [o for o in others if o != "'turn_restrictions'"]):
+    others = [quoted(name) for name in fitting if name not in (*candidates, "turn_restrictions")]
+    if others and word == "link":
         source.warn(f"the lines in {some(others)} were not read. To read others, give layer=.")
     return candidates[0] if candidates else None
 
@@ -169,6 +170,8 @@ def _lines(layer: Layer) -> np.ndarray:
     first, lines = np.searchsorted(rows, np.arange(len(shapes) + 1)), np.full(len(shapes), None)
     for row in range(len(shapes)):
         lines[row] = joined([part for part in points[first[row] : first[row + 1]] if len(part)])
+    if len(shapeless := np.flatnonzero([line is None for line in lines])):
+        layer.source.warn(f"row {spans((shapeless + 1).tolist())} has no line that can be read.")
     return lines
 
 

@@ -42,7 +42,9 @@ def with_lengths(table: Table, options: LinkOptions) -> tuple[Table, LinkOptions
     missing = blanks(table, "length") & shaped
     if table.verbatim or not (missing.any() or (options.from_layer and shaped.any() and not unit)):
         return table, options
-    needed = (missing & (blanks(table, "free_flow_time") | bool(options.distance_factor))).any()
+    has_speeds = bool(table.columns.keys() & {"free_speed", "facility_type", "link_type"})
+    untimed = blanks(table, "free_flow_time") & has_speeds
+    needed = (missing & (untimed | bool(options.distance_factor))).any()
     if not needed and not (options.crs and find_spec("pyproj")):
         return table, options
     given = table.numbers("length", needed=False)

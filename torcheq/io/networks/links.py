@@ -18,6 +18,7 @@ from ...network import FACTORS, Network, link_faults, name_link
 from ...network.features import Features
 from ..labels import Index, label, ordered
 from ..report import quoted
+from ..tables.columns import bare
 from ..tables.header import Grid
 from ..tables.numbers import is_blank, parse
 from ..tables.table import Table
@@ -164,7 +165,9 @@ def _link_types(table: Table) -> list[Hashable]:
                 return float(kind)
         return kind
 
-    column = "link_type" if "link_type" in table else "facility_type"
+    by_name = {bare(table.names[c]): c for c in ("link_type", "facility_type") if c in table}
+    first = "link_type" if "link_type" in table else "facility_type"
+    column = by_name.get("linktype") or by_name.get("facilitytype") or first
     return [typed(kind) for kind in table.ids(column, needed=False)]
 
 

@@ -15,7 +15,7 @@ from ..tables.table import Table
 from ..tables.tntp import Tntp
 from .columns import NODES, grid_in, table_of
 from .gis import nodes_of_layer
-from .layers import holds_layers, layers_in
+from .layers.files import holds_layers, layers_in
 from .options import Options
 
 _BARE_ROW = re.compile(r"\s*+\d++[ \t]++[-+.\d]")

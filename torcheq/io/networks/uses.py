@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import some
-from ...models.uses import ANY_OTHER, bars_cars, is_off_road, names_cars
+from ...models.uses import ANY_OTHER, NO_CARS, bars_cars, is_off_road, names_cars
 from ...network import Network
 from ..source import Source, file_in
 from ..tables.columns import Layout
@@ -35,10 +35,20 @@ def allowed_uses(table: Table, modes: Mapping[str, str]) -> list[frozenset[str] 
     column = "allowed_uses" if "allowed_uses" in table else "modes"
     cells = table.columns.get(column, [None] * len(table))
     found = [uses(None if isinstance(c, float) and c != c else c) for c in cells]
-    if column == "modes":
-        meanings = _spelled_out({kind for kind in found if kind}, modes or _MODES)
-        return [kind and meanings[kind] for kind in found]
-    return found
+    if column == "allowed_uses":
+        if not blanks(table, "modes").all():
+            table.source.warn(
+                f"{table.names['modes']} was not used, but {table.names[column]} was."
+            )
+        return found
+    meanings = _spelled_out({kind for kind in found if kind}, modes or _MODES)
+    if meanings and None not in found and not any(map(names_cars, meanings.values())):
+        table.source.warn(
+            f"{table.names[column]} was not used, since no link has the mode c or car, so every "
+            "link is open to all."
+        )
+        return [None] * len(table)
+    return [kind and meanings[kind] for kind in found]
 
 
 def _spelled_out(
@@ -54,7 +64,9 @@ def _spelled_out(
         # Classes match in any letter case, so of t and T only the names are kept.
         twins = {word for word in words & modes.keys() if word.swapcase() in every}
         names = frozenset(words - twins).union(modes[word] for word in words & modes.keys())
-        return names | {ANY_OTHER} if "c" in words or names_cars(names) else names
+        if "c" in words or names_cars(names):
+            return names | {ANY_OTHER}
+        return names if bars_cars(names) else names | {NO_CARS}
 
     return {kind: meaning(kind) for kind in kinds}
 
@@ -112,7 +124,7 @@ def warn_of_restrictions(network: Network, source: Source) -> None:
 
     def links(chosen: Callable[[frozenset[str]], bool]) -> str | None:
         found = [uses for uses in kinds if uses and chosen(uses)]
-        names = some(sorted(set().union(*found)), most=10)
+        names = some(sorted(set().union(*found) - {NO_CARS}), most=10)
         return f"the links for {names} ({sum(map(kinds.__getitem__, found)):,})" if found else None
 
     if barred := links(bars_cars):
