@@ -130,7 +130,8 @@ def test_modes_take_costs_from_omx_or_a_table(run):
 def test_a_base_with_modes_comes_back_with_them(run, response):
     modes = "--mode bus,costs=bus.csv --mode-gamma 4"
     base = run(f"{GRAVITY} {modes}", "base")
-    same = run(f"two-stage roads.csv {response} base --gamma 8 {modes}")
+    run(line := f"two-stage roads.csv {response} base --gamma 8", warning="has other modes")
+    same = run(f"{line} {modes}")
     assert same.demand.numpy() == pytest.approx(base.demand.numpy(), abs=1e-5)
     assert same.modes["bus"].numpy() == pytest.approx(base.modes["bus"].numpy(), abs=1e-5)
 
@@ -173,6 +174,7 @@ def test_what_is_absurd_or_idle_is_told(run, line, warning):
 def test_the_bases_own_factors_would_count_twice_and_it_is_never_replaced(run, torcheq):
     run(f"{GRAVITY} --prior trips.csv", "base")
     run(line := "two-stage roads.csv --pivot base --gamma 8 --prior trips.csv", warning="again")
+    run(f"{line} --route-gamma 1", warning="route_gamma 0, not 1")
     assert "would replace" in torcheq(f"{line} --out base", status=2).stderr
     assert "no user classes" in torcheq(f"{line} --class car --out out", status=2).stderr
     assert "gives none" in torcheq(f"{line} --intrazonal-costs nearest --out out", 2).stderr

@@ -6,7 +6,7 @@ import json
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ from ..equilibrium import ClassResult, Equilibrium
 from ..errors import InputError, some
 from ..io.labels import Index
 from ..io.staging import SUMMARY
-from ..network import Network
+from ..network import FACTORS, Network
 from .console import warn
 
 
@@ -39,6 +39,8 @@ def base_in(
     If the run has other ``modes``, the trips are those of all the base's, at its log-sum.
     """
     part = _part(result, folder, user_class)
+    if part.modes and not modes:
+        warn(f"{folder} has other modes, but this run has no --mode. Only its trips by road move.")
     places = torch.from_numpy(Index(result.network.zone_ids).find(network.zone_ids))
     total = part.demand + (sum(part.modes.values()) if modes else 0)
     ends = (total.sum(0) + total.sum(1)).index_fill(0, places[places >= 0], 0)
@@ -67,11 +69,27 @@ def _part(result: Equilibrium, folder: Path, name: str | None) -> Equilibrium | 
         warn(f"{folder} did not converge, so even an unchanged network will move its trips.")
     if name is None and len(result.classes) < 2:
         return result
-    if name not in result.classes:
+    if name is None or name not in result.classes:
         has = f"the classes {some([*result.classes])}" if result.classes else "no user classes"
         wanted = f"the class {name!r}" if name else "none"
         raise InputError(f"{folder} has {has}, but this run has {wanted}. Give it the base's.")
     return result.classes[name]
+
+
+def warn_of_other_costs(
+    result: Equilibrium, folder: Path, name: str | None, network: Network, solving: dict[str, Any]
+) -> None:
+    """Trips would move for a change in how costs are reckoned, as if it were the scheme's doing.
+
+    ``network`` has the cost factors of the class.
+    """
+    now = {key: float(getattr(network, key)) for key in FACTORS}
+    now |= {key: float(solving[key]) for key in ("route_gamma", "system_optimum")}
+    then = {key: getattr(result.network, key) for key in FACTORS} | dict(result.settings)
+    then = {key: float(then.get(f"{key}_{name}", then[key])) for key in now}
+    if other := [f"{key} {then[key]:g}, not {x:g}" for key, x in now.items() if then[key] != x]:
+        owner = f" for class {name}" if name else ""
+        warn(f"{folder} had {'; '.join(other)}{owner}. Its trips will respond to that too.")
 
 
 def warn_of_repeats(folder: Path, files: Iterable[Path]) -> None:

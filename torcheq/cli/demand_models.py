@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 from collections.abc import Collection
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ import torcheq as teq
 
 from ..demand import Elastic, Gravity, Modes
 from ..errors import InputError, some
-from .bases import Base, base_in, warn_of_repeats
+from .bases import Base, base_in, warn_of_other_costs, warn_of_repeats
 from .classes import ClassSpec
 from .console import warn
 from .model_options import GRAVITY_KEYS, Mode
@@ -47,12 +47,13 @@ class DemandModels:
         self,
         study: Study,
         flags: dict[str, Any],
-        unreachable: str,
+        solving: dict[str, Any],
         keys: Collection[str],
         fits_gamma: bool = False,
     ) -> None:
         """``keys`` are those of a class that the command takes."""
-        self.study, self.flags, self.unreachable = study, flags, unreachable
+        self.study, self.flags, self.solving = study, flags, solving
+        self.unreachable = solving["unreachable"]
         self._keys, self._fits_gamma, self._used = keys, fits_gamma, {"intrazonal", "mode"}
         self._result = functools.cache(teq.load_result)
         self.pair_costs: dict[str | None, Tensor] = {}
@@ -62,9 +63,9 @@ class DemandModels:
         for mode in flags.get("mode", ()):
             if mode.user_class not in (None, *names):
                 raise InputError(f"--mode {mode.name}: there is no user class {mode.user_class!r}.")
-        if not study.zones_from:
-            owners = [flags, *(spec.model for spec in study.classes)]
-            study.zones_from = [own[key].path for own in owners for key in BASES if key in own]
+        without_demand = [flags | spec.model for spec in study.classes if not spec.demand]
+        for said in without_demand if study.classes or study.demand_file else [flags]:
+            study.zones_from += [_folder(said[key].path) for key in BASES if key in said]
         self.demand = study.demand(self._model)
         if idle := [f"--{key.replace('_', '-')}" for key in flags if key not in self._used]:
             warn(f"{some(idle, most=20)} had no effect on this run's demand model.")
@@ -117,7 +118,8 @@ class DemandModels:
         self, kind: str, spec: ClassSpec | None, inputs: PairInputs, modes: dict[str, Tensor]
     ) -> Gravity | Elastic:
         said, name = inputs.said, spec.name if spec else None
-        if (gamma := said.get("gamma")) is not None:
+        gamma: Any = said.get("gamma")  # None if it is to be fitted
+        if gamma is not None:
             self.gammas[name] = gamma
         elif not self._fits_gamma:
             raise InputError(
@@ -129,29 +131,32 @@ class DemandModels:
         if kind == "gravity":
             self.distributed.append(name)
             totals = self.study.totals(spec, self.unreachable, said["intrazonal"])
-            return _gravity(Gravity(*totals, gamma, factors, costs), said)
+            return _gravity(Gravity(totals[0], totals[1], gamma, factors, costs), said)
         base = self._base(kind, spec, inputs, modes)
         trips = base.demand if factors is None else base.demand * factors
+        trips = trips if costs is None else trips.masked_fill(costs == torch.inf, 0.0)
+        moved = Base(trips, base.skims if costs is None else base.skims - costs)
         if kind == "elastic":
-            return Elastic(trips, base.skims if costs is None else base.skims - costs, gamma)
-        model = Gravity.pivot(base, gamma)
-        totals = self._pivot_totals(spec, base, said)
-        costs = model.pair_costs if costs is None else model.pair_costs + costs
-        return _gravity(Gravity(*totals, gamma, trips, costs), said, base)
+            return Elastic(*moved, gamma)
+        departures, arrivals = self._pivot_totals(spec, base, said)
+        model = Gravity.pivot(moved, gamma)
+        return _gravity(replace(model, departures=departures, arrivals=arrivals), said, base)
 
     def _base(
         self, kind: str, spec: ClassSpec | None, inputs: PairInputs, modes: dict[str, Tensor]
     ) -> Base:
         """The saved result or the file of costs, with any trips that take the place of its own."""
         study, said = self.study, inputs.said
-        if kind == "elastic" and not _is_result(said[kind].path):
+        if kind == "elastic" and not _folder(said[kind].path).is_dir():
             trips = study.trips(spec, self.unreachable)
             base = Base(trips, inputs.base_costs(trips))
         else:
-            study.inputs[inputs.role(kind)] = folder = said[kind].path
+            study.inputs[inputs.role(kind)] = folder = _folder(said[kind].path)
             warn_of_repeats(folder, inputs.changes)
             name, gamma = spec.name if spec else None, said.get("mode_gamma")
-            base = base_in(self._result(folder), folder, study.network, name, modes, gamma)
+            network = study.network_of(spec)
+            warn_of_other_costs(self._result(folder), folder, name, network, self.solving)
+            base = base_in(self._result(folder), folder, network, name, modes, gamma)
             if kind == "elastic" and self._has_demand(spec):
                 base = base._replace(demand=study.trips(spec, self.unreachable))
         if said.get("intrazonal", True) or said.get("fixed"):
@@ -186,16 +191,18 @@ def own_keys(spec: ClassSpec | None, keys: Collection[str]) -> dict[str, Any]:
 
 def _gravity(model: Gravity, said: dict[str, Any], base: Base | None = None) -> Gravity:
     """The model with the margins that it is to meet. Other totals are the zones' sizes."""
-    model = dataclasses.replace(model, intrazonal=said["intrazonal"])
+    model = replace(model, intrazonal=said["intrazonal"])
     if (margins := said.get("margins", "both")) == "both":
-        return dataclasses.replace(model, balance=said.get("balance"))
+        return replace(model, balance=said.get("balance"))
     free, dim = ("arrivals", 0) if margins == "departures" else ("departures", 1)
     sizes = getattr(model, free).unsqueeze(dim)
     if base is not None:  # whose trips already reflect its own sizes
         sizes = (sizes / base.demand.sum(dim, keepdim=True)).nan_to_num(0.0, posinf=0.0)
     prior = sizes if model.prior is None else sizes * model.prior
-    return dataclasses.replace(model, prior=prior, **{free: None})
+    changes: dict[str, Any] = {free: None, "prior": prior}
+    return replace(model, **changes)
 
 
-def _is_result(path: Path) -> bool:
-    return path.is_dir() or path.suffix == ".npz"
+def _folder(path: Path) -> Path:
+    """A saved result may be named by its folder or by its archive."""
+    return path.parent if path.name == "result.npz" else path

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import pandas as pd
 from torch import Tensor
 
@@ -18,11 +16,14 @@ from .report import table
 KEPT_HOME = 0.6
 STEEPEST = 20  # the mean cost over gamma, which in real cities is about 1 to 4
 
+Facts = dict[str | None, dict[str, float]]  # by class
 
-def trip_facts(result: Equilibrium, models: DemandModels) -> dict[str | None, dict[str, float]]:
+
+def trip_facts(result: Equilibrium, models: DemandModels) -> Facts:
     """For each class with trips by road: their mean cost, and the share within zones."""
     facts, whole = {}, expanded(result)
-    for name in [*result.classes] or [None]:
+    names: list[str | None] = [*result.classes] or [None]
+    for name in names:
         part = part_of(whole, name)
         if not (total := float(part.demand.sum())):
             continue
@@ -38,7 +39,7 @@ def _paid(amounts: Tensor, costs: Tensor | None) -> float:
     return 0.0 if costs is None else float((amounts * costs)[amounts > 0].sum())
 
 
-def describe_trips(result: Equilibrium, facts: dict[str | None, dict[str, float]]) -> str:
+def describe_trips(result: Equilibrium, facts: Facts) -> str:
     lines = [
         f"The mean trip{f' of class {name}' if name else ''} costs {own['mean_cost']:.4g}, and "
         f"{own['within_zones']:.1%} of trips stay within their zone."
@@ -52,7 +53,7 @@ def describe_trips(result: Equilibrium, facts: dict[str | None, dict[str, float]
     return "\n".join(lines)
 
 
-def warn_of_absurd_trips(result: Equilibrium, models: DemandModels, facts: Any) -> None:
+def warn_of_absurd_trips(result: Equilibrium, models: DemandModels, facts: Facts) -> None:
     """The usual slip is to give the deterrence β, such as 0.1, for its inverse γ."""
     for name, gamma in models.gammas.items():
         if name not in facts:

@@ -97,8 +97,8 @@ MODEL_KEYS: dict[str, _Parser] = {
     "elastic": _file,
     "mode_gamma": _number,
 }
-GRAVITY_KEYS = ("margins", "pairs", "prior", "k_factors", "pair_costs")
-GRAVITY_KEYS += ("terminal_costs", "intrazonal_costs")
+PAIR_KEYS = ("prior", "k_factors", "pair_costs", "terminal_costs", "intrazonal_costs")
+GRAVITY_KEYS = ("margins", "pairs", *PAIR_KEYS)
 RESPONSE_KEYS = ("elastic", "mode_gamma")
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,7 @@ from ..network import Network
 from ..planning.lengths import free_flow_costs
 from .classes import ClassSpec
 from .console import warn
-from .model_options import Mode, Nearest
+from .model_options import PAIR_KEYS, Mode, Nearest
 from .study import Study
 from .values import MatrixFile
 
@@ -37,11 +37,11 @@ class PairInputs:
         parts = []
         for key, missing in ("k_factors", 1.0), ("prior", 0.0):
             for role, file in self._files(key):
-                parts.append(values := self._read(pair_values_in, role, file, missing=missing))
+                parts.append(values := self.study.read(pair_values_in, role, file, missing=missing))
                 bad = (values < 0) | values.isinf()
                 self._refuse(file, bad, "the factor {} must be a finite number, 0 or more.")
         for role, file in self._files("pairs"):
-            weights = self._read(demand_in, role, file)
+            weights = self.study.read(demand_in, role, file)
             if len(weights[weights > 0].unique()) > 1:
                 warn(
                     f"{file.path}: its weights count only as a mask of the pairs above 0. "
@@ -52,10 +52,12 @@ class PairInputs:
 
     def costs(self, changes: bool) -> Tensor | None:
         """The sum of the pair, terminal and intrazonal costs, which may be ``changes``."""
-        parts = [self._read(pair_values_in, *x, missing=0.0) for x in self._files("pair_costs")]
-        parts += [self._read(terminal_costs_in, *x) for x in self._files("terminal_costs")]
+        parts = [
+            self.study.read(pair_values_in, *x, missing=0.0) for x in self._files("pair_costs")
+        ]
+        parts += [self.study.read(terminal_costs_in, *x) for x in self._files("terminal_costs")]
         parts += [
-            self._read(intrazonal_costs_in, *x).diag() for x in self._files("intrazonal_costs")
+            self.study.read(intrazonal_costs_in, *x).diag() for x in self._files("intrazonal_costs")
         ]
         if "intrazonal_costs" in self.said and not self.said.get("intrazonal", True):
             raise InputError("--no-intrazonal leaves no trips for intrazonal costs to act on.")
@@ -71,7 +73,7 @@ class PairInputs:
     def base_costs(self, trips: Tensor) -> Tensor:
         """The costs at which elastic ``trips`` are made. Like skims, they are 0 within a zone."""
         ((role, file),) = self._files("elastic")
-        costs = self._read(pair_values_in, role, file).fill_diagonal_(0)
+        costs = self.study.read(pair_values_in, role, file).fill_diagonal_(0)
         self._refuse(file, (trips > 0) & costs.isinf(), "there are trips {}, but no cost.")
         return costs
 
@@ -80,14 +82,13 @@ class PairInputs:
         found = {}
         for name, file, constant, user_class in modes:
             role = f"costs of mode {name}" + (self.spec.owner if self.spec and user_class else "")
-            found[name] = self._read(pair_values_in, role, file) + constant
+            found[name] = self.study.read(pair_values_in, role, file) + constant
         return found
 
     @property
     def changes(self) -> list[Path]:
         """The files of factors and costs."""
-        keys = "k_factors", "prior", "pair_costs", "terminal_costs", "intrazonal_costs"
-        return [file.path for key in keys for _, file in self._files(key)]
+        return [file.path for key in PAIR_KEYS for _, file in self._files(key)]
 
     def role(self, key: str) -> str:
         owner = self.spec.owner if self.spec and key in self.spec.model else ""
@@ -100,9 +101,6 @@ class PairInputs:
             x for x in (value if isinstance(value, list) else [value]) if type(x) is MatrixFile
         ]
         return [(self.role(key) + f" ({n + 1})" * bool(n), file) for n, file in enumerate(files)]
-
-    def _read(self, reader: Callable[..., Any], role: str, file: MatrixFile, **more: Any) -> Tensor:
-        return self.study.read(reader, file, role, **more)
 
     def _refuse(self, file: MatrixFile, bad: Tensor, cause: str) -> None:
         for pair in bad.nonzero()[:1].tolist():

@@ -24,7 +24,7 @@ def run(
     from .demand_models import DemandModels
     from .demand_report import describe_trips, trip_facts, warn_of_absurd_trips
 
-    models = DemandModels(study, flags, solving["unreachable"], keys)
+    models = DemandModels(study, flags, solving, keys)
     prepared = outputs.prepare(study, solving)
     result, shortfall = attempt(teq.solve, study.network, models.demand, **solving)
     if models.gammas or result.modes:

@@ -86,7 +86,7 @@ class Study:
             network = network.replace(background=flows.nan_to_num(0.0))
         return _moved(network, self.device)
 
-    def read(self, reader: Callable[..., Any], file: MatrixFile, role: str, **more: Any) -> Tensor:
+    def read(self, reader: Callable[..., Any], role: str, file: MatrixFile, **more: Any) -> Tensor:
         """What ``reader(source, network, matrix, **more)`` finds in a file."""
         self.inputs[role] = file.path
         with self._source(file.path) as source:

@@ -60,7 +60,7 @@ def intrazonal_costs_in(source: Source, network: Network, matrix: str | None) ->
 
 def _by_zone(table: Table, layout: Layout, network: Network) -> np.ndarray:
     """Each of the layout's costs for each zone, NaN where the table has none."""
-    if not layout.describes(table):
+    if not layout.describes(table.columns):
         table.require(*layout.telling)
     if table.unused:
         table.source.warn(f"the column {some([*map(quoted, table.unused)], most=30)} was not used.")

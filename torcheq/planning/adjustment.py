@@ -65,12 +65,13 @@ class Adjustment:
         )
         with torch.no_grad():
             self.before = trials.solve(prior)  # which also checks it
-        given = {c.name: c.demand for c in self.classes} if self.classes else {None: prior}
+        given: dict[Any, Any] = {c.name: c.demand for c in self.classes or ()} or {None: prior}
         given = {k: by_label(x, network.zone_ids) for k, x in given.items() if k not in fixed}
         self.names = [*given]
         self.prior = torch.stack([as_floats("prior", x).to(self.counts) for x in given.values()])
         self.prior, self.free = self.prior.detach(), self.prior > 0
-        if not any(part_of(self.before, name).flows.any() for name in self.names):
+        assigned = torch.stack([part_of(self.before, name).demand for name in self.names])
+        if not assigned.sum(0).fill_diagonal_(0).any():
             raise InputError("The prior has no trips between zones, so there are none to adjust.")
         self.best = Trial(np.inf, np.inf, np.zeros(int(self.free.sum())), self.before)
         self.withheld = 0.0

@@ -119,7 +119,7 @@ def calibrate(
 
     def trial(gamma: float) -> None:
         trials.require_another()
-        result = trials.solve(models.at(gamma, banded and banded.by_pair))
+        result = trials.solve(models.at(gamma, banded.by_pair if banded else None))
         trips, costs = models.trips_and_costs(result)
         target = mean_cost if observed is None else _observed_mean(network, observed, costs)
         row = {"gamma": gamma, "mean_cost": mean_of(costs, trips), "target": float(target or 0)}
@@ -144,7 +144,7 @@ def calibrate(
         gamma=last["gamma"],
         mean_cost=last["mean_cost"],
         target=last["target"],
-        factors=banded and banded.by_pair,
+        factors=banded.by_pair if banded else None,
         distribution=_distribution(distances, observed, modelled, banded),
         result=trials.last,
         history=trials.history,

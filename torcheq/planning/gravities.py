@@ -47,13 +47,13 @@ class Gravities:
         zones = zones_of(network)
         if (users := named_classes(given)) is None:
             alone = UserClass("", departures=given, arrivals=arrivals)
-            users = [UserClass("", given) if isinstance(given, MODELS) else alone]
+            users = [UserClass("", given) if isinstance(given, Gravity) else alone]
         if arrivals is not None and users[0].arrivals is not arrivals:
             raise InputError("User classes and models carry their own arrivals.")
         if options and all(isinstance(user.demand, MODELS) for user in users):
             raise InputError(f"A model carries its own {', '.join(options)}. Set that in it.")
         users = [_with_model(zones, user, user.name in fixed, options) for user in users]
-        fitted: dict[str | None, Gravity] = {
+        fitted: dict[str | None, Any] = {
             user.name or None: user.demand
             for user in users
             if isinstance(user.demand, Gravity) and user.demand.gamma is None

@@ -49,7 +49,7 @@ def command(
     from ...io.results import pair_table
     from ..demand_models import DemandModels
 
-    models = DemandModels(study, gravity, solving["unreachable"], GRAVITY_KEYS, fits_gamma=True)
+    models = DemandModels(study, gravity, solving, GRAVITY_KEYS, fits_gamma=True)
     fitting = _read(study, fitting, solving["unreachable"])
     extras = outputs.prepare(study, solving)
     settings: dict[str, Any] = fitting | solving | {"strict": False, "fixed": study.fixed}
@@ -74,7 +74,7 @@ def _read(study: Study, fitting: dict[str, Any], unreachable: str) -> dict[str, 
     found = {}
     if "observed" in fitting:
         file = MatrixFile.of(fitting["observed"])
-        found["observed"] = study.read(demand_in, file, "observed", unreachable=unreachable)
+        found["observed"] = study.read(demand_in, "observed", file, unreachable=unreachable)
     elif "mean_cost" not in fitting:
         found["observed"] = _demand_as_observed(study, unreachable)
     if "distances" in fitting:
@@ -98,7 +98,7 @@ def _distances(study: Study, text: str) -> Tensor:
 
     if text == "free-flow":
         return free_flow_costs(study.network)
-    distances = study.read(pair_values_in, MatrixFile.of(text), "distances")
+    distances = study.read(pair_values_in, "distances", MatrixFile.of(text))
     distances.diagonal().nan_to_num_(posinf=0.0)  # a list of pairs often leaves those out
     return distances
 

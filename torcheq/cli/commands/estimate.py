@@ -37,7 +37,7 @@ def command(
 
     if outputs.counts is None:
         raise InputError("--counts is missing. It names a table of links and their counts.")
-    prior = DemandModels(study, {}, solving["unreachable"], keys=()).demand
+    prior = DemandModels(study, {}, solving, keys=()).demand
     extras = outputs.prepare(study, solving, fitted=True)
     counts, settings = extras["counts"], fitting | solving
     fit = teq.estimate(study.network, prior, counts, fixed=study.fixed, strict=False, **settings)
@@ -81,9 +81,8 @@ def _describe_changes(fit: teq.Estimate) -> str:
         ends = ends[ends["class"] == ""].drop(columns="class")
     else:
         totals = totals.drop(columns=shares)
-    moved = sum(
-        (ends[f"{x}_after"] - ends[f"{x}_before"]).abs() for x in ("departures", "arrivals")
-    )
+    after, before = (ends.filter(like=stage) for stage in ("_after", "_before"))
+    moved = (after - before.to_numpy()).abs().sum(axis=1)
     return (
         f"How the trips moved:\n{table(totals)}\n\n"
         f"The zones whose trip ends moved most:\n{table(ends.loc[moved.nlargest(SHOWN).index])}"
