@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from os import PathLike
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import pandas as pd
 from torch import Tensor
@@ -32,7 +32,8 @@ class ClassResult:
     """One user class's part of an equilibrium, counted in its own vehicles.
 
     Attributes:
-        flows, costs: per link. A link closed to the class costs ∞.
+        flows, costs: per link. A link closed to the class costs ∞. Classes share best routes that
+            tie so as to have the greatest entropy, which is worked out when flows are first read.
         demand, skims: per pair of zones.
         pce: passenger cars per vehicle.
         surplus, modes: this class's part of those of the result.
@@ -45,6 +46,19 @@ class ClassResult:
     pce: Tensor
     surplus: Tensor = None  # type: ignore[assignment]
     modes: Mapping[str, Tensor] = field(default_factory=dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"flows": self.flows}
+
+
+class _Deferred(NamedTuple):
+    """In place of a class's flows, which take some work to make unique, until they are read."""
+
+    result: Equilibrium
+    name: str
+
+    def flows(self) -> Tensor:
+        return self.result._unique_flows(self.result)[self.name]
 
 
 @pytree("network", "classes", "modes")
@@ -105,6 +119,7 @@ class Equilibrium:
     # The checked `Problem`, or each sample's with its place in it. Results from files have none.
     _problem: Any = None
     _turn_flows: Tensor | None = None  # of all and of each class, `[..., 1 + classes, turn links]`
+    _unique_flows: Any = None  # gives each class's from the result, if the solver's are arbitrary
 
     def __post_init__(self) -> None:
         self.__setstate__(vars(self))
@@ -174,7 +189,7 @@ class Equilibrium:
             return _replaced(owner, **tensors, **more)
 
         roads = renewed(self.network, Network._dims) if network else self.network
-        classes = {name: renewed(part, _OWN_DIMS) for name, part in self.classes.items()}
+        classes = {name: renewed(part, _OWN_DIMS) for name, part in vars(self)["classes"].items()}
         return renewed(self, _OWN_DIMS, network=roads, classes=classes)
 
     def to_frame(self) -> pd.DataFrame:
@@ -208,6 +223,26 @@ def _replaced(owner: T, **fields: Any) -> T:
     return new
 
 
+def _classes(result: Equilibrium) -> Mapping[str, ClassResult]:
+    parts = vars(result)["classes"]
+    if result._unique_flows is None:
+        return parts
+    return {name: _replaced(part, flows=_Deferred(result, name)) for name, part in parts.items()}
+
+
+def _undeferred(part: ClassResult) -> ClassResult:
+    flows = vars(part)["flows"]
+    return vars(flows.result)["classes"][flows.name] if isinstance(flows, _Deferred) else part
+
+
+ClassResult.flows = property(  # type: ignore[assignment]
+    lambda self: x.flows() if isinstance(x := vars(self)["flows"], _Deferred) else x,
+    lambda self, value: vars(self).update(flows=value),
+)
+Equilibrium.classes = property(  # type: ignore[assignment]
+    _classes,
+    lambda self, parts: vars(self).update(classes={k: _undeferred(x) for k, x in parts.items()}),
+)
 Equilibrium.history = property(  # type: ignore[assignment]
     lambda self: x.table if isinstance(x := vars(self)["history"], History) else x,
     lambda self, value: vars(self).update(history=value),

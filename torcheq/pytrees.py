@@ -34,8 +34,8 @@ def pytree(*nested: str, fixed: Iterable[str] = ()) -> Callable[[type[T]], type[
     """Register a dataclass, whose children are its ``nested`` fields and tensors not ``fixed``."""
 
     def register(cls: type[T]) -> type[T]:
-        def flatten(node: T) -> tuple[list[Any], Any]:
-            rest = _Rest(sorted(vars(node).items()))
+        def flatten(node: Any) -> tuple[list[Any], Any]:
+            rest = _Rest(sorted(node.__getstate__().items()))
             names = [k for k, x in rest.items() if k in nested or isinstance(x, Tensor)]
             names = rest.pop("_children", [name for name in names if name not in fixed])
             return [*map(rest.pop, names)], (tuple(names), rest)

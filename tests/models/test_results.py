@@ -120,7 +120,7 @@ def test_results_and_networks_are_pytrees():
 def test_a_result_says_what_overflows_its_dtype():
     network = NETWORK.replace(capacity=512 * NETWORK.capacity).to(torch.float16)
     demand = (512 * DEMAND).half()
-    with pytest.warns(teq.InputWarning, match="objective, total_time overflowed.*float16"):
+    with pytest.warns(teq.InputWarning, match="objective, surplus, total_time overflowed.*float16"):
         result = teq.assign(network, demand)
     assert torch.equal(result.flows, teq.assign(network, demand.double()).flows.half())
     with pytest.warns(teq.InputWarning, match="total_time overflowed"):

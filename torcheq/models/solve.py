@@ -26,6 +26,7 @@ from .piece import Piece, pieces
 from .precision import rounded
 from .starts import Start, Starts
 from .turns import solved_with_turns
+from .unique import with_unique_flows
 
 NO_QUEUES = (
     "An equilibrium under hard capacities has no derivative here: its flows and queues jump. "
@@ -35,8 +36,12 @@ NO_QUEUES = (
 
 def solve(problem: Problem, start: Start = None, **options: Any) -> Equilibrium:
     """Check a problem, run the chosen method on it, and report in the user's units."""
+    return with_unique_flows(_solve(problem, start, **options), problem)
+
+
+def _solve(problem: Problem, start: Start, **options: Any) -> Equilibrium:
     if problem.network.turn_links is not None:
-        return solved_with_turns(solve, problem, start, **options)
+        return solved_with_turns(_solve, problem, start, **options)
     began, inputs, network = time.perf_counter(), problem.inputs(), problem.network
     options["method"] = choose(problem, *(options.get(k, "auto") for k in ("method", "engine")))
     settings = Settings(**options)

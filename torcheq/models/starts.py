@@ -17,6 +17,7 @@ from ..samples import per_sample
 from ..solvers.loop import Point
 from .schemes import Scheme
 from .turns import expanded
+from .unique import as_solved
 
 Start: TypeAlias = "Equilibrium | Sequence[Start] | None"
 
@@ -84,7 +85,7 @@ def _listed(start: Any, batch: Index) -> list[_Earlier | None]:
 
 def _samples(start: Equilibrium) -> list[_Earlier | None]:
     """Each sample of an earlier result, or None where it has no flows."""
-    start = expanded(start)
+    start = expanded(as_solved(start))
     tensors = _in_cars(start)
     flows = tensors["flows"]
     usable = flows.isfinite().flatten(-2).all(-1).flatten().tolist()
