@@ -31,6 +31,9 @@ class Solution(NamedTuple):
         """The least objective."""
         return problem.objective(self.flows, self.demand) + self.route_entropy
 
+    def total_time(self) -> Tensor:
+        return (self.flows.sum(-2) * self.times).sum(-1)
+
 
 @dataclass(frozen=True)
 class Responder:
@@ -52,10 +55,16 @@ class Responder:
 
 
 class _Attached(Solution):
+    """Its totals have derivatives of their own, which the solve's error does not spoil."""
+
     least: Tensor
+    time: Tensor
 
     def objective(self, problem: Problem) -> Tensor:
         return self.least
+
+    def total_time(self) -> Tensor:
+        return self.time
 
 
 def attached(problem: Problem, found: Solution, respond: Responder) -> Solution:
@@ -88,6 +97,7 @@ def attached(problem: Problem, found: Solution, respond: Responder) -> Solution:
         found.times + of_links(Congestion.time, flows),
         found.route_entropy,
     )
+    solution.time = found.total_time() + of_links(_total_time, flows).sum(-1)
     # By the envelope theorem, the solution's own change adds only to the objective's second
     # derivative. Going through it would multiply the solve's error by the largest derivatives.
     curvature = (d_costs * d_flows).sum((-2, -1)) + (on_road * d_skims).sum((-3, -2, -1))
@@ -110,6 +120,10 @@ def _values(problem: Problem, flows: Tensor) -> Tensors:
         flows, congestion = flows.sum(-2), problem.congestion
         slopes = _finite_slope(congestion, flows) if problem.routes.smooth else 0 * flows
         return congestion.perceived(flows).detach(), slopes.detach()
+
+
+def _total_time(congestion: Congestion, flows: Tensor) -> Tensor:
+    return flows * congestion.time(flows)
 
 
 def _finite_slope(congestion: Congestion, flows: Tensor) -> Tensor:
