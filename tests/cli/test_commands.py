@@ -107,6 +107,18 @@ def test_analyses_are_written_and_do_not_outlive_their_run(torcheq):
     assert "skims.csv" not in torcheq.files()
 
 
+def test_a_set_of_links_counts_a_trip_once_and_a_pairs_routes_are_listed(torcheq):
+    done = torcheq(f"{ASSIGN} --select-link 1,2,4 --list-routes 1 2 --list-routes 2 1")
+    through = flows(torcheq)[0]
+    assert flows(torcheq, "select_1+2+4") == pytest.approx([through, through, 0, 50])
+    assert torcheq.table("out/select_link.csv")["trips"].tolist() == pytest.approx([through, 50])
+    routes = torcheq.table("out/routes.csv").set_index("nodes")
+    expected = {"1 > 3 > 2": through, "1 > 2": 300 - through, "2 > 1": 50}
+    assert routes["flow"].to_dict() == pytest.approx(expected)
+    assert routes.loc["1 > 3 > 2", ["origin", "destination", "links"]].tolist() == [1, 2, "1 > 2"]
+    assert "1 > 3 > 2" in done.stdout
+
+
 def test_select_link_under_hard_capacities(torcheq):
     torcheq(f"{ASSIGN} --select-link 1 --delay hard-capacity")
     assert flows(torcheq, "select_1") == pytest.approx([100, 100, 0, 0])

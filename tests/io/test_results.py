@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import torcheq as teq
-from tests.support import braess, nine_nodes, random_network
+from tests.support import braess, build, nine_nodes, random_network, trips
 
 NODES = ("=1+1", "<b>", "$x$", "a b")
 LINKS = ("@one", 2, "007", (1, 2, 0), "-x")
@@ -82,6 +82,35 @@ def test_labels_stay_text_in_every_format(tmp_path, awkward):
     assert features[0]["geometry"] == {"type": "LineString", "coordinates": [[0, 0], [1, 1]]}
     assert features[0]["properties"]["from_node"] == "=1+1"
     assert (features[3]["geometry"], features[3]["properties"]["cost_a/b"]) == (None, None)
+
+
+def test_turn_flows_and_the_time_spent_turning_are_written(tmp_path):
+    network, demand = (
+        build([(1, 3, 1, 9, 0, 1), (3, 2, 1, 9, 0, 1)], zones=2),
+        trips(2, {(1, 2): 5}),
+    )
+    network = network.replace(turn_links=torch.tensor([[0, 1]]), turn_penalty=3.0)
+    classes = [teq.UserClass("car", demand), teq.UserClass("truck", demand / 5, pce=2)]
+    teq.assign(network, classes).save(tmp_path)
+    (turn,) = pd.read_csv(tmp_path / "turn_flows.csv").to_dict("records")
+    expected = {"from_link": 1, "to_link": 2, "flow": 7, "flow_car": 5, "flow_truck": 1}
+    assert turn == pytest.approx(expected)
+    summary = strict_json(tmp_path / "summary.json")
+    times = summary["total_time"], summary["classes"]["truck"]["total_time"]
+    assert times == pytest.approx((7 * 5, 5))
+
+
+def test_trips_by_other_modes_are_written(tmp_path):
+    h5py = pytest.importorskip("h5py")
+    network, demand = build([(1, 2, 5, 9, 0, 1)], zones=2), trips(2, {(1, 2): 30})
+    model = teq.demand.Modes(demand, {"bus": 5 + 0 * demand, "rail": 5 + 0 * demand}, 2.0)
+    classes = [teq.UserClass("work", model), teq.UserClass("truck", demand, pce=2)]
+    teq.solve(network, classes).save(tmp_path, formats="omx")
+    table = pd.read_csv(tmp_path / "demand_by_mode.csv").round(9)
+    assert table.to_numpy().tolist() == [["bus", 1, 2, 10, 10], ["rail", 1, 2, 10, 10]]
+    assert strict_json(tmp_path / "summary.json")["modes"] == pytest.approx({"bus": 10, "rail": 10})
+    with h5py.File(tmp_path / "demand.omx") as file:
+        assert file["data/trips_work_by_rail"][0, 1] == pytest.approx(10)
 
 
 def test_the_cost_of_a_pair_is_the_mean_over_its_classes(tmp_path, awkward):

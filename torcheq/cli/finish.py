@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,12 +15,11 @@ from ..errors import ConvergenceError, InputError
 from ..extras import require_extra
 from ..io.staging import listed
 from .console import STOPPED_SHORT, warn, writing
-from .figures import count_figures as count_figures
 from .figures import parse_zoom, require_view, result_figures
 from .study import Study
+from .tracing import Tracing
 
 if TYPE_CHECKING:
-    import pandas as pd
     from torch import Tensor
 
     from ..analysis.sites import Sites
@@ -28,6 +27,7 @@ if TYPE_CHECKING:
     Counts = Mapping[str | None, Tensor | Sites]  # by class, and under None those of all traffic
 
 MARKED = "The results are written, and marked as not converged."
+NO_TRACING = Tracing()
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,7 @@ class Outputs:
     xlsx: bool = False
     skims: bool = False
     select_link: Sequence[str] = ()
+    list_routes: Sequence[tuple[str, str]] = ()
     sensitivity: bool = False
     counts: Path | None = None
     plot: bool = False
@@ -50,20 +51,12 @@ class Outputs:
     strict: bool = True
     quiet: bool = False
 
-    def run(
-        self, study: Study, model: Callable[..., teq.Equilibrium], *trips: Any, **options: Any
-    ) -> None:
-        """Solve ``model(study.network, *trips, **options)`` and finish."""
-        prepared = self.prepare(study, options)
-        self.finish(*attempt(model, study.network, *trips, **options), **prepared)
-
-    def prepare(
-        self, study: Study, options: Mapping[str, Any], fitted: bool = False
-    ) -> dict[str, Any]:
+    def prepare(self, study: Study, _: object = None, *, fitted: bool = False) -> dict[str, Any]:
         """The arguments of :meth:`finish` that can be known, and refused, before the solve."""
         counts = study.counts(self.counts, fitted) if self.counts else {}
         self.check(study)
-        return {"counts": counts, "links": self._selected(study, options), "inputs": study.inputs}
+        tracing = Tracing.of(study, self.select_link, self.list_routes)
+        return {"counts": counts, "tracing": tracing, "inputs": study.inputs}
 
     def check(self, study: Study) -> None:
         """Refuse outputs that cannot be made, or that would replace an input."""
@@ -83,6 +76,8 @@ class Outputs:
         names += ["validation.csv", "count_sites.csv"] * bool(self.counts)
         names += ["demand.omx"] * self.omx + ["flows.tntp"] * self.tntp
         names += ["tables.xlsx"] * self.xlsx + ["demand_by_class.csv"] * bool(study.classes)
+        names += ["routes.csv"] * bool(self.list_routes)
+        names += ["turn_flows.csv"] * (study.network.turn_links is not None)
         written = {(self.out / name).resolve() for name in names}
         for path in study.files:
             if path.resolve() in written:
@@ -94,7 +89,7 @@ class Outputs:
         shortfall: str | None = None,
         *,
         counts: Counts | None = None,
-        links: Sequence[Hashable] = (),
+        tracing: Tracing = NO_TRACING,
         inputs: Mapping[str, Path] | None = None,
         files: Mapping[str, Any] | None = None,
         summary: Mapping[str, Any] | None = None,
@@ -106,7 +101,7 @@ class Outputs:
         from ..io.staging import SUMMARY
         from ..io.workbook import with_workbook
         from ..io.writers import write_folder
-        from .report import describe, describe_validation, warn_of_gridlock
+        from .report import describe, describe_routes, describe_validation, warn_of_gridlock
 
         sites = {name: Sites.of(own) for name, own in (counts or {}).items()}
         paths = {role: path.absolute() for role, path in (inputs or {}).items()}
@@ -119,20 +114,26 @@ class Outputs:
         if sites:
             files["count_sites.csv"], fit = validation(result, sites)
             files["validation.csv"] = fit
-            summary["validation"] = (
-                fit[fit["by"] == "all"].drop(columns=["by", "group"]).to_dict("records")
-            )
+            overall = fit[fit["by"] == "all"].drop(columns=["by", "group"])
+            summary["validation"] = overall.to_dict("records")
             sections.append(describe_validation(fit))
         missed = [f"{shortfall} {MARKED}"] if shortfall else []
         if self.sensitivity:
             try:
                 columns |= _sensitivities(result)
+                if result.network.turn_links is not None:
+                    files["turn_sensitivity.csv"] = teq.sensitivity(result, turns=True)
             except ConvergenceError as error:
                 missed.append(f"The sensitivities are left out. {error}")
-        if links:
-            files["select_link.csv"] = _select(result, links, columns)
+        if tracing.pairs:
+            files["routes.csv"] = routes = tracing.routes(result)
+            sections.append(describe_routes(routes))
+        selected = []
+        if tracing.links:
+            files["select_link.csv"], flows = tracing.select(result)
+            columns |= {f"select_{name}": own for name, own in flows.items()}
+            selected = [*zip(tracing.links.values(), flows.values(), strict=True)]
         if self.plot:
-            selected = [([x], columns[f"select_{x}"]) for x in links]
             files = result_figures(result, sites, selected, parse_zoom(self.zoom, True)) | files
         # Skims may compile kernels, so they come before the writing, where Ctrl-C must wait.
         files = result_files(result, self._formats, self.skims, self.routes, columns) | files
@@ -150,21 +151,6 @@ class Outputs:
     @property
     def _formats(self) -> list[str]:
         return [name for name in ("omx", "geojson", "gpkg", "tntp", "xlsx") if getattr(self, name)]
-
-    def _selected(self, study: Study, options: Mapping[str, Any]) -> list[Hashable]:
-        """The ids of the links to trace, if the solve will find routes to trace them by."""
-        from ..analysis.select_link import link_number
-
-        links = [*dict.fromkeys(map(study.link_id, self.select_link))]
-        for link in links:
-            link_number(study.network, link)
-        routeless = options["method"] not in ("auto", "routes", "column-generation")
-        if links and routeless and not options["route_gamma"]:
-            raise InputError(
-                "--select-link needs to know the routes: use the default method, or logit routes. "
-                "The other methods find link flows alone."
-            )
-        return links
 
 
 def attempt(
@@ -184,19 +170,3 @@ def _sensitivities(result: teq.Equilibrium) -> dict[str, Any]:
         raise ConvergenceError("They need a converged result.")
     table, known = teq.sensitivity(result), result.to_frame()
     return {name: table[name] for name in table if name not in known}
-
-
-def _select(
-    result: teq.Equilibrium, links: Sequence[Hashable], columns: dict[str, Any]
-) -> pd.DataFrame:
-    """The trips that use each link. Their link flows are added to ``columns``."""
-    import pandas as pd
-
-    from ..io.results import pair_table
-
-    tables = {}
-    for link in links:
-        trips, columns[f"select_{link}"] = teq.select_link(result, link)
-        by_class = {f"trips_{n}": teq.select_link(result, link, n).trips for n in result.classes}
-        tables[link] = pair_table(result.network.zone_ids, {"trips": trips} | by_class, trips > 0)
-    return pd.concat(tables, names=["link_id"]).reset_index(level=0)

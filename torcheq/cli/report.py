@@ -87,7 +87,7 @@ def describe_validation(fit: pd.DataFrame) -> str:
 def describe_routes(routes: pd.DataFrame) -> str:
     short = routes["nodes"].map(lambda text: textwrap.shorten(text, 60, placeholder=" ..."))
     shown = _first(routes.drop(columns="links").assign(nodes=short), 2 * SHOWN)
-    return f"The routes:\n{shown or '  None, since these pairs have no trips on the network.'}"
+    return f"The routes:\n{shown or '  None connects these zones.'}"
 
 
 def describe_changes(comparison: Comparison, units: Mapping[str, str | None]) -> str:

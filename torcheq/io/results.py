@@ -24,6 +24,7 @@ from ..analysis.measures import (
 )
 from ..analysis.route_skims import route_skims
 from ..analysis.shapes import link_shapes, require_coordinates
+from ..analysis.turn_flows import turn_flows
 from ..equilibrium import ClassResult, Equilibrium
 from ..errors import InputError, require_choice
 from ..extras import require_extra
@@ -87,6 +88,8 @@ def result_files(
         contents["demand_by_class.csv"] = pd.concat(tables, names=["class"]).reset_index(level=0)
     if result.modes:
         contents["demand_by_mode.csv"] = _mode_table(result)
+    if network.turn_links is not None:
+        contents["turn_flows.csv"] = _turn_table(result)
     if skims:
         contents["skims.csv"] = pair_table(zones, matrices)
     if "omx" in formats:
@@ -153,6 +156,16 @@ def _mode_table(result: Equilibrium) -> pd.DataFrame:
         own = {f"trips_{n}": c.modes[mode] for n, c in result.classes.items() if mode in c.modes}
         tables[mode] = pair_table(result.network.zone_ids, {"trips": trips} | own, trips > 0)
     return pd.concat(tables, names=["mode"]).reset_index(level=0)
+
+
+def _turn_table(result: Equilibrium) -> pd.DataFrame:
+    """The flow of every turn in use, in all and by class."""
+    table = turn_flows(result)
+    turns = [*zip(table["from_link"], table["to_link"], strict=True)]
+    for name in result.classes:
+        own = {(a, b): flow for a, b, flow in turn_flows(result, name).itertuples(index=False)}
+        table[f"flow_{name}"] = [own.get(turn, 0.0) for turn in turns]
+    return table
 
 
 def _mean_cost(result: Equilibrium) -> Tensor:

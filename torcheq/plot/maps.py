@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ..analysis.changes import Rows, link_changes, turn_changes
 from ..analysis.measures import array, require_single, shaped_like, volume_capacity
-from ..analysis.select_link import link_number
+from ..analysis.select_link import link_numbers
 from ..analysis.shapes import (
     NOWHERE,
     has_coordinates,
@@ -41,7 +41,7 @@ def flow_map(
     flows: Tensor | None = None,
     *,
     title: str = "Flow and congestion",
-    mark: Hashable | Iterable[Hashable] = (),
+    mark: Hashable | Iterable[Hashable] | None = None,
     zoom: float | Sequence[float] | None = None,
     ax: Axes | None = None,
 ) -> Figure:
@@ -61,7 +61,8 @@ def flow_map(
     require_coordinates(network, "A map")
     flows = result.flows if flows is None else flows
     amounts = np.nan_to_num(array(shaped_like("flows", flows, result.flows, network.link_ids)))
-    marked, fullness = _mask(network, mark), array(volume_capacity(result))
+    marked, fullness = np.zeros(network.num_links, bool), array(volume_capacity(result))
+    marked[[] if mark is None else link_numbers(network, mark)] = True
     streets = _streets(link_shapes(network), _roads(network), marked, zoom, ax)
     scale = _congestion_scale(fullness[streets.visible])
     most = streets.bands(amounts, scale.to_rgba(fullness), fullness, "flow")
@@ -171,13 +172,6 @@ def _roads(network: Network) -> np.ndarray:
     """The links other than centroid connectors, whose flow would hide the streets."""
     closed = network.closed.cpu()
     return ~(closed[network.tail.cpu()] | closed[network.head.cpu()]).numpy()
-
-
-def _mask(network: Network, links: Any) -> np.ndarray:
-    single = isinstance(links, str) or not isinstance(links, Iterable)
-    if single or (isinstance(links, tuple) and links in network.link_ids):
-        links = [links]
-    return np.isin(np.arange(network.num_links), [link_number(network, link) for link in links])
 
 
 def _legend(ax: Axes, entries: list) -> None:

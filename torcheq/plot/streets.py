@@ -21,6 +21,7 @@ from .style import FAINT, INK, MUTED, PAPER, amount, canvas
 Zoom = float | Sequence[float] | None
 
 THINNEST = 0.005  # of the widest band; a thinner one would be drawn wider than it is
+FEW = 12  # marked links, which need rings to be found; bold marks on more would hide the bands
 
 
 class Streets:
@@ -95,12 +96,13 @@ class Streets:
         """Draw a dark line along the links in a mask. Returns its entry for a legend, if any."""
         if not (links := links & self.visible).any():
             return []
-        self.ax.add_collection(self._lines(links, color=PAPER, lw=2.8, zorder=2))
-        self.ax.add_collection(self._lines(links, color=INK, lw=1.5, ls=style, zorder=3))
-        look: dict[str, Any] = {"color": INK, "ls": style, "lw": 1.5}
-        if links.sum() <= 12:  # a few short links would be hard to find
+        few = links.sum() <= FEW
+        look: dict[str, Any] = {"color": INK, "ls": style, "lw": 1.5 if few else 0.8}
+        if few:
+            self.ax.add_collection(self._lines(links, color=PAPER, lw=2.8, zorder=2))
             ring: dict[str, Any] = {"marker": "o", "ms": 11, "mfc": "none", "mec": INK, "mew": 0.8}
             self.ax.plot(*self.middles(np.flatnonzero(links)).T, ls="", zorder=3, **ring)
+        self.ax.add_collection(self._lines(links, zorder=3, **look))
         return [(Line2D([], [], **look), label)]
 
     def middles(self, links: np.ndarray, aside: Any = False) -> np.ndarray:
