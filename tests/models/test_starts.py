@@ -1,5 +1,7 @@
 """Starts for each sample, and starts from a network with other links."""
 
+import pickle
+
 import numpy as np
 import pytest
 import torch
@@ -9,7 +11,7 @@ from tests.implicit.cases import number, town
 from tests.support import build, random_network, trips
 from torcheq.network import LINK_FIELDS
 from torcheq.network.matching import inverse
-from torcheq.routing.compiled.route_transfer import Renumbering, transferred
+from torcheq.routing.compiled.route_transfer import transferred
 
 NETWORK, DEMAND = random_network(3)
 DAYS = DEMAND * torch.tensor(np.random.default_rng(0).uniform(1, 4, (4, *DEMAND.shape)))
@@ -142,7 +144,8 @@ def test_routes_close_a_gap_of_one_link_and_merge():
     assert len(routes.to_arrays()["route_end"]) == 3
     for links, flows in [([0, 2, 3, 4], [60, 60, 60, 0]), ([0, 4], [0, 0])]:
         graph = build([rows[k] for k in links], zones=2)._graph
-        moved = transferred(routes, Renumbering(graph, inverse(np.array(links), 6), np.arange(2)))
+        moved = transferred(routes, graph, inverse(np.array(links), 6), np.arange(2))
+        moved = pickle.loads(pickle.dumps(moved))  # which checks that they are routes
         assert moved.load(demand[None])[0].tolist() == flows
         assert len(moved.to_arrays()["route_end"]) == any(flows)
 

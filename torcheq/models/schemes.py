@@ -13,7 +13,7 @@ from ..network.expanded import roads_of
 from ..network.graph import Graph
 from ..network.matching import inverse, match_links, match_zones
 from ..problem import Loading, Problem
-from ..routing.compiled.route_transfer import Renumbering, transferred
+from ..routing.compiled.route_transfer import transferred
 from ..routing.tensor.route_table import host_routes
 from ..solvers.loop import Point
 
@@ -36,11 +36,11 @@ class Scheme:
         shared = _shared_links(*roads, self.zones)
         if self.sharded and not np.array_equal(self.zones, np.arange(base.num_zones)):
             raise InputError("With shard=True, start must have the same zones in the same order.")
-        turns = match_links(base, network, "id").in_base[len(shared) :]
-        self.links = np.append(shared, turns)
+        self.links = shared
+        if network.num_links > len(shared):
+            self.links = np.append(shared, match_links(base, network, "id").in_base[len(shared) :])
         # A route finds its turn links again from the links that they join.
-        places = inverse(shared, base.num_links), inverse(self.zones, base.num_zones)
-        self.onto = Renumbering(self.graph, *places)
+        self._roads = inverse(shared, base.num_links)
 
     def carried(self, old: Point) -> Point:
         """The point on the problem's network. Its flows carry its trips, unless it has none."""
@@ -54,7 +54,7 @@ class Scheme:
         exact = old.state if isinstance(old.state, Loading) else Loading(old.flows, old.demand)
         flows, demand = _placed(exact.flows, self.links, -1, 0.0), self._pairs(exact.demand, 0.0)
         if (routes := host_routes(old.state)) is not None:
-            routes = transferred(routes, self.onto)
+            routes = transferred(routes, self.graph, self._roads, self.zones)
         if routes is not None and not self.sharded:
             served = routes.along(torch.ones(flows.shape, dtype=torch.float64, device="cpu")) > 0
             served |= self.origins.diagonal(served.device)
@@ -74,7 +74,8 @@ class Scheme:
 
     def _keeps(self, used: Flags) -> bool:
         """Whether every route along the base's ``used`` links still connects its zones."""
-        links, zones = inverse(self.links, len(used))[used], self.onto.zones
+        links = inverse(self.links, len(used))[used]
+        zones = inverse(self.zones, self.base.num_zones)
         if (links < 0).any() or (zones < 0).any():
             return False
 
