@@ -64,7 +64,10 @@ def as_solved(result: Equilibrium) -> Equilibrium:
 
 @uncompiled
 def class_flows(result: Equilibrium) -> dict[str, Tensor]:
-    """What ``result.classes[name].flows`` gives, where several classes take best routes."""
+    """What ``result.classes[name].flows`` gives, where several classes take best routes.
+
+    Inside ``vmap`` no sample's routes can be told apart, so the solver's flows stand.
+    """
     if result not in _FLOWS:
         solved = as_solved(result)
         flows = {name: part.flows for name, part in solved.classes.items()}

@@ -1,0 +1,218 @@
+"""The routes of greatest entropy, against a list of every route and a general optimizer."""
+
+import itertools
+import pickle
+from collections import Counter
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from scipy.optimize import minimize
+from scipy.special import logsumexp
+from torch.testing import assert_close
+from torch.utils._pytree import tree_map
+
+import torcheq as teq
+from tests.support import build, grid, random_network, trips
+from torcheq.models.unique import as_solved
+
+# Zones 1 and 2 both reach zone 3 by either of two roads, which take 1/4 and 3/4 of the traffic.
+FORK = [(1, 4, 1, 50), (2, 4, 2, 50), (4, 5, 3, 10), (4, 5, 3, 30), (5, 3, 1, 50)]
+
+
+def fork():
+    return build(FORK, zones=3), trips(3, {(1, 3): 20, (2, 3): 40})
+
+
+def best_routes(result):
+    """For each pair with trips, its loop-free routes of least cost, as lists of links."""
+    network, graph, costs = result.network, nx.MultiDiGraph(), result.costs.numpy()
+    for link in result.flows.nonzero()[:, 0].tolist():
+        graph.add_edge(int(network.tail[link]), int(network.head[link]), link)
+    found = {}
+    for i, j in result.demand.clone().fill_diagonal_(0).nonzero().tolist():
+        passable = [node for node in graph if node in (i, j) or not network.closed[node]]
+        paths = nx.all_simple_edge_paths(graph.subgraph(passable), i, j)
+        routes = ([link for _, _, link in path] for path in paths)
+        found[i, j] = [route for route in routes if costs[route].sum() < result.skims[i, j] + 1e-6]
+    return found
+
+
+def greatest_entropy(result):
+    """Each pair, route and flow, from the dual of the problem over those lists."""
+    routes, flows, demand = best_routes(result), result.flows.numpy(), result.demand.numpy()
+    uses = {
+        pair: np.array([np.bincount(r, None, len(flows)) for r in own])
+        for pair, own in routes.items()
+    }
+
+    def split(pair, x):
+        return demand[pair] * np.exp(uses[pair] @ x - logsumexp(uses[pair] @ x))
+
+    def dual(x):
+        value = sum(demand[pair] * logsumexp(own @ x) for pair, own in uses.items()) - flows @ x
+        return value, sum(split(pair, x) @ own for pair, own in uses.items()) - flows
+
+    x = minimize(dual, 0 * flows, jac=True, method="BFGS", options={"gtol": 1e-7}).x
+    return [(p, *row) for p, own in routes.items() for row in zip(own, split(p, x), strict=True)]
+
+
+def turns_of(routes):
+    turns = Counter()
+    for links, flow in routes:
+        for turn in itertools.pairwise(links):
+            turns[turn] += flow
+    return turns
+
+
+def assert_turns(table, expected, tolerance):
+    found = Counter({(a, b): flow for a, b, flow in table.itertuples(index=False)})
+    assert all(abs(found[turn] - expected[turn]) < tolerance for turn in {*found, *expected})
+
+
+@pytest.mark.parametrize(("seed", "awkward"), [(0, False), (1, True), (2, True), (5, True)])
+def test_routes_turns_and_selected_trips_have_the_greatest_entropy(seed, awkward):
+    network, demand = random_network(seed, nodes=8, awkward=awkward)
+    result = teq.assign(network, 3 * demand, gap=1e-13)
+    expected = greatest_entropy(result)
+    named = [(tuple(k + 1 for k in links), flow) for _, links, flow in expected]
+    assert_turns(teq.turn_flows(result), turns_of(named), 1e-4)
+    chosen = set(result.flows.topk(3).indices.tolist())
+    selected, loaded = torch.zeros_like(demand), torch.zeros_like(result.flows)
+    for pair, links, flow in expected:
+        selected[pair] += flow * bool(chosen & {*links})
+        loaded[links] += flow * bool(chosen & {*links})
+    found = teq.select_link(result, [link + 1 for link in chosen])
+    assert_close(tuple(found), (selected, loaded), atol=1e-4, rtol=0)
+    (pair, _), *_ = Counter(pair for pair, _, _ in expected).most_common(1)
+    table = teq.pair_routes(result, pair[0] + 1, pair[1] + 1)
+    own = {x: flow for (p, *_), (x, flow) in zip(expected, named, strict=True) if p == pair}
+    listed = dict(zip(table["links"], table["flow"], strict=True))
+    assert own == pytest.approx(dict.fromkeys(own, 0) | listed, abs=1e-4)
+    assert table["flow"].is_monotonic_decreasing
+    assert table["cost"].tolist() == pytest.approx([float(result.skims[pair])] * len(table))
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"method": "frank-wolfe"}, {"engine": "scatter"}, {"max_links": 3}]
+)
+def test_every_origin_splits_alike_whatever_the_method(options, tmp_path):
+    network, demand = fork()
+    network = network.replace(length=[0, 0, 4, 8, 0])
+    teq.assign(network, demand, gap=1e-12, **options).save(tmp_path, routes=False)
+    result = teq.load_result(tmp_path)
+    assert_close(teq.select_link(result, 3).trips, demand / 4, atol=1e-4, rtol=0)
+    assert teq.route_skims(result).distance[:2, 2].tolist() == pytest.approx([7, 7], abs=1e-4)
+    table = teq.pair_routes(result, 2, 3)
+    assert table["nodes"].tolist() == [(2, 4, 5, 3)] * 2
+    assert table["share"].tolist() == pytest.approx([0.75, 0.25], abs=1e-5)
+
+
+def test_two_starts_give_the_same_routes_and_class_flows():
+    network, demand = grid()
+    classes = [teq.UserClass("car", demand.triu()), teq.UserClass("hgv", demand / 4, pce=2.0)]
+    other = teq.assign(network.replace(capacity=network.capacity.flip(0)), classes, gap=1e-4)
+    first, second = (teq.assign(network, classes, gap=1e-12, start=x) for x in (None, other))
+    solved = [as_solved(x).classes["car"].flows for x in (first, second)]
+    assert (solved[0] - solved[1]).abs().max() > 1
+    assert_close(first.classes["car"].flows, second.classes["car"].flows, atol=1e-3, rtol=0)
+    assert_close(first.classes["car"].flows + 2 * first.classes["hgv"].flows, first.flows)
+    assert_close(*(teq.select_link(x, 30, "hgv") for x in (first, second)), atol=1e-3, rtol=0)
+
+
+def fork_classes(cars, trucks):
+    one, two = trips(3, {(1, 3): 1}), trips(3, {(2, 3): 1})
+    return [teq.UserClass("car", cars * one), teq.UserClass("hgv", trucks * two, pce=2.0)]
+
+
+def test_class_flows_are_unique_however_they_are_reached(tmp_path):
+    cars = torch.tensor([20.0, 40.0])[:, None, None]
+    batch = teq.assign(fork()[0], fork_classes(cars, 20), gap=1e-12)
+    expected = torch.tensor([[20.0, 0, 5, 15, 20], [40, 0, 10, 30, 40]]).double()
+    batch[1].save(tmp_path)
+    assert_close(batch.classes["car"].flows, expected)
+    assert_close(teq.load_result(tmp_path).classes["car"].flows, expected[1])
+    assert_close(pickle.loads(pickle.dumps(batch[0])).classes["car"].flows, expected[0])
+    assert_close(tree_map(torch.neg, batch.classes["car"]).flows, -expected)
+    assert_close(batch.to(torch.float32).classes["car"].flows, expected.float())
+
+
+def test_a_solve_does_not_work_out_class_flows_that_nobody_reads(monkeypatch):
+    monkeypatch.setattr("torcheq.models.unique.EntropyRoutes", lambda _: pytest.fail("it did"))
+    result = teq.assign(fork()[0], fork_classes(20, 20))
+    again = teq.assign(fork()[0], fork_classes(21, 20), start=result.detach())
+    assert again.classes["car"].demand.sum() == 21
+
+
+def test_class_flows_have_the_derivatives_of_their_unique_values():
+    network = build([*FORK, (2, 5, 5.5, 30), (5, 3, 1, 20)], zones=3)
+
+    def flows(x):
+        roads = network.replace(capacity=network.capacity * x[2:])
+        return teq.assign(roads, fork_classes(*(30 * x[:2])), gap=1e-14).classes["hgv"].flows
+
+    x = torch.ones(9, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(flows, x, eps=1e-4, check_forward_ad=True, fast_mode=True)
+    assert_close(torch.func.jacrev(flows)(x), torch.autograd.functional.jacobian(flows, x))
+
+
+def test_unique_class_flows_keep_the_gap_where_classes_pay_differently():
+    network, demand = grid()
+    network = network.replace(toll=torch.linspace(0, 0.05, network.num_links))
+    classes = [teq.UserClass(str(k), demand / 2, toll_factor=k) for k in (0, 1)]
+    result = teq.assign(network, classes, gap=1e-4)
+    paid = sum(x.flows @ x.costs for x in result.classes.values())
+    least = sum((x.demand * x.skims).sum() for x in result.classes.values())
+    assert 1 - least / paid <= 1.01 * result.gap
+
+
+def test_a_rough_result_is_matched_or_it_says_so():
+    stored = teq.assign(*grid(), gap=1e-2)
+    assert_close(teq.select_link(stored, range(1, 77)).flows, stored.flows)
+    rough = teq.assign(*grid(), method="frank-wolfe", max_iterations=2, strict=False)
+    with pytest.warns(teq.InputWarning, match="do not quite give the result's link flows"):
+        selected = teq.select_link(rough, link := int(rough.flows.argmax()) + 1)
+    assert_close(selected.trips.sum(), rough.flows[link - 1])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"max_links": 4}, {"route_set": "efficient"}, {"route_set": "efficient", "max_links": 3}],
+)
+@pytest.mark.parametrize("penalty", [None, 0.5])
+def test_logit_turns_are_those_of_the_listed_routes(options, penalty):
+    ends = [(1, 3), (1, 4), (3, 4), (3, 4), (4, 3), (3, 2), (4, 2), (1, 3)]
+    links = pd.DataFrame(ends, columns=["from", "to"]).assign(capacity=9, time=np.linspace(1, 2, 8))
+    turns = pd.DataFrame({"from_link": [1, 3], "to_link": [3, 5], "penalty": [penalty, np.inf]})
+    more = {} if penalty is None else {"turns": turns}
+    network = teq.Network.from_frame(links, zones=[1, 2], **more)
+    result = teq.assign(network, trips(2, {(1, 2): 9}), route_gamma=0.6, residual=1e-11, **options)
+    table = teq.pair_routes(result, 1, 2, most=999)
+    odds = ((result.skims[0, 1].item() - table["cost"]) / 0.6).map(np.exp)
+    assert table["share"].tolist() == pytest.approx(odds.tolist())
+    assert table["flow"].sum() == pytest.approx(9)
+    routes = zip(table["links"], table["flow"], strict=True)
+    assert_turns(teq.turn_flows(result), turns := turns_of(routes), 1e-6)
+    assert penalty is None or turns[3, 5] == 0
+
+
+def test_best_routes_keep_off_a_banned_turn():
+    links = pd.DataFrame(FORK, columns=["from", "to", "time", "capacity"])
+    turns = pd.DataFrame({"from_link": [1], "to_link": [3], "penalty": [np.inf]})
+    result = teq.assign(teq.Network.from_frame(links, [1, 2, 3], turns=turns), fork()[1], gap=1e-12)
+    expected = Counter({(1, 4): 20, (2, 3): 15, (2, 4): 25, (3, 5): 15, (4, 5): 45})
+    assert_turns(teq.turn_flows(result), expected, 1e-6)
+    assert teq.select_link(result, 3).flows.tolist() == pytest.approx([0, 15, 15, 0, 15])
+
+
+def test_a_list_of_routes_says_what_it_leaves_out():
+    result = teq.assign(fork()[0], fork_classes(20, 20))
+    with pytest.warns(teq.InputWarning, match="The others have 25.0% of the trips"):
+        table = teq.pair_routes(result, 2, 3, most=1)
+    assert table["class"].tolist() == ["car", "hgv"]
+    assert table["flow"].tolist() == pytest.approx([0, 15], abs=1e-3)
+    assert teq.pair_routes(result, 3, 1).empty
+    with pytest.raises(teq.InputError, match="no zone with the id 4"):
+        teq.pair_routes(result, 4, 1)
