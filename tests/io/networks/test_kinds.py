@@ -1,6 +1,7 @@
 """Networks as other tools write them: what would change the answer is used, or told."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import torcheq as teq
@@ -183,6 +184,19 @@ def test_a_bike_link_without_lanes_is_left_out(gmns):
     network, told = gmns(short_cut("bike", lanes=0))
     assert (network.link_ids, solved(network).flows.tolist()) == ((2, 3), [1000, 1000])
     assert "line 2 are not for motor traffic" in told
+
+
+def test_a_footpath_is_known_by_its_type(table):
+    text = "u,v,highway,length_km,capacity\n1,2,primary,1,\n2,3,footway,1,\n"
+    network, told = table(text)
+    assert (roads(network), "line 3 are not for motor traffic" in told) == ([(1, 2, 1200, 1)], True)
+    assert "type of a footpath" in table("u,v,highway,time,capacity\n1,2,footway,1,9\n")[1]
+
+
+def test_a_frame_from_osmnx_may_list_types_and_names():
+    links = {"u": [1], "v": [2], "highway": [["trunk", "primary"]], "name": [["A1", "High St"]]}
+    network = teq.Network.from_frame(pd.DataFrame(links).assign(time=1, capacity=9), [1, 2])
+    assert (network.link_type, network._features.names) == (("primary",), ("A1, High St",))
 
 
 def test_a_link_of_infinite_time_is_closed(write):

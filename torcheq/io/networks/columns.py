@@ -8,6 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from ...errors import InputError, some
 from ..report import quoted
@@ -99,7 +100,12 @@ def named(grid: Grid, layout: Layout, chosen: Chosen) -> Table:
     for column, found in layout.match(grid.header).items():
         if column in _DESCRIPTIVE and found[0] not in places.values():
             places.setdefault(column, found[0])
-    return grid.named(layout, **places)
+    table = grid.named(layout, **places)
+    if "facility_type" in table:  # OSMnx lists the types along a link that it has simplified
+        kinds = table.columns["facility_type"].tolist()
+        kinds = [min(map(str, k), default=None) if is_list_like(k) else k for k in kinds]
+        table = with_column(table, "facility_type", np.array(kinds, dtype=object))
+    return table
 
 
 def table_of(grid: Grid, layout: Layout, chosen: Chosen) -> Table:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -104,8 +105,9 @@ def with_use_groups(network: Network, source: Source) -> Network:
 
 def footpaths(table: Table, modes: Mapping[str, str]) -> np.ndarray:
     """The rows that are not for motor traffic, and lack a capacity, lanes or a speed for it."""
-    off_road = np.array([is_off_road(uses) for uses in allowed_uses(table, modes)], dtype=bool)
-    if not off_road.any() or table.verbatim:
+    uses = allowed_uses(replace(table, source=table.source.aside()), modes)
+    off_road, paths = np.array([*map(is_off_road, uses)], dtype=bool), _typed_as_paths(table, uses)
+    if not (off_road | paths).any() or table.verbatim:
         return np.zeros_like(off_road)
 
     def above_0(*columns: str) -> np.ndarray:
@@ -115,7 +117,7 @@ def footpaths(table: Table, modes: Mapping[str, str]) -> np.ndarray:
 
     laneless = ~blanks(table, "lanes") & ~above_0("lanes")
     timed = above_0("free_speed", "free_flow_time") | ~blanks(table, "free_flow_time")
-    return off_road & (~above_0(*CAPACITIES) | laneless | ~timed)
+    return (off_road | paths) & ~above_0(*CAPACITIES) | off_road & (laneless | ~timed)
 
 
 def warn_of_restrictions(network: Network, source: Source) -> None:
@@ -140,12 +142,16 @@ def warn_of_restrictions(network: Network, source: Source) -> None:
 
 
 def warn_of_paths(table: Table, uses: list[frozenset[str] | None]) -> None:
+    if (rows := _typed_as_paths(table, uses)).any() and not table.verbatim:
+        table.source.warn(
+            f"the links on {table.places(rows)} have the type of a footpath or a railway, but no "
+            "allowed_uses keeps cars off them."
+        )
+
+
+def _typed_as_paths(table: Table, uses: list[frozenset[str] | None]) -> np.ndarray:
     """A map's footpaths and railways are known by their type alone."""
-    for column in table.columns.keys() & {"facility_type", "link_type"}:
-        kinds = [str(kind).casefold() for kind in table.ids(column, needed=False)]
-        rows = np.array([k in _PATHS and u is None for k, u in zip(kinds, uses, strict=True)])
-        if rows.any() and not table.verbatim:
-            table.source.warn(
-                f"the links on {table.places(rows)} have a type such as {kinds[rows.argmax()]}, "
-                "but no allowed_uses keeps cars off them."
-            )
+    rows = np.zeros(len(table), dtype=bool)
+    for column in "facility_type", "link_type":
+        rows |= [str(kind).casefold() in _PATHS for kind in table.ids(column, needed=False)]
+    return rows & [own is None for own in uses]
