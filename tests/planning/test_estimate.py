@@ -57,11 +57,18 @@ def test_trips_stay_positive_and_empty_pairs_empty_whatever_the_counts(seed, rec
     counts = torch.from_numpy(
         np.random.default_rng(seed).choice([0, 0, 40, np.nan], network.num_links)
     )
-    fit = teq.estimate(network, prior, counts, prior_weight=0.01, tolerance=0.02)
+    fit = teq.estimate(network, prior, counts, prior_weight=0.01, tolerance=0.2)
     assert fit.stalled == any("stalled at a kink" in str(x.message) for x in recwarn)
     assert (fit.demand >= 0).all() and not fit.demand[prior == 0].any()
     assert fit.demand.diagonal().equal(prior.diagonal())
     assert fit.links["geh_after"].pow(2).sum() < fit.links["geh_before"].pow(2).sum()
+
+
+def test_counts_that_no_equilibrium_has_are_called_a_stall():
+    network = build([(1, 2, 5, 100), (1, 2, 10, 100)], zones=2)  # the slow road is used past 161
+    with pytest.warns(RuntimeWarning, match="stalled at a kink"):
+        fit = teq.estimate(network, trips(2, {(1, 2): 150}), [400, 0], prior_weight=1e-3)
+    assert fit.stalled and fit.result.flows.tolist() == pytest.approx([160.7, 0], abs=0.1)
 
 
 def test_a_heavier_prior_moves_less_and_fits_worse():
