@@ -89,7 +89,7 @@ def test_a_bad_command_line_says_what_to_do(torcheq, line, words):
         ("--out net.tntp/below", "Cannot write to net.tntp"),
         ("--geojson", "--nodes FILE"),
         ("--select-link 9", "no link with the id 9"),
-        ("--select-link 1 --method ustm", "needs to know the routes"),
+        ("--list-routes 1 9", "no zone with the id '9'"),
         ("--counts nothing.csv", "nothing.csv"),
         ("--sensitivity --delay hard-capacity", "hard capacities"),
         ("--omx", "pip install h5py"),

@@ -133,6 +133,7 @@ outputs = bundle(
     switch("--xlsx", "Also write tables.xlsx, in which Excel leaves ids as they are."),
     switch("--skims", "Write time, distance and toll along the routes, for all pairs."),
     option("--select-link", multiple=True, metavar="ID,...", help="Trace who uses these links."),
+    option("--list-routes", nargs=2, multiple=True, metavar="FROM TO", help="Of a pair of zones."),
     switch("--sensitivity", "Add the change in total time per unit of capacity and of toll."),
     file("--counts", "Counted flows, to validate the modelled ones against."),
     switch("--plot", "Draw the map and the charts as PNG files."),

@@ -25,7 +25,7 @@ def run(
     from .demand_report import describe_trips, trip_facts, warn_of_absurd_trips
 
     models = DemandModels(study, flags, solving, keys)
-    prepared = outputs.prepare(study, solving)
+    prepared = outputs.prepare(study)
     result, shortfall = attempt(teq.solve, study.network, models.demand, **solving)
     if models.gammas or result.modes:
         facts = trip_facts(result, models)

@@ -51,7 +51,7 @@ def command(
 
     models = DemandModels(study, gravity, solving, GRAVITY_KEYS, fits_gamma=True)
     fitting = _read(study, fitting, solving["unreachable"])
-    extras = outputs.prepare(study, solving)
+    extras = outputs.prepare(study)
     settings: dict[str, Any] = fitting | solving | {"strict": False, "fixed": study.fixed}
     fit = teq.calibrate(study.network, models.demand, **settings)
 

@@ -38,7 +38,7 @@ def command(
     if outputs.counts is None:
         raise InputError("--counts is missing. It names a table of links and their counts.")
     prior = DemandModels(study, {}, solving, keys=()).demand
-    extras = outputs.prepare(study, solving, fitted=True)
+    extras = outputs.prepare(study, fitted=True)
     counts, settings = extras["counts"], fitting | solving
     fit = teq.estimate(study.network, prior, counts, fixed=study.fixed, strict=False, **settings)
 
