@@ -21,7 +21,6 @@ from ..origins import Origins
 
 # From the tangents of the skims, and perhaps of more, to those of the trips and of as many more.
 Jacobian = Callable[..., tuple[Tensor, ...]]
-NEVER = -1e300  # the utility of a shut choice: −∞ would give NaN gradients where all are shut
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,6 +164,11 @@ class DemandFunction:
         model = self.model
         paid = model.origins.sum(spent(trips - self._trips, self._skims).sum(-1))
         return paid + model.objective(trips) - model.objective(self._trips)
+
+
+def never(like: Tensor) -> float:
+    """The utility of a shut choice: −∞ would give NaN gradients where all are shut."""
+    return torch.finfo(like.dtype).min / 1e8
 
 
 def require_amounts(

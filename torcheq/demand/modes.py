@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..errors import require_positive
 from ..linalg import TINY, finite, spent, tangent
-from .base import NEVER, DemandFunction, DemandModel, Jacobian, require_each
+from .base import DemandFunction, DemandModel, Jacobian, never, require_each
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,10 +198,9 @@ class _Split(DemandFunction):
 def logit(costs: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor]:
     """The log-sum of the costs ``[..., modes, origins, zones]``, and each mode's share."""
     gamma, shut = gamma[..., None, None, None], costs.isinf()
-    utilities = (costs.masked_fill(shut, 0.0) / -gamma).masked_fill(shut, NEVER)
+    utilities = (costs.masked_fill(shut, 0.0) / -gamma).masked_fill(shut, never(costs))
     log_sums = utilities.logsumexp(-3, keepdim=True)
     shares = (utilities - log_sums).exp().masked_fill(shut, 0.0)
-    none = log_sums < NEVER / 2
-    return (log_sums.masked_fill(none, 0.0) * -gamma).masked_fill(none, torch.inf)[
-        ..., 0, :, :
-    ], shares
+    none = log_sums < never(costs) / 2
+    log_sums = (log_sums.masked_fill(none, 0.0) * -gamma).masked_fill(none, torch.inf)
+    return log_sums.squeeze(-3), shares

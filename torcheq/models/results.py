@@ -47,7 +47,7 @@ def values(problem: Problem, found: Solution, out: Callable[[Tensor], Tensor]) -
         "costs": out(found.times + problem.network.fixed_cost),
         "demand": functools.reduce(torch.add, [c.demand for c in classes]),
         "skims": classes[0].skims,
-        "total_time": out((flows * found.times).sum(-1)),
+        "total_time": out(found.total_time()),
         "objective": out(found.objective(problem)),
         "surplus": functools.reduce(torch.add, [c.surplus for c in classes]),
         "modes": modes,

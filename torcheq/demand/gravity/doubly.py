@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...errors import InputError
 from ...linalg import TINY, finite
-from ..base import Jacobian, require_amounts
+from ..base import Jacobian, never, require_amounts
 from ..entropy import EntropyModel
 from .derivative import GravityJacobian
 from .feasibility import ROUNDING, feasible
@@ -120,5 +120,6 @@ class DoublyConstrained(EntropyModel):
         """(λ + μ − T − U) / γ + ln K, and its logsumexp. Empty zones would need λ or μ of −∞."""
         gains = self.origins.own(leaving)[..., None] + self.origins.shared(arriving)[..., None, :]
         gains = (gains - self.with_offsets(skims)).where(self.support, 0.0)
-        logits = (gains / self.gamma[..., None, None]).where(self.support, -torch.inf)
-        return logits, self.origins.logsumexp(logits.logsumexp((-2, -1)))
+        logits = (gains / self.gamma[..., None, None]).where(self.support, never(gains))
+        log_sum = self.origins.logsumexp(logits.logsumexp((-2, -1)))
+        return logits, log_sum.where(self.total() > 0, 0.0)

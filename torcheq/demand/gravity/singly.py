@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...errors import InputError, some
 from ...linalg import TINY, tangent
-from ..base import NEVER, Jacobian, require_amounts
+from ..base import Jacobian, never, require_amounts
 from ..entropy import EntropyFunction, EntropyModel
 
 
@@ -44,7 +44,7 @@ class SinglyConstrained(EntropyModel):
         """The trips, and the log-sum of the utilities among which each zone chooses."""
         utilities, open_pairs = self._utilities(skims)
         utilities = utilities if self.prior is None else utilities + self.prior.log()
-        utilities = utilities.where(open_pairs, NEVER)
+        utilities = utilities.where(open_pairs, never(utilities))
         log_sums = utilities.logsumexp(self._dim, keepdim=True)
         log_sums = log_sums if self._dim == -1 else self.origins.logsumexp(log_sums)
         shared = log_sums if self._dim == -1 else self.origins.shared(log_sums)

@@ -6,12 +6,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ...equilibrium import Equilibrium
 from ...errors import InputError
 from ...network import Network, require_network
 from ...origins import Origins
 from ...problem import Problem
-from ...solvers.loop import Settings
+from ...solvers.loop import Point, Settings
 
 
 def own_origins(network: Network) -> slice:
@@ -35,7 +34,7 @@ def require_plain(shard: Origins, batch: Sequence[int], tracked: bool) -> None:
             )
 
 
-def require_one_problem(problem: Problem, settings: Settings, start: Equilibrium | None) -> None:
+def require_one_problem(problem: Problem, settings: Settings, start: Point | None) -> None:
     """Refuse ranks that differ in anything but their rows. They would fall out of step."""
     network = problem.network
     if problem.hard_capacity:

@@ -4,13 +4,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...equilibrium import Equilibrium
 from ...errors import InputError, require_positive
 from ...inputs import Input, inputs_of
 from ...network import FACTORS, Network, link_faults, name_link
 from ...problem import Problem, Segment
 from ...routing.router import Router
-from ...solvers.loop import Settings
+from ...solvers.loop import Point, Settings
 from ...solvers.stable.phase_one import require_capacity
 from .memory import require_memory
 from .shards import require_one_problem
@@ -18,7 +17,7 @@ from .unrouted import without_unrouted
 
 
 def checked(
-    problem: Problem, settings: Settings, start: Equilibrium | None = None
+    problem: Problem, settings: Settings, start: Point | None = None
 ) -> tuple[Problem, list[float]]:
     """A copy of a detached float64 problem that is fit for a solver, and the trips dropped.
 
