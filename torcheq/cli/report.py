@@ -94,7 +94,8 @@ def describe_changes(comparison: Comparison, units: Mapping[str, str | None]) ->
     links, changed, turns = comparison.links, comparison.changed, comparison.turns
     counts = [*links["status"].value_counts().items(), ("changed", (links["changed"] != "").sum())]
     tally = ", ".join(f"{n:,} {status}" for status, n in counts if n)
-    kinds, origins = comparison.road_types, comparison.origins
+    kinds, affected = comparison.road_types, comparison.origins
+    affected = affected[affected["benefit"].abs() > 0]
     moved = links[links["flow_change"].abs() > links["flow_error"]]
     moved = moved.drop(columns=["time_base", "time_scheme", "flow_error", "changed"])
     benefit = f"The users' benefit, in {units['cost'] or 'units of cost'}, and the toll revenue"
@@ -105,7 +106,7 @@ def describe_changes(comparison: Comparison, units: Mapping[str, str | None]) ->
         "By road type": table(kinds.drop(columns=kinds.filter(like="_scheme").columns), index=True),
         "The largest changes in flow": _largest(moved, "flow_change", 2 * SHOWN)
         or "  None exceeds the error of the two solves.",
-        "The origins that gain or lose most": _largest(origins.dropna(), "benefit", SHOWN),
+        "The origins that gain or lose most": _largest(affected, "benefit", SHOWN),
         benefit: table(comparison.benefits, index=True),
     }
     texts = [f"{title}:\n{text}" for title, text in sections.items() if text]
