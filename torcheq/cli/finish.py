@@ -51,7 +51,7 @@ class Outputs:
     strict: bool = True
     quiet: bool = False
 
-    def prepare(self, study: Study, _: object = None, *, fitted: bool = False) -> dict[str, Any]:
+    def prepare(self, study: Study, fitted: bool = False) -> dict[str, Any]:
         """The arguments of :meth:`finish` that can be known, and refused, before the solve."""
         counts = study.counts(self.counts, fitted) if self.counts else {}
         self.check(study)
