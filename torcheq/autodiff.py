@@ -53,6 +53,15 @@ def is_mapped(tensor: Tensor) -> bool:
     return False
 
 
+def saves_through_hooks() -> bool:
+    """Whether hooks take the tensors that autograd saves, as under a non-reentrant checkpoint."""
+    try:
+        with torch.autograd.graph.disable_saved_tensors_hooks(""):
+            return False
+    except RuntimeError:
+        return True
+
+
 def refuse(message: str, *tensors: Tensor) -> Tensor:
     """A zero whose derivative in any of the ``tensors`` is an error."""
     return _Refuse.apply(message, *tensors)

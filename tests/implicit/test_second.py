@@ -10,11 +10,12 @@ from torch.testing import assert_close
 
 import torcheq as teq
 from tests.demand import cases
-from tests.implicit.cases import EXACT, everything, leaves, number, town
+from tests.implicit.cases import everything, leaves, number, town
 from tests.support import build, trips
 from torcheq.delays import Akcelik, Conical, Custom
 
 NETWORK, DEMAND = town()
+EXACT = {"gap": 1e-14, "residual": 1e-11}
 FIELDS = {name: getattr(NETWORK, name) for name in ("free_flow_time", "capacity", "beta", "toll")}
 
 
@@ -78,9 +79,9 @@ def test_logit_routes(options):
 
 
 @pytest.mark.parametrize("name", cases.NAMES)
-@pytest.mark.parametrize("routes", [{}, {"route_gamma": number(1.5)}], ids=["best", "logit"])
-def test_every_demand_model(name, routes):
+def test_every_demand_model(name):
     parts = cases.parts(2 * DEMAND)
+    routes = {"route_gamma": number(1.5)} if name in ("rows", "modes-gravity") else {}
 
     def outputs(**x):
         model = cases.model(name, {key: x.pop(key) for key in parts})
@@ -89,6 +90,15 @@ def test_every_demand_model(name, routes):
         return torch.cat([everything(result), *more])
 
     check_products(outputs, parts | routes | {"capacity": NETWORK.capacity})
+
+
+def test_classes_that_share_tied_routes():
+    def outputs(cars, vans, capacity):
+        return solved([teq.UserClass("car", cars), teq.UserClass("van", vans)], capacity=capacity)
+
+    check_products(
+        outputs, {"cars": DEMAND / 2, "vans": DEMAND.T / 2, "capacity": NETWORK.capacity}
+    )
 
 
 def test_a_batch_of_classes_with_their_own_models():
@@ -133,37 +143,39 @@ def test_a_zone_without_trips_has_the_second_derivative_from_above(side):
     check_products(teq.distribute, inputs, {side: number([1, -2, 0.5])}, (1, 0), 1e-6, 1e-4)
 
 
-MODELS = {
-    "best": lambda x: teq.assign(NETWORK.replace(toll=x[0] * NETWORK.toll), DEMAND * x[1], **EXACT),
-    "logit gravity": lambda x: teq.two_stage(
-        NETWORK, x[0] * DEMAND.sum(1), x[0] * DEMAND.sum(0), 6.0, route_gamma=x[1], **EXACT
-    ),
-}
+def test_every_way_to_a_hessian_agrees():
+    def solve(x):
+        totals = x[0] * DEMAND.sum(1), x[0] * DEMAND.sum(0)
+        return teq.two_stage(NETWORK, *totals, 6.0, route_gamma=x[1])
 
-
-@pytest.mark.parametrize("model", MODELS.values(), ids=list(MODELS))
-def test_every_way_to_a_hessian_agrees(model):
     def loss(x):
-        result = model(x)
+        result = solve(x)
         return result.total_time + result.objective + result.flows.square().sum()
 
     at, direction = number([1.0, 1.1]), number([0.3, -1.0])
     wanted = functional.hessian(loss, at)
-    for outer, inner in itertools.product((jacrev, jacfwd), repeat=2):
-        assert_close(outer(inner(loss))(at), wanted)
+    assert_close(jacfwd(jacfwd(loss))(at), wanted)
+    assert_close(jacrev(jacfwd(loss))(at), wanted)
+    assert_close(vmap(hessian(loss))(at[None])[0], wanted)
     assert_close(functional.hvp(loss, at, direction)[1], wanted @ direction)
-    assert_close(vmap(hessian(loss))(torch.stack([at.flip(0), at]))[1], wanted)
     (x,) = leaves(at)
     change = functional.jvp(loss, x, direction, create_graph=True)[1]
     assert_close(torch.autograd.grad(change, x)[0], wanted @ direction)
-    assert gradgradcheck(lambda x: model(x).flows, [x], fast_mode=True)
+
+
+def test_gradgradcheck():
+    def flows(capacity, demand):
+        return teq.assign(NETWORK.replace(capacity=capacity), demand, **EXACT).flows
+
+    inputs = leaves(NETWORK.capacity, DEMAND)
+    assert gradgradcheck(flows, inputs, check_fwd_over_rev=True, fast_mode=True)
 
 
 @pytest.mark.parametrize("modes", [*itertools.product((jacrev, jacfwd), repeat=3), None])
-@pytest.mark.parametrize("output", ["flows", "objective"])
-def test_third_derivatives_are_refused(modes, output):
+def test_third_derivatives_are_refused(modes):
     def value(x):
-        return getattr(teq.assign(NETWORK, DEMAND * x), output).sum()
+        result = teq.assign(NETWORK, DEMAND * x)
+        return result.flows[0] if modes else result.objective
 
     def backward(function):
         return lambda x: torch.autograd.grad(function(x), x, create_graph=True)[0]

@@ -4,12 +4,13 @@ import pytest
 import torch
 from torch.autograd import forward_ad
 from torch.func import grad, jacfwd, jacrev, vmap
+from torch.utils.checkpoint import checkpoint
 
 import torcheq as teq
 from tests.implicit.cases import EXACT, everything, leaves, number, town
 from tests.portability import portable
 from tests.support import DEVICES
-from torcheq.delays import Custom, HardCapacity
+from torcheq.delays import BPR, Custom, HardCapacity
 
 NETWORK, DEMAND = town()
 TOTALS = (DEMAND.sum(1), DEMAND.sum(0), 6.0)
@@ -73,6 +74,17 @@ def test_a_compiled_model_may_contain_the_layer():
     (x,) = leaves(SCALES[0] / 4)
     compiled = torch.compile(model, backend="aot_eager")
     torch.testing.assert_close(*(torch.autograd.grad(f(x), x) for f in (compiled, model)))
+
+
+@pytest.mark.parametrize("delay", [BPR(), Custom(lambda x: 1 + x**3)], ids=["BPR", "Custom"])
+def test_a_solve_may_be_checkpointed(delay):
+    def loss(capacity):
+        network = NETWORK.replace(capacity=capacity, delay=delay)
+        return teq.assign(network, DEMAND, system_optimum=True, route_gamma=1.5).flows[0]
+
+    at = leaves(NETWORK.capacity)
+    values = checkpoint(loss, *at, use_reentrant=False), loss(*at)
+    torch.testing.assert_close(*(torch.autograd.grad(value, at) for value in values))
 
 
 def test_hard_capacities_solve_but_refuse_a_derivative():

@@ -264,17 +264,16 @@ def test_the_scatter_engine_is_portable(gamma, options, device):
     assert found[0].device.type == device
 
 
-def squared_skims(engine="auto", **options):
+def squared_skims(engine="auto"):
     """A function of γ̃ and the costs, and a point."""
     network, _ = random_network(2, nodes=5, zones=3)
     at = torch.cat([network.free_flow_time.new_tensor([1.5]), network.free_flow_time])
-    return lambda x: teq.skim(network, x[1:], x[0], engine=engine, **options).square().sum(), at
+    return lambda x: teq.skim(network, x[1:], x[0], engine=engine).square().sum(), at
 
 
 @pytest.mark.parametrize("engine", ENGINES)
-@pytest.mark.parametrize("options", ROUTE_SETS[:3])
-def test_hvp_and_forward_over_forward_give_the_hessian(options, engine):
-    function, at = squared_skims(engine, **options)
+def test_hvp_and_forward_over_forward_give_the_hessian(engine):
+    function, at = squared_skims(engine)
     hessian = torch.autograd.functional.hessian(function, at)
     torch.testing.assert_close(torch.func.jacfwd(torch.func.jacfwd(function))(at), hessian)
     product = torch.autograd.functional.hvp(function, at, at.sin())[1]

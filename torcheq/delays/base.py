@@ -10,6 +10,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from scipy.special import roots_legendre
 from torch import Tensor
+from torch.autograd.graph import saved_tensors_hooks
+
+from ..autodiff import saves_through_hooks
 
 if TYPE_CHECKING:
     from ..network import Network
@@ -74,8 +77,14 @@ def usable_capacity(network: Network) -> Tensor:
 def derivative(function: Callable[[Tensor], Tensor], at: Tensor) -> Tensor:
     """The slope of an elementwise function, itself differentiable."""
     with torch.inference_mode(False):
-        values, pull = torch.func.vjp(function, at.clone())[:2]
-        return pull(torch.ones_like(values))[0]
+        if not saves_through_hooks():
+            values, pull = torch.func.vjp(function, at.clone())[:2]
+            return pull(torch.ones_like(values))[0]
+        # torch.func refuses to run under those, and a checkpoint's would repeat all that it wraps.
+        onward = torch.is_grad_enabled()
+        with torch.enable_grad(), saved_tensors_hooks(Tensor.detach, lambda x: x):
+            values = function(own := at.clone().requires_grad_()) + 0 * own
+            return torch.autograd.grad(values.sum(), own, create_graph=onward)[0]
 
 
 @functools.cache
