@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import pandas as pd
 from torch import Tensor
 
+from .autodiff import uncompiled
 from .compat.demand import with_surplus
 from .network import Network
 from .pytrees import held_by, pytree, snapshot
@@ -138,6 +139,7 @@ class Equilibrium:
     def __iter__(self) -> Iterator[Equilibrium]:
         return map(self.__getitem__, range(len(self)))
 
+    @uncompiled
     def __getitem__(self, index: Any) -> Equilibrium:
         """Some samples of a batch, with their gradients, as if they had been solved alone.
 
