@@ -7,12 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..autodiff import is_mapped, is_tracked
+from ..autodiff import is_mapped, is_tracked, refuse
 from ..delays.limits import user_code
 from ..equilibrium import Equilibrium
 from ..errors import ConvergenceError, InputError
 from ..implicit.attach import Solution, attached
-from ..implicit.functions import refuse
 from ..inputs import Input, shape_of
 from ..network import LINK_FIELDS, Network
 from ..problem import Problem
