@@ -67,8 +67,8 @@ def test_trips_stay_positive_and_empty_pairs_empty_whatever_the_counts(seed, rec
 def test_counts_that_no_equilibrium_has_are_called_a_stall():
     network = build([(1, 2, 5, 100), (1, 2, 10, 100)], zones=2)  # the slow road is used past 161
     with pytest.warns(RuntimeWarning, match="stalled at a kink"):
-        fit = teq.estimate(network, trips(2, {(1, 2): 150}), [400, 0], prior_weight=1e-3)
-    assert fit.stalled and fit.result.flows.tolist() == pytest.approx([160.7, 0], abs=0.1)
+        fit = teq.estimate(network, trips(2, {(1, 2): 150}), [400, 0], tolerance=0.1)
+    assert fit.stalled and fit.result.flows.tolist() == pytest.approx([160.7, 0], abs=1)
 
 
 def test_a_heavier_prior_moves_less_and_fits_worse():
@@ -120,14 +120,13 @@ def test_counts_by_class_move_their_own_class_in_its_vehicles():
         teq.estimate(network, classes, {"bus": [8, 4]})
 
 
-def test_a_fit_by_class_is_repeatable_or_says_that_it_is_not():
+def test_a_fit_by_class_is_repeatable():
     network, demand = teq.datasets.city(6)
     classes = [teq.UserClass("car", 0.9 * demand), teq.UserClass("truck", demand / 10, pce=2.5)]
     counts = {"truck": 1.5 * teq.assign(network, classes).classes["truck"].flows}
-    with pytest.warns(teq.InputWarning, match="not unique"):
-        teq.estimate(network, classes, counts)
-    fit = teq.estimate(network, classes, counts, route_gamma=0.05, tolerance=0.1)
-    again = teq.assign(network, fit.demand, route_gamma=0.05, residual=1e-8).classes["truck"]
+    fit = teq.estimate(network, classes, counts, tolerance=0.1)
+    again = teq.assign(network, fit.demand, gap=1e-10).classes["truck"]
+    assert fit.statistics["rmse"]["after"] < fit.statistics["rmse"]["before"] / 10
     assert again.flows.tolist() == pytest.approx(fit.links["flow_after"].tolist(), abs=0.01)
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
@@ -55,7 +54,7 @@ class DemandModels:
         self.study, self.flags, self.solving = study, flags, solving
         self.unreachable = solving["unreachable"]
         self._keys, self._fits_gamma, self._used = keys, fits_gamma, {"intrazonal", "mode"}
-        self._result = functools.cache(teq.load_result)
+        self._bases: dict[Path, teq.Equilibrium] = {}
         self.pair_costs: dict[str | None, Tensor] = {}
         self.gammas: dict[str | None, float] = {}
         self.distributed: list[str | None] = []
@@ -69,6 +68,16 @@ class DemandModels:
         self.demand = study.demand(self._model)
         if idle := [f"--{key.replace('_', '-')}" for key in flags if key not in self._used]:
             warn(f"{some(idle, most=20)} had no effect on this run's demand model.")
+
+    @property
+    def start(self) -> teq.Equilibrium | None:
+        """A base to start from, so that an unchanged network leaves it exactly as it is."""
+        network, names = self.study.network, [spec.name for spec in self.study.classes]
+        for base in self._bases.values():
+            alike = base.network.zone_ids == network.zone_ids and [*base.classes] == names
+            if alike and base.network.link_ids == network.link_ids:
+                return base
+        return None
 
     def _model(self, spec: ClassSpec | None) -> Any:
         own = own_keys(spec, self._keys)
@@ -154,9 +163,11 @@ class DemandModels:
             study.inputs[inputs.role(kind)] = folder = _folder(said[kind].path)
             warn_of_repeats(folder, inputs.changes)
             name, gamma = spec.name if spec else None, said.get("mode_gamma")
-            network = study.network_of(spec)
-            warn_of_other_costs(self._result(folder), folder, name, network, self.solving)
-            base = base_in(self._result(folder), folder, network, name, modes, gamma)
+            if folder not in self._bases:
+                self._bases[folder] = teq.load_result(folder)
+            result, network = self._bases[folder], study.network_of(spec)
+            warn_of_other_costs(result, folder, name, network, self.solving)
+            base = base_in(result, folder, network, name, modes, gamma)
             if kind == "elastic" and self._has_demand(spec):
                 base = base._replace(demand=study.trips(spec, self.unreachable))
         if said.get("intrazonal", True) or said.get("fixed"):

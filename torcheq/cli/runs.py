@@ -26,6 +26,8 @@ def run(
 
     models = DemandModels(study, flags, solving, keys)
     prepared = outputs.prepare(study)
+    if solving["start"] is None:
+        solving = solving | {"start": models.start}
     result, shortfall = attempt(teq.solve, study.network, models.demand, **solving)
     if models.gammas or result.modes:
         facts = trip_facts(result, models)

@@ -21,7 +21,7 @@ from ..errors import InputError
 from ..inputs import as_floats, by_label
 from ..models.checks.arguments import named_classes
 from ..user_class import UserClass
-from .held_routes import held_routes
+from .held_routes import ByClass, held_routes
 from .trials import StoppedShort, Trials
 
 PATIENCE = 10  # steps or refits over which the objective must have settled
@@ -122,7 +122,7 @@ class Adjustment:
         self.trials.require_another()
         moves = self.counts.new_tensor(point).requires_grad_()
         result = self.trials.solve(self.demand(moves))
-        modelled = at_sites(self.sites, lambda name: part_of(result, name).flows)
+        modelled = at_sites(self.sites, result)
         objective = self._objective(modelled, moves)
         self.trials.note(objective=objective.item(), rmse=rmse(array(modelled - self.counts)))
         gradient = array(torch.autograd.grad(objective, moves)[0])
@@ -169,15 +169,17 @@ class Adjustment:
         @torch.enable_grad()
         def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
             moves = self.counts.new_tensor(point).requires_grad_()
-            value = self._objective(at_sites(self.sites, flows_of(self._trips(moves)).get), moves)
+            value = self._objective(at_sites(self.sites, flows_of(self._trips(moves))), moves)
             return value.item(), array(torch.autograd.grad(value, moves)[0])
 
         return objective
 
 
-def at_sites(sites: Mapping[str | None, Sites], flows_of: Callable[[Any], Any]) -> Tensor:
-    """What is to be set against each count, given each class's flows."""
-    return torch.cat([own.modelled(flows_of(name)) for name, own in sites.items()])
+def at_sites(sites: Mapping[str | None, Sites], flows: Equilibrium | ByClass) -> Tensor:
+    """What is to be set against each count."""
+    if isinstance(flows, Equilibrium):
+        flows = {name: part_of(flows, name).flows for name in sites}
+    return torch.cat([own.modelled(flows[name]) for name, own in sites.items()])
 
 
 def rmse(errors: np.ndarray) -> float:

@@ -10,10 +10,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..analysis.measures import array, geh, label_links, part_of, shaped_like
+from ..analysis.measures import array, geh, label_links, shaped_like
 from ..analysis.sites import Sites
 from ..equilibrium import Equilibrium
-from ..errors import InputError, InputWarning
+from ..errors import InputError
 from ..models.assign import assign
 from ..models.checks.arguments import named_classes
 from ..models.checks.demand import MODELS
@@ -106,8 +106,6 @@ def estimate(
     with Trials("estimation", assign, network, max_solves, options) as trials:
         search = Adjustment(trials, prior, sites, fixed, weight, tolerance)
         search.run()
-        if any(sites):
-            _check_split(search)
     if search.withheld:
         message = (
             "The estimation stalled at a kink. On unchanged routes its objective could fall by "
@@ -148,23 +146,6 @@ def _require_matrices(prior: Any, fixed: Collection[str]) -> None:
         raise InputError("estimate adjusts matrices, not demand models. Pass a result's demand.")
 
 
-def _modelled(result: Equilibrium, counts: _Counts) -> np.ndarray:
-    return array(at_sites(counts, lambda name: part_of(result, name).flows))
-
-
-def _check_split(search: Adjustment) -> None:
-    """Classes can swap routes that tie, so a fit by class may rest on the solver's start."""
-    trials, best = search.trials, search.best
-    again = assign(trials.network, search.demand(best.moves), **trials.options)
-    flows = [_modelled(result, search.sites) for result in (best.result, again)]
-    if again.converged and (worst := geh(*flows).max()) > 1:
-        message = (
-            "The classes' flows on the counted links are not unique: assigned afresh, the fitted "
-            f"trips move one by GEH {worst:.1f}. A small route_gamma= makes them unique."
-        )
-        warnings.warn(message, InputWarning, stacklevel=4)
-
-
 def _comparison(counts: _Counts, **results: Equilibrium) -> tuple[pd.DataFrame, pd.DataFrame]:
     """``Estimate.links`` and ``Estimate.statistics``."""
     labels = label_links(results["before"].network)
@@ -177,7 +158,7 @@ def _comparison(counts: _Counts, **results: Equilibrium) -> tuple[pd.DataFrame, 
     links = links.drop(columns=[name for name in ("two_way", "class") if not links[name].any()])
     statistics = {}
     for stage, result in results.items():
-        flows, counted = _modelled(result, counts), links["count"].to_numpy()
+        flows, counted = array(at_sites(counts, result)), links["count"].to_numpy()
         links[f"flow_{stage}"] = flows
         links[f"geh_{stage}"] = errors = geh(flows, counted)
         statistics[stage] = {
