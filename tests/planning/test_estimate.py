@@ -74,9 +74,7 @@ def test_counts_that_no_equilibrium_has_are_called_a_stall():
 def test_a_heavier_prior_moves_less_and_fits_worse():
     network, demand = random_network(0)
     prior, counts = survey(network, demand)
-    light, heavy = (
-        teq.estimate(network, prior, counts, prior_weight=w, tolerance=0.05) for w in (0.01, 10)
-    )
+    light, heavy = (teq.estimate(network, prior, counts, prior_weight=w) for w in (0.01, 10))
     assert (heavy.demand - prior).norm() < (light.demand - prior).norm() / 2
     assert heavy.statistics["rmse"]["after"] > 10 * light.statistics["rmse"]["after"]
 

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..autodiff import uncompiled
 from ..demand import Elastic, Gravity, Modes
 from ..equilibrium import Equilibrium
-from ..implicit.functions import uncompiled
 from ..network import Network
 from ..user_class import UserClass
 from .checks import arguments

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
+from ..autodiff import uncompiled
 from ..equilibrium import Equilibrium
-from ..implicit.functions import uncompiled
 from ..network import Network
 from ..user_class import UserClass
 from .checks import arguments

@@ -13,12 +13,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..autodiff import is_tracked, uncompiled
 from ..demand import Gravity
 from ..demand.base import DemandModel, Jacobian
 from ..demand.gravity import DoublyConstrained
 from ..demand.gravity.furness import Furness
 from ..errors import ConvergenceError, InputError, InputWarning
-from ..implicit.functions import Tensors, is_tracked, uncompiled
+from ..implicit.functions import Tensors
 from ..inputs import Input, as_floats, as_text, by_label, inputs_of, mapped
 from ..origins import Origins
 from ..solvers import loop

@@ -5,8 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
+from ..autodiff import uncompiled
 from ..equilibrium import Equilibrium
-from ..implicit.functions import uncompiled
 from ..network import Network
 from ..user_class import UserClass
 from .checks import arguments

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...autodiff import is_mapped
 from ...demand import Gravity
 from ...demand.base import DemandModel
 from ...errors import InputError, InputWarning, require_choice, some
-from ...implicit.functions import is_mapped
 from ...inputs import Input, inputs_of, mapped
 from ...network import FACTORS, Network, require_network
 from ...origins import Origins

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...autodiff import is_tracked
 from ...errors import InputError
-from ...implicit.functions import is_tracked
 from ...inputs import Input, as_floats, shape_of
 from ...origins import Origins
 
