@@ -18,9 +18,10 @@ GAP = 1e-10
 def gradients(options: Options) -> None:
     """Backward and warm solves against a cold one, and the memory of training."""
     note = (
-        "On a graph whose hierarchy is built. Backward is from total time to the capacities. The "
-        "warm solves follow six changes of every capacity by 1%: all up, all down, and four with "
-        "random signs. Each is timed beside a cold solve of the same problem."
+        "On a graph whose hierarchy is built. Backward is from total time to the capacities, and "
+        "the Hessian product is a second pass through it. The warm solves follow six changes of "
+        "every capacity by 1%: all up, all down, and four with random signs. Each is timed beside "
+        "a cold solve of the same problem."
     )
     rows = (
         _speeds(options, name, model, gap)
@@ -29,6 +30,13 @@ def gradients(options: Options) -> None:
         for gap in (1e-8, GAP)
     )
     table("Backward and warm solves", note, rows)
+
+    note = (
+        "On days whose trips vary by up to 30%, the gradient of randomly weighted flows in the "
+        "free-flow times, at default options, against that at a gap of 1e-13."
+    )
+    days = 2 if options.quick else 40
+    table("Steady gradients", note, (_steadiness(name, days) for name in options.names("Anaheim")))
 
     names = options.names("Berlin-Center")
     rows = (alone(options.threads, _backward_memory, options, name)[0] for name in names)
@@ -46,6 +54,36 @@ def _backward(options: Options, name: str, model: str, gap: float = GAP) -> tupl
     result = options.solve(model, network.replace(capacity=capacity), demand, gap)
     memory = peak()
     return once(result.total_time.backward)[0], memory
+
+
+def _hessian_product(options: Options, name: str, model: str, gap: float) -> float:
+    network, demand = load(name)
+    capacity = network.capacity.clone().requires_grad_()
+    result = options.solve(model, network.replace(capacity=capacity), demand, gap)
+    (gradient,) = torch.autograd.grad(result.total_time, capacity, create_graph=True)
+    return once((gradient @ network.capacity).backward)[0]
+
+
+def _steadiness(name: str, days: int) -> Row:
+    (network, demand), generator = load(name), torch.manual_seed(0)
+
+    def gradient(trips: torch.Tensor, weights: torch.Tensor, **options: float) -> torch.Tensor:
+        times = network.free_flow_time.clone().requires_grad_()
+        flows = teq.assign(network.replace(free_flow_time=times), trips, **options).flows
+        return torch.autograd.grad(flows @ weights, times)[0]
+
+    errors = np.empty(days)
+    for day in range(days):
+        trips = demand * (0.7 + 0.6 * torch.rand(demand.shape, generator=generator))
+        weights = torch.randn(network.num_links, generator=generator).double()
+        exact = gradient(trips, weights, gap=1e-13, strict=False)
+        errors[day] = (gradient(trips, weights) - exact).norm() / exact.norm()
+    return {
+        "network": name,
+        "days": days,
+        "days over 10% off": int((errors > 0.1).sum()),
+        "worst error": f"{errors.max():.0e}",
+    }
 
 
 def _speeds(options: Options, name: str, model: str, gap: float) -> Row:
@@ -68,6 +106,7 @@ def _speeds(options: Options, name: str, model: str, gap: float) -> Row:
         "gap": f"{gap:.0e}",
         "cold, s": cold.mean(),
         "backward / cold": backward / cold.mean(),
+        "Hessian product / cold": _hessian_product(options, name, model, gap) / cold.mean(),
         "warm / cold, mean": warm.mean() / cold.mean(),
         "warm / cold, worst": (warm / cold).max(),
     }
