@@ -10,9 +10,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from ..autodiff import Batched, in_forward_mode, is_mapped, is_tracked, refuse, total, uncompiled
-
-__all__ = ["Tensors", "is_mapped", "is_tracked", "plainly", "refuse", "respond", "uncompiled"]
+from ..autodiff import Batched, in_forward_mode, refuse, total
 
 T = TypeVar("T")
 

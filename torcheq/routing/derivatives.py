@@ -139,8 +139,9 @@ class _Skims(_Routing):
         costs, gamma, *changes = ctx.saved_tensors
 
         def load(wanted: bool, changes: list[Tensor]) -> Tensor | None:
-            wanted = wanted and demand is not None
-            return _Load.at(ctx.samples, costs, gamma, demand, *changes) if wanted else None
+            if demand is None or not wanted:
+                return None
+            return _Load.at(ctx.samples, costs, gamma, demand, *changes)
 
         _, _, of_costs, _, *wanted = ctx.needs_input_grad
         each = [load(own, changes[:k] + changes[k + 1 :]) for k, own in enumerate(wanted)]
