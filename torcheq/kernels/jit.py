@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numba
 import numpy as np
-from numba.core import caching, event
+from numba.core import caching, event, runtime
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
@@ -94,6 +94,12 @@ class _Cache(caching.FunctionCache):
     """A cache whose failures cost time only."""
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        # Numba would first import all that it can compile, and SciPy's BLAS. Compiled code needs
+        # only its runtime, unless it hashes text, which no kernel does.
+        with contextlib.suppress(Exception):
+            runtime.rtsys.initialize(context)
+            if (compiled := self._load_overload(signature, context)) is not None:
+                return compiled
         with contextlib.suppress(Exception):  # a damaged pickle can raise anything
             return super().load_overload(signature, context)
         return self._forget()
