@@ -22,7 +22,7 @@ LAYERS = [
     "kernels",
     "network delays pytrees",
     "optim linalg",
-    "autodiff errors extras inputs origins threads version",
+    "autodiff deferred errors extras inputs origins threads version",
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.split()}
 

@@ -3,10 +3,9 @@
 from itertools import pairwise
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import dijkstra
 from torch import Tensor
 
+from ..deferred import csgraph, sparse
 from ..errors import some
 from ..network import Network, name_link
 from .uses import barred_links
@@ -51,8 +50,9 @@ def _cheapest_way(network: Network, costs: np.ndarray, start: int, end: int) -> 
     )
     between = dict(zip(ends, order.tolist(), strict=True))
     places = np.array(list(between), dtype=np.int32).T
-    graph = csr_array((costs[list(between.values())], places), shape=(network.num_nodes,) * 2)
-    before = dijkstra(graph, indices=start, return_predecessors=True)[1]
+    entries = costs[list(between.values())], places
+    graph = sparse.csr_array(entries, shape=(network.num_nodes,) * 2)
+    before = csgraph.dijkstra(graph, indices=start, return_predecessors=True)[1]
     nodes = [end]
     while before[nodes[-1]] >= 0:
         nodes.append(int(before[nodes[-1]]))

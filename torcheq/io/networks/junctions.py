@@ -6,10 +6,8 @@ from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
+from ...deferred import csgraph, sparse, spatial
 from ...errors import some
 from ..labels import Index, label
 from ..tables.table import Table
@@ -40,7 +38,7 @@ def with_ends(links: Table, nodes: Table | None) -> tuple[Table, Table | None]:
             nodes = with_column(nodes, "node", np.arange(1, len(nodes) + 1))
         given = nodes.ids("node")
         points = np.stack([nodes.numbers(axis) for axis in "xy"], axis=1)
-        distance, nearest = KDTree(np.nan_to_num(points)).query(places)
+        distance, nearest = spatial.KDTree(np.nan_to_num(points)).query(places)
         for place in np.flatnonzero(distance <= _AT_NODE * span):
             ids[place] = given[nearest[place]]
         if apart := sorted(set(given) - set(ids), key=str):
@@ -58,9 +56,9 @@ def with_ends(links: Table, nodes: Table | None) -> tuple[Table, Table | None]:
 def _junctions(ends: np.ndarray, reach: float) -> np.ndarray:
     """A number for each end, the same for those that meet, in order of appearance."""
     places, place = np.unique(ends, axis=0, return_inverse=True)
-    pairs = KDTree(places).query_pairs(reach, output_type="ndarray").astype(np.int32)
-    near = coo_array((np.ones(len(pairs)), pairs.T), shape=(len(places),) * 2)
-    group = connected_components(near, directed=False)[1][place.ravel()]
+    pairs = spatial.KDTree(places).query_pairs(reach, output_type="ndarray").astype(np.int32)
+    near = sparse.coo_array((np.ones(len(pairs)), pairs.T), shape=(len(places),) * 2)
+    group = csgraph.connected_components(near, directed=False)[1][place.ravel()]
     first = np.unique(group, return_index=True)[1]
     return np.argsort(np.argsort(first))[group]
 
@@ -83,7 +81,8 @@ def _warn_of_gaps(
     """A loose end just short of another node was probably meant to meet it."""
     loose = np.flatnonzero(np.bincount(junction)[junction] == 1)
     if len(places) > 1 and len(loose):
-        distance, other = (x[:, 1] for x in KDTree(places).query(places[junction[loose]], k=2))
+        nearest = spatial.KDTree(places).query(places[junction[loose]], k=2)
+        distance, other = (x[:, 1] for x in nearest)
         short = (distance < reach) & (other != junction[loose ^ 1])
         if (short := short & (ids[other] != ids[junction[loose]])).any():
             links.source.warn(

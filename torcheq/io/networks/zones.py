@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import breadth_first_order, connected_components
 
+from ...deferred import csgraph, sparse
 from ...errors import InputError, some
 from ...network import LINK_FIELDS, Network
 from ..labels import Index
@@ -62,14 +61,14 @@ def are_centroids(network: Network) -> bool:
     if zones.all() or (zones[tail] & zones[head] & (tail != head)).any():
         return False
 
-    def graph(start: np.ndarray, end: np.ndarray, kept: np.ndarray) -> csr_array:
+    def graph(start: np.ndarray, end: np.ndarray, kept: np.ndarray) -> sparse.csr_array:
         ends = start[kept].astype(np.int32), end[kept].astype(np.int32)
-        return csr_array((np.ones(kept.sum()), ends), shape=(len(zones), len(zones)))
+        return sparse.csr_array((np.ones(kept.sum()), ends), shape=(len(zones), len(zones)))
 
-    parts = connected_components(graph(tail, head, ~zones[tail]), connection="strong")[1]
+    parts = csgraph.connected_components(graph(tail, head, ~zones[tail]), connection="strong")[1]
     hub = np.argmax((parts == np.bincount(parts[~zones]).argmax()) & ~zones)
     for start, end in (tail, head), (head, tail):
-        reached = breadth_first_order(graph(start, end, ~zones[start]), hub, True, False)
+        reached = csgraph.breadth_first_order(graph(start, end, ~zones[start]), hub, True, False)
         if not np.isin(end[zones[end]], reached).all():
             return False
     return True
