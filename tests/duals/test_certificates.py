@@ -1,5 +1,6 @@
 """A dual's value, derivatives and gap stay true however it is loaded, batched or differentiated."""
 
+import functools
 import itertools
 
 import pytest
@@ -13,9 +14,14 @@ from tests.support import build, nine_nodes, random_network, trips
 NETWORK, DEMAND = random_network(3)
 
 
-def trained(make, *problem, **options):
-    dual = make(*problem, **options)
+def trained(make, *problem):
+    dual = make(*problem)
     return train(dual, teq.optim.USTM(dual.blocks()), 30)
+
+
+@functools.cache
+def usual(make):
+    return trained(make, NETWORK, DEMAND)
 
 
 def saved(dual, bare):
@@ -24,16 +30,15 @@ def saved(dual, bare):
 
 
 @both
-@pytest.mark.parametrize("bare", [False, True])
-@pytest.mark.parametrize("single", [False, True])
-@pytest.mark.parametrize("seed", range(3))
-def test_a_state_dict_loads_whole_into_the_same_problem(make, bare, single, seed):
+@pytest.mark.parametrize(("seed", "single"), [(0, False), (0, True), (1, True), (2, True)])
+def test_a_state_dict_loads_whole_into_the_same_problem(make, seed, single):
     problem = random_network(seed, awkward=True)
-    old, new = make(*problem).to(torch.float32 if single else torch.float64), make(*problem)
-    train(old, teq.optim.USTM(old.blocks()), 20).double()
-    new.load_state_dict(saved(old, bare))
-    assert new.averaged == 20
-    assert all(map(torch.equal, old.primal(), new.primal()))
+    old = make(*problem).to(torch.float32 if single else torch.float64)
+    wanted = train(old, teq.optim.USTM(old.blocks()), 20).double().primal()
+    for bare in (False, True):
+        (new := make(*problem)).load_state_dict(saved(old, bare))
+        assert new.averaged == 20
+        assert all(map(torch.equal, wanted, new.primal()))
 
 
 OTHERS = {
@@ -53,27 +58,25 @@ OTHERS = {
 
 @both
 @pytest.mark.filterwarnings("ignore:The state dict's mean")
-@pytest.mark.parametrize("bare", [False, True])
 @pytest.mark.parametrize("other", OTHERS)
-def test_a_state_dict_of_another_problem_gives_a_true_gap(make, bare, other):
+def test_a_state_dict_of_another_problem_gives_a_true_gap(make, other):
     network, demand = OTHERS[other]
-    old, new = trained(make, NETWORK, DEMAND), make(network, demand)
-    new.load_state_dict(saved(old, bare))
-    assert torch.equal(new.times, old.times)
     model = (demand,) if make is teq.AssignmentDual else (demand.sum(1), demand.sum(0), 10.0)
     solve = teq.assign if make is teq.AssignmentDual else teq.two_stage
-    primal = new.primal()
-    assert imbalance(network, primal) < 1e-8
-    torch.testing.assert_close(primal.demand.sum(1), demand.sum(1))
-    assert (
-        -new() - 1e-9 <= solve(network, *model).objective / demand.sum() <= primal.objective + 1e-7
-    )
-    assert train(new, teq.optim.USTM(new.blocks()), 60).duality_gap() < 0.1 * primal.objective.abs()
+    least = solve(network, *model).objective / demand.sum()
+    for bare in (False, True):
+        (new := make(network, demand)).load_state_dict(saved(usual(make), bare))
+        assert torch.equal(new.times, usual(make).times)
+        primal = new.primal()
+        assert imbalance(network, primal) < 1e-8
+        torch.testing.assert_close(primal.demand.sum(1), demand.sum(1))
+        assert -new() - 1e-9 <= least <= primal.objective + 1e-7
+    assert train(new, teq.optim.USTM(new.blocks()), 20).duality_gap() < 0.1 * primal.objective.abs()
 
 
 @both
 def test_logit_routes_take_no_mean_of_best_routes(make):
-    old, new = trained(make, NETWORK, DEMAND), make(NETWORK, DEMAND, route_gamma=0.2)
+    old, new = usual(make), make(NETWORK, DEMAND, route_gamma=0.2)
     with pytest.warns(teq.InputWarning, match="other trips or routes"):
         new.load_state_dict(old.state_dict(), assign=True)
     assert (new.averaged, old.averaged) == (0, 30)

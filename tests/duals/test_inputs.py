@@ -16,7 +16,9 @@ from tests.turning import with_random_turns
 from torcheq.optim import ACRCD, USTM, Sinkhorn
 
 NETWORK, DEMAND = random_network(1, nodes=6, zones=3)
-NETWORK = NETWORK.replace(background=2.0, toll=0.1, distance_factor=0.05)
+NETWORK = NETWORK.replace(
+    capacity=NETWORK.capacity / 2, background=2.0, toll=0.1, distance_factor=0.05
+)
 TURNS = with_random_turns(NETWORK, slowed=0.5)
 
 
@@ -200,6 +202,15 @@ def test_an_input_whose_graph_is_out_of_date_becomes_a_constant_with_a_warning(h
         value = dual()
     assert not gradients(value, x)["demand"].any()
     assert copy.deepcopy(dual)() == dual()
+
+
+@pytest.mark.parametrize("name", ["prior", "rows", "modes"])
+def test_a_sample_without_trips_leaves_float32_gradients_finite(name):
+    x = {k: value.float().requires_grad_() for k, value in cases.parts(DEMAND).items()}
+    days = x | {"trips": x["trips"] * torch.arange(2)[:, None, None]}
+    dual = teq.AssignmentDual(NETWORK.to(torch.float32), cases.model(name, days)).average_()
+    assert dual.duality_gap()[0].abs() < 1e-6 < dual.duality_gap()[1]
+    assert all(found.abs().max() < 1e3 for found in gradients(dual().sum(), x).values())
 
 
 def sample_classes(scale, gamma):

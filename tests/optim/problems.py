@@ -44,7 +44,8 @@ def shrink(penalty, point, step):
     return torch.nn.functional.softshrink(point, penalty * step)
 
 
-def lasso(seed=0, given=False, scale=1.0, dtype=torch.float64, device="cpu"):
+@functools.cache
+def _lasso(seed):
     rng, penalty = np.random.default_rng(seed), 4.0
     a = rng.normal(size=(40, 12)) * np.linspace(1, 0.4, 12)
     b = a @ (rng.normal(size=12) * (np.arange(12) % 2)) + 0.3 * rng.normal(size=40)
@@ -54,6 +55,11 @@ def lasso(seed=0, given=False, scale=1.0, dtype=torch.float64, device="cpu"):
         return rest @ rest / 2 + penalty * z.sum(), np.r_[a.T @ rest, -a.T @ rest] + penalty
 
     parts = _least(in_parts, 24, bounds=[(0, None)] * 24)
+    return a, b, penalty, parts[:12] - parts[12:]
+
+
+def lasso(seed=0, given=False, scale=1.0, dtype=torch.float64, device="cpu"):
+    a, b, penalty, answer = _lasso(seed)
     prox = functools.partial(shrink, scale * penalty)
     matrix, blocks, xs = _split(a, [3, 4, 5], lambda x: scale * x, given, dtype, device, prox=prox)
     wanted = matrix.new_tensor(b)
@@ -61,7 +67,7 @@ def lasso(seed=0, given=False, scale=1.0, dtype=torch.float64, device="cpu"):
     def loss():
         return scale * (matrix @ torch.cat(xs) - wanted).square().sum() / 2
 
-    return Problem(blocks, loss, parts[:12] - parts[12:])
+    return Problem(blocks, loss, answer)
 
 
 def logistic(seed=0, given=False):
@@ -82,7 +88,11 @@ def logistic(seed=0, given=False):
     return Problem(blocks, loss, _least(both, 8))
 
 
-def run(optimizer, closure, steps):
+def run(optimizer, closure, steps, until=None):
+    """So many steps, or fewer if ``until()`` holds after five in a row."""
+    streak = 0
     for _ in range(steps):
         optimizer.step(closure)
+        if until and (streak := streak + 1 if until() else 0) == 5:
+            break
     return optimizer

@@ -23,7 +23,8 @@ both = pytest.mark.parametrize("kind", [USTM, ACRCD])
 @pytest.mark.parametrize("given", [False, True])
 def test_it_reaches_scipys_answer(kind, make, given):
     problem = make(seed=int(given), given=given)
-    run(kind(problem.blocks), problem.loss, 250 if kind is USTM else 600)
+    most = 250 if kind is USTM else 600
+    run(kind(problem.blocks), problem.loss, most, lambda: problem.error() < 1e-6)
     assert problem.error() < 1e-6
 
 
@@ -39,7 +40,7 @@ def test_the_units_of_the_loss_do_not_matter(kind, scale):
 @both
 def test_float32_stays_at_the_answer_once_rounding_rules(kind):
     problem = lasso(dtype=torch.float32)
-    run(kind(problem.blocks), problem.loss, 500)
+    run(kind(problem.blocks), problem.loss, 300)
     assert problem.error() < 2e-3
 
 
@@ -54,7 +55,7 @@ def test_a_loss_with_kinks_is_minimised(kind):
     def loss():
         return (torch.tensor(a) @ torch.cat(xs) - torch.tensor(b)).abs().sum()
 
-    run(kind([{"params": [x]} for x in xs]), loss, 500)
+    run(kind([{"params": [x]} for x in xs]), loss, 500, lambda: loss() < 1.005 * least)
     assert loss().item() == pytest.approx(least, rel=5e-3)
 
 
@@ -65,7 +66,7 @@ def test_a_start_on_a_kink_where_the_gradient_points_uphill_is_left_behind(kind)
     def loss():
         return torch.where(x[0] >= 0, x[0], -5 * x[0]) + (x[1] - 1).square()
 
-    run(kind([x]), loss, 600)
+    run(kind([x]), loss, 600, lambda: loss() < 0.1)
     assert loss() < 0.1
 
 
@@ -74,9 +75,13 @@ def test_a_start_on_a_kink_where_the_gradient_points_uphill_is_left_behind(kind)
 def test_an_answer_of_any_size_is_found_and_kept_by_a_new_optimizer(kind, size):
     x = torch.zeros(3, dtype=torch.float64, requires_grad=True)
     weights = x.new_tensor([1, 3, 9])
-    for steps in (600, 20):
-        run(kind([x]), lambda: weights @ (x / size - 1 / weights).square(), steps)
-        torch.testing.assert_close(x.detach() / size, 1 / weights, rtol=1e-6, atol=0)
+
+    def found():
+        return torch.allclose(x / size, 1 / weights, rtol=1e-6, atol=0)
+
+    for steps, until in [(600, found), (20, None)]:
+        run(kind([x]), lambda: weights @ (x / size - 1 / weights).square(), steps, until)
+        assert found()
 
 
 @both

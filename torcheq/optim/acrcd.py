@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import operator
 import random
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -73,6 +73,9 @@ class _Run:
     steps: int = 0
     age: int = 0
     epoch: int = FIRST_EPOCH
+
+    def saved(self) -> dict[str, Any]:
+        return vars(self) | {"blocks": [*map(vars, self.blocks)], "stage": vars(self.stage)}
 
 
 def _chances(blocks: list[_Block]) -> list[float]:
@@ -147,7 +150,7 @@ class ACRCD(AcceleratedOptimizer):
             self.state[p] = self.state[p] | own
         run.stage.advance(weight, math.hypot(*(b.steepness for b in blocks)))
         run.age, run.steps = run.age + 1, run.steps + 1
-        self.state[RUN] = asdict(run)
+        self.state[RUN] = run.saved()
         return loss
 
     def _descend(self, group: Group, gradients: list[Tensor], lipschitz: float) -> None:
@@ -199,7 +202,7 @@ class ACRCD(AcceleratedOptimizer):
                 run.blocks[k] = _Block(search.CAUTION * block.lipschitz, False, overshot=True)
             else:
                 run.blocks[k] = block.renewed()
-        return asdict(_Run(run.blocks, search.Stage(), run.steps))
+        return _Run(run.blocks, search.Stage(), run.steps).saved()
 
     def _run(self, state: State) -> _Run:
         """The run in ``state``, with the constants that the groups give now."""

@@ -1,6 +1,5 @@
 """The universal method of similar triangles."""
 
-from dataclasses import asdict
 from typing import Any
 
 from torch import Tensor
@@ -103,4 +102,4 @@ class USTM(AcceleratedOptimizer):
                 lipschitz, failed = 2 * lipschitz, stage.age
         if stage.done and self.param_groups[0]["restart"]:
             stage, failed = search.Stage(), stage.age // 2 if failed else 0
-        self.state[RUN] = {"stage": asdict(stage), "lipschitz": lipschitz, "failed": failed}
+        self.state[RUN] = {"stage": vars(stage), "lipschitz": lipschitz, "failed": failed}
