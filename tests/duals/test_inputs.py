@@ -7,6 +7,7 @@ import pytest
 import torch
 from torch.func import functional_call
 from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
 
 import torcheq as teq
 from tests.demand import cases
@@ -141,6 +142,14 @@ def test_transforms_reach_through_a_dual_made_inside_them():
     assert_close(torch.func.jacfwd(loss, (0, 1))(*x), wanted)
     with pytest.raises(NotImplementedError, match="as a batch"):
         torch.vmap(loss)(x[0][None], x[1][None])
+
+
+@both
+def test_a_checkpoint_changes_no_gradient(make):
+    x = leaves(capacity=NETWORK.capacity)
+    dual = shake(make(NETWORK.replace(**x), DEMAND, route_gamma=0.3))
+    x["times"] = dual.times
+    assert_close(gradients(checkpoint(dual, use_reentrant=False), x), gradients(dual(), x))
 
 
 @both
