@@ -62,6 +62,19 @@ def backward(tail: Indices, head: Indices, shares: Floats, through: Floats, flow
 
 
 @kernel
+def deviate(tail: Indices, head: Indices, means: Floats, values: Floats, flows: Floats) -> None:
+    """Multiply each arc's flow by how far the sum by way of it is above its head's mean."""
+    for arc in range(len(tail)):
+        flows[arc] *= means[tail[arc]] + values[arc] - means[head[arc]]
+
+
+@kernel
+def add_at(places: Indices, values: Floats, sums: Floats) -> None:
+    for arc in range(len(places)):
+        sums[places[arc]] += values[arc]
+
+
+@kernel
 def busiest(head: Indices, shares: Floats, tree: Ints) -> None:
     """The arc of greatest share into each node. A root keeps its -1."""
     for arc in range(len(head)):

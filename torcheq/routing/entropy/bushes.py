@@ -46,11 +46,12 @@ class Bushes:
 
     def on_arcs(self, values: np.ndarray) -> np.ndarray:
         """The links' values for each arc, with 0 where it is no link."""
-        return np.append(values, values.dtype.type(0))[self.link]
+        return np.append(values, values.dtype.type(0)).take(self.link)
 
     def on_links(self, flows: Floats) -> Floats:
         """The transpose of :meth:`on_arcs`."""
-        return np.bincount(self.link, flows, self.num_links + 1)[:-1].astype(float, copy=False)
+        kernels.add_at(self.link, flows, sums := np.zeros(self.num_links + 1))
+        return sums[:-1]
 
     def in_proportion(self, amounts: Floats) -> Floats:
         """Shares that go with these amounts among the arcs into each node."""
@@ -83,7 +84,7 @@ class Bushes:
     def shift(self, shares: Floats, flows: Floats, d_weights: Floats) -> Floats:
         """How the arcs' flows change with their weights."""
         means = self.along(shares, d_weights)
-        change = flows * (means[self.tail] + d_weights - means[self.head])
+        kernels.deviate(self.tail, self.head, means, d_weights, change := flows.copy())
         kernels.backward(self.tail, self.head, shares, np.zeros(self.num_nodes), change)
         return change
 

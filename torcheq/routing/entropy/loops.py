@@ -23,7 +23,7 @@ def without_loops(arcs: Bushes) -> Bushes:
     group = connected_components(graph, connection="strong")[1]
     within = group[arcs.tail] == group[arcs.head]
     inner, outer = arcs.only(within), arcs.only(~within)
-    entries = np.intersect1d(outer.head, inner.head).astype(int)
+    entries = np.flatnonzero(outer.entered & inner.entered)
     node, parent, link = _ways(inner, entries)
     copies, entered = size + np.arange(len(node)), np.arange(size)
     entered[entries] = copies[: len(entries)]

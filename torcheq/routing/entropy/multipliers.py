@@ -5,16 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, cg, splu
 
+from ...deferred import sparse, sparse_linalg
 from ...kernels.jit import Floats
 from ...threads import check_interrupt
 from .choices import Choices
 
-ACCURACY = 1e-13  # the error that is aimed at on any link, over the greatest flow
+ACCURACY = 1e-12  # the error that is aimed at on any link, over the greatest flow
 FIRST_PENALTY, PENALTY_FALL, LAST_PENALTY = 1e-2, 30, 1e-15
 MOST_STEPS, MOST_PRODUCTS = 120, 100
+LEAST_RIDGE = 1e-12
 
 
 class Loading:
@@ -38,10 +38,11 @@ class Loading:
             return self.bushes.on_links(self.shift(self.bushes.on_arcs(x))) + ridge * x
 
         matrix, inverse = (
-            LinearOperator((len(ridge),) * 2, function, dtype=float)
+            sparse_linalg.LinearOperator((len(ridge),) * 2, function, dtype=float)
             for function in (product, self._preconditioner(ridge))
         )
-        return lambda b: cg(matrix, b, rtol=tolerance, maxiter=MOST_PRODUCTS, M=inverse)[0]
+        options = {"rtol": tolerance, "maxiter": MOST_PRODUCTS, "M": inverse}
+        return lambda b: sparse_linalg.cg(matrix, b, **options)[0]
 
     def _preconditioner(self, ridge: Floats) -> Callable[[Floats], Floats]:
         """The inverse of the Jacobian that there would be if no choice bore on another."""
@@ -53,10 +54,24 @@ class Loading:
         keys = abs(cycles @ np.random.default_rng(0).integers(2**40, size=bushes.num_links))
         _, first, same = np.unique(keys, return_index=True, return_inverse=True)
         variance = np.bincount(same, (self.arc_flows * (1 - self.shares))[closing], len(first))
-        cycles = cycles[first]
-        matrix = cycles.T @ (cycles * variance[:, None]) + sparse.diags_array(ridge)
-        options = {"SymmetricMode": True}
-        return splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", 0.0, options=options).solve
+        return _inverse(cycles[first] * np.sqrt(variance)[:, None], ridge)
+
+
+def _inverse(rows: sparse.csr_array, ridge: Floats) -> Callable[[Floats], Floats]:
+    """Nearly the inverse of rowsᵀ rows + ``ridge``, through whichever product is the sparser."""
+    rows = sparse.csr_array(rows)
+    if (np.diff(rows.indptr) ** 2.0).sum() <= (np.bincount(rows.indices) ** 2.0).sum():
+        return _factored(rows.T @ rows + sparse.diags_array(ridge))
+    # Woodbury's identity subtracts, so it needs a ridge that rounding does not hide.
+    scale = 1 / np.maximum(ridge, LEAST_RIDGE * (rows * rows).sum(0))
+    scaled = sparse.csr_array(rows * scale)
+    solve = _factored(scaled @ rows.T + sparse.eye_array(rows.shape[0]))
+    return lambda b: scale * b - scaled.T @ solve(scaled @ b)
+
+
+def _factored(matrix: sparse.sparray) -> Callable[[Floats], Floats]:
+    matrix, options = sparse.csc_array(matrix), {"SymmetricMode": True}
+    return sparse_linalg.splu(matrix, "MMD_AT_PLUS_A", 0.0, options=options).solve
 
 
 def sizes(flows: Floats) -> Floats:
@@ -97,7 +112,8 @@ def fit(choices: Choices, prior: Floats, flows: Floats, feasible: bool) -> Loadi
         direction, before = point.solver(ridge, 1e-2)(-gradient), terms(point)
         for length in 0.5 ** np.arange(40):
             trial = Loading(choices, prior, point.multipliers + length * direction)
-            if (terms(trial) - before).sum() <= 1e-15 * abs(before).sum():
+            promised = length * (gradient @ direction)
+            if (terms(trial) - before).sum() <= promised / 4 + 1e-15 * abs(before).sum():
                 break
         else:
             break

@@ -6,9 +6,10 @@ import numpy as np
 import torch
 
 from ...kernels.jit import Flags, Floats, Ints
-from ...kernels.paths.efficient import potentials
+from ...kernels.near import near_best
+from ...kernels.paths.distances import Metric
 from ...network.graph import Graph
-from ..compiled.hierarchy import blocks, leaving
+from ..compiled.hierarchy import Engine, blocks
 from ..compiled.route_stack import Part
 from ..compiled.walks import efficient_routes
 from ..routes import AllowedRoutes
@@ -74,17 +75,16 @@ def used_links(part: Part, demand: Floats, num_links: int) -> Flags:
 def _near_best(
     graph: Graph, origins: range, costs: Floats, margin: float, used: Flags | None
 ) -> Bushes:
-    tail, head, starts = graph.tail.numpy(), graph.head.numpy(), graph.origins.numpy()[origins]
-    best = np.empty((len(origins), graph.num_nodes))
-    potentials(graph.derived("leaving", leaving), costs, starts, best, np.empty(best.shape, int))
-    before, after = best[:, tail], best[:, head]
-    near = (before + costs <= after + margin) & (before <= after) & (after < np.inf)
-    near = near if used is None else near | used
-    return without_loops(_copies(graph, origins, near & (head != starts[:, None]) & (head != tail)))
+    engine, near = Engine.of(graph), np.zeros((len(origins), graph.num_links), bool)
+    metric = Metric(*(x[0] for x in engine.metrics(costs[None])))
+    near_best(
+        engine.roads, metric, origins.start, margin, near.copy() if used is None else used, near
+    )
+    return without_loops(_copies(graph, origins, near))
 
 
 def _copies(graph: Graph, origins: range, wanted: Flags) -> Bushes:
-    row, link = np.nonzero(wanted)
+    row, link = np.divmod(np.flatnonzero(wanted), graph.num_links)
     tail, head = (graph.num_nodes * row + ends.numpy()[link] for ends in (graph.tail, graph.head))
     return _placed(graph, origins, tail, head, link)
 
