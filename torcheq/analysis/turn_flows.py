@@ -1,10 +1,12 @@
 """The traffic from each link into each next one."""
 
+from __future__ import annotations
+
 import numpy as np
 import pandas as pd
 import torch
-from scipy import sparse
 
+from ..deferred import sparse
 from ..equilibrium import Equilibrium
 from ..network import LINK_FIELDS, Network
 from ..routing.router import Router

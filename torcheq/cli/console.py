@@ -37,13 +37,15 @@ class Command(click.Command):
 class Program(click.Group):
     """A group of commands whose failures are sentences and not tracebacks."""
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        """Run as a process of its own, whose garbage collector is ours to set."""
+    def __call__(self, args: Any = None, *more: Any, **options: Any) -> Any:
+        """Run a command line. The garbage collector is ours only if the process is."""
+        if args is not None or more or not options.get("standalone_mode", True):
+            return self.main(args, *more, **options)
         # Searching torch's many objects for cycles, as they load and again at exit, would take
         # a third of a short run.
-        gc.set_threshold(200_000)
+        gc.set_threshold(1_000_000)
         try:
-            return super().__call__(*args, **kwargs)
+            return self.main(**options)
         finally:
             gc.freeze()
 

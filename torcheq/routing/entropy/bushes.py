@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
+from ...deferred import sparse
 from ...kernels import bushes as kernels
 from ...kernels.jit import Flags, Floats, Indices, Ints
 from ...kernels.paths.stars import grouped

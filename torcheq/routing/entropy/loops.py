@@ -1,9 +1,8 @@
 """Arcs without cycles that have the same loop-free routes as arcs with cycles."""
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
+from ...deferred import csgraph, sparse
 from ...kernels.jit import Ints
 from ...kernels.paths.stars import grouped
 from .bushes import Bushes, unordered
@@ -20,7 +19,7 @@ def without_loops(arcs: Bushes) -> Bushes:
         return ordered
     size = arcs.num_nodes
     graph = sparse.coo_array((np.ones(len(arcs.tail), bool), (arcs.tail, arcs.head)), (size, size))
-    group = connected_components(graph, connection="strong")[1]
+    group = csgraph.connected_components(graph, connection="strong")[1]
     within = group[arcs.tail] == group[arcs.head]
     inner, outer = arcs.only(within), arcs.only(~within)
     entries = np.flatnonzero(outer.entered & inner.entered)
