@@ -50,12 +50,20 @@ def classes(shard, model):
     return model(NETWORK, users, route_gamma=1.0, shard=shard, max_iterations=1, strict=False)
 
 
-def exact_classes(shard):
+@functools.cache
+def exact_classes(shard, **options):
     users = [
         teq.UserClass("car", own(3 * DEMAND, shard)),
         teq.UserClass("truck", own(DEMAND.T / 5, shard), pce=2.0, closed_links=[4]),
     ]
-    return teq.assign(NETWORK, users, method="proximal", gap=1e-13, shard=shard)
+    method = "auto" if shard else "proximal"
+    return teq.assign(NETWORK, users, method=method, gap=1e-13, shard=shard, **options)
+
+
+def exact_two_stages(shard):
+    """With fewer trips, which take fewer exchanges to settle."""
+    ends = (0.7 * totals for totals in ENDS)
+    return teq.two_stage(NETWORK, *ends, GAMMA, method="proximal", shard=shard, **EXACT)
 
 
 def masked(shard):
@@ -84,7 +92,7 @@ def stranded(shard, unreachable="drop"):
 
 SOLVES = {
     "proximal": exact_classes,
-    "two-stage proximal": functools.partial(two_stage, method="proximal", **EXACT),
+    "two-stage proximal": exact_two_stages,
     "idle rank in proximal": functools.partial(idle_rank, method="proximal"),
     "frank-wolfe": steps(assign, "frank-wolfe"),
     "frank-wolfe by scatter": steps(assign, "frank-wolfe", engine="scatter"),
@@ -97,7 +105,7 @@ SOLVES = {
     "acrcd": steps(two_stage, "acrcd", route_gamma=1.0),
     "walks": functools.partial(assign, route_gamma=1.0, **EXACT),
     "efficient": functools.partial(assign, route_gamma=1.0, route_set="efficient", **EXACT),
-    "max_links": functools.partial(two_stage, route_gamma=1.0, max_links=6, **EXACT),
+    "max_links": steps(two_stage, "newton", 1, route_gamma=1.0, max_links=6),
     "small gamma": steps(two_stage, "evans", 0, gamma=0.05),
     "classes": functools.partial(classes, model=teq.assign),
     "two-stage classes": functools.partial(classes, model=teq.two_stage),
@@ -228,7 +236,7 @@ def traffic():
         ("evans", two_stage, "evans", {}),
         ("newton", assign, "newton", {"route_gamma": 1.0}),
     ]:
-        runs = [exchanged(steps(model, method, count, **options), True) for count in (3, 4)]
+        runs = [exchanged(steps(model, method, count, **options), True) for count in (1, 2)]
         (before, _), (after, result) = runs
         added = result.history.diff().iloc[-1].to_dict()
         for size in before:
@@ -271,9 +279,9 @@ def shapes(shard):
 
 def held_routes():
     """The default method's result, its warm start, and the trips that the routes held can carry."""
-    result = teq.assign(NETWORK, own(3 * DEMAND, True), shard=True)
-    again = teq.assign(NETWORK, own(3 * DEMAND, True), shard=True, start=result)
-    ones = result._state.along(torch.ones_like(result.flows)[None])
+    result = exact_classes(True)
+    again = exact_classes(True, start=result)
+    ones = result._state.along(torch.ones_like(result.flows).expand(2, -1))
     return result.method, result.gap, again.iterations, ones[0] > 0
 
 

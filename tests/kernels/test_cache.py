@@ -5,6 +5,8 @@ import sys
 import pytest
 from numba.core import caching, config
 
+from torcheq.kernels import jit
+
 SOURCE = """
 from torcheq.kernels.jit import kernel
 
@@ -63,3 +65,10 @@ def test_a_failed_write_does_not_pair_the_index_with_older_code(fresh, tmp_path,
         patch.setattr(caching.IndexDataCacheFile, "_save_data", disk_full)
         assert fresh()(0.25) == 0.5
     assert fresh()(0.25) == 0.5  # the code for whole numbers would give 0
+
+
+def test_a_cached_kernel_is_loaded_though_the_quick_way_fails(fresh, monkeypatch):
+    fresh()(1)
+    monkeypatch.setattr(jit, "runtime", None)
+    double = fresh()
+    assert double(3) == 6 and double.stats.cache_hits

@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
-from scipy.special import roots_legendre
 from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 
 from ..autodiff import saves_through_hooks
+from ..deferred import special
 
 if TYPE_CHECKING:
     from ..network import Network
@@ -90,7 +90,7 @@ def derivative(function: Callable[[Tensor], Tensor], at: Tensor) -> Tensor:
 @functools.cache
 def _quadrature() -> list[tuple[float, float]]:
     """Gauss's points on [0, 1], crowded near 0 for a power below 1, and near 1 for a pole."""
-    points, weights = roots_legendre(48)
+    points, weights = special.roots_legendre(48)
     points = (points + 1) / 2
     rest = 1 - points**2
     return list(zip((1 - rest**3).tolist(), (3 * weights * points * rest**2).tolist(), strict=True))

@@ -1,14 +1,14 @@
 """How flow shifts among equally cheap routes, on the host."""
 
+from __future__ import annotations
+
 import itertools
 
 import numpy as np
 import torch
-from scipy import sparse
-from scipy.linalg import lapack
-from scipy.sparse.linalg import splu
 from torch import Tensor
 
+from ..deferred import lapack, sparse, sparse_linalg
 from ..kernels.jit import Flags, Floats, Ints
 from ..solvers.loop import Point
 from ..threads import check_interrupt
@@ -94,5 +94,6 @@ def _independent(gram: sparse.csr_array) -> Flags:
     With equal slopes, a pivot is either about the size of the ridge or far above it.
     """
     gram = gram + 1e-14 * sparse.eye_array(gram.shape[0])
-    factors = splu(gram.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    options = {"SymmetricMode": True}
+    factors = sparse_linalg.splu(gram.tocsc(), "MMD_AT_PLUS_A", 0.0, options=options)
     return factors.U.diagonal()[factors.perm_c] > 1e-9

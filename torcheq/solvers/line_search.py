@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable
 
-from scipy.optimize import brentq
+from ..deferred import optimize
 
 
 def step_length(slope: Callable[[float], float], tolerance: float = 1e-2) -> float:
@@ -19,4 +19,4 @@ def step_length(slope: Callable[[float], float], tolerance: float = 1e-2) -> flo
         return 0.0
     if known(1.0) <= 0:
         return 1.0
-    return brentq(known, 0.0, 1.0, xtol=1e-30, rtol=tolerance, disp=False)
+    return optimize.brentq(known, 0.0, 1.0, xtol=1e-30, rtol=tolerance, disp=False)

@@ -8,9 +8,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from torch import Tensor
 
+from ...deferred import sparse
 from ...errors import InputError
 from ...kernels.jit import Flags, Floats
 from ...kernels.routes.forest import Forest, empty_forests

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
-from scipy import sparse
 from torch import Tensor
 
 from ... import threads
+from ...deferred import sparse
 from ...kernels.jit import Floats, Ints
 from ...kernels.routes import cycles
 from ...kernels.routes import forest as forests

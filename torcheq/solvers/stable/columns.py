@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array, vstack
 
+from ...deferred import sparse
 from ...kernels.jit import Flags, Floats, Ints
 from ...network.graph import Graph
 from ...routing.compiled.route_set import RouteSet
@@ -22,7 +22,7 @@ class Columns(NamedTuple):
     """
 
     pair: Ints
-    links: csr_array
+    links: sparse.csr_array
 
     @classmethod
     def of(cls, routes: RouteSet) -> Columns:
@@ -41,7 +41,7 @@ class Columns(NamedTuple):
             links[ends[route] - back] = user[route] * graph.num_links + link
         zones, shape = graph.num_zones, (len(user), routes.classes * graph.num_links)
         pair = (user * zones + arrays["route_origin"]) * zones + arrays["route_destination"]
-        return cls(pair, csr_array((np.ones(len(links)), links, np.r_[0, ends]), shape=shape))
+        return cls(pair, sparse.csr_array((np.ones(len(links)), links, np.r_[0, ends]), shape))
 
     @classmethod
     def best(cls, graph: Graph, costs: Floats, wanted: Flags, engine: str) -> Columns:
@@ -50,10 +50,11 @@ class Columns(NamedTuple):
         none = RouteSet.empty(graph, len(costs))
         found = none.extended(costs, wanted & ~within, engine)
         staying = np.flatnonzero(wanted & within)
-        return cls.of(found).joined(cls(staying, csr_array((len(staying), costs.size))))
+        return cls.of(found).joined(cls(staying, sparse.csr_array((len(staying), costs.size))))
 
     def joined(self, other: Columns) -> Columns:
-        return Columns(np.r_[self.pair, other.pair], vstack([self.links, other.links], "csr"))
+        links = sparse.vstack([self.links, other.links], "csr")
+        return Columns(np.r_[self.pair, other.pair], links)
 
     def only(self, kept: Flags) -> Columns:
         return Columns(self.pair[kept], self.links[kept])

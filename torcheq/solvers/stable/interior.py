@@ -9,9 +9,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import LinAlgError, cho_factor, cho_solve
-from scipy.sparse import csr_array, vstack
 
+from ...deferred import dense_linalg, sparse
 from ...kernels.jit import Floats, Ints
 from ...threads import check_interrupt
 from .program import Optimum, Program
@@ -104,9 +103,9 @@ class _Newton:
         self.share = self.weight / total[pair]
         self.give = 1 / (1 / total + gamma / demand)
         self.main = _heaviest(pair, self.weight)
-        self.rows = vstack([crossings, counts], "csc")
+        self.rows = sparse.vstack([crossings, counts], "csc")
         self.detours = self.rows - self.rows[:, self.main[pair]]
-        mean = self.detours @ csr_array((self.share, (np.arange(self.routes), pair)))
+        mean = self.detours @ sparse.csr_array((self.share, (np.arange(self.routes), pair)))
         typical = self.rows[:, self.main] + mean
         matrix = (typical * self.give) @ typical.T
         matrix += (self.detours * self.weight) @ self.detours.T - (mean * total) @ mean.T
@@ -122,7 +121,7 @@ class _Newton:
         trips, prices = self._response(saving), np.zeros(len(unmet))
         for _ in range(2):  # the second round corrects the rounding of the first
             left = (self.rows @ trips - give * prices - unmet) * self.scale
-            change = cho_solve(self.factor, left, check_finite=False) * self.scale
+            change = dense_linalg.cho_solve(self.factor, left, check_finite=False) * self.scale
             trips, prices = trips - self._response(self.rows.T @ change), prices + change
         amounts = np.r_[trips, freed - (give * prices)[:bottlenecks]]
         margins = (wanted - now.margins * amounts) / now.amounts
@@ -143,7 +142,8 @@ class _Newton:
         self.factor = np.full_like(matrix, np.nan), False
         for nudge in np.logspace(-14, 0, 8):
             try:
-                self.factor = cho_factor(matrix + nudge * np.eye(len(matrix)), check_finite=False)
+                nudged = matrix + nudge * np.eye(len(matrix))
+                self.factor = dense_linalg.cho_factor(nudged, check_finite=False)
                 return
-            except LinAlgError:
+            except dense_linalg.LinAlgError:
                 continue

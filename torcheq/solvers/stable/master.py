@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.sparse import csr_array, eye_array, kron
 
+from ...deferred import sparse
 from ...demand.gravity import DoublyConstrained
 from ...kernels.jit import Flags, Floats, Ints
 from ...problem import Problem
@@ -33,7 +33,7 @@ class Pairs(NamedTuple):
     """
 
     places: Ints
-    counts: csr_array
+    counts: sparse.csr_array
     totals: Floats
     gamma: Floats | None = None
     offsets: Floats | None = None
@@ -43,7 +43,7 @@ class Pairs(NamedTuple):
         if travellers.fixed is not None:
             demand = as_array(travellers.fixed)
             places = np.flatnonzero(demand)
-            return cls(places, eye_array(len(places), format="csr"), demand.ravel()[places])
+            return cls(places, sparse.eye_array(len(places), format="csr"), demand.ravel()[places])
         given = [
             model for model in travellers.problem.models if isinstance(model, DoublyConstrained)
         ]
@@ -54,7 +54,7 @@ class Pairs(NamedTuple):
         zones, gamma = ends.shape[-1], np.array([float(model.gamma) for model in given])
         rows = np.r_[user * zones + origin, (len(given) + user) * zones + destination]
         entries = np.ones(len(rows)), (rows, np.tile(np.arange(len(places)), 2))
-        counts, totals = csr_array(entries, shape=(ends.size, len(places))), ends.ravel()
+        counts, totals = sparse.csr_array(entries, shape=(ends.size, len(places))), ends.ravel()
         offsets = np.stack(
             [as_array(x.with_offsets(torch.zeros_like(x.pairs).double())) for x in given]
         )
@@ -110,14 +110,14 @@ class Master:
         return trips
 
     def program(self, costs: Floats) -> Program:
-        pair, chosen = self.pair, eye_array(len(self.room), format="csc")[:, self.watched]
-        crossings = self.columns.links @ kron(np.ones((self.shape[0], 1)), chosen, "csr")
+        pair, chosen = self.pair, sparse.eye_array(len(self.room), format="csc")[:, self.watched]
+        crossings = self.columns.links @ sparse.kron(np.ones((self.shape[0], 1)), chosen, "csr")
         return Program(
             costs=self.route_costs(costs) / self.cost,
             pair=pair,
             counts=self.pairs.counts[:, pair],
             totals=self.pairs.totals / self.trip,
-            crossings=csr_array(crossings.T),
+            crossings=sparse.csr_array(crossings.T),
             room=self.room[self.watched] / self.trip,
         )
 

@@ -1,11 +1,12 @@
 """The problem on the routes and bottlenecks found so far, and its solution by HiGHS."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import linprog
-from scipy.sparse import csr_array, hstack
 
+from ...deferred import optimize, sparse
 from ...kernels.jit import Floats, Ints
 
 TOLERANCES = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
@@ -25,9 +26,9 @@ class Program(NamedTuple):
 
     costs: Floats
     pair: Ints
-    counts: csr_array
+    counts: sparse.csr_array
     totals: Floats
-    crossings: csr_array
+    crossings: sparse.csr_array
     room: Floats
 
 
@@ -51,12 +52,12 @@ def cheapest(program: Program, stretch: Floats | None = None) -> Optimum | None:
     alone = np.diff(counts.indptr) == 1
     trips = counts.T @ np.where(alone, totals, 0.0) * (counts.nnz == len(costs))
     free, asked = trips == 0, counts @ trips == 0
-    extra = csr_array((len(room), 1) if stretch is None else -stretch[:, None])
-    answer = linprog(
+    extra = sparse.csr_array((len(room), 1) if stretch is None else -stretch[:, None])
+    answer = optimize.linprog(
         np.r_[costs[free], totals.sum()],
-        A_ub=hstack([crossings[:, free], extra]),
+        A_ub=sparse.hstack([crossings[:, free], extra]),
         b_ub=room - crossings @ trips,
-        A_eq=hstack([counts[asked][:, free], csr_array((int(asked.sum()), 1))]),
+        A_eq=sparse.hstack([counts[asked][:, free], sparse.csr_array((int(asked.sum()), 1))]),
         b_eq=totals[asked],
         method="highs-ds",
         options=TOLERANCES,
