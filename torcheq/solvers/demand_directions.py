@@ -14,6 +14,19 @@ SHORTEST = 0.3  # a direction that leaves less room, or keeps less of the slope,
 NOISIEST = 10.0  # how far the steps before may magnify a direction's rounding error in the totals
 
 
+def level_of(travellers: Travellers, paid: Tensor, skims: Tensor) -> Tensor:
+    """The objective's gradient in the trips, less that of Ω, where each pair has ``paid`` so much.
+
+    It leaves out the multipliers at the ``skims``, which cancel along any direction that keeps the
+    totals. With them, rounding would hide the last digits of the demand.
+    """
+    problem = travellers.problem
+    travellers.demand(skims)
+    level = problem.joined([function.reduced_skims() for function in travellers.functions])
+    problem.on_road(level).add_((paid - skims).nan_to_num_(0, 0, 0))
+    return level
+
+
 class DemandDirections:
     """Evans's direction towards d(T), made conjugate to the one before where that is safe.
 
@@ -31,10 +44,7 @@ class DemandDirections:
     ) -> tuple[Tensor, Tensor, Callable[[Tensor], Tensor]]:
         """A direction, the objective's slope along it, and that at any length if costs stayed."""
         problem, target = self.problem, self.travellers.demand(skims)
-        # Slopes leave out the multipliers, which cancel along any direction that keeps the totals.
-        # With them, rounding would hide the last digits of the demand.
-        level = problem.joined([function.reduced_skims() for function in self.travellers.functions])
-        problem.on_road(level).add_(shares.along(costs).sub_(skims).nan_to_num_(0, 0, 0))
+        level = level_of(self.travellers, shares.along(costs), skims)
 
         def gradient(trips: Tensor) -> Tensor:
             return problem.joined(problem.by_class("gradient", trips)).add_(level)
@@ -45,6 +55,11 @@ class DemandDirections:
         here = gradient(demand)
         direction = self._conjugate(demand, here, (target - demand).nan_to_num_(0, 0, 0))
         return direction, self._dot(direction, here), slope
+
+    def forget(self, samples: Tensor) -> None:
+        """Make the next direction Evans's own for a mask of samples."""
+        if self.last:
+            self.last[1].masked_fill_(samples.view_as(self.last[2]), 0.0)
 
     def _conjugate(self, demand: Tensor, gradient: Tensor, plain: Tensor) -> Tensor:
         """Hestenes and Stiefel's direction, scaled so that 1 is the longest step."""
