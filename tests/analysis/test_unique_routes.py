@@ -177,6 +177,18 @@ def test_a_rough_result_is_matched_or_it_says_so():
     assert_close(selected.trips.sum(), rough.flows[link - 1])
 
 
+def test_a_large_rough_result_keeps_the_solvers_split_and_says_so(monkeypatch):
+    monkeypatch.setattr("torcheq.models.unique.LARGE", 0)
+    network, demand = grid()
+    result = teq.assign(network, [teq.UserClass(x, demand / 2) for x in "ab"], gap=1e-2)
+    with pytest.warns(teq.InputWarning, match="unique flows by class"):
+        own = result.classes["b"]
+        assert torch.equal(own.flows, as_solved(result).classes["b"].flows)
+    with pytest.warns(teq.InputWarning, match="unique route skims"):
+        distance = teq.route_skims(result, "b").distance
+    assert_close((own.demand * distance).sum(), own.flows @ network.length)
+
+
 @pytest.mark.parametrize(
     "options",
     [{}, {"max_links": 4}, {"route_set": "efficient"}, {"route_set": "efficient", "max_links": 3}],

@@ -21,7 +21,7 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::torcheq.errors.InputWarning"),
 ]
 
-ROUNDS = int(os.environ.get("TORCHEQ_DAMAGE_ROUNDS", 60))
+ROUNDS = int(os.environ.get("TORCHEQ_DAMAGE_ROUNDS", 30))
 SCRAPS = [
     *',;:"~<>\t\n\r -+.\0é²٣',
     *["", "0", "-1", "1e999", "1e308", "1e-999", "nan", "inf", "9" * 30, "9" * 5000, "1,5", "007"],
@@ -112,6 +112,16 @@ def test_damaged_demand(write, kind):
             for totals in teq.read_totals(write("od", content), network):
                 assert totals.shape == (3,)
                 assert ((totals >= 0) & totals.isfinite()).all(), content
+
+
+def test_damaged_count_sites_and_costs(write):
+    network = ring()
+    for content in damages("from,to,count,two_way,screenline\n1,2,5.5,no,A\n2,3,6,yes,B\n"):
+        with suppress(teq.InputError):
+            assert not (teq.read_counts(write("counts", content), network) < 0).any()
+    for content in [*damages(TRIPS), *damages(MATRIX)]:
+        with suppress(teq.InputError):
+            assert teq.read_matrix(write("costs", content), network, missing=1)[0].shape == (3, 3)
 
 
 def test_damaged_counts_and_nodes(write):

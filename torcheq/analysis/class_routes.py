@@ -11,7 +11,7 @@ from torch import Tensor
 from ..equilibrium import Equilibrium
 from ..errors import InputWarning
 from ..kernels.jit import Flags, Floats
-from ..models.unique import entropy_routes, routers_of
+from ..models.unique import entropy_routes, is_too_rough, routers_of
 from ..routing.entropy.bushes import Bushes
 from ..routing.entropy.tight import limited_routes, origin_blocks
 from ..routing.routes import Routes
@@ -35,7 +35,7 @@ class ClassRoutes:
         self.router, self.demand = routers[self._number], torch.from_numpy(array(part.demand))
         self.costs = torch.from_numpy(solved.costs[self._number])
         self.gamma = float(self.router.model.route_gamma)
-        self._flows = solved.flows[self._number]
+        self._flows, self._stored = solved.flows[self._number], solved.stored
 
     @cached_property
     def routes(self) -> Routes:
@@ -72,8 +72,8 @@ class ClassRoutes:
         """
         rows = array(values).reshape(-1, values.shape[-1])
         rows = np.pad(rows, [(0, 0), (0, len(self.costs) - rows.shape[1])])
-        if self.gamma:
-            means = torch.stack([self.routes.along(torch.from_numpy(row)) for row in rows])
+        if self.gamma or is_too_rough(self._result):
+            means = torch.stack([self._along_as_solved(torch.from_numpy(row)) for row in rows])
         else:
             means = self.demand.new_zeros(len(rows), *self.demand.shape)
             for origins, bushes, shares in self.blocks():
@@ -100,6 +100,13 @@ class ClassRoutes:
         """For the caller of a public function, if best routes cannot give the link flows."""
         if not self.gamma and not (unique := entropy_routes(self._result)).consistent:
             warn_of_error(self._result, unique.error, stacklevel=5)
+
+    def _along_as_solved(self, values: Tensor) -> Tensor:
+        sums = self.routes.along(values)
+        if self._stored is None:
+            return sums
+        means = self._stored.along(values.expand(self._stored.classes, -1))
+        return torch.where(self.demand > 0, means[self._number], sums)
 
     def _logit_through(self, selected: Flags) -> tuple[Tensor, Tensor]:
         """All, less the trips that avoid the links, who choose as if those were shut."""

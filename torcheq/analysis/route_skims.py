@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..equilibrium import Equilibrium
 from ..models.turns import expanded
-from ..models.unique import as_solved
+from ..models.unique import as_solved, is_too_rough, warn_of_own_split
 from .class_routes import ClassRoutes
 from .measures import require_single
 
@@ -33,6 +33,9 @@ def route_skims(result: Equilibrium, user_class: str | None = None) -> RouteSkim
     require_single(result)
     chosen, wide = ClassRoutes(result, user_class), expanded(as_solved(result))
     sums = chosen.along(torch.stack([wide.times, wide.network.length, wide.network.toll]))
-    chosen.warn_if_inconsistent()
+    if not chosen.gamma and is_too_rough(result):
+        warn_of_own_split(result, "route skims")
+    else:
+        chosen.warn_if_inconsistent()
     no_route = chosen.routes.skims.isinf()
     return RouteSkims(*(x.masked_fill(no_route, torch.inf).to(result.flows) for x in sums))

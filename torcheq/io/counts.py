@@ -10,11 +10,11 @@ import numpy as np
 from ..analysis.sites import Sites
 from ..errors import some
 from ..network import Network, name_link
-from .labels import loosely, spelled
+from .labels import spelled
 from .link_rows import links_of, opposites, warn_of_halves
 from .report import quoted
 from .source import Source, file_in
-from .tables.classes import class_rows, listing, of_class, spelling_of
+from .tables.classes import class_rows, listing, meaning_of, of_class, spelling_of
 from .tables.columns import COUNTS, FLOWS, LINKS, bare
 from .tables.header import is_total, read_table
 from .tables.table import Table
@@ -169,7 +169,7 @@ def _screenlines(table: Table) -> tuple[tuple[Hashable, ...], ...]:
     spellings: dict[Hashable, Hashable] = {}
     cells = (map(spelled, text.split(";")) for text in _words(table, "screenline"))
     return tuple(
-        tuple({spellings.setdefault(loosely(n), n): None for n in names if n not in (None, 0)})
+        tuple({spellings.setdefault(meaning_of(n), n): None for n in names if n not in (None, 0)})
         for names in cells
     )
 

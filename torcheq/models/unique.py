@@ -23,6 +23,9 @@ from ..routing.router import Router
 from ..routing.tensor.route_table import host_routes
 from .turns import expanded
 
+# Past both, so many routes tie that sharing them out takes many times as long as the solve did.
+ROUGH_GAP, LARGE = 1e-6, 2e7  # the latter in classes × zones × links
+
 _ROUTES: WeakKeyDictionary[Equilibrium, EntropyRoutes] = WeakKeyDictionary()
 _FLOWS: WeakKeyDictionary[Equilibrium, dict[str, Tensor]] = WeakKeyDictionary()
 
@@ -41,6 +44,21 @@ def routers_of(result: Equilibrium) -> tuple[list[Router], Solved]:
     allowed, stored = [router.allowed for router in routers], host_routes(result._state)
     accuracy = float(result.gap), rounding
     return routers, Solved(allowed, costs.numpy(), flows, demand, *accuracy, stored)
+
+
+def is_too_rough(result: Equilibrium) -> bool:
+    """Whether what every saved result holds should keep the solver's own split."""
+    size = max(len(result.classes), 1) * result.network.num_zones * result.network.num_links
+    return size > LARGE and bool(torch.as_tensor(result.gap).gt(ROUGH_GAP).any())
+
+
+def warn_of_own_split(result: Equilibrium, what: str) -> None:
+    warnings.warn(
+        f"The result is too far from equilibrium for unique {what}, so these are the ones that "
+        f"method {result.method!r} came to. Solve to a smaller gap.",
+        InputWarning,
+        stacklevel=3,
+    )
 
 
 def entropy_routes(result: Equilibrium) -> EntropyRoutes:
@@ -71,7 +89,10 @@ def class_flows(result: Equilibrium) -> dict[str, Tensor]:
     if result not in _FLOWS:
         solved = as_solved(result)
         flows = {name: part.flows for name, part in solved.classes.items()}
-        if not is_mapped(result.flows):
+        mapped = is_mapped(result.flows)
+        if not mapped and is_too_rough(result):
+            warn_of_own_split(result, "flows by class")
+        elif not mapped:
             # They have the gradients that they would have had if the solve had made them.
             with torch.inference_mode(False), torch.enable_grad():
                 flows = _unique(result, flows)
@@ -120,12 +141,7 @@ def _each_samples_routes(result: Equilibrium) -> list[EntropyRoutes | None]:
         routes if routes and routes.consistent and not routes.dearer else None for routes in found
     ]
     if kept != found:
-        warnings.warn(
-            "The result is too far from equilibrium for unique flows by class, so these are the "
-            f"ones that method {result.method!r} came to. Solve to a smaller gap.",
-            InputWarning,
-            stacklevel=2,
-        )
+        warn_of_own_split(result, "flows by class")
     return kept
 
 

@@ -11,6 +11,8 @@ FORMS = {
     "workbook": xlsx(costs=MATRIX),
     "list": "origin,destination,cost\n2,2,0\n1,02,-3.5\n1,1,inf\n",
     "list with a blank": "o,d,bus minutes\n2,2,0\n2,1,\n1,2,-3.5\n1,1,inf\n",
+    "list with NaN": "o,d,k\n2,2,0\n2,1,NaN\n1,2,-3.5\n1,1,inf\n",
+    "matrix with NA": MATRIX.replace("0,\n", "0,NA\n"),
     "omx": omx({"m": [[0, -1], [-3.5, inf]]}, {"z": [2, 1]}, attributes=[("data/m", "NA", -1)]),
 }
 

@@ -20,6 +20,7 @@ from ..tables.sheet import Sheet
 from ..tables.table import Table
 
 _DASHES = ("-", "–", "—")  # typed on the diagonal, and shown for 0 by accounting formats
+NO_NUMBER = (*_DASHES, "nan", "na", "n/a", "#n/a", "null")  # of a cost or a factor
 _DESTINATIONS_FIRST = re.compile(r"(to|d|dest\w*)\W+(from|o|orig\w*)\W*", re.IGNORECASE)
 
 
@@ -120,7 +121,8 @@ def _numbers(table: Table, matrix: Matrix, of_trips: bool) -> np.ndarray:
     cells = table.columns["trips"]
     values, blank = parse(cells, table.decimal)
     unread = np.flatnonzero(np.isnan(values) & ~blank)
-    blank[unread] = [str(cell).strip() in _DASHES for cell in cells[unread]]
+    marks = _DASHES if of_trips else NO_NUMBER
+    blank[unread] = [str(cell).strip().casefold() in marks for cell in cells[unread]]
     bad = ~blank & (np.isnan(values) | of_trips & ((values < 0) | np.isinf(values)))
 
     def cause(cell: int) -> str:

@@ -14,7 +14,7 @@ from ..tables.columns import PAIRS
 from ..tables.header import sheets_of
 from ..tables.table import Table
 from ..tables.tntp import Tntp
-from .matrices import Matrix
+from .matrices import NO_NUMBER, Matrix
 from .omx import NO_ROUTE, read_omx
 from .tabular import require_values, tabular
 from .tntp import tntp_trips
@@ -44,6 +44,8 @@ def matrix_in(
     source.require_zones(len(zones))
     values = _arranged(found, zones)
     values[values == NO_ROUTE] = np.inf
+    if np.isnan(values).all():
+        raise source.error("has no number for any pair of zones.")
     if len(blank := np.flatnonzero(np.isnan(values))):
         first = Matrix(source, [*zones], [*zones], values).pair(blank[0])
         told = f"pairs without a number: {len(blank):,}, such as that {first}. They were read as"
@@ -78,6 +80,9 @@ def _from_list(table: Table) -> Matrix:
     matrix = Matrix(table.source, origins, destinations, values)
     cells = np.where((rows < 0) | (columns < 0), -1, rows * len(destinations) + columns)
     table.fail_repeats(cells, lambda row: f"the pair {matrix.pair(cells[row])}")
+    if (given := table.columns["trips"]).dtype == object:
+        marked = [str(cell).strip().casefold() in NO_NUMBER for cell in given.tolist()]
+        table.columns["trips"] = np.where(marked, "", given)
     matrix.values.flat[cells[cells >= 0]] = table.numbers("trips", needed=False)[cells >= 0]
     return matrix
 

@@ -23,7 +23,7 @@ def class_rows(table: Table) -> dict[str, np.ndarray]:
         return {}
     codes, ids = table.coded("class", needed=False)
     # People vary how they write a name. Where we do, there are two classes.
-    meaning = str if table.source.path.name == BY_CLASS else _meaning
+    meaning = str if table.source.path.name == BY_CLASS else meaning_of
     spellings: dict[object, str] = {}
     names = ["" if id is None else spellings.setdefault(meaning(id), str(id)) for id in ids]
     rows = {name: (np.array(names) == name)[codes] for name in dict.fromkeys(names)}
@@ -33,11 +33,11 @@ def class_rows(table: Table) -> dict[str, np.ndarray]:
 def spelling_of(user_class: str, names: Collection[str]) -> str | None:
     """The one of ``names`` that means this class."""
     (place,) = Index([*names]).find([user_class])
-    alike = [name for name in names if _meaning(name) == _meaning(user_class)]
+    alike = [name for name in names if meaning_of(name) == meaning_of(user_class)]
     return [*names][place] if place >= 0 else alike[0] if len(alike) == 1 else None
 
 
-def _meaning(name: object) -> Hashable:
+def meaning_of(name: object) -> Hashable:
     return loosely(unicodedata.normalize("NFKC", str(name)).removesuffix("."))
 
 
