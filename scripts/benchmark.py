@@ -1,7 +1,7 @@
 """Measure torcheq's speed and memory, as ratios within one run.
 
     python scripts/benchmark.py                      solves, in units of one SciPy skim
-    python scripts/benchmark.py peers --tap-b PATH   against TAP-B and AequilibraE
+    python scripts/benchmark.py peers --tap-b PATH   against other solvers
     python scripts/benchmark.py all --tap-b PATH     every section
 
 It prints Markdown. Run it on an idle machine: the times are wall-clock.
@@ -35,6 +35,7 @@ def parse() -> tuple[list[str], Options]:
     add = parser.add_argument
     add("sections", nargs="*", default=["solves"], metavar="SECTION", help="see below, or all")
     add("--tap-b", type=Path, metavar="PATH", help="a TAP-B binary; its serial build for 1 thread")
+    add("--cpp-routing", type=Path, metavar="RSCRIPT", help="the Rscript of an R with cppRouting")
     add("--baseline", type=Path, metavar="FOLDER", help="a checkout of an earlier release")
     add("--threads", type=int, default=1, metavar="N", help="for every solver (default: 1)")
     add("--networks", nargs="+", metavar="NAME", help="public names or city-SIZE, for all sections")
@@ -45,8 +46,9 @@ def parse() -> tuple[list[str], Options]:
     sections, options = arguments.pop("sections"), Options(**arguments)
     if unknown := [name for name in sections if name not in (*SECTIONS, "all")]:
         parser.error(f"there is no section {unknown[0]}. Choose from {', '.join(SECTIONS)}, all.")
-    if options.tap_b and not (options.tap_b.is_file() and os.access(options.tap_b, os.X_OK)):
-        parser.error(f"--tap-b {options.tap_b} is not a program.")
+    for flag, program in ("--tap-b", options.tap_b), ("--cpp-routing", options.cpp_routing):
+        if program and not (program.is_file() and os.access(program, os.X_OK)):
+            parser.error(f"{flag} {program} is not a program.")
     if options.baseline and not (options.baseline / "torcheq").is_dir():
         parser.error(f"--baseline {options.baseline} holds no folder torcheq.")
     if options.threads < 1:

@@ -25,6 +25,7 @@ class Options:
     figure: Path
     quick: bool
     baseline: Path | None = None
+    cpp_routing: Path | None = None
 
     def names(self, *usual: str) -> list[str]:
         """The networks for a section: its usual ones, unless the user chose others."""

@@ -13,6 +13,7 @@ from tests.support import braess, random_network
 
 TITLES = {
     "solves": "Solves to 1e-10",
+    "startup": "times the import",
     "congestion": "Heavy congestion",
     "skims": "A full skim",
     "hierarchy": "The hierarchy against Dijkstra",

@@ -91,6 +91,11 @@ class DemandModel(ABC):
         """∇²Ω(d) × change."""
         return torch.func.vjp(self.gradient, trips)[1](change)[0]
 
+    def inverse_hessian(self, trips: Tensor) -> Callable[[Tensor], Tensor]:
+        """The inverse of :meth:`hvp`, among the changes that keep the constraints."""
+        jacobian = self.linearise(-self.gradient(trips), trips)
+        return lambda slopes: -jacobian(slopes)[0]
+
     def violation(self, trips: Tensor) -> Tensor:
         """How far the trips are from meeting each constraint, in trips."""
         return self.origins.sum(trips.masked_fill(self.support, 0.0).sum((-2, -1)))[..., None]

@@ -6,7 +6,7 @@ only their sum. Trips here are ``[..., 2, origins, zones]``: by road, and by all
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -99,6 +99,17 @@ class ModeChoice(DemandModel):
         d_logs = change / trips.clamp(min=TINY) - (d_total / total.clamp(min=TINY)).unsqueeze(-3)
         d_logs = (d_logs * self.mode_gamma[..., None, None, None]).where(change != 0, 0.0)
         return d_logs + self.model.hvp(total, d_total).unsqueeze(-3)
+
+    def inverse_hessian(self, trips: Tensor) -> Callable[[Tensor], Tensor]:
+        total = trips.sum(-3, keepdim=True)
+        inner, shares = self.model.inverse_hessian(total.squeeze(-3)), trips / total.clamp(min=TINY)
+        switching = trips / self.mode_gamma[..., None, None, None]
+
+        def inverse(slopes: Tensor) -> Tensor:
+            mean = (shares * slopes).sum(-3, keepdim=True)
+            return shares * inner(mean.squeeze(-3)).unsqueeze(-3) + switching * (slopes - mean)
+
+        return inverse
 
     def violation(self, trips: Tensor) -> Tensor:
         open_modes = torch.stack([self.support, self.other_costs < torch.inf], -3)

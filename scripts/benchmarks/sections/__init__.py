@@ -6,13 +6,14 @@ from .engine import hierarchy, logit, skims, threads
 from .gradients import gradients
 from .peers import congestion, peers
 from .solves import metropolis, scaling, solves
+from .startup import startup
 from .tables import tables
 from .turns import turns
 
 SECTIONS = {
     section.__name__: section
     for section in (
-        *(solves, peers, congestion, skims, hierarchy, logit, threads),
+        *(solves, startup, peers, congestion, skims, hierarchy, logit, threads),
         *(demand, metropolis, scaling, gradients, batches, scatter, turns, tables),
     )
 }

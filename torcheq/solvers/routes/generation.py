@@ -21,14 +21,14 @@ from ...problem import Loading, Problem
 from ...routing.compiled.best import as_array
 from ...routing.compiled.route_search import Search, search
 from ...routing.compiled.route_set import RouteSet
+from ...routing.compiled.route_stack import RouteStack
 from ...routing.tensor.route_table import host_routes
 from ...travellers import Travellers
-from ..demand_directions import DemandDirections
 from ..first_trips import first_trips
 from ..gap import measured
 from ..loop import Point, Points, Settings
 from .balancing import Balancing
-from .demand_steps import demand_step
+from .demand_steps import DemandSteps
 
 ROUNDING = 1e-13  # a gap this small may be rounding error alone
 PATIENCE = 100  # and after so many iterations without progress, it is
@@ -92,7 +92,7 @@ class _RouteGeneration:
             self.certify(samples, hopeful=self.warm & (self.gap <= wanted**0.5))
 
     def elastic(self) -> Steps:
-        directions, samples = DemandDirections(self.travellers), self.all
+        steps, samples = DemandSteps(self.travellers, self.balancing.costs), self.all
         self.demand, served = np.zeros(self.pairs), self.warm.copy()
         for k, start in enumerate(self.starts):
             if start and served[k]:  # its skims call for its demand, if they serve this problem
@@ -111,12 +111,15 @@ class _RouteGeneration:
             self.certify(jammed)
         while True:
             samples = yield (point := self.point(trips, samples))
-            price = self.balancing.costs
-            trips = demand_step(directions, price, self.routes, samples, self.flows, point)
-            self.demand = self._matrices(trips)
-            self.load(samples)
-            self.balance(samples)
+            trips = steps.take(point, self.routes, samples, self.carry)
             self.certify(samples)
+
+    def carry(self, trips: Tensor, samples: Ints) -> RouteStack:
+        """Balance new trips on the known routes."""
+        self.demand = self._matrices(trips)
+        self.load(samples)
+        self.balance(samples)
+        return self.routes
 
     def explore(self, samples: Ints) -> None:
         """Search at the costs of the starts' flows, or of none."""
