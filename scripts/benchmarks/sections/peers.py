@@ -1,25 +1,26 @@
-"""torcheq beside TAP-B and AequilibraE, on the same problems and threads."""
+"""torcheq beside TAP-B, AequilibraE and cppRouting, on the same problems and threads."""
 
+import functools
+import math
 import os
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from importlib.util import find_spec
 from pathlib import Path
-from statistics import geometric_mean
+from statistics import median
 from typing import NamedTuple
 
-import numpy as np
-
-from .. import tap_b
+from .. import cpp_routing, tap_b
 from ..case import Case, Solved
 from ..options import Options, load, scipy_seconds
 from ..report import Row, digits, draw, megabytes, table
 from ..timing import PATIENCE, Process, alone, best, run
 
 NETWORKS = ("Anaheim", "Barcelona", "Winnipeg", "Chicago-Sketch", "Berlin-Center")
-# TAP-B can creep on for many minutes over the last digit, so its iterations are cut short.
-TAP_B_SECONDS, CONGESTED_SECONDS = 60, 20
+# A peer can creep on for many minutes over the last digit, so its iterations are cut short.
+TAP_B_SECONDS, CPP_ROUTING_SECONDS, CONGESTED_SECONDS = 60, 30, 20
+CPP_ROUTING = {"cppRouting B": "dial", "cppRouting BFW": "bfw"}
 NOTE = (
     "Every gap is recomputed from the solver's flows with SciPy. `solve` leaves out starting up, "
     "reading and writing; for torcheq it includes building the hierarchy. `process` and `MB` are "
@@ -27,10 +28,17 @@ NOTE = (
     "10 MB. "
 )
 SHORT = "A ratio is a bound where a solver was stopped short of the gap. "
+SEARCH = (
+    " Its search is Dijkstra or a contraction hierarchy, whichever won a short trial. It is handed "
+    "a graph and a table of trips. A run that is stopped short is made twice, to get its flows, "
+    "and `process` counts both."
+)
 CAVEATS = {
     "TAP-B": "TAP-B has its default settings. Its `solve` is by its own clock, which stops while "
     "it finds its gap. Its flows have six decimals, which limits the gap that can be confirmed.",
     "AequilibraE": "AequilibraE runs biconjugate Frank-Wolfe, and is handed its input as arrays.",
+    "cppRouting B": "cppRouting runs Algorithm B." + SEARCH,
+    "cppRouting BFW": "cppRouting runs biconjugate Frank-Wolfe." + SEARCH,
 }
 
 
@@ -38,30 +46,30 @@ class Entry(NamedTuple):
     solved: Solved
     process: Process
     gap: float
+    label: str
 
 
 def peers(options: Options) -> None:
-    """Against TAP-B to 1e-10 and AequilibraE to 1e-6, with a figure of gap against time."""
+    """Against TAP-B, AequilibraE and cppRouting, with a figure of gap against time."""
     races: dict[str, dict[str, tuple[Solved, float]]] = {}
 
     def rows(peer: str, gap: float) -> Iterator[Row]:
-        ratios, stopped = [], np.zeros(2, bool)
+        leads = []
         for name in options.names(*NETWORKS):
             ours, theirs = (_enter(options, solver, name, gap) for solver in ("torcheq", peer))
             race = races.setdefault(name, {"torcheq": (ours.solved, ours.gap)})
             race[peer] = theirs.solved, theirs.gap
-            ratios.append(theirs.solved.seconds / ours.solved.seconds)
-            stopped |= _stopped(ours.solved, theirs.solved, gap)
-            yield {"network": name, **_columns("torcheq", ours), "times faster": ""}
-            yield {**_columns(peer, theirs), "times faster": _lead(ours.solved, theirs.solved, gap)}
-        yield {
-            "network": "geometric mean",
-            "times faster": _bound(geometric_mean(ratios), *stopped),
-        }
+            leads.append(_lead(ours.solved, theirs.solved, gap))
+            yield {"network": name, **_columns(ours), "times faster": ""}
+            yield {**_columns(theirs), "times faster": _bound(*leads[-1])}
+        yield from summary(leads)
 
+    no_r = None if options.cpp_routing else "pass --cpp-routing RSCRIPT"
     for peer, gap, absent in (
         ("TAP-B", 1e-10, None if options.tap_b else "pass --tap-b PATH"),
         ("AequilibraE", 1e-6, None if find_spec("aequilibrae") else 'pip install ".[aequilibrae]"'),
+        ("cppRouting B", 1e-10, no_r),
+        ("cppRouting BFW", 1e-6, no_r),
     ):
         if absent:
             print(f"\n{peer} was not run. To include it, {absent}.")
@@ -76,24 +84,30 @@ def peers(options: Options) -> None:
         print('\nNo figure was drawn. To get one, pip install ".[plot]".')
 
 
-def _lead(ours: Solved, theirs: Solved, gap: float) -> str | float:
-    return _bound(theirs.seconds / ours.seconds, *_stopped(ours, theirs, gap))
+def summary(leads: Sequence[tuple[float, float]]) -> Iterator[Row]:
+    """The median and the range of ratios, each known to lie between two bounds."""
+    for label, statistic in ("median", median), ("least", min), ("greatest", max):
+        yield {"network": label, "times faster": _bound(*map(statistic, zip(*leads, strict=True)))}
 
 
-def _stopped(ours: Solved, theirs: Solved, gap: float) -> list[bool]:
-    return [solved.trace[-1, 1] > gap for solved in (ours, theirs)]
+def _lead(ours: Solved, theirs: Solved, gap: float) -> tuple[float, float]:
+    """The least and the most times faster that we were. They differ if a solver stopped short."""
+    ratio = theirs.seconds / ours.seconds
+    we_stopped, they_stopped = (solved.trace[-1, 1] > gap for solved in (ours, theirs))
+    return 0.0 if we_stopped else ratio, math.inf if they_stopped else ratio
 
 
-def _bound(ratio: float, we_stopped: bool, they_stopped: bool) -> str | float:
-    """How many times faster we were, or as much of that as is known."""
-    if we_stopped:
-        return "unknown" if they_stopped else f"under {ratio:.3g}"
-    return f"over {ratio:.3g}" if they_stopped else ratio
+def _bound(least: float, most: float) -> str | float:
+    if least == most:
+        return least
+    if most == math.inf:
+        return f"over {least:.3g}" if least else "unknown"
+    return f"{least:.3g} to {most:.3g}" if least else f"under {most:.3g}"
 
 
-def _columns(solver: str, entry: Entry) -> Row:
+def _columns(entry: Entry) -> Row:
     return {
-        "solver": solver,
+        "solver": entry.label,
         "gap": digits(entry.gap),
         "solve, s": entry.solved.seconds,
         "process, s": entry.process.seconds,
@@ -107,9 +121,21 @@ def _enter(options: Options, solver: str, name: str, gap: float) -> Entry:
         solved, process = _ours(options, name, gap), _our_command(options, case, gap)
     elif solver == "TAP-B":
         solved, process = _tap_b(options, case, gap, TAP_B_SECONDS)
+    elif solver in CPP_ROUTING:
+        assert options.cpp_routing is not None
+        limits = options.threads, min(CPP_ROUTING_SECONDS, options.max_seconds)
+        search = _search(options.cpp_routing, name, *limits)
+        method = CPP_ROUTING[solver], search
+        solved, process = cpp_routing.solve(options.cpp_routing, method, case, gap, *limits)
+        solver += f", {cpp_routing.SEARCHES[search]}"
     else:
         solved, process = _aequilibrae(options, case, gap)
-    return Entry(solved, process, case.gap(solved.flows))
+    return Entry(solved, process, case.gap(solved.flows), solver)
+
+
+@functools.cache
+def _search(rscript: Path, name: str, threads: int, max_seconds: float) -> str:
+    return cpp_routing.faster_search(rscript, Case.of(*load(name)), threads, max_seconds)
 
 
 def _ours(options: Options, name: str, gap: float, factor: float = 1.0) -> Solved:
@@ -161,7 +187,7 @@ def congestion(options: Options) -> None:
             theirs, _ = _tap_b(options, case, 1e-10, CONGESTED_SECONDS)
             cells["TAP-B's gap"] = digits(case.gap(theirs.flows))
             cells["TAP-B, s"] = theirs.seconds
-            cells["times faster"] = _lead(heavy, theirs, 1e-10)
+            cells["times faster"] = _bound(*_lead(heavy, theirs, 1e-10))
         return cells
 
     note = "Assignment of twice the trips to 1e-10. Gaps are recomputed from the flows. "
