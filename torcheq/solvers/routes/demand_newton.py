@@ -11,14 +11,15 @@ from ...routing.compiled.best import as_array
 from ...routing.compiled.route_stack import RouteStack
 from ...travellers import Travellers
 from ..loop import Point
-from .demand_system import DemandSystem
+from .demand_system import DemandSystem, Loaded, road_flows
 
 Price = Callable[[Floats], Floats]  # from flows to costs, both [samples, classes, links]
 Carry = Callable[[Tensor, Ints], RouteStack]  # balances some samples' new trips on their routes
 
+STEPS = 2  # for each search
 FIRST_TRUST, LEAST_TRUST, MOST_TRUST = 0.1, 1e-5, 10.0
 GOOD, POOR = 0.6, 0.25  # shares of the promised fall in the objective
-GROWTH, CUT = 2.5, 4.0
+GROWTH, CUT = 2.5, 4.0  # of the trust after a good step, and of it and the step after a failure
 MOST_TRIALS = 4
 ROUNDING = 1e-13  # a fall of this share of the total cost cannot be measured
 LINEAR = 0.7  # the share of its trips that a pair can lose before the rest fall exponentially
@@ -41,23 +42,37 @@ class NewtonSteps:
         """Demand functions of its own, since each starts from its last costs."""
         return Travellers(self.problem, self.travellers.engine)
 
-    @np.errstate(all="ignore")
     def take(
         self, point: Point, routes: RouteStack, samples: Ints, trips: Tensor, carry: Carry
     ) -> tuple[Tensor, Flags]:
-        """The ``trips`` with new ones for the ``samples``, and a mask of those that should stop."""
+        """The ``trips`` with new ones for the ``samples``, and a mask of those that failed."""
         flows = as_array(point.flows).reshape(-1, *point.flows.shape[-2:])
-        costs, going = self.price(flows), np.isin(np.arange(len(flows)), samples)
-        system = DemandSystem(self.travellers, routes, going, point, costs, self.trust)
+        at = Loaded(trips, routes, flows)
+        for _ in range(STEPS):
+            at = self._step(at, point.skims, samples, carry)
+        failed = self.trust < LEAST_TRUST
+        self.trust[failed] = FIRST_TRUST
+        return at.trips, failed
+
+    @np.errstate(all="ignore")
+    def _step(self, at: Loaded, skims: Tensor, samples: Ints, carry: Carry) -> Loaded:
+        flows, costs = at.flows, self.price(at.flows)
+        going = np.isin(np.arange(len(flows)), samples)
+        system = DemandSystem(self.travellers, at, going, costs, skims, self.trust)
         step, fall = system.solve()
         measurable = fall > ROUNDING * np.where(flows > 0, flows * costs, 0.0).sum((1, 2))
-        target, before = self.travellers.demand(point.skims), self._objective(point.demand)
+        target, before = self.travellers.demand(skims), self._objective(at.trips)
+
+        def tried(trips: Tensor) -> Loaded:
+            routes = carry(trips, going.nonzero()[0])
+            return Loaded(trips, routes, road_flows(self.problem, routes, trips, samples))
+
+        trips = at.trips
         for _ in range(MOST_TRIALS):
-            moved = _moved(point.demand, step, target).where(system.each(going), point.demand)
+            moved = _moved(at.trips, step, target).where(system.each(going), at.trips)
             moved = self._projector.projected(moved)
             met = going & np.isfinite(after := self._objective(moved))
-            trips, samples = moved.where(system.each(met), trips), going.nonzero()[0]
-            there = system.flows(trips, samples, carry(trips, samples))
+            trips, _, there = trial = tried(moved.where(system.each(met), trips))
             # By Simpson's rule, since a difference of integrals would be less exact.
             mean = (costs + 4 * self.price((flows + there) / 2) + self.price(there)) / 6
             rise = np.where(there != flows, (there - flows) * mean, 0.0).sum((1, 2))
@@ -65,13 +80,9 @@ class NewtonSteps:
             factor = np.select([kept > GOOD, kept > POOR, kept > 0], [GROWTH, 1, 1 / 2], 1 / CUT)
             self.trust = np.where(going, np.minimum(self.trust * factor, MOST_TRUST), self.trust)
             if not (going := going & ~(kept > 0)).any():
-                break
+                return trial
             step, fall = step / CUT, fall / CUT
-        else:
-            carry(trips := point.demand.where(system.each(going), trips), going.nonzero()[0])
-        failed = self.trust < LEAST_TRUST
-        self.trust[failed] = FIRST_TRUST
-        return trips, failed
+        return tried(at.trips.where(system.each(going), trips))
 
     def _objective(self, trips: Tensor) -> Floats:
         """Ω(d), over all classes."""

@@ -11,9 +11,10 @@ from ...travellers import Travellers
 from ..demand_directions import DemandDirections
 from ..loop import Point
 from .demand_newton import Carry, NewtonSteps, Price
+from .demand_system import road_flows
 from .step_lengths import step_lengths
 
-WINDOW, GAIN = 3, 3.0  # Evans's steps are slow if so many cut the residual by less than this factor
+WINDOW, GAIN = 3, 2.0  # Evans's steps are slow if so many cut the residual by less than this factor
 SHORT = 0.5  # and congestion is why, if the last went less than this share of the way to d(T)
 ROUNDING = 1e-11  # a residual this small may stall on rounding error alone
 
@@ -70,8 +71,7 @@ def demand_step(
     demand, costs = point.demand, price(flows)
     at = torch.from_numpy(costs).view_as(point.flows), demand, point.skims
     direction, at_zero, in_trips = directions.towards(routes, *at)
-    on_road = as_array(directions.problem.on_road(direction))
-    shift = routes.flows(on_road.reshape(-1, *on_road.shape[-3:]), samples)
+    shift = road_flows(directions.problem, routes, direction, samples)
     moving = (shift != 0) & (costs < np.inf)
 
     def each(numbers: Floats) -> Tensor:

@@ -6,17 +6,19 @@ included. A step solves (∇²Ω / τ + AᵀKA) Δd = −g within the demand mod
 the rerouting.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...kernels.jit import Flags, Floats, Ints
+from ...problem import Problem
 from ...routing.compiled.best import as_array
 from ...routing.compiled.route_stack import RouteStack
 from ...threads import check_interrupt
 from ...travellers import Travellers
 from ..demand_directions import level_of
-from ..loop import Point
 from .rerouting import Rerouting
 
 RIDGE = 3e-3  # of the rerouting, at a trust of 1
@@ -25,35 +27,50 @@ TOLERANCE, MOST_STEPS = 0.1, 100  # of the conjugate gradients,
 SLIGHT = 0.3  # which also go on while a step gains more than this share of their mean gain
 
 
+class Loaded(NamedTuple):
+    """Trips, as a ``Problem`` lays them out, and their flows ``[samples, classes, links]``."""
+
+    trips: Tensor
+    routes: RouteStack
+    flows: Floats
+
+
+def road_flows(problem: Problem, routes: RouteStack, trips: Tensor, samples: Ints) -> Floats:
+    """The flows of some samples' trips by road. The other samples get 0."""
+    on_road = as_array(problem.on_road(trips))
+    return routes.flows(on_road.reshape(-1, *on_road.shape[-3:]), samples)
+
+
 class DemandSystem:
     """The objective near a point, as a quadratic function of the trips of the ``asked`` samples.
 
-    Trips are laid out as in the point, and a number for each sample is ``[samples]``.
+    The ``skims`` need only be near those of the ``costs``. Each sample has its own ``trust``.
     """
 
     def __init__(
         self,
         travellers: Travellers,
-        routes: RouteStack,
+        at: Loaded,
         asked: Flags,
-        point: Point,
         costs: Floats,
+        skims: Tensor,
         trust: Floats,
     ) -> None:
         self.problem = problem = travellers.problem
-        self.routes, self.asked, on_road = routes, asked, problem.on_road(point.demand)
+        self.routes, self.asked, on_road = at.routes, asked, problem.on_road(at.trips)
         self.trust = self.each(np.minimum(trust, 1.0))
         few = (FEW * on_road.mean((-2, -1), keepdim=True)).where(self.each(asked), torch.inf)
+        cars = torch.from_numpy(at.flows.sum(1)).view(*problem.batch, -1)
         # A power below 1 has no finite slope on an empty link, which no route in use passes.
-        slope = problem.congestion.slope(point.flows.sum(-2)).nan_to_num(0.0, 0.0, 0.0).abs()
-        cycles = routes.cycles(on_road.where(on_road > few, 0.0))
+        slope = problem.congestion.slope(cars).nan_to_num(0.0, 0.0, 0.0).abs()
+        cycles = at.routes.cycles(on_road.where(on_road > few, 0.0))
         slopes = as_array(slope).reshape(len(asked), -1)
         self.rerouting = Rerouting(cycles, slopes, RIDGE / trust)
         # What balancing will remove from the costs is no reason for the trips to move.
         paid = self._along(self.rerouting.balanced(np.where(costs < np.inf, costs, 0.0)))
-        self.gradient = problem.joined(problem.by_class("gradient", point.demand))
-        self.gradient += level_of(travellers, paid, point.skims)
-        self.inverses = problem.by_class("inverse_hessian", point.demand)
+        self.gradient = problem.joined(problem.by_class("gradient", at.trips))
+        self.gradient += level_of(travellers, paid, skims)
+        self.inverses = problem.by_class("inverse_hessian", at.trips)
 
     @np.errstate(all="ignore")
     def solve(self) -> tuple[Tensor, Floats]:
@@ -83,10 +100,6 @@ class DemandSystem:
             check_interrupt()
         return step, fall
 
-    def flows(self, trips: Tensor, samples: Ints, routes: RouteStack) -> Floats:
-        on_road = as_array(self.problem.on_road(trips))
-        return routes.flows(on_road.reshape(-1, *on_road.shape[-3:]), samples)
-
     def each(self, numbers: Floats | Flags) -> Tensor:
         """A number for each sample, to broadcast over its trips."""
         return torch.from_numpy(numbers).view(*self.problem.batch, 1, 1, 1)
@@ -100,7 +113,8 @@ class DemandSystem:
 
     def _congestion(self, change: Tensor, samples: Ints) -> Tensor:
         """AᵀKA × a change in the trips."""
-        return self._along(self.rerouting.rise(self.flows(change, samples, self.routes)))
+        d_flows = road_flows(self.problem, self.routes, change, samples)
+        return self._along(self.rerouting.rise(d_flows))
 
     def _along(self, costs: Floats) -> Tensor:
         return self.routes.along(torch.from_numpy(costs if self.problem.batch else costs[0]))
