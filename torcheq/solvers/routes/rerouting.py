@@ -6,33 +6,47 @@ from scipy.sparse.linalg import splu
 
 from ...kernels.jit import Floats
 
+NOTABLE = 0.03  # a link with this share of a cycle's slope always counts
+
 
 class Rerouting:
     """Flow shifts round the cycles in use until their two sides cost nearly the same.
 
     A cycle carries only so much before one side is empty, which a linear model cannot know. So each
-    resists with a share of its own slope: its sample's ``ridge``. That also lets cycles depend on
-    one another. Flows and costs are ``[samples, classes, links]``, and ``slope`` has no classes.
+    resists with a share of its own slope: its sample's ``ridge``. A link with less than that share
+    only adds to the resistance, which keeps the factors sparse.
+
+    Let J be the links' slopes, B the cycles times √J in rows of length 1, and R their resistances.
+    New flows then change the times by √J (I + BᵀR⁻¹B)⁻¹ √J. Flows and costs are
+    ``[samples, classes, links]``, and ``slope`` has no classes.
     """
 
     def __init__(self, cycles: sparse.csr_array, slope: Floats, ridge: Floats) -> None:
-        self.slope, links, width = slope, slope.shape[1], cycles.shape[1] // len(slope)
-        sample, shape = cycles.indices // width, (cycles.shape[0], slope.size)
-        entries = cycles.data, sample * links + cycles.indices % links, cycles.indptr
-        on_links = sparse.csr_array(entries, shape, copy=True)
-        own = abs(on_links) @ slope.ravel()
-        scale = sparse.diags_array(np.where(own > 0, own, np.inf) ** -0.5)
-        self.cycles, on_links = scale @ cycles, scale @ on_links
-        self.delays = (on_links @ sparse.diags_array(slope.ravel())).T.tocsr()
-        gram = on_links @ self.delays + sparse.diags_array(ridge[sample[cycles.indptr[:-1]]])
-        self.factors = splu(gram.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        self.cycles, self.slope, (count, width) = cycles, slope, cycles.shape
+        row = np.repeat(np.arange(count), np.diff(cycles.indptr))
+        sample = cycles.indices // (width // len(slope))
+        link = sample * slope.shape[1] + cycles.indices % slope.shape[1]
+        own = np.bincount(row, slope.ravel()[link], count)
+        own = np.where(own > 0, own, np.inf)
+        share = slope.ravel()[link] / own[row]
+        kept = share > ridge[sample].clip(max=NOTABLE)
+        resistance = ridge[sample[cycles.indptr[:-1]]] + np.bincount(row, share * ~kept, count)
+        self.links, column = np.unique(link[kept], return_inverse=True)
+        entries = (cycles.data * np.sqrt(share / resistance[row]))[kept]
+        self.rows = sparse.csr_array((entries, (row[kept], column)), (count, len(self.links)))
+        self.scale, self.root = (own * resistance) ** -0.5, np.sqrt(slope.ravel()[self.links])
+        matrix = self.rows.T @ self.rows + sparse.eye_array(len(self.links))
+        self.factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
 
     def balanced(self, costs: Floats) -> Floats:
         """The costs, once flow has shifted to even them out."""
-        amounts = self.factors.solve(self.cycles @ costs.ravel())
-        return costs - (self.delays @ amounts).reshape(self.slope.shape)[:, None]
+        wanted = self.rows.T @ (self.scale * (self.cycles @ costs.ravel()))
+        d_times = np.zeros(self.slope.shape)
+        d_times.flat[self.links] = self.root * self.factors.solve(wanted)
+        return costs - d_times[:, None]
 
     def rise(self, d_flows: Floats) -> Floats:
         """What these flows add to each class's costs, after the shifts that they cause."""
-        d_times = self.slope * d_flows.sum(1)
-        return self.balanced(np.broadcast_to(d_times[:, None], d_flows.shape))
+        d_times = self.slope * (cars := d_flows.sum(1))
+        d_times.flat[self.links] = self.root * self.factors.solve(self.root * cars.flat[self.links])
+        return d_times[:, None].repeat(d_flows.shape[1], 1)
