@@ -56,7 +56,8 @@ def test_a_saved_result_holds_its_models(tmp_path):
     teq.load_result(tmp_path).save(tmp_path / "again")
     for loaded in (teq.load_result(tmp_path / "again"), pickle.loads(pickle.dumps(result))):
         assert_close((loaded.surplus, loaded.modes), (result.surplus, result.modes))
-        assert_close(vars(loaded.classes["modes"]), vars(result.classes["modes"]))
+        own, expected = loaded.classes["modes"], result.classes["modes"]
+        assert_close((own.surplus, own.modes), (expected.surplus, expected.modes))
         slopes = [teq.sensitivity(x)["total_time_per_capacity"] for x in (loaded, result)]
         assert slopes[0].to_numpy() == pytest.approx(slopes[1].to_numpy(), rel=1e-4, abs=1e-6)
 

@@ -95,3 +95,14 @@ def test_derivatives_in_every_tensor_match_differences(name, route_gamma):
     assert (expected.abs().amax(0) > 1).sum() >= 3
     jacobian = torch.func.jacfwd if route_gamma else torch.func.jacrev
     assert_close(jacobian(outputs)(0 * steps[0]), expected, rtol=1e-3, atol=1e-2)
+
+
+@pytest.mark.parametrize("name", ["elastic", "modes-elastic"])
+def test_a_steep_elastic_model_is_solved_on_a_jammed_network(name):
+    """At free flow it would make more than e³⁰⁰ times its trips."""
+    skims = teq.assign(NETWORK, 5 * TRIPS).skims
+    given = model(
+        name, PARTS | {"trips": 5 * TRIPS, "costs": skims, "transit": skims, "gamma": 0.5}
+    )
+    assert (skims - teq.assign(NETWORK, 0 * TRIPS).skims).nan_to_num().max() > 150
+    assert_follows(given, teq.solve(NETWORK, given, gap=1e-13, residual=1e-8), 1e-7)

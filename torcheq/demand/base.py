@@ -70,6 +70,10 @@ class DemandModel(ABC):
         """−V(T), from a solution's trips and their Ω. It errs by no more than the gap."""
         return -self.origins.sum(spent(self.on_road(trips), skims).sum(-1)) - objective
 
+    def capped(self, trips: Tensor) -> Tensor:
+        """Trips to begin with. Where no total limits d(T), at free flow it can be vast."""
+        return trips
+
     def on_road(self, trips: Tensor) -> Tensor:
         return trips
 

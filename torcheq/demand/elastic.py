@@ -1,9 +1,11 @@
 """Trips that fall off exponentially with their own cost."""
 
+import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
 from .base import Jacobian, require_amounts, require_each
@@ -27,14 +29,17 @@ class Exponential(EntropyModel):
 
     def trips(self, skims: Tensor, *multipliers: Tensor) -> Tensor:
         utilities, open_pairs = self._utilities(skims)
-        # A pair without trips has the derivative from above, unless that overflows.
-        return self.prior * (utilities.clamp(max=700).exp() * open_pairs)
+        vast = math.log(torch.finfo(skims.dtype).max) / 3  # far from any solution, yet finite
+        return self.prior * (utilities.clamp(max=vast).exp() * open_pairs)
 
     def value(self, skims: Tensor, *multipliers: Tensor) -> Tensor:
         return -self.gamma * self.origins.sum(self.trips(skims).sum((-2, -1)))
 
     def surplus(self, skims: Tensor, trips: Tensor, objective: Tensor) -> Tensor:
         return -self.value(skims)
+
+    def capped(self, trips: Tensor) -> Tensor:
+        return trips.minimum(self.prior)
 
     def total(self) -> Tensor:
         return self.origins.sum(self.prior.sum((-2, -1)))

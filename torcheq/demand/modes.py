@@ -68,6 +68,10 @@ class ModeChoice(DemandModel):
         each = trips[..., 1:, :, :] * logit(self.mode_costs, self.mode_gamma)[1]
         return dict(zip(self.names, each.unbind(-3), strict=True))
 
+    def capped(self, trips: Tensor) -> Tensor:
+        total = trips.sum(-3)
+        return trips * (self.model.capped(total) / total).nan_to_num(0.0).unsqueeze(-3)
+
     def on_road(self, trips: Tensor) -> Tensor:
         return trips[..., 0, :, :]
 

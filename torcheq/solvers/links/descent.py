@@ -8,6 +8,7 @@ from ...duals.recovery import conserved, rerouted
 from ...linalg import spent
 from ...problem import Loading, Problem
 from ...travellers import Travellers, skims_of
+from ..first_trips import first_trips
 from ..gap import measured
 from ..line_search import step_length
 from ..loop import Point
@@ -30,7 +31,9 @@ class Descent:
         flows = torch.zeros_like(self.fixed_costs) if old is None else old.flows
         routes = travellers.routes(problem.costs(flows))
         if old is None:
-            return travellers.loading(routes)[0]
+            demand = travellers.fixed
+            demand = first_trips(travellers, skims_of(routes), []) if demand is None else demand
+            return Loading(travellers.load(routes, demand), demand)
         if (demand := travellers.fixed) is None:
             missed = torch.cat(problem.by_class("violation", old.demand)).abs().sum()
             demand = travellers.demand(skims_of(routes))
