@@ -285,7 +285,7 @@ def test_larger_networks(case, model):
         if model == "assign":
             return teq.assign(changed, trips, gap=1e-13, **options)
         totals = (trips.sum(1), trips.sum(0), gamma)
-        return teq.two_stage(changed, *totals, gap=1e-13, residual=1e-10, **options)
+        return teq.two_stage(changed, *totals, gap=1e-13, residual=1e-12, **options)
 
     def measures(result):
         return result.total_time, weights @ result.flows, (result.skims * demand).nansum()

@@ -1,9 +1,10 @@
 """How the links' costs respond to new trips, once flow has shifted among the routes in use."""
 
-import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
+from __future__ import annotations
 
+import numpy as np
+
+from ...deferred import sparse, sparse_linalg
 from ...kernels.jit import Floats
 
 NOTABLE = 0.03  # a link with this share of a cycle's slope always counts
@@ -36,7 +37,9 @@ class Rerouting:
         self.rows = sparse.csr_array((entries, (row[kept], column)), (count, len(self.links)))
         self.scale, self.root = (own * resistance) ** -0.5, np.sqrt(slope.ravel()[self.links])
         matrix = self.rows.T @ self.rows + sparse.eye_array(len(self.links))
-        self.factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        self.factors = sparse_linalg.splu(
+            matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}
+        )
 
     def balanced(self, costs: Floats) -> Floats:
         """The costs, once flow has shifted to even them out."""
