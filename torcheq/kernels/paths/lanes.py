@@ -13,6 +13,7 @@ from numba.extending import intrinsic, models, register_model
 LANES = 16
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_WHOLE = ir.VectorType(ir.IntType(32), LANES)
 
 
 class _LanesType(types.Type):
@@ -71,3 +72,46 @@ def relax(typing: Any, best: Any, lanes: Any, weight: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", reached, args[0]), reached, args[0])
 
     return _lanes(best, lanes, types.float64), emit
+
+
+@intrinsic
+def write_column(typing: Any, table: Any, column: Any, lanes: Any) -> Any:
+    """``table[:, column] = lanes``, for whole numbers and a ``[LANES, columns]`` table of int32."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        array = context.make_array(signature.args[0])(context, builder, args[0])
+        place = context.cast(builder, args[1], signature.args[1], types.intp)
+        numbers, width = builder.fptosi(args[2], _WHOLE), builder.extract_value(array.shape, 1)
+        for lane in range(LANES):
+            number = builder.extract_element(numbers, ir.IntType(32)(lane))
+            builder.store(number, builder.gep(array.data, [place]))
+            place = builder.add(place, width)
+        return context.get_dummy_value()
+
+    return types.none(table, column, lanes), emit
+
+
+@intrinsic
+def filled(typing: Any, value: Any) -> Any:
+    """One number in every lane."""
+    return _lanes(types.float64), lambda context, builder, _, args: _spread(builder, args[0])
+
+
+@intrinsic
+def added(typing: Any, first: Any, second: Any) -> Any:
+    return _lanes(first, second), lambda context, builder, _, args: builder.fadd(*args)
+
+
+@intrinsic
+def multiplied(typing: Any, first: Any, second: Any) -> Any:
+    return _lanes(first, second), lambda context, builder, _, args: builder.fmul(*args)
+
+
+@intrinsic
+def if_less(typing: Any, first: Any, second: Any, then: Any, otherwise: Any) -> Any:
+    """``where(first < second, then, otherwise)``."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", *args[:2]), *args[2:])
+
+    return _lanes(first, second, then, otherwise), emit

@@ -65,8 +65,8 @@ def _load(
             measure(roads, metric, first + row, first + len(skims), table)
             copy_skims(roads, table, first + row, skims[row:])
         served = zones[: _served(demand[row], skims[row], first + row, zones)]
-        plant(tree, roads.origins[first + row])
-        grow(tree, roads, metric.links, table[:, row % LANES], served)
+        plant(tree, roads.origins[first + row], row % LANES)
+        grow(tree, roads, metric.links, table, row % LANES, served)
         for zone in served:
             passing[roads.destinations[zone]] = demand[row, zone]
         for place in range(tree.size[0] - 1, 0, -1):
@@ -89,8 +89,8 @@ def _along(roads: Roads, metric: Metric, first: int, values: Floats, sums: Float
             measure(roads, metric, first + row, first + len(sums), table)
             copy_skims(roads, table, first + row, skims[: len(sums) - row])
         served = zones[: _served(every, skims[row % LANES], first + row, zones)]
-        plant(tree, roads.origins[first + row])
-        grow(tree, roads, metric.links, table[:, row % LANES], served)
+        plant(tree, roads.origins[first + row], row % LANES)
+        grow(tree, roads, metric.links, table, row % LANES, served)
         total[tree.order[0]] = 0.0
         for node in tree.order[1 : tree.size[0]]:
             total[node] = total[roads.tail[tree.entry[node]]] + values[tree.entry[node]]

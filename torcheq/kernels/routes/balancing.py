@@ -7,13 +7,14 @@ import numpy as np
 from ..jit import Floats, Indices, Ints, hot, inline, inner, int64, kernel
 from .choices import Choices
 from .extrapolation import Momentum, extrapolate
-from .link_times import ANCHOR, FLOW, Traffic, anchor, place, traffic_of
-from .sweeps import Scratch, sweep
+from .link_times import ANCHOR, FLOW, TIME, Traffic, anchor, place, traffic_of
+from .sweeps import Scratch, survey, sweep
 
-NOTABLE = 0.3  # a choice with this share of the mean excess gets more sweeps
-MOST_SWEEPS = 10
+NOTABLE = 0.2  # a round works on the choices with this share of the mean excess,
+WORST = 0.5  # and most on those of them with this share of their own mean
+MOST_PASSES = 10
 REDUCTION = 0.03  # every balancing cuts the excess to this share, whatever that takes
-MOST_ROUNDS = 200
+MOST_ROUNDS = 400
 
 
 class Aims(NamedTuple):
@@ -21,7 +22,7 @@ class Aims(NamedTuple):
 
     Far from equilibrium, new routes soon undo a fine balance. Near it they are few, so it is worth
     ``spare_rounds`` to try to square the excess as a share of the ``total_cost``. No less is needed
-    than the share ``enough``. The first round sets what is ``hoped`` and ``needed``.
+    than the share ``enough``. A survey first sets what is ``hoped`` and ``needed``.
     """
 
     total_cost: Floats
@@ -36,12 +37,14 @@ class Workspace(NamedTuple):
 
     Attributes:
         used: the first ``size[0]`` are the links that some choice has.
-        excess: for each choice, Σ flow × (cost − least cost) just before its last step.
-        chosen: room for the choices to sweep.
+        times: room for those links' times.
+        excess: for each choice, Σ flow × (cost − least cost), as last seen.
+        chosen: two rows for choices. The first ``size[1]`` of the first are the notable ones.
     """
 
     used: Indices
     size: Ints
+    times: Floats
     excess: Floats
     chosen: Ints
     scratch: Scratch
@@ -49,10 +52,11 @@ class Workspace(NamedTuple):
 
 
 def new_workspace(choices: int, options: int, links: int) -> Workspace:
-    used = np.empty(links, np.uint32), np.empty(1, np.int64)
+    used = np.empty(links, np.uint32), np.empty(2, np.int64)
     scratch = Scratch(np.zeros(links, bool), np.empty((2, links), np.uint32))
     momentum = Momentum(np.empty(options), np.empty(options), np.empty(links))
-    return Workspace(*used, np.empty(choices), np.empty(choices, np.int64), scratch, momentum)
+    rooms = np.empty(links), np.empty(choices), np.empty((2, choices), np.int64)
+    return Workspace(*used, *rooms, scratch, momentum)
 
 
 @kernel
@@ -69,44 +73,75 @@ def settle(
 ) -> tuple[int, int]:
     """Balance the samples in turn from their links' ``flows``, and turn options' flows to shares.
 
-    A round extrapolates, sweeps several times over the choices with the most excess, and then once
-    over all. The first sample has had so many ``rounds`` already. Once rounds × links reach the
-    ``effort``, it returns how many samples are done, and the rounds that the next has had.
+    The first sample has had so many ``rounds`` already. Once rounds × links reach the ``effort``,
+    it returns how many samples are done, and the rounds that the next has had.
     """
-    excess, chosen = workspace.excess, workspace.chosen
     for done in range(len(samples)):
         k = samples[done]
-        count, left = counts[k], 0.0
-        choices, traffic = _filled(stack, k, count), traffic_of(curves, k)
+        choices, traffic = _filled(stack, k, counts[k]), traffic_of(curves, k)
         if rounds == 0:
             _begin(choices, traffic, flows[k], workspace)
-        used = workspace.used[: workspace.size[0]]
-        for choice in range(count):
-            left += excess[choice]
-        while rounds == 0 or _unsettled(aims, k, left, rounds):
+            _set_aims(aims, k, _survey(choices, traffic, workspace))
+            rounds = 1
+        left = 0.0
+        for choice in range(counts[k]):
+            left += workspace.excess[choice]
+        while _unsettled(aims, k, left, rounds):
             if effort <= 0:
                 return done, rounds
-            size = int64(0)
-            for choice in range(count):
-                chosen[size] = choice
-                size += excess[choice] > NOTABLE * left / count
-            if size:
-                extrapolate(choices, traffic, used, workspace.momentum)
-                _make_exact(traffic, used)
-                for _ in range(count // size if count // size < MOST_SWEEPS else MOST_SWEEPS):
-                    sweep(choices, traffic, chosen[:size], excess, workspace.scratch, False)
-            for choice in range(count):
-                chosen[choice] = choice
-            _make_exact(traffic, used)
-            left = sweep(choices, traffic, chosen[:count], excess, workspace.scratch, True)
-            if rounds == 0:
-                _set_aims(aims, k, left)
-                for option in range(len(choices.flow)):  # the first sweep's moves are no drift
-                    workspace.momentum.before[option] = choices.flow[option]
+            left = _round(choices, traffic, left, workspace)
             rounds, effort = rounds + 1, effort - len(choices.links) - 1
+        _sweep_all(choices, traffic, workspace)
         _normalise(choices)
         rounds = 0
     return len(samples), rounds
+
+
+@hot
+def _sweep_all(choices: Choices, traffic: Traffic, workspace: Workspace) -> None:
+    """Give a turn to the choices with too few trips to be notable as well."""
+    every = workspace.chosen[1, : len(choices.signature)]
+    for choice in range(len(every)):
+        every[choice] = choice
+    _make_exact(traffic, workspace.used[: workspace.size[0]])
+    sweep(choices, traffic, every, workspace.excess, workspace.scratch, True)
+
+
+@hot
+def _round(choices: Choices, traffic: Traffic, left: float, workspace: Workspace) -> float:
+    """Work on the choices that hold most of the excess ``left``, and return what is then left."""
+    used, excess = workspace.used[: workspace.size[0]], workspace.excess
+    notable, worst, count = workspace.chosen[0], workspace.chosen[1], len(choices.signature)
+    extrapolate(choices, notable[: workspace.size[1]], traffic, used, workspace.momentum)
+    size = int64(0)
+    for choice in range(count):
+        notable[size] = choice
+        size += excess[choice] > NOTABLE * left / count
+    workspace.size[1], notable = size, notable[:size]
+    passes = count // (2 * size + 1)
+    for step in range(1 if passes < 1 else passes if passes < MOST_PASSES else MOST_PASSES):
+        if step:
+            extrapolate(choices, notable, traffic, used, workspace.momentum)
+        _make_exact(traffic, used)
+        mean, few = (
+            sweep(choices, traffic, notable, excess, workspace.scratch, True) / size,
+            int64(0),
+        )
+        for choice in notable:
+            worst[few] = choice
+            few += excess[choice] > WORST * mean
+        for _ in range(2):
+            sweep(choices, traffic, worst[:few], excess, workspace.scratch, False)
+    return _survey(choices, traffic, workspace)
+
+
+@hot
+def _survey(choices: Choices, traffic: Traffic, workspace: Workspace) -> float:
+    used = workspace.used[: workspace.size[0]]
+    _make_exact(traffic, used)
+    for link in used:  # by themselves, the times stay in the cache
+        workspace.times[link] = traffic.state[link, TIME]
+    return survey(choices, workspace.times, workspace.excess)
 
 
 @inner
@@ -132,9 +167,9 @@ def _begin(choices: Choices, traffic: Traffic, flows: Floats, workspace: Workspa
         if marks[link]:
             place(traffic, link, flows[link])
             workspace.used[size], marks[link], size = link, False, size + 1
-    workspace.size[0] = size
-    for choice in range(len(choices.signature)):
-        workspace.excess[choice] = 0.0
+    workspace.size[0], workspace.size[1] = size, 0
+    for option in range(len(choices.flow)):
+        workspace.momentum.before[option] = choices.flow[option]
 
 
 @inline

@@ -6,7 +6,7 @@ hundreds of sweeps. Moving all choices at once along that drift cuts this short.
 
 from typing import NamedTuple
 
-from ..jit import Floats, Indices, hot
+from ..jit import Floats, Indices, Ints, hot
 from .choices import Choices
 from .link_times import SLOPE, TIME, Traffic, shift
 
@@ -23,11 +23,13 @@ class Momentum(NamedTuple):
 
 
 @hot
-def extrapolate(choices: Choices, traffic: Traffic, used: Indices, momentum: Momentum) -> None:
-    """Repeat as much of the last round's move as lowers the objective."""
+def extrapolate(
+    choices: Choices, chosen: Ints, traffic: Traffic, used: Indices, momentum: Momentum
+) -> None:
+    """Repeat as much of the ``chosen`` choices' last move as lowers the objective."""
     for link in used:
         momentum.links[link] = 0.0
-    fixed, move = _aim(choices, momentum), momentum.links
+    fixed, move = _aim(choices, chosen, momentum), momentum.links
     slope, curvature = _along(traffic, used, move, fixed)
     if not slope < 0:
         return
@@ -39,16 +41,17 @@ def extrapolate(choices: Choices, traffic: Traffic, used: Indices, momentum: Mom
         if moved == 0 or _along(traffic, used, move, fixed)[0] <= -slope:
             break
         length = length / 2 if halving < HALVINGS - 1 else 0.0
-    for option in range(len(choices.flow)):
-        flow = choices.flow[option] + moved * momentum.options[option]
-        choices.flow[option] = flow if flow > 0 else 0.0
+    for choice in chosen:
+        for option in range(choices.first_option[choice], choices.first_option[choice + 1]):
+            flow = choices.flow[option] + moved * momentum.options[option]
+            choices.flow[option] = flow if flow > 0 else 0.0
 
 
 @hot
-def _aim(choices: Choices, momentum: Momentum) -> float:
+def _aim(choices: Choices, chosen: Ints, momentum: Momentum) -> float:
     """Set out the move, each choice's cut short where an option empties. Returns its fixed cost."""
     flow, before, start, fixed = choices.flow, momentum.before, choices.first_link, 0.0
-    for choice in range(len(choices.signature)):
+    for choice in chosen:
         options, share = range(choices.first_option[choice], choices.first_option[choice + 1]), 1.0
         for option in options:
             if flow[option] < share * (before[option] - flow[option]):

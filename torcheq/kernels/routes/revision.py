@@ -11,7 +11,9 @@ from ..paths.trees import Tree, grow, new_tree, plant
 from .forest import Forest, Task, accumulate, forest_of, most_steps
 
 ROUNDING = 1e-14  # a route this close to the skim is a best route
-SPARE = 1e-3  # an empty route this close to the skim is kept, as it may well be needed again
+
+# The columns of `Request.margins`.
+SPARE, SLIGHT, LITTLE = range(3)
 
 
 class Scratch(NamedTuple):
@@ -41,7 +43,9 @@ class Request(NamedTuple):
     Attributes:
         wanted, demand, skims: ``[samples, classes, zones, zones]``.
         salts: the random number of each link that the routes' keys are sums of.
-        slight: a route is added only if it saves more than this share of the known ones' cost.
+        margins: ``[samples, 3]``. An empty route is kept if it is within the share SPARE of the
+            skim. A new one can wait if it saves less than the share SLIGHT, and less than LITTLE
+            over all its pair's trips.
         skim_only: whether to leave the routes alone.
         distances: empty, or those to each node from another engine, ``[samples, rows, nodes]``.
         least_cost: to add Σ trips × skim to.
@@ -52,7 +56,7 @@ class Request(NamedTuple):
     demand: Floats
     skims: Floats
     salts: Ints
-    slight: Floats
+    margins: Floats
     skim_only: bool
     distances: Floats
     least_cost: Floats
@@ -80,14 +84,15 @@ def revise(
                     measure(roads, metric, first + row, first + rows, table)
                 copy_skims(roads, table, first + row, skims[row:])
             wanted = request.wanted[k, user, first + row]
-            request.least_cost[k] += _paid(wanted, request.demand[k, user, first + row], skims[row])
+            trips = request.demand[k, user, first + row]
+            request.least_cost[k] += _paid(wanted, trips, skims[row])
             if request.skim_only:
                 continue
             accumulate(old, row, metric.links, scratch.cost)
-            count = _review(old, row, wanted, skims[row], request.slight[k], scratch)
+            count = _review(old, row, wanted, trips, skims[row], request.margins[k], scratch)
             _prune(old, new, row, scratch)
-            plant(tree, roads.origins[first + row])
-            grow(tree, roads, metric.links, table[:, row % LANES], scratch.lacking[:count])
+            plant(tree, roads.origins[first + row], row % LANES)
+            grow(tree, roads, metric.links, table, row % LANES, scratch.lacking[:count])
             _graft(new, row, roads, tree, request.salts, scratch)
             request.rerouted[k] += _list_routes(old, new, row, roads, count, scratch)
 
@@ -117,10 +122,17 @@ def _paid(wanted: Flags, demand: Floats, skims: Floats) -> float:
 
 @hot
 def _review(
-    old: Forest, row: int, wanted: Flags, skims: Floats, slight: float, scratch: Scratch
+    old: Forest,
+    row: int,
+    wanted: Flags,
+    trips: Floats,
+    skims: Floats,
+    margins: Floats,
+    scratch: Scratch,
 ) -> int:
     """Mark the ends of the routes to keep, and list the destinations that lack their best route."""
     route, last, count = old.first_route[row], old.first_route[row + 1], int64(0)
+    spare, slight, little = margins[SPARE], margins[SLIGHT], margins[LITTLE]
     for step in range(uint64(old.first_step[row + 1] - old.first_step[row])):
         scratch.moved[step] = 0
     for other in range(uint64(route), uint64(last)):
@@ -133,12 +145,13 @@ def _review(
         best, skim = np.inf, skims[zone]
         while route < last and old.destination[route] == zone:
             cost = scratch.cost[old.end[route]]
-            keep = (cost <= skim * (1 + SPARE)) | ((old.share[route] > 0) & (cost < np.inf))
+            keep = (cost <= skim * (1 + spare)) | ((old.share[route] > 0) & (cost < np.inf))
             scratch.moved[old.end[route]] = scratch.kept[route] = keep
             best = cost if cost < best else best
             route += 1
+        waits = (best - skim < slight * skim) & ((best - skim) * trips[zone] < little)
         scratch.lacking[count] = zone
-        count += best > skim * (1 + ROUNDING + slight)
+        count += (best > skim * (1 + ROUNDING)) & ~waits
     return count
 
 

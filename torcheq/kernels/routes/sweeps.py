@@ -17,43 +17,93 @@ class Scratch(NamedTuple):
 
 
 @hot
+def survey(choices: Choices, times: Floats, excess: Floats) -> float:
+    """Note the ``excess`` of every choice at the links' ``times``, and return its sum."""
+    total = 0.0
+    for choice in range(len(choices.signature)):
+        excess[choice] = spent = _cheapest(choices, times, choice, True)[1]
+        total += spent
+    return total
+
+
+@hot
 def sweep(
     choices: Choices, traffic: Traffic, chosen: Ints, excess: Floats, scratch: Scratch, whole: bool
 ) -> float:
     """Balance the ``chosen`` choices in turn, note the ``excess`` of each, and return its sum.
 
-    Empty options are looked at only in a ``whole`` sweep.
+    Of more than two options, the empty ones are looked at only in a ``whole`` sweep.
     """
-    total, flow, start = 0.0, choices.flow, choices.first_link
-    marks, own = scratch
+    total = 0.0
     for choice in chosen:
-        low, high = choices.first_option[choice], choices.first_option[choice + 1]
-        best, least, spent, trips = low, np.inf, 0.0, 0.0
-        for option in range(low, high):
-            if flow[option] == 0 and not whole:
-                continue
-            cost = choices.fixed[option]
-            for link in choices.links[start[option] : start[option + 1]]:
-                cost += traffic.state[link, TIME]
-            if cost < least:
-                spent += trips * (least - cost) if trips > 0 else 0.0
-                best, least = option, cost
-            spent, trips = spent + flow[option] * (cost - least), trips + flow[option]
+        low, spent = choices.first_option[choice], np.nan
+        if choices.first_option[choice + 1] == low + 2:
+            spent = _balance_two(choices, traffic, low)
+        if not spent < np.inf:
+            spent = _balance_any(choices, traffic, choice, scratch, whole)
         excess[choice] = spent
         total += spent
-        for option in range(low, high):
-            if option == best or flow[option] == 0 or spent == 0:
-                continue
-            dear = choices.links[start[option] : start[option + 1]]
-            cheap = choices.links[start[best] : start[best + 1]]
-            if high - low > 2:  # then two options may have links in common
-                only_dear, only_cheap = _apart(dear, cheap, marks, own)
-                dear, cheap = own[0, :only_dear], own[1, :only_cheap]
-            fixed = choices.fixed[option] - choices.fixed[best]
-            moved = _exchange(traffic, dear, cheap, fixed, flow[option])
+    return total
+
+
+@inline
+def _balance_two(choices: Choices, traffic: Traffic, low: int) -> float:
+    """The usual case, in fewer passes over the links. It does nothing if a cost is not finite."""
+    links, flow, fixed = choices.links, choices.flow, choices.fixed[low] - choices.fixed[low + 1]
+    first, second = links[_span(choices, low)], links[_span(choices, low + 1)]
+    saving, slope = _compare(traffic, first, second, fixed)
+    option, best = low + (saving < 0), low + (saving >= 0)
+    spent = flow[option] * abs(saving)
+    if 0 < spent < np.inf:
+        dear, cheap = links[_span(choices, option)], links[_span(choices, best)]
+        difference = fixed if saving > 0 else -fixed, abs(saving), slope
+        moved = _exchange(traffic, dear, cheap, difference, flow[option])
+        flow[option] -= moved
+        flow[best] += moved
+    return spent
+
+
+@inline
+def _balance_any(
+    choices: Choices, traffic: Traffic, choice: int, scratch: Scratch, whole: bool
+) -> float:
+    links, flow, (marks, own) = choices.links, choices.flow, scratch
+    best, spent = _cheapest(choices, traffic.state[:, TIME], choice, whole)
+    for option in range(choices.first_option[choice], choices.first_option[choice + 1]):
+        if option == best or flow[option] == 0 or spent == 0:
+            continue
+        only = _apart(links[_span(choices, option)], links[_span(choices, best)], marks, own)
+        dear, cheap = own[0, : only[0]], own[1, : only[1]]
+        fixed = choices.fixed[option] - choices.fixed[best]
+        saving, slope = _compare(traffic, dear, cheap, fixed)
+        if saving > 0:
+            moved = _exchange(traffic, dear, cheap, (fixed, saving, slope), flow[option])
             flow[option] -= moved
             flow[best] += moved
-    return total
+    return spent
+
+
+@inline
+def _span(choices: Choices, option: int) -> slice:
+    return slice(choices.first_link[option], choices.first_link[option + 1])
+
+
+@inline
+def _cheapest(choices: Choices, times: Floats, choice: int, whole: bool) -> tuple[int, float]:
+    """A choice's cheapest option, and its excess: Σ flow × (cost − that option's)."""
+    flow, low = choices.flow, choices.first_option[choice]
+    best, least, spent, trips = low, np.inf, 0.0, 0.0
+    for option in range(low, choices.first_option[choice + 1]):
+        if flow[option] == 0 and not whole:
+            continue
+        cost = choices.fixed[option]
+        for link in choices.links[_span(choices, option)]:
+            cost += times[link]
+        if cost < least:
+            spent += trips * (least - cost) if trips > 0 else 0.0
+            best, least = option, cost
+        spent, trips = spent + flow[option] * (cost - least), trips + flow[option]
+    return best, spent
 
 
 @inline
@@ -74,11 +124,18 @@ def _apart(first: Indices, second: Indices, marks: Flags, own: Indices) -> tuple
 
 
 @inline
-def _exchange(traffic: Traffic, dear: Indices, cheap: Indices, fixed: float, most: float) -> float:
-    """Move up to ``most`` flow towards equal costs, and return how much was moved."""
-    saving, curvature = _compare(traffic, dear, cheap, fixed)
-    if not saving > 0:
-        return 0.0
+def _exchange(
+    traffic: Traffic,
+    dear: Indices,
+    cheap: Indices,
+    difference: tuple[float, float, float],
+    most: float,
+) -> float:
+    """Move up to ``most`` flow towards equal costs, and return how much was moved.
+
+    The ``difference`` is that in fixed cost, and what :func:`_compare` gives.
+    """
+    fixed, saving, curvature = difference
     moved, step, enough = 0.0, saving / curvature if saving < most * curvature else most, saving / 2
     low, high = 0.0, step
     for _ in range(200):

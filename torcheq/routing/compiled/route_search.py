@@ -22,7 +22,7 @@ class Search(NamedTuple):
     """The link costs to search at, and the ``wanted`` pairs of distinct zones with their trips.
 
     Attributes:
-        slight: in each sample, a known route that is dearer by no more than this share will do.
+        margins: which routes each sample keeps and adds, as for a ``Request``.
         skim_only: whether to leave the routes as they are.
     """
 
@@ -30,7 +30,7 @@ class Search(NamedTuple):
     wanted: Flags
     demand: Floats
     engine: str
-    slight: Floats
+    margins: Floats
     skim_only: bool = False
 
 
@@ -56,7 +56,7 @@ def search(routes: RouteStack, asked: Search, samples: Ints) -> Found:
     metrics = threads.each(
         lambda costs: _metrics(routes, engine, costs, samples), [*asked.costs.swapaxes(0, 1)]
     )
-    shared = asked.wanted, asked.demand, skims, link_salts(graph), asked.slight, asked.skim_only
+    shared = asked.wanted, asked.demand, skims, link_salts(graph), asked.margins, asked.skim_only
 
     def task(part: Part) -> tuple[Forest, Floats, Ints]:
         old, rows, metric = part.forest, len(part.origins), metrics[part.user]
@@ -107,7 +107,7 @@ def _revise(
     try:
         revise(old, task, roads, metric, request, new)
     except ArithmeticError:
-        if len(request.slight) == 1:
+        if len(request.margins) == 1:
             raise
         request.least_cost[task.samples] = request.rerouted[task.samples] = 0
         if len(task.samples) > 1:

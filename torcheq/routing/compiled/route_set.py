@@ -84,7 +84,7 @@ class RouteSet(RouteShares):
     def extended(self, costs: Floats, wanted: Flags, engine: str) -> RouteSet:
         """With a best route at these costs for each ``wanted`` pair of distinct zones."""
         only, nobody = np.zeros(1, np.int64), np.zeros((1, *wanted.shape))
-        asked = Search(costs[None], wanted[None], nobody, engine, np.zeros(1))
+        asked = Search(costs[None], wanted[None], nobody, engine, np.zeros((1, 3)))
         return self.of(search(self._alone, asked, only).routes, 0)
 
     def with_shares(self, shares: list[Floats]) -> RouteSet:

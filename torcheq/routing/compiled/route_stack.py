@@ -49,6 +49,11 @@ class RouteStack(RouteShares):
     def size(self) -> int:
         return len(self.parts[0].forest.first_step)
 
+    @property
+    def steps(self) -> Ints:
+        """The size of each sample's trees."""
+        return np.add.reduce([part.forest.first_step[:, -1] for part in self.parts])
+
     def load(self, demand: Tensor) -> Tensor:
         flows = self.flows(self._pairs(demand), np.arange(self.size))
         return torch.from_numpy(flows.reshape(*demand.shape[:-2], self.graph.num_links))
@@ -109,11 +114,15 @@ class RouteStack(RouteShares):
         parts = (Part(p.user, p.origins, own) for p, own in zip(self.parts, stacks, strict=True))
         return RouteStack(self.graph, self.classes, tuple(parts))
 
-    def each(self, task: Callable[[Part], R], samples: Ints) -> list[R]:
-        """A task for each part: on threads, unless those are better spent on its ``samples``."""
-        if len(self.parts) == 1 or len(self.parts) < min(len(samples), threads.available()):
-            return [task(part) for part in self.parts]
-        return threads.each(task, self.parts)
+    def each(self, task: Callable[..., R], samples: Ints, *more: Sequence[Any]) -> list[R]:
+        """A task for each part, which is also given its entry of each of ``more``.
+
+        The parts run on threads, unless those are better spent on the ``samples`` of each.
+        """
+        items = [*zip(self.parts, *more, strict=True)]
+        if len(items) == 1 or len(items) < min(len(samples), threads.available()):
+            return [task(*item) for item in items]
+        return threads.each(lambda item: task(*item), items)
 
     def run(self, kernel: Callable[..., R], part: Part, samples: Ints, *arguments: Any) -> list[R]:
         """Call a kernel of a stack and a ``Task``, for each of the :meth:`runs` of some samples."""

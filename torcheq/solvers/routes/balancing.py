@@ -11,8 +11,8 @@ from ... import threads
 from ...delays.base import Curves
 from ...kernels.jit import Flags, Floats, Ints
 from ...kernels.routes.balancing import Aims, new_workspace, settle
-from ...kernels.routes.choices import Pricing
 from ...kernels.routes.link_times import Traffic, exact_times
+from ...kernels.routes.spelling import Pricing
 from ...linalg import spent
 from ...problem import Problem
 from ...routing.compiled.best import as_array
@@ -22,18 +22,24 @@ from .gathering import Gathered
 from .step_lengths import step_lengths
 
 ATTENTION = 5_000_000  # rounds × links between two chances to notice Ctrl-C
-OVERHEAD = 30_000  # what an iteration costs on the smallest network, in steps of a route tree
+# The rest of an iteration costs as much as rounds over so many links for each step of a route tree,
+# and so many more.
+PER_STEP, OVERHEAD = 2, 600_000
 
 
 class Balancing:
     """Shifts trips among each pair's routes until those in use cost the same.
 
     A delay function that the kernels do not know is never batched.
+
+    Attributes:
+        links: how many each sample's choices last had.
     """
 
     def __init__(self, problem: Problem) -> None:
         self.problem, network = problem, problem.network
         self.traffic: Traffic | None = None
+        self.links = np.zeros(problem.batch.numel(), np.int64)
         if (curves := network.delay._curves(network)) is not None:
             self.traffic = _traffic(curves, network.background, problem.system_optimum)
             curved = network.delay._varies(network) & network.capacity.isfinite()
@@ -65,13 +71,20 @@ class Balancing:
         """
         cars = flows.sum(1)
         if self.traffic is not None:
-            gathered = Gathered(routes, samples, demand, self.pricing)
+            gathered = self._gathered(routes, samples, demand, self.pricing)
             return _balance(gathered, self.traffic, cars, aim)
         curves, offset = surrogate.fit(self.problem.congestion, torch.from_numpy(cars[0]))
         pricing = self._pricing(np.ones(cars.shape, bool), as_array(offset)[None])
         traffic = _traffic(curves, torch.zeros_like(offset), False)
-        proposed = _balance(Gathered(routes, samples, demand, pricing), traffic, cars, aim)
+        proposed = _balance(self._gathered(routes, samples, demand, pricing), traffic, cars, aim)
         return self._towards(routes, proposed, *map(torch.from_numpy, (demand[0], flows[0])))
+
+    def _gathered(
+        self, routes: RouteStack, samples: Ints, demand: Floats, pricing: Pricing
+    ) -> Gathered:
+        gathered = Gathered(routes, samples, demand, pricing)
+        self.links[samples] = gathered.links[samples]
+        return gathered
 
     @np.errstate(all="ignore")
     def _pricing(self, varies: Flags, times: Floats) -> Pricing:
@@ -111,11 +124,10 @@ def _balance(
     if not len(facing := counts.nonzero()[0]):
         return routes
     # Past what it needs, a balancing may take about as long as the rest of an iteration.
-    steps = OVERHEAD + np.add.reduce([part.forest.first_step[:, -1] for part in routes.parts])
     aims = Aims(
         aim[0],
         float(aim[1]),
-        5 * steps // (gathered.links + 1),
+        (PER_STEP * routes.steps + OVERHEAD) // (gathered.links + links),
         np.empty(len(cars)),
         np.empty(len(cars)),
     )

@@ -29,10 +29,10 @@ from ..gap import measured
 from ..loop import Point, Points, Settings
 from .balancing import Balancing
 from .demand_steps import DemandSteps
+from .margins import EVERY, Margins
 
 ROUNDING = 1e-13  # a gap this small may be rounding error alone
 PATIENCE = 100  # and after so many iterations without progress, it is
-SLIGHT = 0.3  # while the gap falls slowly, a route that saves less than this share of it can wait
 JAMMED = 1e-3  # the cost on best routes, over that on the routes taken
 
 
@@ -75,21 +75,20 @@ class _RouteGeneration:
             self.states = [x if own else none for x, own in zip(self.states, warm, strict=True)]
         self.warm, self.routes = np.array(warm), RouteSet.stack(self.states)
         self.flows, self.skims = np.zeros((size, classes, graph.num_links)), np.empty(self.pairs)
-        self.least_cost, self.gap, self.slight = np.zeros((3, size))
+        self.least_cost, self.margins = np.zeros(size), Margins(graph, self.wanted)
         self.passes = np.zeros(size, int)
 
     def fixed(self) -> Steps:
-        trips, wanted, samples = self.travellers.fixed, self.settings.gap, self.all
+        trips, samples = self.travellers.fixed, self.all
         assert trips is not None
         self.demand = self._matrices(trips)
         self.explore(samples[~self.warm])
         self.resume(self.warm)
-        self.certify(samples)
+        self.certify(samples, first=True)
         while True:
             samples = yield self.point(trips, samples)
             self.balance(samples)
-            # An iteration can square the gap, and the last search is much of a warm solve.
-            self.certify(samples, hopeful=self.warm & (self.gap <= wanted**0.5))
+            self.certify(samples)
 
     def elastic(self) -> Steps:
         steps, samples = DemandSteps(self.travellers, self.balancing.costs), self.all
@@ -102,7 +101,7 @@ class _RouteGeneration:
         trips = first_trips(self.travellers, self._tensor(self.skims), self.starts)
         self.demand = self._matrices(trips)
         self.resume(served)
-        self.certify(samples)
+        self.certify(samples, first=True)
         # Costs on the first routes can be so large that no gravity model could be solved at them.
         for _ in range(PATIENCE):
             if not len(jammed := samples[self.least_cost < JAMMED * self.total_cost]):
@@ -135,7 +134,7 @@ class _RouteGeneration:
             self.search(samples)
             return
         # Samples that differ only in their trips begin with the same routes.
-        asked = *(x[:1] for x in (*inputs, self.demand)), self.settings.engine, self.slight[:1]
+        asked = *(x[:1] for x in (*inputs, self.demand)), self.settings.engine, EVERY[None]
         found = search(RouteSet.stack(self.states[:1]), Search._make((*asked, False)), samples[:1])
         self.routes, self.skims = found.routes.repeated(size), found.skims.repeat(size, 0)
         self.passes += 1
@@ -151,30 +150,39 @@ class _RouteGeneration:
     def load(self, samples: Ints) -> None:
         self._price(_updated(self.flows, self.routes.flows(self.demand, samples), samples))
 
-    def search(self, samples: Ints, skim_only: bool = False) -> Ints:
+    def search(self, samples: Ints, margins: Floats | None = None, skim_only: bool = False) -> Ints:
         """Returns the samples in which trips had to move."""
-        asked = self.costs, self.wanted, self.demand, self.settings.engine, self.slight, skim_only
+        margins = EVERY[None].repeat(len(self.all), 0) if margins is None else margins
+        asked = self.costs, self.wanted, self.demand, self.settings.engine, margins, skim_only
         found = search(self.routes, Search(*asked), samples)
         self.routes, self.skims = found.routes, _updated(self.skims, found.skims, samples)
         self.least_cost = _updated(self.least_cost, found.least_cost, samples)
         self.passes[samples] += 1
         return found.rerouted.nonzero()[0]
 
-    def certify(self, samples: Ints, hopeful: Flags | None = None) -> None:
+    @np.errstate(all="ignore")
+    def certify(self, samples: Ints, first: bool = False) -> None:
         """Load the demand, and search at the costs that it causes, unless a skim will do."""
         self.load(samples)
-        if hopeful is not None and len(skimmed := samples[hopeful[samples]]):
+        wanted, margins = 0.0 if self.problem.elastic else self.settings.gap, self.margins
+        if first:  # a start may leave pairs without an open route, which a skim would overlook
+            skims = (self.routes.steps > margins.skim) & [x is None for x in self.starts]
+        else:
+            skims = margins.worth_a_skim(self.balancing.links, wanted, self.warm)
+        unknown = samples
+        if len(skimmed := samples[skims[samples]]):
             self.search(skimmed, skim_only=True)
-            gap = self._route_gap()
-            done = skimmed[gap[skimmed] <= self.settings.gap]
-            self.gap[done] = gap[done]
-            if len(done) == len(samples):
-                return
-            samples = np.setdiff1d(samples, done, assume_unique=True)
-        if len(rerouted := self.search(samples)):
-            self.load(rerouted)
-            self.search(rerouted)
-        self._note_gaps(samples)
+            margins.note(self._route_gap(), skimmed)
+            unknown = samples[~skims[samples]]
+            samples = samples[~(skims & (margins.gap < wanted))[samples]]
+        if len(samples):
+            if len(rerouted := self.search(samples, margins.at(skims, self.total_cost))):
+                self.load(rerouted)
+                # If trips must move again, costs overflow, and these flows do not carry them all.
+                lost = self.search(rerouted)
+                self.least_cost[lost] = np.nan
+                unknown = np.union1d(unknown, rerouted)
+            margins.note(self._route_gap(), unknown)
 
     def balance(self, samples: Ints) -> None:
         # The residual is linear in the error where the gap is quadratic, so no excess is too small.
@@ -182,7 +190,7 @@ class _RouteGeneration:
         self.routes = self.balancing(self.routes, samples, self.demand, self.flows, aim)
 
     def point(self, trips: Tensor, changed: Ints) -> Point:
-        ending = ((self.gap <= self.settings.gap) & (len(self.all) > 1)).tolist()
+        ending = ((self.margins.gap <= self.settings.gap) & (len(self.all) > 1)).tolist()
         for k in changed.tolist():
             self.states[k] = RouteSet.of(self.routes, k, lasting=ending[k])
         flows, costs, skims = map(self._tensor, (self.flows, self.costs, self.skims))
@@ -202,14 +210,6 @@ class _RouteGeneration:
     def _route_gap(self) -> Floats:
         total = self.total_cost
         return np.where(total == 0, 0.0, np.maximum(total - self.least_cost, 0.0) / total)
-
-    @np.errstate(all="ignore")
-    def _note_gaps(self, samples: Ints) -> None:
-        before, self.gap = self.gap, _updated(self.gap, self._route_gap(), samples)
-        # Slight savings mostly come from recombining known routes that are not yet balanced.
-        slight = SLIGHT * self.gap * np.minimum(self.gap / before, 1.0) ** 2
-        slight = np.where((before > 0) & (self.gap > 0), slight, 0.0)
-        self.slight = _updated(self.slight, slight, samples)
 
     def _tensor(self, array: Floats) -> Tensor:
         return torch.from_numpy(array if self.problem.batch else array[0])
