@@ -82,7 +82,7 @@ def test_tolls_count_where_every_class_values_them(torcheq):
 def test_stopping_short_writes_marked_results_that_a_later_run_starts_from(torcheq):
     done = torcheq(f"{ASSIGN} --max-iterations 0", status=3)
     assert "NOT converged" in done.stdout
-    assert "max_iterations is 0" in done.stderr
+    assert "--max-iterations is 0" in done.stderr
     assert torcheq.summary()["converged"] is False
     assert "did not converge" in torcheq("compare out out").stderr
     torcheq(f"{ASSIGN} --max-iterations 0 --no-strict")

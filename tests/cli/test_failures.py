@@ -196,3 +196,12 @@ def test_help_imports_nothing_heavy():
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "--gamma" in done.stdout
     assert imported & {"click", "torch", "numpy", "pandas", "numba"} == {"click"}
+
+
+def test_an_argument_that_advice_names_bare_is_a_flag_too(torcheq, monkeypatch):
+    def refuse(*_, **__):
+        raise teq.InputError("max_links.csv has 'route_gamma'. Lower route_gamma, or max_links.")
+
+    monkeypatch.setattr(teq, "solve", refuse)
+    advice = "max_links.csv has 'route_gamma'. Lower --route-gamma, or --max-links."
+    assert advice in refusal(torcheq, ASSIGN)

@@ -106,3 +106,13 @@ def test_every_flag_is_in_the_manual(name):
     pages = "".join((ROOT / "docs" / page).read_text("utf-8") for page in ("cli.md", "planning.md"))
     options = [p for p in main.commands[name].params if isinstance(p, click.Option)]
     assert [p.opts for p in options if not any(x in pages for x in p.opts + p.secondary_opts)] == []
+
+
+def test_an_estimate_that_stalls_is_not_called_fitted(torcheq):
+    Path("roads.csv").write_text("id,from,to,time,capacity\nfast,1,2,5,100\nslow,1,2,10,100\n")
+    Path("prior.csv").write_text("origin,destination,trips\n1,2,150\n")
+    Path("counts.csv").write_text("link_id,count\nfast,400\nslow,0\n")  # no equilibrium has these
+    done = torcheq("estimate roads.csv prior.csv --counts counts.csv --tolerance 0.1 --out out")
+    assert done.stdout.startswith("Stalled") and "Fitted" not in done.stdout
+    assert "stalled at a kink" in done.stderr and "--route-gamma" in done.stderr
+    assert torcheq.summary()["estimation"]["stalled"]

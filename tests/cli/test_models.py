@@ -174,7 +174,7 @@ def test_what_is_absurd_or_idle_is_told(run, line, warning):
 def test_the_bases_own_factors_would_count_twice_and_it_is_never_replaced(run, torcheq):
     run(f"{GRAVITY} --prior trips.csv", "base")
     run(line := "two-stage roads.csv --pivot base --gamma 8 --prior trips.csv", warning="again")
-    run(f"{line} --route-gamma 1", warning="route_gamma 0, not 1")
+    run(f"{line} --route-gamma 1", warning="--route-gamma 0, not 1")
     assert "would replace" in torcheq(f"{line} --out base", status=2).stderr
     assert "no user classes" in torcheq(f"{line} --class car --out out", status=2).stderr
     assert "gives none" in torcheq(f"{line} --intrazonal-costs nearest --out out", 2).stderr
@@ -212,3 +212,33 @@ def test_two_stage_repeats_a_calibration_by_bands(run, torcheq):
     observed, modelled = (np.bincount(np.ravel(bands), x.ravel()) for x in (TRIPS, trips))
     assert table["from"].tolist() == [0, 1, 5, 8] and table["observed"].tolist() == [*observed]
     assert modelled == pytest.approx(observed, 1e-4) == table["modelled"].to_numpy()
+
+
+def test_a_pivot_has_the_zones_of_its_base_that_have_no_trips(run):
+    Path("roads.csv").write_text(ROADS + "2,4,9,90,yes\n1,5,1,90,yes\n5,3,1,90,yes\n")
+    pd.DataFrame(np.pad(TRIPS, (0, 1)), [*ZONES, 5], [*ZONES, 5]).to_csv("trips.csv")
+    base = run("assign roads.csv trips.csv --no-through-zones", "base")
+    Path("base.npz").write_bytes(Path("base/result.npz").read_bytes())
+    for saved in "base", "base.npz":
+        same = run(f"two-stage roads.csv --pivot {saved} --gamma 8 --no-through-zones")
+        assert same.network.zone_ids == (*ZONES, 5)
+        np.testing.assert_allclose(same.flows, base.flows, atol=1e-6)
+
+
+@pytest.mark.parametrize("line", ["two-stage fewer.csv --pivot", "assign fewer.csv --elastic"])
+def test_a_base_may_drop_a_zone_that_the_scheme_lacks(torcheq, run, line):
+    run("assign roads.csv trips.csv", "base")
+    Path("fewer.csv").write_text("".join(x for x in ROADS.splitlines(True) if ",4," not in x[:4]))
+    assert "--unreachable drop" in torcheq(f"{line} base --gamma 8 --out out", status=2).stderr
+    result = run(f"{line} base --gamma 8 --unreachable drop", warning="255 trips were dropped")
+    assert result.dropped == TRIPS.sum() - TRIPS[:3, :3].sum()
+
+
+def test_a_column_of_costs_is_chosen_after_the_name_of_its_file(torcheq, run):
+    base = run("assign roads.csv trips.csv --skims", "base")
+    same = run("assign roads.csv trips.csv --elastic base/skims.csv --gamma 8")
+    np.testing.assert_allclose(same.demand, base.demand, atol=1e-5)
+    advice = "'trips' was read, not 'cost'. Choose with base/demand.csv:NAME."
+    run(f"{GRAVITY} --pair-costs base/demand.csv", warning=advice)
+    Path("k.csv").write_text("origin,destination,am,pm\n1,2,1,2\n")
+    assert "with k.csv:NAME" in torcheq(f"{GRAVITY} --k-factors k.csv --out out", status=2).stderr

@@ -5,6 +5,7 @@ import io
 import os
 import random
 import re
+import warnings
 import zipfile
 from contextlib import suppress
 
@@ -151,3 +152,23 @@ def test_a_file_of_another_format_in_a_gmns_folder(write):
     write("town/node.csv", GMNS["node.csv"])
     write("town/link.csv", samples.TNTP_LINKS)
     assert "is TNTP, where a table was expected" in check("town").errors[0]
+
+
+@pytest.mark.parametrize("cut", ["links.csv", "turns.csv"])
+def test_a_cut_inside_the_last_row_is_never_silent(write, cut):
+    links = "".join(f"{n},{n + 1},5,1000,2.50\n" for n in range(1, 14))
+    turns = "".join(f"{n},{n + 1},{n + 2},0.25\n" for n in range(1, 13))
+    files = {
+        "links.csv": f"from,to,time,capacity,beta\n{links}".rstrip(),
+        "turns.csv": f"from_node,via_node,to_node,penalty\n{turns}".rstrip(),
+    }
+
+    def read(files):
+        links, turns = (write(*file) for file in files.items())
+        return teq.read_network(links, zones=[1, 14], through_zones=True, turns=turns)
+
+    warnings.simplefilter("error")
+    assert len(read(files).turn_penalty) == 12
+    for end in range(files[cut].rindex("\n") + 2, len(files[cut])):
+        with pytest.raises((teq.InputError, teq.InputWarning), match=rf"{cut}.*cut short"):
+            read(files | {cut: files[cut][:end]})

@@ -201,3 +201,10 @@ def test_an_observed_trip_needs_a_route():
     network, totals = build([(1, 2, 10, 30)], zones=2), torch.tensor([[9.0, 3.0], [3.0, 9.0]])
     with pytest.raises(teq.InputError, match="from zone 2 to zone 1, but no route"):
         teq.calibrate(network, *totals, observed=torch.ones(2, 2))
+
+
+def test_a_model_that_is_no_gravity_model_is_named_as_the_fault():
+    network = build([(1, 2, 5, 100), (2, 1, 5, 100)], zones=2)
+    model = teq.demand.Modes(Gravity([1, 1], [1, 1], None), {"bus": torch.ones(2, 2)}, 1.0)
+    with pytest.raises(teq.InputError, match=r"no gamma to fit.*Modes"):
+        teq.calibrate(network, model, mean_cost=2.0)

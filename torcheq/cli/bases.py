@@ -33,8 +33,9 @@ def base_in(
     user_class: str | None,
     modes: dict[str, Tensor],
     mode_gamma: float | None,
-) -> Base:
-    """One class's part of a result, by the network's zones.
+    drop: bool,
+) -> tuple[Base, float]:
+    """One class's part of a result, by the network's zones, and the trips dropped with others.
 
     If the run has other ``modes``, the trips are those of all the base's, at its log-sum.
     """
@@ -44,8 +45,14 @@ def base_in(
     places = torch.from_numpy(Index(result.network.zone_ids).find(network.zone_ids))
     total = part.demand + (sum(part.modes.values()) if modes else 0)
     ends = (total.sum(0) + total.sum(1)).index_fill(0, places[places >= 0], 0)
+    dropped = 0.0
     if lacking := [result.network.zone_ids[zone] for zone in ends.nonzero().flatten().tolist()]:
-        raise InputError(f"{folder} has trips of zone {some(lacking)}, which the network lacks.")
+        fault = f"{folder} has trips of zone {some(lacking)}, which the network lacks."
+        if not drop:
+            raise InputError(f'{fault} unreachable="drop" leaves them out.')
+        kept = places[places >= 0]
+        dropped = float(total.sum() - total[kept][:, kept].sum())
+        warn(f"{fault} Those {dropped:,.6g} trips were dropped.")
 
     def arranged(values: Tensor, missing: float) -> Tensor:
         padded = torch.nn.functional.pad(values.double(), (0, 1, 0, 1), value=missing)
@@ -61,7 +68,7 @@ def base_in(
         others = -mode_gamma * torch.stack([*modes.values()]).div(-mode_gamma).logsumexp(0)
         log_sum = torch.where(road > 0, skims + mode_gamma * (road / total).log(), others)
         skims = log_sum.where(total > 0, skims)
-    return Base(total, skims)
+    return Base(total, skims), dropped
 
 
 def _part(result: Equilibrium, folder: Path, name: str | None) -> Equilibrium | ClassResult:

@@ -19,6 +19,8 @@ import click
 from ..errors import ConvergenceError, InputError, InputWarning
 
 FAULT, BAD_INPUT, STOPPED_SHORT, INTERRUPTED = 1, 2, 3, 130
+# Arguments that advice names bare, and that are not also a class's key or a file's column.
+_BARE = r"max_[a-z]+|route_gamma|route_set|prior_weight|mean_cost|length_unit|speed_unit"
 
 
 class Command(click.Command):
@@ -131,7 +133,8 @@ def in_flags(message: object) -> str:
         return f"{option.opts[0]} {found[2]}".replace('"', "").rstrip()
 
     value = r'\{[^{}]*\}|"[^"]*"(?: or "\w+")?|\w+ or (?:True|False)|\w*(?:\.\d+)?'
-    return re.sub(rf"(?<![\w/.-])(\w+)=({value})", flag, str(message))
+    text = re.sub(rf"(?<![\w/.-])(\w+)=({value})", flag, str(message))
+    return re.sub(rf"(?<!\S)({_BARE})(?=[.,:]?(?!\S))()", flag, text)
 
 
 @contextmanager

@@ -14,6 +14,7 @@ import torcheq as teq
 
 from ..demand import Elastic, Gravity, Modes
 from ..errors import InputError, some
+from ..io.archive import ARCHIVE
 from .bases import Base, base_in, warn_of_other_costs, warn_of_repeats
 from .classes import ClassSpec
 from .console import warn
@@ -64,7 +65,7 @@ class DemandModels:
                 raise InputError(f"--mode {mode.name}: there is no user class {mode.user_class!r}.")
         without_demand = [flags | spec.model for spec in study.classes if not spec.demand]
         for said in without_demand if study.classes or study.demand_file else [flags]:
-            study.zones_from += [_folder(said[key].path) for key in BASES if key in said]
+            study.zones_from += [_archive(said[key].path) for key in BASES if key in said]
         self.demand = study.demand(self._model)
         if idle := [f"--{key.replace('_', '-')}" for key in flags if key not in self._used]:
             warn(f"{some(idle, most=20)} had no effect on this run's demand model.")
@@ -167,7 +168,8 @@ class DemandModels:
                 self._bases[folder] = teq.load_result(folder)
             result, network = self._bases[folder], study.network_of(spec)
             warn_of_other_costs(result, folder, name, network, self.solving)
-            base = base_in(result, folder, network, name, modes, gamma)
+            drop = self.unreachable == "drop"
+            base, study.dropped[name] = base_in(result, folder, network, name, modes, gamma, drop)
             if kind == "elastic" and self._has_demand(spec):
                 base = base._replace(demand=study.trips(spec, self.unreachable))
         if said.get("intrazonal", True) or said.get("fixed"):
@@ -216,4 +218,9 @@ def _gravity(model: Gravity, said: dict[str, Any], base: Base | None = None) -> 
 
 def _folder(path: Path) -> Path:
     """A saved result may be named by its folder or by its archive."""
-    return path.parent if path.name == "result.npz" else path
+    return path.parent if path.name == ARCHIVE else path
+
+
+def _archive(path: Path) -> Path:
+    """A saved result's tables leave out zones without trips by road, but its archive has all."""
+    return path / ARCHIVE if path.is_dir() else path

@@ -32,6 +32,7 @@ class Study:
     Attributes:
         inputs: the path of each file so far, by its role, such as ``"demand of class truck"``.
         zones_from: the files that name the zones, if the network's does not.
+        dropped: by class, the trips that were left out because the network lacks their zones.
     """
 
     def __init__(
@@ -47,7 +48,7 @@ class Study:
     ) -> None:
         self.network_file, self.demand_file = network, demand
         self.background, self.device = background, device
-        self._dropped: dict[object, float] = {}  # by class, the trips of unknown zones
+        self.dropped: dict[object, float] = {}
         self._spelling = {name: reading[name] for name in ("decimal", "encoding")}
         self.demand_options = {name: reading.pop(name) for name in ("matrix", "lookup")}
         described = describe_classes(class_options, classes, demand)
@@ -89,8 +90,18 @@ class Study:
     def read(self, reader: Callable[..., Any], role: str, file: MatrixFile, **more: Any) -> Tensor:
         """What ``reader(source, network, matrix, **more)`` finds in a file."""
         self.inputs[role] = file.path
+        network = self.network.to("cpu")
+
+        def advised(message: object) -> str:  # --matrix is for DEMAND alone
+            return str(message).replace("matrix=", f"{file.path}:NAME")
+
         with self._source(file.path) as source:
-            return self._tensor(reader(source, self.network.to("cpu"), file.matrix, **more))
+            try:
+                return self._tensor(reader(source, network, file.matrix, **more))
+            except InputError as error:
+                raise InputError(advised(error)) from None
+            finally:
+                source.report.warnings[:] = map(advised, source.report.warnings)
 
     def counts(self, path: Path, fitted: bool) -> dict[str | None, Sites]:
         """The counts of each class that has any, and under None those of all traffic."""
@@ -127,7 +138,7 @@ class Study:
 
     def counting_dropped(self, result: teq.Equilibrium) -> teq.Equilibrium:
         """The result, whose dropped trips include those that the readers dropped."""
-        return dataclasses.replace(result, dropped=result.dropped + sum(self._dropped.values()))
+        return dataclasses.replace(result, dropped=result.dropped + sum(self.dropped.values()))
 
     def _tensor(self, values: Any) -> Tensor:
         import numpy as np
@@ -170,7 +181,7 @@ class Study:
         network = self.network_of(spec).to("cpu")
         with self._source(path) as source:
             found = reader(source, network, **options)
-            self._dropped[spec and spec.name] = share * source.report.dropped
+            self.dropped[spec and spec.name] = share * source.report.dropped
         return self._tensor(found) * share
 
     @cached_property

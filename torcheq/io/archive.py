@@ -115,6 +115,14 @@ def _arrays(group: str, owner: object, names: tuple[str, ...]) -> dict[str, np.n
     }
 
 
+def saved_zones(path: Path) -> tuple[Any, ...]:
+    """The ids of a saved result's zones, with or without trips. Only the header is read."""
+    with np.load(path, allow_pickle=False) as archive:
+        if archive.zip.getinfo("header.npy").file_size > path.stat().st_size:
+            raise ValueError("it is compressed")
+        return _label(json.loads(archive["header"].tobytes())["zone_ids"])
+
+
 def _read(path: Path) -> dict[str, np.ndarray]:
     with zipfile.ZipFile(path) as archive:
         # We never compress, so what we read is no larger than the file.

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..analysis.class_routes import ClassRoutes
 from ..analysis.measures import part_of
-from ..demand import Gravity
+from ..demand import Elastic, Gravity, Modes
 from ..demand.entropy import EntropyModel
 from ..equilibrium import Equilibrium
 from ..errors import InputError
@@ -47,7 +47,9 @@ class Gravities:
         zones = zones_of(network)
         if (users := named_classes(given)) is None:
             alone = UserClass("", departures=given, arrivals=arrivals)
-            users = [UserClass("", given) if isinstance(given, Gravity) else alone]
+            users = [
+                UserClass("", given) if isinstance(given, Gravity | Elastic | Modes) else alone
+            ]
         if arrivals is not None and users[0].arrivals is not arrivals:
             raise InputError("User classes and models carry their own arrivals.")
         if options and all(isinstance(user.demand, MODELS) for user in users):
@@ -60,8 +62,8 @@ class Gravities:
         }
         if not fitted:
             raise InputError(
-                "Every class has its own gamma, or is fixed. Leave gamma out of those that are to "
-                "be fitted, or in a Gravity make it None."
+                "There is no gamma to fit. Every class has its own gamma, is fixed, or has Elastic "
+                "or Modes. Leave gamma out of a class, or give a Gravity whose gamma is None."
             )
         checked: Any = {k: zones.demand(replace(x, gamma=1.0)).model for k, x in fitted.items()}
         return cls([user for user in users if user.name], fitted, checked)

@@ -102,7 +102,7 @@ def test_modes_without_any_for_cars_are_not_used(table):
 def test_a_use_of_unknown_meaning_is_told(gmns):
     network, told = gmns(short_cut("residents"))
     assert solved(network).flows.tolist() == [1000, 0, 0]
-    assert "for residents (1) may or may not be for cars" in told
+    assert "for residents (1 in all) may or may not be for cars" in told
 
 
 @pytest.mark.parametrize(("uses", "flow"), [("sov, hov2, hov3+", 1000), ("sov, hov2", 0)])

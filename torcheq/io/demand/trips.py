@@ -10,6 +10,7 @@ import numpy as np
 
 from ...errors import InputError, require_choice
 from ...network import Network
+from ..archive import saved_zones
 from ..report import quoted
 from ..source import Source, file_in
 from ..staging import SUMMARY, listed
@@ -134,7 +135,10 @@ def _content(
 
 
 def zones_in(source: Source, nodes: Sequence[Hashable]) -> list[Hashable]:
-    """The zones that a file of trips or totals names, on any of its sheets."""
+    """The zones that a file of trips or totals names, on any of its sheets, or a saved result."""
+    if source.path.suffix == ".npz":
+        with source.decoding("a saved result"):
+            return list(saved_zones(source.path))
     source = _in_folder(source)
     if source.format == "omx":
         return omx_zones(source, nodes)

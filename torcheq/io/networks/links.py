@@ -184,7 +184,7 @@ def _factors(table: Table, options: LinkOptions, fields: dict[str, np.ndarray]) 
         if unknown:
             table.source.warn(
                 "has tolls, but their money unit is unknown, so they count for nothing. "
-                "Give toll_factor, the time that one unit of toll is worth."
+                "Give toll_factor=, the time that one unit of toll is worth."
             )
     if factors["distance_factor"] is None:
         factors["distance_factor"] = 0.0

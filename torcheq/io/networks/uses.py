@@ -127,7 +127,8 @@ def warn_of_restrictions(network: Network, source: Source) -> None:
     def links(chosen: Callable[[frozenset[str]], bool]) -> str | None:
         found = [uses for uses in kinds if uses and chosen(uses)]
         names = some(sorted(set().union(*found) - {NO_CARS}), most=10)
-        return f"the links for {names} ({sum(map(kinds.__getitem__, found)):,})" if found else None
+        count = sum(map(kinds.__getitem__, found))
+        return f"the links for {names} ({count:,} in all)" if found else None
 
     if barred := links(bars_cars):
         source.warn(

@@ -14,12 +14,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..report import spans
+from ..report import quoted, spans
 from ..source import Source
 from .numbers import decimal_mark
 from .sheet import HEAD, Body, Row, Sheet, footnotes, squared
 
 _SEPARATORS = "\t;,|"
+_FEWEST, _COMPARED = 10, 1000  # how many rows show what length a last cell should have
 _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
 # Before pandas 3.1, its parser gets a number's last digit right only if asked to.
 _EXACT = {} if _PANDAS >= (3, 1) else {"float_precision": "round_trip"}
@@ -59,6 +60,7 @@ def _text_head(text: str, separator: str) -> list[Row]:
 def _text_body(source: Source, separator: str, header: Row, ids: Collection[int]) -> Body:
     line, names = header
     text = "".join(source.text.split("\n", line)[line:])
+    _warn_if_cut(source, text, separator)
     if (body := _regular_body(text, separator, len(names), ids, source.decimal)) is not None:
         return body._replace(lines=body.lines + line)
     # Spaces may follow a closing quote, which the strict parser would refuse.
@@ -72,6 +74,21 @@ def _text_body(source: Source, separator: str, header: Row, ids: Collection[int]
     finally:
         csv.field_size_limit(limit)
     return squared(source, _whole_rows(source, rows, names), len(names))
+
+
+def _warn_if_cut(source: Source, text: str, separator: str) -> None:
+    """A cut in the very last cell leaves a row of full width, and many sound files end bare."""
+    if text.endswith("\n"):
+        return
+    *above, last = text.rsplit("\n", _COMPARED)[-_COMPARED:]
+    alike = [row for row in above if row.count(separator) == last.count(separator) > 0]
+    *cells, cell = (row.rpartition(separator)[2].strip() for row in [*alike, last])
+    if len(cells) >= (_FEWEST if cell else 2) and len(cell) < min(map(len, cells)):
+        sign = f"{quoted(cell)}, shorter than those above" if cell else "blank, unlike those above"
+        source.warn(
+            f"may be cut short: its last line has no line end, and its last cell is {sign}. "
+            "If the file is whole, add a line end."
+        )
 
 
 def _regular_body(

@@ -12,7 +12,7 @@ import numpy as np
 from ...errors import InputError, some
 from ..report import quoted
 from ..source import Source
-from .columns import TEXT, Layout, bare
+from .columns import PAIRS, TEXT, Layout, bare
 from .delimited import delimited_sheets
 from .numbers import is_blank, parse
 from .parquet import parquet_sheets
@@ -82,7 +82,11 @@ class Grid:
                     f"has two columns for {column}, {quoted(name)} and "
                     f"{quoted(self.header[twins[0]])}. {choice}"
                 )
-            if rivals and bare(name) != bare(column):
+            if rivals and layout is PAIRS and column == "trips":
+                if bare(name) != "cost":  # which includes the time beside it, as in skims.csv
+                    unused = some([quoted(self.header[place]) for place in rivals])
+                    self.source.warn(f"{quoted(name)} was read, not {unused}. Choose with matrix=.")
+            elif rivals and bare(name) != bare(column):
                 self.source.warn(
                     f"{quoted(name)} was read as {column}, and {quoted(self.header[rivals[0]])} "
                     f"was not used. To choose, rename one of them to {column}."
