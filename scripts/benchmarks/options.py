@@ -1,6 +1,7 @@
 """What the command line chose, and the problems that the sections share."""
 
 import functools
+import os
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -55,11 +56,17 @@ class Options:
 
 @functools.cache
 def load(name: str) -> tuple[teq.Network, Tensor]:
-    """A public network, or ``city-SIZE``."""
+    """A public network, ``city-SIZE``, or a folder of TNTP files in ``TORCHEQ_DATA``."""
     kind, _, size = name.partition("-")
     if kind == "city" and size.isdigit():
         return teq.datasets.city(int(size), seed=0)
-    return teq.datasets.load(name)
+    try:
+        return teq.datasets.load(name)
+    except teq.InputError:
+        folder = Path(os.environ.get("TORCHEQ_DATA", "."), name)
+        if len(files := [*folder.glob("*_net.tntp"), *folder.glob("*_trips.tntp")]) != 2:
+            raise
+    return (network := teq.read_network(files[0])), teq.read_demand(files[1], network)
 
 
 @functools.cache

@@ -7,8 +7,10 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
+from unittest import mock
 
 T = TypeVar("T")
 
@@ -74,6 +76,11 @@ def run(
     output, _, figures = done.stdout.rstrip().rpartition("\n")
     seconds, memory = figures.split()
     return Process(float(seconds), int(memory), output)
+
+
+def at_baseline(folder: Path) -> AbstractContextManager[object]:
+    """Meanwhile, a process that :func:`alone` starts has the torcheq in this folder."""
+    return mock.patch.dict(os.environ, PYTHONPATH=str(folder.resolve()))
 
 
 def alone(threads: int, function: Callable[..., T], *arguments: Any) -> tuple[T, Process]:

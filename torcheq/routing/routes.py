@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 from torch import Tensor
 
@@ -11,7 +11,8 @@ from ..network import Network
 from ..origins import Origins
 
 # From the tangents of the costs and the trips, to that of the flows. The trips' may be given as a
-# Jacobian of the skims. Where a link is closed or a pair has no route, tangents are ignored.
+# Jacobian of the skims, or as None if they stay as they are. Where a link is closed or a pair has
+# no route, tangents are ignored.
 Linearisation = Callable[[Tensor, Any], Tensor]
 
 
@@ -78,8 +79,15 @@ class Routes(ABC):
         """The mean sum of the links' values along each pair's routes: the transpose of load."""
 
     def linearise(self, demand: Tensor) -> Linearisation:
-        """The Hessian of Σ demand × skim at fixed γ̃. Best routes stay put, and take no Jacobian."""
+        """The Hessian of Σ demand × skim at fixed γ̃. Best routes stay put, and take a tensor."""
         return lambda d_costs, d_demand: self.load(d_demand)
+
+    def rough(self, gain: Tensor) -> Self:
+        """The same routes, perhaps less exactly, for the products that only find a direction.
+
+        ``gain`` is how many times the caller magnifies a relative error in each link's flow.
+        """
+        return self
 
     def second_skims(self, u: Tensor, v: Tensor) -> Tensor:
         """The second derivative of the skims, for the changes ``u`` and ``v`` in the costs."""

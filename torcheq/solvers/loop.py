@@ -61,6 +61,7 @@ class Progress:
     Attributes:
         passes: the shortest-path passes made so far.
         feasible: False while the iterate misses the totals or a hard capacity, whatever its gap.
+        estimated: True if it may not be the last. Sent None, its method gives it again, measured.
         counts: more columns for the history.
     """
 
@@ -68,6 +69,7 @@ class Progress:
     residual: Any = 0.0
     passes: int = 0
     feasible: Any = True
+    estimated: bool = False
     counts: Mapping[str, float] = field(default_factory=dict)
 
     def sample(self, number: int) -> Self:
@@ -166,6 +168,9 @@ def run(
             seconds = time.perf_counter() - began
             if shard is not None and settings.max_seconds is not None:
                 seconds = max(shard.collect(seconds))
+            late = settings.max_seconds is not None and seconds >= settings.max_seconds
+            if point.estimated and (late or iteration >= max_iterations):
+                point = next(points)
             row = {"iteration": iteration, "seconds": seconds, "gap": point.gap}
             rows.append(row | {"residual": point.residual, "passes": point.passes, **point.counts})
             show(iteration, point.gap)
@@ -176,7 +181,7 @@ def run(
                 finish(ending, "the costs overflowed or are not numbers")
             if iteration >= max_iterations:
                 finish(True, f"max_iterations is {max_iterations}")
-            if settings.max_seconds is not None and seconds >= settings.max_seconds:
+            if late:
                 finish(True, f"max_seconds is {settings.max_seconds:g}")
             if len(runs) == len(finished):
                 break

@@ -5,7 +5,8 @@ from .demand import demand
 from .engine import hierarchy, logit, skims, threads
 from .gradients import gradients
 from .peers import congestion, peers
-from .solves import metropolis, scaling, solves
+from .regions import metropolis, release
+from .solves import scaling, solves
 from .startup import startup
 from .tables import tables
 from .turns import turns
@@ -14,6 +15,6 @@ SECTIONS = {
     section.__name__: section
     for section in (
         *(solves, startup, peers, congestion, skims, hierarchy, logit, threads),
-        *(demand, metropolis, scaling, gradients, batches, scatter, turns, tables),
+        *(demand, release, metropolis, scaling, gradients, batches, scatter, turns, tables),
     )
 }

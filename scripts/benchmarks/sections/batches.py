@@ -1,6 +1,5 @@
 """Whole batches: on the host against an earlier release, and in torch operations alone."""
 
-import os
 from typing import Any
 from unittest import mock
 
@@ -13,7 +12,7 @@ import torcheq as teq
 from ..case import Case
 from ..options import Options, load
 from ..report import Row, digits, table
-from ..timing import alone, once
+from ..timing import alone, at_baseline, once
 from ..training import step_seconds, train
 
 DAYS = "A day scales each row and column of the trips by a log-normal factor of spread 0.15."
@@ -36,7 +35,7 @@ def _against_baseline(options: Options, name: str, model: str, count: int) -> Ro
     seconds, _ = alone(options.threads, step_seconds, options, name, model, count)
     row: Row = {"network": name, "model": model, "ms a sample": 1e3 * seconds / count}
     if options.baseline:
-        with mock.patch.dict(os.environ, PYTHONPATH=str(options.baseline.resolve())):
+        with at_baseline(options.baseline):
             before, _ = alone(options.threads, step_seconds, options, name, model, count)
         row |= {"baseline, ms": 1e3 * before / count, "times faster": before / seconds}
     return row

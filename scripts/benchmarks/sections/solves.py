@@ -26,16 +26,6 @@ def solves(options: Options) -> None:
     table("Solves to 1e-10", NOTE, (_solve(options, *run, 1e-10) for run in runs))
 
 
-def metropolis(options: Options) -> None:
-    """Philadelphia: assignment to 1e-8 and the two-stage model to 1e-6."""
-    rows = (
-        _solve(options, name, model, gap)
-        for name in options.names("Philadelphia")
-        for model, gap in (("assignment", 1e-8), ("two-stage", 1e-6))
-    )
-    table("A metropolitan region: assignment to 1e-8, two-stage to 1e-6", NOTE, rows)
-
-
 def _solve(options: Options, name: str, model: str, gap: float) -> Row:
     row, _ = alone(options.threads, _measure, options, name, model, gap)
     return row

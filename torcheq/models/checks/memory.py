@@ -16,20 +16,22 @@ from ...problem import Problem
 FIXED_BYTES, ELASTIC_BYTES, ROUTE_BYTES = 48, 120, 280
 
 
+def estimate(fixed: int, elastic: int, routed: float) -> float:
+    """The bytes for so many entries of matrices that are fixed, that respond, and with routes."""
+    return FIXED_BYTES * fixed + ELASTIC_BYTES * elastic + ROUTE_BYTES * routed
+
+
 def require_memory(problem: Problem, keeps_routes: bool) -> None:
-    zones, limit = problem.network.num_zones, memory_limit()
-    pairs = len(problem.origins.rows) * zones * len(problem.classes)
-    needed = pairs * (ELASTIC_BYTES if problem.elastic else FIXED_BYTES)
-    needed += (
-        len(problem.origins.rows) * zones * ELASTIC_BYTES * sum(x.off_road for x in problem.models)
-    )
-    each = ROUTE_BYTES
+    zones, limit, models = problem.network.num_zones, memory_limit(), problem.models
+    matrix = len(problem.origins.rows) * zones
+    entries = matrix * (len(models) + sum(model.off_road for model in models))
+    sizes, length = (0, entries) if problem.elastic else (entries, 0), float(keeps_routes)
     if expanded := problem.network._expanded:  # a turn link may follow every link of a route
-        each = round(each * min(problem.network.num_links / expanded[1].num_links, 2))
-    if keeps_routes and needed <= limit < needed + pairs * each:  # counting is worth it
-        needed += each * sum(int(model.support.sum((-2, -1)).max()) for model in problem.models)
-    elif keeps_routes:
-        needed += each * pairs
+        length *= min(problem.network.num_links / expanded[1].num_links, 2)
+    needed = estimate(*sizes, length * matrix * len(models))
+    if estimate(*sizes, 0) <= limit < needed:  # counting the pairs with trips is worth it
+        pairs = sum(int(model.support.sum((-2, -1)).max()) for model in models)
+        needed = estimate(*sizes, length * pairs)
     if needed > limit:
         raise InputError(
             f"This problem, with {zones:,} zones, needs about {needed / 1e9:,.1f} GB of memory, "
