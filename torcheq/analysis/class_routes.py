@@ -46,8 +46,7 @@ class ClassRoutes:
     def flows(self) -> Tensor:
         """The class's flows in the result, which its routes may only come close to."""
         unique = None if self.gamma else entropy_routes(self._result)
-        usable = unique and unique.consistent and not unique.dearer
-        own = unique.flows[self._number] if unique and usable else self._flows
+        own = unique.flows[self._number] if unique and unique.usable else self._flows
         return torch.from_numpy(own / self.pce)
 
     @property

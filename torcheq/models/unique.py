@@ -137,12 +137,9 @@ def _each_samples_routes(result: Equilibrium) -> list[EntropyRoutes | None]:
         plainly(find_plainly, *leaves)
     else:
         find(result)
-    kept = [
-        routes if routes and routes.consistent and not routes.dearer else None for routes in found
-    ]
-    if kept != found:
+    if any(x and not x.usable and not (x.consistent and x.repriced) for x in found):
         warn_of_own_split(result, "flows by class")
-    return kept
+    return [routes if routes and routes.usable else None for routes in found]
 
 
 def _in_cars(result: Equilibrium) -> tuple[Tensor, Tensor]:

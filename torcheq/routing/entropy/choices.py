@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ...kernels.jit import Flags, Floats, Ints
+from ...kernels.jit import Floats, Ints
 from .bushes import Bushes, joined, unordered
 
 
@@ -22,8 +21,7 @@ class BlockChoices(NamedTuple):
     arcs: Ints
 
 
-def choices_among(bushes: Bushes, weights: Floats, demand: Floats, excess: Floats) -> BlockChoices:
-    shares = bushes.logit(weights)[0]
+def choices_among(bushes: Bushes, shares: Floats, demand: Floats, excess: Floats) -> BlockChoices:
     flows, kept = bushes.load(shares, demand), np.zeros(len(shares), bool)
     kept[bushes.cycles(shares, flows > 0)[1].indices] = True
     arcs = bushes.only(kept)
@@ -67,11 +65,6 @@ class Choices:
             np.array([sum(part.settled for part in own) for own in classes]),
             [[part.arcs for part in own] for own in classes],
         )
-
-    @cached_property
-    def free(self) -> Flags:
-        """The links whose flow a choice bears on."""
-        return self.bushes.on_links(np.ones(len(self.user))) > 0
 
     @property
     def shared(self) -> bool:

@@ -1,6 +1,5 @@
 """How the class flows of greatest entropy follow the link flows and the trips."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,13 +8,12 @@ from torch import Tensor
 
 from ...autodiff import Batched
 from ...kernels.jit import Floats
+from .jacobian import Map
 from .multipliers import sizes
 from .routes import EntropyRoutes
 
 RIDGE, TOLERANCE = 1e-11, 1e-11
 NEGLIGIBLE = 1e-9  # a flow, over the greatest
-
-Map = Callable[[Floats], Floats]
 
 
 def class_flow_change(routes: EntropyRoutes, d_flows: Tensor, d_demand: Tensor) -> Tensor:
@@ -34,7 +32,7 @@ def class_flow_change(routes: EntropyRoutes, d_flows: Tensor, d_demand: Tensor) 
     def making_up(lack: Tensor) -> Tensor:
         """The change in the arcs' flows that adds this to the links'."""
         return _linear(
-            lambda x: point.shift(bushes.on_arcs(solve(x * choices.free))),
+            lambda x: point.shift(bushes.on_arcs(solve(x))),
             lambda x: solve(bushes.on_links(point.shift(x))),
             len(choices.user),
             lack,

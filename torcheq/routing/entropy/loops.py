@@ -15,8 +15,6 @@ def without_loops(arcs: Bushes) -> Bushes:
 
     Links of no cost make such groups. Where the ways are too many, one to each node is kept.
     """
-    if (ordered := arcs.in_order()) is not None:
-        return ordered
     size = arcs.num_nodes
     graph = sparse.coo_array((np.ones(len(arcs.tail), bool), (arcs.tail, arcs.head)), (size, size))
     group = csgraph.connected_components(graph, connection="strong")[1]

@@ -13,13 +13,15 @@ from ...kernels.jit import Floats
 from ..compiled.route_set import RouteSet
 from ..routes import AllowedRoutes
 from .bushes import Bushes
-from .choices import Choices, choices_among
+from .choices import BlockChoices, Choices, choices_among
 from .multipliers import Loading, fit, sizes
 from .tight import origin_blocks, tight_routes, used_links
 
 EMPTY = -1e4  # the weight of a link without flow, which only trips with no other way then take
 WIDEST, WIDTHS = 0.1, 4  # of margins to try without stored routes: over a trip's cost, and how many
 CLOSE = 1e-6  # an error on a link that is not worth telling, over the greatest flow
+FINEST, COARSEST = 1e-12, 1e-8  # of errors to aim at, over the same
+LOOSE = 1e-7  # a gap
 STRICTER = (4, 16, 64, 256)  # the weights of reduced costs to try, over the margin
 
 
@@ -52,6 +54,20 @@ class Solved:
         trips = self.demand.sum() - np.trace(self.demand, axis1=1, axis2=2).sum()
         return self.total_cost / trips if trips > 0 else 0.0
 
+    @property
+    def accuracy(self) -> float:
+        """The error on a link that is aimed at, over the greatest flow.
+
+        The gap leaves the link flows themselves far less certain. But where classes pay
+        differently, the error must not look like a swap of routes that widens the gap.
+        """
+        return float(np.clip(1e-3 * np.nan_to_num(self.gap), FINEST, COARSEST))
+
+    def alike(self, user: int) -> tuple[int, ...]:
+        """The classes that have the same best routes as one."""
+        same = (self.costs == self.costs[user]).all(1) & self.allowed[user].unlimited
+        return tuple(k for k in range(len(same)) if same[k] or k == user)
+
     @cached_property
     def margin(self) -> float:
         """How far from best a link may be and still count as tied.
@@ -71,6 +87,8 @@ class EntropyRoutes:
         error: the most by which the routes miss a link's flow.
         consistent: whether that is next to nothing.
         dearer: whether classes that pay differently have swapped routes so as to widen the gap.
+        repriced: whether they have changed the total cost at all, at a loose gap. Such a result has
+            no unique split, and its gap and objective are those of the solver's.
     """
 
     def __init__(self, solved: Solved) -> None:
@@ -97,6 +115,11 @@ class EntropyRoutes:
             self._fit()
         self.consistent = self.error <= enough
 
+    @property
+    def usable(self) -> bool:
+        """Whether ``flows`` can stand for the solver's."""
+        return self.consistent and not self.dearer and not self.repriced
+
     def blocks(self, user: int, zone: int | None = None) -> Iterator[tuple[range, Bushes, Floats]]:
         """Some origins at a time, or the block with one ``zone``: their routes and arcs' shares."""
         busy = sizes(self._wanted) if self._wanted.any() else self._wanted + 1
@@ -111,32 +134,38 @@ class EntropyRoutes:
             yield origins, bushes, np.where(idle, others, shares)
 
     def _tight(self, user: int, zone: int | None = None) -> Iterator[tuple[range, Bushes, Floats]]:
-        allowed, costs = self.solved.allowed[user], self.solved.costs[user]
-        parts = {x.origins: x for x in self._stored.parts if x.user == user} if self._stored else {}
-        for origins in parts or origin_blocks(allowed):
+        """The same for all classes that choose alike."""
+        solved, parts = self.solved, self._stored.parts if self._stored else []
+        allowed, costs, alike = solved.allowed[user], solved.costs[user], solved.alike(user)
+        stored = [part for part in parts if part.user in alike]
+        for origins in [x.origins for x in stored if x.user == user] or origin_blocks(allowed):
             if zone is None or zone in origins:
-                demand, part = self.solved.demand[user, origins], parts.get(origins)
-                used = None if part is None else used_links(part, demand, len(costs))
+                own = [(x, solved.demand[x.user, origins]) for x in stored if x.origins == origins]
+                used = used_links(own, (len(origins), len(costs)))
                 yield origins, *tight_routes(allowed, origins, costs, self._margin, used)
 
     def _choices(self) -> Choices:
-        empty = EMPTY * (self._wanted == 0)
-        return Choices.of(
-            [
-                [choices_among(b, b.on_arcs(empty), demand[o], x) for o, b, x in self._tight(user)]
-                for user, demand in enumerate(self.solved.demand)
-            ]
-        )
+        empty, demand = EMPTY * (self._wanted == 0), self.solved.demand
+        classes: list[list[BlockChoices]] = [[] for _ in demand]
+        for alike in {self.solved.alike(user) for user in range(len(demand))}:
+            for origins, bushes, excess in self._tight(alike[0]):
+                shares = bushes.logit(bushes.on_arcs(empty))[0]
+                for user in alike:
+                    classes[user].append(
+                        choices_among(bushes, shares, demand[user, origins], excess)
+                    )
+        return Choices.of(classes)
 
     def _fit(self) -> None:
         choices, feasible = self.choices, self._stored is not None
         prior = choices.bushes.on_arcs(EMPTY * (self._wanted == 0))
         prior -= self._strictness * choices.excess
-        self.loading: Loading = fit(choices, prior, self._wanted, feasible)
+        self.loading: Loading = fit(choices, prior, self._wanted, self.solved.accuracy, feasible)
         flows, solved = choices.settled + choices.by_class(self.loading.arc_flows), self.solved
         self.error = float(abs((total := flows.sum(0)) - self._wanted).max(initial=0.0))
         self.flows = np.divide(flows * self._wanted, total, solved.flows.copy(), where=total > 0)
         with np.errstate(invalid="ignore"):
             extra = np.nan_to_num(solved.costs - solved.costs.min(0), posinf=0.0)
-        allowance = max(1e-3 * solved.gap, 1e-14, solved.rounding) * solved.total_cost
-        self.dearer = bool(((self.flows - solved.flows) * extra).sum() > allowance)
+        change, rounding = ((self.flows - solved.flows) * extra).sum(), max(1e-14, solved.rounding)
+        self.dearer = bool(change > max(1e-3 * solved.gap, rounding) * solved.total_cost)
+        self.repriced = bool(solved.gap > LOOSE and abs(change) > rounding * solved.total_cost)

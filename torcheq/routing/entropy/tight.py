@@ -6,8 +6,8 @@ import numpy as np
 import torch
 
 from ...kernels.jit import Flags, Floats, Ints
-from ...kernels.near import near_best
 from ...kernels.paths.distances import Metric
+from ...kernels.tight import near_best
 from ...network.graph import Graph
 from ..compiled.hierarchy import Engine, blocks
 from ..compiled.route_stack import Part
@@ -29,7 +29,7 @@ def origin_blocks(allowed: AllowedRoutes) -> list[range]:
 
 
 def tight_routes(
-    allowed: AllowedRoutes, origins: range, costs: Floats, margin: float, used: Flags | None
+    allowed: AllowedRoutes, origins: range, costs: Floats, margin: float, used: Flags
 ) -> tuple[Bushes, Floats]:
     """Routes whose every link is within ``margin`` of best, or ``used``, ``[origins, links]``.
 
@@ -58,29 +58,29 @@ def limited_routes(allowed: AllowedRoutes, origins: range, costs: Floats) -> Bus
     return arcs.only(_reached(arcs, starts)[arcs.tail] > 0)
 
 
-def used_links(part: Part, demand: Floats, num_links: int) -> Flags:
-    """The links that each origin's stored routes put trips on, ``[origins, links]``."""
-    forest, rows = part.forest, np.arange(len(part.origins))
-    step_row, route_row = (np.repeat(rows, np.diff(first)) for first in forest[:2])
-    steps, firsts = np.arange(len(step_row)), forest.first_step
-    real = steps != firsts[step_row]
-    tail, head, link = (x[real] for x in (firsts[step_row] + forest.parent, steps, forest.link))
-    trees = unordered(tail, head, link, firsts[route_row] + forest.end, len(steps), num_links)
-    flows = trees.load(np.ones(len(tail)), forest.share * demand[route_row, forest.destination])
-    used = np.zeros((len(rows), num_links), bool)
-    used[step_row[real][flows > 0], link[flows > 0]] = True
+def used_links(parts: list[tuple[Part, Floats]], shape: tuple[int, int]) -> Flags:
+    """The links that each origin's stored routes put these trips on, ``[origins, links]``."""
+    used, rows = np.zeros(shape, bool), np.arange(shape[0])
+    for part, demand in parts:
+        forest = part.forest
+        step_row, route_row = (np.repeat(rows, np.diff(first)) for first in forest[:2])
+        steps, firsts = np.arange(len(step_row)), forest.first_step
+        real = steps != firsts[step_row]
+        tail, head, link = (x[real] for x in (firsts[step_row] + forest.parent, steps, forest.link))
+        trees = unordered(tail, head, link, firsts[route_row] + forest.end, len(steps), shape[1])
+        flows = trees.load(np.ones(len(tail)), forest.share * demand[route_row, forest.destination])
+        used[step_row[real][flows > 0], link[flows > 0]] = True
     return used
 
 
-def _near_best(
-    graph: Graph, origins: range, costs: Floats, margin: float, used: Flags | None
-) -> Bushes:
-    engine, near = Engine.of(graph), np.zeros((len(origins), graph.num_links), bool)
+def _near_best(graph: Graph, origins: range, costs: Floats, margin: float, used: Flags) -> Bushes:
+    engine = Engine.of(graph)
     metric = Metric(*(x[0] for x in engine.metrics(costs[None])))
-    near_best(
-        engine.roads, metric, origins.start, margin, near.copy() if used is None else used, near
-    )
-    return without_loops(_copies(graph, origins, near))
+    arcs, ends = np.empty((3, used.size), np.uint32), np.empty((len(used), graph.num_zones), int)
+    count, nodes, cyclic = near_best(engine.roads, metric, origins.start, margin, used, arcs, ends)
+    tail, head, link = arcs[:, :count].copy()
+    bushes = Bushes(tail, head, link, ends, nodes, graph.num_links)
+    return without_loops(bushes) if cyclic else bushes
 
 
 def _copies(graph: Graph, origins: range, wanted: Flags) -> Bushes:

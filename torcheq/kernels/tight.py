@@ -1,0 +1,60 @@
+"""The links that are nearly best, on the way from each origin to some zone."""
+
+import numpy as np
+
+from .jit import Flags, Indices, Ints, kernel
+from .paths.distances import Metric, Roads, distance_table, measure
+from .paths.lanes import LANES
+
+ROUNDING = 1e-13  # of a distance, which the hierarchy adds up in another order
+
+
+@kernel
+def near_best(
+    roads: Roads, metric: Metric, first: int, margin: float, used: Flags, arcs: Indices, ends: Ints
+) -> tuple[int, int, bool]:
+    """List the links that lead away from the origin within ``margin`` of best, or are ``used``.
+
+    That is ``[origins, links]``, from zone ``first`` on. Loops and links into the origin are left
+    out. Each origin has nodes of its own. ``arcs`` gets the tails, heads and links, and ``ends``
+    each pair's last node. The results are the numbers of arcs and nodes, and whether there is a
+    cycle. If there is none, the arcs into a node come before the arcs out of it.
+    """
+    entering, table = roads.entering, distance_table(roads)
+    size = len(table)
+    number, done = np.full(size, -1), np.zeros(size, np.bool_)
+    # A search in depth, backwards. A node is first met, and then, as ~node, left.
+    pending = np.empty(len(entering.arc) + size + 1, np.int64)
+    found, first_found = np.empty(len(entering.arc), np.int64), np.empty(size, np.int64)
+    count, nodes, cyclic = 0, 0, False
+    for row in range(len(ends)):
+        if row % LANES == 0:
+            measure(roads, metric, first + row, first + len(ends), table)
+        lane, origin, own, kept = row % LANES, roads.origins[first + row], nodes, 0
+        number[origin], done[origin], nodes = nodes, True, nodes + 1
+        for zone, destination in enumerate(roads.destinations):
+            pending[0], waiting = destination, 1
+            while waiting > 0:
+                waiting -= 1
+                node = pending[waiting]
+                if node < 0:
+                    node = ~node
+                    for place in found[first_found[node] : kept]:
+                        arcs[0, count], arcs[1, count] = number[entering.node[place]], number[node]
+                        arcs[2, count], count = entering.arc[place], count + 1
+                    done[node], kept = True, first_found[node]
+                elif number[node] >= own:
+                    cyclic |= not done[node]
+                else:
+                    number[node], done[node], first_found[node] = nodes, False, kept
+                    pending[waiting], waiting, nodes = ~node, waiting + 1, nodes + 1
+                    after = table[node, lane] * (1 + ROUNDING)
+                    for place in range(entering.first[node], entering.first[node + 1]):
+                        link, tail = entering.arc[place], entering.node[place]
+                        before = table[tail, lane]
+                        tight = before <= after and before + metric.links[link] <= after + margin
+                        if (tight or used[row, link]) and tail != node and after < np.inf:
+                            found[kept], pending[waiting] = place, tail
+                            kept, waiting = kept + 1, waiting + 1
+            ends[row, zone] = own if zone == first + row else number[destination]
+    return count, nodes, cyclic
