@@ -2,11 +2,26 @@
 
 import numpy as np
 
-from .jit import Flags, Indices, Ints, kernel
+from .jit import Flags, Floats, Indices, Ints, kernel
 from .paths.distances import Metric, Roads, distance_table, measure
 from .paths.lanes import LANES
+from .routes.forest import Forest
 
 ROUNDING = 1e-13  # of a distance, which the hierarchy adds up in another order
+
+
+@kernel
+def mark_used(forest: Forest, demand: Floats, used: Flags) -> None:
+    """Mark the links that each origin's routes put trips on, ``[origins, links]``."""
+    seen = np.zeros(len(forest.parent), np.bool_)
+    for row in range(len(used)):
+        root = forest.first_step[row]
+        for route in range(forest.first_route[row], forest.first_route[row + 1]):
+            if forest.share[route] * demand[row, forest.destination[route]] > 0:
+                step = root + forest.end[route]
+                while step != root and not seen[step]:
+                    seen[step] = used[row, forest.link[step]] = True
+                    step = root + forest.parent[step]
 
 
 @kernel

@@ -13,8 +13,39 @@ COPIES, SPARE_COPIES = 8, 100_000  # of nodes: for each arc on a cycle, and besi
 def without_loops(arcs: Bushes) -> Bushes:
     """In order, with a copy of a node for each way to it within a group of nodes joined by cycles.
 
-    Links of no cost make such groups. Where the ways are too many, one to each node is kept.
+    Links of no cost make such groups. Where the ways are too many, one to each node is kept. The
+    arcs into each node must be side by side. Only runs that are out of order are redone.
     """
+    places, last = np.arange(len(arcs.tail)), np.full(arcs.num_nodes, -1)
+    last[arcs.head] = places
+    early = np.flatnonzero(last[arcs.tail] > places)
+    heads, tails = arcs.head[early], arcs.tail[early]
+    starts = last[heads] + 1 - np.bincount(arcs.head)[heads]
+    change = np.zeros(len(places) + 1, np.int32)
+    np.add.at(change, starts, 1)
+    np.add.at(change, last[tails] + 1, -1)
+    redone = change.cumsum(dtype=np.int32)[:-1] > 0
+    runs, rest = arcs.only(redone), arcs.only(~redone)
+    nodes, numbers = np.unique(np.stack([runs.tail, runs.head]), return_inverse=True)
+    tail, head = numbers.reshape(2, -1)
+    new, copied = _unrolled(unordered(tail, head, runs.link, arcs.ends, len(nodes), arcs.num_links))
+    # A new arc goes where the run was that its head, or the node which that copies, was in.
+    ends = last[np.append(nodes, nodes[copied])[new.head]]
+    at = ends - np.flatnonzero(redone).searchsorted(ends)
+    nodes = np.append(nodes, arcs.num_nodes + np.arange(len(copied)))
+    tail, head, link = (
+        np.insert(old, at, more)
+        for old, more in zip(
+            (rest.tail, rest.head, rest.link),
+            (nodes[new.tail], nodes[new.head], new.link),
+            strict=True,
+        )
+    )
+    return Bushes(tail, head, link, arcs.ends, arcs.num_nodes + len(copied), arcs.num_links)
+
+
+def _unrolled(arcs: Bushes) -> tuple[Bushes, Ints]:
+    """The same for arcs in any order, and the node that each new one is a copy of."""
     size = arcs.num_nodes
     graph = sparse.coo_array((np.ones(len(arcs.tail), bool), (arcs.tail, arcs.head)), (size, size))
     group = csgraph.connected_components(graph, connection="strong")[1]
@@ -34,7 +65,7 @@ def without_loops(arcs: Bushes) -> Bushes:
     )
     ordered = unordered(tail, head, link, arcs.ends, size + len(node), arcs.num_links).in_order()
     assert ordered is not None
-    return ordered
+    return ordered, node
 
 
 def _ways(arcs: Bushes, entries: Ints) -> tuple[Ints, Ints, Ints]:

@@ -10,10 +10,12 @@ from .choices import Choices
 from .jacobian import Map, preconditioner, solved
 from .nests import Nests, Split
 
-FIRST_PENALTY, PENALTY_FALL, LAST_PENALTY = 1e-2, 30, 1e-15
+FIRST_PENALTY, PENALTY_FALL, LAST_PENALTY = 1e-2, 100, 1e-15
+FINEST = 1e-12  # an error on a link, over the greatest flow
+MANY = 5000  # ways
 MOST_STEPS = 120
-FORCING = 3e-2  # the residual of a Newton step, over the gradient
-STALE = 12  # the products after which a preconditioner from an earlier step is made anew
+FORCING = 0.1  # the residual of a Newton step, over the gradient
+STALE = 25  # the products after which a preconditioner from an earlier step is made anew
 
 
 class Loading:
@@ -45,13 +47,14 @@ def sizes(flows: Floats) -> Floats:
 
 
 def fit(choices: Choices, prior: Floats, flows: Floats, accuracy: float, feasible: bool) -> Loading:
-    """The loading that comes closest to the link ``flows``, or within ``accuracy`` of the greatest.
+    """The loading that comes closest to the link ``flows``, to rounding if the choices are few.
 
-    Unless some loading is known to be ``feasible``, the search also ends when it stalls.
+    Otherwise an error of ``accuracy`` times the greatest flow will do. Unless some loading is
+    known to be ``feasible``, the search also ends when it stalls.
     """
     nests = Nests.of(choices.bushes, choices.demand, prior)
     wanted, size = (flows - choices.settled.sum(0))[nests.links], sizes(flows)[nests.links]
-    enough = accuracy * flows.max(initial=0.0)
+    enough = (accuracy if len(nests.prior) > MANY else FINEST) * flows.max(initial=0.0)
     return Loading(choices, prior, _newton(nests, wanted, size, enough, feasible))
 
 

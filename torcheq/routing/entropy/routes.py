@@ -14,13 +14,13 @@ from ..compiled.route_set import RouteSet
 from ..routes import AllowedRoutes
 from .bushes import Bushes
 from .choices import BlockChoices, Choices, choices_among
-from .multipliers import Loading, fit, sizes
+from .multipliers import FINEST, Loading, fit, sizes
 from .tight import origin_blocks, tight_routes, used_links
 
 EMPTY = -1e4  # the weight of a link without flow, which only trips with no other way then take
 WIDEST, WIDTHS = 0.1, 4  # of margins to try without stored routes: over a trip's cost, and how many
 CLOSE = 1e-6  # an error on a link that is not worth telling, over the greatest flow
-FINEST, COARSEST = 1e-12, 1e-8  # of errors to aim at, over the same
+COARSEST = 1e-8  # of errors to aim at, over the same
 LOOSE = 1e-7  # a gap
 STRICTER = (4, 16, 64, 256)  # the weights of reduced costs to try, over the margin
 
@@ -56,12 +56,13 @@ class Solved:
 
     @property
     def accuracy(self) -> float:
-        """The error on a link that is aimed at, over the greatest flow.
+        """The error on a link that will do, over the greatest flow.
 
         The gap leaves the link flows themselves far less certain. But where classes pay
         differently, the error must not look like a swap of routes that widens the gap.
         """
-        return float(np.clip(1e-3 * np.nan_to_num(self.gap), FINEST, COARSEST))
+        part = 1.0 if (self.costs == self.costs[0]).all() else 1e-3
+        return float(np.clip(part * np.nan_to_num(self.gap), FINEST, COARSEST))
 
     def alike(self, user: int) -> tuple[int, ...]:
         """The classes that have the same best routes as one."""

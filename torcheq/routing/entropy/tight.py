@@ -7,7 +7,7 @@ import torch
 
 from ...kernels.jit import Flags, Floats, Ints
 from ...kernels.paths.distances import Metric
-from ...kernels.tight import near_best
+from ...kernels.tight import mark_used, near_best
 from ...network.graph import Graph
 from ..compiled.hierarchy import Engine, blocks
 from ..compiled.route_stack import Part
@@ -60,16 +60,9 @@ def limited_routes(allowed: AllowedRoutes, origins: range, costs: Floats) -> Bus
 
 def used_links(parts: list[tuple[Part, Floats]], shape: tuple[int, int]) -> Flags:
     """The links that each origin's stored routes put these trips on, ``[origins, links]``."""
-    used, rows = np.zeros(shape, bool), np.arange(shape[0])
+    used = np.zeros(shape, bool)
     for part, demand in parts:
-        forest = part.forest
-        step_row, route_row = (np.repeat(rows, np.diff(first)) for first in forest[:2])
-        steps, firsts = np.arange(len(step_row)), forest.first_step
-        real = steps != firsts[step_row]
-        tail, head, link = (x[real] for x in (firsts[step_row] + forest.parent, steps, forest.link))
-        trees = unordered(tail, head, link, firsts[route_row] + forest.end, len(steps), shape[1])
-        flows = trees.load(np.ones(len(tail)), forest.share * demand[route_row, forest.destination])
-        used[step_row[real][flows > 0], link[flows > 0]] = True
+        mark_used(part.forest, demand, used)
     return used
 
 
