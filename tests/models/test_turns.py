@@ -252,3 +252,12 @@ def test_a_dual_bounds_the_objective_and_gives_the_networks_own_flows():
     with torch.no_grad():
         dual.times.copy_(exact.times)
     agree(dual().detach(), -exact.objective / 40)
+
+
+@pytest.mark.parametrize("penalty", [INF, torch.tensor([[1.0], [INF]])])
+def test_a_ban_that_leaves_no_route_is_named_and_not_the_zone_at_it(penalty):
+    network = build([(1, 2, 1, 9), (2, 3, 1, 9)], zones=3)
+    network = network.replace(turn_links=[[0, 1]], turn_penalty=penalty)
+    cause = r"zone 1 to zone 3\. There is a ban on the turn from link 1 \(1 -> 2\) to link 2"
+    with pytest.raises(teq.InputError, match=cause):
+        teq.assign(network, trips(3, {(1, 3): 3}))

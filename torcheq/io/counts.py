@@ -117,8 +117,8 @@ def _counts(source: Source, sheet: str | None) -> Table:
     if unused:
         source.warn(
             f"the column {some([quoted(name) for name in unused], most=30)} was not used. Each "
-            "count was taken as it stands: at full weight, for one direction of its link, and "
-            "for the period of the trips. If that is wrong, convert the counts."
+            "count was taken as it stands: at full weight, for the period of the trips, and for "
+            "one direction unless it is marked two-way. If that is wrong, convert the counts."
         )
     return table
 

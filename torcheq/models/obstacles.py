@@ -7,7 +7,8 @@ from torch import Tensor
 
 from ..deferred import csgraph, sparse
 from ..errors import some
-from ..network import Network, name_link
+from ..network import Network, name_link, name_turn
+from ..network.expanded import roads_of
 from .uses import barred_links
 
 
@@ -19,8 +20,10 @@ def obstacles(
     ``origin`` and ``destination`` count zones from 0. ``closed``, ``[..., links]``, are the links
     that the class ``name`` may not use, which by default are those that ``allowed_uses`` bars.
     """
+    shut = None if closed is None else closed.reshape(-1, network.num_links).any(0).cpu().numpy()
+    bans, network = _bans(network, shut), roads_of(network)
     barred = np.array(barred_links(network, name))
-    shut = barred if closed is None else closed.reshape(-1, len(barred)).any(0).cpu().numpy()
+    shut = barred if shut is None else shut[: len(barred)]
     start, end = network.zone_nodes[[origin, destination]].tolist()
     tail = network.tail.cpu().numpy()
     passing = network.closed.cpu().numpy()[tail] & (tail != start)
@@ -39,7 +42,22 @@ def obstacles(
         causes.append(f"allowed_uses closes {some(links)} to {who}, and names {some(admitted)}.")
     if links := [name_link(network, link) for link in way if shut[link] and not barred[link]]:
         causes.append(f"The closed_links of class {name!r} include {some(links)}.")
+    if turns := [name_turn(network, *turn) for turn in pairwise(way) if turn in bans]:
+        causes.append(f"There is a ban on {some(turns)}.")
     return " ".join(causes)
+
+
+def _bans(network: Network, shut: np.ndarray | None) -> set[tuple[int, ...]]:
+    """The links of each banned turn. On an expansion, it has no turn link, or one that is shut."""
+    if network._expanded is not None:
+        turns, roads = network._expanded
+        listed = [] if shut is None else turns.expansion.turn[shut[roads.num_links :]]
+        links = turns.links[turns.banned | np.isin(np.arange(len(turns.links)), listed)]
+        return set(map(tuple, links.tolist()))
+    if network.turn_links is None or not len(network.turn_links):
+        return set()
+    banned = network.turn_penalty.isinf().reshape(-1, len(network.turn_links)).any(0)
+    return set(map(tuple, network.turn_links[banned].tolist()))
 
 
 def _cheapest_way(network: Network, costs: np.ndarray, start: int, end: int) -> list[int]:

@@ -196,3 +196,10 @@ def test_movements_of_footpaths_leave_the_roads_turns_alone(gmns):
     link = LINK.replace("directed", "directed,allowed_uses").replace(",1\n", ",1,\n")
     network, told = warned(gmns, "1,4,1,1,5,left,\n", link=link + "5,4,1,1,1,,5,1,walk\n")
     assert listed(network) == [] and "movement.csv" not in told
+
+
+@pytest.mark.parametrize("column", ["period", "PM_penalty", "time_day", "except"])
+def test_a_column_that_would_qualify_a_turn_is_named(read, column):
+    turns = f"from_node,via_node,to_node,penalty,{column},note\n1,4,2,0.5,1,x\n2,4,3,inf,2,y\n"
+    network, told = warned(read, turns)
+    assert listed(network) == CLEAN and f"the column '{column}' was not used" in told

@@ -32,6 +32,7 @@ from ..turns.rows import (
     penalties,
     require_one_meaning,
     uses_of,
+    warn_of_unused,
     warn_of_uses,
     why_absent,
 )
@@ -69,6 +70,7 @@ def with_turns(
         lambda _: "a cell is blank. A turn needs both of its links, or all three of its nodes.",
     )
     table.note_unused()
+    warn_of_unused(table)
     named, times = named_turns(table, network), penalties(table, network, movements)
     require_one_meaning(table, named)
     _report_absent(table, network, named, left_out, needed=turns is not None)

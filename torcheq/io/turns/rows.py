@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ...errors import some
 from ...network import Network
 from ...network.expansion import meetings
 from ..labels import Index
@@ -39,6 +40,10 @@ NODES, LINKS = ("from_node", "via_node", "to_node"), ("from_link", "to_link")
 
 _BLANK = -2
 _BANS = frozenset({"banned", "ban", "prohibited", "forbidden", "∞"})
+_QUALIFYING = re.compile(
+    r"penalt|delay|toll|cost|ban(ned|$)|prohibit|restrict|allow|except|vehicle|truck"
+    r"|period|time|hour|day|year|scenario|active|enabled|status|^(tod|am|pm)$"
+)
 _SPELLINGS = {
     1: "s sec secs second seconds",
     60: "min mins minute minutes",
@@ -166,6 +171,15 @@ def warn_of_uses(table: Table, limited: np.ndarray) -> None:
         table.source.warn(
             f"{quoted(table.names['allowed_uses'])} was not used: the turns on "
             f"{table.places(limited)} are the same for every class."
+        )
+
+
+def warn_of_unused(table: Table) -> None:
+    """Of columns that may hold another penalty, or say when or for whom a row holds."""
+    if names := [quoted(name) for name in table.unused if _QUALIFYING.search(bare(name))]:
+        table.source.warn(
+            f"the column {some(names, most=30)} was not used, so each turn has one penalty or "
+            "ban, at all times and for all traffic."
         )
 
 
