@@ -112,10 +112,14 @@ def test_results_never_replace_an_input(torcheq, line):
 
 def test_advice_is_given_in_flags(torcheq, monkeypatch):
     def refuse(*_, **__):
-        raise teq.InputError("In a/gap=1.csv, x=2: give through_zones=False or True, or gap=0.5.")
+        raise teq.InputError(
+            "In a/gap=1.csv, x=2: give through_zones=False or True, or gap=0.5. "
+            "max_links.csv has 'route_gamma'. Lower route_gamma, or max_links."
+        )
 
     monkeypatch.setattr(teq, "solve", refuse)
     advice = "In a/gap=1.csv, x=2: give --no-through-zones or --through-zones, or --gap 0.5."
+    advice += " max_links.csv has 'route_gamma'. Lower --route-gamma, or --max-links."
     assert advice in refusal(torcheq, ASSIGN)
 
 
@@ -196,12 +200,3 @@ def test_help_imports_nothing_heavy():
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "--gamma" in done.stdout
     assert imported & {"click", "torch", "numpy", "pandas", "numba"} == {"click"}
-
-
-def test_an_argument_that_advice_names_bare_is_a_flag_too(torcheq, monkeypatch):
-    def refuse(*_, **__):
-        raise teq.InputError("max_links.csv has 'route_gamma'. Lower route_gamma, or max_links.")
-
-    monkeypatch.setattr(teq, "solve", refuse)
-    advice = "max_links.csv has 'route_gamma'. Lower --route-gamma, or --max-links."
-    assert advice in refusal(torcheq, ASSIGN)
