@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor
 
 from .. import threads
@@ -48,6 +49,10 @@ class Block(ABC):
     def hvp(self, through: Any, d_costs: Tensor, sums: Any, d_demand: Tensor) -> Tensor:
         """The change in those flows, where ``sums`` is ``jvp(d_costs)``. Best routes stay put."""
         return self.flows(self.vjp(d_demand))
+
+    def rerouted(self, through: Any, d_costs: Tensor) -> Tensor:
+        """:meth:`hvp` where the trips stay as they are."""
+        return self.hvp(through, d_costs, self.jvp(d_costs), torch.zeros_like(self.skims))
 
     def second_skims(self, u: Tensor, v: Tensor) -> Tensor:
         return self.skims.new_zeros(self.skims.shape)
@@ -110,8 +115,13 @@ class BlockRoutes(Routes):
         demand, closed = self.flat(demand, 2), self.costs.isinf()
         through = self.remember(lambda k: self.block(k).vjp(self._routed(k, demand)))
 
+        def rerouted(k: int, d_costs: Tensor) -> Tensor:
+            return self.block(k).rerouted(through(k), d_costs[self.places[k][0]])
+
         def product(d_costs: Tensor, d_trips: Any) -> Tensor:
             d_costs = self.flat(d_costs.masked_fill(closed, 0.0), 1)
+            if d_trips is None:
+                return self._summed(self._each(lambda k: rerouted(k, d_costs)))
             sums = self.remember(lambda k: self._jvp(k, d_costs))
             if callable(d_trips):
                 (d_trips,) = d_trips(self._matrix(lambda k: self.block(k).at_zones(sums(k))))

@@ -38,10 +38,9 @@ def in_order(leaving: Star, origins: Ints, allowed: Flags, rows: Ints, links: In
     for row in range(len(origins)):
         for place in range(len(leaving.arc)):
             waiting[leaving.node[place]] += allowed[row, leaving.arc[place]]
-        ready[0], size = origins[row], 1
-        while size > 0:
-            size -= 1
-            node = ready[size]
+        ready[0], size, done = origins[row], 1, 0
+        while done < size:  # breadth first, so that a link seldom waits for the one listed before
+            node, done = ready[done], done + 1
             for place in range(leaving.first[node], leaving.first[node + 1]):
                 link, head = leaving.arc[place], leaving.node[place]
                 if allowed[row, link]:

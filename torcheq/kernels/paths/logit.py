@@ -5,14 +5,14 @@ array but the layout's has a leading dimension of samples.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..jit import Flags, Floats, Indices, Ints, hot, inline, kernel
 from .customization import Rows
-from .rows import WIDTH
-from .walks import NOTHING, STEEPEST, Arcs, Wide, carry, eliminate, spread, weigh
+from .rows import load
+from .walks import NOTHING, STEEPEST, Arcs, Wide, carry, eliminate, increase, parts, spread, weigh
 
 # Plain floats serve a sample whose walks to every node weigh between these, with room to spare for
 # the trips and tangents that they multiply. That is up to a cost / γ̃ of 554.
@@ -32,10 +32,11 @@ class Sums(NamedTuple):
 
     Attributes:
         links, sweep: the arcs that stand for links, and those that sum the routes.
-        ends: each pair's place in a table, ``[origins, zones]``.
+        ends: the destinations' nodes.
         weight, units: that of the walks to each node, ``[samples, nodes, lanes]``.
         plain: the samples that need no units.
-        per_weight: 1 / each pair's weight, or 0 if it has no route.
+        per_weight: 1 / each pair's weight, ``[samples, zones, lanes]``. It is 0 for a pair that
+            has no route or stays in its zone, whose trips are ignored.
     """
 
     links: Arcs
@@ -87,80 +88,92 @@ def factor(rows: Rows, weights: Weights) -> bool:
 
 
 @kernel
-def skim(sums: Sums, starts: Indices, skims: Floats) -> None:
-    """Fill in ``sums``, for walks that start at these places of a table."""
+def skim(sums: Sums, starts: Indices, first: int, skims: Floats) -> None:
+    """Fill in ``sums``, for walks that start at these places of a table, from zone ``first`` on."""
     for sample in range(len(skims)):
         table, units = sums.weight[sample], sums.units[sample]
         weight, powers = table.reshape(-1), units.reshape(-1)
-        sums.plain[sample] = plain = table.shape[1] % WIDTH == 0
-        if plain:
-            _start(weight, starts)
-            _solve(sums, sample, table, False)
-            sums.plain[sample] = plain = _fits(sums.links, sums.weights.mantissa[sample], table)
+        sums.plain[sample] = True
+        _start(weight, starts)
+        _solve(sums, sample, table, False)
+        sums.plain[sample] = plain = _fits(sums.links, sums.weights.mantissa[sample], table)
         if not plain:
             _start(weight, starts)
             for place in range(len(powers)):
                 powers[place] = 0 if weight[place] else NOTHING
             wide = Wide(sums.weights.mantissa[sample], sums.weights.exponent[sample])
             weigh(sums.sweep, wide, Wide(table, units))
-        for row in range(skims.shape[1]):
-            for zone, end in enumerate(sums.ends[row]):
-                log = np.log(weight[end]) + (0.0 if plain else powers[end] * math.log(2.0))
-                skims[sample, row, zone] = -sums.gamma[sample] * log
-                sums.per_weight[sample, row, zone] = 1 / weight[end] if weight[end] else 0.0
+        per_weight, gamma = sums.per_weight[sample], sums.gamma[sample]
+        for zone, end in enumerate(sums.ends):
+            for lane in range(table.shape[1]):
+                routed = (table[end, lane] != 0) & (zone != first + lane)
+                per_weight[zone, lane] = 1 / table[end, lane] if routed else 0.0
+            for lane in range(skims.shape[1]):
+                exponent = 0 if plain else units[end, lane]
+                skims[sample, lane, zone] = cost_of(table[end, lane], exponent, gamma)
 
 
 @kernel
 def jvp(sums: Sums, values: Floats, totals: Floats, means: Floats) -> None:
-    """Fill in the links' values along the walks: weighted ``totals``, and each pair's mean."""
+    """Fill in the links' values along the walks: weighted ``totals``, and each pair's mean.
+
+    ``means`` may have no rows.
+    """
     scaled = np.empty(values.shape[1])
     for sample in range(len(values)):
-        table = totals[sample]
+        table, per_weight = totals[sample], sums.per_weight[sample]
         _across(sums, sample, values[sample], scaled, sums.weight[sample], table, False)
         _solve(sums, sample, table, False)
-        flat, per_weight = table.reshape(-1), sums.per_weight[sample]
-        for row in range(means.shape[1]):
-            for zone, end in enumerate(sums.ends[row]):
-                means[sample, row, zone] = flat[end] * per_weight[row, zone]
+        for lane in range(means.shape[1]):
+            for zone, end in enumerate(sums.ends):
+                means[sample, lane, zone] = table[end, lane] * per_weight[zone, lane]
 
 
 @kernel
-def vjp(sums: Sums, trips: Floats, onward: Floats, flows: Floats) -> None:
-    """Add to ``onward`` and ``flows``, which start at 0."""
+def vjp(sums: Sums, trips: Floats, ending: Floats, onward: Floats, flows: Floats) -> None:
+    """Fill in ``ending``, the trips over their weights, and ``onward``. Add to ``flows``."""
     for sample in range(len(trips)):
-        _end(sums, sample, trips[sample], onward[sample].reshape(-1))
-        _solve(sums, sample, onward[sample], True)
-        _carry(sums, sample, sums.weight[sample], onward[sample], flows[sample])
+        table = onward[sample]
+        _over_weights(trips[sample], sums.per_weight[sample], ending[sample])
+        clear(table)
+        _end(sums.ends, ending[sample], table, 1.0)
+        _solve(sums, sample, table, True)
+        _carry(sums, sample, ((sums.weight[sample], table),), flows[sample])
 
 
 @kernel
 def hvp(
     sums: Sums,
     loaded: tuple[Floats, Floats, Floats],
-    along: tuple[Floats, Floats],
+    totals: Floats,
     d_costs: Floats,
     d_trips: Floats,
     table: Floats,
     d_flows: Floats,
 ) -> None:
-    """Add to ``d_flows``, which starts at 0, given the arrays of ``vjp`` and of ``jvp``."""
-    (trips, onward, flows), (totals, means) = loaded, along
-    scaled, d_logs = np.empty(d_costs.shape[1]), np.empty(d_costs.shape[1])
-    ending = np.empty(sums.ends.shape)
-    for sample in range(len(trips)):
-        slope, own = -1 / sums.gamma[sample], d_flows[sample]
-        _carry(sums, sample, totals[sample], onward[sample], own)
-        for link in range(len(own)):
-            d_logs[link] = slope * d_costs[sample, link]
-            own[link] = slope * own[link] + d_logs[link] * flows[sample, link]
-        for row in range(trips.shape[1]):
-            for zone in range(trips.shape[2]):
-                at = (sample, row, zone)
-                ending[row, zone] = d_trips[at] - slope * trips[at] * means[at]
-        _across(sums, sample, d_logs, scaled, onward[sample], table, True)
-        _end(sums, sample, ending, table.reshape(-1))
+    """Add to ``d_flows``, which starts at 0, given the arrays of ``vjp`` and of ``jvp``.
+
+    ``d_trips`` has no rows if the trips stay as they are. Until the end, changes are times −γ̃.
+    """
+    ending, onward, flows = loaded
+    scaled, d_ending = np.empty(d_costs.shape[1]), np.empty(ending.shape[1:])
+    for sample in range(len(d_costs)):
+        gamma, own, per_weight = sums.gamma[sample], d_flows[sample], sums.per_weight[sample]
+        _across(sums, sample, d_costs[sample], scaled, onward[sample], table, True)
+        if d_trips.shape[1]:
+            _over_weights(d_trips[sample], per_weight, d_ending)
+            _end(sums.ends, d_ending, table, -gamma)
+        _reweigh(sums.ends, ending[sample], per_weight, totals[sample], table)
         _solve(sums, sample, table, True)
-        _carry(sums, sample, sums.weight[sample], table, own)
+        _carry(sums, sample, ((totals[sample], onward[sample]), (sums.weight[sample], table)), own)
+        for link in range(len(own)):
+            own[link] = (own[link] + d_costs[sample, link] * flows[sample, link]) / -gamma
+
+
+@inline
+def cost_of(mantissa: float, exponent: int, gamma: float) -> float:
+    """The cost that has this weight."""
+    return -gamma * (np.log(mantissa) + exponent * math.log(2.0))
 
 
 @hot
@@ -174,14 +187,15 @@ def _narrow(wide: Wide, plain: Floats, first: int, last: int) -> None:
 @hot
 def _fits(links: Arcs, mantissa: Floats, weight: Floats) -> bool:
     """Whether every node that a walk reaches has a weight in the range of plain floats."""
-    faults = 0
     for arc in range(len(links.tail)):
         if mantissa[links.place[arc]] > 0:
-            tail, head = links.tail[arc], links.head[arc]
+            tail, head, faults = links.tail[arc], links.head[arc], 0
             for lane in range(weight.shape[1]):
                 inside = (weight[head, lane] > LIGHTEST) & (weight[head, lane] < HEAVIEST)
                 faults += (weight[tail, lane] != 0) & (not inside)
-    return faults == 0
+            if faults:
+                return False
+    return True
 
 
 @inline
@@ -193,14 +207,41 @@ def _start(weight: Floats, starts: Indices) -> None:
 
 
 @inline
-def _end(sums: Sums, sample: int, trips: Floats, table: Floats) -> None:
-    for row in range(len(trips)):
-        for zone in range(trips.shape[1]):
-            table[sums.ends[row, zone]] += trips[row, zone] * sums.per_weight[sample, row, zone]
+def clear(table: Any) -> None:
+    for node in range(len(table)):
+        for lane in range(table.shape[1]):
+            table[node, lane] = 0.0
+
+
+@hot
+def _over_weights(trips: Floats, per_weight: Floats, ending: Floats) -> None:
+    clear(ending)
+    for lane in range(len(trips)):
+        for zone in range(len(ending)):
+            own = per_weight[zone, lane]
+            ending[zone, lane] = trips[lane, zone] * own if own else 0.0
 
 
 @inline
-def _wide(sums: Sums, sample: int) -> Wide:
+def _end(ends: Indices, ending: Floats, table: Floats, factor: float) -> None:
+    for zone in range(len(ends)):
+        for part in range(parts(table)):
+            increase(table, ends[zone], part, factor * load(ending, zone, part))
+
+
+@inline
+def _reweigh(
+    ends: Indices, ending: Floats, per_weight: Floats, totals: Floats, table: Floats
+) -> None:
+    """Add to ``table`` how ``ending`` changes with the pairs' weights."""
+    for zone in range(len(ends)):
+        for part in range(parts(table)):
+            means = load(totals, ends[zone], part) * load(per_weight, zone, part)
+            increase(table, ends[zone], part, -1.0 * means * load(ending, zone, part))
+
+
+@inline
+def weights_of(sums: Sums, sample: int) -> Wide:
     """A sample's weights. If it is plain, so are the mantissas, and the exponents are not used.
 
     The arrays are not reference counted, so only ``hot`` and ``inline`` functions may ask.
@@ -211,7 +252,7 @@ def _wide(sums: Sums, sample: int) -> Wide:
 
 @inline
 def _solve(sums: Sums, sample: int, table: Floats, back: bool) -> None:
-    weights, units = _wide(sums, sample), sums.units[sample]
+    weights, units = weights_of(sums, sample), sums.units[sample]
     spread(sums.sweep, weights, units, sums.plain[sample], table, table, back)
 
 
@@ -220,17 +261,16 @@ def _across(
     sums: Sums, sample: int, by: Floats, scaled: Floats, source: Floats, target: Floats, back: bool
 ) -> None:
     """Set ``target`` to ``source`` carried across one link and multiplied ``by`` its factor."""
-    mantissa, exponent = _wide(sums, sample)
+    mantissa, exponent = weights_of(sums, sample)
     for link in range(len(by)):
         scaled[link] = mantissa[link] * by[link]
-    for node in range(len(target)):
-        for lane in range(target.shape[1]):
-            target[node, lane] = 0.0
+    clear(target)
     weights, units = Wide(scaled, exponent), sums.units[sample]
     spread(sums.links, weights, units, sums.plain[sample], source, target, back)
 
 
-@inline
-def _carry(sums: Sums, sample: int, before: Floats, after: Floats, flows: Floats) -> None:
-    weights, units = _wide(sums, sample), sums.units[sample]
-    carry(sums.links, weights, units, sums.plain[sample], before, after, flows)
+@hot
+def _carry(sums: Sums, sample: int, tables: Any, flows: Floats) -> None:
+    carry(
+        sums.links, weights_of(sums, sample), sums.units[sample], sums.plain[sample], tables, flows
+    )

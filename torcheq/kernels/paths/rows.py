@@ -1,66 +1,166 @@
-"""Sums of products over the rows of ``[rows, lanes]`` tables, as LLVM vector instructions.
+"""Parts of the rows of ``[rows, lanes]`` tables, as vectors in the processor's registers.
 
-The lanes must be a multiple of ``WIDTH``. A sweep reads and writes one table, and the compiler does
-not vectorise such short loops by itself.
+A vector has ``WIDTH`` lanes, or twice as many in single precision, and a row must be whole vectors.
+A sweep reads and writes one table, and the compiler does not vectorise such short loops by itself.
+Vectors take ``+``, ``-``, ``*``, ``/`` and ``max``, with each other or with a number.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import operator
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 WIDTH = 8
 
-_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _PLACE = ir.IntType(32)
+_BIAS, _POINT = 1023, 52  # of a float's exponent
 
 
-@contextmanager
-def _side_by_side(context: Any, builder: Any, signature: Any, args: Any) -> Iterator[list[Any]]:
-    """A loop along two rows, given as table, row, table, row. It gives the vectors' addresses."""
-    starts = []
-    for k in (0, 2):
-        table = context.make_array(signature.args[k])(context, builder, args[k])
-        row = context.cast(builder, args[k + 1], signature.args[k + 1], types.intp)
-        lanes = builder.extract_value(table.shape, 1)
-        start = builder.gep(table.data, [builder.mul(row, lanes)])
-        starts.append(builder.bitcast(start, _VECTOR.as_pointer()))
-    with cgutils.for_range(builder, builder.udiv(lanes, lanes.type(WIDTH))) as loop:
-        yield [builder.gep(start, [loop.index]) for start in starts]
+class _Vector(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype, self.width = dtype, WIDTH * 64 // dtype.bitwidth
+        super().__init__(name=f"torcheq.{dtype}x{self.width}")
+
+
+@register_model(_Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: _Vector) -> None:
+        element = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, vector.width))
 
 
 @intrinsic
-def add_row(typing: Any, target: Any, end: Any, source: Any, start: Any, factor: Any) -> Any:
-    """``target[end] += factor * source[start]``."""
+def load(typing: Any, table: Any, row: Any, part: Any) -> Any:
+    """The vector number ``part`` of a row."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        first = builder.insert_element(_VECTOR(ir.Undefined), args[4], _PLACE(0))
-        factors = builder.shuffle_vector(first, first, ir.VectorType(_PLACE, WIDTH)(None))
-        with _side_by_side(context, builder, signature, args) as (written, read):
-            added = builder.fmul(factors, builder.load(read, align=8))
-            builder.store(builder.fadd(builder.load(written, align=8), added), written, align=8)
+        return builder.load(_address(context, builder, signature, args), align=4)
+
+    return _Vector(table.dtype)(table, types.uint64, types.uint64), emit
+
+
+@intrinsic
+def store(typing: Any, table: Any, row: Any, part: Any, vector: Any) -> Any:
+    """Write where :func:`load` reads."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[3], _address(context, builder, signature, args), align=4)
         return context.get_dummy_value()
 
-    return types.none(target, end, source, start, types.float64), emit
+    return types.none(table, types.uint64, types.uint64, vector), emit
 
 
 @intrinsic
-def dot_rows(typing: Any, table: Any, row: Any, other: Any, other_row: Any) -> Any:
-    """``table[row] @ other[other_row]``."""
+def zeros(typing: Any) -> Any:
+    return _Vector(types.float64)(), lambda *_: ir.VectorType(ir.DoubleType(), WIDTH)(None)
+
+
+@intrinsic
+def total(typing: Any, vector: Any) -> Any:
+    """The sum of the lanes, in an order that is the same on every processor."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        total = cgutils.alloca_once_value(builder, _VECTOR(None))
-        with _side_by_side(context, builder, signature, args) as addresses:
-            products = builder.fmul(*(builder.load(x, align=8) for x in addresses))
-            builder.store(builder.fadd(builder.load(total), products), total)
-        sums, half = builder.load(total), WIDTH // 2
+        sums, half = args[0], vector.width // 2
         while half:
-            upper = ir.VectorType(_PLACE, WIDTH)([(k + half) % WIDTH for k in range(WIDTH)])
-            sums, half = builder.fadd(sums, builder.shuffle_vector(sums, sums, upper)), half // 2
+            halves = (_chosen(builder, sums, sums, range(k, k + half)) for k in (0, half))
+            sums, half = builder.fadd(*halves), half // 2
         return builder.extract_element(sums, _PLACE(0))
 
-    return types.float64(table, row, other, other_row), emit
+    return vector.dtype(vector), emit
+
+
+@intrinsic
+def narrowed(typing: Any, low: Any, high: Any, least: Any) -> Any:
+    """Two vectors as one in single precision, with 0 in place of what is below ``least``."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        both = _chosen(builder, args[0], args[1], range(2 * WIDTH))
+        small = builder.fcmp_ordered("<", both, _filled(builder, args[2], 2 * WIDTH))
+        single = context.get_value_type(signature.return_type)
+        return builder.fptrunc(builder.select(small, both.type(None), both), single)
+
+    return _Vector(types.float32)(low, high, types.float64), emit
+
+
+@intrinsic
+def power(typing: Any, exponent: Any) -> Any:
+    """2 ** exponent, of a number or a vector, up to 2 ** 500.
+
+    What is too small to matter is 0, since subnormal numbers are slow.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        (given,), whole = args, args[0].type
+        capped = builder.select(builder.icmp_signed("<", given, whole(500)), given, whole(500))
+        bits = builder.shl(builder.add(capped, whole(_BIAS)), whole(_POINT))
+        bits = builder.select(builder.icmp_signed(">", given, whole(-200)), bits, whole(0))
+        return builder.bitcast(bits, context.get_value_type(signature.return_type))
+
+    return _like(exponent, types.float64)(_like(exponent, types.int64)), emit
+
+
+@intrinsic
+def exponent_of(typing: Any, value: Any) -> Any:
+    """⌊log₂ value⌋, of a number or a vector. That of 0 is −1023."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        whole = context.get_value_type(signature.return_type)
+        biased = builder.ashr(builder.bitcast(args[0], whole), whole(_POINT))
+        return builder.sub(biased, whole(_BIAS))
+
+    return _like(value, types.int64)(value), emit
+
+
+def _like(given: Any, dtype: Any) -> Any:
+    return _Vector(dtype) if isinstance(given, _Vector) else dtype
+
+
+def _chosen(builder: Any, first: Any, second: Any, lanes: Sequence[int]) -> Any:
+    """Some lanes of two vectors laid end to end."""
+    return builder.shuffle_vector(first, second, ir.VectorType(_PLACE, len(lanes))([*lanes]))
+
+
+def _filled(builder: Any, number: Any, width: int) -> Any:
+    first = builder.insert_element(ir.VectorType(number.type, 1)(None), number, _PLACE(0))
+    return _chosen(builder, first, first, [0] * width)
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    table = context.make_array(signature.args[0])(context, builder, args[0])
+    start = builder.gep(table.data, [builder.mul(args[1], builder.extract_value(table.shape, 1))])
+    vector = context.get_value_type(_Vector(signature.args[0].dtype))
+    return builder.gep(builder.bitcast(start, vector.as_pointer()), [args[2]])
+
+
+def _define(function: Any, on_floats: Callable[..., Any], on_whole: Callable[..., Any]) -> None:
+    """Let a function of two numbers take vectors. The others emit it, given a builder."""
+
+    @type_callable(function)
+    def result(context: Any) -> Any:
+        return lambda a, b: next((x for x in (a, b) if isinstance(x, _Vector)), None)
+
+    @lower_builtin(function, _Vector, _Vector)
+    @lower_builtin(function, _Vector, types.Number)
+    @lower_builtin(function, types.Number, _Vector)
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector, operands = signature.return_type, []
+        for kind, value in zip(signature.args, args, strict=True):
+            if kind != vector:
+                number = context.cast(builder, value, kind, vector.dtype)
+                value = _filled(builder, number, vector.width)
+            operands.append(value)
+        return (on_whole if vector.dtype == types.int64 else on_floats)(builder, *operands)
+
+
+_define(operator.add, ir.IRBuilder.fadd, ir.IRBuilder.add)
+_define(operator.sub, ir.IRBuilder.fsub, ir.IRBuilder.sub)
+_define(operator.mul, ir.IRBuilder.fmul, ir.IRBuilder.mul)
+_define(operator.truediv, ir.IRBuilder.fdiv, ir.IRBuilder.sdiv)
+_define(
+    max,
+    lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b),
+    lambda builder, a, b: builder.select(builder.icmp_signed(">", a, b), a, b),
+)

@@ -3,16 +3,16 @@
 A walk's weight exp(−cost / γ̃) underflows from cost / γ̃ = 745, which real networks pass. So weights
 carry an integer exponent of their own. Once an origin's sums are known, every other table is kept
 in units of their powers of two, and is then plain floats. Where nothing underflows, weights and
-tables are ``plain`` floats without units, which is much faster. Tables are ``[nodes, lanes]``.
+tables are ``plain`` floats without units, which is faster. Tables are ``[nodes, lanes]``.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..jit import Floats, Indices, Ints, hot, inline, inner, uint32
+from ..jit import Floats, Indices, Ints, hot, inline, inner, uint32, uint64
 from .customization import Rows
-from .rows import add_row, dot_rows
+from .rows import WIDTH, exponent_of, load, power, store, total, zeros
 
 NOTHING = -(2**60)  # the exponent of a weight of 0
 STEEPEST = 1e13  # the greatest cost / γ̃ of a link whose sums still fit the exponents
@@ -41,13 +41,15 @@ def weigh(arcs: Arcs, weights: Wide, sums: Wide) -> None:
     for arc in range(len(arcs.tail)):
         tail, head, place = arcs.tail[arc], arcs.head[arc], arcs.place[arc]
         mantissa, exponent = weights.mantissa[place], weights.exponent[place]
-        for lane in range(mantissas.shape[1]):
-            mantissas[head, lane], exponents[head, lane] = _add(
-                mantissas[head, lane],
-                exponents[head, lane],
-                mantissa * mantissas[tail, lane],
-                exponent + exponents[tail, lane],
+        for part in range(parts(mantissas)):
+            added = add(
+                load(mantissas, head, part),
+                load(exponents, head, part),
+                mantissa * load(mantissas, tail, part),
+                exponent + load(exponents, tail, part),
             )
+            store(mantissas, head, part, added[0])
+            store(exponents, head, part, added[1])
 
 
 @hot
@@ -56,43 +58,39 @@ def spread(
 ) -> None:
     """As :func:`weigh` for tables of floats, which may be one; or with ``back``, its transpose."""
     count = len(arcs.tail)
+    starts, ends = (arcs.head, arcs.tail) if back else (arcs.tail, arcs.head)
     if plain:
-        starts, ends = (arcs.head, arcs.tail) if back else (arcs.tail, arcs.head)
         for step in range(count):
-            arc = np.uint64(count - 1 - step if back else step)
-            add_row(target, ends[arc], source, starts[arc], weights.mantissa[arcs.place[arc]])
+            arc = uint64(count - 1 - step if back else step)
+            start, end, mantissa = starts[arc], ends[arc], weights.mantissa[arcs.place[arc]]
+            for part in range(parts(target)):
+                increase(target, end, part, mantissa * load(source, start, part))
         return
     for step in range(count):
-        arc = np.uint64(count - 1 - step if back else step)
+        arc = uint64(count - 1 - step if back else step)
         tail, head, place = arcs.tail[arc], arcs.head[arc], arcs.place[arc]
         mantissa, exponent = weights.mantissa[place], weights.exponent[place]
-        start, end = (head, tail) if back else (tail, head)
-        for lane in range(units.shape[1]):
-            scale = _power(exponent + units[tail, lane] - units[head, lane])
-            target[end, lane] += mantissa * scale * source[start, lane]
+        start, end = starts[arc], ends[arc]
+        for part in range(parts(target)):
+            weight = mantissa * scale(exponent, units, tail, head, part)
+            increase(target, end, part, weight * load(source, start, part))
 
 
-@hot
-def carry(
-    arcs: Arcs,
-    weights: Wide,
-    units: Ints,
-    plain: bool,
-    before: Floats,
-    after: Floats,
-    flows: Floats,
-) -> None:
-    """Add to ``flows[place]`` what comes before each arc, times its weight and what comes after."""
+@inline
+def carry(arcs: Arcs, weights: Wide, units: Ints, plain: bool, tables: Any, flows: Floats) -> None:
+    """Add to ``flows[place]`` what comes before each arc, times its weight and what comes after.
+
+    ``tables`` holds one or two pairs of tables, before and after, whose products are summed.
+    """
     for arc in range(len(arcs.tail)):
         tail, head, place = arcs.tail[arc], arcs.head[arc], arcs.place[arc]
-        if plain:
-            flows[place] += weights.mantissa[place] * dot_rows(before, tail, after, head)
-            continue
-        exponent, total = weights.exponent[place], 0.0
-        for lane in range(units.shape[1]):
-            scale = _power(exponent + units[tail, lane] - units[head, lane])
-            total += before[tail, lane] * scale * after[head, lane]
-        flows[place] += weights.mantissa[place] * total
+        exponent, sums = weights.exponent[place], zeros()
+        for part in range(parts(units)):
+            both = load(tables[0][0], tail, part) * load(tables[0][1], head, part)
+            if len(tables) > 1:
+                both = both + load(tables[-1][0], tail, part) * load(tables[-1][1], head, part)
+            sums = sums + (both if plain else both * scale(exponent, units, tail, head, part))
+        flows[place] += weights.mantissa[place] * total(sums)
 
 
 @inner
@@ -117,7 +115,7 @@ def eliminate(rows: Rows, links: Wide, up: Wide, down: Wide, loops: Wide) -> boo
                 product = mantissa * up.mantissa[onward], exponent + up.exponent[onward]
                 _increase(sums, later.node[onward], *product)
             _move(sums, via, pivots[via], down, earlier.arc[place])
-        pivots[node] = 1.0 - sums.mantissa[node] * _power(sums.exponent[node])
+        pivots[node] = 1.0 - sums.mantissa[node] * power(sums.exponent[node])
         if not pivots[node] > SMALLEST_PIVOT:
             return False
         _move(sums, uint32(node), pivots[node], loops, uint32(node))
@@ -128,7 +126,7 @@ def eliminate(rows: Rows, links: Wide, up: Wide, down: Wide, loops: Wide) -> boo
 
 @inline
 def _increase(sums: Wide, node: int, mantissa: float, exponent: int) -> None:
-    sums.mantissa[node], sums.exponent[node] = _add(
+    sums.mantissa[node], sums.exponent[node] = add(
         sums.mantissa[node], sums.exponent[node], mantissa, exponent
     )
 
@@ -141,16 +139,26 @@ def _move(sums: Wide, node: int, pivot: float, weights: Wide, place: int) -> Non
 
 
 @inline
-def _add(mantissa: float, exponent: int, other: float, other_exponent: int) -> tuple[float, int]:
-    """The sum of two wide numbers, with its mantissa between 1 and 2."""
+def add(mantissa: Any, exponent: Any, other: Any, other_exponent: Any) -> tuple[Any, Any]:
+    """The sum of two wide numbers or vectors, with its mantissa between 1 and 2."""
     top = max(exponent, other_exponent)
-    total = mantissa * _power(exponent - top) + other * _power(other_exponent - top)
-    excess: Any = (np.float64(total).view(np.int64) >> 52) - 1023
-    return total * _power(-excess), max(top + excess, NOTHING)
+    both = mantissa * power(exponent - top) + other * power(other_exponent - top)
+    excess = exponent_of(both)
+    return both * power(0 - excess), max(top + excess, NOTHING)
 
 
 @inline
-def _power(exponent: int) -> float:
-    """2 ** exponent. What is too small to matter is 0, since subnormal numbers are slow."""
-    bits = (min(exponent, 500) + 1023) << 52 if exponent > -200 else 0
-    return np.int64(bits).view(np.float64)
+def parts(table: Floats | Ints) -> int:
+    """How many vectors make a row."""
+    return uint64(table.shape[1]) // uint64(WIDTH)
+
+
+@inline
+def increase(table: Any, row: int, part: int, vector: Any) -> None:
+    store(table, row, part, load(table, row, part) + vector)
+
+
+@inline
+def scale(exponent: int, units: Ints, tail: int, head: int, part: int) -> Any:
+    """The power of two in an arc's weight, from its tail's units to its head's."""
+    return power(exponent + load(units, tail, part) - load(units, head, part))

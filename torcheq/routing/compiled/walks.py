@@ -5,21 +5,22 @@ factors of I − W, for walks of limited length a copy of the graph for each lin
 efficient routes each origin's own links in order.
 """
 
+import copy
 import functools
 import math
-from typing import NamedTuple
+from typing import Self, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ... import threads
-from ...kernels.jit import Floats, Ints
+from ...kernels.jit import Floats
 from ...kernels.paths import logit
 from ...kernels.paths.customization import Rows
 from ...kernels.paths.efficient import in_order, potentials
-from ...kernels.paths.logit import Sums, Weights
-from ...kernels.paths.rows import WIDTH
+from ...kernels.paths.logit import Weights
+from ...kernels.paths.rough import GROUP
 from ...kernels.paths.stars import owners
 from ...kernels.paths.walks import Arcs
 from ...network.graph import Graph
@@ -29,73 +30,15 @@ from ..tensor.blocks import by_levels, by_sweeps
 from ..tensor.sweeps import Links, efficient
 from . import hierarchy as engine
 from .best import as_array
+from .logit_blocks import EfficientBlock, Layout, RoughBlock, WalksBlock, aligned, padded
 
 TRIANGLES_PER_LINK = 1_000  # so many are worth eliminating, however few the zones
-LANES = 5 * WIDTH  # the most origins side by side in a sweep
+LANES = 5 * GROUP  # the most origins side by side in a sweep
+TABLE = 2**23  # entries (nodes × origins) beyond which there are fewer
 BLOCK = 2**18  # entries (nodes × origins × samples) in a block of several samples
+MOST_GAIN = 1e5  # by which single precision's rounding may be magnified
+MOST_SHARES = 2**26  # in single precision, of all blocks
 MOST_LAYERED = 2**21  # links × max_links; beyond it sweeps are better, since they can stop early
-
-
-class Layout(NamedTuple):
-    """A route set, on nodes of its own.
-
-    Attributes:
-        links: the arcs that stand for links.
-        sweep: the arcs that sum the routes.
-        starts: where each origin's routes may start, ``[origins, ...]``.
-        ends: the destinations: ``[zones]`` if each origin has a lane, or ``[origins, zones]`` if
-            each has its own nodes.
-    """
-
-    num_nodes: int
-    links: Arcs
-    sweep: Arcs
-    starts: Ints
-    ends: Ints
-
-
-class CompiledWalks(Block):
-    """Each question is one call of a kernel, for all of the block's samples."""
-
-    def __init__(self, layout: Layout, weights: Weights, gamma: Floats, num_links: int) -> None:
-        origins = len(layout.starts)
-        lanes = _padded(origins) if layout.ends.ndim == 1 else 1
-        lane = np.arange(origins)[:, None] % lanes
-        starts, ends = ((x * lanes + lane).astype(np.uint32) for x in (layout.starts, layout.ends))
-        self.tables, self.pairs = (len(gamma), layout.num_nodes, lanes), (len(gamma), *ends.shape)
-        self.links, skims = (len(gamma), num_links), np.empty(self.pairs)
-        found = (_aligned(self.tables), np.empty(self.tables, np.int64), np.empty(len(gamma), bool))
-        self.sums = Sums(layout.links, layout.sweep, ends, weights, gamma, *found, skims.copy())
-        logit.skim(self.sums, starts.ravel(), skims)
-        self.skims = torch.from_numpy(skims)
-
-    def jvp(self, values: Tensor) -> tuple[Floats, Floats]:
-        along = _aligned(self.tables), np.empty(self.pairs)
-        logit.jvp(self.sums, as_array(values), *along)
-        return along
-
-    def at_zones(self, sums: tuple[Floats, Floats]) -> Tensor:
-        return torch.from_numpy(sums[1])
-
-    def vjp(self, demand: Tensor) -> tuple[Floats, Floats, Floats]:
-        loaded = as_array(demand), _aligned(self.tables), np.zeros(self.links)
-        loaded[1].fill(0.0)
-        logit.vjp(self.sums, *loaded)
-        return loaded
-
-    def flows(self, through: tuple[Floats, Floats, Floats]) -> Tensor:
-        return torch.from_numpy(through[2])
-
-    def hvp(
-        self,
-        through: tuple[Floats, Floats, Floats],
-        d_costs: Tensor,
-        sums: tuple[Floats, Floats],
-        d_demand: Tensor,
-    ) -> Tensor:
-        tangents, d_flows = (as_array(d_costs), as_array(d_demand)), np.zeros(self.links)
-        logit.hvp(self.sums, through, sums, *tangents, _aligned(self.tables[1:]), d_flows)
-        return torch.from_numpy(d_flows)
 
 
 class KernelRoutes(BlockRoutes):
@@ -103,12 +46,25 @@ class KernelRoutes(BlockRoutes):
 
     allowed: AllowedRoutes
     gamma: Tensor
+    arcs: int  # of a block in all its samples and groups of origins, or 0 if they are not shared
+
+    def rough(self, gain: Tensor) -> Self:
+        shape = (len(self.places), self.arcs, GROUP)
+        if not (0 < math.prod(shape) <= MOST_SHARES and gain.max() <= MOST_GAIN):
+            return self
+        # In one piece the memory is used again in the next step, which saves its page faults.
+        rough, room = copy.copy(self), aligned(shape, np.float32)
+        rough.block = self.remember(lambda k: RoughBlock(cast(WalksBlock, self.block(k)), room[k]))
+        return rough
 
     def second_skims(self, u: Tensor, v: Tensor) -> Tensor:
         return self._in_tensors.second_skims(u, v)
 
     def second_flows(self, demand: Tensor, u: Tensor, v: Tensor) -> Tensor:
         return self._in_tensors.second_flows(demand, u, v)
+
+    def _routed(self, k: int, demand: Tensor) -> Tensor:
+        return demand[self.places[k]]  # the kernels ignore trips that use no link
 
     @functools.cached_property
     def _in_tensors(self) -> Routes:
@@ -130,7 +86,7 @@ def by_kernels(routes: AllowedRoutes, costs: Tensor, gamma: Tensor) -> Routes | 
     gammas = as_array(gamma).ravel()
     flat, nodes = as_array(costs).reshape(len(gammas), graph.num_links), (layout or graph).num_nodes
     turns = 1 if routes.free_flow is None else len(routes.fixing_costs())
-    lanes = _padded(evenly(len(own), LANES))
+    lanes = padded(evenly(len(own), min(LANES, TABLE // nodes)), GROUP)
     width = evenly(len(flat), BLOCK // (nodes * lanes) if turns == 1 else 1)
     weigh = functools.partial(_weights, rows, flat, gammas)
     weights = threads.each(weigh, cut(len(flat), width))
@@ -148,10 +104,12 @@ def by_kernels(routes: AllowedRoutes, costs: Tensor, gamma: Tensor) -> Routes | 
             some = routes.known[key]
         part = weights[samples.start // width]
         assert part is not None
-        return CompiledWalks(some, part, gammas[samples], graph.num_links)
+        kind = EfficientBlock if layout is None else WalksBlock
+        return kind(some, part, gammas[samples], graph.num_links, own[origins].start)
 
     whole = KernelRoutes(costs, routes.origins, build, (width, lanes), nodes, True)
-    whole.allowed, whole.gamma = routes, gamma
+    arcs = 0 if layout is None else len(layout.links.tail) + len(layout.sweep.tail)
+    whole.allowed, whole.gamma, whole.arcs = routes, gamma, arcs * width * lanes // GROUP
     return whole
 
 
@@ -163,17 +121,6 @@ def _weights(rows: Rows | None, costs: Floats, gamma: Floats, samples: slice) ->
     weights = Weights(np.empty(shape), np.empty(shape, np.int64), np.empty(shape))
     held = logit.weigh_links(costs, gamma[samples], weights)
     return weights if held and (rows is None or logit.factor(rows, weights)) else None
-
-
-def _padded(lanes: int) -> int:
-    return lanes + -lanes % WIDTH
-
-
-def _aligned(shape: tuple[int, ...]) -> Floats:
-    """An empty table in which no vector straddles a cache line."""
-    room = np.empty(math.prod(shape) + WIDTH)
-    skip = -(room.__array_interface__["data"][0] // room.itemsize) % WIDTH
-    return room[skip : skip - WIDTH].reshape(shape)
 
 
 def _factor_layout(graph: Graph) -> tuple[Layout, Rows] | None:
@@ -195,7 +142,8 @@ def _factor_layout(graph: Graph) -> tuple[Layout, Rows] | None:
         axis=1,
     )
     sweep[2] += graph.num_links
-    links = _arcs(roads.tail, roads.head, np.arange(graph.num_links))
+    order = np.argsort(roads.tail, kind="stable")  # so that tables are read from start to end
+    links = _arcs(roads.tail[order], roads.head[order], order)
     starts, ends = roads.origins.astype(int)[:, None], roads.destinations.astype(int)
     return Layout(len(nodes), links, _arcs(*sweep), starts, ends), found.rows
 
