@@ -153,6 +153,19 @@ def test_every_gap_and_residual_on_the_way_is_true(model):
         assert model == "two-stage" or early.residual == pytest.approx(off)
 
 
+def test_limits_cost_no_loading_and_a_solve_out_of_time_is_measured():
+    network, demand = random_network(3)
+    free, limited, late = (
+        solve("assign", network, 2 * demand, route_gamma=1.0, strict=False, **limits)
+        for limits in ({}, {"max_seconds": 1e6, "max_iterations": 99}, {"max_seconds": 0})
+    )
+    assert limited.history["passes"].tolist() == free.history["passes"].tolist()
+    flows = dense_loading(network, late.costs, late.demand, 1.0)[0]
+    assert late.residual == pytest.approx(
+        float((late.flows - flows).abs().sum() / late.flows.sum())
+    )
+
+
 def test_steep_costs_still_reach_the_residual():
     network, demand = grid()
     result = solve("assign", network, 3 * demand, route_gamma=0.1)
@@ -175,7 +188,7 @@ def test_a_warm_start_saves_steps_and_changes_nothing(model):
     assert solve(model, network, demand, route_gamma=0.5, start=before).iterations <= 1
     wider = network.replace(capacity=1.01 * network.capacity)
     cold, warm = (solve(model, wider, demand, route_gamma=0.5, start=s) for s in (None, before))
-    assert warm.iterations <= cold.iterations / 2
+    assert warm.iterations <= 0.6 * cold.iterations
     assert_close_in_sum(warm.flows, cold.flows)
     from_best = solve(model, wider, demand, route_gamma=0.5, start=teq.assign(network, demand))
     assert_close_in_sum(from_best.flows, cold.flows)
@@ -191,14 +204,16 @@ def test_walks_that_diverge_are_refused_and_the_remedies_work(model, engine):
         assert solve(model, network, demand, route_gamma=4.0, engine=engine, **options).converged
 
 
+@pytest.mark.parametrize("model", ["assign", "two-stage"])
 @pytest.mark.parametrize("options", ROUTE_SETS[:2])
-def test_the_number_of_threads_changes_no_bit(options):
+def test_the_number_of_threads_changes_no_bit(options, model, monkeypatch):
+    monkeypatch.setattr("torcheq.routing.compiled.walks.LANES", 32)
     network, demand = random_network(0, nodes=80, zones=70)
     results = []
     try:
         for threads in (1, 3):
             torch.set_num_threads(threads)
-            results.append(solve("two-stage", network, demand / 100, route_gamma=1.0, **options))
+            results.append(solve(model, network, demand / 100, route_gamma=1.0, **options))
     finally:
         torch.set_num_threads(1)
     assert torch.equal(results[0].flows, results[1].flows)

@@ -18,7 +18,8 @@ from ...travellers import Travellers
 from ..gap import measured, relative_gap
 from ..loop import Point
 from .schedule import Schedule
-from .trials import Trial, direction, trial
+from .steps import Step
+from .trials import Trial, trial
 
 
 class Iterates:
@@ -63,22 +64,21 @@ class Iterates:
 
     def advance(self) -> bool:
         """Take a step in every sample that can still gain. False if none can."""
-        plans, schedules, base = self._plans, self.schedules, self.now.assumed
+        plans, schedules = self._plans, self.schedules
         moving = [x.number in plans for x in schedules]
         mask = None if all(moving) else self._each(moving, torch.bool)
-        step, products = direction(self.travellers, self.now, mask)
-        self.products += products
+        step = Step(self.travellers, self.now, mask)
+        self.products += step.products
         for schedule in schedules:
             schedule.length = 0.0
         asking = [*plans]
         while asking := [number for number in asking if self._asks(number)]:
             if any(x.back is not None for x in schedules):
-                rows = zip(schedules, base.view(len(schedules), -1), strict=True)
+                rows = zip(schedules, step.assumed.view(len(schedules), -1), strict=True)
                 base = torch.stack([row if x.back is None else x.back for x, row in rows])
-                base = base.view(step.shape)
+                step.assumed = base.view(step.assumed.shape)
             lengths = self._each([x.length for x in schedules])[..., None]
-            # No link loses more than 90% of its flow.
-            self._try(base.addcmul(lengths, step).maximum(base / 10))
+            self._try(step.flows(lengths), step)
         self._show()
         return bool(plans)
 
@@ -166,14 +166,15 @@ class Iterates:
             del self._plans[number]
         return bool(asks)
 
-    def _try(self, assumed: Tensor) -> None:
+    def _try(self, assumed: Tensor, step: Step | None = None) -> None:
         schedules, gamma = self.schedules, self._gamma
         if any(x.eased for x in schedules):
             gamma = self._each([x.gamma for x in schedules])
         self.now = now = trial(self.travellers, assumed, gamma)
-        numbers = torch.stack([now.merit, now.noise, now.error], -1).view(-1, 3).tolist()
+        promised = now.noise if step is None else step.promised(now)
+        numbers = torch.stack([now.merit, now.noise, now.error, promised], -1).view(-1, 4).tolist()
         for x, own in zip(schedules, numbers, strict=True):
-            (x.merit, x.noise, x.error), x.back = own, None
+            (x.merit, x.noise, x.error, x.promised), x.back = own, None
         self._highest = functools.cache(lambda: _highest_costs(now))
 
     def _show(self) -> None:

@@ -6,7 +6,7 @@ gives flows F(x). Equilibrium is x = F(x), the minimum of Sheffi and Powell's ob
     Z(x) = Σ (x τ(x) − σ(x)) − V(T),
 
 which is the dual at the times τ(x). With J the links' slopes and H = −∂F/∂τ, a step solves
-(I + HJ) Δx = F − x by conjugate gradients, and is halved until Z falls. Where a small γ̃ makes
+(I + HJ) Δx = F − x by conjugate gradients, and is shortened until Z falls. Where a small γ̃ makes
 the steps short, a larger one is solved roughly first.
 
 A point is F(x), and measuring it at its own costs takes another loading. So a point that cannot be
@@ -14,7 +14,6 @@ the last gets its gap from Z(x), and the distance from x for its residual.
 """
 
 import dataclasses
-import itertools
 from collections.abc import Sequence
 from contextlib import closing
 from typing import Any
@@ -41,16 +40,21 @@ def solve(
 
 def _points(iterates: Iterates, settings: Settings) -> Points:
     finished, whole = np.zeros(len(iterates.schedules), bool), None
-    limited = settings.max_iterations is not None or settings.max_seconds is not None
-    # Under the user's limits, or between a custom delay's surrogates, any point may be the last.
-    limit = 0 if limited or user_code(iterates.problem.network.delay) else MAX_ITERATIONS
-    for iteration in itertools.count():
-        point = _point(iterates, settings, finished, last=iteration >= limit)
+    # Between a custom delay's surrogates, any point may be the last.
+    last = always = user_code(iterates.problem.network.delay)
+    while True:
+        point = _point(iterates, settings, finished, last)
         numbers = [schedule.number for schedule in iterates.schedules]
         narrowed = len(numbers) < len(finished)
         whole = whole.with_samples(numbers, point) if whole and narrowed else point
-        counts = {"products": iterates.products}
-        sent = yield dataclasses.replace(whole, passes=iterates.passes, counts=counts)
+        counts, passes = {"products": iterates.products}, iterates.passes
+        sent = yield dataclasses.replace(
+            whole, passes=passes, counts=counts, estimated=point.estimated
+        )
+        if point.estimated and sent is None:
+            last = True
+            continue
+        last = always
         if iterates.problem.batch and sent is not None:
             finished = sent
             iterates.retire(finished, at_once=bool(np.isnan(point.gap).any()))
@@ -64,7 +68,7 @@ def _point(iterates: Iterates, settings: Settings, finished: Any, last: bool) ->
         point = iterates.estimate()
         far = np.atleast_1d(point.gap > max(settings.gap, ROUNDING))
         if (far | finished[[x.number for x in schedules]]).all():
-            return point
+            return dataclasses.replace(point, estimated=True)
     point, settled = iterates.report(), min(settings.residual or 0.0, SETTLED)
     samples = [
         x.stalled and not x.eased and x.error <= settled < residual
