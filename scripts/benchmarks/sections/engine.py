@@ -1,15 +1,19 @@
 """The shortest-path engines, and threads."""
 
+import os
 from collections.abc import Iterator
+from unittest import mock
 
 import torch
 
 import torcheq as teq
 from torcheq.routing.compiled import hierarchy as engine
 
+from ..case import Case
+from ..logit import judged, timed_solve
 from ..options import Options, lattice, load, scipy_seconds, tangle, unseen
 from ..report import Row, digits, table
-from ..timing import in_turn, timed
+from ..timing import alone, in_turn, timed
 
 ROUTE_GAMMA = 0.1
 ANY_TRIANGLES = 5_000  # for each link: enough to build hierarchies that torcheq would give up
@@ -75,7 +79,10 @@ def hierarchy(options: Options) -> None:
 
 
 def logit(options: Options) -> None:
-    """Logit routes: the compiled loading against the scatter engine's, and whole solves."""
+    """Logit routes: the compiled loading against the scatter engine's, and whole solves.
+
+    These are also timed in the release in --baseline.
+    """
 
     def row(name: str, route_set: str) -> Row:
         network, demand = load(name)
@@ -88,19 +95,30 @@ def logit(options: Options) -> None:
         loading("auto")
         compiled, _ = timed(lambda: loading("auto"))
         portable, _ = timed(lambda: loading("scatter"))
-        seconds, result = options.time("assignment", network, demand, 1e-10, **routes)
-        return {
+        call = options.threads, timed_solve, options, name, routes
+        (seconds, flows, objective), _ = alone(*call)
+        gap, residual = judged(Case.of(network, demand), flows, objective, ROUTE_GAMMA, route_set)
+        cells: Row = {
             "network": name,
             "routes": route_set,
             "loading, s": compiled,
             "by scatter, s": portable,
             "times faster": portable / compiled,
             "solve, s": seconds,
-            "gap": digits(result.gap),
+            "gap": digits(gap),
+            "residual": digits(residual),
             "SciPy skims": seconds / scipy_seconds(name),
         }
+        if options.baseline:
+            with mock.patch.dict(os.environ, PYTHONPATH=str(options.baseline.resolve())):
+                (before, *_), _ = alone(*call)
+            cells |= {"baseline, s": before, "times its speed": before / seconds}
+        return cells
 
-    note = f"`route_gamma={ROUTE_GAMMA}`. A loading is a soft skim and its gradient."
+    note = (
+        f"`route_gamma={ROUTE_GAMMA}`. A loading is a soft skim and its gradient. SciPy finds the "
+        "residual, and the gap from the solver's objective to the dual."
+    )
     names = options.names("Anaheim", "Chicago-Sketch")
     rows = (row(name, route_set) for name in names for route_set in ("walks", "efficient"))
     table("Logit routes", note, rows)
