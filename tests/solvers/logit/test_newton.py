@@ -166,6 +166,16 @@ def test_limits_cost_no_loading_and_a_solve_out_of_time_is_measured():
     )
 
 
+def test_elastic_trips_that_would_overflow_on_empty_roads_return_to_their_base():
+    network, demand = grid()
+    base = solve("assign", network, 2 * demand, route_gamma=0.5)
+    saved = float((base.skims - teq.skim(network, network.free_flow_time, 0.5)).max())
+    gammas = torch.tensor([saved / 200, 10 * saved]).double()
+    model = teq.demand.Elastic(2 * demand, base.skims, gammas)
+    result = teq.solve(network, model, route_gamma=0.5, gap=1e-12)
+    assert_close_in_sum(result.flows, base.flows.expand(2, -1), 1e-5)
+
+
 def test_steep_costs_still_reach_the_residual():
     network, demand = grid()
     result = solve("assign", network, 3 * demand, route_gamma=0.1)

@@ -17,6 +17,7 @@ from ...problem import Loading, Problem
 from ...travellers import Travellers
 from ..gap import measured, relative_gap
 from ..loop import Point
+from .first_flows import first_flows
 from .schedule import Schedule
 from .steps import Step
 from .trials import Trial, trial
@@ -41,14 +42,7 @@ class Iterates:
         self.schedules = [Schedule(*x) for x in enumerate(self._gamma.flatten().tolist())]
         self._converges: dict[tuple[int, float], bool] = {}
         self.shown: list[Tensor] = []
-        assumed = empty
-        if any(starts):
-            # Costs only rise from free flow, so this is where walks that diverge are refused.
-            self.travellers.skims(_free_flow(problem))
-            none = empty.view(len(starts), -1)[0]
-            given = [none if x is None else x.flows.sum(0).to(empty) for x in starts]
-            assumed = torch.stack(given).view(empty.shape)
-        self._try(assumed)
+        self._try(first_flows(self.travellers, empty, starts))
         self._plans = {x.number: x.steps(self) for x in self.schedules}
         for plan in self._plans.values():
             next(plan)
