@@ -55,8 +55,8 @@ def new_workspace(choices: int, options: int, links: int) -> Workspace:
     used = np.empty(links, np.uint32), np.empty(2, np.int64)
     scratch = Scratch(np.zeros(links, bool), np.empty((2, links), np.uint32))
     momentum = Momentum(np.empty(options), np.empty(options), np.empty(links))
-    rooms = np.empty(links), np.empty(choices), np.empty((2, choices), np.int64)
-    return Workspace(*used, *rooms, scratch, momentum)
+    times, excess, chosen = np.empty(links), np.empty(choices), np.empty((2, choices), np.int64)
+    return Workspace(*used, times, excess, chosen, scratch, momentum)
 
 
 @kernel

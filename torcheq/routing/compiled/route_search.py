@@ -49,7 +49,10 @@ class Found(NamedTuple):
 
 
 def search(routes: RouteStack, asked: Search, samples: Ints) -> Found:
-    """Skim some samples, drop their routes that carry nothing, and add the best ones."""
+    """Skim some samples, drop their routes that carry nothing, and add the best ones.
+
+    If nothing else holds the old ``routes``, each part is freed as soon as it has been revised.
+    """
     graph, size, skims = routes.graph, routes.size, np.empty(asked.demand.shape)
     # Without a hierarchy the nodes keep their numbers, as the scatter engine has them.
     engine = Engine.of(graph) if asked.engine == "auto" else graph.derived("dijkstra", dijkstra)
@@ -58,7 +61,12 @@ def search(routes: RouteStack, asked: Search, samples: Ints) -> Found:
     )
     shared = asked.wanted, asked.demand, skims, link_salts(graph), asked.margins, asked.skim_only
 
-    def task(part: Part) -> tuple[Forest, Floats, Ints]:
+    waiting = dict(enumerate(routes.parts))
+    if len(waiting) > 1:
+        routes = routes.with_forests([empty_forests(size, 0)] * len(waiting))
+
+    def task(_: Part, place: int) -> tuple[Forest, Floats, Ints]:
+        part = waiting.pop(place)
         old, rows, metric = part.forest, len(part.origins), metrics[part.user]
         distances = np.empty((0, 0, 0))
         if asked.engine == "scatter":
@@ -74,7 +82,9 @@ def search(routes: RouteStack, asked: Search, samples: Ints) -> Found:
             _copy(old, new, np.delete(np.arange(size), samples))
         return trimmed(new), request.least_cost, request.rerouted
 
-    stacks, least_costs, rerouted = zip(*routes.each(task, samples), strict=True)
+    stacks, least_costs, rerouted = zip(
+        *routes.each(task, samples, range(len(waiting))), strict=True
+    )
     sums = (sum(x[1:], x[0]) for x in (least_costs, rerouted))
     return Found(routes.with_forests(stacks), skims, *sums)
 

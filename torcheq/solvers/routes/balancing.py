@@ -40,6 +40,7 @@ class Balancing:
         self.problem, network = problem, problem.network
         self.traffic: Traffic | None = None
         self.links = np.zeros(problem.batch.numel(), np.int64)
+        self._room = np.empty((len(self.links), 0), np.uint32)
         if (curves := network.delay._curves(network)) is not None:
             self.traffic = _traffic(curves, network.background, problem.system_optimum)
             curved = network.delay._varies(network) & network.capacity.isfinite()
@@ -82,7 +83,8 @@ class Balancing:
     def _gathered(
         self, routes: RouteStack, samples: Ints, demand: Floats, pricing: Pricing
     ) -> Gathered:
-        gathered = Gathered(routes, samples, demand, pricing)
+        gathered = Gathered(routes, samples, demand, pricing, self._room)
+        self._room = gathered.choices.links
         self.links[samples] = gathered.links[samples]
         return gathered
 

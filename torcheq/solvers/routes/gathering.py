@@ -12,6 +12,7 @@ from ...kernels.routes.spelling import Pricing, Spelling
 from ...routing.compiled.route_stack import Part, RouteStack
 
 LIKELY_LINKS = 96  # the room first tried for each option's links
+WAVE = 8  # the parts for each thread whose links are held apart at once
 
 
 class Gathered:
@@ -20,12 +21,20 @@ class Gathered:
     Each part groups its routes, the parts' equal choices become one, and only then are the links
     of each listed, by the first part that has it.
 
+    Args:
+        room: for the links, if it is enough. Fresh memory takes longer to get than to fill.
+
     Attributes:
         choices: a stack, in which the other samples have none.
         counts, options, links: how many of each every sample has.
     """
 
-    def __init__(self, routes: RouteStack, samples: Ints, demand: Floats, pricing: Pricing) -> None:
+    choices: Choices
+    links: Ints
+
+    def __init__(
+        self, routes: RouteStack, samples: Ints, demand: Floats, pricing: Pricing, room: Indices
+    ) -> None:
         self.routes, self.samples, size = routes, samples, routes.size
         self._every = np.arange(size)
 
@@ -42,17 +51,25 @@ class Gathered:
         del stacks
         self.counts, self.options = counts[-1], self._options(self.choices, counts[-1])
 
-        def spell(part: Part, found: Grouping, low: Ints, high: Ints) -> Spelling:
+        def spell(place: int) -> Spelling:
+            low, high, examples = counts[place], counts[place + 1], self._groupings[place].examples
             options = self._options(self.choices, high) - self._options(self.choices, low)
-            room, sizes = LIKELY_LINKS * max(options.tolist()), np.zeros(size, np.int64)
+            width, sizes = LIKELY_LINKS * max(options.tolist()), np.zeros(size, np.int64)
             while True:
-                own = Spelling(low, high, found.examples, np.empty((size, room), np.uint32), sizes)
-                routes.run(spelling.spell, part, samples, pricing, own, self.choices)
+                own = Spelling(low, high, examples, np.empty((size, width), np.uint32), sizes)
+                routes.run(spelling.spell, routes.parts[place], samples, pricing, own, self.choices)
                 if min(sizes.tolist()) >= 0:
                     return own
-                room *= 4
+                width *= 4
 
-        self._join(routes.each(spell, samples, self._groupings, counts[:-1], counts[1:]))
+        if len(places := range(len(routes.parts))) == 1:
+            own = spell(0)
+            self.choices, self.links = self.choices._replace(links=own.links), own.sizes
+            return
+        self.choices, self.links = self.choices._replace(links=room), np.zeros(size, np.int64)
+        wave = WAVE * threads.available()
+        for first in places[::wave]:
+            self._append(threads.each(spell, places[first : first + wave]))
 
     def adopted(self) -> RouteStack:
         """The routes, with the shares that the options now have in place of flows."""
@@ -83,17 +100,17 @@ class Gathered:
             kernels.absorb(self.choices, counts[-1], tables, *part, merged)
         return counts
 
-    def _join(self, spellings: list[Spelling]) -> None:
-        if len(spellings) == 1:
-            self.choices = self.choices._replace(links=spellings[0].links)
-            self.links = spellings[0].sizes
-            return
-        ends = np.cumsum([own.sizes for own in spellings], 0)
-        self.links = ends[-1]
-        room = np.empty((len(self.links), max(self.links.tolist())), np.uint32)
-        self.choices = self.choices._replace(links=room)
+    def _append(self, spellings: list[Spelling]) -> None:
+        """Put some parts' links after those that the choices have."""
+        ends, room = self.links + np.cumsum([own.sizes for own in spellings], 0), self.choices.links
+        if (needed := max(ends[-1].tolist())) > room.shape[1]:
+            # Room that is never written to costs no memory.
+            width, used = max(2 * needed, LIKELY_LINKS * self.options.max()), self.links.max()
+            self.choices = self.choices._replace(links=np.empty((len(room), width), np.uint32))
+            self.choices.links[:, :used] = room[:, :used]
         places = [(own, end - own.sizes) for own, end in zip(spellings, ends, strict=True)]
         threads.each(lambda place: spelling.gather(*place, self.choices), places)
+        self.links = ends[-1]
 
     def _options(self, stack: Choices, counts: Ints) -> Ints:
         """The options of each sample's first so many choices."""

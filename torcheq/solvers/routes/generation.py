@@ -54,6 +54,7 @@ def solve(problem: Problem, settings: Settings, start: Any) -> Points:
         going &= ~((idle >= PATIENCE) & (point.gap < ROUNDING))
         if not len(samples := going.nonzero()[0]):
             return
+        solver.forget(point, samples)
         point = steps.send(samples)
 
 
@@ -154,7 +155,7 @@ class _RouteGeneration:
         """Returns the samples in which trips had to move."""
         margins = EVERY[None].repeat(len(self.all), 0) if margins is None else margins
         asked = self.costs, self.wanted, self.demand, self.settings.engine, margins, skim_only
-        found = search(self.routes, Search(*asked), samples)
+        found = search(vars(self).pop("routes"), Search(*asked), samples)
         self.routes, self.skims = found.routes, _updated(self.skims, found.skims, samples)
         self.least_cost = _updated(self.least_cost, found.least_cost, samples)
         self.passes[samples] += 1
@@ -200,6 +201,12 @@ class _RouteGeneration:
             sums = self._tensor(self.total_cost), self._tensor(self.least_cost)
             own = {"passes": self.passes.copy(), "state": self.states.copy()}
         return measured(self.travellers, Loading(flows, trips), costs, skims, sums=sums, **own)
+
+    def forget(self, point: Point, samples: Ints) -> None:
+        """Take the routes from a point that is not the last, so that two sets are never held."""
+        vars(point)["state"] = None
+        for k in samples.tolist():
+            self.states[k] = None
 
     @np.errstate(all="ignore")
     def _price(self, flows: Floats) -> None:

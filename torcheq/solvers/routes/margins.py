@@ -15,7 +15,7 @@ from ...network.graph import Graph
 # as a share of the skim, and against the mean pair's excess. Where the gap is not worth measuring
 # first, choices cost little, so more routes are had.
 MEASURED, GUESSED = np.array([4.0, 50.0, 1.5]), np.array([20.0, 0.5, 0.02])
-LEAST_SPARE, MOST_SPARE = 1e-3, 0.1  # as shares of the skim
+LEAST_SPARE, MOST_MEASURED, MOST_GUESSED = 1e-3, 0.02, 0.1  # for the first, as shares of the skim
 EVERY = np.array([LEAST_SPARE, 0.0, 0.0])  # the margins at which no route waits
 # A skim costs as much as a choice's link for every so many origins × links, and so many more links.
 SWEPT, CALLED = 30, 100_000
@@ -50,6 +50,7 @@ class Margins:
         """The margins at the latest gap where it was just ``measured``, and else at a guess."""
         gap = np.fmax(np.where(measured, self.gap, self.gap * self.ratio**2), 0.0)
         margins = gap[:, None] * np.where(measured[:, None], MEASURED, GUESSED)
-        margins[:, SPARE] = np.minimum(np.maximum(margins[:, SPARE], LEAST_SPARE), MOST_SPARE)
+        most = np.where(measured, MOST_MEASURED, MOST_GUESSED)
+        margins[:, SPARE] = np.minimum(np.maximum(margins[:, SPARE], LEAST_SPARE), most)
         margins[:, LITTLE] *= total_cost / self.pairs
         return margins
