@@ -146,3 +146,16 @@ def test_cutting_a_zone_off_is_no_saving():
         cut = teq.assign(build(rows[:1], zones=3), demand, unreachable="drop")
     with pytest.warns(teq.InputWarning, match="dropped 0 trips .* the scheme 4"):
         assert math.isnan(teq.compare(teq.assign(build(rows, zones=3), demand), cut).benefit)
+
+
+@pytest.mark.filterwarnings("ignore::torcheq.errors.InputWarning")
+def test_a_base_that_dropped_trips_can_be_pivoted_on_but_not_set_against_more_trips():
+    demand = trips(3, {(1, 2): 10, (1, 3): 4})
+    cut = teq.assign(build([(1, 2, 5, 10)], zones=3), demand, unreachable="drop")
+    faster = teq.solve(build([(1, 2, 3, 10)], zones=3), teq.demand.Gravity.pivot(cut, 5.0))
+    assert teq.compare(cut, faster).benefit == pytest.approx(10 * (5 - 3) * 1.15)
+    joined = build([(1, 2, 5, 10), (1, 3, 5, 10)], zones=3)
+    for model in demand, teq.demand.Gravity(demand.sum(1), demand.sum(0), 5.0):
+        before = teq.solve(cut.network, model, unreachable="drop")
+        comparison = teq.compare(before, teq.solve(joined, model))
+        assert math.isnan(comparison.benefit) and "base dropped 4 trips" in comparison.warnings[0]

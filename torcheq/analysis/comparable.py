@@ -13,11 +13,9 @@ from .measures import alike, array
 
 def obstacles(base: Equilibrium, scheme: Equilibrium) -> Iterator[str]:
     """What leaves the two runs with no common measure of the users' surplus."""
-    if not alike(base.dropped, scheme.dropped):
-        yield (
-            f"The base dropped {base.dropped:,.6g} trips that had no route, and the scheme "
-            f"{scheme.dropped:,.6g}. Trips that are not made show in the totals as a saving."
-        )
+    # A scheme that drops none may have only the trips that the base kept. Its model will tell.
+    if scheme.dropped and not alike(base.dropped, scheme.dropped):
+        yield dropped(base, scheme)
     if base.classes.keys() != scheme.classes.keys():
         names = (", ".join(result.classes) or "none" for result in (base, scheme))
         yield _differ("user classes", *names)
@@ -26,6 +24,13 @@ def obstacles(base: Equilibrium, scheme: Equilibrium) -> Iterator[str]:
     units = [result.network._features.time_unit for result in (base, scheme)]
     if all(units) and units[0] != units[1]:
         yield _differ("units of time", *units)
+
+
+def dropped(base: Equilibrium, scheme: Equilibrium) -> str:
+    return (
+        f"The base dropped {base.dropped:,.6g} trips that had no route, and the scheme "
+        f"{scheme.dropped:,.6g}. Trips that are not made show in the totals as a saving."
+    )
 
 
 def caveats(base: Equilibrium, scheme: Equilibrium, links: pd.DataFrame) -> Iterator[str]:

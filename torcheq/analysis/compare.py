@@ -10,7 +10,7 @@ from ..equilibrium import Equilibrium
 from ..errors import InputWarning
 from .benefits import appraise
 from .changes import Rows, link_changes, turn_changes
-from .comparable import caveats, obstacles
+from .comparable import caveats, dropped, obstacles
 from .measures import array, mode_totals, road_types, traffic_totals
 
 
@@ -64,6 +64,8 @@ def compare(base: Equilibrium, scheme: Equilibrium, *, match: str = "auto") -> C
     links, changed = link_changes(base, scheme, rows)
     notes = [f"{text} So no benefit is given." for text in obstacles(base, scheme)]
     benefits, origins, doubts = appraise(base, scheme, exact=not notes)
+    if base.dropped and not scheme.dropped and benefits["benefit"].hasnans:
+        notes.append(dropped(base, scheme))
     notes += [*doubts, *caveats(base, scheme, links)]
     for note in notes:
         warnings.warn(note, InputWarning, stacklevel=2)
