@@ -16,7 +16,7 @@ from torch.utils._pytree import tree_map
 
 import torcheq as teq
 from tests.support import build, grid, random_network, trips
-from torcheq.models.unique import as_solved
+from torcheq.models.unique import as_solved, entropy_routes
 
 # Zones 1 and 2 both reach zone 3 by either of two roads, which take 1/4 and 3/4 of the traffic.
 FORK = [(1, 4, 1, 50), (2, 4, 2, 50), (4, 5, 3, 10), (4, 5, 3, 30), (5, 3, 1, 50)]
@@ -187,6 +187,35 @@ def test_a_large_rough_result_keeps_the_solvers_split_and_says_so(monkeypatch):
     with pytest.warns(teq.InputWarning, match="unique route skims"):
         distance = teq.route_skims(result, "b").distance
     assert_close((own.demand * distance).sum(), own.flows @ network.length)
+    with pytest.warns(teq.InputWarning, match="unique turn flows"):
+        turns = teq.turn_flows(result, "b")
+    # Each trip makes one turn fewer than it takes links.
+    assert turns["flow"].sum() == pytest.approx(
+        own.flows.sum() - own.demand.triu(1).sum() - own.demand.tril(-1).sum()
+    )
+    with pytest.warns(teq.InputWarning, match="many times as long as the solve"):
+        teq.select_link(result, 30)
+
+
+def test_origins_that_choose_between_the_same_ways_share_one_choice():
+    (network, demand), many = fork(), entropy_routes(teq.assign(*grid(), gap=1e-12))
+    nests = entropy_routes(teq.assign(network, demand, gap=1e-12)).loading.split.nests
+    assert (nests.links.tolist(), len(nests.prior), nests.demand[-1]) == ([2, 3], 2, 60)
+    # The merged choices have the flows and the Jacobian of all origins' own.
+    point, bushes = many.loading, many.choices.bushes
+    links, x = point.split.nests.links, np.random.default_rng(0).normal(size=bushes.num_links)
+    assert len(point.split.shares) < np.count_nonzero(point.shares < 1)
+    assert_close(point.split.flows, bushes.on_links(point.arc_flows)[links])
+    assert_close(
+        point.split.shift(x[links]), bushes.on_links(point.shift(bushes.on_arcs(x)))[links]
+    )
+
+
+def test_a_fit_with_sparse_factors_and_a_looser_aim_gives_the_same_routes(monkeypatch):
+    exact = teq.select_link(teq.assign(*grid()), 30)
+    monkeypatch.setattr("torcheq.routing.entropy.jacobian.DENSE", 0)
+    monkeypatch.setattr("torcheq.routing.entropy.multipliers.MANY", 0)
+    assert_close(teq.select_link(teq.assign(*grid()), 30), exact, atol=1e-3, rtol=0)
 
 
 @pytest.mark.parametrize(

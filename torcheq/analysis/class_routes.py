@@ -13,7 +13,7 @@ from ..errors import InputWarning
 from ..kernels.jit import Flags, Floats
 from ..models.unique import entropy_routes, is_too_rough, routers_of
 from ..routing.entropy.bushes import Bushes
-from ..routing.entropy.tight import limited_routes, origin_blocks
+from ..routing.entropy.tight import limited_routes, origin_blocks, stored_routes
 from ..routing.routes import Routes
 from .measures import array, part_of
 
@@ -29,13 +29,13 @@ class ClassRoutes:
         """None means the first class."""
         names, self._result = [*result.classes], result
         part = part_of(result, names[0] if user_class is None and names else user_class)
-        self._number = 0 if user_class is None else names.index(user_class)
+        self.number = 0 if user_class is None else names.index(user_class)
         routers, solved = routers_of(result)
         self.pce = float(array(getattr(part, "pce", torch.ones(()))))
-        self.router, self.demand = routers[self._number], torch.from_numpy(array(part.demand))
-        self.costs = torch.from_numpy(solved.costs[self._number])
+        self.router, self.demand = routers[self.number], torch.from_numpy(array(part.demand))
+        self.costs = torch.from_numpy(solved.costs[self.number])
         self.gamma = float(self.router.model.route_gamma)
-        self._flows, self._stored = solved.flows[self._number], solved.stored
+        self._flows, self._stored = solved.flows[self.number], solved.stored
 
     @cached_property
     def routes(self) -> Routes:
@@ -46,7 +46,7 @@ class ClassRoutes:
     def flows(self) -> Tensor:
         """The class's flows in the result, which its routes may only come close to."""
         unique = None if self.gamma else entropy_routes(self._result)
-        own = unique.flows[self._number] if unique and unique.usable else self._flows
+        own = unique.flows[self.number] if unique and unique.usable else self._flows
         return torch.from_numpy(own / self.pce)
 
     @property
@@ -57,12 +57,23 @@ class ClassRoutes:
     def blocks(self, zone: int | None = None) -> Iterator[tuple[range, Bushes, Floats]]:
         """Some origins at a time, or some with one ``zone``: their routes, and the arcs' shares."""
         if not self.gamma:
-            yield from entropy_routes(self._result).blocks(self._number, zone)
+            yield from entropy_routes(self._result).blocks(self.number, zone)
             return
         allowed, costs = self.router.allowed, self.costs.numpy()
         for origins in origin_blocks(allowed) if zone is None else [range(zone, zone + 1)]:
             bushes = limited_routes(allowed, origins, costs)
             yield origins, bushes, bushes.logit(bushes.on_arcs(costs / -self.gamma))[0]
+
+    @property
+    def keeps_stored(self) -> bool:
+        """Whether :meth:`stored_blocks` are to stand for the unique routes in what is saved."""
+        return not self.gamma and self._stored is not None and is_too_rough(self._result)
+
+    def stored_blocks(self) -> Iterator[tuple[range, Bushes, Floats]]:
+        """As :meth:`blocks`, for the routes that the solver came to."""
+        for part in self._stored.parts if self._stored else ():
+            if part.user == self.number:
+                yield part.origins, *stored_routes(part, self.router.allowed.network._graph)
 
     def along(self, values: Tensor) -> Tensor:
         """For each pair, the mean over its trips of the links' values summed along the route.
@@ -105,7 +116,7 @@ class ClassRoutes:
         if self._stored is None:
             return sums
         means = self._stored.along(values.expand(self._stored.classes, -1))
-        return torch.where(self.demand > 0, means[self._number], sums)
+        return torch.where(self.demand > 0, means[self.number], sums)
 
     def _logit_through(self, selected: Flags) -> tuple[Tensor, Tensor]:
         """All, less the trips that avoid the links, who choose as if those were shut."""

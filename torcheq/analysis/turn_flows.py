@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 import pandas as pd
 import torch
 
 from ..deferred import sparse
 from ..equilibrium import Equilibrium
+from ..models.unique import warn_of_own_split
 from ..network import LINK_FIELDS, Network
 from ..routing.router import Router
 from .class_routes import ClassRoutes, classes_of, warn_of_error
@@ -15,6 +18,10 @@ from .measures import require_single
 
 NEGLIGIBLE = 1e-11  # a turn's flow, over the greatest link flow
 NOTICEABLE = 1e-4  # the error of a logit loading, over the same
+
+# Each class's, since a saved result has them both alone and in the total.
+_FOUND: WeakKeyDictionary[Equilibrium, dict[int, tuple[sparse.csr_array, np.ndarray]]]
+_FOUND = WeakKeyDictionary()
 
 
 @torch.no_grad()
@@ -31,11 +38,16 @@ def turn_flows(result: Equilibrium, user_class: str | None = None) -> pd.DataFra
     links, ids = result.network.num_links, pd.Series(result.network.link_ids)
     turns, errors, greatest = sparse.csr_array((links, links)), np.zeros(links), 0.0
     for chosen, weight in classes_of(result, user_class):
-        own, loaded = (_of_walks if chosen.has_loops else _of_bushes)(chosen, links)
-        flows = weight * chosen.flows.numpy()[:links]
+        if chosen.number not in (known := _FOUND.setdefault(result, {})):
+            known[chosen.number] = (_of_walks if chosen.has_loops else _of_bushes)(chosen, links)
+        own, loaded = known[chosen.number]
+        flows = weight * (chosen.flows.numpy()[:links] if chosen.gamma else loaded)
         turns, errors = turns + weight * own, errors + weight * loaded - flows
         greatest = max(greatest, flows.max(initial=0.0))
-    chosen.warn_if_inconsistent()
+    if chosen.keeps_stored:
+        warn_of_own_split(result, "turn flows")
+    else:
+        chosen.warn_if_inconsistent()
     if chosen.gamma and (error := abs(errors).max(initial=0.0)) > NOTICEABLE * greatest:
         warn_of_error(result, error, stacklevel=4)
     found = turns.sorted_indices().tocoo()
@@ -47,7 +59,9 @@ def turn_flows(result: Equilibrium, user_class: str | None = None) -> pd.DataFra
 def _of_bushes(chosen: ClassRoutes, links: int) -> tuple[sparse.csr_array, np.ndarray]:
     """The flows ``[links, links]`` and ``[links]``. Arcs that are no road only pass trips on."""
     turns, loaded = sparse.csr_array((links, links)), np.zeros(links)
-    for origins, bushes, shares in chosen.blocks():
+    for origins, bushes, shares in (
+        chosen.stored_blocks() if chosen.keeps_stored else chosen.blocks()
+    ):
         flows, nodes = bushes.load(shares, chosen.demand.numpy()[origins]), bushes.num_nodes
         on, off = (flows > 0) & (bushes.link < links), (flows > 0) & (bushes.link >= links)
         tail, head, link = bushes.tail, bushes.head, bushes.link

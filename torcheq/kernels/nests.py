@@ -7,7 +7,10 @@ from numpy.typing import NDArray
 
 from .jit import Floats, Indices, Ints, inline, kernel
 
+GRAIN = 2.0**-30  # weights that differ by less may count as equal
+
 Keys = NDArray[np.uint64]
+Places = NDArray[np.int32]  # or -1 for none
 
 
 class Ways(NamedTuple):
@@ -27,9 +30,9 @@ class Dominators(NamedTuple):
     ``earlier`` is the arc before each into the same node, or -1.
     """
 
-    parent: Ints
-    last: Ints
-    earlier: Ints
+    parent: Places
+    last: Places
+    earlier: Places
 
 
 @inline
@@ -58,13 +61,17 @@ def dominate(tail: Indices, head: Indices, tree: Dominators, demand: Floats) -> 
 
 
 @kernel
-def identify(tail: Indices, head: Indices, tree: Dominators, arcs: Keys, nodes: Keys) -> None:
-    """Give nodes the same key if the arcs between their parents and them have the same keys."""
+def identify(
+    tail: Indices, head: Indices, link: Indices, weights: Floats, tree: Dominators, nodes: Keys
+) -> None:
+    """Give nodes the same key if the same links and weights lie between their parents and them."""
     parent, last, earlier = tree
     sums = np.zeros(len(nodes) + 1, np.uint64)  # down the tree
     for arc in range(len(tail)):
         node = head[arc]
-        way = sums[tail[arc]] - sums[parent[node]] + _mixed(arcs[arc])
+        grains = np.float64(np.rint(weights[arc] / GRAIN) + 0.0).view(np.uint64)
+        own = _mixed(np.uint64(link[arc])) + grains
+        way = sums[tail[arc]] - sums[parent[node]] + _mixed(own)
         if last[node] == arc and earlier[arc] < 0:
             nodes[node] = way
         else:
@@ -80,7 +87,7 @@ def spell(
     weights: Floats,
     tree: Dominators,
     nodes: Ints,
-    items: Ints,
+    items: Places,
     ways: Ways,
     prior: Floats,
 ) -> int:
@@ -99,7 +106,7 @@ def spell(
                 if count < len(ways.item):
                     ways.item[count] = item
                 count += 1
-                if node == parent[end] or last[node] < 0:
+                if node == parent[end] or last[node] < 0:  # the latter if routes start apart
                     break
                 item = items[node]
                 if item < 0:

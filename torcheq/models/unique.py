@@ -64,6 +64,14 @@ def warn_of_own_split(result: Equilibrium, what: str) -> None:
 def entropy_routes(result: Equilibrium) -> EntropyRoutes:
     """Those of one result with best routes. They are found once."""
     if result not in _ROUTES:
+        if is_too_rough(result):
+            warnings.warn(
+                f"At a gap of {float(result.gap):.1e} so many routes nearly tie that sharing the "
+                "trips among them can take many times as long as the solve. It is faster at a gap "
+                f"of {ROUGH_GAP:.0e} or less.",
+                InputWarning,
+                stacklevel=2,
+            )
         _ROUTES[result] = EntropyRoutes(routers_of(result)[1])
     return _ROUTES[result]
 

@@ -106,13 +106,13 @@ class Bushes:
 
 def joined(parts: list[Bushes]) -> Bushes:
     """Several side by side. Their ``ends`` are flattened."""
-    firsts = np.cumsum([0, *(part.num_nodes for part in parts)])
+    firsts = np.cumsum([0, *(part.num_nodes for part in parts)]).tolist()
     tail, head, ends = (
         np.concatenate([getattr(x, name).ravel() + n for x, n in zip(parts, firsts, strict=False)])
         for name in ("tail", "head", "ends")
     )
     link = np.concatenate([part.link for part in parts])
-    return unordered(tail, head, link, ends, int(firsts[-1]), parts[0].num_links)
+    return unordered(tail, head, link, ends, firsts[-1], parts[0].num_links)
 
 
 def unordered(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...kernels.jit import Floats, Ints
+from ...kernels.jit import Floats, Indices, Ints
 from .bushes import Bushes, joined, unordered
 
 
@@ -18,7 +18,7 @@ class BlockChoices(NamedTuple):
     demand: Floats
     excess: Floats
     settled: Floats
-    arcs: Ints
+    arcs: Indices
 
 
 def choices_among(bushes: Bushes, shares: Floats, demand: Floats, excess: Floats) -> BlockChoices:
@@ -32,7 +32,8 @@ def choices_among(bushes: Bushes, shares: Floats, demand: Floats, excess: Floats
     ending = np.bincount(head, flows[kept], nodes) - np.bincount(tail, flows[kept], nodes)
     own = unordered(tail, head, arcs.link, np.arange(nodes), nodes, arcs.num_links)
     settled = bushes.on_links(flows * ~kept)
-    return BlockChoices(own, ending.clip(min=0.0), excess[kept], settled, np.flatnonzero(kept))
+    places = np.flatnonzero(kept).astype(np.uint32)
+    return BlockChoices(own, ending.clip(min=0.0), excess[kept], settled, places)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,9 +50,9 @@ class Choices:
     bushes: Bushes
     demand: Floats
     excess: Floats
-    user: Ints
+    user: Indices
     settled: Floats
-    places: list[list[Ints]]
+    places: list[list[Indices]]
 
     @classmethod
     def of(cls, classes: list[list[BlockChoices]]) -> Choices:
@@ -61,7 +62,7 @@ class Choices:
             joined([part.bushes for part in parts]),
             np.concatenate([part.demand for part in parts]),
             np.concatenate([part.excess for part in parts]),
-            np.repeat(np.arange(len(classes)), counts),
+            np.repeat(np.arange(len(classes), dtype=np.uint32), counts),
             np.array([sum(part.settled for part in own) for own in classes]),
             [[part.arcs for part in own] for own in classes],
         )
@@ -74,7 +75,7 @@ class Choices:
     @property
     def slots(self) -> Ints:
         """Each arc's place in ``[classes, links + 1]``, flattened."""
-        return self.user * (self.bushes.num_links + 1) + self.bushes.link
+        return self.user.astype(int) * (self.bushes.num_links + 1) + self.bushes.link
 
     def by_class(self, flows: Floats) -> Floats:
         """The arcs' flows as ``[classes, links]``."""

@@ -22,7 +22,7 @@ class Loading:
     """The choices at some multipliers, with the arcs' ``prior`` weights added to those."""
 
     def __init__(self, choices: Choices, prior: Floats, split: Split) -> None:
-        self.bushes, self._split = choices.bushes, split
+        self.bushes, self.split = choices.bushes, split
         self.multipliers = self._on_links(split.multipliers)
         self.shares = self.bushes.logit(prior + self.bushes.on_arcs(self.multipliers))[0]
         self.arc_flows = self.bushes.load(self.shares, choices.demand)
@@ -33,12 +33,12 @@ class Loading:
 
     def solver(self, ridge: Floats, tolerance: float) -> Map:
         """Solves (the link flows' Jacobian in the multipliers + ``ridge``) x = b on free links."""
-        point, links = self._split, self._split.nests.links
+        point, links = self.split, self.split.nests.links
         inverse = preconditioner(point, ridge := ridge[links])
         return lambda b: self._on_links(solved(point, ridge, inverse, b[links], tolerance)[0])
 
     def _on_links(self, values: Floats) -> Floats:
-        return np.bincount(self._split.nests.links, values, self.bushes.num_links).astype(float)
+        return np.bincount(self.split.nests.links, values, self.bushes.num_links).astype(float)
 
 
 def sizes(flows: Floats) -> Floats:

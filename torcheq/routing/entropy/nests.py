@@ -11,8 +11,6 @@ from ...kernels import nests as kernels
 from ...kernels.jit import Floats, Ints
 from .bushes import Bushes
 
-GRAIN = 2.0**-30  # weights that differ by less may count as equal
-
 
 @dataclass(frozen=True, eq=False)
 class Nests:
@@ -40,16 +38,13 @@ class Nests:
         tail, head, size = bushes.tail, bushes.head, bushes.num_nodes
         present = np.append(bushes.on_links(np.ones(len(tail))) > 0, True)
         links, link = np.flatnonzero(present), (present.cumsum() - 1).astype(np.uint32)[bushes.link]
-        tree = kernels.Dominators(np.full(size, -1), np.full(size, -1), np.full(len(tail), -1))
+        tree = kernels.Dominators(*(np.full(n, -1, np.int32) for n in (size, size, len(tail))))
         kernels.dominate(tail, head, tree, demand := demand.copy())
-        named = (np.rint(weights / GRAIN) + 0.0).view(np.uint64) * np.uint64(2**32 + 1)
-        named += np.random.default_rng(0).integers(2**64, size=len(links), dtype=np.uint64)[link]
-        kernels.identify(tail, head, tree, named, keys := np.zeros(size, np.uint64))
-
-        entering = np.bincount(head, minlength=size)
+        entering = np.bincount(head, minlength=size).astype(np.int32)
         meetings = head[np.sort(tree.last[entering > 1])].astype(int)
-        _, first, same = np.unique(keys[meetings], return_index=True, return_inverse=True)
-        nodes, items = meetings[np.sort(first)], np.full(size, -1)
+        keys = _keys(bushes, tree, weights)[meetings]
+        _, first, same = np.unique(keys, return_index=True, return_inverse=True)
+        nodes, items = meetings[np.sort(first)], np.full(size, -1, np.int32)
         items[meetings] = len(links) + first.argsort().argsort()[same]
 
         first_way = np.append(0, entering[nodes].cumsum())
@@ -71,6 +66,12 @@ class Nests:
     def keys(self) -> Floats:
         """For the links, whole numbers whose sums are exact and tell sets of them apart."""
         return np.random.default_rng(0).integers(2**42, size=len(self.links)).astype(float)
+
+
+def _keys(bushes: Bushes, tree: kernels.Dominators, weights: Floats) -> kernels.Keys:
+    keys = np.zeros(bushes.num_nodes, np.uint64)
+    kernels.identify(bushes.tail, bushes.head, bushes.link, weights, tree, keys)
+    return keys
 
 
 class Split:

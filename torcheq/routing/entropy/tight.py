@@ -66,6 +66,19 @@ def used_links(parts: list[tuple[Part, Floats]], shape: tuple[int, int]) -> Flag
     return used
 
 
+def stored_routes(part: Part, graph: Graph) -> tuple[Bushes, Floats]:
+    """The solver's own routes and their arcs' shares. An arc without a link ends each route."""
+    forest, rows, zones = part.forest, np.arange(len(part.origins)), graph.num_zones
+    step_row, route_row = (np.repeat(rows, np.diff(first)) for first in forest[:2])
+    steps, roots = np.arange(len(step_row)), forest.first_step
+    real, ends = steps != roots[step_row], len(steps) + zones * rows[:, None] + np.arange(zones)
+    tail = np.append((roots[step_row] + forest.parent)[real], roots[route_row] + forest.end)
+    head = np.append(steps[real], ends[route_row, forest.destination])
+    link = np.append(forest.link[real], np.full(len(route_row), graph.num_links))
+    bushes = unordered(tail, head, link, ends, len(steps) + ends.size, graph.num_links)
+    return bushes, np.append(np.ones(real.sum()), forest.share)
+
+
 def _near_best(graph: Graph, origins: range, costs: Floats, margin: float, used: Flags) -> Bushes:
     engine = Engine.of(graph)
     metric = Metric(*(x[0] for x in engine.metrics(costs[None])))
