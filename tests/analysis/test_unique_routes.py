@@ -16,7 +16,8 @@ from torch.utils._pytree import tree_map
 
 import torcheq as teq
 from tests.support import build, grid, random_network, trips
-from torcheq.models.unique import as_solved, entropy_routes
+from torcheq.models.unique import as_solved, entropy_routes, routers_of
+from torcheq.routing.entropy.tight import tight_routes
 
 # Zones 1 and 2 both reach zone 3 by either of two roads, which take 1/4 and 3/4 of the traffic.
 FORK = [(1, 4, 1, 50), (2, 4, 2, 50), (4, 5, 3, 10), (4, 5, 3, 30), (5, 3, 1, 50)]
@@ -209,6 +210,14 @@ def test_origins_that_choose_between_the_same_ways_share_one_choice():
     assert_close(
         point.split.shift(x[links]), bushes.on_links(point.shift(bushes.on_arcs(x)))[links]
     )
+
+
+def test_routes_tie_where_they_end_in_links_of_no_cost():
+    network = build([(1, 3, 3, 9), (1, 4, 3 + 1e-9, 9), (3, 2, 0, 9), (4, 2, 0, 9)], zones=2)
+    allowed = routers_of(teq.assign(network, trips(2, {(1, 2): 1})))[1].allowed[0]
+    costs, unused = network.free_flow_time.numpy(), np.zeros((1, 4), bool)
+    for margin, links in [(1e-8, [0, 1, 2, 3]), (1e-10, [0, 2])]:
+        assert sorted(tight_routes(allowed, range(1), costs, margin, unused)[0].link) == links
 
 
 def test_a_fit_with_sparse_factors_and_a_looser_aim_gives_the_same_routes(monkeypatch):

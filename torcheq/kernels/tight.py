@@ -66,8 +66,9 @@ def near_best(
                     after = table[node, lane] * (1 + ROUNDING)
                     for place in range(entering.first[node], entering.first[node + 1]):
                         link, tail = entering.arc[place], entering.node[place]
-                        before = table[tail, lane]
-                        tight = before <= after and before + metric.links[link] <= after + margin
+                        before, cost = table[tail, lane], metric.links[link]
+                        # A link of no cost that ends the dearer of two tied routes leads back.
+                        tight = (before <= after or cost == 0) and before + cost <= after + margin
                         if (tight or used[row, link]) and tail != node and after < np.inf:
                             found[kept], pending[waiting] = place, tail
                             kept, waiting = kept + 1, waiting + 1

@@ -31,7 +31,7 @@ def solved(
     for _ in range(most):
         if b @ b <= enough:
             break
-        size = b @ (eased := inverse(b))
+        size = float(b @ (eased := inverse(b)))
         direction, last = eased + size / last * direction, size
         image = point.shift(direction) + ridge * direction
         if not (size > 0 and (curvature := direction @ image) > 0):

@@ -27,8 +27,9 @@ def without_loops(arcs: Bushes) -> Bushes:
     redone = change.cumsum(dtype=np.int32)[:-1] > 0
     runs, rest = arcs.only(redone), arcs.only(~redone)
     nodes, numbers = np.unique(np.stack([runs.tail, runs.head]), return_inverse=True)
-    tail, head = numbers.reshape(2, -1)
-    new, copied = _unrolled(unordered(tail, head, runs.link, arcs.ends, len(nodes), arcs.num_links))
+    first, second = numbers.reshape(2, -1)
+    own = unordered(first, second, runs.link, arcs.ends, len(nodes), arcs.num_links)
+    new, copied = _unrolled(own)
     # A new arc goes where the run was that its head, or the node which that copies, was in.
     ends = last[np.append(nodes, nodes[copied])[new.head]]
     at = ends - np.flatnonzero(redone).searchsorted(ends)
