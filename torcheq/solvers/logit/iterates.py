@@ -22,6 +22,8 @@ from .schedule import Schedule
 from .steps import Step
 from .trials import Trial, trial
 
+USELESS = 10.0  # a start with this error is far worse than empty roads, whose error is 1
+
 
 class Iterates:
     """Each sample follows its own :class:`Schedule`, and they make their trials together.
@@ -43,6 +45,10 @@ class Iterates:
         self._converges: dict[tuple[int, float], bool] = {}
         self.shown: list[Tensor] = []
         self._try(first_flows(self.travellers, empty, starts))
+        useless = [x.error > USELESS for x in self.schedules]
+        if any(starts) and any(useless):
+            starts = [None if bad else x for x, bad in zip(starts, useless, strict=True)]
+            self._try(first_flows(self.travellers, empty, starts))
         self._plans = {x.number: x.steps(self) for x in self.schedules}
         for plan in self._plans.values():
             next(plan)
