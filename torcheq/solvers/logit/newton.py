@@ -41,7 +41,7 @@ def solve(
 def _points(iterates: Iterates, settings: Settings) -> Points:
     finished, whole = np.zeros(len(iterates.schedules), bool), None
     # Between a custom delay's surrogates, any point may be the last.
-    last = always = user_code(iterates.problem.network.delay)
+    last = always = bool(user_code(iterates.problem.network.delay))
     while True:
         point = _point(iterates, settings, finished, last)
         numbers = [schedule.number for schedule in iterates.schedules]
