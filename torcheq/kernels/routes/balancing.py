@@ -10,11 +10,15 @@ from .extrapolation import Momentum, extrapolate
 from .link_times import ANCHOR, FLOW, TIME, Traffic, anchor, place, traffic_of
 from .sweeps import Scratch, survey, sweep
 
-NOTABLE = 0.2  # a round works on the choices with this share of the mean excess,
+NOTABLE = 0.4  # a round works on the choices with this share of the mean excess,
 WORST = 0.5  # and most on those of them with this share of their own mean
+# Two choices that undo each other's steps have their excess in turn, and both must be extrapolated.
+MEMORY = 0.7  # so this share of a choice's weight lasts to the next round
 MOST_PASSES = 10
-REDUCTION = 0.03  # every balancing cuts the excess to this share, whatever that takes
-MOST_ROUNDS = 400
+REDUCTION = (
+    0.03  # every balancing cuts the excess to this share, if a few times the spare rounds can
+)
+MOST_SPARE_ROUNDS, FEWEST_ROUNDS = 200, 15
 
 
 class Aims(NamedTuple):
@@ -22,7 +26,7 @@ class Aims(NamedTuple):
 
     Far from equilibrium, new routes soon undo a fine balance. Near it they are few, so it is worth
     ``spare_rounds`` to try to square the excess as a share of the ``total_cost``. No less is needed
-    than the share ``enough``. A survey first sets what is ``hoped`` and ``needed``.
+    than the share ``enough``. The first sweep sets what is ``hoped`` and ``needed``.
     """
 
     total_cost: Floats
@@ -39,6 +43,7 @@ class Workspace(NamedTuple):
         used: the first ``size[0]`` are the links that some choice has.
         times: room for those links' times.
         excess: for each choice, Σ flow × (cost − least cost), as last seen.
+        weight: that over the mean, or more if it lately was.
         chosen: two rows for choices. The first ``size[1]`` of the first are the notable ones.
     """
 
@@ -46,6 +51,7 @@ class Workspace(NamedTuple):
     size: Ints
     times: Floats
     excess: Floats
+    weight: Floats
     chosen: Ints
     scratch: Scratch
     momentum: Momentum
@@ -56,7 +62,7 @@ def new_workspace(choices: int, options: int, links: int) -> Workspace:
     scratch = Scratch(np.zeros(links, bool), np.empty((2, links), np.uint32))
     momentum = Momentum(np.empty(options), np.empty(options), np.empty(links))
     times, excess, chosen = np.empty(links), np.empty(choices), np.empty((2, choices), np.int64)
-    return Workspace(*used, times, excess, chosen, scratch, momentum)
+    return Workspace(*used, times, excess, np.empty(choices), chosen, scratch, momentum)
 
 
 @kernel
@@ -81,7 +87,7 @@ def settle(
         choices, traffic = _filled(stack, k, counts[k]), traffic_of(curves, k)
         if rounds == 0:
             _begin(choices, traffic, flows[k], workspace)
-            _set_aims(aims, k, _survey(choices, traffic, workspace))
+            _set_aims(aims, k, _sweep_all(choices, traffic, workspace))
             rounds = 1
         left = 0.0
         for choice in range(counts[k]):
@@ -91,20 +97,22 @@ def settle(
                 return done, rounds
             left = _round(choices, traffic, left, workspace)
             rounds, effort = rounds + 1, effort - len(choices.links) - 1
-        _sweep_all(choices, traffic, workspace)
         _normalise(choices)
         rounds = 0
     return len(samples), rounds
 
 
 @hot
-def _sweep_all(choices: Choices, traffic: Traffic, workspace: Workspace) -> None:
-    """Give a turn to the choices with too few trips to be notable as well."""
+def _sweep_all(choices: Choices, traffic: Traffic, workspace: Workspace) -> float:
+    """Give every choice a turn, even one with too few trips ever to be notable."""
     every = workspace.chosen[1, : len(choices.signature)]
     for choice in range(len(every)):
-        every[choice] = choice
+        every[choice], workspace.weight[choice] = choice, 0.0
     _make_exact(traffic, workspace.used[: workspace.size[0]])
-    sweep(choices, traffic, every, workspace.excess, workspace.scratch, True)
+    left = sweep(choices, traffic, every, workspace.excess, workspace.scratch, True)
+    for option in range(len(choices.flow)):  # these moves are no drift
+        workspace.momentum.before[option] = choices.flow[option]
+    return left
 
 
 @hot
@@ -116,7 +124,9 @@ def _round(choices: Choices, traffic: Traffic, left: float, workspace: Workspace
     size = int64(0)
     for choice in range(count):
         notable[size] = choice
-        size += excess[choice] > NOTABLE * left / count
+        now, lately = excess[choice] * count / left, MEMORY * workspace.weight[choice]
+        workspace.weight[choice] = now if now > lately else lately
+        size += workspace.weight[choice] > NOTABLE
     workspace.size[1], notable = size, notable[:size]
     passes = count // (2 * size + 1)
     for step in range(1 if passes < 1 else passes if passes < MOST_PASSES else MOST_PASSES):
@@ -132,16 +142,10 @@ def _round(choices: Choices, traffic: Traffic, left: float, workspace: Workspace
             few += excess[choice] > WORST * mean
         for _ in range(2):
             sweep(choices, traffic, worst[:few], excess, workspace.scratch, False)
-    return _survey(choices, traffic, workspace)
-
-
-@hot
-def _survey(choices: Choices, traffic: Traffic, workspace: Workspace) -> float:
-    used = workspace.used[: workspace.size[0]]
     _make_exact(traffic, used)
     for link in used:  # by themselves, the times stay in the cache
         workspace.times[link] = traffic.state[link, TIME]
-    return survey(choices, workspace.times, workspace.excess)
+    return survey(choices, workspace.times, excess)
 
 
 @inner
@@ -168,8 +172,6 @@ def _begin(choices: Choices, traffic: Traffic, flows: Floats, workspace: Workspa
             place(traffic, link, flows[link])
             workspace.used[size], marks[link], size = link, False, size + 1
     workspace.size[0], workspace.size[1] = size, 0
-    for option in range(len(choices.flow)):
-        workspace.momentum.before[option] = choices.flow[option]
 
 
 @inline
@@ -183,9 +185,10 @@ def _set_aims(aims: Aims, k: int, left: float) -> None:
 
 @inline
 def _unsettled(aims: Aims, k: int, left: float, rounds: int) -> bool:
-    spare = aims.spare_rounds[k] if aims.spare_rounds[k] < MOST_ROUNDS else MOST_ROUNDS
+    spare = aims.spare_rounds[k] if aims.spare_rounds[k] < MOST_SPARE_ROUNDS else MOST_SPARE_ROUNDS
     hopeful = (rounds <= spare) & (left > aims.hoped[k])
-    return (hopeful | ((rounds <= spare + MOST_ROUNDS) & (left > aims.needed[k]))) & (left < np.inf)
+    most = 4 * spare + FEWEST_ROUNDS
+    return (hopeful | ((rounds <= most) & (left > aims.needed[k]))) & (left < np.inf)
 
 
 @hot

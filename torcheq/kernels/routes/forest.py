@@ -53,8 +53,12 @@ def empty_forests(samples: int, rows: int, steps: int = 0, routes: int = 0) -> F
 
 
 def trimmed(stack: Forest) -> Forest:
-    """The stack without the room that no sample needs."""
+    """The stack without the room that no sample needs. It and its views may no longer be used."""
     steps, routes = (max(first[:, -1].tolist()) for first in stack[:2])
+    if len(stack.first_step) == 1:  # shrinking a single row copies nothing
+        for column, width in zip(stack[2:], (steps, steps, *[routes] * 4), strict=True):
+            column.resize((1, width), refcheck=False)
+        return stack
     of_steps = [column[:, :steps].copy() for column in stack[2:4]]
     of_routes = [column[:, :routes].copy() for column in stack[4:]]
     return Forest._make([*stack[:2], *of_steps, *of_routes])

@@ -14,6 +14,7 @@ from ...problem import Problem
 # Bytes for each class: the matrices for each pair of zones, and the routes for each pair with
 # trips. A large congested city can need three times as much for its routes.
 FIXED_BYTES, ELASTIC_BYTES, ROUTE_BYTES = 48, 120, 280
+SLIGHT_BYTES = 2**24  # so little is not worth asking the system about
 
 
 def estimate(fixed: int, elastic: int, routed: float) -> float:
@@ -22,13 +23,14 @@ def estimate(fixed: int, elastic: int, routed: float) -> float:
 
 
 def require_memory(problem: Problem, keeps_routes: bool) -> None:
-    zones, limit, models = problem.network.num_zones, memory_limit(), problem.models
+    zones, models = problem.network.num_zones, problem.models
     matrix = len(problem.origins.rows) * zones
     entries = matrix * (len(models) + sum(model.off_road for model in models))
     sizes, length = (0, entries) if problem.elastic else (entries, 0), float(keeps_routes)
     if expanded := problem.network._expanded:  # a turn link may follow every link of a route
         length *= min(problem.network.num_links / expanded[1].num_links, 2)
     needed = estimate(*sizes, length * matrix * len(models))
+    limit = memory_limit() if needed > SLIGHT_BYTES else math.inf
     if estimate(*sizes, 0) <= limit < needed:  # counting the pairs with trips is worth it
         pairs = sum(int(model.support.sum((-2, -1)).max()) for model in models)
         needed = estimate(*sizes, length * pairs)

@@ -22,9 +22,7 @@ from .gathering import Gathered
 from .step_lengths import step_lengths
 
 ATTENTION = 5_000_000  # rounds × links between two chances to notice Ctrl-C
-# The rest of an iteration costs as much as rounds over so many links for each step of a route tree,
-# and so many more.
-PER_STEP, OVERHEAD = 2, 600_000
+OVERHEAD = 300_000  # what an iteration costs on the smallest network, in steps of a route tree
 
 
 class Balancing:
@@ -129,7 +127,7 @@ def _balance(
     aims = Aims(
         aim[0],
         float(aim[1]),
-        (PER_STEP * routes.steps + OVERHEAD) // (gathered.links + links),
+        (routes.steps + OVERHEAD) // (gathered.links + links),
         np.empty(len(cars)),
         np.empty(len(cars)),
     )

@@ -14,7 +14,7 @@ from ...network.graph import Graph
 # In gaps: how near the skim an empty route stays; and how little a new one may save and yet wait,
 # as a share of the skim, and against the mean pair's excess. Where the gap is not worth measuring
 # first, choices cost little, so more routes are had.
-MEASURED, GUESSED = np.array([4.0, 50.0, 1.5]), np.array([20.0, 0.5, 0.02])
+MEASURED, GUESSED = np.array([4.0, 20.0, 1.5]), np.array([20.0, 0.5, 0.02])
 LEAST_SPARE, MOST_MEASURED, MOST_GUESSED = 1e-3, 0.02, 0.1  # for the first, as shares of the skim
 EVERY = np.array([LEAST_SPARE, 0.0, 0.0])  # the margins at which no route waits
 # A skim costs as much as a choice's link for every so many origins × links, and so many more links.
