@@ -30,6 +30,7 @@ def test_the_memory_guard_asks_windows(monkeypatch):
     monkeypatch.setattr(ctypes, "windll", types.SimpleNamespace(kernel32=kernel32), raising=False)
     monkeypatch.setattr(memory, "sys", types.SimpleNamespace(platform="win32"), raising=False)
     monkeypatch.setitem(sys.modules, "resource", None)
+    monkeypatch.setattr(memory, "SLIGHT_BYTES", 0)
     assert memory.memory_limit() == 500
     with pytest.raises(teq.InputError, match="GB of memory"):
         teq.assign(*nine_nodes())
@@ -61,6 +62,7 @@ def test_the_memory_guard_reads_control_groups(monkeypatch, tmp_path, groups, fi
     monkeypatch.setattr(memory, "Path", rooted)
     if finder := getattr(memory, "_cgroup_files", None):
         monkeypatch.setattr(memory, "_cgroup_files", finder.__wrapped__)
+    monkeypatch.setattr(memory, "SLIGHT_BYTES", 0)
     assert memory.memory_limit() == 500
 
 

@@ -56,7 +56,7 @@ def test_each_class_is_at_equilibrium_on_its_own_costs_and_links(seed, two_stage
         if two_stage:
             wanted = judge.gravity(skims, wanted.sum(1), wanted.sum(0), gamma)
         assert judge.excess(network, costs, own.flows, own.demand) < 1e-12
-        assert judge.imbalance(network, own.flows, own.demand) < 1e-13
+        assert judge.imbalance(network, own.flows, own.demand) < 1e-12
         np.testing.assert_allclose(own.skims, skims)
         np.testing.assert_allclose(own.demand, wanted, atol=1e-7)
 

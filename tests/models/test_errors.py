@@ -87,6 +87,7 @@ def test_a_problem_that_cannot_fit_is_refused_with_its_size():
 def test_only_pairs_with_trips_count_towards_the_memory_of_routes(monkeypatch):
     network, demand = teq.datasets.city(10)
     monkeypatch.setattr("torcheq.models.checks.memory.memory_limit", lambda: 100 * demand.numel())
+    monkeypatch.setattr("torcheq.models.checks.memory.SLIGHT_BYTES", 0)
     assert teq.assign(network, demand * (demand > demand.quantile(0.9))).converged
     with pytest.raises(teq.InputError, match="25 zones, needs about"):
         teq.assign(network, demand)

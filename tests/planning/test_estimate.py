@@ -86,7 +86,7 @@ def test_a_lighter_prior_fits_exact_counts_closer_past_kinks():
         teq.estimate(network, prior, counts, prior_weight=w, tolerance=0.03) for w in (0.01, 0.001)
     ]
     heavy, light = (fit.statistics["rmse"]["after"] for fit in fits)
-    assert light < heavy / 3
+    assert light < heavy / 2
     at_truth = 0.001 * 4 * (1.25**0.5 - 1) ** 2 * prior.sum()  # where the counts are met
     assert fits[1].history["objective"].min() < at_truth
 

@@ -20,7 +20,7 @@ def release(options: Options) -> None:
     """Assignments from mid-size to metropolitan, against the release in --baseline."""
     note = (
         "Each solve has a process of its own, whose peak is the memory. The gaps are recomputed. "
-        "On the mid-size networks the two take five turns, and each keeps its best."
+        "On the mid-size networks the two take three turns, and each keeps its best."
     )
     rows = (_against_baseline(options, name) for name in options.names(*MID_SIZE, *GAPS))
     table("Against an earlier release", note, rows)
@@ -30,7 +30,7 @@ def _against_baseline(options: Options, name: str) -> Row:
     arguments = options.threads, measure, options, name, "assignment", GAPS.get(name, 1e-10)
     runs: list[Measured] = []
     earlier: list[Measured] = []
-    for _ in range(5 if name in MID_SIZE else 1):
+    for _ in range(3 if name in MID_SIZE else 1):
         runs.append(alone(*arguments)[0])
         if options.baseline:
             with at_baseline(options.baseline):

@@ -56,8 +56,8 @@ def trimmed(stack: Forest) -> Forest:
     """The stack without the room that no sample needs. It and its views may no longer be used."""
     steps, routes = (max(first[:, -1].tolist()) for first in stack[:2])
     if len(stack.first_step) == 1:  # shrinking a single row copies nothing
-        for column, width in zip(stack[2:], (steps, steps, *[routes] * 4), strict=True):
-            column.resize((1, width), refcheck=False)
+        for place, column in enumerate(stack[2:]):
+            column.resize((1, steps if place < 2 else routes), refcheck=False)
         return stack
     of_steps = [column[:, :steps].copy() for column in stack[2:4]]
     of_routes = [column[:, :routes].copy() for column in stack[4:]]
