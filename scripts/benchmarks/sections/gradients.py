@@ -90,6 +90,7 @@ def _speeds(options: Options, name: str, model: str, gap: float) -> Row:
     network, demand = load(name)
     _backward(options, name, model, gap)
     backward, _ = best(lambda: _backward(options, name, model, gap), lambda pair: pair[0])
+    product = best(lambda: _hessian_product(options, name, model, gap), float)
     start = options.solve(model, network, demand, gap)
     signs = torch.randn(6, network.num_links, generator=torch.manual_seed(0)).sign().double()
     signs[0], signs[1] = 1, -1
@@ -106,7 +107,7 @@ def _speeds(options: Options, name: str, model: str, gap: float) -> Row:
         "gap": f"{gap:.0e}",
         "cold, s": cold.mean(),
         "backward / cold": backward / cold.mean(),
-        "Hessian product / cold": _hessian_product(options, name, model, gap) / cold.mean(),
+        "Hessian product / cold": product / cold.mean(),
         "warm / cold, mean": warm.mean() / cold.mean(),
         "warm / cold, worst": (warm / cold).max(),
     }

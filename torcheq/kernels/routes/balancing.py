@@ -15,6 +15,8 @@ WORST = 0.5  # and most on those of them with this share of their own mean
 # Two choices that undo each other's steps have their excess in turn, and both must be extrapolated.
 MEMORY = 0.7  # so this share of a choice's weight lasts to the next round
 MOST_PASSES = 10
+# Derivatives need the slight choices settled too, so all are notable where that costs little.
+FEW_LINKS = 100_000
 REDUCTION = (
     0.03  # every balancing cuts the excess to this share, if a few times the spare rounds can
 )
@@ -126,7 +128,7 @@ def _round(choices: Choices, traffic: Traffic, left: float, workspace: Workspace
         notable[size] = choice
         now, lately = excess[choice] * count / left, MEMORY * workspace.weight[choice]
         workspace.weight[choice] = now if now > lately else lately
-        size += workspace.weight[choice] > NOTABLE
+        size += (workspace.weight[choice] > NOTABLE) | (len(choices.links) < FEW_LINKS)
     workspace.size[1], notable = size, notable[:size]
     passes = count // (2 * size + 1)
     for step in range(1 if passes < 1 else passes if passes < MOST_PASSES else MOST_PASSES):

@@ -187,7 +187,9 @@ class _RouteGeneration:
 
     def balance(self, samples: Ints) -> None:
         # The residual is linear in the error where the gap is quadratic, so no excess is too small.
-        aim = self.total_cost, 0.0 if self.travellers.fixed is None else self.settings.gap / 4
+        enough = 0.0 if self.travellers.fixed is None else self.settings.gap / 4
+        # Near rounding error, it is for the flows on nearly empty links, which the gap hardly sees.
+        aim = self.total_cost, enough / 100 if self.settings.gap <= ROUNDING else enough
         self.routes = self.balancing(self.routes, samples, self.demand, self.flows, aim)
 
     def point(self, trips: Tensor, changed: Ints) -> Point:
