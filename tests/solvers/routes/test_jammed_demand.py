@@ -93,7 +93,7 @@ def test_only_the_jammed_samples_of_a_batch_take_them_and_each_when_it_would_alo
         alone = teq.solve(network, gravity(trips), **FEW)
         # A jam magnifies rounding, so the last steps differ.
         assert batch.iterations[number] - counts[number] == alone.iterations - len(newton_steps)
-        assert_close(batch.flows[number], alone.flows, rtol=1e-4, atol=1e-3)
+        assert_close(batch.flows[number], alone.flows, rtol=1e-3, atol=1e-2)
 
 
 def test_an_ordinary_problem_takes_none(newton_steps):

@@ -4,7 +4,7 @@ Routes from one origin share most of their links, so costing and loading all of 
 proportion to the tree, and not to their total length.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -56,7 +56,8 @@ def trimmed(stack: Forest) -> Forest:
     """The stack without the room that no sample needs. It and its views may no longer be used."""
     steps, routes = (max(first[:, -1].tolist()) for first in stack[:2])
     if len(stack.first_step) == 1:  # shrinking a single row copies nothing
-        for place, column in enumerate(stack[2:]):
+        columns: list[Any] = [*stack[2:]]
+        for place, column in enumerate(columns):
             column.resize((1, steps if place < 2 else routes), refcheck=False)
         return stack
     of_steps = [column[:, :steps].copy() for column in stack[2:4]]
