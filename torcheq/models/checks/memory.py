@@ -12,7 +12,7 @@ from ...errors import InputError
 from ...problem import Problem
 
 # Bytes for each class: the matrices for each pair of zones, and the routes for each pair with
-# trips. A large congested city can need three times as much for its routes.
+# trips. Long routes, and many that tie, take more.
 FIXED_BYTES, ELASTIC_BYTES, ROUTE_BYTES = 48, 120, 280
 SLIGHT_BYTES = 2**24  # so little is not worth asking the system about
 
