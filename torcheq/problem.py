@@ -198,9 +198,7 @@ class Problem:
 
     def objective(self, flows: Tensor, demand: Tensor) -> Tensor:
         """Σσ(f) + Ω(d), which is P in the paper, without the :meth:`route_entropy`."""
-        return sum(self.by_class("objective", demand), self.link_objective(flows))
-
-    def link_objective(self, flows: Tensor) -> Tensor:
-        """Σσ(f), with what the classes pay besides time."""
         links = self.congestion.integral(flows.sum(-2)).sum(-1)
-        return links + spent(flows, self.fixed_costs).sum(-1)
+        return sum(
+            self.by_class("objective", demand), links + spent(flows, self.fixed_costs).sum(-1)
+        )

@@ -111,7 +111,7 @@ class DemandModel(ABC):
         """The derivative of d(T), which is a symmetric map."""
         return torch.func.vjp(self.trips, skims)[1]
 
-    def tangent(self, skims: Tensor, jacobian: Jacobian, trips: Any = None) -> Tensor:
+    def tangent(self, skims: Tensor, jacobian: Jacobian, trips: Tensor) -> Tensor:
         """Zeros that change as d(T) does, with the skims and with the model's own tensors.
 
         Skims are ∞ where there is no route, and ``trips`` are the solution's. ``jacobian`` applies

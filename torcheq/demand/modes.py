@@ -136,7 +136,7 @@ class ModeChoice(DemandModel):
 
         return jacobian
 
-    def tangent(self, skims: Tensor, jacobian: Jacobian, trips: Any = None) -> Tensor:
+    def tangent(self, skims: Tensor, jacobian: Jacobian, trips: Tensor) -> Tensor:
         (log_sums, shares), total = self.choice(skims), trips.sum(-3)
         total = total + self.model.tangent(log_sums, jacobian, total)
         return tangent(total.unsqueeze(-3) * shares)

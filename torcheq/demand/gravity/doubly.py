@@ -66,7 +66,7 @@ class DoublyConstrained(EntropyModel):
     def linearise(self, skims: Tensor, trips: Tensor) -> Jacobian:
         return GravityJacobian(self.plain(), self.with_offsets(skims), trips)
 
-    def tangent(self, skims: Tensor, jacobian: Jacobian, trips: Any = None) -> Tensor:
+    def tangent(self, skims: Tensor, jacobian: Jacobian, trips: Tensor) -> Tensor:
         scale = self.gamma / self.gamma.detach()  # γ acts as the inverse of a factor on the costs
         costs = self.with_offsets(finite(skims)) / scale[..., None, None]
         # The Jacobian is that of the checked model, whose arrivals were scaled by a rounding error.

@@ -92,8 +92,6 @@ def groups(pairs: Tensor, origins: Origins) -> tuple[Tensor, Tensor]:
         rows = lowered.gather(-1, lowered)
 
 
-def group_sums(values: Tensor, labels: Tensor, count: int = 0) -> Tensor:
+def group_sums(values: Tensor, labels: Tensor, count: int) -> Tensor:
     """The sum of the zones' values under each of the ``count`` labels of :func:`groups`."""
-    return values.new_zeros(*values.shape[:-1], count or 2 * values.shape[-1]).scatter_add(
-        -1, labels, values
-    )
+    return values.new_zeros(*values.shape[:-1], count).scatter_add(-1, labels, values)

@@ -64,7 +64,7 @@ class SinglyConstrained(EntropyModel):
         slopes = trips / self.gamma[..., None, None]
         return lambda d_skims: ((self._sums(shares * d_skims) - d_skims).mul_(slopes),)
 
-    def tangent(self, skims: Tensor, jacobian: Jacobian, trips: Any = None) -> Tensor:
+    def tangent(self, skims: Tensor, jacobian: Jacobian, trips: Tensor) -> Tensor:
         return tangent(self.trips(skims))
 
     def reachable(self, routed: Tensor) -> Self:
