@@ -25,7 +25,7 @@ from torch import Tensor
 
 import torcheq as teq
 from torcheq.plot import style
-from torcheq.solvers.dual import optimizers
+from torcheq.solvers import dual as optimizers
 
 GAMMA = 10.0
 SPACING = 1.05  # the measure is taken whenever the steps have grown by this factor

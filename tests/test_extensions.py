@@ -11,13 +11,13 @@ from torch.testing import assert_close
 import torcheq as teq
 from tests import judge
 from tests.support import nine_nodes
-from torcheq.demand.base import DemandModel
-from torcheq.models.solve import solve
+from torcheq.demand.model import DemandModel
 from torcheq.problem import Loading
-from torcheq.routing.models import LogitRoutes
+from torcheq.routing.route_models import LogitRoutes
 from torcheq.solvers import methods
 from torcheq.solvers.gap import measured
-from torcheq.solvers.solver import Solver
+from torcheq.solvers.methods import Solver
+from torcheq.solving.pipeline import solve_problem
 from torcheq.travellers import Travellers
 
 NETWORK, TRIPS = nine_nodes()
@@ -109,7 +109,7 @@ def test_a_new_route_model_is_solved_and_differentiated():
 
     def flows(capacity):
         routes, network = Averse(problem.routes.route_gamma), NETWORK.replace(capacity=capacity)
-        return solve(replace(problem, network=network, routes=routes), residual=1e-11).flows
+        return solve_problem(replace(problem, network=network, routes=routes), residual=1e-11).flows
 
     tolled = teq.assign(NETWORK.replace(toll=0.5), TRIPS, route_gamma=1.0, residual=1e-11)
     assert_close(flows(NETWORK.capacity), tolled.flows)

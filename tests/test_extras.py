@@ -6,7 +6,7 @@ import pytest
 import torcheq as teq
 from tests.io.samples import DEMAND, TRIPS, frame, omx, refusal, ring, xlsx
 from tests.support import ROOT
-from torcheq.extras import require_extra
+from torcheq.errors import require_extra
 
 OFFERED = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
 

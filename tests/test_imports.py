@@ -9,20 +9,23 @@ from tests.support import ROOT
 LAYERS = [
     "__init__ __main__",
     "cli",
+    "study",
     "planning nn",
     "io datasets plot",
     "analysis",
-    "models",
+    "solving",
+    "proportional",
     "implicit",
     "solvers",
     "duals",
-    "problem equilibrium samples travellers user_class compat",
+    "problem solved equilibrium samples travellers user_class compat",
     "demand",
     "routing",
     "kernels",
     "network delays pytrees",
-    "optim linalg",
-    "autodiff deferred errors extras inputs origins threads version",
+    "optim",
+    "numerics",
+    "errors version",
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.split()}
 

@@ -1,6 +1,6 @@
 import torch
 
-from torcheq.linalg import conjugate_gradients
+from torcheq.numerics.linalg import conjugate_gradients
 
 
 def random(*shape, seed=0):

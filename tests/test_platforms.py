@@ -13,7 +13,7 @@ import torch.distributed as dist
 
 import torcheq as teq
 from tests.support import ROOT, nine_nodes
-from torcheq.models.checks import memory
+from torcheq.solving import memory
 
 
 def test_scipy_can_factor_an_empty_matrix():

@@ -3,7 +3,7 @@ import threading
 import pytest
 import torch
 
-from torcheq import threads
+from torcheq.numerics import threads
 
 
 @pytest.fixture(autouse=True)

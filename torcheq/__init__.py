@@ -29,42 +29,45 @@ if TYPE_CHECKING:
     from .io.read import read_matrix as read_matrix
     from .io.read import read_network as read_network
     from .io.read import read_totals as read_totals
-    from .models.any_demand import solve as solve
-    from .models.assign import assign as assign
-    from .models.checks.shards import own_origins as own_origins
-    from .models.distribute import distribute as distribute
-    from .models.duals import AssignmentDual as AssignmentDual
-    from .models.duals import TwoStageDual as TwoStageDual
-    from .models.two_stage import two_stage as two_stage
     from .network import Network as Network
+    from .nn.duals import AssignmentDual as AssignmentDual
+    from .nn.duals import TwoStageDual as TwoStageDual
     from .planning.calibrate import calibrate as calibrate
     from .planning.estimate import estimate as estimate
     from .planning.sensitivity import sensitivity as sensitivity
     from .routing.skim import skim as skim
     from .routing.tensor.scatter import set_scatter_backend as set_scatter_backend
+    from .solving.calls import assign as assign
+    from .solving.calls import solve as solve
+    from .solving.calls import two_stage as two_stage
+    from .solving.checks import own_origins as own_origins
+    from .solving.distribute import distribute as distribute
     from .user_class import UserClass as UserClass
 
 _NAMESPACES = ("datasets", "delays", "demand", "nn", "optim", "plot")
 _NAMES = {
+    "analysis.compare": "compare",
+    "analysis.pair_routes": "pair_routes",
+    "analysis.route_skims": "route_skims",
+    "analysis.select_link": "select_link",
+    "analysis.turn_flows": "turn_flows",
     "equilibrium": "Equilibrium",
     "errors": "ConvergenceError InputError InputWarning",
     "io.archive": "load_result",
     "io.read": "read_counts read_demand read_flows read_matrix read_network read_totals",
-    "models.any_demand": "solve",
-    "models.checks.shards": "own_origins",
-    "models.duals": "AssignmentDual TwoStageDual",
     "network": "Network",
+    "nn.duals": "AssignmentDual TwoStageDual",
+    "planning.calibrate": "calibrate",
+    "planning.estimate": "estimate",
+    "planning.sensitivity": "sensitivity",
+    "routing.skim": "skim",
     "routing.tensor.scatter": "set_scatter_backend",
+    "solving.calls": "assign solve two_stage",
+    "solving.checks": "own_origins",
+    "solving.distribute": "distribute",
     "user_class": "UserClass",
 }
-_NAMESAKES = {  # modules that are named for their function
-    "analysis": "compare pair_routes route_skims select_link turn_flows",
-    "models": "assign distribute two_stage",
-    "planning": "calibrate estimate sensitivity",
-    "routing": "skim",
-}
 _HOMES = {name: home for home, names in _NAMES.items() for name in names.split()}
-_HOMES |= {x: f"{folder}.{x}" for folder, names in _NAMESAKES.items() for x in names.split()}
 
 __all__ = ["__version__"]
 __all__ += [*_NAMESPACES, *sorted(_HOMES)]
@@ -73,7 +76,7 @@ __all__ += [*_NAMESPACES, *sorted(_HOMES)]
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from .threads import aside  # Ctrl-C would leave a compiled dependency half imported
+    from .numerics.threads import aside  # Ctrl-C would leave a compiled dependency half imported
 
     module = aside(import_module, f".{_HOMES.get(name, name)}", __name__)
     globals()[name] = getattr(module, name) if name in _HOMES else module

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple, TypeVar
 import pandas as pd
 from torch import Tensor
 
-from .autodiff import uncompiled
 from .compat.demand import with_surplus
 from .network import Network
+from .numerics.autodiff import uncompiled
 from .pytrees import held_by, pytree, snapshot
 from .samples import History, Samples
 

@@ -10,16 +10,15 @@ import torch
 from torch import Tensor
 
 from .delays import HardCapacity
-from .delays.limits import user_code
-from .delays.on_device import OnDevice
-from .demand.base import DemandModel
+from .delays.custom import OnDevice, user_code
 from .demand.fixed import Fixed
-from .inputs import Input, inputs_of, mapped, taken
-from .linalg import spent, stacked
+from .demand.model import DemandModel
 from .network import FACTORS, Network
 from .network.congestion import Congestion
-from .origins import Origins
-from .routing.models import BestRoutes, RouteModel
+from .numerics.inputs import Input, inputs_of, mapped, taken
+from .numerics.linalg import spent, stacked
+from .numerics.origins import Origins
+from .routing.route_models import BestRoutes, RouteModel
 
 
 class Loading(NamedTuple):

@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from .inputs import Index
+from .numerics.inputs import Index
 
 Rows = list[dict[str, float]]
 

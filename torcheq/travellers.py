@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from .demand.fixed import Fixed
-from .linalg import stacked
+from .numerics.linalg import stacked
 from .problem import Loading, Problem
 from .routing.router import Router
 from .routing.routes import Routes

@@ -16,8 +16,8 @@ from torch.utils._pytree import tree_map
 
 import torcheq as teq
 from tests.support import build, grid, random_network, trips
-from torcheq.models.unique import as_solved, entropy_routes, routers_of
-from torcheq.routing.entropy.tight import tight_routes
+from torcheq.proportional.tight_routes import tight_routes
+from torcheq.solving.unique import as_solved, entropy_routes, routers_of
 
 # Zones 1 and 2 both reach zone 3 by either of two roads, which take 1/4 and 3/4 of the traffic.
 FORK = [(1, 4, 1, 50), (2, 4, 2, 50), (4, 5, 3, 10), (4, 5, 3, 30), (5, 3, 1, 50)]
@@ -141,7 +141,7 @@ def test_class_flows_are_unique_however_they_are_reached(tmp_path):
 
 
 def test_a_solve_does_not_work_out_class_flows_that_nobody_reads(monkeypatch):
-    monkeypatch.setattr("torcheq.models.unique.EntropyRoutes", lambda _: pytest.fail("it did"))
+    monkeypatch.setattr("torcheq.solving.unique.EntropyRoutes", lambda _: pytest.fail("it did"))
     result = teq.assign(fork()[0], fork_classes(20, 20))
     again = teq.assign(fork()[0], fork_classes(21, 20), start=result.detach())
     assert again.classes["car"].demand.sum() == 21
@@ -179,7 +179,7 @@ def test_a_rough_result_is_matched_or_it_says_so():
 
 
 def test_a_large_rough_result_keeps_the_solvers_split_and_says_so(monkeypatch):
-    monkeypatch.setattr("torcheq.models.unique.LARGE", 0)
+    monkeypatch.setattr("torcheq.solving.unique.LARGE", 0)
     network, demand = grid()
     result = teq.assign(network, [teq.UserClass(x, demand / 2) for x in "ab"], gap=1e-2)
     with pytest.warns(teq.InputWarning, match="unique flows by class"):
@@ -222,8 +222,8 @@ def test_routes_tie_where_they_end_in_links_of_no_cost():
 
 def test_a_fit_with_sparse_factors_and_a_looser_aim_gives_the_same_routes(monkeypatch):
     exact = teq.select_link(teq.assign(*grid()), 30)
-    monkeypatch.setattr("torcheq.routing.entropy.jacobian.DENSE", 0)
-    monkeypatch.setattr("torcheq.routing.entropy.multipliers.MANY", 0)
+    monkeypatch.setattr("torcheq.proportional.multipliers.DENSE", 0)
+    monkeypatch.setattr("torcheq.proportional.multipliers.MANY", 0)
     assert_close(teq.select_link(teq.assign(*grid()), 30), exact, atol=1e-3, rtol=0)
 
 

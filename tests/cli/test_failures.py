@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import torcheq as teq
-from torcheq import extras
+from torcheq import errors
 
 ASSIGN = "assign net.tntp trips.tntp --out out"
 
@@ -97,7 +97,7 @@ def test_a_bad_command_line_says_what_to_do(torcheq, line, words):
     ],
 )
 def test_impossible_output_is_found_before_the_solve(torcheq, no_solve, monkeypatch, flags, words):
-    monkeypatch.setattr(extras, "find_spec", lambda _: None)
+    monkeypatch.setattr(errors, "find_spec", lambda _: None)
     assert words in refusal(torcheq, f"{ASSIGN} {flags}")
 
 

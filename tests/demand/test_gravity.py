@@ -5,8 +5,8 @@ import torch
 import torcheq as teq
 from tests import judge
 from torcheq.demand.gravity import DoublyConstrained
-from torcheq.inputs import mapped
-from torcheq.origins import Origins
+from torcheq.numerics.inputs import mapped
+from torcheq.numerics.origins import Origins
 
 
 def random(*shape, seed=0):

@@ -7,7 +7,7 @@ import torch
 
 import torcheq as teq
 from tests.support import build, trips
-from torcheq.network.features import Features
+from torcheq.network.network import Features
 
 pyogrio = pytest.importorskip("pyogrio")
 shapely = pytest.importorskip("shapely")

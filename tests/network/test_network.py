@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 
 import torcheq as teq
 from tests.support import nine_nodes
-from torcheq.inputs import as_floats, by_label
+from torcheq.numerics.inputs import as_floats, by_label
 
 NETWORK, DEMAND = nine_nodes()
 VALUES = np.array([[1.0, 0.0], [3.0, 4.0]])

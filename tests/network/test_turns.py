@@ -12,7 +12,7 @@ import torcheq as teq
 from tests.support import build, grid, random_network
 from tests.turning import all_turns, best_skims, logit_skims, with_random_turns
 from torcheq.network import LINK_FIELDS
-from torcheq.network.features import Features
+from torcheq.network.network import Features
 
 INF = float("inf")
 

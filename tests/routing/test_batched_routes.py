@@ -10,7 +10,7 @@ from torch.testing import assert_close
 import torcheq as teq
 from tests import judge
 from tests.support import build, random_network
-from torcheq.routing.models import BestRoutes, LogitRoutes
+from torcheq.routing.route_models import BestRoutes, LogitRoutes
 from torcheq.routing.router import Router
 
 ENGINES = ["auto", "scatter"]
@@ -103,9 +103,9 @@ def test_a_sample_gets_what_it_would_alone_in_blocks_of_any_size(
     monkeypatch.setattr("torcheq.routing.blocks.KEPT", 0)
     for size in (100, 1_000):
         for name in (
-            "tensor.blocks.CPU_LEVELS",
-            "tensor.blocks.CPU_SWEEPS",
-            "compiled.walks.BLOCK",
+            "tensor.engine.CPU_LEVELS",
+            "tensor.engine.CPU_SWEEPS",
+            "compiled.logit.BLOCK",
         ):
             monkeypatch.setattr(f"torcheq.routing.{name}", size)
         monkeypatch.setattr("torcheq.routing.compiled.best.TASK_SIZE", size // 2)

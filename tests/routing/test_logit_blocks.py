@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 from tests.routing.test_batched_routes import noise
 from tests.support import random_network
-from torcheq.routing.models import LogitRoutes
+from torcheq.routing.route_models import LogitRoutes
 from torcheq.routing.router import Router
 
 ROUTE_SETS = [{}, {"route_set": "efficient"}, {"max_links": 5}]
@@ -31,7 +31,7 @@ def products(routes, demand, values):
 
 @pytest.mark.parametrize("options", ROUTE_SETS, ids=str)
 def test_the_engines_agree_in_blocks_with_and_without_underflow(options, monkeypatch):
-    monkeypatch.setattr("torcheq.routing.compiled.walks.LANES", 16)
+    monkeypatch.setattr("torcheq.routing.compiled.logit.LANES", 16)
     routes, portable, demand, values = both(options)
     expected = products(portable, demand, values)
     assert_close(routes.skims, portable.skims, rtol=1e-13, atol=0)
@@ -52,5 +52,5 @@ def test_rough_products_have_single_precision_at_any_scale(options, trips, tange
 def test_products_stay_exact_where_errors_are_magnified_or_shares_would_not_fit(monkeypatch):
     routes, *_ = both({})
     assert routes.rough(1e9 * MILD) is routes.rough(torch.nan * MILD) is routes
-    monkeypatch.setattr("torcheq.routing.compiled.walks.MOST_SHARES", 100)
+    monkeypatch.setattr("torcheq.routing.compiled.logit.MOST_SHARES", 100)
     assert routes.rough(MILD) is routes

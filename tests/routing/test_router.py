@@ -5,7 +5,7 @@ import torch
 import torcheq as teq
 from tests import judge
 from tests.support import build
-from torcheq.routing.models import BestRoutes
+from torcheq.routing.route_models import BestRoutes
 from torcheq.routing.router import Router
 
 

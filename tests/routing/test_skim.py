@@ -10,7 +10,7 @@ from torch.utils.checkpoint import checkpoint
 import torcheq as teq
 from tests.portability import portable
 from tests.support import DEVICES, build, grid, random_network
-from torcheq.routing.models import LogitRoutes
+from torcheq.routing.route_models import LogitRoutes
 from torcheq.routing.router import Router
 
 ENGINES = ["auto", "scatter"]
@@ -170,8 +170,8 @@ def test_blocks_of_origins_change_nothing(gamma, options, monkeypatch):
     network, demand = random_network(5)
     arguments = (network, network.free_flow_time, demand, gamma)
     whole = loaded(*arguments, engine="scatter", **options)
-    monkeypatch.setattr("torcheq.routing.tensor.blocks.CPU_SWEEPS", 2 * network.num_links)
-    monkeypatch.setattr("torcheq.routing.tensor.blocks.CPU_LEVELS", 2 * network.num_links)
+    monkeypatch.setattr("torcheq.routing.tensor.engine.CPU_SWEEPS", 2 * network.num_links)
+    monkeypatch.setattr("torcheq.routing.tensor.engine.CPU_LEVELS", 2 * network.num_links)
     monkeypatch.setattr("torcheq.routing.blocks.KEPT", 0)
     torch.testing.assert_close(loaded(*arguments, engine="scatter", **options), whole)
 

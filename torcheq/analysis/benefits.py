@@ -12,9 +12,9 @@ import pandas as pd
 import torch
 
 from ..compat.problems import problem_of
-from ..demand.base import DemandModel
 from ..demand.elastic import Exponential
 from ..demand.fixed import Fixed
+from ..demand.model import DemandModel
 from ..demand.modes import ModeChoice
 from ..equilibrium import Equilibrium
 from ..errors import some

@@ -11,10 +11,10 @@ from torch import Tensor
 from ..equilibrium import Equilibrium
 from ..errors import InputWarning
 from ..kernels.jit import Flags, Floats
-from ..models.unique import entropy_routes, is_too_rough, routers_of
-from ..routing.entropy.bushes import Bushes
-from ..routing.entropy.tight import limited_routes, origin_blocks, stored_routes
+from ..proportional.bushes import Bushes
+from ..proportional.tight_routes import limited_routes, origin_blocks, stored_routes
 from ..routing.routes import Routes
+from ..solving.unique import entropy_routes, is_too_rough, routers_of
 from .measures import array, part_of
 
 

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from ..delays.base import usable_capacity
+from ..delays.delay import usable_capacity
 from ..equilibrium import ClassResult, Equilibrium
 from ..errors import InputError, some
-from ..inputs import as_floats, by_label
-from ..models.turns import expanded
 from ..network import Network
+from ..numerics.inputs import as_floats, by_label
+from ..solving.turns import expanded
 
 
 def array(tensor: Tensor) -> np.ndarray:

@@ -12,14 +12,14 @@ import torch
 
 from ..equilibrium import Equilibrium
 from ..errors import InputError, InputWarning, some
+from ..kernels.dial import potentials
 from ..kernels.jit import Floats
-from ..kernels.paths.efficient import potentials
-from ..kernels.paths.stars import grouped
-from ..models.turns import expanded
-from ..models.unique import as_solved
+from ..kernels.stars import grouped
 from ..network import Network
-from ..routing.compiled.hierarchy import leaving
-from ..routing.entropy.bushes import Bushes, unordered
+from ..proportional.bushes import Bushes, unordered
+from ..routing.compiled.best import leaving
+from ..solving.turns import expanded
+from ..solving.unique import as_solved
 from .class_routes import ClassRoutes
 from .measures import array, part_of, require_single
 

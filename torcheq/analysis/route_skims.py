@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..equilibrium import Equilibrium
-from ..models.turns import expanded
-from ..models.unique import as_solved, is_too_rough, warn_of_own_split
+from ..solving.turns import expanded
+from ..solving.unique import as_solved, is_too_rough, warn_of_own_split
 from .class_routes import ClassRoutes
 from .measures import require_single
 

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ..deferred import sparse
 from ..equilibrium import Equilibrium
-from ..models.unique import warn_of_own_split
 from ..network import LINK_FIELDS, Network
+from ..numerics.deferred import sparse
 from ..routing.router import Router
+from ..solving.unique import warn_of_own_split
 from .class_routes import ClassRoutes, classes_of, warn_of_error
 from .measures import require_single
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..analysis.measures import part_of
 from ..equilibrium import Equilibrium
-from ..models.turns import expanded
+from ..solving.turns import expanded
 from .console import warn
 from .demand_models import DemandModels
 from .report import table

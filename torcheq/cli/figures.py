@@ -31,7 +31,7 @@ def parse_zoom(text: str | None, plot: bool) -> Zoom:
 
 def require_view(network: teq.Network, zoom: Zoom) -> None:
     """Refuse a zoom now, and not after the solve."""
-    from ..analysis.shapes import joined, link_shapes, require_coordinates
+    from ..analysis.geometry import joined, link_shapes, require_coordinates
     from ..plot.streets import window
 
     require_coordinates(network, "--zoom")
@@ -46,7 +46,7 @@ def result_figures(
     zoom: Zoom,
 ) -> dict[str, Any]:
     """``selected`` holds each set of selected links, with the flows of the trips that use it."""
-    from ..analysis.shapes import has_coordinates
+    from ..analysis.geometry import has_coordinates
     from ..plot.style import retitle
 
     figures = {
@@ -87,7 +87,7 @@ def _counted(
     result: teq.Equilibrium, counts: Mapping[str | None, Any]
 ) -> list[tuple[str, str | None, teq.Equilibrium]]:
     """For all traffic and each class, if counted: its files' ending, its name and its flows."""
-    from ..analysis.sites import Sites
+    from ..analysis.validation import Sites
 
     found = [("", None, result)] + [
         (f"_class_{number}", name, dataclasses.replace(result, flows=part.flows))

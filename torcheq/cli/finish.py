@@ -11,8 +11,7 @@ import click
 
 import torcheq as teq
 
-from ..errors import ConvergenceError, InputError
-from ..extras import require_extra
+from ..errors import ConvergenceError, InputError, require_extra
 from ..io.staging import listed
 from .console import STOPPED_SHORT, warn, writing
 from .figures import parse_zoom, require_view, result_figures
@@ -22,7 +21,7 @@ from .tracing import Tracing
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from ..analysis.sites import Sites
+    from ..analysis.validation import Sites
 
     Counts = Mapping[str | None, Tensor | Sites]  # by class, and under None those of all traffic
 
@@ -62,7 +61,7 @@ class Outputs:
         """Refuse outputs that cannot be made, or that would replace an input."""
         from ..io.results import require_formats
         from ..io.staging import SUMMARY
-        from ..planning.accuracy import require_derivatives
+        from ..planning.trials import require_derivatives
 
         require_formats(self._formats, study.network)
         if self.sensitivity:
@@ -95,8 +94,7 @@ class Outputs:
         summary: Mapping[str, Any] | None = None,
     ) -> None:
         """Write a result, with a command's own ``files`` and ``summary``, and report on it."""
-        from ..analysis.sites import Sites
-        from ..analysis.validation import validation
+        from ..analysis.validation import Sites, validation
         from ..io.results import result_files, result_summary
         from ..io.staging import SUMMARY
         from ..io.workbook import with_workbook

@@ -16,7 +16,7 @@ from ..io.demand.pair_values import pair_values_in
 from ..io.demand.trips import demand_in
 from ..io.zone_costs import intrazonal_costs_in, terminal_costs_in
 from ..network import Network
-from ..planning.lengths import free_flow_costs
+from ..planning.trip_lengths import free_flow_costs
 from .classes import ClassSpec
 from .console import warn
 from .model_options import PAIR_KEYS, Mode, Nearest

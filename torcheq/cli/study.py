@@ -22,7 +22,7 @@ from .values import MatrixFile
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from ..analysis.sites import Sites
+    from ..analysis.validation import Sites
     from ..io.source import Source
 
 

@@ -5,10 +5,10 @@ from typing import Any
 
 from torch import Tensor
 
-from ..demand.base import DemandModel
 from ..demand.fixed import Fixed
 from ..demand.gravity import DoublyConstrained
-from ..origins import Origins
+from ..demand.model import DemandModel
+from ..numerics.origins import Origins
 
 
 def model_of(trips: Tensor, settings: Mapping[str, Any], name: str | None) -> DemandModel:

@@ -8,14 +8,14 @@ from typing import Any
 import torch
 
 from .. import problem as problem_module
-from ..demand.base import DemandModel
 from ..demand.fixed import Fixed
 from ..demand.gravity import DoublyConstrained
+from ..demand.model import DemandModel
 from ..equilibrium import Equilibrium
-from ..inputs import mapped
 from ..network import FACTORS
+from ..numerics.inputs import mapped
 from ..problem import Problem, Segment
-from ..routing.models import BestRoutes, LogitRoutes, RouteModel
+from ..routing.route_models import BestRoutes, LogitRoutes, RouteModel
 from . import Record
 from .demand import model_of
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ..demand.gravity import DoublyConstrained
 from ..errors import InputError
 from ..network import Network
-from ..origins import Origins
+from ..numerics.origins import Origins
 from ..routing.compiled.best import CompiledBest
 
 BLOCK_KM = 0.6

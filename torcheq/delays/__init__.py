@@ -1,11 +1,11 @@
 """How a link's time grows with its flow. Choose with ``network.replace(delay=...)``."""
 
 from .akcelik import Akcelik
-from .base import Delay
 from .bpr import BPR
 from .by_type import ByType
 from .conical import Conical
 from .custom import Custom
+from .delay import Delay
 from .hard_capacity import HardCapacity
 
 __all__ = ["BPR", "Akcelik", "ByType", "Conical", "Custom", "Delay", "HardCapacity"]

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..errors import InputError
 from . import formulas
-from .base import Curves, Delay, usable_capacity
+from .delay import Curves, Delay, usable_capacity
 
 if TYPE_CHECKING:
     from ..network import Network

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from . import formulas
-from .base import NEARLY_EMPTY, Curves, Delay, usable_capacity
+from .delay import NEARLY_EMPTY, Curves, Delay, usable_capacity
 
 if TYPE_CHECKING:
     from ..network import Network

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, some
-from .base import Curves, Delay
 from .bpr import BPR
+from .delay import Curves, Delay
 from .hard_capacity import HardCapacity
 
 if TYPE_CHECKING:

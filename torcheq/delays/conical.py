@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from . import formulas
-from .base import Curves, Delay, usable_capacity
+from .delay import Curves, Delay, usable_capacity
 
 if TYPE_CHECKING:
     from ..network import Network

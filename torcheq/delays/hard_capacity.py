@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from .base import Delay
+from .delay import Delay
 
 if TYPE_CHECKING:
     from ..network import Network

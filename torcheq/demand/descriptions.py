@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from ..errors import InputError
-from ..linalg import finite
+from ..numerics.linalg import finite
 from ..pytrees import pytree
 
 

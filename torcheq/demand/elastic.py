@@ -8,8 +8,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .base import Jacobian, require_amounts, require_each
 from .entropy import EntropyFunction, EntropyModel
+from .model import Jacobian, require_amounts, require_each
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..errors import require_positive
-from ..linalg import TINY, finite
-from .base import DemandFunction, DemandModel, require_each
+from ..numerics.linalg import TINY, finite
+from .model import DemandFunction, DemandModel, require_each
 
 
 class EntropyModel(DemandModel):

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from .base import DemandFunction, DemandModel, Jacobian, require_amounts
+from .model import DemandFunction, DemandModel, Jacobian, require_amounts
 
 
 @dataclass(frozen=True, eq=False)

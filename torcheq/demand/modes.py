@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from ..errors import require_positive
-from ..linalg import TINY, finite, spent, tangent
-from .base import DemandFunction, DemandModel, Jacobian, never, require_each
+from ..numerics.linalg import TINY, finite, spent, tangent
+from .model import DemandFunction, DemandModel, Jacobian, never, require_each
 
 
 @dataclass(frozen=True, eq=False)

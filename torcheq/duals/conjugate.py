@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..delays import BPR, HardCapacity
-from ..linalg import tangent
 from ..network.congestion import Congestion
+from ..numerics.linalg import tangent
 
 Step = Tensor | float  # a tensor is ``[..., 1]``, for the samples of a batch
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..demand.fixed import Fixed
-from ..linalg import TINY, stacked, tangent
 from ..network.expanded import joined
+from ..numerics.linalg import TINY, stacked, tangent
 from ..problem import Loading, Problem
 from ..routing.router import Router
 from .conjugate import conjugate

@@ -1,21 +1,63 @@
 """The dual as a module: its parameters, and the mean loading that its primal point is made from."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from ..compat.problems import upgraded
 from ..errors import InputError
-from ..optim.base import AcceleratedOptimizer
-from ..optim.precision import without_autocast
+from ..numerics.autodiff import without_autocast
+from ..optim.optimizer import AcceleratedOptimizer
 from ..problem import Loading, Problem
 from ..travellers import Travellers
 from .function import DualFunction, count_trips
-from .layout import Layout
 from .recovery import recover
+
+# Between the shapes of a dual's tensors as its user sees them, and as a ``Problem`` has them.
+
+
+class Layout(NamedTuple):
+    """A problem has at most one batch dimension, and always one for its classes.
+
+    Attributes:
+        batch: the user's batch dimensions.
+        classes: whether the user named classes, and so sees their dimension.
+    """
+
+    batch: tuple[int, ...] = ()
+    classes: bool = False
+
+    def flat(self, tensor: Tensor, dims: int) -> Tensor:
+        """With the batch in one dimension. The last ``dims`` are the tensor's own."""
+        if len(self.batch) < 2:
+            return tensor
+        given, own = tensor.shape[: tensor.dim() - dims], tensor.shape[tensor.dim() - dims :]
+        whole = np.broadcast_shapes(given, self.batch)
+        return tensor.expand(whole + own).flatten(len(whole) - len(self.batch), len(whole) - 1)
+
+    def shaped(self, tensor: Tensor, dims: int) -> Tensor:
+        """The inverse of :meth:`flat`."""
+        return tensor if len(self.batch) < 2 else tensor.unflatten(-1 - dims, self.batch)
+
+    def flat_classes(self, tensor: Tensor, dims: int) -> Tensor:
+        """:meth:`flat`, with the classes' dimension before the last ``dims``."""
+        return self.flat(tensor if self.classes else tensor.unsqueeze(-1 - dims), dims + 1)
+
+    def shaped_classes(self, tensor: Tensor, dims: int) -> Tensor:
+        """The inverse of :meth:`flat_classes`."""
+        tensor = self.shaped(tensor, dims + 1)
+        return tensor if self.classes else tensor.squeeze(-1 - dims)
+
+    def holds(self, tensor: Tensor, dims: int) -> bool:
+        """Whether a tensor has no more samples than the batch."""
+        given = tensor.shape[: tensor.dim() - dims]
+        return math.prod(np.broadcast_shapes(given, self.batch)) == math.prod(self.batch)
+
 
 At = Callable[[Tensor], Tensor]  # from a parameter to the value to use for it
 

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from ..autodiff import Batched, in_forward_mode, refuse, total
+from ..numerics.autodiff import Batched, in_forward_mode, refuse, total
 
 T = TypeVar("T")
 

@@ -20,9 +20,9 @@ from ..compat.problems import problem_of
 from ..equilibrium import ClassResult, Equilibrium
 from ..errors import InputError
 from ..network import FACTORS, LINK_FIELDS, Network
-from ..network.features import Features
-from ..routing.compiled.route_set import RouteSet
-from ..routing.tensor.route_table import host_routes
+from ..network.network import Features
+from ..routing.device_store import host_routes
+from ..routing.host_store import RouteSet
 from .archived_models import restored, stored
 from .archived_turns import turn_arrays, turn_fields
 from .writers import plain

@@ -10,14 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..demand.base import DemandModel
 from ..demand.elastic import Exponential
 from ..demand.fixed import Fixed
 from ..demand.gravity import DoublyConstrained, SinglyConstrained
+from ..demand.model import DemandModel
 from ..demand.modes import ModeChoice
 from ..errors import InputError
-from ..inputs import inputs_of
-from ..origins import Origins
+from ..numerics.inputs import inputs_of
+from ..numerics.origins import Origins
 
 KINDS: dict[str, type[DemandModel]] = {
     "fixed": Fixed,

@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..demand.gravity import DoublyConstrained
-from ..demand.gravity.feasibility import ROUNDING, feasible
+from ..demand.gravity import ROUNDING, DoublyConstrained, feasible
 from ..errors import InputError, some
-from ..models.obstacles import obstacles
-from ..models.uses import barred_links
 from ..network import Network, name_link
-from ..origins import Origins
+from ..network.uses import barred_links
+from ..numerics.origins import Origins
 from ..routing.skim import skim
+from ..solving.unreachable import obstacles
 from .counts import sites_by_class
 from .demand.trips import check_alone, read_trips
 from .networks.files import network_in

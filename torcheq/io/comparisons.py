@@ -3,10 +3,9 @@
 from collections.abc import Collection
 from typing import Any
 
-from ..analysis.changes import Rows
-from ..analysis.compare import Comparison
+from ..analysis.compare import Comparison, Rows
+from ..analysis.geometry import has_coordinates, require_coordinates, shared_shapes
 from ..analysis.measures import link_attributes
-from ..analysis.shapes import has_coordinates, require_coordinates, shared_shapes
 from ..equilibrium import Equilibrium
 from .layers import LAYERS, layer_files, require_libraries
 

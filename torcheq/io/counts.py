@@ -7,7 +7,7 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from ..analysis.sites import Sites
+from ..analysis.validation import Sites
 from ..errors import some
 from ..network import Network, name_link
 from .labels import spelled

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from ..inputs import as_floats
 from ..network import LINK_FIELDS, Network
+from ..numerics.inputs import as_floats
 from .networks.fields import DEFAULTS
 
 _LABELS = {"link_ids": "links", "link_type": "links", "allowed_uses": "links"}

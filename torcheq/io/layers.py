@@ -11,9 +11,8 @@ from typing import Any, BinaryIO
 import numpy as np
 import pandas as pd
 
-from ..analysis.shapes import could_be_degrees, joined, reprojected, short
-from ..errors import InputError, InputWarning
-from ..extras import require_extra
+from ..analysis.geometry import could_be_degrees, joined, reprojected, short
+from ..errors import InputError, InputWarning, require_extra
 from .writers import write_json
 
 LAYERS = ("geojson", "gpkg")

@@ -13,6 +13,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ..analysis.geometry import link_shapes, require_coordinates
 from ..analysis.measures import (
     array,
     label_links,
@@ -23,14 +24,12 @@ from ..analysis.measures import (
     volume_capacity,
 )
 from ..analysis.route_skims import route_skims
-from ..analysis.shapes import link_shapes, require_coordinates
 from ..analysis.turn_flows import turn_flows
 from ..equilibrium import ClassResult, Equilibrium
-from ..errors import InputError, require_choice
-from ..extras import require_extra
-from ..inputs import by_label
-from ..linalg import spent
+from ..errors import InputError, require_choice, require_extra
 from ..network import Network
+from ..numerics.inputs import by_label
+from ..numerics.linalg import spent
 from . import exports
 from .archive import ARCHIVE, write_archive
 from .layers import LAYERS, layer_files, require_libraries

@@ -15,8 +15,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
-from ..errors import InputError
-from ..extras import missing_extra
+from ..errors import InputError, missing_extra
 from .report import Report
 
 PathLike: TypeAlias = str | os.PathLike[str]

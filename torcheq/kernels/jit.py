@@ -18,7 +18,7 @@ from numba.core import caching, event, runtime
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
-from ..threads import aside
+from ..numerics.threads import aside
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]

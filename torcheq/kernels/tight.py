@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from .forest import Forest
 from .jit import Flags, Floats, Indices, Ints, kernel
-from .paths.distances import Metric, Roads, distance_table, measure
-from .paths.lanes import LANES
-from .routes.forest import Forest
+from .shortest_paths import Metric, Roads, distance_table, measure
+from .vectors import LANES
 
 ROUNDING = 1e-13  # of a distance, which the hierarchy adds up in another order
 

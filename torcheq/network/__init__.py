@@ -1,8 +1,14 @@
 """The road network, its turns, its routing graph, and its link times as a solve meets them."""
 
-from .faults import link_faults
-from .names import name_link, name_turn
-from .network import FACTORS, LINK_FIELDS, Network, require_network
+from .network import (
+    FACTORS,
+    LINK_FIELDS,
+    Network,
+    link_faults,
+    name_link,
+    name_turn,
+    require_network,
+)
 
 __all__ = [
     "FACTORS",

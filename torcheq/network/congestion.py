@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..delays.base import derivative
+from ..delays.delay import derivative
 from .network import Network
 
 

@@ -11,10 +11,9 @@ import torch
 from torch import Tensor
 
 from ..delays import Delay, HardCapacity
-from ..delays.limits import user_code
-from .expansion import ZONE, Topology
+from ..delays.custom import user_code
 from .network import LINK_FIELDS, Network
-from .turns import Turns
+from .turns import ZONE, Topology, Turns
 
 # A turn link has no delay, toll or length. The kernels are quickest at the usual power.
 _TURN_LINK = dict.fromkeys(LINK_FIELDS, 0.0) | {"capacity": torch.inf, "beta": 4.0}

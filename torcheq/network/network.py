@@ -4,25 +4,160 @@ from __future__ import annotations
 
 import dataclasses
 import warnings
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..delays import BPR, Delay
 from ..errors import InputError, InputWarning, some
-from ..inputs import as_floats, by_label
+from ..numerics.inputs import as_floats, by_label
 from ..pytrees import pytree, recallable, snapshot
-from .features import Features
 from .graph import Graph
-from .turn_fields import listed_turns, replaced_turns
-from .turns import Turns
-from .variants import carried_over
+from .matching import inverse, match_links
+from .turns import ZONE, Topology, Turns, as_array
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# Links and turns as messages name them.
+
+
+def name_link(network: Network, link: int) -> str:
+    """A link in the user's own labels, such as ``link 7 (31 -> 40)``."""
+    if network._expanded is not None and (place := link - network._expanded[1].num_links) >= 0:
+        expansion = network._expanded[0].expansion
+        return name_turn(network, expansion.before[place], expansion.after[place])
+    tail, head = (network.node_ids[int(end[link])] for end in (network.tail, network.head))
+    return f"link {network.link_ids[link]} ({tail} -> {head})"
+
+
+def name_turn(network: Network, before: int, after: int) -> str:
+    names = ["its zone" if link == ZONE else name_link(network, link) for link in (before, after)]
+    return f"the turn from {names[0]} to {names[1]}"
+
+
+# A network's ``turn_links`` and ``turn_penalty``, as they are given and as they are checked.
+
+
+def replaced_turns(network: Network, given: dict[str, Any]) -> dict[str, Any]:
+    """The fields for other turns, or for other penalties. A number holds for every turn."""
+    fields: dict[str, Any] = {}
+    if (links := given.get("turn_links", network.turn_links)) is not network.turn_links:
+        if links is not None and not isinstance(links, Tensor):
+            whole = as_floats("turn_links", links).to(network.device)
+            links = whole.long() if (whole == whole.long()).all() else whole
+        links = links if links is None or links.numel() else None
+        fields = {"turn_links": links, "_turns": None}
+    if (penalty := given.get("turn_penalty")) is None:
+        return fields if links is not None else fields | {"turn_penalty": None}
+    penalty = as_floats("turn_penalty", penalty, like=network.free_flow_time)
+    count = 0 if links is None else links.numel() // 2
+    return fields | {"turn_penalty": penalty.repeat(count) if penalty.dim() == 0 else penalty}
+
+
+def listed_turns(network: Network) -> dict[str, Any]:
+    """Check a new network's turns, and give the fields that follow from them."""
+    links, penalty = network.turn_links, network.turn_penalty
+    if links is None:
+        links = network.tail.new_empty(0, 2)
+    if not isinstance(links, Tensor) or links.shape[1:] != (2,) or links.dtype != torch.int64:
+        raise InputError(f"turn_links must be a {torch.int64} tensor of shape [turns, 2].")
+    if not isinstance(penalty, Tensor) or penalty.shape[-1:] != (len(links),):
+        raise InputError(
+            f"turn_penalty has shape {list(np.shape(penalty))}, but turn_links lists "
+            f"{len(links):,} turns. It must be a tensor whose last dimension runs over them."
+        )
+    if not len(links):
+        return {"turn_links": None, "_turns": None}
+    if network._turns is not None:
+        return {}
+    roads = Topology(*(as_array(getattr(network, name)) for name in Topology._fields))
+    pairs, count = as_array(links), network.num_links
+    if ((pairs < 0) | (pairs >= count)).any():
+        raise InputError(f"turn_links must hold link indices from 0 to {count - 1}.")
+    for a, b in pairs[roads.head[pairs[:, 0]] != roads.tail[pairs[:, 1]]][:1]:
+        raise InputError(f"{name_turn(network, a, b)} cannot be made: the links do not meet.")
+    keys, times = np.unique(pairs[:, 0] * count + pairs[:, 1], return_counts=True)
+    for key in keys[times > 1][:1]:
+        raise InputError(f"{name_turn(network, *divmod(key, count))} is listed twice.")
+    return {"_turns": Turns.listed(roads, pairs, penalty)}
+
+
+# What a network's files say of it that no solve reads.
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """Names, shapes and units, for tables and maps. Each is None where it is unknown.
+
+    Attributes:
+        names: each link's, or None for a link without one.
+        points: the vertices of every link's shape, from its tail to its head, ``[points, 2]``.
+        first_point: where each link's vertices begin, ``[links + 1]``. A link may have none.
+        crs: the system of those points and of the nodes' coordinates, as pyproj reads it.
+        length_unit, time_unit: those of the network's fields, such as ``"km"`` and ``"min"``.
+    """
+
+    names: tuple[str | None, ...] | None = None
+    points: np.ndarray | None = None
+    first_point: np.ndarray | None = None
+    crs: str | None = None
+    length_unit: str | None = None
+    time_unit: str | None = None
+
+
+# What a network's turns and shapes become when its links or its nodes' places are replaced.
+
+
+def carried_over(old: Network, new: Network) -> dict[str, Any]:
+    """The fields that give ``new`` the turns, names and shapes of the links that it has kept."""
+    features = old._features
+    if old.turn_links is None and features.names is None and features.points is None:
+        return {"_features": _after_moves(features, old, new)}
+    places = np.arange(new.num_links)
+    if new.tail is not old.tail or new.head is not old.head:
+        places = match_links(old, new).in_base
+    fields: dict[str, Any] = {"_features": _after_moves(_taken(features, places), old, new)}
+    if old.turn_links is not None:
+        links = inverse(places, old.num_links)[as_array(old.turn_links)]
+        kept = np.flatnonzero((links >= 0).all(1))
+        fields["turn_links"] = torch.tensor(links[kept], device=old.device)
+        fields["turn_penalty"] = old.turn_penalty[..., kept.tolist()]
+    return fields
+
+
+def _taken(features: Features, places: np.ndarray) -> Features:
+    """The features of the links at these places. At -1 is a link that has none."""
+    if features.names is not None:
+        names = (*features.names, None)
+        features = dataclasses.replace(features, names=tuple(names[k] for k in places.tolist()))
+    if features.points is None or features.first_point is None:
+        return features
+    counts = np.append(np.diff(features.first_point), 0)[places]
+    first = np.append(0, counts.cumsum())
+    rows = np.arange(first[-1]) + np.repeat(features.first_point[places] - first[:-1], counts)
+    return dataclasses.replace(features, points=features.points[rows], first_point=first)
+
+
+def _after_moves(features: Features, old: Network, new: Network) -> Features:
+    """A link whose end has moved loses its shape. If all nodes have, their system is unknown."""
+    if old.coordinates is None or new.coordinates is old.coordinates:
+        return features
+    before = dict(zip(old.node_ids, old.coordinates.tolist(), strict=True))
+    was = np.array([before.get(node, [np.nan] * 2) for node in new.node_ids])
+    now = np.full_like(was, np.nan) if new.coordinates is None else as_array(new.coordinates)
+    known = ~np.isnan(was).any(1)
+    moved = known & ~np.isclose(was, now, rtol=1e-7, atol=0).all(1)
+    if moved.any() and (moved == known).all():
+        return dataclasses.replace(features, points=None, first_point=None, crs=None)
+    bent = moved[as_array(new.tail)] | moved[as_array(new.head)]
+    shapes = _taken(features, np.where(bent, -1, np.arange(new.num_links)))
+    return dataclasses.replace(shapes, names=features.names)
+
 
 LINK_FIELDS = ("free_flow_time", "capacity", "alpha", "beta", "toll", "length", "background")
 FACTORS = ("toll_factor", "distance_factor")
@@ -90,7 +225,7 @@ class Network:
     turn_penalty: Tensor = None  # type: ignore[assignment]
     _turns: Turns | None = None
     _expanded: tuple[Turns, Graph] | None = None  # if it is an expansion: by what, and of what
-    _features: Features = Features()  # noqa: RUF009 (it is immutable, and old pickles lack it)
+    _features: Features = Features()
     _graph: Graph = None  # type: ignore[assignment]
     _dims: ClassVar = _Dims()
 
@@ -278,4 +413,37 @@ def require_network(network: Any) -> None:
         raise InputError(
             f"The first argument must be a Network, not {type(network).__name__}. "
             "Check the order of the arguments; read_network reads one from a file."
+        )
+
+
+# The values that no link can have.
+
+
+def link_faults(network: Network) -> Iterator[tuple[int, str]]:
+    """Every impossible value in a network, as a link and the rest of a sentence."""
+
+    def flagged(bad: Tensor) -> Iterable[int]:
+        return bad.nonzero()[:, -1].tolist()
+
+    fields = torch.stack([getattr(network, name) for name in LINK_FIELDS]).flatten(1)
+    for name in (LINK_FIELDS[k] for k in flagged(~((fields >= 0) & (fields < torch.inf)).all(1))):
+        values = getattr(network, name)
+        # A subsidy is a negative toll, and a link that never fills has infinite capacity.
+        bad = values.isnan() if name == "capacity" else ~values.isfinite()
+        need = "a finite number" if name == "toll" else "a finite number, 0 or more"
+        for link in flagged(bad if name == "toll" else bad | (values < 0)):
+            value = values[..., link].min().item()
+            if network._expanded is not None and link >= network._expanded[1].num_links:
+                yield link, f"has the penalty {value:g}. It must be 0 or more, or ∞ for a ban."
+            else:
+                yield link, f"has {name} {value:g}. It must be {need}."
+    for bad, fault in network.delay._faults(network):
+        for link in flagged(bad):
+            yield link, fault
+    empty = torch.zeros_like(network.capacity)
+    cost = network.delay.time(network, empty) + network.fixed_cost
+    for link in flagged((cost < 0) & (network.free_flow_time >= 0) & (network.length >= 0)):
+        yield (
+            link,
+            f"costs {cost[..., link].min().item():g} when empty. No toll may make a cost negative.",
         )

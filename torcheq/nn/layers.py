@@ -4,28 +4,72 @@ import dataclasses
 import functools
 import inspect
 import re
+import warnings
 from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
-from torch.nn import Module
+from torch.nn import Module, Parameter
 from torch.nn.utils.parametrize import is_parametrized
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from ..autodiff import is_mapped, uncompiled
 from ..delays import BPR, ByType, Custom, Delay
-from ..delays.limits import user_code
-from ..equilibrium import Equilibrium
-from ..errors import ConvergenceError, InputError
-from ..models.assign import assign
-from ..models.distribute import distribute, distribute_from
-from ..models.precision import hosted, rounded
-from ..models.two_stage import two_stage
+from ..delays.custom import user_code
+from ..demand import Elastic, Gravity, Modes
+from ..equilibrium import Equilibrium as Result
+from ..errors import ConvergenceError, InputError, InputWarning
 from ..network import LINK_FIELDS, Network, require_network
 from ..network.network import unharmed
+from ..numerics.autodiff import is_mapped, uncompiled
+from ..pytrees import NO_FLOAT64, recallable, recalled
+from ..solving.calls import assign, solve, two_stage
+from ..solving.distribute import distribute, distribute_from
+from ..solving.precision import hosted, rounded
 from ..user_class import UserClass
-from .moving import carried, carried_network
+
+# How the tensors that are no parameters follow a layer's ``to``, ``half`` and ``to_empty``.
+
+Move = Callable[[Tensor], Tensor]
+
+
+def carried(tensor: Tensor, fn: Move, name: str | None = None) -> Tensor:
+    """The tensor where ``fn`` would move it, if that device can hold it. It is never narrowed.
+
+    Args:
+        name: what to call it in a warning, if it leaves the meta device without values.
+    """
+    like = fn(torch.empty(0, dtype=torch.half, device=tensor.device))
+    given = tensor = _with_values(tensor, like.device, name)
+    if tensor.is_floating_point() and like.dtype != torch.half:
+        tensor = tensor.to(torch.promote_types(tensor.dtype, like.dtype))
+    stays = tensor.dtype == torch.float64 and like.device.type in NO_FLOAT64
+    return tensor if stays else recallable(tensor.to(like.device), given)
+
+
+def carried_network(network: Network, fn: Move, replaced: Collection[str]) -> Network:
+    """The same for a network, of which the layer has its own values for the ``replaced`` fields."""
+    tensors = {k: x for k, x in vars(network).items() if isinstance(x, Tensor)}
+    tensors.pop("coordinates", None)
+    moved = {k: carried(x, fn, None if k in replaced else k) for k, x in tensors.items()}
+    network = dataclasses.replace(network, **moved)  # type: ignore[arg-type]
+    return network.to(network.device)  # so that all stay where the widest must
+
+
+def _with_values(tensor: Tensor, device: torch.device, name: str | None) -> Tensor:
+    if not tensor.is_meta or device.type == "meta" or type(tensor) not in (Tensor, Parameter):
+        return tensor
+    if (values := recalled(tensor)) is not None:
+        return values.to(tensor.dtype)
+    if name:
+        warnings.warn(
+            f"{name} was made on the meta device, and is no parameter or buffer, so no state dict "
+            f"holds its values. Set layer.{name}.",
+            InputWarning,
+            stacklevel=2,
+        )
+    return torch.full_like(tensor, torch.nan if tensor.is_floating_point() else 0, device="cpu")
+
 
 _FIELDS = tuple(Network._dims)
 # The option behind a parameter or a buffer, as parametrize, weight_norm and prune name them.
@@ -140,20 +184,18 @@ class _NetworkLayer(_Layer):
             fields["delay"] = _with_modules(self._network.delay, iter(self.delays))
         return self._network.replace(**fields)
 
-    def _solve(
-        self, model: Callable[..., Equilibrium], trips: Any, overrides: dict[str, Any]
-    ) -> Equilibrium:
+    def _solve(self, model: Callable[..., Result], trips: Any, overrides: dict[str, Any]) -> Result:
         wide = [trips, *(overrides.get(name) for name in LINK_FIELDS)]
         arguments = {"start": self._last} | self._arguments(overrides)
 
-        def cast(result: Equilibrium) -> Equilibrium:
+        def cast(result: Result) -> Result:
             if self._dtype is None or result is None:
                 return result
             dtypes = (x.dtype for x in tree_leaves(wide) if isinstance(x, Tensor) and x.dim())
             return rounded(result, functools.reduce(torch.promote_types, dtypes, self._dtype))
 
         @hosted
-        def run(network: Network, trips: Any, arguments: dict[str, Any]) -> Equilibrium:
+        def run(network: Network, trips: Any, arguments: dict[str, Any]) -> Result:
             try:
                 result = model(network, trips, **arguments)
             except ConvergenceError as error:
@@ -198,7 +240,7 @@ class Assignment(_NetworkLayer):
     """
 
     @uncompiled
-    def forward(self, demand: Tensor | Sequence[UserClass], **overrides: Any) -> Equilibrium:
+    def forward(self, demand: Tensor | Sequence[UserClass], **overrides: Any) -> Result:
         return self._solve(assign, demand, overrides)
 
 
@@ -217,10 +259,23 @@ class TwoStage(_NetworkLayer):
         arrivals: Tensor | None = None,
         gamma: float | Tensor | None = None,
         **overrides: Any,
-    ) -> Equilibrium:
+    ) -> Result:
         return self._solve(
             two_stage, departures, _given(arrivals=arrivals, gamma=gamma) | overrides
         )
+
+
+class Equilibrium(_NetworkLayer):
+    """:func:`torcheq.solve` as a layer: ``Equilibrium(network, **options)(model)``.
+
+    It is made and called as :class:`Assignment` is. Gradients reach every tensor of the model.
+    """
+
+    @uncompiled
+    def forward(
+        self, model: Tensor | Gravity | Elastic | Modes | Sequence[UserClass], **overrides: Any
+    ) -> Result:
+        return self._solve(solve, model, overrides)
 
 
 class Distribution(_Layer):

@@ -13,9 +13,17 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from . import search
-from .base import RUN, AcceleratedOptimizer, Closure, State
-from .groups import Group, positive, proximal, trainable
-from .tensors import assign, read
+from .optimizer import (
+    RUN,
+    AcceleratedOptimizer,
+    Closure,
+    Group,
+    State,
+    positive,
+    proximal,
+    trainable,
+)
+from .search import assign, read
 
 FIRST_EPOCH, GROWTH = 16, 1.5  # ever rarer restarts need no knowledge of the loss
 RAREST = 0.03  # the odds of a self-tuned block against the likeliest, or it could starve untuned

@@ -10,9 +10,8 @@ from torch.optim.optimizer import ParamsT
 
 from ..errors import InputError
 from . import search
-from .base import NO_GRADIENT, RUN, Closure, ClosureOptimizer
-from .groups import Group, positive
-from .tensors import assign, read, total
+from .optimizer import NO_GRADIENT, RUN, Closure, ClosureOptimizer, Group, positive
+from .search import assign, read, total
 
 
 class _Side(NamedTuple):

@@ -6,9 +6,8 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from . import search
-from .base import RUN, AcceleratedOptimizer, Closure, State
-from .groups import proximal, trainable
-from .tensors import assign
+from .optimizer import RUN, AcceleratedOptimizer, Closure, State, proximal, trainable
+from .search import assign
 
 
 class USTM(AcceleratedOptimizer):

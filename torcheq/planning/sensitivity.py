@@ -11,11 +11,11 @@ from ..analysis.measures import array, label_links, require_single
 from ..compat.problems import problem_of
 from ..equilibrium import Equilibrium
 from ..errors import InputError, InputWarning
-from ..linalg import tangent
-from ..models.solve import solve
 from ..network import Network
+from ..numerics.linalg import tangent
 from ..problem import Problem
-from .accuracy import GAP, RESIDUAL, require_derivatives
+from ..solving.pipeline import solve_problem
+from .trials import GAP, RESIDUAL, require_derivatives
 
 
 def sensitivity(result: Equilibrium, *, turns: bool = False) -> pd.DataFrame:
@@ -43,7 +43,7 @@ def sensitivity(result: Equilibrium, *, turns: bool = False) -> pd.DataFrame:
         names = ("turn_penalty",) if turns else ("capacity", "toll")
         fields = [getattr(problem.network, name).requires_grad_() for name in names]
         options = {"gap": GAP, "residual": RESIDUAL, "engine": result.settings["engine"]}
-        again = solve(problem if turns else _feeling_tolls(problem), result, **options)
+        again = solve_problem(problem if turns else _feeling_tolls(problem), result, **options)
         slopes = [array(x) for x in torch.autograd.grad(again.total_time, fields)]
     if turns:
         return _label_turns(result.network).assign(total_time_per_penalty=slopes[0])

@@ -10,12 +10,23 @@ import pandas as pd
 import torch
 from tqdm import tqdm
 
+from ..delays import HardCapacity
 from ..equilibrium import Equilibrium
 from ..errors import ConvergenceError, InputError, some
-from ..models.checks.arguments import named_classes
 from ..network import Network
 from ..solvers.loop import Settings
-from .accuracy import GAP, RESIDUAL
+from ..solving.arguments import named_classes
+from ..solving.pipeline import NO_QUEUES
+
+# What it takes to tell an equilibrium from its neighbours.
+
+# Differences and derivatives are less exact than the solves that they come from.
+GAP, RESIDUAL = 1e-10, 1e-7
+
+
+def require_derivatives(network: Network) -> None:
+    if isinstance(network.delay, HardCapacity):
+        raise InputError(NO_QUEUES)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ..extras import require_extra
+from ..errors import require_extra
 
 if TYPE_CHECKING:
     from .charts import convergence, counts, trip_costs

@@ -13,8 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from ..analysis.measures import array, require_single, shaped_like
-from ..analysis.sites import Sites
-from ..analysis.validation import site_table, statistics
+from ..analysis.validation import Sites, site_table, statistics
 from ..equilibrium import ClassResult, Equilibrium
 from ..errors import InputError, require_choice
 from .style import (

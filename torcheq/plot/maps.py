@@ -14,16 +14,16 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from torch import Tensor
 
-from ..analysis.changes import Rows, link_changes, turn_changes
-from ..analysis.measures import array, require_single, shaped_like, volume_capacity
-from ..analysis.select_link import link_numbers
-from ..analysis.shapes import (
+from ..analysis.compare import Rows, link_changes, turn_changes
+from ..analysis.geometry import (
     NOWHERE,
     has_coordinates,
     link_shapes,
     require_coordinates,
     shared_shapes,
 )
+from ..analysis.measures import array, require_single, shaped_like, volume_capacity
+from ..analysis.select_link import link_numbers
 from ..equilibrium import Equilibrium
 from ..network import Network
 from .charts import counted, fit_in_words

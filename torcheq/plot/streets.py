@@ -14,7 +14,7 @@ from matplotlib.offsetbox import AnchoredOffsetbox, AuxTransformBox, HPacker, Te
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 
-from ..analysis.shapes import could_be_degrees, joined
+from ..analysis.geometry import could_be_degrees, joined
 from ..errors import InputError
 from .style import FAINT, INK, MUTED, PAPER, amount, canvas
 

@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from .. import threads
-from ..origins import Origins
+from ..numerics import threads
+from ..numerics.origins import Origins
 from .routes import Linearisation, Routes
 
 T = TypeVar("T")

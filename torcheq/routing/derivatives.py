@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..autodiff import is_tracked, refuse, total, uncompiled
 from ..errors import InputError
-from ..linalg import finite, tangent
+from ..numerics.autodiff import is_tracked, refuse, total, uncompiled
+from ..numerics.linalg import finite, tangent
 from .routes import Routes
 
 Find = Callable[[Tensor, Tensor], Routes]

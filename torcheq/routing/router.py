@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from ..errors import require_choice
-from ..inputs import Input, shape_of
-from ..kernels.paths.stars import grouped, reached
+from ..kernels.stars import grouped, reached
 from ..network import Network
 from ..network.expanded import delayed, expanded_network, fitted, joined, turn_costs, with_bans
 from ..network.graph import Graph
-from ..origins import Origins
+from ..numerics.inputs import Input, shape_of
+from ..numerics.origins import Origins
 from .derivatives import differentiable_skims
-from .models import BestRoutes, RouteModel
+from .route_models import BestRoutes, RouteModel
 from .routes import AllowedRoutes, Routes
 
 ENGINES = ("auto", "scatter")

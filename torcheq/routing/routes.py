@@ -8,7 +8,7 @@ from typing import Any, Self
 from torch import Tensor
 
 from ..network import Network
-from ..origins import Origins
+from ..numerics.origins import Origins
 
 # From the tangents of the costs and the trips, to that of the flows. The trips' may be given as a
 # Jacobian of the skims, or as None if they stay as they are. Where a link is closed or a pair has

@@ -3,12 +3,11 @@
 import torch
 from torch import Tensor
 
-from ..autodiff import uncompiled
 from ..errors import InputError
-from ..inputs import Input, as_floats, by_label, shape_of
 from ..network import Network, name_link, require_network
-from ..optim.precision import without_autocast
-from .models import BestRoutes, LogitRoutes, RouteModel
+from ..numerics.autodiff import uncompiled, without_autocast
+from ..numerics.inputs import Input, as_floats, by_label, shape_of
+from .route_models import BestRoutes, LogitRoutes, RouteModel
 from .router import Router
 from .routes import AllowedRoutes, Linearisation, Routes
 

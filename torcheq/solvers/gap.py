@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..linalg import TINY, spent
+from ..numerics.linalg import TINY, spent
 from ..problem import Loading
 from ..travellers import Travellers
 from .loop import Point

@@ -18,9 +18,9 @@ from torch import Tensor
 from tqdm import tqdm
 
 from ..errors import InputError, require_choice
-from ..origins import Origins
+from ..numerics.origins import Origins
+from ..numerics.threads import check_interrupt
 from ..routing.router import ENGINES
-from ..threads import check_interrupt
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from ..delays import HardCapacity
-from ..delays.limits import NOISE, Surrogate, coupled_link, scan, user_code
+from ..delays.custom import NOISE, Surrogate, coupled_link, scan, user_code
 from ..errors import InputError, InputWarning
 from ..network import Network, name_link
 from ..problem import Problem
+from .column_generation import require_capacity
 from .loop import Point, Points, Settings
-from .stable.phase_one import require_capacity
 
 FIRST_ROOM, LEAST_ROOM = 0.02, 1e-11  # from a knee to its pole, as a share of the pole
 PATIENCE = 20  # iterations with flows beyond a pole, before asking whether the trips fit at all

@@ -7,7 +7,7 @@ from unittest import mock
 import torch
 
 import torcheq as teq
-from torcheq.routing.compiled import hierarchy as engine
+from torcheq.routing.compiled import best as engine
 
 from ..case import Case
 from ..logit import judged, timed_solve

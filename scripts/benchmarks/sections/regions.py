@@ -4,7 +4,7 @@ import statistics
 
 import torch
 
-from torcheq.models.checks.memory import estimate
+from torcheq.solving.memory import estimate
 
 from ..case import Case
 from ..options import Options, load, unseen

@@ -9,11 +9,11 @@ import torch
 import torcheq as teq
 from tests import judge
 from tests.support import build, random_network
-from torcheq.kernels.paths import distances
-from torcheq.kernels.paths.contraction import contract
-from torcheq.kernels.paths.lanes import LANES
-from torcheq.kernels.paths.stars import Star, grouped, owners
-from torcheq.routing.compiled import hierarchy as engine
+from torcheq.kernels import shortest_paths as distances
+from torcheq.kernels.contraction import contract
+from torcheq.kernels.stars import Star, grouped, owners
+from torcheq.kernels.vectors import LANES
+from torcheq.routing.compiled import best as engine
 from torcheq.routing.compiled.best import CompiledBest
 
 ENGINES = {"dijkstra": engine.dijkstra, "hierarchy": lambda graph: engine.hierarchy(graph, 1_000)}

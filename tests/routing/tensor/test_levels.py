@@ -8,7 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torcheq as teq
 from tests.portability import portable
 from tests.support import build, random_network
-from torcheq.routing.models import BestRoutes, LogitRoutes
+from torcheq.routing.route_models import BestRoutes, LogitRoutes
 from torcheq.routing.router import Router
 
 

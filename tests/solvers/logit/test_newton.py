@@ -217,7 +217,7 @@ def test_walks_that_diverge_are_refused_and_the_remedies_work(model, engine):
 @pytest.mark.parametrize("model", ["assign", "two-stage"])
 @pytest.mark.parametrize("options", ROUTE_SETS[:2])
 def test_the_number_of_threads_changes_no_bit(options, model, monkeypatch):
-    monkeypatch.setattr("torcheq.routing.compiled.walks.LANES", 32)
+    monkeypatch.setattr("torcheq.routing.compiled.logit.LANES", 32)
     network, demand = random_network(0, nodes=80, zones=70)
     results = []
     try:

@@ -47,7 +47,7 @@ def test_unlike_samples_each_reach_their_fixed_point(model, options):
 @pytest.mark.parametrize("most", [3, 7])
 def test_each_sample_takes_the_steps_that_it_would_take_alone(most, monkeypatch):
     # A stiff sample keeps the products of its whole batch in double precision.
-    monkeypatch.setattr("torcheq.routing.compiled.walks.MOST_GAIN", -1)
+    monkeypatch.setattr("torcheq.routing.compiled.logit.MOST_GAIN", -1)
     network, demand = grid()
     demand, gammas = demand * doubles(0.1, 1, 2, 3)[:, None, None], doubles(0.5, 0.01, 0.9, 0.1)
     options = {"max_iterations": most, "strict": False}

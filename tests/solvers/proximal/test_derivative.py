@@ -5,7 +5,7 @@ import torch
 
 import torcheq as teq
 from tests.support import build, random_network, trips
-from torcheq.implicit import tensor_cycles
+from torcheq.implicit import cycles as tensor_cycles
 
 
 def diamonds():

@@ -8,7 +8,7 @@ import torch
 import torcheq as teq
 from tests import judge
 from tests.support import braess, build, grid, random_network, trips
-from torcheq.solvers.proximal import newton_system
+from torcheq.solvers import proximal as newton_system
 
 
 def assign(network, demand, **options):

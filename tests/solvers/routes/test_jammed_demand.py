@@ -10,7 +10,7 @@ from tests import judge
 from tests.demand.cases import NAMES, model, parts
 from tests.demand.oracle import respond
 from tests.support import grid, random_network
-from torcheq.solvers.routes import demand_newton
+from torcheq.solvers import demand_step as demand_newton
 
 FEW = {"gap": 1e-10, "max_iterations": 40}
 

@@ -6,8 +6,9 @@ import torch
 import torcheq as teq
 from tests import judge
 from tests.support import random_network
-from torcheq.routing.compiled import hierarchy
-from torcheq.solvers.routes import gathering, margins
+from torcheq.routing.compiled import best as hierarchy
+from torcheq.solvers import gradient_projection as gathering
+from torcheq.solvers import route_generation as margins
 
 
 @pytest.fixture

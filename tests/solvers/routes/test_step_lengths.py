@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from torcheq.solvers.routes.step_lengths import step_lengths
+from torcheq.solvers.line_search import step_lengths
 
 LEAST = np.array([-0.5, 0.0, 1e-9, 1e-3, 0.2, 0.7, 0.999, 1.0, 3.0])
 RISING = [

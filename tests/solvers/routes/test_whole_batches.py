@@ -8,9 +8,10 @@ import torcheq as teq
 from tests import judge
 from tests.support import city, grid, random_network
 from torcheq.implicit import cycles
-from torcheq.routing.compiled import route_search, route_stack
-from torcheq.routing.compiled.route_set import RouteSet
-from torcheq.solvers.routes import balancing
+from torcheq.routing import host_store as route_search
+from torcheq.routing import host_store as route_stack
+from torcheq.routing.host_store import RouteSet
+from torcheq.solvers import gradient_projection as balancing
 
 # From no choices at all to a jam, so that the samples finish at different times.
 FACTORS = torch.tensor([1.0, 0.0, 2.5, 0.01, 1.4], dtype=torch.float64)

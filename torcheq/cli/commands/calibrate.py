@@ -94,7 +94,7 @@ def _demand_as_observed(study: Study, unreachable: str) -> Tensor:
 
 def _distances(study: Study, text: str) -> Tensor:
     from ...io.demand.pair_values import pair_values_in
-    from ...planning.lengths import free_flow_costs
+    from ...planning.trip_lengths import free_flow_costs
 
     if text == "free-flow":
         return free_flow_costs(study.network)

@@ -6,7 +6,7 @@ import click
 
 import torcheq as teq
 
-from ...extras import require_extra
+from ...errors import require_extra
 from .. import options
 from ..console import writing
 from ..figures import parse_zoom

@@ -16,10 +16,7 @@ from ..source import Source, file_in
 from ..staging import SUMMARY, listed
 from ..tables.classes import BY_CLASS, class_rows, listing, of_class, warn_of_no_classes
 from ..tables.columns import TEXT, TOTALS, TRIPS
-from ..tables.header import (
-    no_such,
-    sheets_of,
-)
+from ..tables.header import no_such, sheets_of
 from ..tables.table import Table
 from ..tables.tntp import Tntp
 from .matrices import Matrix

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...deferred import csgraph, sparse, spatial
 from ...errors import some
+from ...numerics.deferred import csgraph, sparse, spatial
 from ..labels import Index, label
 from ..tables.table import Table
 from .columns import LINKS, blanks, with_column

@@ -15,7 +15,7 @@ import torch
 from ...delays import BPR
 from ...errors import InputError, some
 from ...network import FACTORS, Network, link_faults, name_link
-from ...network.features import Features
+from ...network.network import Features
 from ..labels import Index, label, ordered
 from ..report import quoted
 from ..tables.columns import bare

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from ...errors import some
-from ...models.uses import ANY_OTHER, NO_CARS, bars_cars, is_off_road, names_cars
 from ...network import Network
+from ...network.uses import ANY_OTHER, NO_CARS, bars_cars, is_off_road, names_cars
 from ..source import Source, file_in
 from ..tables.columns import Layout
 from ..tables.header import read_table

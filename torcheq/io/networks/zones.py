@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from ...deferred import csgraph, sparse
 from ...errors import InputError, some
 from ...network import LINK_FIELDS, Network
+from ...numerics.deferred import csgraph, sparse
 from ..labels import Index
 from ..source import Source
 from ..tables.table import Table

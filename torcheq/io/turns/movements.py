@@ -3,9 +3,9 @@
 import numpy as np
 
 from ...errors import some
-from ...models.uses import bars_cars
 from ...network import Network, name_link
-from ...network.expansion import meetings, places
+from ...network.turns import meetings, places
+from ...network.uses import bars_cars
 from ..source import Source
 from ..tables.columns import bare
 from ..tables.table import Table

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ...errors import some
 from ...network import Network
-from ...network.expansion import meetings
+from ...network.turns import meetings
 from ..labels import Index
 from ..report import quoted
 from ..tables.columns import Layout, bare, unit_in

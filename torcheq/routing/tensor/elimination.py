@@ -11,11 +11,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...kernels.paths.walks import SMALLEST_PIVOT, STEEPEST
+from ...kernels.walks import SMALLEST_PIVOT, STEEPEST
 from . import scatter
-from .cumulants import LogitBlock
 from .levels import Levels, Step
 from .sweeps import Links
+from .walks import LogitBlock
 
 NEGLIGIBLE = -200  # a lower power of two counts as 0, since subnormal numbers are slow
 

@@ -14,11 +14,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...kernels.contraction import Contraction, contract
 from ...kernels.jit import Ints
-from ...kernels.paths.contraction import Contraction, contract
-from ...kernels.paths.stars import owners
+from ...kernels.stars import owners
 from ...network.graph import Graph
-from ..compiled.hierarchy import MOST_ARCS, leaving
+from ..compiled.best import MOST_ARCS, leaving
 from . import scatter
 from .sweeps import Links
 

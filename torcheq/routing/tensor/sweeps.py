@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ...errors import InputError
 from ...network.graph import Graph
-from ...threads import check_interrupt
+from ...numerics.threads import check_interrupt
 from . import scatter
 
 TIE = 2.0**-22  # free-flow costs this close, as a share, are equal: float32 cannot part them

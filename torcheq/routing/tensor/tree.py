@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ...kernels.paths.trees import FLAT, TIGHT
+from ...kernels.shortest_paths import FLAT, TIGHT
 from ..blocks import Block
 from . import scatter
 from .levels import Levels

@@ -6,16 +6,91 @@ node came by each of its links. Loading and its derivatives need only these shar
 """
 
 import math
+from abc import abstractmethod
 from collections import deque
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
+from ...network.graph import Graph
 from ..blocks import Block
 from . import scatter
-from .cumulants import LogitBlock
-from .sweeps import Links, counted
+from .sweeps import Links, best_potentials, counted
+
+# The higher derivatives of logit routes, as cumulants of sums along the walks.
+#
+# If the links' costs change by u and by v, the skims' second derivative is −cov(u, v) / γ̃, over
+# each
+# pair's routes. That of a link's flow is the third cumulant of u, v and its use, over γ̃².
+
+
+class LogitBlock(Block):
+    """Logit routes as tables over the nodes: of sums along the walks to them, and of trips onward.
+
+    Where ``sums`` is None, each walk counts once.
+    """
+
+    @property
+    @abstractmethod
+    def dispersion(self) -> Tensor:
+        """γ̃, ``[samples, 1]``."""
+
+    def second_skims(self, u: Tensor, v: Tensor) -> Tensor:
+        mean_u, mean_v, mean_uv = map(self.at_zones, self._moments(u, v))
+        return (mean_u * mean_v - mean_uv) / self.dispersion[..., None]
+
+    def second_flows(self, demand: Tensor, u: Tensor, v: Tensor) -> Tensor:
+        sums_u, sums_v, sums_uv = moments = self._moments(u, v)
+        mean_u, mean_v, mean_uv = map(self.at_zones, moments)
+
+        def onward(trips: Tensor, *earlier: tuple[Tensor, Tensor]) -> Tensor:
+            return self._backward(sum((self._preceded(*x) for x in earlier), self._ending(trips)))
+
+        plain = onward(demand)
+        by_u, by_v = onward(-demand * mean_u, (plain, u)), onward(-demand * mean_v, (plain, v))
+        ending = demand * (2 * mean_u * mean_v - mean_uv)
+        by_both = onward(ending, (by_u, v), (by_v, u), (plain, u * v))
+        # Each of u and v is collected before the link, on it, or after it.
+        off_link = (sums_uv, plain), (sums_u, by_v), (sums_v, by_u), (None, by_both)
+        flows = sum((self._carry(*x) for x in off_link), u * v * self._carry(None, plain))
+        flows += u * (self._carry(sums_v, plain) + self._carry(None, by_v))
+        flows += v * (self._carry(sums_u, plain) + self._carry(None, by_u))
+        return flows / self.dispersion.square()
+
+    def jvp(self, values: Tensor) -> Tensor:
+        return self._onward(self._extended(None, values))
+
+    def _moments(self, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The sums of u and of v along the walks to each node, and their product."""
+        sums_u, sums_v = self.jvp(u), self.jvp(v)
+        added = self._extended(sums_u, v) + self._extended(sums_v, u) + self._extended(None, u * v)
+        return sums_u, sums_v, self._onward(added)
+
+    @abstractmethod
+    def _extended(self, sums: Tensor | None, values: Tensor) -> Tensor:
+        """The sums carried one link further, and multiplied by its value."""
+
+    @abstractmethod
+    def _preceded(self, onward: Tensor, values: Tensor) -> Tensor:
+        """The transpose of :meth:`_extended`."""
+
+    @abstractmethod
+    def _onward(self, added: Tensor) -> Tensor:
+        """The sums, over the walks to each node, of what is ``added`` at the nodes on the way."""
+
+    @abstractmethod
+    def _backward(self, ending: Tensor) -> Tensor:
+        """The transpose of :meth:`_onward`."""
+
+    @abstractmethod
+    def _ending(self, demand: Tensor) -> Tensor:
+        """The transpose of :meth:`at_zones`."""
+
+    @abstractmethod
+    def _carry(self, sums: Tensor | None, onward: Tensor) -> Tensor:
+        """For each link, the sums at its tail times its weight times the trips from its head."""
+
 
 BLUR = 0.01  # a potential whose rounding error is this large may never settle,
 PATIENCE = 1_000  # and is given up after so many more sweeps than there are nodes
@@ -197,3 +272,77 @@ def _best_layers(links: Links, costs: Tensor, layers: int) -> tuple[Tensor, Tens
 
 def _shifted(layers: Tensor, before: int, after: int) -> Tensor:
     return torch.nn.functional.pad(layers, (0, 0, 0, 0, before, after))
+
+
+# Whether the sum over all walks converges.
+#
+# It does if the matrix W of link weights exp(−cost / γ̃) has spectral radius below 1. For any y > 0
+# the radius is at most max Wy / y, and for any y ≥ 0 at least min Wy / y where y > 0 (Collatz and
+# Wielandt). Power iteration closes these bounds until one of them decides.
+
+# A radius this close to 1 counts as 1. Sweeps would take hours, over walks of 10,000 links.
+MARGIN = 1e-4
+
+
+def useless_links(graph: Graph, device: torch.device) -> Tensor:
+    """The links on no walk between zones. Cycles among them do not matter."""
+
+    def reached(tail: Tensor, head: Tensor, ends: Tensor) -> Tensor:
+        # One more node leads to all the ends, so that one search starts from them all.
+        root = ends.new_full((1,), graph.num_nodes)
+        tail, head = torch.cat([tail, root.expand(len(ends))]), torch.cat([head, ends])
+        links = Links(tail, head, root, ends, graph.num_nodes + 1)
+        return best_potentials(links, tail.new_zeros(len(tail), 1).float())[0][:, 0].isfinite()
+
+    def find(graph: Graph) -> Tensor:
+        entered = reached(graph.tail, graph.head, graph.origins)
+        left = reached(graph.head, graph.tail, graph.destinations)
+        return ~(entered[graph.tail] & left[graph.head]).to(device)
+
+    return graph.derived(("useless links", device), find)
+
+
+def divergent_link(links: Links, weights: Tensor) -> tuple[int, int] | None:
+    """A sample whose walks diverge and a link on the cycles to blame, or None if all converge.
+
+    ``weights`` holds the logarithm of each link's weight, ``[links, samples]``.
+    """
+    vector = weights.new_zeros(links.num_nodes, weights.shape[1])
+    for _, due in counted():
+        image = _times(links, weights, vector)
+        if due:
+            if not (image - vector > math.log(1 - MARGIN / 2)).any():
+                break
+            core = _unshrinking(links, weights, vector)
+            if core.isfinite().any():
+                sample = int(core.isfinite().any(0).nonzero()[0])
+                core, own = core[:, sample, None], weights[:, sample, None]
+                return sample, _on_cycle(links, links.at_tails(core) + own, core)
+        # Iterating with I + W keeps y positive, and keeps it from circling round a cycle.
+        vector = torch.logaddexp(vector, image)
+        vector -= vector.amax(0)
+    return None
+
+
+def _unshrinking(links: Links, weights: Tensor, vector: Tensor) -> Tensor:
+    """Drop the nodes at which W shrinks the vector. Any that outlast this prove divergence."""
+    for _, due in counted():
+        growing = _times(links, weights, vector) - vector >= math.log(1 - MARGIN)
+        before, vector = vector, vector.where(growing, -torch.inf)
+        if due and torch.equal(before, vector):
+            break
+    return vector
+
+
+def _times(links: Links, weights: Tensor, vector: Tensor) -> Tensor:
+    return scatter.logsumexp(links.at_tails(vector).add_(weights), links.head, links.num_nodes)
+
+
+def _on_cycle(links: Links, offers: Tensor, vector: Tensor) -> int:
+    """Go back from the heaviest node by the heaviest links, far enough to be going round."""
+    heaviest = -scatter.amin(-offers, links.head, links.num_nodes)
+    entries = links.first(offers == links.at_heads(heaviest))[:, 0].clamp(max=len(offers) - 1)
+    earlier = links.tail[entries]
+    for _ in range(links.num_nodes.bit_length()):
+        earlier = earlier[earlier]
+    return int(entries[earlier[vector.argmax()]])

@@ -1,1 +1,0 @@
-"""Shortest paths and sums over walks."""

@@ -1,1 +1,0 @@
-"""What a solve asks of its arguments, their values, the memory and the ranks."""

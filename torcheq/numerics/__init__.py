@@ -1,0 +1,1 @@
+"""Tensors, derivatives, linear algebra and threads. Nothing here knows of traffic."""

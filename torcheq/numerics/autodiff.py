@@ -1,0 +1,136 @@
+"""What the package's own autograd functions share, under ``torch.func`` and ``torch.compile``."""
+
+import functools
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any, NoReturn, ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def uncompiled(function: Callable[P, R]) -> Callable[P, R]:
+    """``torch.compiler.disable``, without the seconds that importing the compiler takes."""
+
+    @functools.wraps(function)
+    def run(*args: P.args, **kwargs: P.kwargs) -> R:
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(function)(*args, **kwargs)
+        return function(*args, **kwargs)
+
+    return run
+
+
+def in_forward_mode() -> bool:
+    """Whether tangents may be travelling with the values."""
+    return forward_ad._current_level >= 0
+
+
+def in_transform() -> bool:
+    """Whether forward mode is at work, or a transform of ``torch.func`` other than ``vmap``."""
+    levels = torch._C._functorch.get_interpreter_stack() or ()
+    return in_forward_mode() or any(x.key() != x.key().Vmap for x in levels)
+
+
+def is_tracked(tensors: Iterable[Tensor]) -> bool:
+    """Whether what is computed from these tensors may be differentiated or mapped over."""
+    if torch._C._are_functorch_transforms_active() or in_forward_mode():
+        return True
+    return torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
+
+
+def is_mapped(tensor: Tensor) -> bool:
+    """Whether ``vmap`` hides a batch in a tensor, whose values then cannot be read."""
+    if not torch._C._are_functorch_transforms_active():
+        return False
+    try:
+        tensor.sum().item()
+    except RuntimeError:
+        return True
+    return False
+
+
+def saves_through_hooks() -> bool:
+    """Whether hooks take the tensors that autograd saves, as under a non-reentrant checkpoint."""
+    try:
+        with torch.autograd.graph.disable_saved_tensors_hooks(""):
+            return False
+    except RuntimeError:
+        return True
+
+
+def refuse(message: str, *tensors: Tensor) -> Tensor:
+    """A zero whose derivative in any of the ``tensors`` is an error."""
+    return _Refuse.apply(message, *tensors)
+
+
+def total(*terms: Tensor) -> Tensor:
+    """A sum for use in a ``jvp``, where torch hides plain arithmetic from an outer forward mode."""
+    return _Total.apply(*terms) if terms[1:] else terms[0]
+
+
+class _Refuse(torch.autograd.Function):
+    @staticmethod
+    def forward(message: str, *tensors: Tensor) -> Tensor:
+        return tensors[0].new_zeros(())
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.message = inputs[0]
+
+    @staticmethod
+    def backward(ctx: Any, *_: Tensor | None) -> NoReturn:
+        raise NotImplementedError(ctx.message)
+
+    jvp = backward
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[Any, ...], *args: Any) -> tuple[Tensor, None]:
+        return _Refuse.apply(*args), None
+
+
+class Batched(torch.autograd.Function):
+    """A function whose tensors all share their batch dimensions, so that ``vmap`` adds one."""
+
+    @classmethod
+    def vmap(cls, info: Any, in_dims: tuple[Any, ...], *args: Any) -> tuple[Any, int]:
+        def leading(x: Any, dim: int | None) -> Any:
+            if not isinstance(x, Tensor):
+                return x
+            return x.expand(info.batch_size, *x.shape) if dim is None else x.movedim(dim, 0)
+
+        return cls.apply(*map(leading, args, in_dims)), 0
+
+
+class _Total(Batched):
+    @staticmethod
+    def forward(*terms: Tensor) -> Tensor:
+        return functools.reduce(torch.add, terms)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.count = len(inputs)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, ...]:
+        return (gradient,) * ctx.count
+
+    @staticmethod
+    def jvp(ctx: Any, *changes: Tensor) -> Tensor:
+        return _Total.apply(*changes)
+
+
+# Keeping autocast away from arithmetic that needs every digit.
+
+
+@contextmanager
+def without_autocast() -> Iterator[None]:
+    """A context, or a decorator, in which tensors keep their own dtypes on every device."""
+    with ExitStack() as stack:
+        for device in filter(torch.is_autocast_enabled, ("cpu", "cuda", "mps", "xpu")):
+            stack.enter_context(torch.autocast(device, enabled=False))
+        yield

@@ -1,0 +1,136 @@
+"""Which routes from a block of origins are allowed, and which of those are best."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from ..kernels.jit import Flags, Floats, Ints
+from ..kernels.shortest_paths import Metric
+from ..kernels.tight import mark_used, near_best
+from ..network.graph import Graph
+from ..routing.compiled.best import Engine, blocks
+from ..routing.compiled.logit import efficient_routes
+from ..routing.host_store import Part
+from ..routing.routes import AllowedRoutes
+from ..routing.tensor.sweeps import Links
+from .bushes import Bushes, unordered, without_loops
+
+MOST_ARCS = 2**21  # in a block of walks of limited length
+
+
+def origin_blocks(allowed: AllowedRoutes) -> list[range]:
+    graph, zones = allowed.network._graph, range(allowed.network.num_zones)
+    if allowed.max_links is None:
+        return blocks(graph)
+    size = max(1, MOST_ARCS // (allowed.max_links * max(graph.num_links, 1)))
+    return [zones[first : first + size] for first in zones[::size]]
+
+
+def tight_routes(
+    allowed: AllowedRoutes, origins: range, costs: Floats, margin: float, used: Flags
+) -> tuple[Bushes, Floats]:
+    """Routes whose every link is within ``margin`` of best, or ``used``, ``[origins, links]``.
+
+    The second result is how far each arc is from best: its reduced cost.
+    """
+    if allowed.unlimited:
+        bushes = _near_best(allowed.network._graph, origins, costs, margin, used)
+        return bushes, _excess(bushes, costs)
+    bushes = limited_routes(allowed, origins, costs)
+    excess = _excess(bushes, costs)
+    return bushes.only(excess <= margin), excess[excess <= margin]
+
+
+def limited_routes(allowed: AllowedRoutes, origins: range, costs: Floats) -> Bushes:
+    """Every route over open links that is efficient, or has at most ``max_links``, or both."""
+    graph = allowed.network._graph
+    if allowed.free_flow is None:
+        arcs = _copies(graph, origins, np.ones((len(origins), graph.num_links), bool))
+    else:
+        links = Links.on(graph, torch.device("cpu"), origins)
+        found = efficient_routes(graph, links, allowed.fixing_costs()[0]).links
+        arcs = _placed(graph, origins, *found)
+    arcs, starts = arcs.only(costs[arcs.link] < np.inf), arcs.ends[:, origins].diagonal()
+    if allowed.max_links is not None:
+        return _layered(arcs, starts, allowed.max_links)
+    return arcs.only(_reached(arcs, starts)[arcs.tail] > 0)
+
+
+def used_links(parts: list[tuple[Part, Floats]], shape: tuple[int, int]) -> Flags:
+    """The links that each origin's stored routes put these trips on, ``[origins, links]``."""
+    used = np.zeros(shape, bool)
+    for part, demand in parts:
+        mark_used(part.forest, demand, used)
+    return used
+
+
+def stored_routes(part: Part, graph: Graph) -> tuple[Bushes, Floats]:
+    """The solver's own routes and their arcs' shares. An arc without a link ends each route."""
+    forest, rows, zones = part.forest, np.arange(len(part.origins)), graph.num_zones
+    step_row, route_row = (np.repeat(rows, np.diff(first)) for first in forest[:2])
+    steps, roots = np.arange(len(step_row)), forest.first_step
+    real, ends = steps != roots[step_row], len(steps) + zones * rows[:, None] + np.arange(zones)
+    tail = np.append((roots[step_row] + forest.parent)[real], roots[route_row] + forest.end)
+    head = np.append(steps[real], ends[route_row, forest.destination])
+    link = np.append(forest.link[real], np.full(len(route_row), graph.num_links))
+    bushes = unordered(tail, head, link, ends, len(steps) + ends.size, graph.num_links)
+    return bushes, np.append(np.ones(real.sum()), forest.share)
+
+
+def _near_best(graph: Graph, origins: range, costs: Floats, margin: float, used: Flags) -> Bushes:
+    engine = Engine.of(graph)
+    metric = Metric(*(x[0] for x in engine.metrics(costs[None])))
+    arcs, ends = np.empty((3, used.size), np.uint32), np.empty((len(used), graph.num_zones), int)
+    count, nodes, cyclic = near_best(engine.roads, metric, origins.start, margin, used, arcs, ends)
+    tail, head, link = arcs[:, :count].copy()
+    bushes = Bushes(tail, head, link, ends, nodes, graph.num_links)
+    return without_loops(bushes) if cyclic else bushes
+
+
+def _copies(graph: Graph, origins: range, wanted: Flags) -> Bushes:
+    row, link = np.divmod(np.flatnonzero(wanted), graph.num_links)
+    tail, head = (graph.num_nodes * row + ends.numpy()[link] for ends in (graph.tail, graph.head))
+    return _placed(graph, origins, tail, head, link)
+
+
+def _placed(
+    graph: Graph, origins: range, tail: np.ndarray, head: np.ndarray, link: np.ndarray
+) -> Bushes:
+    """Arcs among a copy of the nodes for each origin. A trip within a zone ends where it starts."""
+    rows = np.arange(len(origins))
+    ends = graph.num_nodes * rows[:, None] + graph.destinations.numpy()
+    ends[rows, origins] = graph.num_nodes * rows + graph.origins.numpy()[origins]
+    return unordered(tail, head, link, ends, graph.num_nodes * len(rows), graph.num_links)
+
+
+def _layered(arcs: Bushes, starts: Ints, max_links: int) -> Bushes:
+    """Layer k has the nodes that k links lead to, and the last one the ends of all walks."""
+    size, last, columns = arcs.num_nodes, (max_links + 1) * arcs.num_nodes, []
+    reached, wanted = np.zeros((2, size), bool)
+    reached[starts] = wanted[arcs.ends] = True
+    wanted[starts] = False
+    for first in range(0, max_links * size, size):
+        steps = arcs.only(reached[arcs.tail])
+        reached, ends = steps.entered, np.flatnonzero(steps.entered & wanted)
+        columns += [
+            [first + steps.tail.astype(int), first + size + steps.head.astype(int), steps.link],
+            [first + size + ends, last + ends, np.full(len(ends), arcs.num_links)],
+        ]
+    tail, head, link = np.concatenate(columns, axis=1)
+    layers = unordered(tail, head, link, last + arcs.ends, last + size, arcs.num_links)
+    ends = layers.ends.copy()
+    ends[np.isin(arcs.ends, starts)] = starts
+    return replace(layers, ends=ends)
+
+
+def _reached(arcs: Bushes, starts: Ints) -> Floats:
+    seeds = np.zeros(arcs.num_nodes)
+    seeds[starts] = 1.0
+    return arcs.along(arcs.in_proportion(np.ones(len(arcs.tail))), np.zeros(len(arcs.tail)), seeds)
+
+
+def _excess(bushes: Bushes, costs: Floats) -> Floats:
+    own = bushes.on_arcs(costs)
+    best = bushes.least(own)
+    return best[bushes.tail] + own - best[bushes.head]

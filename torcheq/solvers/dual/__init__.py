@@ -1,1 +1,0 @@
-"""The paper's methods, which minimise the dual."""

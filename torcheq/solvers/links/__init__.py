@@ -1,1 +1,0 @@
-"""Methods that keep link flows and no routes."""

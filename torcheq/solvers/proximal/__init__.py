@@ -1,1 +1,0 @@
-"""Best routes in tensor operations alone: route generation, with proximal Newton steps."""

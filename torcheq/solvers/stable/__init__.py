@@ -1,1 +1,0 @@
-"""Stable dynamics, by generating routes and bottlenecks as they are needed."""

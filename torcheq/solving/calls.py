@@ -1,0 +1,169 @@
+"""Traffic assignment: which routes given trips take."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..demand import Elastic, Gravity, Modes
+from ..equilibrium import Equilibrium
+from ..network import Network
+from ..numerics.autodiff import uncompiled
+from ..user_class import UserClass
+from . import arguments
+from .pipeline import solve_problem
+from .precision import hosted
+from .starts import Start
+
+
+@uncompiled
+@hosted
+def assign(
+    network: Network,
+    demand: Tensor | Sequence[UserClass],
+    *,
+    gap: float = 1e-8,
+    residual: float | None = None,
+    max_iterations: int | None = None,
+    max_seconds: float | None = None,
+    strict: bool = True,
+    method: str = "auto",
+    engine: str = "auto",
+    route_gamma: float | Tensor = 0.0,
+    route_set: str = "walks",
+    max_links: int | None = None,
+    system_optimum: bool = False,
+    unreachable: str = "error",
+    shard: bool = False,
+    start: Start = None,
+    damping: float = 0.0,
+    seed: int = 0,
+    progress: bool = False,
+) -> Equilibrium:
+    """Find the user equilibrium: the link flows at which no traveller has a cheaper route.
+
+    Any tensor may have leading batch dimensions, which broadcast. The result is differentiable
+    in the demand and in the network's link fields. It is :func:`solve` with a fixed matrix.
+
+    Args:
+        demand: the OD matrix, ``[..., zones, zones]``, or a list of :class:`UserClass`.
+        gap: stop when the relative gap is this small.
+        residual: for logit routes, also go on until the residual is this small.
+        max_iterations, max_seconds: stop short after so many. By default each method has its
+            own limit on iterations, and none on time.
+        strict: whether stopping short raises :class:`ConvergenceError`, or returns a result with
+            ``converged`` false.
+        method: ``"auto"``, or a name from the manual's page on methods.
+        engine: ``"scatter"`` uses torch operations alone, as on a GPU, even on the CPU.
+        route_gamma: above 0, travellers spread over routes by a logit model of this dispersion.
+        route_set, max_links: the logit model's routes: ``"walks"``, perhaps of at most
+            ``max_links`` links, or Dial's ``"efficient"`` routes.
+        system_optimum: minimise everyone's total cost instead.
+        unreachable: ``"drop"`` leaves out trips that have no route, and warns of them.
+        shard: share the origins among the ranks of ``torch.distributed``. Each passes and gets
+            back only its own rows of every matrix; see :func:`own_origins`.
+        start: an earlier result to start from, or a list with one or None for each sample. Its
+            links are matched by id.
+        damping: what the derivative adds to every link's slope, in cost per unit of flow. It bounds
+            the derivative where routes nearly tie, and changes no value.
+        seed: for methods that draw random numbers.
+        progress: show a progress bar.
+    """
+    options = (route_gamma, route_set, max_links, system_optimum, shard)
+    problem = arguments.problem(network, demand, arguments.given_trips, *options)
+    limits = {"max_iterations": max_iterations, "max_seconds": max_seconds, "strict": strict}
+    ways = {"method": method, "engine": engine, "unreachable": unreachable, "seed": seed}
+    ways |= {"damping": damping, "progress": progress}
+    return solve_problem(problem, start, gap=gap, residual=residual, **limits, **ways)
+
+
+# The equilibrium of routes and any demand model.
+
+
+@uncompiled
+@hosted
+def solve(
+    network: Network,
+    model: Tensor | Gravity | Elastic | Modes | Sequence[UserClass],
+    *,
+    route_gamma: float | Tensor = 0.0,
+    route_set: str = "walks",
+    max_links: int | None = None,
+    system_optimum: bool = False,
+    shard: bool = False,
+    **settings: Any,
+) -> Equilibrium:
+    """Find trips that follow a demand model at the costs that their own assignment causes.
+
+    Any tensor may have leading batch dimensions, and the result is differentiable in all.
+
+    Args:
+        model: one from :mod:`torcheq.demand`, or an OD matrix, which stays fixed. In a list of
+            :class:`UserClass`, each has its own.
+        route_gamma, route_set, max_links, system_optimum, shard: as for :func:`assign`.
+        settings: the other options of :func:`assign`, such as ``gap``, ``method`` and ``start``.
+            The gap is quadratic in the demand's error, so ask for a ``residual`` as well when
+            the demand itself must be exact.
+    """
+    options = (route_gamma, route_set, max_links, system_optimum, shard)
+    problem = arguments.problem(network, model, arguments.given_model, *options)
+    if settings.get("start") is None:
+        settings["start"] = _base_of(model, network)
+    return solve_problem(problem, **settings)
+
+
+def _base_of(model: Any, network: Network) -> Equilibrium | None:
+    """The result that a lone pivot rests on, if it is on these links.
+
+    From there, a network that has not changed gives the base's trips to the last digit.
+    """
+    first, *others = [user.demand for user in arguments.named_classes(model) or ()] or [model]
+    base = first._base if isinstance(first, Gravity) and not others else None
+    # Within a transform of `torch.func`, the base's values may not be readable.
+    if not isinstance(base, Equilibrium) or torch._C._are_functorch_transforms_active():
+        return None
+    own = base.network
+    return base if own.device == network.device and own._graph.matches(network._graph) else None
+
+
+# The two-stage model: where people travel and by which routes, at once.
+
+
+@uncompiled
+@hosted
+def two_stage(
+    network: Network,
+    departures: Tensor | Sequence[UserClass],
+    arrivals: Tensor | None = None,
+    gamma: float | Tensor | None = None,
+    *,
+    prior: Tensor | None = None,
+    pair_costs: Tensor | None = None,
+    intrazonal: bool = True,
+    pairs: Tensor | None = None,
+    balance: str | None = None,
+    route_gamma: float | Tensor = 0.0,
+    route_set: str = "walks",
+    max_links: int | None = None,
+    system_optimum: bool = False,
+    shard: bool = False,
+    **settings: Any,
+) -> Equilibrium:
+    """Find trips that follow the gravity model at the costs that their own assignment causes.
+
+    It is :func:`solve` with a :class:`torcheq.demand.Gravity` model.
+
+    Args:
+        departures, arrivals: the trips from and to each zone, ``[..., zones]``. A list of
+            :class:`UserClass` takes the place of both.
+        gamma: the dispersion, in units of cost. The gravity model's deterrence is 1 / gamma.
+        prior, pair_costs, intrazonal, pairs, balance: as for :func:`distribute`.
+        route_gamma, route_set, max_links, system_optimum, shard: as for :func:`assign`.
+        settings: the other options of :func:`assign`, such as ``gap``, ``method`` and ``start``.
+            The gap is quadratic in the demand's error, so ask for a ``residual`` as well when
+            the demand itself must be exact.
+    """
+    totals = arguments.given_totals(arrivals, gamma, intrazonal, pairs, balance, prior, pair_costs)
+    options = (route_gamma, route_set, max_links, system_optimum, shard)
+    return solve_problem(arguments.problem(network, departures, totals, *options), **settings)

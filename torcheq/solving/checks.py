@@ -1,0 +1,131 @@
+"""Checks on the values of one sample, which make it fit for a solver."""
+
+import hashlib
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import InputError, require_positive
+from ..network import FACTORS, Network, link_faults, name_link, require_network
+from ..numerics.inputs import Input, inputs_of
+from ..numerics.origins import Origins
+from ..problem import Problem, Segment
+from ..routing.router import Router
+from ..solvers.column_generation import require_capacity
+from ..solvers.loop import Point, Settings
+from .memory import require_memory
+from .unreachable import without_unrouted
+
+# What a problem must satisfy when several processes share its origins.
+
+
+def own_origins(network: Network) -> slice:
+    """The rows of the zone-to-zone matrices that this rank holds under ``shard=True``.
+
+    The zones are dealt out in order, in runs as equal as can be, over the default process group.
+    """
+    require_network(network)
+    rows = Origins.sharded(network.num_zones).rows
+    return slice(rows.start, rows.stop)
+
+
+def require_plain(shard: Origins, batch: Sequence[int], tracked: bool) -> None:
+    """Refuse what a sharded solve does not offer."""
+    with shard.together():
+        if batch or tracked:
+            raise InputError(
+                f"A solve with shard=True {'takes no batch' if batch else 'has no gradients'}. "
+                f"{'Solve the samples in turn' if batch else 'Call it under torch.no_grad()'}, or "
+                "give each rank whole samples, as DistributedDataParallel does."
+            )
+
+
+def require_one_problem(problem: Problem, settings: Settings, start: Point | None) -> None:
+    """Refuse ranks that differ in anything but their rows. They would fall out of step."""
+    network = problem.network
+    if problem.hard_capacity:
+        raise InputError("Hard capacities cannot be sharded: their checks need all the trips.")
+    fields = ("tail", "head", "zone_nodes", "closed", *network._dims)
+    shared: dict[str, object] = {f"the network's {name}": getattr(network, name) for name in fields}
+    shared |= {"the delay function": type(network.delay), "the user classes": len(problem.classes)}
+    shared |= {"the demand models": [type(model) for model in problem.models]}
+    shared |= vars(problem.routes) | {"system_optimum": problem.system_optimum}
+    shared |= {name: tensor for name, tensor, dims in problem.inputs() if dims < 2}
+    shared |= vars(settings) | {"start": start and start.flows, "progress": None}
+    # Each rank repeats the work on shared tensors and branches on it, so all must round alike.
+    shared["torch's version"] = torch.__version__
+    shared["the kind of processor"] = network.device.type, torch.backends.cpu.get_cpu_capability()
+    shared["the number of threads"] = torch.get_num_threads()
+
+    first, *others = problem.origins.collect({name: _digest(x) for name, x in shared.items()})
+    for rank, other in enumerate(others, 1):
+        for name in (name for name in first if first[name] != other.get(name)):
+            raise InputError(
+                f"Ranks 0 and {rank} differ in {name}. With shard=True, only the rows of "
+                "zone-to-zone matrices may differ between ranks."
+            )
+
+
+def _digest(value: object) -> str:
+    if isinstance(value, Tensor):
+        return hashlib.sha256(repr(value.tolist()).encode()).hexdigest()
+    return repr(value)
+
+
+def checked(
+    problem: Problem, settings: Settings, start: Point | None = None
+) -> tuple[Problem, list[float]]:
+    """A copy of a detached float64 problem that is fit for a solver, and the trips dropped.
+
+    Those are in vehicles, for each sample. The message of an error is right for one sample only.
+    """
+    origins = problem.origins
+    if problem.shard is not None:
+        require_one_problem(problem, settings, start)
+    with origins.together():
+        require_memory(problem, keeps_routes=settings.method == "routes")
+    # Derivatives and analyses come later, when the user's tensors may have been changed in place.
+    problem = problem.with_inputs(_copied(x) for x in problem.inputs())
+    _check_network(network := problem.network)
+    for name, value, _ in inputs_of(problem.routes):
+        require_positive(name, value)
+    models, dropped = [], np.zeros(problem.batch.numel())
+    for segment in problem.classes:
+        if segment.name:
+            _check_class(network, segment)
+        router = Router(network, problem.routes, settings.engine, origins, segment.fixed_cost)
+        routed = router.reachable(segment.fixed_cost.isinf())
+        model, lost = without_unrouted(network, segment, routed, settings.unreachable)
+        models.append(model.checked(routed, network.zone_ids, segment.owner))
+        dropped += lost
+    problem = problem.with_models(models)
+    if problem.hard_capacity and settings.method != "column-generation":  # which proves it itself
+        require_capacity(problem)
+    return problem, dropped.tolist()
+
+
+def _copied(found: Input) -> Tensor:
+    shared = found.batch and found.tensor.stride(0) == 0
+    return found.tensor[0].clone().expand_as(found.tensor) if shared else found.tensor.clone()
+
+
+def _check_network(network: Network) -> None:
+    for name in FACTORS:
+        given = getattr(network, name)
+        for factor in given.flatten().tolist() if isinstance(given, Tensor) else [given]:
+            if not abs(factor) < torch.inf:
+                raise InputError(f"{name} is {factor:g}. It must be a finite number.")
+    for link, fault in link_faults(network):
+        raise InputError(f"{name_link(network, link)} {fault}")
+
+
+def _check_class(network: Network, segment: Segment) -> None:
+    require_positive(f"pce{segment.owner}", segment.pce)
+    cost = network.delay.time(network, network.background) + segment.fixed_cost
+    for link in (~(cost >= 0)).nonzero()[:1, -1].tolist():
+        raise InputError(
+            f"{name_link(network, link)} costs {cost[..., link].min().item():g} when empty, "
+            f"with the toll and distance factors{segment.owner}. A cost must be 0 or more."
+        )

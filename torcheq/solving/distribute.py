@@ -1,0 +1,216 @@
+"""Trip distribution: where people travel, at given costs."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+import warnings
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..demand import Gravity
+from ..demand.furness import Furness
+from ..demand.gravity import DoublyConstrained
+from ..demand.model import DemandModel, Jacobian
+from ..errors import ConvergenceError, InputError, InputWarning
+from ..implicit.functions import Tensors
+from ..numerics.autodiff import is_tracked, uncompiled
+from ..numerics.inputs import Input, as_floats, as_text, by_label, inputs_of, mapped
+from ..numerics.origins import Origins
+from ..solvers import loop
+from ..solvers.methods import DEVICE_ENTRIES, HOST_ENTRIES
+from .arguments import Zones
+from .batches import Batch, Policy, about
+from .precision import hosted, rounded
+
+Start = tuple[Furness, int]  # an earlier solve, and a sample's place in it
+
+
+@uncompiled
+@hosted
+def distribute(
+    costs: Tensor,
+    departures: Tensor | None,
+    arrivals: Tensor | None,
+    gamma: float | Tensor,
+    *,
+    prior: Tensor | None = None,
+    pair_costs: Tensor | None = None,
+    intrazonal: bool = True,
+    pairs: Tensor | None = None,
+    balance: str | None = None,
+    gap: float = 1e-8,
+    residual: float | None = None,
+    max_iterations: int | None = None,
+    max_seconds: float | None = None,
+    strict: bool = True,
+    progress: bool = False,
+) -> Tensor:
+    """The gravity model: trips ∝ prior × exp(−cost / gamma), scaled to meet each zone's totals.
+
+    Args:
+        costs: ``[..., origins, destinations]``, ∞ where there is no route. The origins may be
+            other zones than the destinations. Errors count them from 0.
+        departures, arrivals: the trips from each origin and to each destination. If one is None,
+            only the other is met.
+        gamma: the dispersion, in units of cost.
+        prior, pair_costs: as for :class:`torcheq.demand.Gravity`.
+        intrazonal: whether trips may stay in their zone.
+        pairs: a mask ``[origins, destinations]`` of where trips may go.
+        balance: ``"departures"`` or ``"arrivals"``: the totals whose sum the others are scaled
+            to. Without it, the sums must agree to one part in 100,000.
+        gap, residual: the largest relative error to accept in any zone's arrivals. The solve
+            goes on to rounding error unless a limit stops it.
+        max_iterations, max_seconds, progress: as for :func:`assign`.
+        strict: whether stopping short raises :class:`ConvergenceError` or only warns.
+    """
+    limits = {"max_iterations": max_iterations, "max_seconds": max_seconds, "strict": strict}
+    options: dict[str, Any] = {"gap": gap, "residual": residual, "progress": progress, **limits}
+    totals = (departures, arrivals, gamma, intrazonal, pairs, balance, prior, pair_costs)
+    return distribute_from(None, None, costs, *totals, **options)[0]
+
+
+def distribute_from(
+    starts: Sequence[Start] | None,
+    zone_ids: Sequence[Hashable] | None,
+    costs: Tensor,
+    departures: Tensor | None,
+    arrivals: Tensor | None,
+    gamma: Any = None,
+    intrazonal: bool = True,
+    pairs: Tensor | None = None,
+    balance: str | None = None,
+    prior: Tensor | None = None,
+    pair_costs: Tensor | None = None,
+    **options: Any,
+) -> tuple[Tensor, list[Start]]:
+    """:func:`distribute`, from the ``starts`` that an earlier call returned beside its trips."""
+    costs, zones = _labelled(costs, zone_ids)
+    settings, shape = loop.Settings(**options), costs.shape[-2:]
+    limits: Any = {"intrazonal": intrazonal, "pairs": pairs, "balance": balance}
+    model, dtype = zones.demand(Gravity(departures, arrivals, gamma, prior, pair_costs, **limits))
+    names = zone_ids or range(max(shape))
+    inputs = [Input("costs", costs, 2), *inputs_of(model)]
+    tracked = is_tracked(x.tensor for x in inputs)
+
+    def with_inputs(tensors: Iterable[Tensor]) -> DemandModel:
+        supply = iter(tensors)
+        return mapped(model, lambda _: next(supply))
+
+    def solve(numbers: list[int], own: loop.Settings, tensors: list[Tensor]) -> list[_Distribution]:
+        costs, *totals = map(torch.clone, tensors)
+        model = _checked(costs, with_inputs(totals), names)
+        if not isinstance(model, DoublyConstrained):  # one end's totals take no iterations
+            return [_Distribution(numbers, costs, model, model.trips(costs), [])]
+        earlier = [starts[number % len(starts)] for number in numbers] if starts else []
+        return _solved(numbers, costs, model, own, earlier)
+
+    capacity = max((HOST_ENTRIES if costs.is_cpu else DEVICE_ENTRIES) // (8 * shape.numel()), 1)
+    batch = Batch(inputs, solve, settings, Policy(tracked, costs.is_cpu, costs.is_cpu, capacity))
+    (trips,), (wide, *totals) = batch.outputs, batch.inputs
+    if tracked:
+        respond = functools.partial(batch.respond, None)
+        trips = trips + with_inputs(totals).tangent(
+            wide.nan_to_num(0.0, math.inf, 0.0), respond, trips
+        )
+    dtype = torch.promote_types(costs.dtype, dtype)
+    trips = rounded(batch.where_valid(trips), dtype)
+    for index, failure in batch.failures.items():
+        if settings.strict:
+            raise ConvergenceError(about(index, failure), trips)
+        warnings.warn(about(index, failure), InputWarning, stacklevel=5)
+    ends = {k: x for piece in batch.pieces for k, x in zip(piece.numbers, piece.ends, strict=False)}
+    return trips, [ends[number] for number in sorted(ends)]
+
+
+@dataclasses.dataclass(eq=False)
+class _Distribution:
+    """Some samples, solved. ``ends`` are where a later call may start from."""
+
+    numbers: list[int]
+    costs: Tensor
+    model: DemandModel
+    trips: Tensor
+    ends: list[Start]
+    shortfall: str | None = None
+    finite: bool = True
+
+    def part(self, places: list[int]) -> _Distribution:
+        index: Any = torch.tensor(places, device=self.costs.device) if places[1:] else places[0]
+        numbers, ends = [self.numbers[k] for k in places], [self.ends[k] for k in places]
+        model = mapped(self.model, lambda x: x.tensor[index])
+        return _Distribution(numbers, self.costs[index], model, self.trips[index], ends)
+
+    def tensors(self) -> tuple[Tensor]:
+        return (self.trips.clone(),)  # the caller may change the result in place
+
+    def respond(self, part: None, tangents: Tensors, wanted: Sequence[bool]) -> Tensors:
+        return self._jacobian(*tangents)
+
+    @functools.cached_property
+    def _jacobian(self) -> Jacobian:
+        return self.model.linearise(self.costs, self.trips)
+
+
+def _labelled(costs: Any, zone_ids: Sequence[Hashable] | None) -> tuple[Tensor, Zones]:
+    """The costs as a tensor, and the origins and destinations, by their labels if they have any."""
+    rows = columns = zone_ids
+    if not zone_ids and getattr(costs, "ndim", 0) == 2 and hasattr(costs, "axes"):
+        rows, columns = map(list, costs.axes)
+        # Columns that name the same zones as the rows, or name none, go in the rows' order.
+        same = {*map(as_text, rows)} == {*map(as_text, columns)}
+        unnamed = columns == [*range(len(rows))] or rows == [*range(len(columns))]
+        columns = rows if same or unnamed else columns
+    costs = as_floats("costs", by_label(costs, rows, columns or ()) if rows else costs)
+    shape = costs.shape[-2:]
+    if len(shape) < 2 or 0 in shape or (zone_ids and shape != (len(zone_ids),) * 2):
+        raise InputError(
+            f"costs has shape {list(costs.shape)}, but must end in [zones, zones]. "
+            "Check the order of the arguments."
+        )
+    return costs, Zones(
+        Origins(shape[0]), rows or range(shape[0]), columns or range(shape[1]), costs
+    )
+
+
+def _checked(costs: Tensor, model: Any, zone_ids: Sequence[Hashable]) -> DemandModel:
+    for *sample, origin, zone in (model.pairs & ~(costs > -torch.inf)).nonzero()[:1].tolist():
+        raise InputError(
+            f"The cost from zone {zone_ids[origin]} to zone {zone_ids[zone]} is "
+            f"{costs[*sample, origin, zone]:g}. It must be a number, or ∞ where there is no route."
+        )
+    return model.checked(costs < torch.inf, zone_ids)
+
+
+def _solved(
+    numbers: list[int],
+    costs: Tensor,
+    model: DoublyConstrained,
+    settings: loop.Settings,
+    starts: list[Start],
+) -> list[_Distribution]:
+    """The samples that converge as one piece, and each of the others alone."""
+    furness, batched = model.function(), len(numbers) > 1
+    if starts and (earlier := starts[0][0]).rows.device == costs.device:
+        places = [place if source is earlier else starts[0][1] for source, place in starts]
+        furness.resume(earlier, torch.tensor(places if batched else places[0], device=costs.device))
+    if settings.max_seconds is not None:  # each sample brings its own time
+        settings = dataclasses.replace(settings, max_seconds=settings.max_seconds * len(numbers))
+    errors = (np.array(x) if batched else x[0] for x in furness.iterate(costs))
+    steps = (loop.Progress(gap=x, residual=x) for x in errors)
+    runs = loop.run(steps, settings, 100_000, exhaust=True)
+    ends = [(furness, place) for place in range(len(numbers))]
+    whole, pieces = _Distribution(numbers, costs, model, furness.trips(), ends), []
+    for place, run in enumerate(runs):
+        if run.shortfall:
+            pieces.append(alone := whole.part([place]) if batched else whole)
+            alone.shortfall = f"The distribution {run.shortfall}."
+            alone.finite = not math.isnan(run.point.gap)
+    if good := [place for place, run in enumerate(runs) if not run.shortfall]:
+        pieces.append(whole.part(good) if pieces else whole)
+    return pieces
