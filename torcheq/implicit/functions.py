@@ -10,11 +10,12 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from ..numerics.autodiff import Batched, in_forward_mode, refuse, total
+from ..numerics.autodiff import Batched, Tensors, refuse, total
+from ..numerics.autodiff import plainly as plainly
+from ..numerics.torch_private import in_forward_mode
 
 T = TypeVar("T")
 
-Tensors = tuple[Tensor, ...]
 # From the samples' numbers, their changes, and which of the answers are wanted, to the answers.
 # With twice as many changes as answers, they are two sets, and the derivative is the second.
 Responses = Callable[[Tensor, Tensors, Sequence[bool]], Tensors]
@@ -23,11 +24,6 @@ SECOND_ORDER = (
     "An equilibrium has first and second derivatives only. For a third, take finite differences "
     "of the second."
 )
-
-
-def plainly(function: Callable[..., Tensors], *tensors: Tensor) -> Tensors:
-    """``function`` of detached tensors, which sees ordinary ones: what ``vmap`` maps is a batch."""
-    return _Plainly.apply(function, *tensors)
 
 
 def respond(responses: Responses, numbers: Tensor, *tensors: Tensor, later: int = 0) -> Tensors:
@@ -40,16 +36,6 @@ def respond(responses: Responses, numbers: Tensor, *tensors: Tensor, later: int 
 
 def sets(items: Sequence[T], size: int) -> list[tuple[T, ...]]:
     return [tuple(items[first : first + size]) for first in range(0, len(items), size)]
-
-
-class _Plainly(Batched):
-    @staticmethod
-    def forward(function: Callable[..., Tensors], *tensors: Tensor) -> Tensors:
-        return function(*tensors)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensors) -> None:
-        pass
 
 
 class _Derivative(Batched):

@@ -7,10 +7,12 @@ from typing import Any, NoReturn, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
+
+from .torch_private import in_forward_mode, in_func_derivative, in_func_transform
 
 P = ParamSpec("P")
 R = TypeVar("R")
+Tensors = tuple[Tensor, ...]
 
 
 def uncompiled(function: Callable[P, R]) -> Callable[P, R]:
@@ -25,27 +27,21 @@ def uncompiled(function: Callable[P, R]) -> Callable[P, R]:
     return run
 
 
-def in_forward_mode() -> bool:
-    """Whether tangents may be travelling with the values."""
-    return forward_ad._current_level >= 0
-
-
 def in_transform() -> bool:
     """Whether forward mode is at work, or a transform of ``torch.func`` other than ``vmap``."""
-    levels = torch._C._functorch.get_interpreter_stack() or ()
-    return in_forward_mode() or any(x.key() != x.key().Vmap for x in levels)
+    return in_forward_mode() or in_func_derivative()
 
 
 def is_tracked(tensors: Iterable[Tensor]) -> bool:
     """Whether what is computed from these tensors may be differentiated or mapped over."""
-    if torch._C._are_functorch_transforms_active() or in_forward_mode():
+    if in_func_transform() or in_forward_mode():
         return True
     return torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
 
 
 def is_mapped(tensor: Tensor) -> bool:
     """Whether ``vmap`` hides a batch in a tensor, whose values then cannot be read."""
-    if not torch._C._are_functorch_transforms_active():
+    if not in_func_transform():
         return False
     try:
         tensor.sum().item()
@@ -134,3 +130,22 @@ def without_autocast() -> Iterator[None]:
         for device in filter(torch.is_autocast_enabled, ("cpu", "cuda", "mps", "xpu")):
             stack.enter_context(torch.autocast(device, enabled=False))
         yield
+
+
+def plainly(function: Callable[..., Tensors], *tensors: Tensor) -> Tensors:
+    """Call ``function`` with ordinary tensors, whatever transform of ``torch.func`` is at work.
+
+    The tensors must be detached, and share their batch dimensions. What ``vmap`` maps over reaches
+    the function as more of those, in front, and its results must have them too.
+    """
+    return _Plainly.apply(function, *tensors)
+
+
+class _Plainly(Batched):
+    @staticmethod
+    def forward(function: Callable[..., Tensors], *tensors: Tensor) -> Tensors:
+        return function(*tensors)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensors) -> None:
+        pass
