@@ -13,7 +13,6 @@ from typing import Any
 _CACHES = (
     "congestion",
     "conjugate",
-    "kernels.walks",
     "routing.by_scatter",
     "routing.compiled_walks",
 )
