@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from ..demand.gravity import ROUNDING, DoublyConstrained, feasible
-from ..errors import InputError, some
+from ..errors import InputError, Message, some
 from ..network import Network, name_link
 from ..network.uses import barred_links
 from ..numerics.origins import Origins
@@ -62,7 +62,7 @@ def check(
 def _list_files(report: Report, path: Path) -> None:
     """Name each file that was opened, and those of the network's folder that were not."""
     told = {place for place, _ in report.facts}
-    report.facts += [(file, "was read.") for file in sorted(report.opened - told)]
+    report.facts += [(file, Message("was read.")) for file in sorted(report.opened - told)]
     is_gmns = path.name.lower().removesuffix(".gz") == "link.csv"
     if (folder := path.parent if is_gmns else path).is_dir():
         opened = {file.resolve() for file in report.opened}
@@ -76,7 +76,7 @@ def _list_files(report: Report, path: Path) -> None:
             and not (file.suffix.lower() in _SHAPEFILE and file.resolve().with_suffix("") in shapes)
         ]
         if unread:
-            report.facts.append((folder, f"files not read: {some(unread, most=30)}."))
+            report.facts.append((folder, Message(f"files not read: {some(unread, most=30)}.")))
 
 
 def _check_counts(source: Source, network: Network | None) -> None:

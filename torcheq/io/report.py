@@ -1,49 +1,63 @@
-"""What reading found: facts, assumptions and errors, gathered so that all can be told at once."""
+"""What a reading found, gathered so that all of it can be told at once.
+
+Reading does not stop at the first bad cell. Each reader adds its facts, warnings and errors to one
+:class:`Report`, and goes on as far as it can. :func:`reading` then raises one error that lists
+everything, and ``torcheq check`` prints the report itself.
+"""
 
 from __future__ import annotations
 
-import re
-import warnings
-from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import groupby, islice
 from pathlib import Path
 
-from ..errors import InputError, InputWarning, some
+from ..errors import InputError, Message, Option, some, warn
 
-_IN_FULL, ALIKE = 1000, 3  # how many messages of one kind are spelled out: at most, and as a rule
-_NUMBER, _QUOTED = re.compile(r"(?<!\w)[-+]?\d[\d,.e+-]*"), re.compile(r"'[^']*'")
-_ROW = re.compile(r", \w+ \d+$")
-_TALLY = "There are "
+ALIKE = 3  # how many errors of one kind are spelled out, as a rule
+_ALIKE_IN_FULL = 1000  # and how many if the user asks for all of them
 
 
 @dataclass
 class Report:
-    """What was read (``facts``), what was assumed (``warnings``) and what is wrong (``errors``)."""
+    """Everything that was found in the files of one reading.
 
-    facts: list[tuple[Path, str]] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    errors: list[str] = field(default_factory=list)
-    brief: list[str] = field(default_factory=list)  # the errors, with fewer of each kind
-    opened: set[Path] = field(default_factory=set)  # the files that were looked into
-    dropped: float = 0.0  # trips left out, as their zones are not the network's
+    Attributes:
+        facts: what was read, each with its file.
+        warnings: what was assumed or left out.
+        errors: what is wrong.
+        brief: the same errors, with only the first few of each kind.
+        opened: every file whose content was looked at, whether or not it was used in the end.
+        dropped: the trips that were left out because their zones are not the network's.
+    """
+
+    facts: list[tuple[Path, Message]] = field(default_factory=list)
+    warnings: list[Message] = field(default_factory=list)
+    errors: list[Message] = field(default_factory=list)
+    brief: list[Message] = field(default_factory=list)
+    opened: set[Path] = field(default_factory=set)
+    dropped: float = 0.0
 
     @property
     def ok(self) -> bool:
         return not self.errors
 
-    def fail(self, message: str) -> None:
-        self.fail_alike([message], 1, "")
+    def fail(self, message: Message) -> None:
+        self.errors.append(message)
+        self.brief.append(message)
 
-    def fail_alike(self, messages: Iterable[str], count: int, places: str) -> None:
-        """Record ``count`` errors of one kind. ``places`` says in short where all of them are."""
-        first = list(islice(messages, _IN_FULL))
-        for errors, most in (self.errors, _IN_FULL), (self.brief, ALIKE):
-            errors += first[:most]
+    def fail_alike(self, messages: Iterable[Message], count: int, places: str) -> None:
+        """Record ``count`` errors of one kind. ``places`` says in short where all of them are.
+
+        Only the first ``messages`` are drawn, so a million bad rows cost no more than a thousand.
+        """
+        first = list(islice(messages, _ALIKE_IN_FULL))
+        for errors, most in (self.errors, _ALIKE_IN_FULL), (self.brief, ALIKE):
+            errors.extend(first[:most])
             if count > most:
-                errors.append(f"{_TALLY}{count:,} like this, on {places}.")
+                tally = f"There are {count:,} like this, on {places}."
+                errors.append(Message(tally, kind=first[0].kind))
 
     @contextmanager
     def catching(self) -> Iterator[None]:
@@ -51,74 +65,81 @@ class Report:
         try:
             yield
         except InputError as error:
-            self.fail(str(error))
+            self.fail(error.message)
         except MemoryError:
-            self.fail("There is not enough memory to read the input.")
+            self.fail(Message("There is not enough memory to read the input.", kind="too large"))
+
+    def text(self, in_full: bool = False, spell: Callable[[Option], str] = str) -> str:
+        """Each file with its facts, and then the warnings and the errors.
+
+        Args:
+            in_full: list up to a thousand errors of each kind, and not only the first few.
+            spell: how to write an option that a message advises.
+        """
+        lines = []
+        for path in dict.fromkeys(path for path, _ in self.facts):
+            facts = [fact for place, fact in self.facts if place == path]
+            lines.append(str(path))
+            lines += [f"  {fact.worded(spell)}" for fact in _each_once(facts)]
+        errors = self.errors if in_full else _each_once(self.brief)
+        lines += [f"Warning: {warning.worded(spell)}" for warning in _each_once(self.warnings)]
+        lines += [f"Error: {error.worded(spell)}" for error in errors]
+        lines.append("No errors." if self.ok else "The input cannot be used as it is.")
+        return "\n".join(lines)
 
     def __str__(self) -> str:
         return self.text()
 
-    def text(self, in_full: bool = False) -> str:
-        """Each file with its facts, then the warnings and errors: grouped, unless ``in_full``."""
-        lines = []
-        for path in dict.fromkeys(path for path, _ in self.facts):
-            lines.append(str(path))
-            lines += dict.fromkeys(f"  {text}" for place, text in self.facts if place == path)
-        warned = dict.fromkeys(self.warnings) if in_full else grouped(self.warnings)
-        errors = self.errors if in_full else grouped(self.brief)
-        lines += [f"Warning: {text}" for text in warned] + [f"Error: {text}" for text in errors]
-        return "\n".join(
-            [*lines, "No errors." if self.ok else "The input cannot be used as it is."]
-        )
-
 
 @contextmanager
 def reading() -> Iterator[Report]:
-    """A report whose warnings are issued, and whose errors are raised, at the end of the block."""
+    """A report whose warnings are issued, and whose errors are raised, at the end of the block.
+
+    The one error that is raised lists them all, and has the kind of the first.
+    """
     report = Report()
     with report.catching():
         yield report
     if not report.ok:
+        first, *others = _each_once(report.brief)
         # An assumption may be the cause of an error, so it belongs in the same message.
-        notes = [f"Note: {text}" for text in grouped(report.warnings)]
-        raise InputError("\n".join(grouped(report.brief) + notes)) from None
-    for text in grouped(report.warnings):
-        warnings.warn(text, InputWarning, stacklevel=4)
+        rest = [Message("\n", error) for error in others]
+        rest += [Message("\nNote: ", warning) for warning in _each_once(report.warnings)]
+        raise InputError(*first.parts, *rest, kind=first.kind, place=first.place) from None
+    for warning in _each_once(report.warnings):
+        warn(warning, stacklevel=4)  # past contextlib and the public reader, to the user's call
 
 
-def kind_of(message: str) -> str:
-    """What is left of a message without its numbers, and without the cells of one about a row.
-
-    Messages about two files, or two columns, stay apart.
-    """
-    place, _, rest = message.partition(": ") if ": " in message else ("", "", message)
-    file, rows = _ROW.subn("", place)
-    place = file if rows or " " not in place else _NUMBER.sub("", place)
-    return place + _NUMBER.sub("", _QUOTED.sub("", rest) if rows else rest)
-
-
-def grouped(messages: Iterable[str]) -> list[str]:
-    """Each message once, and of those of one kind only the first few and a count."""
-    distinct = list(dict.fromkeys(messages))
-    kinds = [text if text.startswith(_TALLY) else kind_of(text) for text in distinct]
-    counts, seen, kept = Counter(kinds), Counter[str](), []
-    for text, kind in zip(distinct, kinds, strict=True):
-        seen[kind] += 1
-        if seen[kind] <= ALIKE or counts[kind] == ALIKE + 1:
-            kept.append(text)
-        elif seen[kind] == ALIKE + 1:
-            kept.append(f"{text} {_TALLY}{counts[kind] - seen[kind]:,} more like this.")
-    return kept
-
-
-def spans(numbers: Iterable[int]) -> str:
-    """Line numbers in short, such as ``3, 7-12, 40``."""
-    ordered = enumerate(sorted(set(numbers)))
-    runs = [[n for _, n in run] for _, run in groupby(ordered, lambda item: item[1] - item[0])]
-    return some([f"{run[0]}-{run[-1]}" if run[1:] else run[0] for run in runs], most=30)
+def _each_once(messages: Iterable[Message]) -> list[Message]:
+    """A column may be read more than once, and then repeats its messages."""
+    return list({str(message): message for message in messages}.values())
 
 
 def quoted(value: object, most: int = 40) -> str:
     """A user's text for a message: short, and with its control characters spelled out."""
     text = str(value).strip()
     return repr(text if len(text) <= most else text[:most] + "...")
+
+
+def some_quoted(names: Iterable[object], most: int = 30) -> str:
+    """The first names of a user's columns, sheets or layers, for a message."""
+    return some([quoted(name) for name in names], most=most)
+
+
+def listing(classes: Collection[str]) -> str:
+    """The first names of user classes, for a message."""
+    return some([quoted(name) if name else "blank" for name in classes], most=10)
+
+
+def spans(numbers: Iterable[int]) -> str:
+    """Line numbers in short, such as ``3, 7-12, 40``."""
+    runs = []
+    # Along a run of consecutive numbers, each number less its rank is the same.
+    for _, ranked in groupby(enumerate(sorted(set(numbers))), lambda item: item[1] - item[0]):
+        first, *rest = (number for _, number in ranked)
+        runs.append(f"{first}-{rest[-1]}" if rest else str(first))
+    return some(runs, most=30)
+
+
+def kind_of(message: str) -> str:
+    return message

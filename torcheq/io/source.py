@@ -1,4 +1,9 @@
-"""One input file: its bytes, its text, and which format it is in."""
+"""One input file: its bytes, its text, and which format it is in.
+
+A :class:`Source` also carries the report, so that whatever reads the file can tell of it with
+``note``, ``warn``, ``fail`` or ``raise source.error(...)``. Every reader gets its bytes from
+:meth:`Source.open`, which keeps the report's list of opened files.
+"""
 
 from __future__ import annotations
 
@@ -13,29 +18,45 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib import import_module
 from pathlib import Path
-from typing import IO, Any, TypeAlias
+from types import ModuleType
+from typing import IO, TYPE_CHECKING, TypeAlias
 
-from ..errors import InputError, missing_extra
+from ..errors import InputError, Message, Part, missing_extra
 from .report import Report
+
+if TYPE_CHECKING:
+    from .table import Sheet
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
 MAX_MEGABYTES = 512
-_CELL_BYTES = 16  # the least that a cell of text takes while it is read
+_LEAST_CELL_BYTES = 16  # what a cell of text takes in memory while it is read
 
-_SIGNATURES = {b"\x89HDF": "omx", b"PAR1": "parquet", b"PK\x03\x04": "xlsx"}
-_SIGNATURES |= {b"\0\0\x27\x0a": "shapefile", b"SQLi": "sqlite"}
-# Where the content does not tell, because it is that of another format too, or damaged.
-_SUFFIXES = {".zip": "zip", ".shz": "zip", ".shp": "shapefile", ".dbf": "shapefile"}
-_SUFFIXES |= {".gpkg": "sqlite", ".sqlite": "sqlite", ".geojson": "geojson"}
-_JSON = re.compile(rb'(\xef\xbb\xbf)?\s*\{\s*"')
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_TNTP = re.compile(
+# The kinds of error that other code tells from the rest.
+DAMAGED = "damaged file"
+TOO_LARGE = "too large"
+
+_GZIP_SIGNATURE = b"\x1f\x8b"
+_OLD_EXCEL_SIGNATURE = b"\xd0\xcf\x11\xe0"
+_FORMAT_BY_SIGNATURE = {
+    b"\x89HDF": "omx",
+    b"PAR1": "parquet",
+    b"PK\x03\x04": "xlsx",
+    b"\0\0\x27\x0a": "shapefile",
+    b"SQLi": "sqlite",
+}
+# For where the content does not tell, because it is that of another format too, or is damaged.
+_FORMAT_BY_SUFFIX = {
+    ".zip": "zip",
+    ".shz": "zip",
+    ".shp": "shapefile",
+    ".dbf": "shapefile",
+    ".gpkg": "sqlite",
+    ".sqlite": "sqlite",
+    ".geojson": "geojson",
+}
+_JSON_START = re.compile(rb'(\xef\xbb\xbf)?\s*\{\s*"')
+_TNTP_LINE = re.compile(
     r"""^[ \t]*+(
         <(NUMBER[ ]OF | END[ ]OF[ ]META | FIRST[ ]THRU)
         | Origin[ \t]+\d+\s+\d+\s*[:,]
@@ -43,60 +64,87 @@ _TNTP = re.compile(
     ) | \A\s*+~""",
     re.IGNORECASE | re.MULTILINE | re.VERBOSE,
 )
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
 
 
 @dataclass
 class Source:
-    """A file, how its owner says that it is written, and where to report on it."""
+    """A file, how its owner says that it is written, and where to report on it.
+
+    Attributes:
+        decimal, encoding: the options of those names.
+        guessed_encoding: the text is not Unicode, and no encoding was given.
+        sheets: kept by ``header.sheets_of``, since a workbook is slow to open.
+    """
 
     path: Path
     report: Report
     decimal: str | None = None
     encoding: str | None = None
     guessed_encoding: bool = False
-    sheets: list[Any] | None = None  # kept by sheets_of, since a workbook is slow to open
+    sheets: list[Sheet] | None = None
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
-            raise InputError(f'decimal must be "." or ",", not {self.decimal!r}.')
-
-    def aside(self) -> Source:
-        """The same file with a report of its own, for a look whose findings are not to be told."""
-        return replace(self, report=Report(), sheets=None)
+            raise InputError(f'decimal must be "." or ",", not {self.decimal!r}.', kind="option")
 
     def at(self, path: PathLike) -> Source:
         """Another file, read in the same way."""
         return replace(self, path=as_path(path), guessed_encoding=False, sheets=None)
 
-    def error(self, message: str, line: int | None = None) -> InputError:
-        return InputError(f"{self.path}{'' if line is None else f', line {line}'}: {message}")
+    def beside(self, name: str) -> Source | None:
+        """The file of that name in the same folder, if there is one."""
+        path = file_in(self.path.parent, name)
+        return None if path is None else self.at(path)
 
-    def fail(self, message: str, line: int | None = None) -> None:
-        """Report an error after which reading can go on."""
-        self.report.fail(str(self.error(message, line)))
+    def aside(self) -> Source:
+        """The same file, for a look whose findings are not told. It still counts as opened."""
+        return replace(self, report=Report(opened=self.report.opened), sheets=None)
 
-    def warn(self, message: str) -> None:
-        self.report.warnings.append(f"{self.path}: {message}")
+    def note(self, *parts: Part) -> None:
+        """Record a fact, which ``torcheq check`` prints."""
+        self.report.facts.append((self.path, Message(*parts)))
 
-    def note(self, message: str) -> None:
-        self.report.facts.append((self.path, message))
+    def warn(self, *parts: Part, kind: str = "") -> None:
+        self.report.warnings.append(self.message(*parts, kind=kind))
+
+    def fail(self, *parts: Part, kind: str = "", line: int | None = None) -> None:
+        """Record an error after which reading can go on."""
+        self.report.fail(self.message(*parts, kind=kind, line=line))
+
+    def error(self, *parts: Part, kind: str = "", line: int | None = None) -> InputError:
+        """An error to raise, which ends the reading of this file."""
+        return InputError(self.message(*parts, kind=kind, line=line))
+
+    def message(self, *parts: Part, kind: str, line: int | None = None) -> Message:
+        place = str(self.path) if line is None else f"{self.path}, line {line}"
+        return Message(*parts, kind=kind, place=place)
 
     def require_size(self, size: float, what: str) -> None:
         """Refuse a file that would expand into ``size`` bytes, if that is past the limit."""
         setting = os.environ.get("TORCHEQ_MAX_MB") or str(MAX_MEGABYTES)
         if not setting.isdecimal():
-            raise InputError(f"TORCHEQ_MAX_MB must be a whole number, not {setting!r}.")
+            raise InputError(
+                f"TORCHEQ_MAX_MB must be a whole number, not {setting!r}.", kind="option"
+            )
         if size > int(setting) * 10**6:
             raise self.error(
                 f"{what} would take more than the size limit of {int(setting):,} MB. If the file "
-                "is sound, raise the limit with the environment variable TORCHEQ_MAX_MB."
+                "is sound, raise the limit with the environment variable TORCHEQ_MAX_MB.",
+                kind=TOO_LARGE,
             )
 
     def require_zones(self, zones: int, which: str = "") -> None:
+        """Refuse so many zones that a matrix of them would be past the limit."""
         self.require_size(8 * zones**2, f"a matrix for {zones:,} zones{which}")
 
-    def library(self, module: str) -> Any:
-        """A library that only some formats need."""
+    def library(self, module: str) -> ModuleType:
+        """Import a library that only some formats need."""
         try:
             return import_module(module)
         except ImportError:
@@ -104,29 +152,81 @@ class Source:
 
     @contextmanager
     def decoding(self, format: str) -> Iterator[None]:
-        """Around a library's work on the file. Libraries raise all sorts on a damaged one."""
+        """Wrap a library's work on the file. Libraries raise all sorts on a damaged one."""
         try:
             yield
         except (InputError, MemoryError):
             raise
         except Exception as error:
             cause = " ".join(str(error).split())[:200] or type(error).__name__
-            raise self.error(f"is damaged, cut short or not {format} ({cause}).") from None
+            raise self.error(
+                f"is damaged, cut short or not {format} ({cause}).", kind=DAMAGED
+            ) from None
 
     def open(self) -> IO[bytes]:
         """The content, unpacked if it is gzip."""
-        self.report.opened.add(self.path)
         try:
             if not self.path.is_file():
-                raise self.error("is not a file." if self.path.exists() else "no such file.")
+                cause = "is not a file." if self.path.exists() else "no such file."
+                raise self.error(cause, kind="missing file")
+            self.report.opened.add(self.path)
             return self.path.open("rb") if self._unpacked is None else io.BytesIO(self._unpacked)
         except OSError as error:
-            raise self.error(f"cannot be read ({error.strerror}).") from None
+            raise self.error(f"cannot be read ({error.strerror}).", kind="missing file") from None
+
+    def content(self) -> bytes:
+        """All the bytes, if they are within the limit."""
+        with self.open() as file:
+            self.require_size(file.seek(0, io.SEEK_END), "reading it")
+            file.seek(0)
+            return file.read()
+
+    @cached_property
+    def format(self) -> str:
+        """``csv``, ``tntp``, ``xlsx`` or another, by the content before the extension."""
+        with self.open() as file:
+            start = file.read(200)
+        suffix = Path(self.path.name.lower().removesuffix(".gz")).suffix
+        by_signature = _FORMAT_BY_SIGNATURE.get(start[:4])
+        by_suffix = _FORMAT_BY_SUFFIX.get(suffix)
+        if (by_signature, by_suffix) == ("xlsx", "zip"):  # a workbook is a zip archive too
+            return "zip"
+        if by_signature:
+            return by_signature
+        if _JSON_START.match(start):
+            return "geojson"
+        if by_suffix:
+            return by_suffix
+        if start.startswith(_OLD_EXCEL_SIGNATURE):
+            raise self.error(
+                "is an old or encrypted Excel file. Save it as plain xlsx or CSV.",
+                kind="wrong format",
+            )
+        return "tntp" if _TNTP_LINE.search(self.text, 0, 20_000) or suffix == ".tntp" else "csv"
+
+    @cached_property
+    def text(self) -> str:
+        """The content as text, with every kind of line end made ``\\n``."""
+        with self.open() as file:
+            text = self._decode(file.read())
+        text = text.lstrip("\ufeff").rstrip("\x1a")  # a byte order mark, and DOS's end of file
+        if "\r" in text:
+            text = re.sub("\r\r\n|\r\n?", "\n", text)
+        if not text or text.isspace():
+            raise self.error("is empty.", kind="empty file")
+        if (nul := text.find("\0")) >= 0:
+            raise self.error(
+                "has a NUL character, so it is damaged or not text.",
+                kind=DAMAGED,
+                line=text.count("\n", 0, nul) + 1,
+            )
+        return text
 
     @cached_property
     def _unpacked(self) -> bytes | None:
+        """The content of a gzip file, and None for any other."""
         with self.path.open("rb") as file:
-            if file.read(2) != b"\x1f\x8b":
+            if file.read(2) != _GZIP_SIGNATURE:
                 return None
         with self.decoding("gzip"), gzip.open(self.path) as packed:
             # Measure first, so that a file which is refused takes no memory.
@@ -134,42 +234,12 @@ class Source:
             while chunk := packed.read(1 << 22):
                 size += len(chunk)
                 cells += len(chunk) - len(chunk.translate(None, b",;|\t\r\n"))
-                self.require_size(max(size, _CELL_BYTES * cells), "unpacked, it")
+                self.require_size(max(size, _LEAST_CELL_BYTES * cells), "unpacked, it")
             packed.seek(0)
             return packed.read(size)
 
-    @cached_property
-    def format(self) -> str:
-        """``csv``, ``tntp``, ``xlsx`` or another, by content before extension."""
-        with self.open() as file:
-            start = (head := file.read(200))[:4]
-        suffix = Path(self.path.name.lower().removesuffix(".gz")).suffix
-        if start in _SIGNATURES and not (start[:2] == b"PK" and _SUFFIXES.get(suffix) == "zip"):
-            return _SIGNATURES[start]
-        if _JSON.match(head):
-            return "geojson"
-        if suffix in _SUFFIXES:
-            return _SUFFIXES[suffix]
-        if start == b"\xd0\xcf\x11\xe0":
-            raise self.error("is an old or encrypted Excel file. Save it as plain xlsx or CSV.")
-        return "tntp" if _TNTP.search(self.text, 0, 20_000) or suffix == ".tntp" else "csv"
-
-    @cached_property
-    def text(self) -> str:
-        """The content as text, with every kind of line end made ``\\n``."""
-        with self.open() as file:
-            text = self._decode(file.read()).lstrip("\ufeff").rstrip("\x1a")
-        if "\r" in text:
-            text = re.sub("\r\r\n|\r\n?", "\n", text)
-        if not text or text.isspace():
-            raise self.error("is empty.")
-        if (place := text.find("\0")) >= 0:
-            line = text.count("\n", 0, place) + 1
-            raise self.error("has a NUL character, so it is damaged or not text.", line)
-        return text
-
     def _decode(self, data: bytes) -> str:
-        encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+        encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
         if encoding is None and data[:200].count(0) > len(data[:200]) / 4:
             encoding = "utf-16-le" if data[0] else "utf-16-be"
         if encoding is None and not data.startswith(codecs.BOM_UTF8):
@@ -177,20 +247,26 @@ class Source:
         try:
             return data.decode(encoding or "utf-8")
         except LookupError:
-            raise InputError(f"There is no text encoding called {encoding!r}.") from None
+            raise InputError(
+                f"There is no text encoding called {encoding!r}.", kind="option"
+            ) from None
         except UnicodeError as error:
             if encoding is not None:
-                raise self.error(f"is damaged, or not {encoding} text ({error}).") from None
+                raise self.error(
+                    f"is damaged, or not {encoding} text ({error}).", kind=DAMAGED
+                ) from None
         self.guessed_encoding = True
         # Windows-1252 leaves five bytes undefined, which other code pages use.
         return data.decode("cp1252", errors="backslashreplace")
 
 
-def as_path(path: Any) -> Path:
+def as_path(path: object) -> Path:
+    """What the user gave as a path, with ``~`` expanded."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(
             f"Expected the path of a file, not {type(path).__name__}. "
-            "Check the order of the arguments."
+            "Check the order of the arguments.",
+            kind="option",
         )
     return Path(os.path.expanduser(path))  # noqa: PTH111 (pathlib's raises on a name like ~x.csv)
 

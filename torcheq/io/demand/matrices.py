@@ -164,5 +164,5 @@ def _require_distinct(grid: Grid, what: str, ids: Iterable[tuple[Hashable, int]]
             advice = (
                 "A matrix has each id once along its first row, and once down its first column."
             )
-            raise grid.source.error(f"{cause}. {advice}", line or None)
+            raise grid.source.error(f"{cause}. {advice}", line=line or None)
         seen.add(label(id))

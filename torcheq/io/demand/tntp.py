@@ -37,7 +37,9 @@ def tntp_trips(tntp: Tntp) -> Table:
         data.replace(b"ORIGIN", b"Origin").replace(b"origin", b"Origin").split(b"Origin")
     )
     if before.strip():
-        raise tntp.source.error("trips must follow a line such as 'Origin 1'.", tntp.first_line)
+        raise tntp.source.error(
+            "trips must follow a line such as 'Origin 1'.", line=tntp.first_line
+        )
     line, origins, entries, lines = tntp.first_line + before.count(b"\n"), [], [], []
     faults: list[tuple[int, str]] = []
     for block in blocks:
@@ -104,7 +106,7 @@ def _check_total(tntp: Tntp, table: Table) -> None:
     complete = last[0] == zones and last[1] >= zones - 1
     if total < declared and not (ends_cleanly and (complete or total > (1 - 1e-4) * declared)):
         cause = f"but the trips sum to {total:,.10g}. The file is truncated, or the tag is wrong."
-        tntp.source.report.fail(str(tntp.error("TOTAL OD FLOW", cause)))
+        tntp.source.report.fail(tntp.error("TOTAL OD FLOW", cause).message)
     else:
         tntp.source.warn(f"declares {declared:,.10g} trips but has {total:,.10g}.")
 

@@ -7,7 +7,7 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from ...errors import some
+from ...errors import Message, some
 from ...network import Network
 from ..labels import Index, label
 from ..source import Source, file_in
@@ -84,7 +84,7 @@ def _with_coordinates(network: Network, source: Source, options: Options) -> Net
             placed = with_node_table(network, read_nodes(aside, options))
         if aside.report.ok:
             source.report.opened.add(path)
-            source.report.facts += [(path, "read for coordinates."), *aside.report.facts]
+            source.report.facts += [(path, Message("read for coordinates.")), *aside.report.facts]
             return placed
         source.warn(f"its coordinates were left out. {aside.report.errors[0]}")
     return network

@@ -70,7 +70,7 @@ def _text_body(source: Source, separator: str, header: Row, ids: Collection[int]
         rows = [(line + n, cells) for n, cells in _text_rows(text, separator, strict=True)]
     except csv.Error as error:
         cause = f"a quotation mark is misplaced or never closed ({error.args[1]})."
-        raise source.error(cause, line + error.args[0]) from None
+        raise source.error(cause, line=line + error.args[0]) from None
     finally:
         csv.field_size_limit(limit)
     return squared(source, _whole_rows(source, rows, names), len(names))
@@ -149,7 +149,9 @@ def _whole_rows(source: Source, rows: list[Row], names: Sequence[str]) -> list[R
         for line, cells in rows[: len(rows) - footnotes(rows)]
         if len(cells) < width or "".join(cells[len(names) :]).strip()
     }
-    messages = (str(source.error(_misfit(count, width), line)) for line, count in misfits.items())
+    messages = (
+        source.error(_misfit(count, width), line=line).message for line, count in misfits.items()
+    )
     source.report.fail_alike(messages, len(misfits), f"lines {spans(misfits)}")
     return [row for row in rows if row[0] not in misfits]
 

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ...errors import some
+from ...errors import Message, some
 from ..labels import Index, label, spelled
 from ..report import quoted, spans
 from ..source import Source
@@ -89,7 +89,7 @@ class Table:
             if self.shared_lines:
                 rows = rows[np.unique(self.lines[rows], return_index=True)[1]]
             messages = (
-                f"{self.source.path}, {self.word} {self.lines[r]}: {cause(r)}"
+                Message(cause(r), place=f"{self.source.path}, {self.word} {self.lines[r]}")
                 for r in rows.tolist()
             )
             self.source.report.fail_alike(messages, len(rows), self.places(rows))

@@ -83,7 +83,7 @@ class Tntp:
 
     def error(self, tag: str, cause: str) -> InputError:
         message = f"<{tag}> is {quoted(self._value(tag))}, {cause}"
-        return self.source.error(message, self._line_of(tag))
+        return self.source.error(message, line=self._line_of(tag))
 
     def _line_of(self, tag: str) -> int:
         return self.head.count("\n", 0, self.tags[tag].end()) + 1
@@ -102,7 +102,7 @@ class Tntp:
             self.source.fail(
                 f"declares {declared:,} links but has only {found:,}. The file is truncated, or "
                 "<NUMBER OF LINKS> is wrong.",
-                self._line_of("NUMBER OF LINKS"),
+                line=self._line_of("NUMBER OF LINKS"),
             )
         elif declared is not None and declared < found:
             self.source.warn(f"declares {declared:,} links but has {found:,}. All were read.")
@@ -146,7 +146,7 @@ class Tntp:
         if width < least:
             raise self.source.error(
                 f"has {width} values, where {layout.what} need {', '.join(order[:least])}.",
-                lines[0][0],
+                line=lines[0][0],
             )
         for place, (_, line) in enumerate(lines):
             if len(rows[place]) < width and len(cells := line.strip().split("\t")) == width:

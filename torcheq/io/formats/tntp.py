@@ -1,0 +1,1 @@
+from ..tables.tntp import Tntp  # noqa: F401

@@ -1,0 +1,2 @@
+from .tables.classes import spelling_of  # noqa: F401
+from .tables.sheet import Sheet  # noqa: F401

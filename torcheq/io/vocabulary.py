@@ -1,0 +1,1 @@
+from .tables.columns import bare  # noqa: F401
