@@ -99,8 +99,12 @@ class Problem:
         """The batch dimensions of a checked problem, in which every input has them: one or none."""
         return self.network.capacity.shape[:-1]
 
-    def __getitem__(self, index: int | slice | Tensor) -> Problem:
-        """Some samples of a checked batch. An index tensor holds their numbers."""
+    def __getitem__(self, index: int | slice | list[int] | Tensor) -> Problem:
+        """Some samples of a checked batch. A list or an index tensor holds their numbers."""
+        if isinstance(index, list):
+            if index == list(range(self.batch.numel())):
+                return self
+            index = torch.tensor(index, device=self.network.device)
         return self.with_inputs(taken(x.tensor, index) for x in self.inputs())
 
     def to(self, device: torch.device | str, dtype: torch.dtype = torch.float64) -> Problem:

@@ -15,9 +15,8 @@ from ..numerics.deferred import lapack, sparse, sparse_linalg
 from ..numerics.linalg import conjugate_gradients
 from ..numerics.threads import check_interrupt
 from ..routing.device_store import (
+    DeviceRoutes,
     GraphTensors,
-    RouteTable,
-    SampleRoutes,
     Steps,
     added,
     distinct,
@@ -81,7 +80,7 @@ class Cycles(Ties):
 
     def _find(self, point: Point, costs: Tensor) -> Tensor:
         self._shape = costs.shape[:-2].numel(), *costs.shape[-2:]
-        cycles, worst = point.state.cycles(point.demand), np.zeros(self._shape[0])
+        cycles, worst = point.routes.cycles(point.demand), np.zeros(self._shape[0])
         np.maximum.at(worst, self._samples(cycles), np.abs(cycles @ costs.numpy().ravel()))
         self._cycles = self._thinned(cycles)
         return torch.from_numpy(worst)
@@ -169,7 +168,7 @@ class TensorCycles(Ties):
     """CᵀJC is factorised unless it is too large, and then inverted by conjugate gradients."""
 
     def _find(self, point: Point, costs: Tensor) -> Tensor:
-        table = point.state.table if isinstance(point.state, SampleRoutes) else point.state
+        table = point.routes
         cycles = _Matrix.in_use(table.to(costs.device), point.demand)
         # Flat cycles come first, since they would be lost as the differences of steep ones.
         sizes = cycles.sizes(self.slope)
@@ -241,7 +240,7 @@ class _Matrix(NamedTuple):
     shape: tuple[int, int, int]
 
     @classmethod
-    def in_use(cls, table: RouteTable, demand: Tensor) -> _Matrix:
+    def in_use(cls, table: DeviceRoutes, demand: Tensor) -> _Matrix:
         """The distinct cycles that an origin's used links close with a tree of such links.
 
         Differences between routes would not do, as two routes can pass two diamonds.

@@ -18,7 +18,7 @@ from ..errors import ConvergenceError
 from ..numerics.inputs import inputs_of
 from ..numerics.linalg import conjugate_gradients, finite, stacked
 from ..problem import Problem
-from ..routing.device_store import RouteTable, SampleRoutes
+from ..routing.device_store import DeviceRoutes
 from ..routing.routes import Routes
 from ..solvers.loop import Point, Settings
 from ..travellers import Travellers
@@ -80,12 +80,10 @@ class TiedRoutes(SmoothRoutes):
     def __init__(
         self, routes: list[Routes], point: Point, costs: Tensor, slope: Tensor, damping: float
     ) -> None:
-        if isinstance(point.state, list):
-            point = replace(point, state=point.state[0].stack(point.state))
-        self.routes, self.shares, self.unused = routes, point.state, point.demand == 0
+        self.routes, self.shares, self.unused = routes, point.routes, point.demand == 0
         self.unused.diagonal(0, -2, -1).fill_(False)
         self.any_unused = bool(self.unused.any())
-        in_tensors = isinstance(self.shares, RouteTable | SampleRoutes)
+        in_tensors = isinstance(self.shares, DeviceRoutes)
         self.cycles = (TensorCycles if in_tensors else Cycles)(point, costs, slope, damping)
         self.slope = self.cycles.slope
 

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from ..network.graph import Graph
-from .host_store import RouteSet, sums_and_firsts
-from .routes import RouteShares
+from .host_store import HostRoutes, RouteSet, sums_and_firsts
+from .store import RouteStore
 
 # Routes that share their beginnings, as a forest of steps, and sums along them.
 
@@ -186,7 +186,7 @@ class Columns(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class RouteTable(RouteShares):
+class DeviceRoutes(RouteStore):
     """Routes with shares rather than flows, for one rank's origins. It is immutable.
 
     Links are ``[samples, classes, links]`` and pairs are ``[samples, classes, origins, zones]``.
@@ -199,11 +199,11 @@ class RouteTable(RouteShares):
     steps: Steps
 
     @classmethod
-    def of(cls, layout: Layout, samples: int, columns: Columns, rounds: int = 1) -> RouteTable:
+    def of(cls, layout: Layout, samples: int, columns: Columns, rounds: int = 1) -> DeviceRoutes:
         return cls(layout, samples, columns, Steps(columns.parent, columns.link, rounds))
 
     @classmethod
-    def stack(cls, states: Sequence[RouteTable]) -> RouteTable:
+    def stack(cls, states: Sequence[DeviceRoutes]) -> DeviceRoutes:
         """Tables of one sample each, as one."""
         layout, parts = states[0].layout, [state.columns for state in states]
         whole = Columns(*map(torch.cat, zip(*parts, strict=True)))
@@ -220,16 +220,16 @@ class RouteTable(RouteShares):
         return cls.of(layout, len(states), whole, max(state.steps.rounds for state in states))
 
     @classmethod
-    def empty(cls, layout: Layout, device: torch.device) -> RouteTable:
+    def empty(cls, layout: Layout, device: torch.device) -> DeviceRoutes:
         """One sample without routes."""
         none = torch.zeros(0, dtype=torch.int64, device=device)
         return cls.of(layout, 1, Columns._make([none] * 6 + [none.double()]))
 
-    def to(self, device: torch.device) -> RouteTable:
+    def to(self, device: torch.device) -> DeviceRoutes:
         columns = Columns(*(x.to(device) for x in self.columns))
         return self.of(self.layout, self.samples, columns, self.steps.rounds)
 
-    def with_shares(self, share: Tensor) -> RouteTable:
+    def with_shares(self, share: Tensor) -> DeviceRoutes:
         return replace(self, columns=self.columns._replace(share=share))
 
     def load(self, demand: Tensor) -> Tensor:
@@ -248,13 +248,47 @@ class RouteTable(RouteShares):
         """The sum of the links' values along each route."""
         return take(self.steps.sums(take(padded(values).flatten(), self._slots)), self.columns.end)
 
-    def states(self) -> list[SampleRoutes]:
-        """Each sample's routes, at no cost until they are used."""
-        bare = self.of(self.layout, self.samples, self.columns, self.steps.rounds)
-        return [SampleRoutes(bare, number) for number in range(self.samples)]
+    def __len__(self) -> int:
+        return self.samples
+
+    def __getitem__(self, samples: Sequence[int]) -> DeviceRoutes:
+        if list(samples) == list(range(self.samples)):
+            return self
+        return self.stack([self.each[sample] for sample in samples])
+
+    @classmethod
+    def concatenate(cls, stores: Sequence[DeviceRoutes]) -> DeviceRoutes:
+        if len(stores) == 1:
+            return stores[0]
+        return cls.stack([table for store in stores for table in store.each])
+
+    def on_host(self) -> HostRoutes:
+        """One sample's routes, as the kernels hold them."""
+        graph = self.layout.graph
+        own, origins = self.to(torch.device("cpu")).columns, self.layout.origins
+        real = own.link < graph.num_links
+        number, steps = (real.cumsum(0) - 1).where(real, -1), where(real)
+        # The stored layout has each step after its parent.
+        depth = Steps(own.parent, own.link).sums(real.long())
+        steps = steps[depth[steps].argsort(stable=True)]
+        number[steps] = torch.arange(len(steps), device="cpu")
+        row = own.pair // graph.num_zones
+        tensors = {
+            "step_parent": number[own.parent[steps]],
+            "step_link": own.link[steps],
+            "route_class": row // len(origins),
+            "route_origin": row % len(origins) + origins.start,
+            "route_destination": own.pair % graph.num_zones,
+            "route_end": number[own.end],
+            "route_share": own.share,
+        }
+        arrays = {name: x.numpy() for name, x in tensors.items()}
+        return RouteSet.from_arrays(
+            arrays | {"classes": np.array(self.layout.classes)}, graph
+        )._alone
 
     @cached_property
-    def each(self) -> list[RouteTable]:
+    def each(self) -> list[DeviceRoutes]:
         """A table for each sample."""
         own, layout = self.columns, self.layout
         if self.samples == 1:
@@ -283,77 +317,28 @@ class RouteTable(RouteShares):
         return own.link.add(users, alpha=graph.num_links + 1)
 
 
-class SampleRoutes(RouteShares):
-    """One sample of a table, which is the state of the proximal method."""
-
-    def __init__(self, whole: RouteTable, number: int) -> None:
-        self._whole, self._number, self.layout = whole, number, whole.layout
-
-    @classmethod
-    def stack(cls, states: Sequence[SampleRoutes]) -> RouteTable:
-        return RouteTable.stack([state.table for state in states])
-
-    @property
-    def table(self) -> RouteTable:
-        return self._whole.each[self._number]
-
-    def load(self, demand: Tensor) -> Tensor:
-        return self.table.load(demand)
-
-    def along(self, values: Tensor) -> Tensor:
-        return self.table.along(values)
-
-    def on_host_set(self, graph: Graph) -> RouteSet:
-        """The same routes, as the kernels hold them."""
-        own, origins = self.table.to(torch.device("cpu")).columns, self.layout.origins
-        real = own.link < graph.num_links
-        number, steps = (real.cumsum(0) - 1).where(real, -1), where(real)
-        # The stored layout has each step after its parent.
-        depth = Steps(own.parent, own.link).sums(real.long())
-        steps = steps[depth[steps].argsort(stable=True)]
-        number[steps] = torch.arange(len(steps), device="cpu")
-        row = own.pair // graph.num_zones
-        tensors = {
-            "step_parent": number[own.parent[steps]],
-            "step_link": own.link[steps],
-            "route_class": row // len(origins),
-            "route_origin": row % len(origins) + origins.start,
-            "route_destination": own.pair % graph.num_zones,
-            "route_end": number[own.end],
-            "route_share": own.share,
-        }
-        arrays = {name: x.numpy() for name, x in tensors.items()}
-        return RouteSet.from_arrays(arrays | {"classes": np.array(self.layout.classes)}, graph)
-
-    def __reduce__(self) -> tuple[object, ...]:
-        # A view would take the whole batch's storage with it.
-        columns = Columns(*(x.to("cpu", copy=True) for x in self.table.columns))
-        return SampleRoutes, (RouteTable.of(self.layout, 1, columns), 0)
-
-    def __deepcopy__(self, memo: object) -> SampleRoutes:
-        return self
-
-
 def host_routes(state: Any) -> RouteSet | None:
-    """The routes in any method's state, as the kernels hold them, if it has some."""
-    if isinstance(state, SampleRoutes):
-        return state.on_host_set(state.layout.graph)
+    """One sample's routes from either store, as the kernels hold them, if it has some."""
+    if isinstance(state, DeviceRoutes):
+        state = state.on_host()
+    if isinstance(state, HostRoutes):
+        return RouteSet.of(state, 0)
     return state if isinstance(state, RouteSet) else None
 
 
 # Any method's routes as a table, for a start on the device.
 
 
-def table_routes(state: Any, layout: Layout, device: torch.device) -> RouteTable:
+def table_routes(state: Any, layout: Layout, device: torch.device) -> DeviceRoutes:
     """The routes in any method's state that fit ``layout``, as a table of one sample."""
-    if isinstance(state, SampleRoutes) and state.layout[1:] == layout[1:]:
-        return state.table.to(device)
-    if isinstance(state, RouteSet) and state.classes == layout.classes:
-        return _as_table(state, layout).to(device)
-    return RouteTable.empty(layout, device)
+    if isinstance(state, DeviceRoutes) and state.layout[1:] == layout[1:]:
+        return state.to(device)
+    if isinstance(state, HostRoutes) and state.classes == layout.classes:
+        return _as_table(RouteSet.of(state, 0), layout).to(device)
+    return DeviceRoutes.empty(layout, device)
 
 
-def _as_table(routes: RouteSet, layout: Layout) -> RouteTable:
+def _as_table(routes: RouteSet, layout: Layout) -> DeviceRoutes:
     graph, origins, stored = layout.graph, layout.origins, routes.to_arrays()
     parent, link, end = (stored[name] for name in ("step_parent", "step_link", "route_end"))
     origin = stored["route_origin"].astype(np.int64) - origins.start
@@ -382,4 +367,4 @@ def _as_table(routes: RouteSet, layout: Layout) -> RouteTable:
     tensors = {name: torch.from_numpy(x) for name, x in arrays.items()}
     tree = Steps(tensors["parent"], tensors["link"])
     key = tree.sums(GraphTensors.on(graph, torch.device("cpu")).salt[tree.link])
-    return RouteTable.of(layout, 1, Columns(key=key, **tensors), tree.rounds)
+    return DeviceRoutes.of(layout, 1, Columns(key=key, **tensors), tree.rounds)

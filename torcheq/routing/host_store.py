@@ -25,6 +25,7 @@ from ..numerics import threads
 from ..numerics.deferred import sparse
 from .compiled.best import Engine, as_array, blocks, dijkstra
 from .routes import RouteShares
+from .store import RouteStore
 from .tensor.sweeps import Links, best_potentials
 
 # The routes of a batch, laid out so that one call of a kernel serves many samples.
@@ -43,7 +44,7 @@ class Part(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class RouteStack(RouteShares):
+class HostRoutes(RouteStore):
     """Each sample's ``RouteSet``, with each part's forests in a stack. It is immutable.
 
     Links are ``[samples, classes, links]`` and pairs are ``[samples, classes, zones, zones]``. A
@@ -57,6 +58,22 @@ class RouteStack(RouteShares):
     @property
     def size(self) -> int:
         return len(self.parts[0].forest.first_step)
+
+    def __len__(self) -> int:
+        return self.size
+
+    def __getitem__(self, samples: Sequence[int]) -> HostRoutes:
+        if list(samples) == list(range(self.size)):
+            return self
+        return self.with_forests([_selected(part.forest, list(samples)) for part in self.parts])
+
+    @classmethod
+    def concatenate(cls, stores: Sequence[HostRoutes]) -> HostRoutes:
+        if len(stores) == 1:
+            return stores[0]
+        columns = zip(*(store.parts for store in stores), strict=True)
+        forests = [_concatenated([part.forest for part in parts]) for parts in columns]
+        return stores[0].with_forests(forests)
 
     @property
     def steps(self) -> Ints:
@@ -109,19 +126,19 @@ class RouteStack(RouteShares):
         distinct = np.sort(np.unique(keys, return_index=True)[1])
         return found[distinct[np.argsort(sample[distinct], kind="stable")]]
 
-    def with_shares(self, shares: Sequence[Floats]) -> RouteStack:
+    def with_shares(self, shares: Sequence[Floats]) -> HostRoutes:
         """The same routes, with new shares for each part."""
         parts = zip(self.parts, shares, strict=True)
         return self.with_forests([part.forest._replace(share=own) for part, own in parts])
 
-    def repeated(self, size: int) -> RouteStack:
+    def repeated(self, size: int) -> HostRoutes:
         """A stack of one, so many times."""
         stacks = ([column.repeat(size, 0) for column in part.forest[:]] for part in self.parts)
         return self.with_forests([*map(Forest._make, stacks)])
 
-    def with_forests(self, stacks: Sequence[Forest]) -> RouteStack:
+    def with_forests(self, stacks: Sequence[Forest]) -> HostRoutes:
         parts = (Part(p.user, p.origins, own) for p, own in zip(self.parts, stacks, strict=True))
-        return RouteStack(self.graph, self.classes, tuple(parts))
+        return HostRoutes(self.graph, self.classes, tuple(parts))
 
     def each(self, task: Callable[..., R], samples: Ints, *more: Sequence[Any]) -> list[R]:
         """A task for each part, which is also given its entry of each of ``more``.
@@ -154,6 +171,28 @@ class RouteStack(RouteShares):
 
     def _pairs(self, matrices: Tensor) -> Floats:
         return as_array(matrices).reshape(self.size, self.classes, *[self.graph.num_zones] * 2)
+
+
+def _selected(stack: Forest, samples: list[int]) -> Forest:
+    """A copy of some forests of a stack, without the room that none of them needs."""
+    first_step, first_route = stack.first_step[samples], stack.first_route[samples]
+    steps, routes = first_step[:, -1].max(), first_route[:, -1].max()
+    of_steps = [column[samples, :steps] for column in stack[2:4]]
+    of_routes = [column[samples, :routes] for column in stack[4:]]
+    return Forest._make([first_step, first_route, *of_steps, *of_routes])
+
+
+def _concatenated(stacks: list[Forest]) -> Forest:
+    samples = sum(len(stack.first_step) for stack in stacks)
+    steps = max(stack.link.shape[1] for stack in stacks)
+    routes = max(stack.end.shape[1] for stack in stacks)
+    whole = empty_forests(samples, stacks[0].first_step.shape[1] - 1, steps, routes)
+    for room, *columns in zip(whole[:], *stacks, strict=True):
+        first = 0
+        for column in columns:
+            room[first : first + len(column), : column.shape[1]] = column
+            first += len(column)
+    return whole
 
 
 def link_salts(graph: Graph) -> Ints:
@@ -192,13 +231,13 @@ class Found(NamedTuple):
         rerouted: the number of pairs whose trips had to move, as they had no open route.
     """
 
-    routes: RouteStack
+    routes: HostRoutes
     skims: Floats
     least_cost: Floats
     rerouted: Ints
 
 
-def search(routes: RouteStack, asked: Search, samples: Ints) -> Found:
+def search(routes: HostRoutes, asked: Search, samples: Ints) -> Found:
     """Skim some samples, drop their routes that carry nothing, and add the best ones.
 
     If nothing else holds the old ``routes``, each part is freed as soon as it has been revised.
@@ -239,7 +278,7 @@ def search(routes: RouteStack, asked: Search, samples: Ints) -> Found:
     return Found(routes.with_forests(stacks), skims, *sums)
 
 
-def _metrics(routes: RouteStack, engine: Engine, costs: Floats, samples: Ints) -> Metric:
+def _metrics(routes: HostRoutes, engine: Engine, costs: Floats, samples: Ints) -> Metric:
     """``Engine.metrics``, filled in for some samples."""
     runs = routes.runs(samples, len(routes.parts[0].origins))
     if len(runs[0]) == len(costs):
@@ -429,14 +468,14 @@ class RouteSet(RouteShares):
         return cls(graph, classes, tuple(parts))
 
     @classmethod
-    def stack(cls, states: Sequence[Any]) -> RouteStack:
+    def stack(cls, states: Sequence[Any]) -> HostRoutes:
         """The routes of a batch, from those of its samples."""
         columns = zip(*(state.parts for state in states), strict=True)
         parts = (own[0]._replace(forest=_stacked([x.forest for x in own])) for own in columns)
-        return RouteStack(states[0].graph, states[0].classes, tuple(parts))
+        return HostRoutes(states[0].graph, states[0].classes, tuple(parts))
 
     @classmethod
-    def of(cls, stack: RouteStack, sample: int, lasting: bool = False) -> RouteSet:
+    def of(cls, stack: HostRoutes, sample: int, lasting: bool = False) -> RouteSet:
         """One sample of a batch: a view of it, or a copy if it is ``lasting``."""
         parts = [Part(user, rows, _sample(own, sample, lasting)) for user, rows, own in stack.parts]
         return cls(stack.graph, stack.classes, tuple(parts))
@@ -461,7 +500,7 @@ class RouteSet(RouteShares):
         return self
 
     @cached_property
-    def _alone(self) -> RouteStack:
+    def _alone(self) -> HostRoutes:
         return self.stack([self])
 
     def load(self, demand: Tensor) -> Tensor:

@@ -178,7 +178,7 @@ class Master:
 
     def resume(self, start: Point) -> None:
         """Adopt the routes of an earlier result that are still of use, and its full links."""
-        if (routes := host_routes(start.state)) and routes.classes == self.shape[0]:
+        if (routes := host_routes(start.routes)) and routes.classes == self.shape[0]:
             old = Columns.of(routes)
             usable = np.isfinite(old.links @ self.free_flow.ravel())
             self.columns = self.columns.joined(
@@ -273,6 +273,7 @@ def require_capacity(problem: Problem) -> None:
     """Refuse trips that cannot be routed within hard capacities, and name the bottlenecks."""
     if {model.kind for model in problem.models} not in ({Fixed.kind}, {DoublyConstrained.kind}):
         return  # no linear program says which trips another model allows
+    problem = problem[0] if problem.batch else problem
     master = Master(replace(problem, routes=BestRoutes()).to("cpu"), "auto")
     for _ in phase_one(master, master.at_free_flow()):
         check_interrupt()
@@ -374,5 +375,5 @@ def _point(master: Master, trips: Floats, queues: Floats, at_queues: Floats) -> 
         passes=master.passes,
         counts={"routes": len(trips), "bottlenecks": int(master.watched.sum())},
         # Packing the routes costs as much as an iteration, so it waits for flows that fit.
-        state=master.columns.to_routes(master.graph, trips) if feasible else None,
+        routes=master.columns.to_routes(master.graph, trips)._alone if feasible else None,
     )

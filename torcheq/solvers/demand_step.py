@@ -16,7 +16,7 @@ from ..numerics.linalg import dot
 from ..numerics.threads import check_interrupt
 from ..problem import Problem
 from ..routing.compiled.best import as_array
-from ..routing.host_store import RouteStack
+from ..routing.host_store import HostRoutes
 from ..routing.routes import RouteShares
 from ..travellers import Travellers
 from .line_search import step_lengths
@@ -170,11 +170,11 @@ class Loaded(NamedTuple):
     """Trips, as a ``Problem`` lays them out, and their flows ``[samples, classes, links]``."""
 
     trips: Tensor
-    routes: RouteStack
+    routes: HostRoutes
     flows: Floats
 
 
-def road_flows(problem: Problem, routes: RouteStack, trips: Tensor, samples: Ints) -> Floats:
+def road_flows(problem: Problem, routes: HostRoutes, trips: Tensor, samples: Ints) -> Floats:
     """The flows of some samples' trips by road. The other samples get 0."""
     on_road = as_array(problem.on_road(trips))
     return routes.flows(on_road.reshape(-1, *on_road.shape[-3:]), samples)
@@ -262,7 +262,7 @@ class DemandSystem:
 # Damped Newton steps in the demand, for costs that far exceed γ.
 
 Price = Callable[[Floats], Floats]  # from flows to costs, both [samples, classes, links]
-Carry = Callable[[Tensor, Ints], RouteStack]  # balances some samples' new trips on their routes
+Carry = Callable[[Tensor, Ints], HostRoutes]  # balances some samples' new trips on their routes
 
 STEPS = 2  # for each search
 FIRST_TRUST, LEAST_TRUST, MOST_TRUST = 0.1, 1e-5, 10.0
@@ -291,7 +291,7 @@ class NewtonSteps:
         return Travellers(self.problem, self.travellers.engine)
 
     def take(
-        self, point: Point, routes: RouteStack, samples: Ints, trips: Tensor, carry: Carry
+        self, point: Point, routes: HostRoutes, samples: Ints, trips: Tensor, carry: Carry
     ) -> tuple[Tensor, Flags]:
         """The ``trips`` with new ones for the ``samples``, and a mask of those that failed."""
         flows = as_array(point.flows).reshape(-1, *point.flows.shape[-2:])
@@ -368,7 +368,7 @@ class DemandSteps:
         self.jammed, self.residuals = np.zeros(size, bool), np.full((WINDOW, size), np.inf)
         self.before: Tensor | None = None
 
-    def take(self, point: Point, routes: RouteStack, samples: Ints, carry: Carry) -> Tensor:
+    def take(self, point: Point, routes: HostRoutes, samples: Ints, carry: Carry) -> Tensor:
         """The next trips, which ``carry`` has balanced on the routes of the ``samples``."""
         self._choose(point)
         trips, jammed = point.demand, self.jammed[samples]
@@ -397,7 +397,7 @@ class DemandSteps:
 def demand_step(
     directions: DemandDirections,
     price: Price,
-    routes: RouteStack,
+    routes: HostRoutes,
     samples: Ints,
     flows: Floats,
     point: Point,

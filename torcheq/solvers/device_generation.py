@@ -16,9 +16,9 @@ from ..numerics.linalg import spent, stacked
 from ..problem import Loading, Problem
 from ..routing.device_store import (
     Columns,
+    DeviceRoutes,
     GraphTensors,
     Layout,
-    RouteTable,
     Steps,
     added,
     least,
@@ -39,7 +39,7 @@ from .proximal import Balancing
 
 def demand_step(
     directions: DemandDirections,
-    table: RouteTable,
+    table: DeviceRoutes,
     flows: Tensor,
     demand: Tensor,
     skims: Tensor,
@@ -65,8 +65,8 @@ def demand_step(
 
 
 def revised(
-    table: RouteTable, costs: Tensor, trees: Tensor, bar: Tensor, wanted: Tensor
-) -> RouteTable:
+    table: DeviceRoutes, costs: Tensor, trees: Tensor, bar: Tensor, wanted: Tensor
+) -> DeviceRoutes:
     """Add the ``trees``' route for each ``wanted`` pair whose known ones cost over ``bar``.
 
     A new route has no share, unless its pair has no other open route.
@@ -108,7 +108,7 @@ def revised(
         end=torch.cat([take(renumbered, take(old.end, routes)), take(step_at, ends)]),
         share=share / take(added(share, pair, len(wanted)), pair),
     )
-    return RouteTable.of(table.layout, table.samples, columns, tree.rounds)
+    return DeviceRoutes.of(table.layout, table.samples, columns, tree.rounds)
 
 
 ROUNDING = 1e-13  # a gap this small may be rounding error alone
@@ -150,7 +150,7 @@ def solve(problem: Problem, settings: Settings, start: Any) -> Points:
 class _Batch:
     """The routes and trips of some samples, and the flows and costs that they last led to."""
 
-    table: RouteTable
+    table: DeviceRoutes
     demand: Tensor
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
@@ -200,17 +200,17 @@ class _Batch:
         self._certify()
 
     def point(self) -> Point:
-        states = self.table.states()
         at = Loading(self.flows, self.demand), self.costs, self.skims
-        state = states if self.flows.dim() > 2 else states[0]
-        sums: Any = self.total, self.paid
-        return measured(self.travellers, *at, sums=sums, passes=self.passes, state=state)
+        sums = self.total, self.paid
+        table = self.table
+        bare = table.of(table.layout, table.samples, table.columns, table.steps.rounds)
+        return measured(self.travellers, *at, sums=sums, passes=self.passes, routes=bare)
 
     def only(self, samples: list[int]) -> "_Batch":
         """The batch of some of these samples, as far as they have come."""
         index = torch.tensor(samples, device=self.flows.device)
         fewer = _Batch(self.problem[index], self.settings)
-        fewer.table = RouteTable.stack([self.table.each[number] for number in samples])
+        fewer.table = DeviceRoutes.stack([self.table.each[number] for number in samples])
         for name in ("demand", "flows", "costs", "skims", "total", "paid"):
             setattr(fewer, name, getattr(self, name).index_select(0, index))
         fewer.routes, fewer.passes = [], self.passes
@@ -241,15 +241,15 @@ class _Batch:
 
 def _known_routes(
     starts: Sequence[Point | None], layout: Layout, device: torch.device
-) -> RouteTable:
+) -> DeviceRoutes:
     """The routes of the starts that have some for this problem."""
-    own = [table_routes(start and start.state, layout, device) for start in starts]
-    return replace(RouteTable.stack(own), layout=layout)
+    own = [table_routes(start and start.routes, layout, device) for start in starts]
+    return replace(DeviceRoutes.stack(own), layout=layout)
 
 
 def _flows_of(starts: Sequence[Point | None], none: Tensor) -> Tensor:
     """The flows of all classes in each start, ``[samples, links]``."""
-    each = [none if start is None else start.flows.to(none) for start in starts]
+    each = [none if start is None else start.flows[0].to(none) for start in starts]
     if len({len(flows) for flows in each}) > 1:
         each = [flows.sum(0, keepdim=True) for flows in each]
     return torch.stack(each).sum(1)

@@ -134,8 +134,8 @@ def _distance(point: Point, settings: Settings) -> tuple[float, ...]:
     """How far a point is from feasible, and then from what the settings ask for."""
     breach = 0.0 if point.feasible else max(point.counts.values())
     if settings.residual is None:
-        return breach, point.gap
-    return breach, max(point.gap, settings.gap), point.residual
+        return breach, point.gap.item()
+    return breach, max(point.gap.item(), settings.gap), point.residual.item()
 
 
 # The optimizers of the dual, each with its closure.

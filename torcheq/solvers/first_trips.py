@@ -18,17 +18,17 @@ def first_trips(travellers: Travellers, skims: Tensor, starts: Sequence[Point | 
     Under congestion d(T) overshoots, so it would undo the last iterations of a solved problem.
     """
     trips, origins = travellers.demand(skims), travellers.problem.origins
-    own = [x if x and x.demand.shape == trips.shape[-3:] else None for x in starts]
+    own = [x if x and x.demand.shape[-3:] == trips.shape[-3:] else None for x in starts]
     if travellers.fixed is not None:
         return trips
     capped = travellers.problem.joined(travellers.problem.by_class("capped", trips))
     if not any(own):
         return capped
     each = trips.reshape(len(own), *trips.shape[-3:])
-    old = torch.stack([x.demand.to(new) if x else new for x, new in zip(own, each, strict=True)])
+    old = torch.stack([x.demand[0].to(new) if x else new for x, new in zip(own, each, strict=True)])
     sizes = (old - each).abs(), each, ((old > 0) != (each > 0)).to(each)
     moved, total, other_pairs = origins.sum(torch.stack([x.sum((1, 2, 3)) for x in sizes]))
-    allowed = total.new_tensor([1.01 * x.residual + ROUNDING if x else -1.0 for x in own])
+    allowed = total.new_tensor([1.01 * x.residual.item() + ROUNDING if x else -1.0 for x in own])
     if not (near := ((moved < allowed * total) & (other_pairs == 0))[:, None, None, None]).any():
         return capped
     old = old.where(near, capped.view(each.shape)).view(trips.shape)

@@ -58,7 +58,7 @@ class Descent:
         """The loading as a measured point, and the one that would be best if its costs stayed."""
         costs = self.problem.costs(now.flows)
         best, skims = self.travellers.loading(self.travellers.routes(costs))
-        return measured(self.travellers, now, costs, skims, state=now), best
+        return measured(self.travellers, now, costs, skims), best
 
     def products(self, now: Loading, aims: Sequence[Loading]) -> list[list[float]]:
         """The inner products, under P's Hessian, of the directions from a loading to its aims."""
@@ -95,7 +95,7 @@ def loading_of(start: Point | None, problem: Problem) -> Loading | None:
     """The loading of a start, if it has as many classes as this problem."""
     if start is None or len(start.flows) != len(problem.classes):
         return None
-    exact = start.state if isinstance(start.state, Loading) else (start.flows, start.demand)
+    exact = start.flows, start.demand
     flows, demand = (x.to(problem.network.free_flow_time) for x in exact)
     matrices = len(flows) + sum(model.off_road for model in problem.models)
     if len(demand) != matrices:  # it does not say what went by other modes
@@ -178,7 +178,7 @@ def feedback(problem: Problem, settings: Settings, start: Point | None) -> Point
     while True:
         point, best = descent.survey(loading)
         yield point
-        loading = _assign(descent, best.demand, loading, FINER * point.gap)
+        loading = _assign(descent, best.demand, loading, FINER * point.gap.item())
 
 
 def _assign(descent: Descent, demand: Tensor, old: Loading, gap: float) -> Loading:
@@ -187,4 +187,4 @@ def _assign(descent: Descent, demand: Tensor, old: Loading, gap: float) -> Loadi
     inner = Descent(Travellers(fixed, descent.travellers.engine))
     inner.travellers.routers = descent.travellers.routers  # which count the passes
     steps = descend(inner, inner.begin(old))
-    return Loading(run(steps, Settings(gap=gap), MOST_STEPS)[0].point.flows, demand)
+    return Loading(run(steps, Settings(gap=gap), MOST_STEPS).point.flows, demand)

@@ -24,7 +24,7 @@ def measured(
     route_entropy: Tensor | float = 0.0,
     reloaded: Tensor | None = None,
     queues: Tensor | None = None,
-    sums: tuple[float, float] | None = None,
+    sums: tuple[Tensor, Tensor] | None = None,
     **fields: Any,
 ) -> Point:
     """A feasible loading as a point, whose gap is P + D over the total cost.
@@ -57,13 +57,10 @@ def measured(
         # At a system optimum the multipliers are tolls, and nobody queues.
         fields["times"] = None if problem.system_optimum else network.free_flow_time + queues
     fields.setdefault("passes", travellers.passes)
-    numbers: list[Any] = [excess, total, residual]
-    if isinstance(excess, Tensor):
-        numbers = torch.stack([x + torch.zeros_like(excess) for x in numbers]).tolist()
-    if batched := flows.dim() > 2:
-        numbers = [*map(np.array, numbers)]
-    gap = (np.vectorize(relative_gap) if batched else relative_gap)(*numbers)
-    fields |= {"gap": gap, "residual": numbers[2], "route_entropy": route_entropy}
+    zeros = torch.zeros_like(excess)
+    numbers = torch.stack([x + zeros for x in (excess, total, residual)]).view(3, -1).tolist()
+    fields["gap"] = np.array([*map(relative_gap, *numbers)])
+    fields |= {"residual": np.array(numbers[2]), "route_entropy": route_entropy + zeros}
     return Point(flows=flows, demand=demand, skims=skims, **fields)
 
 

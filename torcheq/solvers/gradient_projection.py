@@ -22,7 +22,7 @@ from ..numerics import threads
 from ..numerics.linalg import spent
 from ..problem import Problem
 from ..routing.compiled.best import as_array
-from ..routing.host_store import Part, RouteStack
+from ..routing.host_store import HostRoutes, Part
 from .line_search import step_lengths
 
 # From the routes of a batch to its distinct choices, and back.
@@ -49,7 +49,7 @@ class Gathered:
     links: Ints
 
     def __init__(
-        self, routes: RouteStack, samples: Ints, demand: Floats, pricing: Pricing, room: Indices
+        self, routes: HostRoutes, samples: Ints, demand: Floats, pricing: Pricing, room: Indices
     ) -> None:
         self.routes, self.samples, size = routes, samples, routes.size
         self._every = np.arange(size)
@@ -87,7 +87,7 @@ class Gathered:
         for first in places[::wave]:
             self._append(threads.each(spell, places[first : first + wave]))
 
-    def adopted(self) -> RouteStack:
+    def adopted(self) -> HostRoutes:
         """The routes, with the shares that the options now have in place of flows."""
         routes, samples, wanted = self.routes, self.samples, self.choices.flow
 
@@ -148,10 +148,10 @@ def fit(congestion: Congestion, flows: Tensor) -> tuple[Curves, Tensor]:
     empty, time = congestion.perceived(torch.zeros_like(at)), congestion.perceived(at)
     # A delay that couples links may have a negative slope here, though each rises with its flow.
     slope = congestion.slope(at) if congestion.system_optimum else congestion.slope(at).abs()
-    for link in (used & ~(slope >= 0)).nonzero()[:1, 0].tolist():
+    for link in (used & ~(slope >= 0)).nonzero()[:1, -1].tolist():
         raise InputError(
             f"The time on {name_link(congestion.network, link)} does not increase up to a flow "
-            f"of {at[link]:g}. A delay function must increase with flow."
+            f"of {at[0, link]:g}. A delay function must increase with flow."
         )
     power = (slope * at / (time - empty)).nan_to_num(1.0).clamp(0.1, 20.0)
     rise = torch.where(used, slope * at / power, time - empty).clamp(min=0.0)
@@ -190,19 +190,19 @@ class Balancing:
     def costs(self, flows: Floats) -> Floats:
         """``Problem.costs``, by a kernel where there is one: threads queue for each torch call."""
         if self.traffic is None:
-            return as_array(self.problem.costs(torch.from_numpy(flows[0])))[None]
+            return as_array(self.problem.costs(torch.from_numpy(flows)))
         times = np.empty(self.pricing.varies.shape)
         exact_times(self.traffic, self.pricing.varies, flows.sum(1), times)
         return times[:, None] + self.pricing.fixed
 
     def __call__(
         self,
-        routes: RouteStack,
+        routes: HostRoutes,
         samples: Ints,
         demand: Floats,
         flows: Floats,
         aim: tuple[Floats, float],
-    ) -> RouteStack:
+    ) -> HostRoutes:
         """Better shares for some samples of ``routes``, which load ``demand`` as ``flows``.
 
         ``aim`` is each sample's total cost, and the share of it that is a small enough excess.
@@ -211,14 +211,14 @@ class Balancing:
         if self.traffic is not None:
             gathered = self._gathered(routes, samples, demand, self.pricing)
             return _balance(gathered, self.traffic, cars, aim)
-        curves, offset = fit(self.problem.congestion, torch.from_numpy(cars[0]))
-        pricing = self._pricing(np.ones(cars.shape, bool), as_array(offset)[None])
+        curves, offset = fit(self.problem.congestion, torch.from_numpy(cars))
+        pricing = self._pricing(np.ones(cars.shape, bool), as_array(offset))
         traffic = _traffic(curves, torch.zeros_like(offset), False)
         proposed = _balance(self._gathered(routes, samples, demand, pricing), traffic, cars, aim)
-        return self._towards(routes, proposed, *map(torch.from_numpy, (demand[0], flows[0])))
+        return self._towards(routes, proposed, *map(torch.from_numpy, (demand, flows)))
 
     def _gathered(
-        self, routes: RouteStack, samples: Ints, demand: Floats, pricing: Pricing
+        self, routes: HostRoutes, samples: Ints, demand: Floats, pricing: Pricing
     ) -> Gathered:
         gathered = Gathered(routes, samples, demand, pricing, self._room)
         self._room = gathered.choices.links
@@ -230,8 +230,8 @@ class Balancing:
         return Pricing(varies, as_array(self.problem.fixed_costs) + times[:, None])
 
     def _towards(
-        self, old: RouteStack, new: RouteStack, demand: Tensor, flows: Tensor
-    ) -> RouteStack:
+        self, old: HostRoutes, new: HostRoutes, demand: Tensor, flows: Tensor
+    ) -> HostRoutes:
         """Go only as far towards what the surrogate curves propose as the true ones bear out."""
         pairs = [
             (a.forest.share, b.forest.share) for a, b in zip(old.parts, new.parts, strict=True)
@@ -258,7 +258,7 @@ def _traffic(curves: Curves, background: Tensor, marginal: bool) -> Traffic:
 
 def _balance(
     gathered: Gathered, curves: Traffic, cars: Floats, aim: tuple[Floats, float]
-) -> RouteStack:
+) -> HostRoutes:
     routes, counts, links = gathered.routes, gathered.counts, cars.shape[1]
     if not len(facing := counts.nonzero()[0]):
         return routes

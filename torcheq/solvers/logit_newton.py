@@ -51,7 +51,7 @@ def first_flows(travellers: Travellers, empty: Tensor, starts: Sequence[Point | 
         # Costs only rise from free flow, so this is where walks that diverge are refused.
         travellers.skims(problem.costs(empty[..., None, :]))
     rows = zip(starts, cold.view(len(starts), -1), strict=True)
-    flows = [row if x is None else x.flows.sum(0).to(row) for x, row in rows]
+    flows = [row if x is None else x.flows[0].sum(0).to(row) for x, row in rows]
     return torch.stack(flows).view(empty.shape)
 
 

@@ -7,20 +7,20 @@ import itertools
 import math
 import numbers
 import time
-from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass, field, replace
-from typing import Any, Generic, NamedTuple, Self, TypeVar
+from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
-import torch
-from torch import Tensor
 from tqdm import tqdm
 
 from ..errors import InputError, require_choice
 from ..numerics.origins import Origins
 from ..numerics.threads import check_interrupt
 from ..routing.router import ENGINES
+from ..solved import Point as Point
+from ..solved import Progress
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,90 +52,35 @@ class Settings:
         require_choice("unreachable", self.unreachable, ("error", "drop"))
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Progress:
-    """What the loop needs to know of an iterate.
-
-    In a batch, ``gap``, ``residual`` and ``feasible`` may be arrays ``[samples]``.
-
-    Attributes:
-        passes: the shortest-path passes made so far.
-        feasible: False while the iterate misses the totals or a hard capacity, whatever its gap.
-        estimated: True if it may not be the last. Sent None, its method gives it again, measured.
-        counts: more columns for the history.
-    """
-
-    gap: Any
-    residual: Any = 0.0
-    passes: int = 0
-    feasible: Any = True
-    estimated: bool = False
-    counts: Mapping[str, float] = field(default_factory=dict)
-
-    def sample(self, number: int) -> Self:
-        """One sample of a batch, in which tensors, arrays and lists have an entry for each."""
-        each = {k: x for k, x in vars(self).items() if isinstance(x, Tensor | np.ndarray | list)}
-        own: dict[str, Any] = {
-            k: x.item(number) if type(x) is np.ndarray else x[number] for k, x in each.items()
-        }
-        return replace(self, **own)
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Point(Progress):
-    """One iterate, in passenger cars. Its gap and residual are true of its own numbers.
-
-    Attributes:
-        flows: ``[classes, links]``.
-        demand, skims: as a ``Problem`` lays them out. The skims are those at this point's costs.
-        times: link times, where they are no function of the flows (queues), ``[links]``.
-        route_entropy: for logit routes, what they add to ``Problem.objective``.
-        state: whatever the method can start from again. ``RouteShares`` also serve derivatives.
-    """
-
-    flows: Tensor
-    demand: Tensor
-    skims: Tensor
-    times: Tensor | None = None
-    route_entropy: float | Tensor = 0.0
-    state: Any = None
-
-    @staticmethod
-    def stack(points: Sequence[Point]) -> Point:
-        """The samples' points as that of a batch."""
-        fields: dict[str, Any] = {"state": [point.state for point in points]}
-        for name, first in vars(points[0]).items():
-            column = [getattr(point, name) for point in points]
-            if isinstance(first, Tensor):
-                fields[name] = torch.stack(column)
-            elif name in ("gap", "residual", "feasible"):
-                fields[name] = np.array(column)
-        return Point(**fields)
-
-    def with_samples(self, numbers: list[int], part: Point) -> Point:
-        """The point of a batch, in which these samples have moved on to ``part``."""
-        index = torch.tensor(numbers, device=self.flows.device)
-        fields: dict[str, Any] = {"passes": part.passes}
-        for name, values in vars(part).items():
-            if isinstance(values, Tensor):
-                fields[name] = getattr(self, name).index_copy(0, index, values)
-            elif isinstance(values, np.ndarray | list):
-                fields[name] = getattr(self, name).copy()
-                for number, value in zip(numbers, values, strict=True):
-                    fields[name][number] = value
-        return replace(self, **fields)
-
-
 P = TypeVar("P", bound=Progress)
 Points = Generator[Point, Any, None]  # it is sent the mask of the samples that have finished
 
 
+Rows = list[dict[str, float]]  # one sample's history
+
+
 class Run(NamedTuple, Generic[P]):
-    """One sample's last point. ``shortfall`` says why it stopped short, or is None."""
+    """Each sample's last point, its history, and why it stopped short, or None."""
 
     point: P
-    history: list[dict[str, float]]
-    shortfall: str | None
+    histories: list[Rows]
+    shortfalls: list[str | None]
+
+    def only(self, samples: Sequence[int]) -> Run[P]:
+        histories = [self.histories[sample] for sample in samples]
+        return Run(self.point[samples], histories, [self.shortfalls[sample] for sample in samples])
+
+    @staticmethod
+    def merged(parts: Sequence[tuple[Sequence[int], Run[P]]]) -> Run[P]:
+        """One run, from runs that each have the samples with some numbers."""
+        numbers = [number for samples, _ in parts for number in samples]
+        runs = [run for _, run in parts]
+        whole = Run(
+            runs[0].point.concatenate([run.point for run in runs]),
+            [rows for run in runs for rows in run.histories],
+            [shortfall for run in runs for shortfall in run.shortfalls],
+        )
+        return whole.only(np.argsort(numbers).tolist())
 
 
 def run(
@@ -144,7 +89,7 @@ def run(
     max_iterations: int,
     exhaust: bool = False,
     shard: Origins | None = None,
-) -> list[Run[P]]:
+) -> Run[P]:
     """Draw points until each sample has a good one, a limit is met, or the method gives no more.
 
     The first point is iteration 0. ``max_iterations`` is the method's own limit, which holds
@@ -154,12 +99,15 @@ def run(
     if settings.max_iterations is not None:
         max_iterations = settings.max_iterations
     rows: list[dict[str, Any]] = []
-    runs: dict[int, Run[P]] = {}
+    runs: list[tuple[list[int], Run[P]]] = []
     began = time.perf_counter()
 
     def finish(samples: Any, reason: str = "") -> None:
-        for number in np.flatnonzero(samples & ~finished).tolist():
-            runs[number], finished[number] = _ended(point, rows, number, settings, reason), True
+        if numbers := np.flatnonzero(samples & ~finished).tolist():
+            histories = [_history(rows, number) for number in numbers]
+            shortfalls = [_shortfall(point, k, len(rows) - 1, settings, reason) for k in numbers]
+            runs.append((numbers, Run(point[numbers], histories, shortfalls)))
+            finished[numbers] = True
 
     with closing(points), _progress_bar(settings) as show:
         point = next(points)
@@ -177,36 +125,42 @@ def run(
             check_interrupt()
             good = (point.gap <= settings.gap) & point.feasible & (not exhaust)
             good &= settings.residual is None or point.residual <= settings.residual
-            if (ending := good | (point.gap != point.gap)) is not False:
-                finish(ending, "the costs overflowed or are not numbers")
+            finish(good | np.isnan(point.gap), "the costs overflowed or are not numbers")
             if iteration >= max_iterations:
                 finish(True, f"max_iterations is {max_iterations}")
             if late:
                 finish(True, f"max_seconds is {settings.max_seconds:g}")
-            if len(runs) == len(finished):
+            if finished.all():
                 break
             try:
                 point = points.send(finished)
             except StopIteration:
                 finish(True, "the method can improve no further")
                 break
-    return [runs[number] for number in sorted(runs)]
+    return Run.merged(runs)
 
 
-def _ended(point: P, rows: list[Any], number: int, settings: Settings, reason: str) -> Run[P]:
-    if type(point.gap) is np.ndarray:
-        point = point.sample(number)
-        rows = [
-            {k: x[number] if type(x) is np.ndarray else x for k, x in row.items()} for row in rows
-        ]
-    missed = None if point.feasible else "the totals or a hard capacity not met"
-    if not point.gap <= settings.gap:
-        missed = f"gap {point.gap:.2e}, above {settings.gap:g}"
-    elif settings.residual is not None and not point.residual <= settings.residual:
-        missed = f"residual {point.residual:.2e}, above {settings.residual:g}"
-    return Run(
-        point, rows, missed and f"stopped after {len(rows) - 1} iterations with {missed}: {reason}"
-    )
+def _history(rows: list[dict[str, Any]], sample: int) -> Rows:
+    return [
+        {name: x.item(sample) if type(x) is np.ndarray else x for name, x in row.items()}
+        for row in rows
+    ]
+
+
+def _shortfall(
+    point: Progress, sample: int, iterations: int, settings: Settings, reason: str
+) -> str | None:
+    """Why a sample's point is not what was asked for, or None if it is."""
+    gap, residual = point.gap[sample], point.residual[sample]
+    if not gap <= settings.gap:
+        missed = f"gap {gap:.2e}, above {settings.gap:g}"
+    elif settings.residual is not None and not residual <= settings.residual:
+        missed = f"residual {residual:.2e}, above {settings.residual:g}"
+    elif not np.broadcast_to(point.feasible, len(point))[sample]:
+        missed = "the totals or a hard capacity not met"
+    else:
+        return None
+    return f"stopped after {iterations} iterations with {missed}: {reason}"
 
 
 @contextlib.contextmanager

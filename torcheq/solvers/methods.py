@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-import torch
+from torch import Tensor
 
 from ..delays.custom import user_code
 from ..demand.fixed import Fixed
@@ -62,35 +62,56 @@ class Solver(NamedTuple):
 
     def run(
         self, problem: Problem, settings: Settings, starts: Sequence[Point | None]
-    ) -> list[Run[Point]]:
+    ) -> Run[Point]:
         """Solve each sample. Those that fail from a start, within the user's limits, do without."""
-        runs: dict[int, Run[Point]] = {}
-        if any(starts):
-            with contextlib.suppress(ArithmeticError, InputError):
-                warm = enumerate(self._run(problem, settings, starts))
-                runs = {k: run for k, run in warm if not (starts[k] and _spoilt(run, settings))}
-        if again := [k for k in range(len(starts)) if k not in runs]:
-            if problem.batch and runs:
-                problem = problem[torch.tensor(again, device=problem.network.device)]
-            runs.update(zip(again, self._run(problem, settings, [None] * len(again)), strict=True))
-        return [runs[k] for k in range(len(starts))]
+        samples = range(len(starts))
+        if not any(starts):
+            return self._run(problem, settings, starts)
+        try:
+            warm = self._run(problem, settings, starts)
+        except (ArithmeticError, InputError):
+            return self._run(problem, settings, [None] * len(starts))
+        again = [k for k in samples if starts[k] and _spoilt(warm, k, settings)]
+        if not again:
+            return warm
+        cold = self._run(problem[again], settings, [None] * len(again))
+        kept = [k for k in samples if k not in again]
+        return Run.merged([(kept, warm.only(kept)), (again, cold)]) if kept else cold
 
     def _run(
         self, problem: Problem, settings: Settings, starts: Sequence[Point | None]
-    ) -> list[Run[Point]]:
-        if not problem.batch:
-            points = user_delay.points(self.points, problem, settings, starts[0])
-            return loop.run(points, settings, self.max_iterations, shard=problem.shard)
+    ) -> Run[Point]:
         if settings.max_seconds is not None:  # each sample brings its own time
             settings = dataclasses.replace(settings, max_seconds=settings.max_seconds * len(starts))
-        return loop.run(self.points(problem, settings, [*starts]), settings, self.max_iterations)
+        method = self.points if self.batched else partial(_without_axis, self.points)
+        points = user_delay.points(method, problem, settings, [*starts])
+        return loop.run(points, settings, self.max_iterations, shard=problem.shard)
 
 
-def _spoilt(run: Run[Point], settings: Settings) -> bool:
-    last, limits = run.history[-1], (settings.max_iterations, settings.max_seconds)
+def _without_axis(
+    method: Callable[[Problem, Settings, Any], Points],
+    problem: Problem,
+    settings: Settings,
+    starts: list[Point | None],
+) -> Points:
+    """The points of a method whose tensors have no axis for the samples."""
+
+    def changed(point: Point, index: int | None) -> Point:
+        tensors = {k: x[index] for k, x in vars(point).items() if isinstance(x, Tensor)}
+        return dataclasses.replace(point, **tensors)
+
+    with contextlib.closing(
+        method(problem[0], settings, starts[0] and changed(starts[0], 0))
+    ) as points:
+        for point in points:
+            yield changed(point, None)
+
+
+def _spoilt(run: Run[Point], sample: int, settings: Settings) -> bool:
+    last, limits = run.histories[sample][-1], (settings.max_iterations, settings.max_seconds)
     used = zip((last["iteration"], last["seconds"]), limits, strict=True)
     limited = any(limit is not None and x >= limit for x, limit in used)
-    return not (run.shortfall is None or limited or run.point.gap < ROUNDING)
+    return not (run.shortfalls[sample] is None or limited or run.point.gap[sample] < ROUNDING)
 
 
 ASSIGNMENT, TWO_STAGE, OTHER_DEMAND = Fixed.kind, DoublyConstrained.kind, DemandModel.kind

@@ -11,7 +11,7 @@ from ..numerics.linalg import TINY, dot
 from ..numerics.origins import Origins
 from ..numerics.threads import check_interrupt
 from ..problem import Problem
-from ..routing.device_store import RouteTable, added, distinct, least, take, where
+from ..routing.device_store import DeviceRoutes, added, distinct, least, take, where
 from .line_search import tensor_step_lengths
 
 # The choices among known routes, with those that differ by the same links made as one.
@@ -31,7 +31,9 @@ class Choices:
             and the part of them that it takes.
     """
 
-    def __init__(self, table: RouteTable, demand: Tensor, going: Tensor, origins: Origins) -> None:
+    def __init__(
+        self, table: DeviceRoutes, demand: Tensor, going: Tensor, origins: Origins
+    ) -> None:
         layout, own, self.table, self.origins = table.layout, table.columns, table, origins
         counts = added(torch.ones_like(own.pair), own.pair, demand.numel())
         several = (counts.view(table.samples, -1) > 1) & going[:, None]
@@ -109,7 +111,7 @@ class Choices:
         rows = rows.view(samples, self.room, links)
         return rows @ rows.mT
 
-    def applied(self, shares: Tensor) -> RouteTable:
+    def applied(self, shares: Tensor) -> DeviceRoutes:
         """The table in which the options have these shares."""
         shares = take(shares / self.sum(shares), self._option)
         return self.table.with_shares(self.table.columns.share.scatter(0, self._routes, shares))
@@ -304,8 +306,8 @@ class Balancing:
         self.fixed_costs = problem.fixed_costs
 
     def __call__(
-        self, table: RouteTable, demand: Tensor, flows: Tensor, aim: Tensor, going: Tensor
-    ) -> RouteTable:
+        self, table: DeviceRoutes, demand: Tensor, flows: Tensor, aim: Tensor, going: Tensor
+    ) -> DeviceRoutes:
         """Step until the ``going`` samples pay less than ``aim`` above their best known routes."""
         choices = Choices(table, demand, going, self.problem.origins)
         trips = self.problem.origins.sum(demand.reshape(table.samples, -1).sum(1))

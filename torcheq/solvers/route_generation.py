@@ -22,7 +22,7 @@ from ..numerics.linalg import stacked
 from ..problem import Loading, Problem
 from ..routing.compiled.best import as_array
 from ..routing.device_store import host_routes
-from ..routing.host_store import RouteSet, RouteStack, Search, search
+from ..routing.host_store import HostRoutes, RouteSet, Search, search
 from ..travellers import Travellers
 from .demand_step import DemandSteps
 from .first_trips import first_trips
@@ -92,7 +92,7 @@ Steps = Generator[Point, Ints, None]  # it is sent the samples to go on with
 
 def solve(problem: Problem, settings: Settings, start: Any) -> Points:
     """``start`` is a point or None, and for a batch a list of those."""
-    starts = start if problem.batch else [start]
+    starts = start
     solver = _RouteGeneration(problem, settings, starts)
     steps = solver.elastic() if problem.elastic else solver.fixed()
     point, going = next(steps), np.ones(len(starts), bool)
@@ -105,7 +105,7 @@ def solve(problem: Problem, settings: Settings, start: Any) -> Points:
         going &= ~((idle >= PATIENCE) & (point.gap < ROUNDING))
         if not len(samples := going.nonzero()[0]):
             return
-        solver.forget(point, samples)
+        point.release_routes()
         point = steps.send(samples)
 
 
@@ -120,12 +120,11 @@ class _RouteGeneration:
         self.pairs = (size, classes, zones, zones)
         support = stacked([model.support for model in problem.models], -3).numpy()
         self.wanted = np.ascontiguousarray(support.reshape(self.pairs) & ~np.eye(zones, dtype=bool))
-        self.states: list[Any] = [start and host_routes(start.state) for start in starts]
-        warm = [x is not None and x.classes == classes for x in self.states]
-        if not all(warm):
-            none = RouteSet.empty(graph, classes)
-            self.states = [x if own else none for x, own in zip(self.states, warm, strict=True)]
-        self.warm, self.routes = np.array(warm), RouteSet.stack(self.states)
+        known = [start and host_routes(start.routes) for start in starts]
+        warm = [x is not None and x.classes == classes for x in known]
+        none = None if all(warm) else RouteSet.empty(graph, classes)
+        known = [x if own else none for x, own in zip(known, warm, strict=True)]
+        self.warm, self.routes = np.array(warm), RouteSet.stack(known)
         self.flows, self.skims = np.zeros((size, classes, graph.num_links)), np.empty(self.pairs)
         self.least_cost, self.margins = np.zeros(size), Margins(graph, self.wanted)
         self.passes = np.zeros(size, int)
@@ -147,7 +146,7 @@ class _RouteGeneration:
         self.demand, served = np.zeros(self.pairs), self.warm.copy()
         for k, start in enumerate(self.starts):
             if start and served[k]:  # its skims call for its demand, if they serve this problem
-                self.skims[k] = as_array(start.skims)
+                self.skims[k] = as_array(start.skims[0])
                 served[k] = np.isfinite(self.skims[k]).all(where=self.wanted[k])
         self.explore(samples[~served])
         trips = first_trips(self.travellers, self._tensor(self.skims), self.starts)
@@ -165,7 +164,7 @@ class _RouteGeneration:
             trips = steps.take(point, self.routes, samples, self.carry)
             self.certify(samples)
 
-    def carry(self, trips: Tensor, samples: Ints) -> RouteStack:
+    def carry(self, trips: Tensor, samples: Ints) -> HostRoutes:
         """Balance new trips on the known routes."""
         self.demand = self._matrices(trips)
         self.load(samples)
@@ -179,7 +178,7 @@ class _RouteGeneration:
         flows = np.zeros(self.flows.shape)
         for k, start in enumerate(self.starts):
             if start is not None:
-                flows[k, 0] = as_array(start.flows.sum(0))
+                flows[k, 0] = as_array(start.flows[0].sum(0))
         self._price(flows)
         size, inputs = len(self.all), (self.costs, self.wanted)
         if size == 1 or self.warm.any() or not all((x == x[0]).all() for x in inputs):
@@ -187,7 +186,7 @@ class _RouteGeneration:
             return
         # Samples that differ only in their trips begin with the same routes.
         asked = *(x[:1] for x in (*inputs, self.demand)), self.settings.engine, EVERY[None]
-        found = search(RouteSet.stack(self.states[:1]), Search._make((*asked, False)), samples[:1])
+        found = search(self.routes[[0]], Search._make((*asked, False)), samples[:1])
         self.routes, self.skims = found.routes.repeated(size), found.skims.repeat(size, 0)
         self.passes += 1
 
@@ -244,22 +243,10 @@ class _RouteGeneration:
         self.routes = self.balancing(self.routes, samples, self.demand, self.flows, aim)
 
     def point(self, trips: Tensor, changed: Ints) -> Point:
-        ending = ((self.margins.gap <= self.settings.gap) & (len(self.all) > 1)).tolist()
-        for k in changed.tolist():
-            self.states[k] = RouteSet.of(self.routes, k, lasting=ending[k])
         flows, costs, skims = map(self._tensor, (self.flows, self.costs, self.skims))
-        sums: Any = self.total_cost.item(0), self.least_cost.item(0)
-        own: dict[str, Any] = {"passes": self.passes.item(0), "state": self.states[0]}
-        if self.problem.batch:
-            sums = self._tensor(self.total_cost), self._tensor(self.least_cost)
-            own = {"passes": self.passes.copy(), "state": self.states.copy()}
+        sums = self._tensor(self.total_cost), self._tensor(self.least_cost)
+        own: dict[str, Any] = {"passes": self.passes.copy(), "routes": self.routes}
         return measured(self.travellers, Loading(flows, trips), costs, skims, sums=sums, **own)
-
-    def forget(self, point: Point, samples: Ints) -> None:
-        """Take the routes from a point that is not the last, so that two sets are never held."""
-        vars(point)["state"] = None
-        for k in samples.tolist():
-            self.states[k] = None
 
     @np.errstate(all="ignore")
     def _price(self, flows: Floats) -> None:

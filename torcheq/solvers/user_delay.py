@@ -3,16 +3,17 @@
 import dataclasses
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import closing
 
 import torch
 from torch import Tensor
 
-from ..delays import HardCapacity
+from ..delays import Delay, HardCapacity
 from ..delays.custom import NOISE, Surrogate, coupled_link, scan, user_code
 from ..errors import InputError, InputWarning
 from ..network import Network, name_link
+from ..numerics.inputs import mapped
 from ..problem import Problem
 from .column_generation import require_capacity
 from .loop import Point, Points, Settings
@@ -22,32 +23,35 @@ PATIENCE = 20  # iterations with flows beyond a pole, before asking whether the 
 
 
 def points(
-    solve: Callable[..., Points], problem: Problem, settings: Settings, start: Point | None
+    solve: Callable[..., Points], problem: Problem, settings: Settings, starts: list[Point | None]
 ) -> Points:
     """The points of ``solve``, on surrogates whose knees near the poles until no flow is beyond.
 
     Under its knees a surrogate is the true function, so the gap is true. Elsewhere the gap is ∞.
     """
-    if (limits := _limits(problem)) is None:
-        yield from solve(problem, settings, start)
+    if (limits := user_code(problem.network.delay) and _limits(problem[0])) in (None, []):
+        yield from solve(problem, settings, starts)
         return
-    network, (pole, peaks) = problem.network, limits
+    network, (pole, peaks), (start,) = problem[0].network, limits, starts
     room, fits = (1 - network.background / pole) * FIRST_ROOM, False
     if start is not None:
-        left = 1 - (start.flows.sum(0).to(pole) + network.background) / pole
+        left = 1 - (start.flows[0].sum(0).to(pole) + network.background) / pole
         room = room.minimum(left / 2).where(left > 1e-6, room)
     while True:
         knee = pole * (1 - room)
-        continued, surrogate = _continued(problem, peaks, knee)
-        with closing(solve(continued, settings, start)) as steps:
+        _, surrogate = _continued(problem[0], peaks, knee)
+        continued = dataclasses.replace(problem, network=problem.network.replace(delay=surrogate))
+        with closing(solve(continued, settings, [start])) as steps:
             for iteration, point in enumerate(steps):
-                flows = point.flows.sum(0) + network.background
-                _require_rising(network, surrogate, flows.minimum(knee), point.gap <= settings.gap)
+                flows = point.flows[0].sum(0) + network.background
+                _require_rising(
+                    network, surrogate, flows.minimum(knee), point.gap.item() <= settings.gap
+                )
                 beyond = room[flows > knee].tolist()
                 # The nearer a knee is to its pole, the smaller the gap at which it is moved.
-                settled = beyond and point.gap <= max(max(beyond) / 10, 1e-7)
+                settled = beyond and point.gap.item() <= max(max(beyond) / 10, 1e-7)
                 if not fits and (settled or iteration >= PATIENCE) and (flows >= pole).any():
-                    fits = _require_room(problem, pole)
+                    fits = _require_room(problem[0], pole)
                 yield dataclasses.replace(point, gap=point.gap + math.inf) if beyond else point
                 if settled:
                     break
@@ -69,7 +73,7 @@ def refusal(problem: Problem, point: Point | None = None) -> str | None:
     network = problem.network
     if not user_code(network.delay):
         return None
-    flows = None if point is None else point.flows.sum(0) + network.background
+    flows = None if point is None else point.flows[0].sum(0) + network.background
     if (link := coupled_link(network, flows)) is None:
         return None
     message = (
@@ -134,3 +138,41 @@ def _require_room(problem: Problem, pole: Tensor) -> bool:
             f"capacities. {str(error).replace('a delay function', 'a delay without a pole')}"
         ) from None
     return True
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class OneSample(Delay):
+    """A user's ``delay``, which is shown one sample without the axis that solvers give it."""
+
+    delay: Delay
+
+    def time(self, network: Network, flows: Tensor) -> Tensor:
+        return self._call(self.delay.time, network, flows)
+
+    def slope(self, network: Network, flows: Tensor) -> Tensor:
+        return self._call(self.delay.slope, network, flows)
+
+    def integral(self, network: Network, flows: Tensor) -> Tensor:
+        return self._call(self.delay.integral, network, flows)
+
+    def _faults(self, network: Network) -> Iterator[tuple[Tensor, str]]:
+        for bad, fault in self.delay._faults(self._only_sample(network)):
+            yield bad.expand_as(network.capacity), fault
+
+    def _varies(self, network: Network) -> Tensor:
+        return self.delay._varies(self._only_sample(network)).expand_as(network.capacity)
+
+    def _call(
+        self, curve: Callable[[Network, Tensor], Tensor], network: Network, flows: Tensor
+    ) -> Tensor:
+        flows = flows.expand(torch.broadcast_shapes(flows.shape, network.capacity.shape))
+        alone = flows[0] if flows.shape[:-1] == (1,) else flows
+        return curve(self._only_sample(network), alone).expand_as(flows)
+
+    def _only_sample(self, network: Network) -> Network:
+        alone = mapped(network, lambda x: x.tensor[0] if x.batch else x.tensor)
+        object.__setattr__(alone, "delay", self.delay)
+        return alone
+
+    def __repr__(self) -> str:
+        return repr(self.delay)

@@ -30,7 +30,7 @@ R = TypeVar("R")
 
 
 class Solved(Protocol):
-    """Some samples, solved together. Their tensors have a batch dimension if there are several.
+    """Some samples, solved together. Their tensors have one axis for the samples.
 
     Attributes:
         numbers: their places in the batch, in row-major order.
@@ -110,7 +110,7 @@ class Batch(Generic[S]):
 
         def run(blank: Tensor, *tensors: Tensor) -> Tensors:
             self.shape, self.size = tuple(blank.shape), blank.numel()
-            flat = [x.flatten(0, blank.dim() - 1) for x in tensors] if self.shape else [*tensors]
+            flat = [x[None].flatten(0, blank.dim()) for x in tensors]
             self._solve(solve, settings, flat)
             return self._joined(blank.device)
 
@@ -144,9 +144,9 @@ class Batch(Generic[S]):
         def task(whole: range) -> list[S]:
             pending, pieces = [whole], list[S]()
             while pending and (numbers := pending.pop()):
-                at = numbers[0] if len(numbers) == 1 else slice(numbers.start, numbers.stop)
+                at = slice(numbers.start, numbers.stop)
                 try:
-                    pieces += solve([*numbers], own, [x[at] if self.shape else x for x in tensors])
+                    pieces += solve([*numbers], own, [x[at] for x in tensors])
                 except InputError as error:
                     if not self.shape:
                         raise
@@ -176,9 +176,7 @@ class Batch(Generic[S]):
         places = np.full(self.size, -1)
         places[solved], self._all_valid = range(len(solved)), len(solved) == self.size
         numbers = np.where(places < 0, -1, np.arange(self.size)).tolist()
-        parts = [
-            [x if piece.numbers[1:] else x[None] for x in piece.tensors()] for piece in self.pieces
-        ]
+        parts = [piece.tensors() for piece in self.pieces]
         joined = [torch.cat(x) if x[1:] else x[0] for x in zip(*parts, strict=True)]
         if solved != [*range(self.size)]:
             joined = [x[places.tolist()] for x in joined]
@@ -209,7 +207,9 @@ def _respond(
 
     def task(piece: Solved) -> None:
         for own in zip(*(places[number] for number in piece.numbers), strict=True):
-            index: Any = torch.tensor(own, device=numbers.device) if own[1:] else own[0]
+            index: Any = (
+                torch.tensor(own, device=numbers.device) if own[1:] else slice(own[0], own[0] + 1)
+            )
             given = tuple(x[index] for x in flat)
             idle = not all(any(x.any() for x in each) for each in sets(given, len(wanted)))
             if idle and not getattr(piece, "refusal", None):

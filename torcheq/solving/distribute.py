@@ -22,6 +22,7 @@ from ..implicit.functions import Tensors
 from ..numerics.autodiff import is_tracked, uncompiled
 from ..numerics.inputs import Input, as_floats, as_text, by_label, inputs_of, mapped
 from ..numerics.origins import Origins
+from ..solved import Progress
 from ..solvers import loop
 from ..solvers.methods import DEVICE_ENTRIES, HOST_ENTRIES
 from .arguments import Zones
@@ -141,7 +142,7 @@ class _Distribution:
     finite: bool = True
 
     def part(self, places: list[int]) -> _Distribution:
-        index: Any = torch.tensor(places, device=self.costs.device) if places[1:] else places[0]
+        index: Any = torch.tensor(places, device=self.costs.device)
         numbers, ends = [self.numbers[k] for k in places], [self.ends[k] for k in places]
         model = mapped(self.model, lambda x: x.tensor[index])
         return _Distribution(numbers, self.costs[index], model, self.trips[index], ends)
@@ -195,22 +196,22 @@ def _solved(
     starts: list[Start],
 ) -> list[_Distribution]:
     """The samples that converge as one piece, and each of the others alone."""
-    furness, batched = model.function(), len(numbers) > 1
+    furness = model.function()
     if starts and (earlier := starts[0][0]).rows.device == costs.device:
         places = [place if source is earlier else starts[0][1] for source, place in starts]
-        furness.resume(earlier, torch.tensor(places if batched else places[0], device=costs.device))
+        furness.resume(earlier, torch.tensor(places, device=costs.device))
     if settings.max_seconds is not None:  # each sample brings its own time
         settings = dataclasses.replace(settings, max_seconds=settings.max_seconds * len(numbers))
-    errors = (np.array(x) if batched else x[0] for x in furness.iterate(costs))
-    steps = (loop.Progress(gap=x, residual=x) for x in errors)
-    runs = loop.run(steps, settings, 100_000, exhaust=True)
+    errors = map(np.array, furness.iterate(costs))
+    steps = (Progress(gap=x, residual=x) for x in errors)
+    run = loop.run(steps, settings, 100_000, exhaust=True)
     ends = [(furness, place) for place in range(len(numbers))]
     whole, pieces = _Distribution(numbers, costs, model, furness.trips(), ends), []
-    for place, run in enumerate(runs):
-        if run.shortfall:
-            pieces.append(alone := whole.part([place]) if batched else whole)
-            alone.shortfall = f"The distribution {run.shortfall}."
-            alone.finite = not math.isnan(run.point.gap)
-    if good := [place for place, run in enumerate(runs) if not run.shortfall]:
+    for place, shortfall in enumerate(run.shortfalls):
+        if shortfall:
+            pieces.append(alone := whole.part([place]))
+            alone.shortfall = f"The distribution {shortfall}."
+            alone.finite = not math.isnan(run.point.gap[place])
+    if good := [place for place, shortfall in enumerate(run.shortfalls) if not shortfall]:
         pieces.append(whole.part(good) if pieces else whole)
     return pieces

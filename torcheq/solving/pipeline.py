@@ -6,7 +6,8 @@ import functools
 import itertools
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,114 +18,20 @@ from ..delays.custom import user_code
 from ..equilibrium import ClassResult, Equilibrium, History
 from ..errors import ConvergenceError, InputError
 from ..implicit.attach import Solution, attached
-from ..implicit.functions import Tensors
-from ..implicit.response import Response
-from ..network import FACTORS, LINK_FIELDS, Network
+from ..network import LINK_FIELDS, Network
 from ..numerics.autodiff import is_mapped, is_tracked, refuse
 from ..numerics.inputs import Input, shape_of
 from ..problem import Problem
-from ..solvers import user_delay
-from ..solvers.loop import Point, Run, Settings
+from ..solvers.loop import Settings
 from ..solvers.methods import METHODS, choose
+from ..solvers.user_delay import OneSample
 from .batches import HARMLESS, Batch, Policy, about
 from .checks import checked, require_plain
+from .piece import Piece, pieces
 from .precision import rounded
 from .starts import Start, Starts
 from .turns import solved_with_turns
 from .unique import with_unique_flows
-
-# Some samples of a batch, solved together.
-
-
-class Piece:
-    """A checked problem, a solver's run on each of its samples, and on demand their derivative.
-
-    Attributes:
-        status: the fields of an ``Equilibrium`` that say how the solve went, with each sample's.
-    """
-
-    def __init__(
-        self,
-        numbers: list[int],
-        problem: Problem,
-        dropped: list[float],
-        settings: Settings,
-        runs: Sequence[Run[Point]],
-    ) -> None:
-        self.numbers, self.problem, self.settings = numbers, problem, settings
-        points, histories, (shortfall, *_) = zip(*runs, strict=True)
-        self.point = Point.stack(points) if problem.batch else points[0]
-        self.shortfall = shortfall and f"Method {settings.method!r} {shortfall}."
-        self.finite = not shortfall or not math.isnan(self.point.gap)
-        self.refusal = user_delay.refusal(problem, self.point)
-        self.status: dict[str, Sequence[Any]] = {
-            **{name: [float(getattr(x, name)) for x in points] for name in ("gap", "residual")},
-            "converged": [shortfall is None] * len(runs),
-            "iterations": [len(rows) - 1 for rows in histories],
-            "dropped": dropped,
-            "history": histories,
-            "settings": self._described(),
-            "_state": [point.state for point in points],
-            "_problem": [(problem, k if problem.batch else None) for k in range(len(runs))],
-        }
-        self._response: Response | None = None
-
-    def tensors(self) -> Solution:
-        flows, demand, skims, times = (getattr(self.point, name) for name in Solution._fields[:4])
-        times = self.problem.congestion.time(flows.sum(-2)) if times is None else times
-        entropy = flows.new_zeros(self.problem.batch) + self.point.route_entropy
-        return Solution(flows, demand, skims, times, entropy)
-
-    def respond(self, part: Any, tangents: Tensors, wanted: Sequence[bool]) -> Tensors:
-        """The equilibrium's response, or that of one class's demand at unchanged skims."""
-        if self.refusal:
-            raise NotImplementedError(self.refusal)
-        return self.linearise().respond(part, tangents, wanted)
-
-    def linearise(self) -> Response:
-        if self._response is None:
-            self._response = Response(self.problem, self.point, self.settings)
-        return self._response
-
-    def _described(self) -> list[dict[str, Any]]:
-        """The options of each sample's solve, as plain values."""
-        problem, routes = self.problem, self.problem.routes
-        options = {k: v for k, v in vars(self.settings).items() if k != "progress"}
-        mixed = len({type(model) for model in problem.models}) > 1
-        for c in filter(lambda c: c.name, problem.classes):
-            own = {k: getattr(c, k) for k in FACTORS} | {"gamma": c.model.describe()["gamma"]}
-            own["model"] = c.model.describe()["model"] if mixed else None
-            options |= {f"{k}_{c.name}": x for k, x in own.items() if x is not None}
-        options |= problem.models[0].describe() | vars(routes)
-        options["system_optimum"] = problem.system_optimum
-        for name in FACTORS:
-            factor = getattr(problem.network, name)
-            options[name] = factor if isinstance(factor, Tensor) else float(factor)
-        options["delay"] = repr(problem.network.delay)
-        options = {k: x.tolist() if isinstance(x, Tensor) else x for k, x in options.items()}
-        varying = {k: x for k, x in options.items() if isinstance(x, list)}
-        return [options | {k: x[at] for k, x in varying.items()} for at in range(len(self.numbers))]
-
-
-def pieces(
-    numbers: list[int],
-    problem: Problem,
-    dropped: list[float],
-    settings: Settings,
-    runs: list[Run[Point]],
-) -> Iterator[Piece]:
-    """The samples that converged, and each other alone, since a loss may well leave it out."""
-    converged = [k for k, run in enumerate(runs) if run.shortfall is None]
-    groups = [converged] * bool(converged) + [[k] for k, run in enumerate(runs) if run.shortfall]
-    for group in groups:
-        own = problem
-        if len(group) < len(runs):
-            own = problem[
-                torch.tensor(group, device=problem.network.device) if group[1:] else group[0]
-            ]
-        parts: list[Any] = [[x[k] for k in group] for x in (numbers, dropped, runs)]
-        yield Piece(parts[0], own, parts[1], settings, parts[2])
-
 
 # The fields of an ``Equilibrium``, from what the solvers found.
 
@@ -180,7 +87,7 @@ def status(batch: Batch[Piece], seconds: float) -> dict[str, Any]:
     fields: dict[str, Any] = {"method": first.settings.method, "seconds": seconds}
     if not batch.shape:
         fields |= {name: column[0] for name, column in columns.items()}
-        fields |= {"seconds": histories[0][-1]["seconds"], "_problem": first.problem}
+        fields |= {"seconds": histories[0][-1]["seconds"], "_problem": first.problem[0]}
         return fields | {"history": History({None: histories[0]}), "settings": settings[0]}
 
     def per_sample(name: str) -> Tensor:
@@ -226,7 +133,11 @@ def _solve(problem: Problem, start: Start, **options: Any) -> Equilibrium:
 
     def solve_piece(numbers: list[int], own: Settings, tensors: list[Tensor]) -> list[Piece]:
         piece = problem.with_inputs(tensors)
-        piece, dropped = checked(piece.on_host() if solver.on_host else piece, own, starts.first)
+        piece = piece.on_host() if solver.on_host else piece
+        if foreign and not piece.hard_capacity:
+            delay = OneSample(piece.network.delay)
+            piece = replace(piece, network=piece.network.replace(delay=delay))
+        piece, dropped = checked(piece, own, starts.first)
         runs = solver.run(piece, own, starts.of(numbers, piece))
         solved = [*pieces(numbers, piece, dropped, own, runs)]
         if tracked and foreign and not solved[0].refusal:

@@ -62,9 +62,9 @@ class Scheme:
             )
         if self.unchanged:
             return old
-        exact = old.state if isinstance(old.state, Loading) else Loading(old.flows, old.demand)
+        exact = Loading(old.flows[0], old.demand[0])
         flows, demand = _placed(exact.flows, self.links, -1, 0.0), self._pairs(exact.demand, 0.0)
-        if (routes := host_routes(old.state)) is not None:
+        if (routes := host_routes(old.routes)) is not None:
             routes = transferred(routes, self.graph, self._roads, self.zones)
         if routes is not None and not self.sharded:
             served = routes.along(torch.ones(flows.shape, dtype=torch.float64, device="cpu")) > 0
@@ -76,7 +76,14 @@ class Scheme:
             demand = torch.zeros_like(demand)
         times = None if old.times is None else _placed(old.times, self.links, -1, 0.0)
         skims = self._pairs(old.skims, torch.nan)
-        return replace(old, flows=flows, demand=demand, skims=skims, times=times, state=routes)
+        return replace(
+            old,
+            flows=flows[None],
+            demand=demand[None],
+            skims=skims,
+            times=times,
+            routes=routes and routes._alone,
+        )
 
     def _pairs(self, matrices: Tensor, absent: float) -> Tensor:
         if self.sharded:
@@ -200,13 +207,12 @@ def _samples(start: Equilibrium) -> list[_Earlier | None]:
     usable = flows.isfinite().flatten(-2).all(-1).flatten().tolist()
     if len(states := per_sample(start._state)) != len(usable):  # `tree_map` has changed its shape
         states = (None,) * len(usable)
-    if not (dims := flows.dim() - 2):
-        points = [Point(gap=math.nan, residual=float(start.residual), state=states[0], **tensors)]
-    else:
-        flat = {name: x.flatten(0, dims - 1) for name, x in tensors.items()}
-        residuals = np.resize(torch.as_tensor(start.residual).tolist(), len(usable))
-        whole = Point(gap=math.nan, residual=residuals, state=[*states], **flat)
-        points = [*map(whole.sample, range(len(usable)))]
+    flat = {name: x[None].flatten(0, flows.dim() - 2) for name, x in tensors.items()}
+    residuals = np.resize(torch.as_tensor(start.residual).tolist(), len(usable))
+    zeros = flows.new_zeros(len(usable))
+    whole = Point(gap=residuals, residual=residuals, route_entropy=zeros, **flat)
+    stores = [getattr(state, "_alone", state) for state in states]
+    points = [replace(whole[[k]], routes=store) for k, store in enumerate(stores)]
     return [
         _Earlier(x, start.network) if ok else None for x, ok in zip(points, usable, strict=True)
     ]
