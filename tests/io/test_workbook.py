@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torcheq as teq
-from torcheq.io import workbook
+from torcheq.io import writers
 
 openpyxl = pytest.importorskip("openpyxl")
 
@@ -34,7 +34,7 @@ def test_ids_are_text_cells_and_the_csv_files_stay_plain(tmp_path, result):
 
 
 def test_a_long_table_goes_on_over_more_sheets(tmp_path, result, monkeypatch):
-    monkeypatch.setattr(workbook, "ROWS", 5)
+    monkeypatch.setattr(writers, "SHEET_ROWS", 5)
     result.save(tmp_path, formats="xlsx")
     book = openpyxl.load_workbook(tmp_path / "tables.xlsx")
     assert [cell.value for cell in book["links 2"]["A"]] == ["link_id", *map(str, IDS[5:7]), 8]

@@ -17,6 +17,7 @@ from typing import Any, NoReturn
 import click
 
 from ..errors import ConvergenceError, InputError, InputWarning
+from ..io.staging import separate_run
 
 FAULT, BAD_INPUT, STOPPED_SHORT, INTERRUPTED = 1, 2, 3, 130
 # Arguments that advice names bare, and that are not also a class's key or a file's column.
@@ -61,7 +62,7 @@ class Program(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         # Python sees Ctrl-C only between bytecodes, and a compiler or a kernel can run for many
         # seconds without one. Until files are written there is nothing to tidy, so just die.
-        with warnings.catch_warnings(), _on_interrupt(signal.SIG_DFL):
+        with warnings.catch_warnings(), _on_interrupt(signal.SIG_DFL), separate_run():
             warnings.simplefilter("default", InputWarning)
             warnings.showwarning = lambda message, *_, **__: warn(message)
             try:

@@ -97,7 +97,6 @@ class Outputs:
         from ..analysis.validation import Sites, validation
         from ..io.results import result_files, result_summary
         from ..io.staging import SUMMARY
-        from ..io.workbook import with_workbook
         from ..io.writers import write_folder
         from .report import describe, describe_routes, describe_validation, warn_of_gridlock
 
@@ -134,8 +133,7 @@ class Outputs:
         if self.plot:
             files = result_figures(result, sites, selected, parse_zoom(self.zoom, True)) | files
         # Skims may compile kernels, so they come before the writing, where Ctrl-C must wait.
-        files = result_files(result, self._formats, self.skims, self.routes, columns) | files
-        files = with_workbook(files, self._formats)
+        files = result_files(result, self._formats, self.skims, self.routes, columns, files)
         with writing(self.out):
             write_folder(self.out, files, SUMMARY, result_summary(result) | summary)
         if not self.quiet:

@@ -1,4 +1,8 @@
-"""A result as tables, and as a folder of files."""
+"""A result, or a comparison of two, as tables and as a folder of files.
+
+This module says what each file holds. ``writers`` and ``gis_writers`` know the formats, and
+``staging`` puts the files in their folder. The manual's page on outputs describes every column.
+"""
 
 from __future__ import annotations
 
@@ -6,14 +10,16 @@ from collections.abc import Collection, Hashable, Mapping, Sequence
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..analysis.geometry import link_shapes, require_coordinates
+from ..analysis.compare import Comparison, Rows
+from ..analysis.geometry import has_coordinates, link_shapes, require_coordinates, shared_shapes
 from ..analysis.measures import (
     array,
     label_links,
@@ -30,14 +36,21 @@ from ..errors import InputError, require_choice, require_extra
 from ..network import Network
 from ..numerics.inputs import by_label
 from ..numerics.linalg import spent
-from . import exports
 from .archive import ARCHIVE, write_archive
-from .layers import LAYERS, layer_files, require_libraries
+from .gis_writers import LAYER_FORMATS, layer_files, require_gis_libraries
 from .staging import SUMMARY
-from .workbook import with_workbook
-from .writers import write_folder
+from .writers import WORKBOOK, Content, write_folder, write_omx, write_tntp, write_workbook
 
-FORMATS = ("omx", *LAYERS, "tntp", "xlsx")
+Columns: TypeAlias = Mapping[str, Tensor | ArrayLike] | pd.DataFrame
+
+# The optional formats, and the files that each adds to a result's.
+FORMATS = {
+    "omx": ("demand.omx", "skims.omx"),
+    "geojson": ("links.geojson",),
+    "gpkg": ("links.gpkg",),
+    "tntp": ("flows.tntp",),
+    "xlsx": (WORKBOOK,),
+}
 
 
 def save_result(
@@ -47,11 +60,13 @@ def save_result(
     formats: Collection[str] = (),
     skims: bool = False,
     routes: bool = True,
-    columns: Mapping[str, Any] | pd.DataFrame | None = None,
-    files: Mapping[str, Any] | None = None,
-    summary: Mapping[str, Any] | None = None,
+    columns: Columns | None = None,
+    files: Mapping[str, Content] | None = None,
+    summary: Mapping[str, object] | None = None,
 ) -> None:
     """Write a result's files to ``folder``: all of them, or on failure none.
+
+    It refuses to replace a file that one of the ``read_`` functions has read in this process.
 
     Args:
         formats: any of ``"omx"``, ``"geojson"``, ``"gpkg"``, ``"tntp"`` and ``"xlsx"``.
@@ -61,155 +76,95 @@ def save_result(
         files: more files by name: each a DataFrame, a dict for JSON, or a figure.
         summary: more entries for ``summary.json``.
     """
-    formats = [formats] if isinstance(formats, str) else formats
-    contents = result_files(result, formats, skims, routes, columns) | dict(files or {})
-    contents = with_workbook(contents, formats)
-    write_folder(Path(folder), contents, SUMMARY, result_summary(result) | dict(summary or {}))
+    if isinstance(formats, str):
+        formats = [formats]
+    contents = result_files(result, formats, skims, routes, columns, files or {})
+    write_folder(Path(folder), contents, SUMMARY, {**result_summary(result), **(summary or {})})
 
 
 def result_files(
-    result: Equilibrium, formats: Collection[str], skims: bool, routes: bool, columns: Any
-) -> dict[str, Any]:
-    """What ``write_folder`` is to put in each file. The arguments are :func:`save_result`'s."""
+    result: Equilibrium,
+    formats: Collection[str],
+    skims: bool,
+    routes: bool,
+    columns: Columns | None,
+    more_files: Mapping[str, Content],
+) -> dict[str, Content]:
+    """The content of each file, by its name. The arguments are those of :func:`save_result`."""
     require_single(result)
-    network, zones = result.network, result.network.zone_ids
+    network = result.network
     require_formats(formats, network)
-    links = _with_columns(link_table(result), columns, network.link_ids)
-    matrices = _skim_matrices(result, skims)
-    contents: dict[str, Any] = {
+    links = link_table(result)
+    if columns is not None:
+        _add_columns(links, columns, network.link_ids)
+    skim_matrices = _skim_matrices(result, along_routes=skims)
+    files: dict[str, Content] = {
         "links.csv": links,
-        "demand.csv": _demand_table(zones, result.demand, _mean_cost(result)),
+        "demand.csv": _demand_table(network.zone_ids, result.demand, _mean_cost(result)),
         "history.csv": result.history,
         ARCHIVE: partial(write_archive, result, routes),
     }
     if result.classes:
-        tables = {n: _demand_table(zones, c.demand, c.skims) for n, c in result.classes.items()}
-        contents["demand_by_class.csv"] = pd.concat(tables, names=["class"]).reset_index(level=0)
+        files["demand_by_class.csv"] = _class_table(result)
     if result.modes:
-        contents["demand_by_mode.csv"] = _mode_table(result)
+        files["demand_by_mode.csv"] = _mode_table(result)
     if network.turn_links is not None:
-        contents["turn_flows.csv"] = _turn_table(result)
+        files["turn_flows.csv"] = _turn_table(result)
     if skims:
-        contents["skims.csv"] = pair_table(zones, matrices)
+        files["skims.csv"] = pair_table(network.zone_ids, skim_matrices)
     if "omx" in formats:
-        trips = {f"trips{suffix}": part.demand for suffix, part in _parts(result).items()}
-        for suffix, part in ({"": result} | _parts(result)).items():
-            trips |= {f"trips{suffix}_by_{mode}": x for mode, x in part.modes.items()}
-        contents["demand.omx"] = partial(exports.write_omx, {"trips": result.demand} | trips, zones)
-        contents["skims.omx"] = partial(exports.write_omx, matrices, zones)
-    if not set(formats).isdisjoint(LAYERS):
-        own = link_attributes(network).drop(columns=links.columns, errors="ignore")
-        shapes, crs = link_shapes(network), network._features.crs
-        contents |= layer_files("links", links.join(own), shapes, crs, formats)
+        files["demand.omx"] = partial(write_omx, _trip_matrices(result), network.zone_ids)
+        files["skims.omx"] = partial(write_omx, skim_matrices, network.zone_ids)
+    if _has_layer(formats):
+        attributes = link_attributes(network).drop(columns=links.columns, errors="ignore")
+        table = links.join(attributes)
+        files |= layer_files("links", table, link_shapes(network), network._features.crs, formats)
     if "tntp" in formats:
-        contents["flows.tntp"] = partial(exports.write_tntp, links)
-    return contents
+        files["flows.tntp"] = partial(write_tntp, links)
+    return _with_workbook({**files, **more_files}, formats)
+
+
+def result_file_names(
+    network: Network, formats: Collection[str], *, skims: bool, classes: bool, modes: bool
+) -> list[str]:
+    """The names that :func:`result_files` will give, as they can be told before the solve."""
+    optional = {
+        "demand_by_class.csv": classes,
+        "demand_by_mode.csv": modes,
+        "turn_flows.csv": network.turn_links is not None,
+        "skims.csv": skims,
+    }
+    names = ["links.csv", "demand.csv", "history.csv", ARCHIVE]
+    names += [name for name, is_written in optional.items() if is_written]
+    return names + [name for kind in formats for name in FORMATS[kind]]
 
 
 def require_formats(formats: Collection[str], network: Network) -> None:
     """Refuse a format that cannot be written for this network, or on this installation."""
     for name in formats:
-        require_choice("A format", name, FORMATS)
+        require_choice("A format", name, tuple(FORMATS))
     if "omx" in formats:
         require_extra("h5py", "Writing OMX")
     if "xlsx" in formats:
         require_extra("openpyxl", "Writing a workbook")
-    require_libraries(formats)
-    if not set(formats).isdisjoint(LAYERS):
+    require_gis_libraries(formats)
+    if _has_layer(formats):
         require_coordinates(network, "A layer for a GIS")
 
 
-def link_table(result: Equilibrium) -> pd.DataFrame:
-    """One row for each link, in the network's order."""
-    require_single(result)
-    values = {
-        "flow": result.flows,
-        "time": result.times,
-        "cost": result.costs,
-        "volume_capacity": volume_capacity(result),
-    }
-    for name, part in result.classes.items():
-        values |= {f"flow_{name}": part.flows, f"cost_{name}": part.costs}
-    return label_links(result.network).assign(**{k: array(v) for k, v in values.items()})
-
-
-def pair_table(
-    zone_ids: Sequence[Hashable], matrices: Mapping[str, Tensor], where: Tensor | None = None
-) -> pd.DataFrame:
-    """One row for each pair of zones, or for each in the mask ``where``."""
-    zones = pd.Index(zone_ids, tupleize_cols=False)
-    pairs = np.arange(len(zones) ** 2) if where is None else np.flatnonzero(where.cpu())
-    ends = [pd.Categorical.from_codes(end, zones) for end in np.divmod(pairs, len(zones))]
-    values = {name: array(matrix).ravel()[pairs] for name, matrix in matrices.items()}
-    return pd.DataFrame({"origin": ends[0], "destination": ends[1], **values})
-
-
-def _demand_table(zone_ids: Sequence[Hashable], trips: Tensor, costs: Tensor) -> pd.DataFrame:
-    return pair_table(zone_ids, {"trips": trips, "cost": costs}, trips > 0)
-
-
-def _mode_table(result: Equilibrium) -> pd.DataFrame:
-    """The trips by the modes other than the road, in all and by class."""
-    tables = {}
-    for mode, trips in result.modes.items():
-        own = {f"trips_{n}": c.modes[mode] for n, c in result.classes.items() if mode in c.modes}
-        tables[mode] = pair_table(result.network.zone_ids, {"trips": trips} | own, trips > 0)
-    return pd.concat(tables, names=["mode"]).reset_index(level=0)
-
-
-def _turn_table(result: Equilibrium) -> pd.DataFrame:
-    """The flow of every turn in use, in all and by class."""
-    table = turn_flows(result)
-    turns = [*zip(table["from_link"], table["to_link"], strict=True)]
-    for name in result.classes:
-        own = {(a, b): flow for a, b, flow in turn_flows(result, name).itertuples(index=False)}
-        table[f"flow_{name}"] = [own.get(turn, 0.0) for turn in turns]
-    return table
-
-
-def _mean_cost(result: Equilibrium) -> Tensor:
-    """The cost of the average trip of each pair, over all classes."""
-    if len(result.classes) < 2:
-        return result.skims
-    trips = torch.stack([part.demand for part in result.classes.values()], -1)
-    costs = torch.stack([part.skims for part in result.classes.values()], -1)
-    return spent(trips, costs) / result.demand
-
-
-def _parts(result: Equilibrium) -> dict[str, Equilibrium | ClassResult]:
-    """Each class by the ending of its columns' names."""
-    return {f"_{name}": part for name, part in result.classes.items()} or {"": result}
-
-
-def _skim_matrices(result: Equilibrium, along_routes: bool) -> dict[str, Tensor]:
-    matrices: dict[str, Tensor] = {}
-    for suffix, part in _parts(result).items():
-        skims = route_skims(result, suffix[1:] or None)._asdict() if along_routes else {}
-        matrices |= {name + suffix: skim for name, skim in {"cost": part.skims, **skims}.items()}
-    return matrices
-
-
-def _with_columns(links: pd.DataFrame, columns: Any, ids: Sequence[Hashable]) -> pd.DataFrame:
-    for name, values in ({} if columns is None else columns).items():
-        values = array(values) if isinstance(values, Tensor) else np.asarray(by_label(values, ids))
-        if name in links or values.shape != (len(links),):
-            raise InputError(f"The column {name!r} must have a new name and one value per link.")
-        links[name] = values
-    return links
-
-
-def result_summary(result: Equilibrium) -> dict[str, Any]:
-    names = ("converged", "gap", "residual", "objective", "iterations", "seconds", "method")
-    classes = {
-        name: {"pce": part.pce, **traffic_totals(result, name)}
-        for name, part in result.classes.items()
-    }
-    return {name: getattr(result, name) for name in names} | {
+def result_summary(result: Equilibrium) -> dict[str, object]:
+    """What ``summary.json`` says of a result."""
+    status = ("converged", "gap", "residual", "objective", "iterations", "seconds", "method")
+    return {
+        **{name: getattr(result, name) for name in status},
         **traffic_totals(result),
         "dropped_trips": result.dropped,
         "modes": mode_totals(result),
         "surplus": result.surplus,
-        "classes": classes,
+        "classes": {
+            name: {"pce": part.pce, **traffic_totals(result, name)}
+            for name, part in result.classes.items()
+        },
         "units": units(result),
         "settings": result.settings,
     }
@@ -225,4 +180,165 @@ def units(result: Equilibrium) -> dict[str, str | None]:
         "flow": "passenger cars" if result.classes else "vehicles",
         "trips": "vehicles",
         "coordinates": features.crs,
+    }
+
+
+def _has_layer(formats: Collection[str]) -> bool:
+    return any(name in formats for name in LAYER_FORMATS)
+
+
+def _with_workbook(files: dict[str, Content], formats: Collection[str]) -> dict[str, Content]:
+    if "xlsx" in formats:
+        return {**files, WORKBOOK: partial(write_workbook, files)}
+    return files
+
+
+# Tables of links and turns.
+
+
+def link_table(result: Equilibrium) -> pd.DataFrame:
+    """One row for each link, in the network's order."""
+    require_single(result)
+    columns = {
+        "flow": result.flows,
+        "time": result.times,
+        "cost": result.costs,
+        "volume_capacity": volume_capacity(result),
+    }
+    for name, part in result.classes.items():
+        columns[f"flow_{name}"] = part.flows
+        columns[f"cost_{name}"] = part.costs
+    arrays = {name: array(values) for name, values in columns.items()}
+    return label_links(result.network).assign(**arrays)
+
+
+def _add_columns(links: pd.DataFrame, columns: Columns, link_ids: Sequence[Hashable]) -> None:
+    for name, given in columns.items():
+        # A Series is matched to the links by its labels.
+        values = array(given) if isinstance(given, Tensor) else by_label(given, link_ids)
+        if name in links or np.shape(values) != (len(links),):
+            raise InputError(f"The column {name!r} must have a new name and one value per link.")
+        links[name] = np.asarray(values)
+
+
+def _turn_table(result: Equilibrium) -> pd.DataFrame:
+    """The flow of every turn in use, in all and by class."""
+    table = turn_flows(result)
+    turns = list(zip(table["from_link"], table["to_link"], strict=True))
+    for name in result.classes:
+        rows = turn_flows(result, name).itertuples(index=False)
+        class_flows = {(from_link, to_link): flow for from_link, to_link, flow in rows}
+        table[f"flow_{name}"] = [class_flows.get(turn, 0.0) for turn in turns]
+    return table
+
+
+# Tables and matrices of pairs of zones.
+
+
+def pair_table(
+    zone_ids: Sequence[Hashable], matrices: Mapping[str, Tensor], where: Tensor | None = None
+) -> pd.DataFrame:
+    """A column for each matrix, and a row for each pair of zones, or each in the mask ``where``."""
+    zones = pd.Index(zone_ids, tupleize_cols=False)
+    pairs = np.arange(len(zones) ** 2) if where is None else np.flatnonzero(where.cpu())
+    origins, destinations = np.divmod(pairs, len(zones))
+    return pd.DataFrame(
+        {
+            "origin": pd.Categorical.from_codes(origins, zones),
+            "destination": pd.Categorical.from_codes(destinations, zones),
+            **{name: array(matrix).ravel()[pairs] for name, matrix in matrices.items()},
+        }
+    )
+
+
+def _demand_table(zone_ids: Sequence[Hashable], trips: Tensor, costs: Tensor) -> pd.DataFrame:
+    return pair_table(zone_ids, {"trips": trips, "cost": costs}, trips > 0)
+
+
+def _class_table(result: Equilibrium) -> pd.DataFrame:
+    tables = {
+        name: _demand_table(result.network.zone_ids, part.demand, part.skims)
+        for name, part in result.classes.items()
+    }
+    return pd.concat(tables, names=["class"]).reset_index(level=0)
+
+
+def _mode_table(result: Equilibrium) -> pd.DataFrame:
+    """The trips by the modes other than the road, in all and by class."""
+    tables = {}
+    for mode, trips in result.modes.items():
+        columns = {"trips": trips}
+        for name, part in result.classes.items():
+            if mode in part.modes:
+                columns[f"trips_{name}"] = part.modes[mode]
+        tables[mode] = pair_table(result.network.zone_ids, columns, trips > 0)
+    return pd.concat(tables, names=["mode"]).reset_index(level=0)
+
+
+def _mean_cost(result: Equilibrium) -> Tensor:
+    """The cost of the average trip of each pair, over all classes."""
+    if len(result.classes) < 2:
+        return result.skims
+    trips = torch.stack([part.demand for part in result.classes.values()], -1)
+    costs = torch.stack([part.skims for part in result.classes.values()], -1)
+    return spent(trips, costs) / result.demand
+
+
+def _trip_matrices(result: Equilibrium) -> dict[str, Tensor]:
+    """The trips in all and of each class, by road and then by each other mode."""
+    parts: dict[str, Equilibrium | ClassResult] = {"trips": result}
+    parts |= {f"trips_{name}": part for name, part in result.classes.items()}
+    matrices = {label: part.demand for label, part in parts.items()}
+    for label, part in parts.items():
+        matrices |= {f"{label}_by_{mode}": trips for mode, trips in part.modes.items()}
+    return matrices
+
+
+def _skim_matrices(result: Equilibrium, along_routes: bool) -> dict[str, Tensor]:
+    """Each class's costs between zones, and perhaps the time, distance and toll of its routes."""
+    matrices = {}
+    for name in result.classes or [None]:
+        skims = {"cost": result.skims if name is None else result.classes[name].skims}
+        if along_routes:
+            skims |= route_skims(result, name or None)._asdict()
+        suffix = "" if name is None else f"_{name}"
+        matrices |= {measure + suffix: skim for measure, skim in skims.items()}
+    return matrices
+
+
+# A comparison. No table of it has the name of one of a result's, so the two can share a folder.
+
+
+def comparison_files(
+    comparison: Comparison, base: Equilibrium, scheme: Equilibrium, formats: Collection[str]
+) -> dict[str, Content]:
+    """The content of each file, by its name."""
+    files: dict[str, Content] = {
+        "changes.csv": comparison.links,
+        "changed_links.csv": comparison.changed,
+        "benefits.csv": comparison.benefits.reset_index(),
+        "benefits_by_origin.csv": comparison.origins,
+        "road_types.csv": comparison.road_types.reset_index(),
+    }
+    if len(comparison.turns):
+        files["changed_turns.csv"] = comparison.turns
+    if _has_layer(formats):
+        require_gis_libraries(formats)
+        if not has_coordinates(base.network):  # those of either network will do
+            require_coordinates(scheme.network, "A layer for a GIS")
+        rows = Rows.of(base, scheme, comparison.match)
+        attributes = rows.table(link_attributes(base.network), link_attributes(scheme.network))
+        shapes, crs = shared_shapes(base.network, scheme.network, rows)
+        files |= layer_files("changes", comparison.links.join(attributes), shapes, crs, formats)
+    return _with_workbook(files, formats)
+
+
+def comparison_summary(comparison: Comparison) -> dict[str, object]:
+    """What ``comparison.json`` says of a comparison."""
+    return {
+        "match": comparison.match,
+        "benefit": comparison.benefit,
+        "benefits": comparison.benefits.reset_index().to_dict("records"),
+        "warnings": comparison.warnings,
+        **comparison.totals.to_dict("index"),
     }

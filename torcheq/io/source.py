@@ -23,6 +23,7 @@ from typing import IO, TYPE_CHECKING, TypeAlias
 
 from ..errors import InputError, Message, Part, missing_extra
 from .report import Report
+from .staging import note_input
 
 if TYPE_CHECKING:
     from .table import Sheet
@@ -170,6 +171,7 @@ class Source:
                 cause = "is not a file." if self.path.exists() else "no such file."
                 raise self.error(cause, kind="missing file")
             self.report.opened.add(self.path)
+            note_input(self.path)
             return self.path.open("rb") if self._unpacked is None else io.BytesIO(self._unpacked)
         except OSError as error:
             raise self.error(f"cannot be read ({error.strerror}).", kind="missing file") from None

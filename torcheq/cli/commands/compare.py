@@ -42,9 +42,7 @@ def command(
     if "xlsx" in wanted:
         require_extra("openpyxl", "--xlsx")
 
-    from ...io.comparisons import comparison_files, comparison_summary
-    from ...io.results import units
-    from ...io.workbook import with_workbook
+    from ...io.results import comparison_files, comparison_summary, units
     from ...io.writers import write_folder
     from ..report import describe_changes, wrote
 
@@ -57,7 +55,6 @@ def command(
             files["difference.png"] = teq.plot.difference_map(before, after, match=match, zoom=view)
         facts = {"base": base, "scheme": scheme, "units": units(after)}
         with writing(out):
-            files = with_workbook(files, wanted)
             write_folder(out, files, INDEX, facts | comparison_summary(comparison))
         report += f"\n\n{wrote(out, INDEX)}"
     click.echo(report)
