@@ -158,6 +158,7 @@ def result_summary(result: Equilibrium) -> dict[str, object]:
     return {
         **{name: getattr(result, name) for name in status},
         **traffic_totals(result),
+        "total_time": result.total_time,  # the result's own sum, to the last digit
         "dropped_trips": result.dropped,
         "modes": mode_totals(result),
         "surplus": result.surplus,
