@@ -8,7 +8,7 @@ from torch.testing import assert_close
 import torcheq as teq
 from tests import judge
 from tests.support import build, random_network, trips
-from torcheq.delays import BPR, Akcelik, ByType, Conical, Custom
+from torcheq.delays import BPR, Akcelik, ByType, Conical, Custom, formulas
 
 
 def conical(x, time, capacity, alpha, beta):
@@ -99,3 +99,29 @@ def test_a_custom_copy_of_bpr_gives_the_same_equilibrium(seed, system_optimum):
 def test_a_senseless_delay_is_refused(delay, fields, words):
     with pytest.raises(teq.InputError, match=words):
         teq.assign(two_roads(delay).replace(**fields), trips(2, {(1, 2): 80}))
+
+
+@pytest.mark.parametrize(
+    ("delay", "formula"), [pair for pair in CURVES if pair[0]._curves(two_roads(pair[0]))]
+)
+def test_the_kernels_formula_is_the_same_function(delay, formula):
+    network = two_roads(delay)
+    number, free_flow_time, _, first, second = (x[0].item() for x in delay._curves(network))
+    time, slope = formulas.time_and_slope(number, 1.5, free_flow_time, first, second)
+    assert time == pytest.approx(formula(1.5, *LINKS[0]), rel=1e-13)
+    assert slope / 20 == pytest.approx(delay.slope(network, 1.5 * network.capacity)[0].item())
+
+
+def test_a_subclass_that_changes_a_built_in_time_inherits_none_of_its_closed_forms():
+    class Steeper(BPR):
+        def time(self, network, flows):
+            return super().time(network, flows) + flows**2 / 100
+
+    def time(flow, link):
+        return bpr(flow / LINKS[link][1], *LINKS[link]) + flow**2 / 100
+
+    result = teq.assign(two_roads(Steeper()), trips(2, {(1, 2): 80}), gap=1e-13)
+    flow = brentq(lambda flow: time(flow, 0) - time(80 - flow, 1), 0, 80)
+    assert result.flows[0].item() == pytest.approx(flow, rel=1e-9)
+    objective = quad(time, 0, flow, args=0)[0] + quad(time, 0, 80 - flow, args=1)[0]
+    assert result.objective.item() == pytest.approx(objective, rel=1e-9)

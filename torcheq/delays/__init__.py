@@ -1,4 +1,7 @@
-"""How a link's time grows with its flow. Choose with ``network.replace(delay=...)``."""
+"""How a link's time grows with its flow. Choose with ``network.replace(delay=...)``.
+
+For a function that is not here, wrap it in :class:`Custom` or subclass :class:`Delay`.
+"""
 
 from .akcelik import Akcelik
 from .bpr import BPR

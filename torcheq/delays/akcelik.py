@@ -1,4 +1,14 @@
-"""Akçelik's queueing function."""
+"""Akçelik's function (1991): the mean wait in a queue with random arrivals, over one period.
+
+With x = flow / capacity, the period T and the randomness ρ = 8·J / capacity,
+
+    τ = t₀ + T/4 · q,    q = x − 1 + √((x − 1)² + ρ·x).
+
+Its inverse is x = q(q + 2) / (2q + ρ). So the mean of the queue q from an empty link to x is, with
+G from ``integrals`` taken at 2q / ρ,
+
+    q·(2q + ρ) / (q + 2) · ((½ − G) / 2 + 2G / ρ).
+"""
 
 from __future__ import annotations
 
@@ -12,6 +22,7 @@ from torch import Tensor
 from ..errors import InputError
 from . import formulas
 from .delay import Curves, Delay, usable_capacity
+from .integrals import log_integral
 
 if TYPE_CHECKING:
     from ..network import Network
@@ -36,37 +47,37 @@ class Akcelik(Delay):
             raise InputError(f"period must be a positive number, not {self.period!r}.")
 
     def time(self, network: Network, flows: Tensor) -> Tensor:
-        ratio, randomness = self._arguments(network, flows)
-        time = formulas.akcelik(ratio, network.free_flow_time, randomness, self.period)
-        return torch.where(self._varies(network), time, network.free_flow_time)
+        capacity, randomness = self._parameters(network)
+        return formulas.akcelik(flows / capacity, network.free_flow_time, randomness, self.period)
 
     def slope(self, network: Network, flows: Tensor) -> Tensor:
-        slope = formulas.akcelik_slope(*self._arguments(network, flows), self.period)
-        return torch.where(self._varies(network), slope / usable_capacity(network), 0.0)
+        capacity, randomness = self._parameters(network)
+        return formulas.akcelik_slope(flows / capacity, randomness, self.period) / capacity
 
     def integral(self, network: Network, flows: Tensor) -> Tensor:
-        ratio, randomness = self._arguments(network, flows)
-        # In terms of the queue q = x − 1 + √…, the ratio is q(q + 2) / (2q + randomness), which
-        # integrates without the cancellation that the square root's own primitive suffers.
-        queue, half = formulas.akcelik(ratio, 0.0, randomness, 4.0), randomness / 2
-        beside = queue**2 / 4 + (1 - half / 2) * (queue - half * torch.log1p(queue / half))
-        capacity = torch.where(self._varies(network), network.capacity, 0.0)
-        delay = self.period / 4 * capacity * (ratio * queue - beside)
-        return flows * network.free_flow_time + delay
+        capacity, randomness = self._parameters(network)
+        ratio = flows / capacity
+        queue, _ = formulas.hyperbola(ratio - 1, randomness * ratio)
+        bend, rest = log_integral(2 * queue / randomness)
+        chord = (2 * queue + randomness) / (queue + 2)  # queue / ratio, also on an empty link
+        mean_queue = queue * chord * (rest / 2 + 2 * bend / randomness)
+        return flows * (network.free_flow_time + self.period / 4 * mean_queue)
 
-    def _arguments(self, network: Network, flows: Tensor) -> tuple[Tensor, Tensor]:
-        varies, capacity = self._varies(network), usable_capacity(network)
-        return flows / capacity, torch.where(varies, 8 * network.alpha / capacity, 1.0)
-
-    def _curves(self, network: Network) -> Curves:
-        varies, capacity = self._varies(network), usable_capacity(network)
-        return Curves(
-            torch.where(varies, formulas.AKCELIK, formulas.BPR),
-            network.free_flow_time,
-            capacity,
-            torch.where(varies, self._arguments(network, network.background)[1], 0.0),
-            torch.where(varies, self.period, torch.ones_like(capacity)),
-        )
+    def _parameters(self, network: Network) -> tuple[Tensor, Tensor]:
+        """Capacity and randomness. A link with constant time gets ∞, and any valid randomness."""
+        varies = self._varies(network)
+        capacity = usable_capacity(network).where(varies, torch.inf)
+        return capacity, torch.where(varies, 8 * network.alpha / capacity, 1.0)
 
     def _varies(self, network: Network) -> Tensor:
         return (network.alpha > 0) & network.capacity.isfinite()
+
+    def _curves(self, network: Network) -> Curves:
+        varies, capacity = self._varies(network), usable_capacity(network)
+        return Curves(  # BPR with an alpha of 0 is the kernels' constant time
+            formula=torch.where(varies, formulas.AKCELIK, formulas.BPR),
+            free_flow_time=network.free_flow_time,
+            capacity=capacity,
+            first=torch.where(varies, 8 * network.alpha / capacity, 0.0),
+            second=torch.where(varies, self.period, torch.ones_like(capacity)),
+        )

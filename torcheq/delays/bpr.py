@@ -1,4 +1,7 @@
-"""The Bureau of Public Roads function."""
+"""The Bureau of Public Roads function, τ = t₀·(1 + α·x^β) at x = flow / capacity.
+
+Its integral is the flow times t₀ + (τ − t₀) / (β + 1).
+"""
 
 from __future__ import annotations
 
@@ -24,26 +27,33 @@ class BPR(Delay):
     """
 
     def time(self, network: Network, flows: Tensor) -> Tensor:
-        ratio, beta = flows / usable_capacity(network), network.beta
+        ratio = flows / usable_capacity(network)
         # Below a power of 1 an empty link is infinitely steep, which autograd would turn into NaN.
-        steep = (ratio == 0) & (beta < 1)
-        alpha = network.alpha * ~(steep & (beta > 0))
-        return formulas.bpr(torch.where(steep, 1.0, ratio), network.free_flow_time, alpha, beta)
+        # A ratio of 1 with an alpha of 0 gives the same time, and finite gradients.
+        steep = (ratio == 0) & (network.beta < 1)
+        ratio = torch.where(steep, 1.0, ratio)
+        alpha = network.alpha * ~(steep & (network.beta > 0))
+        return formulas.bpr(ratio, network.free_flow_time, alpha, network.beta)
 
     def slope(self, network: Network, flows: Tensor) -> Tensor:
         capacity, beta = usable_capacity(network), network.beta
         ratio = flows / capacity
         # The same holds for the slope below a power of 2. It is 0 there for a power above 1.
         steep = (ratio == 0) & (beta < 2)
-        ratio, alpha = torch.where(steep, 1.0, ratio), network.alpha * ~(steep & (beta > 1))
+        ratio = torch.where(steep, 1.0, ratio)
+        alpha = network.alpha * ~(steep & (beta > 1))
         slope = formulas.bpr_slope(ratio, network.free_flow_time, alpha, beta) / capacity
         return torch.where((flows == 0) & (beta < 1) & (slope > 0), torch.inf, slope)
 
     def integral(self, network: Network, flows: Tensor) -> Tensor:
-        delay = self.time(network, flows + NEARLY_EMPTY) - network.free_flow_time
+        delay = BPR.time(self, network, flows + NEARLY_EMPTY) - network.free_flow_time
         return flows * (network.free_flow_time + delay / (network.beta + 1))
 
     def _curves(self, network: Network) -> Curves:
-        formula = torch.full_like(network.tail, formulas.BPR)
-        capacity = usable_capacity(network)
-        return Curves(formula, network.free_flow_time, capacity, network.alpha, network.beta)
+        return Curves(
+            formula=torch.full_like(network.tail, formulas.BPR),
+            free_flow_time=network.free_flow_time,
+            capacity=usable_capacity(network),
+            first=network.alpha,
+            second=network.beta,
+        )

@@ -1,8 +1,13 @@
-"""A different delay function for each type of link."""
+"""A different delay function for each type of link.
+
+Each function is evaluated on the whole network, and each link then takes its own type's value. So a
+function always sees tensors of the network's shape, and may hold a parameter for each link.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Mapping
+import functools
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -11,7 +16,7 @@ from torch import Tensor
 
 from ..errors import InputError, some
 from .bpr import BPR
-from .delay import Curves, Delay
+from .delay import Curves, Delay, Fault
 from .hard_capacity import HardCapacity
 
 if TYPE_CHECKING:
@@ -38,39 +43,47 @@ class ByType(Delay):
                 )
 
     def time(self, network: Network, flows: Tensor) -> Tensor:
-        return self._merge(network, "time", flows)
+        return self._merged(network, flows, lambda delay: delay.time)
 
     def slope(self, network: Network, flows: Tensor) -> Tensor:
-        return self._merge(network, "slope", flows)
+        return self._merged(network, flows, lambda delay: delay.slope)
 
     def integral(self, network: Network, flows: Tensor) -> Tensor:
-        return self._merge(network, "integral", flows)
+        return self._merged(network, flows, lambda delay: delay.integral)
 
     def _varies(self, network: Network) -> Tensor:
-        return self._merge(network, "_varies")
+        masks = [links & delay._varies(part) for delay, links, part in self._parts(network)]
+        return functools.reduce(torch.logical_or, masks)
+
+    def _faults(self, network: Network) -> Iterator[Fault]:
+        for delay, links, part in self._parts(network):
+            for bad, fault in delay._faults(part):
+                yield bad & links, fault
 
     def _curves(self, network: Network) -> Curves | None:
         merged = None
         for delay, links, part in self._parts(network):
-            if (curves := delay._curves(part)) is None:
+            curves = delay._curves(part)
+            if curves is None:
                 return None
             columns = zip(curves, merged or curves, strict=True)
             merged = Curves(*(torch.where(links, new, old) for new, old in columns))
         return merged
 
-    def _faults(self, network: Network) -> Iterator[tuple[Tensor, str]]:
-        for delay, links, part in self._parts(network):
-            for bad, fault in delay._faults(part):
-                yield bad & links, fault
-
-    def _merge(self, network: Network, method: str, *flows: Tensor) -> Tensor:
+    def _merged(
+        self,
+        network: Network,
+        flows: Tensor,
+        method_of: Callable[[Delay], Callable[[Network, Tensor], Tensor]],
+    ) -> Tensor:
+        """Each link's value by the same method of its own type's function."""
         merged = None
         for delay, links, part in self._parts(network):
-            own = flows
-            if flows and type(delay)._curves is Delay._curves:
+            safe_flows = flows
+            if type(delay)._curves is Delay._curves:  # not one of the formulas, which have no pole
                 # Another type's link may be beyond this one's pole, and 0 × NaN spoils gradients.
-                own = (flows[0].where(links | delay.time(part, *flows).isfinite(), 0.0),)
-            values = getattr(delay, method)(part, *own)
+                safe_flows = flows.where(links | delay.time(part, flows).isfinite(), 0.0)
+            values = method_of(delay)(part, safe_flows)
             merged = values if merged is None else torch.where(links, values, merged)
         assert merged is not None
         return merged
@@ -83,9 +96,11 @@ class ByType(Delay):
         if unknown := [repr(kind) for kind in self.delays if kind not in types]:
             known = [repr(kind) for kind in dict.fromkeys(types)]
             raise InputError(f"No link has the type {some(unknown)}. The types are {some(known)}.")
-        places = {kind: place for place, kind in enumerate(self.delays)}
-        chosen = torch.tensor([places.get(k, len(places)) for k in types], device=network.device)
-        for place, delay in enumerate((*self.delays.values(), self.default)):
-            links = chosen == place
-            alpha, beta = (torch.where(links, x, 0.0) for x in (network.alpha, network.beta))
+        numbers = {kind: number for number, kind in enumerate(self.delays)}
+        default = len(numbers)
+        chosen = torch.tensor([numbers.get(kind, default) for kind in types], device=network.device)
+        for number, delay in enumerate((*self.delays.values(), self.default)):
+            links = chosen == number
+            alpha = network.alpha.where(links, 0.0)
+            beta = network.beta.where(links, 0.0)
             yield delay, links, network.replace(alpha=alpha, beta=beta)

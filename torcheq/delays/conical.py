@@ -1,4 +1,13 @@
-"""Spiess's conical function."""
+"""Spiess's conical function (1990), a hyperbola that grows linearly far beyond capacity.
+
+With x = flow / capacity, the steepness a and b = (2a − 1) / (2a − 2),
+
+    τ / t₀ = 2 − b + √(a²(x − 1)² + b²) + a(x − 1) = 1 + r.
+
+The mean of the rise r from an empty link to x is, with G from ``integrals``,
+
+    r² / (2a·x) · (½ + (2a − 1)²·G((2a − 2)·r)).
+"""
 
 from __future__ import annotations
 
@@ -10,7 +19,8 @@ import torch
 from torch import Tensor
 
 from . import formulas
-from .delay import Curves, Delay, usable_capacity
+from .delay import Curves, Delay, Fault, usable_capacity
+from .integrals import log_integral
 
 if TYPE_CHECKING:
     from ..network import Network
@@ -26,45 +36,44 @@ class Conical(Delay):
     """
 
     def time(self, network: Network, flows: Tensor) -> Tensor:
-        _, free_flow_time, capacity, steepness, _ = self._curves(network)
-        time = formulas.conical(flows / capacity, free_flow_time, steepness)
-        return torch.where(self._varies(network), time, free_flow_time)
+        capacity, steepness = self._parameters(network)
+        return formulas.conical(flows / capacity, network.free_flow_time, steepness)
 
     def slope(self, network: Network, flows: Tensor) -> Tensor:
-        _, free_flow_time, capacity, steepness, _ = self._curves(network)
-        slope = formulas.conical_slope(flows / capacity, free_flow_time, steepness) / capacity
-        return torch.where(self._varies(network), slope, 0.0)
+        capacity, steepness = self._parameters(network)
+        slope = formulas.conical_slope(flows / capacity, network.free_flow_time, steepness)
+        return slope / capacity
 
     def integral(self, network: Network, flows: Tensor) -> Tensor:
-        _, free_flow_time, _, steepness, _ = self._curves(network)
+        capacity, steepness = self._parameters(network)
+        ratio = flows / capacity
+        chord = formulas.conical_chord(ratio, steepness)
+        rise = ratio * chord
+        bend, _ = log_integral((2 * steepness - 2) * rise)
+        mean_rise = rise * chord / (2 * steepness) * (0.5 + (2 * steepness - 1) ** 2 * bend)
+        return flows * network.free_flow_time * (1 + mean_rise)
+
+    def _parameters(self, network: Network) -> tuple[Tensor, Tensor]:
+        """Capacity and steepness. A link with constant time gets ∞, and any valid steepness."""
         varies = self._varies(network)
-        capacity = torch.where(varies, network.capacity, 1.0)
-        steepness = torch.where(varies, steepness, 2.0)  # dividing by 0 would give autograd NaN
+        return usable_capacity(network).where(varies, torch.inf), network.beta.where(varies, 2.0)
 
-        def primitive(ratio: Tensor) -> Tensor:
-            spare, offset, hypotenuse = formulas.cone(ratio, steepness)
-            area = spare * (hypotenuse - spare) + offset**2 * torch.asinh(spare / offset)
-            return (2 - offset) * ratio - area / (2 * steepness)
+    def _varies(self, network: Network) -> Tensor:
+        return super()._varies(network) & network.capacity.isfinite()
 
-        area = capacity * (primitive(flows / capacity) - primitive(torch.zeros_like(flows)))
-        return free_flow_time * torch.where(varies, area, flows)
-
-    def _curves(self, network: Network) -> Curves:
-        varies = self._varies(network)
-        return Curves(
-            torch.where(varies, formulas.CONICAL, formulas.BPR),
-            network.free_flow_time,
-            usable_capacity(network),
-            torch.where(varies, network.beta, 0.0),
-            torch.ones_like(network.beta),
-        )
-
-    def _faults(self, network: Network) -> Iterator[tuple[Tensor, str]]:
+    def _faults(self, network: Network) -> Iterator[Fault]:
         yield from super()._faults(network)
         yield (
             self._varies(network) & (network.beta <= 1),
             "has a beta of 1 or less. The conical function needs a beta above 1.",
         )
 
-    def _varies(self, network: Network) -> Tensor:
-        return super()._varies(network) & network.capacity.isfinite()
+    def _curves(self, network: Network) -> Curves:
+        varies = self._varies(network)
+        return Curves(  # BPR with an alpha of 0 is the kernels' constant time
+            formula=torch.where(varies, formulas.CONICAL, formulas.BPR),
+            free_flow_time=network.free_flow_time,
+            capacity=usable_capacity(network),
+            first=torch.where(varies, network.beta, 0.0),
+            second=torch.ones_like(network.beta),
+        )

@@ -1,4 +1,20 @@
-"""What every delay function offers."""
+"""The interface of a volume-delay function, and how to add one.
+
+A solve needs three things of each link: its time τ(f) at the flow f, the slope τ′(f), and the
+integral σ(f) of τ from 0 to f, which is the link's part of Beckmann's objective. Only τ has to be
+written. The slope then comes from autograd, and the integral from quadrature.
+
+To add a function to torcheq itself:
+
+1. Write a frozen dataclass like ``conical.Conical`` in a file of its own, with at least ``time``,
+   and export it from ``__init__.py``. Every method, derivative and saved result now takes it. A
+   function in this folder is trusted to be finite and never to fall. One with a pole should be a
+   ``Custom``, which a solve examines first.
+2. Override ``_varies`` and ``_faults`` if it does not read ``alpha`` and ``beta`` as BPR does.
+3. For the kernels' full speed, and for batches, add a branch to ``formulas.time_and_slope`` and
+   return its number from ``_curves``.
+4. Add it to ``CURVES`` in ``tests/delays/test_delays.py``, which checks all of the above.
+"""
 
 from __future__ import annotations
 
@@ -12,31 +28,36 @@ from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 
 from ..numerics.autodiff import saves_through_hooks
-from ..numerics.deferred import special
 
 if TYPE_CHECKING:
     from ..network import Network
 
 # A flow that changes no time, and at which a power still has finite derivatives of every order.
 NEARLY_EMPTY = 1e-60
+QUADRATURE_POINTS = 48
 
-
-class Curves(NamedTuple):
-    """Each link's delay as the kernels take it: one of ``formulas``, and its two parameters."""
-
-    formula: Tensor
-    free_flow_time: Tensor
-    capacity: Tensor
-    first: Tensor
-    second: Tensor
+Fault = tuple[Tensor, str]  # a mask of links, and what is wrong with each of them
 
 
 class Delay(ABC):
     """A volume-delay function: a link's time, which increases with its own flow.
 
-    A subclass needs only :meth:`time`. The rest then come from autograd and quadrature.
-    ``flows`` is ``[..., links]``, and includes any background flow.
+    A subclass needs only :meth:`time`. The rest then come from autograd and quadrature::
+
+        class Exponential(Delay):
+            def time(self, network, flows):
+                return network.free_flow_time * torch.exp(flows / network.capacity)
+
+    ``flows`` is ``[..., links]``, and includes any background flow. Each method returns that shape.
     """
+
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        # Whoever changes the time of, say, BPR must not inherit the closed forms of the old time.
+        if "time" in vars(cls):
+            for name in ("slope", "integral", "_curves"):
+                if name not in vars(cls) and _is_torcheqs(getattr(cls, name)):
+                    setattr(cls, name, getattr(Delay, name))
 
     @abstractmethod
     def time(self, network: Network, flows: Tensor) -> Tensor:
@@ -48,25 +69,39 @@ class Delay(ABC):
 
     def integral(self, network: Network, flows: Tensor) -> Tensor:
         """The integral of the time from no flow to ``flows``, σ(f)."""
-        some = flows + NEARLY_EMPTY
-        return flows * sum(
-            weight * self.time(network, point * some) for point, weight in _quadrature()
-        )
+        end = flows + NEARLY_EMPTY
+        mean_time = sum(weight * self.time(network, point * end) for point, weight in _quadrature())
+        return flows * mean_time
 
-    def _curves(self, network: Network) -> Curves | None:
-        """The same function for the kernels, if it is one that they know."""
-        return None
+    def _varies(self, network: Network) -> Tensor:
+        """A mask of the links whose time may depend on their flow."""
+        return (network.alpha > 0) & (network.beta > 0) & (network.free_flow_time > 0)
 
-    def _faults(self, network: Network) -> Iterator[tuple[Tensor, str]]:
-        """Masks of links on which the function makes no sense, each with the reason."""
+    def _faults(self, network: Network) -> Iterator[Fault]:
+        """The links on which the function makes no sense. Each text follows a link's name."""
         yield (
             (network.capacity == 0) & self._varies(network),
             "has capacity 0 but its time depends on flow. Give it a capacity or remove it.",
         )
 
-    def _varies(self, network: Network) -> Tensor:
-        """The links whose time depends on their flow."""
-        return (network.alpha > 0) & (network.beta > 0) & (network.free_flow_time > 0)
+    def _curves(self, network: Network) -> Curves | None:
+        """The same function for the compiled kernels, or None if it is not among their formulas."""
+        return None
+
+
+class Curves(NamedTuple):
+    """Each link's delay function as the kernels take it. All fields are ``[..., links]``.
+
+    Attributes:
+        formula: a number from ``formulas``, such as ``formulas.BPR``.
+        first, second: that formula's two parameters, as ``formulas.time_and_slope`` lists them.
+    """
+
+    formula: Tensor
+    free_flow_time: Tensor
+    capacity: Tensor
+    first: Tensor
+    second: Tensor
 
 
 def usable_capacity(network: Network) -> Tensor:
@@ -78,19 +113,31 @@ def derivative(function: Callable[[Tensor], Tensor], at: Tensor) -> Tensor:
     """The slope of an elementwise function, itself differentiable."""
     with torch.inference_mode(False):
         if not saves_through_hooks():
-            values, pull = torch.func.vjp(function, at.clone())[:2]
-            return pull(torch.ones_like(values))[0]
-        # torch.func refuses to run under those, and a checkpoint's would repeat all that it wraps.
-        onward = torch.is_grad_enabled()
-        with torch.enable_grad(), saved_tensors_hooks(Tensor.detach, lambda x: x):
-            values = function(own := at.clone().requires_grad_()) + 0 * own
-            return torch.autograd.grad(values.sum(), own, create_graph=onward)[0]
+            values, pull_back = torch.func.vjp(function, at.clone())[:2]
+            return pull_back(torch.ones_like(values))[0]
+        # torch.func refuses to run under hooks on saved tensors, so plain autograd serves. Hooks
+        # that do nothing hide a checkpoint's, which would run all that it wraps once more.
+        differentiable = torch.is_grad_enabled()
+        with torch.enable_grad(), saved_tensors_hooks(Tensor.detach, lambda saved: saved):
+            point = at.clone().requires_grad_()
+            values = function(point) + 0 * point  # a constant must have a gradient too
+            return torch.autograd.grad(values.sum(), point, create_graph=differentiable)[0]
+
+
+def _is_torcheqs(method: Callable[..., object]) -> bool:
+    return getattr(method, "__module__", "").startswith(f"{__package__}.")
 
 
 @functools.cache
 def _quadrature() -> list[tuple[float, float]]:
-    """Gauss's points on [0, 1], crowded near 0 for a power below 1, and near 1 for a pole."""
-    points, weights = special.roots_legendre(48)
-    points = (points + 1) / 2
-    rest = 1 - points**2
-    return list(zip((1 - rest**3).tolist(), (3 * weights * points * rest**2).tolist(), strict=True))
+    """Points on [0, 1] and their weights: Gauss's, after the substitution t = 1 − (1 − s²)³.
+
+    That crowds them near 0, for a power below 1, and near 1, for a pole just beyond.
+    """
+    from scipy.special import roots_legendre  # slow to import, and seldom needed
+
+    roots, weights = roots_legendre(QUADRATURE_POINTS)
+    s = (roots + 1) / 2
+    points = 1 - (1 - s**2) ** 3
+    weights = 3 * weights * s * (1 - s**2) ** 2
+    return list(zip(points.tolist(), weights.tolist(), strict=True))

@@ -1,4 +1,8 @@
-"""Stable dynamics."""
+"""Hard capacities: the stable dynamics of Nesterov and de Palma.
+
+As a function of flow the time is constant. The bound flow ≤ capacity is a constraint that the
+solvers add when they meet this class, and its multiplier is the wait in the queue.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +13,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from .delay import Delay
+from .delay import Delay, Fault
 
 if TYPE_CHECKING:
     from ..network import Network
@@ -32,5 +36,5 @@ class HardCapacity(Delay):
     def integral(self, network: Network, flows: Tensor) -> Tensor:
         return network.free_flow_time * flows
 
-    def _faults(self, network: Network) -> Iterator[tuple[Tensor, str]]:
+    def _faults(self, network: Network) -> Iterator[Fault]:
         yield network.background > network.capacity, "has more background flow than capacity."

@@ -1,11 +1,16 @@
-"""Link times as the solvers meet them."""
+"""Link times as the solvers meet them, as functions of the assigned flow f alone.
+
+With the delay function τ and the background flow b, a vehicle spends τ(f + b) on a link. At a user
+equilibrium routes are chosen by that time. At a system optimum they are chosen by the marginal time
+τ + f·τ′, whose integral is the total time f·τ.
+"""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ..delays.delay import derivative
+from ..delays.delay import NEARLY_EMPTY, derivative
 from .network import Network
 
 
@@ -34,14 +39,20 @@ class Congestion:
         slope = self._time_slope(flows)
         if not self.system_optimum:
             return slope
-        return 2 * slope + torch.where(flows > 0, flows * derivative(self._time_slope, flows), 0.0)
+        curvature = derivative(self._time_slope, flows)
+        return 2 * slope + torch.where(flows > 0, flows * curvature, 0.0)
 
     def integral(self, flows: Tensor) -> Tensor:
         """The integral of :meth:`perceived` from no flow: each link's part of the objective."""
         if self.system_optimum:
             return flows * self.time(flows)
-        network, integral = self.network, self.network.delay.integral
-        return integral(network, flows + network.background) - integral(network, network.background)
+        network, delay, background = self.network, self.network.delay, self.network.background
+        area = delay.integral(network, flows + background) - delay.integral(network, background)
+        # That difference cancels where the flow is slight beside the background. The midpoint rule
+        # takes over where the errors of the two, eps·b / f and (f / b)², are equal.
+        slight = flows < torch.finfo(area.dtype).eps ** (1 / 3) * background
+        midpoint = delay.time(network, background.add(flows, alpha=0.5) + NEARLY_EMPTY)
+        return torch.where(slight, flows * midpoint, area)
 
     def _time_slope(self, flows: Tensor) -> Tensor:
         return self.network.delay.slope(self.network, flows + self.network.background)
