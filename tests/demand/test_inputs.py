@@ -74,7 +74,7 @@ def test_a_gravity_model_drops_a_zone_without_roads(arrivals):
     with pytest.warns(teq.InputWarning, match="zone 4. They were dropped"):
         result = teq.solve(ISLAND, given, unreachable="drop")
     assert result.demand.sum(1).tolist() == pytest.approx([100, 100, 100, 0])
-    assert result.dropped == (20 if arrivals else 10)
+    assert result.dropped == 10
 
 
 def test_hard_capacities_honour_a_prior():

@@ -3,6 +3,8 @@
 Pass one to :func:`torcheq.solve`, or give each :class:`torcheq.UserClass` its own.
 """
 
-from .descriptions import Elastic, Gravity, Modes
+from .elastic import Elastic
+from .gravity import Gravity
+from .modes import Modes
 
 __all__ = ["Elastic", "Gravity", "Modes"]

@@ -1,4 +1,12 @@
-"""What the models of greatest entropy share. Their trips are K exp(−(T + U) / γ), times factors."""
+"""What the gravity models and the elastic model share: they maximise entropy.
+
+With a prior K, costs U besides the route's, and a dispersion γ, each has
+
+    Ω(d) = ⟨d, U⟩ + γ Σ d ln(d / K) − γ h(Σ d),
+
+so its trips are K exp(−(T + U) / γ), times a factor for each total that it must meet. The models
+differ in those totals, and in h.
+"""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
@@ -13,12 +21,12 @@ from .model import DemandFunction, DemandModel, require_each
 
 
 class EntropyModel(DemandModel):
-    """Ω(d) = ⟨d, U⟩ + γ Σ d ln(d / K), plus a term in the sum of the trips.
+    """A model with the Ω above.
 
     Attributes:
-        gamma: the dispersion, in units of cost.
+        gamma: the dispersion, in units of cost, ``[...]``.
         pairs: a mask of where trips may go.
-        prior, pair_costs: K and U, or None for 1 and 0. Outside ``pairs`` they are harmless.
+        prior, pair_costs: K and U, or None for 1 and 0. They are finite outside ``pairs`` too.
     """
 
     gamma: Tensor
@@ -36,15 +44,18 @@ class EntropyModel(DemandModel):
         return penalty if self.pair_costs is None else penalty + self.pair_costs
 
     def with_offsets(self, skims: Tensor) -> Tensor:
-        return skims if (offsets := self.offsets) is None else skims + offsets
+        offsets = self.offsets
+        return skims if offsets is None else skims + offsets
 
     def objective(self, trips: Tensor) -> Tensor:
-        made, prior = trips > 0, self.prior
-        ratio = trips if prior is None else trips / prior.where(made, 1.0)
-        each = self.gamma[..., None, None] * ratio.where(ratio > 0, 1.0).log()
-        each = each if self.pair_costs is None else each + self.pair_costs
-        sums = self.origins.sum(torch.stack([x.sum((-2, -1)) for x in (trips * each, trips)]))
-        return sums[0] - self.gamma * self._of_total(sums[1])
+        # Pairs without trips take the logarithm of 1, which keeps their gradients finite.
+        ratio = trips if self.prior is None else trips / self.prior.where(trips > 0, 1.0)
+        per_trip = self.gamma[..., None, None] * ratio.where(ratio > 0, 1.0).log()
+        if self.pair_costs is not None:
+            per_trip = per_trip + self.pair_costs
+        sums = torch.stack([(trips * per_trip).sum((-2, -1)), trips.sum((-2, -1))])
+        over_pairs, total = self.origins.sum(sums)
+        return over_pairs - self.gamma * self._total_term(total)
 
     def gradient(self, trips: Tensor) -> Tensor:
         ratio = trips if self.prior is None else (trips / self.prior).nan_to_num_(1.0, 1.0)
@@ -56,41 +67,45 @@ class EntropyModel(DemandModel):
 
     def checked(self, routed: Tensor, zone_ids: Sequence[Hashable], owner: str = "") -> Self:
         require_positive(f"gamma{owner}", self.gamma)
+        first = self.origins.rows.start
         with self.origins.together():
-            where = zone_ids, self.origins.rows.start
             if self.prior is not None:
-                good = (self.prior >= 0) & self.prior.isfinite()
-                need = "It must be a finite number, 0 or more."
-                require_each(f"prior{owner}", self.prior, good, need, *where)
+                valid = (self.prior >= 0) & self.prior.isfinite()
+                rule = "It must be a finite number, 0 or more."
+                require_each(f"prior{owner}", self.prior, valid, rule, zone_ids, first)
             if self.pair_costs is not None:
-                good, need = self.pair_costs.isfinite(), "It must be a number, or ∞ to shut a pair."
-                require_each(f"pair_costs{owner}", self.pair_costs, good, need, *where)
+                valid = self.pair_costs.isfinite()
+                rule = "It must be a number, or ∞ to shut a pair."
+                require_each(f"pair_costs{owner}", self.pair_costs, valid, rule, zone_ids, first)
         return replace(self, pairs=self.pairs & routed)  # type: ignore[call-arg]
 
     def describe(self) -> dict[str, Any]:
         diagonal = self.pairs.diagonal(self.origins.rows.start, -2, -1)
-        within = self.origins.max(diagonal.any(-1).long()).bool().tolist()
-        return super().describe() | {"gamma": self.gamma.tolist(), "intrazonal": within}
+        intrazonal = self.origins.max(diagonal.any(-1).long()).bool().tolist()
+        return super().describe() | {"gamma": self.gamma.tolist(), "intrazonal": intrazonal}
 
-    def _of_total(self, total: Tensor) -> Tensor:
-        """What Ω subtracts, over γ. With N ln N, it grows in proportion to the N trips."""
+    def _total_term(self, total: Tensor) -> Tensor:
+        """h(N) = N ln N, which makes Ω grow in proportion to the number of trips."""
         return total * total.where(total > 0, 1.0).log()
 
     def _utilities(self, skims: Tensor) -> tuple[Tensor, Tensor]:
-        """−(T + U) / γ, which is finite everywhere, and the mask of the open pairs."""
+        """−(T + U) / γ, which is finite everywhere, and the mask of the pairs that are open."""
         costs = finite(skims) if self.pair_costs is None else finite(skims) + self.pair_costs
         return costs / -self.gamma[..., None, None], self.pairs & ~skims.isinf()
 
 
 class EntropyFunction(DemandFunction):
+    """Evaluates an entropy model, whose part of the gap has a closed form."""
+
     model: EntropyModel
 
     def excess(self, trips: Tensor) -> Tensor:
-        """γ · KL(trips ‖ the latest solution)."""
+        """γ · KL(trips ‖ the latest solution). No large terms cancel in it."""
         gamma = self.model.gamma.to(trips)
-        margins = self.model.gradient(trips).add_(self.reduced_skims()).sub_(gamma[..., None, None])
-        return self.model.origins.sum(margins.mul_(trips).sum((-2, -1)) + gamma * self._made())
+        per_trip = self.model.gradient(trips).add_(self.reduced_skims())
+        per_trip.sub_(gamma[..., None, None])
+        return self.model.origins.sum(per_trip.mul_(trips).sum((-2, -1)) + gamma * self._total())
 
-    def _made(self) -> Tensor:
-        """The trips of the latest solution, from this rank's origins."""
+    def _total(self) -> Tensor:
+        """The number of trips from this rank's origins, in the latest solution."""
         return self._trips.sum((-2, -1))

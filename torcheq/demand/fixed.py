@@ -1,4 +1,7 @@
-"""A given OD matrix."""
+"""Fixed demand: a given OD matrix, whatever the costs.
+
+As a demand model, its Ω is 0 at that matrix and ∞ at any other, so V(T) is the trips' total cost.
+"""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -12,7 +15,7 @@ from .model import DemandFunction, DemandModel, Jacobian, require_amounts
 
 @dataclass(frozen=True, eq=False)
 class Fixed(DemandModel):
-    """Trips that do not respond to cost: Ω is 0 at ``demand``, and ∞ anywhere else."""
+    """Trips that do not respond to cost, ``[..., origins, zones]``."""
 
     demand: Tensor
     kind = "assignment"
@@ -29,26 +32,26 @@ class Fixed(DemandModel):
     def trips(self, skims: Tensor, *multipliers: Tensor) -> Tensor:
         return self.demand
 
+    def total(self) -> Tensor:
+        return self.origins.sum(self.demand.sum((-2, -1)))
+
+    def violation(self, trips: Tensor) -> Tensor:
+        return self.origins.sum((trips - self.demand).abs().sum((-2, -1)))[..., None]
+
+    def function(self) -> DemandFunction:
+        return _FixedFunction(self)
+
     def gradient(self, trips: Tensor) -> Tensor:
         return 0 * trips
 
     def hvp(self, trips: Tensor, change: Tensor) -> Tensor:
         return 0 * change
 
-    def total(self) -> Tensor:
-        return self.origins.sum(self.demand.sum((-2, -1)))
-
-    def function(self) -> DemandFunction:
-        return _Given(self)
+    def linearise(self, skims: Tensor, trips: Tensor) -> Jacobian:
+        return lambda d_skims: (torch.zeros_like(d_skims),)
 
     def reachable(self, routed: Tensor) -> Self:
         return replace(self, demand=self.demand * routed)
-
-    def violation(self, trips: Tensor) -> Tensor:
-        return self.origins.sum((trips - self.demand).abs().sum((-2, -1)))[..., None]
-
-    def linearise(self, skims: Tensor, trips: Tensor) -> Jacobian:
-        return lambda d_skims: (torch.zeros_like(d_skims),)
 
     def checked(self, routed: Tensor, zone_ids: Sequence[Hashable], owner: str = "") -> Self:
         with self.origins.together():
@@ -59,8 +62,8 @@ class Fixed(DemandModel):
         return super().describe() | {"model": "assignment"}
 
 
-class _Given(DemandFunction):
-    """Each pair's trips are a constraint, whose multiplier is the skim."""
+class _FixedFunction(DemandFunction):
+    """Each pair's trips are a constraint whose multiplier is the skim, so nothing is left of it."""
 
     def reduced_skims(self) -> Tensor:
         return torch.zeros_like(self._trips)

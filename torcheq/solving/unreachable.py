@@ -1,15 +1,23 @@
-"""Trips that no route can carry: refused, or dropped with a warning."""
+"""Trips that no route can carry, which are refused, or dropped with a warning.
 
-import itertools
-import warnings
+Dropped trips are those that were stated and are not made. A gravity model with totals at both ends
+keeps every departure that has a route, and scales the arrivals to match.
+
+Fixed trips and totals must be made at any cost, so the surplus of a class that loses some is −∞.
+Without that, leaving trips out would show as a saving. Elastic trips have a finite worth, and their
+model makes none where there is no route.
+"""
+
+from collections.abc import Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..demand.model import DemandModel
-from ..errors import InputError, InputWarning, some
+from ..errors import InputError, Message, Option, Part, some, warn
 from ..network import Network, name_link, name_turn
 from ..network.expanded import roads_of
 from ..network.uses import barred_links
@@ -17,47 +25,192 @@ from ..numerics.deferred import csgraph, sparse
 from ..numerics.inputs import inputs_of
 from ..problem import Segment
 
-# Why a pair of zones has no route, where the roads do join them.
+# A message names this many pairs of zones.
+NAMED_PAIRS = 5
+
+
+class Routable(NamedTuple):
+    """What routes can carry of one class's demand. The arrays have an entry for each sample.
+
+    Attributes:
+        model: the class's model, without the rest.
+        dropped: the vehicle trips that were left out.
+        stranded: whether fixed trips or totals were left out or moved, so that the surplus is −∞.
+    """
+
+    model: DemandModel
+    dropped: np.ndarray
+    stranded: np.ndarray
+
+
+def routable(network: Network, segment: Segment, routed: Tensor, unreachable: str) -> Routable:
+    """The part of a class's demand that the ``routed`` pairs can carry.
+
+    Unless ``unreachable`` is ``"drop"``, any other part is an error.
+    """
+    stated = segment.model
+    origins = stated.origins
+    sizes = segment.pce.flatten().tolist()
+    dropped = np.zeros(len(sizes))
+    stranded = np.zeros(len(sizes), dtype=bool)
+    if (origins.ranks == 1 and routed.all()) or not _has_valid_amounts(stated):
+        return Routable(stated, dropped, stranded)  # the model's own check names an invalid value
+
+    reachable = stated.reachable(routed)
+    kept = reachable.rebalanced(routed, stated) if unreachable == "drop" else reachable
+    left = _amounts(reachable)
+    lost = [given * (rest == 0) for given, rest in zip(_amounts(stated), left, strict=True)]
+    moved = _amounts(kept)[-1] != left[-1]
+    any_lost = torch.cat([amounts.flatten(1) for amounts in lost], 1).any(1)
+    affected = origins.max((any_lost | moved.flatten(1).any(1)).long())
+
+    for sample in affected.nonzero().flatten().tolist():
+        vehicles = [amounts[sample] / sizes[sample] for amounts in lost]
+        if vehicles[0].dim() == 2:
+            dropped[sample] = _report_pairs(network, segment, vehicles[0], unreachable)
+        else:
+            dropped[sample] = _report_zones(network, segment, vehicles, moved[sample], unreachable)
+        stranded[sample] = not stated.optional
+    return Routable(stated if stated.optional else kept, dropped, stranded)
+
+
+def without_unrouted(
+    network: Network, segment: Segment, routed: Tensor, unreachable: str
+) -> tuple[DemandModel, np.ndarray]:
+    return routable(network, segment, routed, unreachable)[:2]
+
+
+def _amounts(model: DemandModel) -> list[Tensor]:
+    """The model's tensors that count trips, by zone or by pair, each with one sample axis."""
+    return [
+        found.tensor.reshape(-1, *found.tensor.shape[-found.dims :])
+        for found in inputs_of(model)
+        if found.name in model._amounts
+    ]
+
+
+def _has_valid_amounts(model: DemandModel) -> bool:
+    valid = [((amounts >= 0) & amounts.isfinite()).all() for amounts in _amounts(model)]
+    return bool(model.origins.min(torch.stack(valid).all().long()))
+
+
+def _report_pairs(network: Network, segment: Segment, lost: Tensor, unreachable: str) -> float:
+    """Refuse or warn of the ``lost`` trips ``[origins, zones]``, and give their number."""
+    origins = segment.model.origins
+    count = origins.sum(lost.sum()).item()
+    pairs = lost.nonzero()
+    names = [
+        f"zone {network.zone_ids[origins.rows[row]]} to zone {network.zone_ids[column]}"
+        for row, column in pairs[:NAMED_PAIRS].tolist()
+    ]
+    names = [name for of_rank in origins.collect(names) for name in of_rank]
+    listed = some(names, sum(origins.collect(len(pairs))), NAMED_PAIRS)
+    fault = Message(f"{count:,.6g} trips{segment.owner} have no route: {listed}.")
+    if origins.ranks == 1:
+        origin, destination = pairs[0].tolist()
+        causes = obstacles(network, origin, destination, segment.name, segment.fixed_cost.isinf())
+        fault = Message(fault, " ", causes) if causes.parts else fault
+
+    if segment.model.optional:
+        warn(fault, " The demand model makes none there.")
+    elif unreachable == "drop":
+        warn(fault, " They were dropped.")
+    else:
+        raise _refusal(fault)
+    return count
+
+
+def _report_zones(
+    network: Network, segment: Segment, lost: Sequence[Tensor], moved: Tensor, unreachable: str
+) -> float:
+    """Refuse or warn of totals that routes cannot meet, and give the number of trips lost.
+
+    Args:
+        lost: the totals ``[zones]`` that have no route, and with both ends then the arrivals.
+        moved: a mask of the zones whose arrivals were scaled because too few trips can reach them,
+            or too many.
+    """
+
+    def zones(mask: Tensor) -> str:
+        return some([network.zone_ids[zone] for zone in mask.nonzero().flatten().tolist()])
+
+    def no_route(count: float, mask: Tensor) -> str:
+        return f"{count:,.6g} trips{segment.owner} have no route: those of zone {zones(mask)}."
+
+    counts = [totals.sum().item() for totals in lost]
+    if unreachable != "drop":
+        fault = no_route(max(counts), torch.stack([*lost]).any(0))
+        raise _refusal(f"No matrix meets the totals. {fault}")
+    sentences = []
+    if counts[0]:
+        sentences.append(f"{no_route(counts[0], lost[0])} They were dropped.")
+    if len(lost) > 1 and counts[1]:
+        sentences.append(
+            f"No route leads to the {counts[1]:,.6g} arrivals{segment.owner} of zone "
+            f"{zones(lost[1])}."
+        )
+    if len(lost) > 1 and any(counts):
+        sentences.append("The other zones' arrivals were scaled to match the departures.")
+    if moved.any():
+        sentences.append(
+            f"Routes cannot meet the arrivals{segment.owner} of zone {zones(moved)}, so those were "
+            "scaled to the departures that can reach them."
+        )
+    warn(" ".join(sentences))
+    return counts[0]
+
+
+def _refusal(fault: Part) -> InputError:
+    return InputError(fault, " Connect those zones, or pass ", Option("unreachable", "drop"), ".")
 
 
 def obstacles(
     network: Network, origin: int, destination: int, name: str | None, closed: Tensor | None = None
-) -> str:
-    """Sentences on what bars the way with the fewest obstacles, or ``""`` if there is no way.
+) -> Message:
+    """Why two zones have no route, although roads join them. It is empty if no roads do.
 
-    ``origin`` and ``destination`` count zones from 0. ``closed``, ``[..., links]``, are the links
-    that the class ``name`` may not use, which by default are those that ``allowed_uses`` bars.
+    It names the centroids, closed links and banned turns on the way that has the fewest.
+
+    Args:
+        origin, destination: count zones from 0.
+        closed: the links that the class ``name`` may not use, ``[..., links]``. By default they are
+            those that ``allowed_uses`` bars.
     """
-    shut = None if closed is None else closed.reshape(-1, network.num_links).any(0).cpu().numpy()
-    bans, network = _bans(network, shut), roads_of(network)
-    barred = np.array(barred_links(network, name))
-    shut = barred if shut is None else shut[: len(barred)]
-    start, end = network.zone_nodes[[origin, destination]].tolist()
-    tail = network.tail.cpu().numpy()
-    passing = network.closed.cpu().numpy()[tail] & (tail != start)
+    roads = roads_of(network)
+    barred = np.array(barred_links(roads, name))
+    if closed is None:
+        bans = _banned_turns(network, None)
+        shut = barred
+    else:
+        shut = closed.reshape(-1, network.num_links).any(0).numpy(force=True)
+        bans = _banned_turns(network, shut)
+        shut = shut[: roads.num_links]
+    start, end = roads.zone_nodes[[origin, destination]].tolist()
+    tail = roads.tail.numpy(force=True)
+    leaves_centroid = roads.closed.numpy(force=True)[tail] & (tail != start)
     # A closed link is the likelier cause, since a centroid's connectors offer many short cuts.
-    way = _cheapest_way(network, 1e-9 + shut + 1e6 * passing, start, end)
-    causes = []
-    if nodes := [network.node_ids[tail[link]] for link in way if passing[link]]:
-        causes.append(
-            f"Routes may not pass centroid {some(nodes)}. To let them, read the network with "
-            "through_zones=True."
-        )
-    if links := [name_link(network, link) for link in way if barred[link]]:
+    way = _shortest_path(roads, 1e-9 + shut + 1e6 * leaves_centroid, start, end)
+
+    causes: list[Part] = []
+    if nodes := [roads.node_ids[tail[link]] for link in way if leaves_centroid[link]]:
+        text = f"Routes may not pass centroid {some(nodes)}. To let them, read the network with "
+        causes.append(Message(text, Option("through_zones", True), "."))
+    if links := [name_link(roads, link) for link in way if barred[link]]:
         who = "trips without a class, which count as cars" if name is None else f"class {name!r}"
-        uses = network.allowed_uses or ()
+        uses = roads.allowed_uses or ()
         admitted = sorted({use for link in way if barred[link] for use in uses[link] or ()})
         causes.append(f"allowed_uses closes {some(links)} to {who}, and names {some(admitted)}.")
-    if links := [name_link(network, link) for link in way if shut[link] and not barred[link]]:
+    if links := [name_link(roads, link) for link in way if shut[link] and not barred[link]]:
         causes.append(f"The closed_links of class {name!r} include {some(links)}.")
-    if turns := [name_turn(network, *turn) for turn in pairwise(way) if turn in bans]:
+    if turns := [name_turn(roads, *turn) for turn in pairwise(way) if turn in bans]:
         causes.append(f"There is a ban on {some(turns)}.")
-    return " ".join(causes)
+    return Message(*causes[:1], *(Message(" ", cause) for cause in causes[1:]))
 
 
-def _bans(network: Network, shut: np.ndarray | None) -> set[tuple[int, ...]]:
-    """The links of each banned turn. On an expansion, it has no turn link, or one that is shut."""
+def _banned_turns(network: Network, shut: np.ndarray | None) -> set[tuple[int, ...]]:
+    """The two links of each banned turn. ``shut`` is a mask of the network's closed links."""
     if network._expanded is not None:
+        # On an expanded network, a banned turn has no turn link, or one that is shut.
         turns, roads = network._expanded
         listed = [] if shut is None else turns.expansion.turn[shut[roads.num_links :]]
         links = turns.links[turns.banned | np.isin(np.arange(len(turns.links)), listed)]
@@ -68,71 +221,17 @@ def _bans(network: Network, shut: np.ndarray | None) -> set[tuple[int, ...]]:
     return set(map(tuple, network.turn_links[banned].tolist()))
 
 
-def _cheapest_way(network: Network, costs: np.ndarray, start: int, end: int) -> list[int]:
-    """The links of a shortest path that heeds nothing but their costs."""
-    order = np.argsort(-costs)  # so that the cheapest of parallel links is kept
-    ends = zip(
-        *(x.cpu().numpy()[order].tolist() for x in (network.tail, network.head)), strict=True
-    )
-    between = dict(zip(ends, order.tolist(), strict=True))
-    places = np.array(list(between), dtype=np.int32).T
-    entries = costs[list(between.values())], places
-    graph = sparse.csr_array(entries, shape=(network.num_nodes,) * 2)
-    before = csgraph.dijkstra(graph, indices=start, return_predecessors=True)[1]
+def _shortest_path(network: Network, costs: np.ndarray, start: int, end: int) -> list[int]:
+    """The links of a shortest path that heeds nothing but their costs. It is empty if none is."""
+    tails = network.tail.tolist()
+    heads = network.head.tolist()
+    # The dearest go in first, so that the cheapest of parallel links is kept.
+    link_between = {(tails[link], heads[link]): link for link in np.argsort(-costs).tolist()}
+    ends = np.array(list(link_between), dtype=np.int32).T
+    weights = costs[list(link_between.values())]
+    graph = sparse.csr_array((weights, ends), shape=(network.num_nodes, network.num_nodes))
+    _, predecessors = csgraph.dijkstra(graph, indices=start, return_predecessors=True)
     nodes = [end]
-    while before[nodes[-1]] >= 0:
-        nodes.append(int(before[nodes[-1]]))
-    return [between[step] for step in pairwise(reversed(nodes))]
-
-
-def without_unrouted(
-    network: Network, segment: Segment, routed: Tensor, unreachable: str
-) -> tuple[DemandModel, np.ndarray]:
-    """A class's model on the ``routed`` pairs, and the vehicles dropped from each sample."""
-    model, origins = segment.model, segment.model.origins
-    dropped = np.zeros(segment.pce.numel())
-    if origins.ranks == 1 and routed.all():
-        return model, dropped
-    kept = model.reachable(routed)
-    given, left = ([x for x in inputs_of(own) if x.name in own._amounts] for own in (model, kept))
-    valid = torch.stack([((x.tensor >= 0) & x.tensor.isfinite()).all() for x in given])
-    if not origins.min(valid.all().long()):
-        return model, dropped  # its own check names the value
-    lost = [
-        (x.tensor * (y.tensor == 0)).reshape(len(dropped), *x.tensor.shape[-x.dims :])
-        for x, y in zip(given, left, strict=True)
-    ]
-    some_lost = origins.max(torch.cat([x.flatten(1) for x in lost], 1).sum(1)).tolist()
-    for k in itertools.compress(itertools.count(), some_lost):
-        named = _pairs if given[0].dims == 2 else _zones
-        count, places = named(network, segment, *(x[k] for x in lost))
-        count /= segment.pce.flatten()[k].item()
-        what = f"{count:,.6g} trips{segment.owner} have no route: {places}"
-        if model.optional:
-            warnings.warn(f"{what} The demand model makes none there.", InputWarning, stacklevel=2)
-            continue
-        if unreachable == "error":
-            cause = "" if given[0].dims == 2 else "No matrix meets the totals. "
-            raise InputError(f'{cause}{what} Connect those zones, or pass unreachable="drop".')
-        scaled = " The other zones' arrivals were scaled to match." if lost[1:] else ""
-        warnings.warn(f"{what} They were dropped.{scaled}", InputWarning, stacklevel=2)
-        dropped[k] = count
-    return (model if model.optional else kept), dropped
-
-
-def _pairs(network: Network, segment: Segment, *lost: Tensor) -> tuple[float, str]:
-    (trips,), ids, origins = lost, network.zone_ids, segment.model.origins
-    count = sum(origins.collect(len(pairs := trips.nonzero())))
-    own = [f"zone {ids[origins.rows[i]]} to zone {ids[j]}" for i, j in pairs[:5].tolist()]
-    named = some([name for names in origins.collect(own) for name in names], count)
-    why = ""
-    if origins.ranks == 1:
-        (i, j), closed = pairs[0].tolist(), segment.fixed_cost.isinf()
-        why = obstacles(network, i, j, segment.name, closed)
-    return origins.sum(trips.sum()).item(), f"{named}. {why}".rstrip()
-
-
-def _zones(network: Network, segment: Segment, *lost: Tensor) -> tuple[float, str]:
-    """From the zones' lost departures, or arrivals, or both."""
-    zones = [*itertools.compress(network.zone_ids, torch.stack(lost).any(0).tolist())]
-    return max(x.sum().item() for x in lost), f"those of zone {some(zones)}."
+    while predecessors[nodes[-1]] >= 0:
+        nodes.append(int(predecessors[nodes[-1]]))
+    return [link_between[step] for step in pairwise(reversed(nodes))]

@@ -1,0 +1,210 @@
+"""Pivoting: a demand model that rests on an earlier result, its base.
+
+A pivot's trips are the base's, d⁰, moved by the change in cost since the base, T − T⁰:
+
+    d = d⁰ exp((λ_i + μ_j − (T − T⁰)) / γ).
+
+Where the base has other modes, d⁰ counts the trips by all modes, and T⁰ is their log-sum.
+
+Trips stay put only if the costs are reckoned as they were in the base. So a solve takes from the
+base whatever its call leaves unstated: the other modes, and a class's pce, cost factors and closed
+links. The delay function is part of the network, which the call always states.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..compat.problems import problem_of
+from ..demand import Gravity, Modes
+from ..demand.modes import ModeChoice, logit
+from ..equilibrium import ClassResult, Equilibrium
+from ..errors import InputError, some
+from ..network import FACTORS, Network
+from ..network.matching import match_links
+from ..network.uses import barred_links
+from ..numerics.autodiff import is_tracked, refuse
+from ..numerics.torch_private import in_func_transform
+from ..user_class import UserClass
+
+NO_DERIVATIVE = (
+    "A pivot has no derivative in a base that has other modes. Pivot on base.detach(), or solve "
+    "the base under torch.no_grad()."
+)
+
+
+class Base(NamedTuple):
+    """What one class did in a result. The matrices are ``[..., zones, zones]``.
+
+    Attributes:
+        demand: its trips by all modes, in vehicles.
+        skims: the costs at which they were made: the log-sum of all modes', if there are several.
+        mode_costs, mode_gamma: each other mode's costs, and the dispersion among modes, or None.
+    """
+
+    demand: Tensor
+    skims: Tensor
+    mode_costs: dict[str, Tensor]
+    mode_gamma: Tensor | None
+
+
+def base_of(result: Equilibrium, name: str | None = None) -> Base:
+    """The trips and costs of the class of that name, or of a result's only class."""
+    part = result if name is None else result.classes[name]
+    if not part.modes:
+        return Base(part.demand, part.skims, {}, None)
+    mode_costs, mode_gamma = _mode_choice(result, name, len(part.modes))
+    mode_costs = mode_costs.to(part.skims)
+    mode_gamma = mode_gamma.to(part.skims)
+    log_sums, _ = logit(torch.cat([part.skims.unsqueeze(-3), mode_costs], -3), mode_gamma)
+    if is_tracked([part.skims]):  # a result keeps the modes' costs without their gradients
+        log_sums = log_sums + refuse(NO_DERIVATIVE, part.skims)
+    trips = sum(part.modes.values(), part.demand)
+    by_name = dict(zip(part.modes, mode_costs.unbind(-3), strict=True))
+    return Base(trips, log_sums, by_name, mode_gamma)
+
+
+def trips_and_costs(given: object) -> tuple[Tensor, Tensor]:
+    """d⁰ and T⁰ of a result, of one of its classes, or of anything with such attributes."""
+    trips = getattr(given, "demand", None)
+    costs = getattr(given, "skims", None)
+    if not (isinstance(trips, Tensor) and isinstance(costs, Tensor)):
+        raise InputError(f"A pivot's base must be a result, not {type(given).__name__}.")
+    if len(names := [*getattr(given, "classes", ())]) > 1:
+        raise InputError(
+            "The base has several user classes, each with its own costs. Pivot each on its "
+            f"own part, such as base.classes[{names[0]!r}]."
+        )
+    if trips.shape[-2] != trips.shape[-1]:
+        raise InputError("The base holds only some origins. Pivot on one that is not sharded.")
+    if (source := _source(given)) is not None:
+        base = base_of(*source)
+        return base.demand, base.skims
+    if getattr(given, "modes", None):
+        raise InputError(
+            "This class has other modes, whose costs only its result holds. Take it from the "
+            "result's classes."
+        )
+    return trips, costs
+
+
+def class_terms(result: Equilibrium, name: str, network: Network) -> dict[str, Any]:
+    """The keywords of :class:`UserClass` that state a result's class again, on a scheme's network.
+
+    What the class had from its network, it is left to take from the scheme's.
+    """
+    part = result.classes[name]
+    terms: dict[str, Any] = {"pce": part.pce}
+    for factor in FACTORS:
+        of_network = result.settings[factor]
+        of_class = result.settings.get(f"{factor}_{name}", of_network)
+        if of_class != of_network:
+            terms[factor] = torch.tensor(of_class, dtype=torch.float64, device=network.device)
+    closed = part.costs.isinf().reshape(-1, result.network.num_links).any(0).numpy(force=True)
+    closed = closed & ~np.array(barred_links(result.network, name))
+    if closed.any():
+        in_base = match_links(result.network, network).in_base
+        terms["closed_links"] = torch.tensor(closed[in_base] & (in_base >= 0))
+    return terms
+
+
+def with_base_terms(network: Network, demand: Any) -> Any:
+    """A solve's demand, in which each pivot has from its base whatever was left unstated."""
+    if isinstance(demand, UserClass):
+        return _class_with_base_terms(network, demand)
+    if isinstance(demand, list | tuple) and all(isinstance(user, UserClass) for user in demand):
+        return [_class_with_base_terms(network, user) for user in demand]
+    if (source := _pivot_source(demand)) is None:
+        return demand
+    result, name = source
+    if len(result.classes) > 1:
+        others = [repr(other) for other in result.classes if other != name]
+        raise InputError(
+            f"The pivot rests on class {name!r}, which shared the base's roads with "
+            f"{some(others)}. Pass a list with a UserClass for each, such as "
+            f"UserClass({name!r}, Gravity.pivot(base.classes[{name!r}], gamma))."
+        )
+    if name is None:
+        return _with_base_modes(network, demand, result, name)
+    return _class_with_base_terms(network, UserClass(name, demand))
+
+
+def base_as_start(network: Network, demand: Any) -> Equilibrium | None:
+    """The one result that all the demand pivots on, if it has these links and classes.
+
+    From there, a network that has not changed gives the base's trips to the last digit.
+    """
+    users = demand if isinstance(demand, list | tuple) else [demand]
+    models = [user.demand if isinstance(user, UserClass) else user for user in users]
+    sources = [source for model in models if (source := _pivot_source(model)) is not None]
+    # Within a transform of `torch.func`, the base's values may not be readable.
+    if not sources or len(sources) < len(models) or in_func_transform():
+        return None
+    base = sources[0][0]
+    if any(result is not base for result, _ in sources):
+        return None
+    if [name for _, name in sources] != ([*base.classes] or [None]) or base.flows.dim() > 1:
+        return None
+    same_links = base.network._graph.matches(network._graph)
+    return base if same_links and base.network.device == network.device else None
+
+
+def _class_with_base_terms(network: Network, user: UserClass) -> UserClass:
+    if (source := _pivot_source(user.demand)) is None:
+        return user
+    result, name = source
+    terms = {} if name is None else class_terms(result, name, network)
+    unstated = {key: value for key, value in terms.items() if not user._states(key)}
+    return replace(user, demand=_with_base_modes(network, user.demand, result, name), **unstated)
+
+
+def _with_base_modes(network: Network, model: Any, result: Equilibrium, name: str | None) -> Any:
+    """The model, under the base's mode choice unless it has one of its own."""
+    _require_same_order(result.network.zone_ids, network.zone_ids)
+    if isinstance(model, Modes):
+        return model
+    base = base_of(result, name)
+    return model if base.mode_gamma is None else Modes(model, base.mode_costs, base.mode_gamma)
+
+
+def _require_same_order(base_zones: Sequence[object], zones: Sequence[object]) -> None:
+    """A pivot's matrices have no labels, so they would be read as those of other zones."""
+    if base_zones != zones and set(base_zones) == set(zones):
+        raise InputError(
+            "The network has the zones of the pivot's base in another order. Give it the base's "
+            f"order: {some(base_zones)}."
+        )
+
+
+def _pivot_source(model: object) -> tuple[Equilibrium, str | None] | None:
+    """The result and the class that a model pivots on, if it does."""
+    inner = model.model if isinstance(model, Modes) else model
+    return _source(inner._base) if isinstance(inner, Gravity) else None
+
+
+def _source(part: object) -> tuple[Equilibrium, str | None] | None:
+    """The result that is or holds this part, and the name of its class, if they are known."""
+    if isinstance(part, Equilibrium):
+        return part, next(iter(part.classes), None)
+    return getattr(part, "_source", None) if isinstance(part, ClassResult) else None
+
+
+def _mode_choice(result: Equilibrium, name: str | None, num_modes: int) -> tuple[Tensor, Tensor]:
+    """The other modes' costs ``[..., modes, zones, zones]`` and their dispersion ``[...]``."""
+    if result.flows.dim() > 1:
+        samples = [_mode_choice(sample, name, num_modes) for sample in result]
+        costs, gammas = zip(*samples, strict=True)
+        return torch.stack(costs), torch.stack(gammas)
+    if result.history.empty:  # an invalid sample of a batch, which stays invalid
+        unknown = torch.tensor(torch.nan, dtype=torch.float64, device="cpu")
+        return unknown.expand(num_modes, *result.skims.shape), unknown
+    number = 0 if name is None else [*result.classes].index(name)
+    model = problem_of(result).models[number]
+    assert isinstance(model, ModeChoice)
+    return model.mode_costs, model.mode_gamma
