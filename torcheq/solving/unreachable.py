@@ -30,17 +30,18 @@ NAMED_PAIRS = 5
 
 
 class Routable(NamedTuple):
-    """What routes can carry of one class's demand. The arrays have an entry for each sample.
+    """What routes can carry of one class's demand.
 
     Attributes:
         model: the class's model, without the rest.
-        dropped: the vehicle trips that were left out.
-        stranded: whether fixed trips or totals were left out or moved, so that the surplus is −∞.
+        dropped: the vehicle trips that were left out of each sample.
+        stranded: a mask of the samples in which fixed trips or totals were left out or moved, so
+            that the surplus is −∞. None if there are none.
     """
 
     model: DemandModel
     dropped: np.ndarray
-    stranded: np.ndarray
+    stranded: Tensor | None
 
 
 def routable(network: Network, segment: Segment, routed: Tensor, unreachable: str) -> Routable:
@@ -52,9 +53,8 @@ def routable(network: Network, segment: Segment, routed: Tensor, unreachable: st
     origins = stated.origins
     sizes = segment.pce.flatten().tolist()
     dropped = np.zeros(len(sizes))
-    stranded = np.zeros(len(sizes), dtype=bool)
     if (origins.ranks == 1 and routed.all()) or not _has_valid_amounts(stated):
-        return Routable(stated, dropped, stranded)  # the model's own check names an invalid value
+        return Routable(stated, dropped, None)  # the model's own check names an invalid value
 
     reachable = stated.reachable(routed)
     kept = reachable.rebalanced(routed, stated) if unreachable == "drop" else reachable
@@ -70,8 +70,9 @@ def routable(network: Network, segment: Segment, routed: Tensor, unreachable: st
             dropped[sample] = _report_pairs(network, segment, vehicles[0], unreachable)
         else:
             dropped[sample] = _report_zones(network, segment, vehicles, moved[sample], unreachable)
-        stranded[sample] = not stated.optional
-    return Routable(stated if stated.optional else kept, dropped, stranded)
+    if stated.optional or not affected.any():
+        return Routable(stated, dropped, None)
+    return Routable(kept, dropped, affected.bool().view(segment.pce.shape))
 
 
 def without_unrouted(
