@@ -1,4 +1,15 @@
-"""Finding a Lipschitz constant by trial, and the arithmetic of accelerated steps."""
+"""The line search that the optimizers share: finding a Lipschitz constant L by trial.
+
+A step from y to x is accepted if the loss Φ stays under the quadratic bound that L promises,
+
+    Φ(x) ≤ Φ(y) + ⟨∇Φ(y), x − y⟩ + L/2·‖x − y‖² + slack,
+
+and is otherwise tried again with 2L. The slack, a share of the accuracy ε aimed at, lets a loss
+with kinks pass as a smooth one (Nesterov's universal methods, 2015).
+
+A point is a list of tensors, one for each parameter. All that a trial needs is read from the
+device in one transfer.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +21,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-# Small operations on an optimizer's tensors.
+LEAST_LIPSCHITZ = 1e-18
+MOST_DOUBLINGS = 99
+MOST_DOUBLINGS_AFTER_MOMENTUM = 24
+OVERSHOOT_FACTOR = 4  # the rise in a constant whose step had to be taken back
+STAGE_DROP = 0.1  # how far the gradient falls in a stage
+MOST_LENIENCE = 32  # the largest factor by which a self-tuned ε exceeds the bound on the error
 
 NOT_FINITE = (
     "The loss or its gradient is not finite, and no shorter step helps. The parameters are as they "
@@ -19,49 +35,22 @@ NOT_FINITE = (
 )
 
 
-def assign(parameters: Iterable[Tensor], values: Iterable[Tensor]) -> None:
-    for p, value in zip(parameters, values, strict=True):
-        p.copy_(value)
-
-
-def fetch(*numbers: Tensor) -> list[float]:
-    """Bring scalars to the host in one transfer."""
-    return torch.stack([x.detach().reshape(()).to(numbers[0].device) for x in numbers]).tolist()
-
-
-def read(*numbers: Tensor) -> list[float]:
-    """The same, for scalars that must be finite."""
-    if not all(map(math.isfinite, values := fetch(*numbers))):
-        raise FloatingPointError(NOT_FINITE)
-    return values
-
-
-def total(terms: Iterable[Tensor]) -> Tensor:
-    """The sum of every element of every term."""
-    first, *others = (term.sum() for term in terms)
-    return sum((other.to(first.device) for other in others), first)
-
-
-DROP = 0.1  # how far the gradient falls in a stage
-CAUTION = 4  # the rise in a constant whose step had to be taken back
-STEEPEST = 24  # the most doublings in a step that momentum has led to
-LENIENCE = 32  # the most by which a self-tuned ε exceeds the bound on the error
-
-
 class NoStepError(RuntimeError):
     """The search for a Lipschitz constant found none."""
 
 
 class Trial(NamedTuple):
-    """How a step fared against the quadratic bound that a Lipschitz constant promises.
+    """How a step fared against the quadratic bound.
 
     Attributes:
+        loss: the loss where the step began.
         excess: how far the loss ended above its tangent. It is ∞ where the loss is not finite.
         distance: the squared length of the step.
         rounding: the excess that floating point can explain.
         radius: the squared distance that the method has covered.
     """
 
+    loss: float
     excess: float
     distance: float
     rounding: float
@@ -72,15 +61,15 @@ class Trial(NamedTuple):
         cls, before: Tensor, after: Tensor, slope: Tensor, distance: Tensor, radius: Tensor
     ) -> Trial:
         """From the loss before and after a step, and the change that the tangent foretold."""
-        old, new, foretold, length, covered = fetch(before, after, slope, distance, radius)
+        old, new, foretold, length, covered = read(before, after, slope, distance, radius)
         if not math.isfinite(old):
             raise FloatingPointError(NOT_FINITE)
         if not math.isfinite(new + foretold + length + covered):
-            return cls(math.inf, 0.0, 0.0, 0.0)
-        return cls(new - old - foretold, length, rounding(before, old, new), covered)
+            return cls(old, excess=math.inf, distance=0.0, rounding=0.0, radius=0.0)
+        return cls(old, new - old - foretold, length, rounding(before.dtype, old, new), covered)
 
     def allows(self, lipschitz: float, slack: float = 0.0) -> bool:
-        """Whether the bound may hold. The slack lets a non-smooth loss pass as a smooth one."""
+        """Whether the bound may hold with this constant."""
         return self.excess - self.rounding <= lipschitz / 2 * self.distance + slack
 
     @property
@@ -95,9 +84,10 @@ class Trial(NamedTuple):
 
 @dataclass
 class Stage:
-    """The steps since the radius was last measured from a new point.
+    """The steps since the radius was last measured from a new anchor. State dicts hold its fields.
 
     Attributes:
+        age: how many they are.
         mass: the sum of their weights, A.
         steepness, steepest: the norm of the last gradient mapping, and of the largest.
         rough: the age at which a step last needed the slack.
@@ -115,7 +105,8 @@ class Stage:
         The bound allows for every kink erring in the same direction. In practice they cancel, and
         long steps pay. But steps that are too long widen the radius, so the multiple grows slowly.
         """
-        return min(1 + self.age / 4, LENIENCE) * radius / (self.mass + weight or 1.0)
+        lenience = min(1 + self.age / 4, MOST_LENIENCE)
+        return lenience * radius / (self.mass + weight or 1.0)
 
     def note(self, trial: Trial, lipschitz: float) -> None:
         """Take note of the trial that a step accepts."""
@@ -123,8 +114,10 @@ class Stage:
             self.rough = self.age + 1
 
     def advance(self, weight: float, steepness: float) -> None:
-        self.age, self.mass = self.age + 1, self.mass + weight
-        self.steepness, self.steepest = steepness, max(self.steepest, steepness)
+        self.age += 1
+        self.mass += weight
+        self.steepness = steepness
+        self.steepest = max(self.steepest, steepness)
 
     @property
     def done(self) -> bool:
@@ -132,7 +125,28 @@ class Stage:
 
         Among kinks a new stage would shrink ε, and so the steps, long before the error is as small.
         """
-        return self.steepness < DROP * self.steepest and self.age >= 1.5 * self.rough + 8
+        return self.steepness < STAGE_DROP * self.steepest and self.age >= 1.5 * self.rough + 8
+
+
+def doubling(lipschitz: float, trials: Sequence[Trial] = (), age: int = 0) -> Iterator[float]:
+    """The constants to try in turn, while the caller adds its failed trials to ``trials``.
+
+    Running out of them is an error. So is a point as good as infinitely steep, if the momentum of
+    ``age`` steps has led there: going back is better than keeping its constant.
+    """
+    patience = MOST_DOUBLINGS_AFTER_MOMENTUM if age else MOST_DOUBLINGS
+    for power in range(MOST_DOUBLINGS + 1):
+        yield max(lipschitz, LEAST_LIPSCHITZ) * 2.0**power
+        if trials and power == patience:
+            # An excess that does not shrink with the step is the closure's fault, not steepness.
+            persists = trials[0].excess / 2 < trials[-1].excess < math.inf
+            if not persists:
+                raise FloatingPointError(NOT_FINITE)
+    raise NoStepError(
+        "No step is short enough to lower the loss as its gradient promises. The closure must "
+        "give the same loss for the same parameters, and its true gradient, which no GradScaler "
+        "has scaled."
+    )
 
 
 def on_kink(trials: Sequence[Trial]) -> bool:
@@ -145,55 +159,67 @@ def on_kink(trials: Sequence[Trial]) -> bool:
         return False
     long, short = trials[-5], trials[-1]
     shrunk = math.sqrt(short.distance / long.distance) if long.distance else 1.0
+    # On a smooth loss the excess would shrink with the square of the length.
     return shrunk < 1 / 8 and short.excess > shrunk * long.excess / 2
 
 
-def rounding(like: Tensor, before: float, after: float) -> float:
-    """The error in the difference of two losses."""
-    return 2 * torch.finfo(like.dtype).eps * (abs(before) + abs(after))
-
-
-def doubling(lipschitz: float, trials: Sequence[Trial] = (), age: int = 0) -> Iterator[float]:
-    """The constants to try in turn, while the caller adds to ``trials``.
-
-    Running out of them is an error. So is a point as good as infinitely steep, if the momentum of
-    ``age`` steps has led there: going back is better than keeping its constant.
-    """
-    for power in range(100):
-        yield max(lipschitz, 1e-18) * 2.0**power
-        steep = trials and not trials[0].excess / 2 < trials[-1].excess < math.inf
-        if steep and power == (STEEPEST if age else 99):
-            raise FloatingPointError(NOT_FINITE)
-    raise NoStepError(
-        "No step is short enough to lower the loss as its gradient promises. The closure must "
-        "give the same loss for the same parameters, and its true gradient, which no GradScaler "
-        "has scaled."
-    )
-
-
-def cautious(points: Sequence[Tensor], gradients: Sequence[Tensor]) -> float:
+def first_guess(point: Sequence[Tensor], gradients: Sequence[Tensor]) -> float:
     """A first constant: the one whose step changes the parameters by about a hundredth."""
-    size, steepness = read(total(x * x for x in points), total(g * g for g in gradients))
+    size, steepness = read_finite(total(x * x for x in point), total(g * g for g in gradients))
     return 100 * math.sqrt(steepness / (size or 1.0)) or 1.0
 
 
-def weight(mass: float, lipschitz: float) -> float:
+def next_weight(mass: float, lipschitz: float) -> float:
     """The next gradient's weight a, where the earlier ones sum to A: the root of L·a² = A + a."""
     return (1 + math.sqrt(1 + 4 * mass * lipschitz)) / (2 * lipschitz)
 
 
-def towards(starts: Sequence[Tensor], ends: Sequence[Tensor], share: float) -> list[Tensor]:
-    return [a.lerp(b, share) for a, b in zip(starts, ends, strict=True)]
+def rounding(dtype: torch.dtype, before: float, after: float) -> float:
+    """The error in the difference of two losses."""
+    return 2 * torch.finfo(dtype).eps * (abs(before) + abs(after))
 
 
-def slope(gradients: Sequence[Tensor], starts: Sequence[Tensor], ends: Sequence[Tensor]) -> Tensor:
+# Arithmetic on points.
+
+
+def assign(parameters: Iterable[Tensor], point: Iterable[Tensor]) -> None:
+    for parameter, value in zip(parameters, point, strict=True):
+        parameter.copy_(value)
+
+
+def towards(start: Sequence[Tensor], end: Sequence[Tensor], share: float) -> list[Tensor]:
+    """start + share·(end − start)."""
+    return [a.lerp(b, share) for a, b in zip(start, end, strict=True)]
+
+
+def slope(gradients: Sequence[Tensor], start: Sequence[Tensor], end: Sequence[Tensor]) -> Tensor:
     """⟨gradient, end − start⟩."""
-    return total(g * (b - a) for g, a, b in zip(gradients, starts, ends, strict=True))
+    return total(g * (b - a) for g, a, b in zip(gradients, start, end, strict=True))
 
 
 def distance(
-    starts: Sequence[Tensor], ends: Sequence[Tensor], scales: Sequence[float] | None = None
+    start: Sequence[Tensor], end: Sequence[Tensor], scales: Sequence[float] | None = None
 ) -> Tensor:
     """‖end − start‖², with each tensor's part multiplied by its scale."""
-    parts = zip(starts, ends, scales or [1.0] * len(starts), strict=True)
+    parts = zip(start, end, scales or [1.0] * len(start), strict=True)
     return total(scale * torch.dist(a, b).square() for a, b, scale in parts)
+
+
+def total(terms: Iterable[Tensor]) -> Tensor:
+    """The sum of every element of every term, on the device of the first."""
+    first, *others = (term.sum() for term in terms)
+    return sum((other.to(first.device) for other in others), first)
+
+
+def read(*numbers: Tensor) -> list[float]:
+    """Bring scalars to the host in one transfer."""
+    device = numbers[0].device
+    return torch.stack([number.detach().reshape(()).to(device) for number in numbers]).tolist()
+
+
+def read_finite(*numbers: Tensor) -> list[float]:
+    """The same, for scalars that must be finite."""
+    values = read(*numbers)
+    if not all(map(math.isfinite, values)):
+        raise FloatingPointError(NOT_FINITE)
+    return values

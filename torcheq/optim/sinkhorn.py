@@ -1,4 +1,13 @@
-"""Sinkhorn's method, plain and accelerated."""
+"""Sinkhorn's method, plain and accelerated, written as an optimizer of the potentials.
+
+The gradient in a vector of potentials is the matrix's sums less the totals that they should meet.
+So scaling the rows or the columns to their totals needs only that gradient, and never the matrix.
+
+A sweep is exact whatever came before it. Unlike USTM and ACRCD, then, the method may be given
+other costs at any step, as it is inside USTM-Sinkhorn.
+"""
+
+from __future__ import annotations
 
 import math
 from collections.abc import Sequence
@@ -11,24 +20,7 @@ from torch.optim.optimizer import ParamsT
 from ..errors import InputError
 from . import search
 from .optimizer import NO_GRADIENT, RUN, Closure, ClosureOptimizer, Group, positive
-from .search import assign, read, total
-
-
-class _Side(NamedTuple):
-    """One vector of potentials, and the sums of the matrix that it controls."""
-
-    potentials: Tensor
-    totals: Tensor
-    gamma: float | Tensor
-
-    def relative(self, gradient: Tensor) -> Tensor:
-        """The share by which each sum exceeds its total. It is 0 where the total is."""
-        return torch.where(self.totals > 0, gradient / self.totals, 0.0)
-
-    def balance_(self, gradient: Tensor) -> None:
-        # A sum far below its total is lost in the gradient's rounding. A shorter step still helps.
-        least = 4 * torch.finfo(gradient.dtype).eps - 1
-        self.potentials.sub_(self.relative(gradient).clamp(min=least).log1p() * self.gamma)
+from .search import assign, read_finite, total
 
 
 class Sinkhorn(ClosureOptimizer):
@@ -69,17 +61,21 @@ class Sinkhorn(ClosureOptimizer):
         return self.state.get(RUN, {}).get("error", math.inf)
 
     def _check_group(self, group: Group) -> None:
-        if (totals := group["totals"]) is not None:
-            gamma = group["gamma"]
-            for value in gamma.flatten().tolist() if isinstance(gamma, Tensor) else [gamma or 0]:
-                positive("gamma", value)
-            if [x.shape for x in totals] != [p.shape for p in group["params"]]:
-                raise ValueError("totals must list one tensor for each parameter, of its shape.")
+        totals, gamma = group["totals"], group["gamma"]
+        if totals is None:
+            return
+        values = gamma.flatten().tolist() if isinstance(gamma, Tensor) else [gamma or 0]
+        for value in values:
+            positive("gamma", value)
+        if [shares.shape for shares in totals] != [p.shape for p in group["params"]]:
+            raise ValueError("totals must list one tensor for each parameter, of its shape.")
 
     def _moving(self) -> list[Group]:
         return [group for group in super()._moving() if group["totals"] is not None]
 
-    def _unreached(self, closure: Closure, loss: Tensor, found: Sequence[Tensor | None]) -> None:
+    def _check_missing(
+        self, closure: Closure, loss: Tensor, found: Sequence[Tensor | None]
+    ) -> None:
         raise InputError(NO_GRADIENT)  # this loss depends on every potential
 
     def _sides(self) -> list[_Side]:
@@ -95,7 +91,8 @@ class Sinkhorn(ClosureOptimizer):
         if self.param_groups[0]["accelerated"]:
             return self._accelerate(closure, sides)
         losses, errors = zip(*(self._balance(closure, side) for side in sides), strict=True)
-        self.state[RUN] = {"error": read(total(errors), *losses)[0]}
+        error, *_ = read_finite(total(errors), *losses)
+        self.state[RUN] = {"error": error}
         return losses[0]
 
     def _balance(self, closure: Closure, side: _Side) -> tuple[Tensor, Tensor]:
@@ -105,21 +102,27 @@ class Sinkhorn(ClosureOptimizer):
         return loss, gradient.abs()
 
     def _accelerate(self, closure: Closure, sides: Sequence[_Side]) -> Tensor:
-        """Distances are weighted by the totals, so that small zones move as readily as large."""
+        """USTM's step, with a sweep from the probe in place of the step towards the leader.
+
+        Distances are weighted by the totals, so that small zones move as readily as large.
+        """
         parameters = [side.potentials for side in sides]
         answer = [p.clone() for p in parameters]
         run = {"lipschitz": 1.0, "mass": 0.0} | self.state.get(RUN, {})
         leader = [self.state[p]["leader"] for p in parameters] if run["mass"] else answer
         for lipschitz in search.doubling(run["lipschitz"]):
-            weight = search.weight(run["mass"], lipschitz)
+            weight = search.next_weight(run["mass"], lipschitz)
             mass = run["mass"] + weight
             assign(parameters, search.towards(answer, leader, weight / mass))
             loss, gradients = self._gradient(closure, parameters)
-            pulls = [s.gamma * s.relative(g) for s, g in zip(sides, gradients, strict=True)]
-            sides[0].balance_(gradients[0])
+            pulls = [  # the gradient in that weighted metric
+                side.gamma * side.relative_excess(gradient)
+                for side, gradient in zip(sides, gradients, strict=True)
+            ]
+            sides[0].balance_(gradients[0])  # only the first side's gradient is still true
             for side in sides[1:]:
                 self._balance(closure, side)
-            before, after, error, steepness, uphill = read(
+            before, after, error, steepness, uphill = read_finite(
                 loss,
                 self._value(closure),
                 total(map(torch.abs, gradients)),
@@ -127,16 +130,36 @@ class Sinkhorn(ClosureOptimizer):
                 search.slope(gradients, answer, parameters),
             )
             # The sweep must do as well as a gradient step of length 1 / lipschitz promises.
-            rounding = search.rounding(loss, before, after)
+            rounding = search.rounding(loss.dtype, before, after)
             if before - after + rounding >= steepness / (2 * lipschitz):
                 break
-        for p, u, pull in zip(parameters, leader, pulls, strict=True):
-            self.state[p] = {"leader": u - weight * pull}
+        for p, ahead, pull in zip(parameters, leader, pulls, strict=True):
+            self.state[p] = {"leader": ahead - weight * pull}
         if before - after - rounding > steepness / lipschitz:
             lipschitz /= 2
-        mass = 0.0 if uphill > 0 else mass
+        if uphill > 0:  # momentum has led astray, so the next step starts without it
+            mass = 0.0
         self.state[RUN] = {"lipschitz": lipschitz, "mass": mass, "error": error}
         return loss
+
+
+class _Side(NamedTuple):
+    """One vector of potentials, and the sums of the matrix that it controls."""
+
+    potentials: Tensor
+    totals: Tensor
+    gamma: float | Tensor
+
+    def relative_excess(self, gradient: Tensor) -> Tensor:
+        """The share by which each sum exceeds its total. It is 0 where the total is."""
+        return torch.where(self.totals > 0, gradient / self.totals, 0.0)
+
+    def balance_(self, gradient: Tensor) -> None:
+        """Move the potentials so that the sums meet their totals."""
+        # A sum far below its total is lost in the gradient's rounding. A shorter step still helps.
+        least = 4 * torch.finfo(gradient.dtype).eps - 1
+        excess = self.relative_excess(gradient).clamp(min=least)
+        self.potentials.sub_(excess.log1p() * self.gamma)
 
 
 def _like(gamma: float | Tensor, parameter: Tensor) -> float | Tensor:

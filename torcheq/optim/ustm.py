@@ -1,12 +1,14 @@
-"""The universal method of similar triangles."""
+"""The universal method of similar triangles (Gasnikov and Nesterov, 2018).
 
-from typing import Any
+The class gives the update rule. In the code x is the answer, y the probe, u the leader, x⁰ the
+anchor, a the weight and A the mass.
+"""
 
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from . import search
-from .optimizer import RUN, AcceleratedOptimizer, Closure, State, proximal, trainable
+from .optimizer import RUN, AcceleratedOptimizer, Closure, SavedRun, State, proximal, trainable
 from .search import assign
 
 
@@ -32,73 +34,101 @@ class USTM(AcceleratedOptimizer):
             own error bound, ‖x − x⁰‖² / A.
         restart: begin again from x when the loss has proved smooth and its gradient has fallen
             tenfold. On a strongly convex loss that makes the convergence linear.
+        check_closure: every few steps, call the closure once more at an earlier point, and raise
+            if its loss there has changed, as it does with minibatches.
     """
 
     _common = ("eps", "restart")
 
-    def __init__(self, params: ParamsT, *, eps: float | None = None, restart: bool = True) -> None:
-        super().__init__(params, eps, restart)
+    def __init__(
+        self,
+        params: ParamsT,
+        *,
+        eps: float | None = None,
+        restart: bool = True,
+        check_closure: bool = True,
+    ) -> None:
+        super().__init__(params, eps, restart, check_closure)
 
     def _iterate(self, closure: Closure) -> Tensor:
         parameters, eps = self._parameters(), self.param_groups[0]["eps"]
         groups = [group for group in self.param_groups for _ in trainable(group)]
         scales = [group["lipschitz"] or 1.0 for group in groups]
-        answer = [p.clone() for p in parameters]
-        run = self.state.get(RUN, {"stage": {}, "lipschitz": None, "failed": 0})
+        run = self.state.get(RUN, _saved(search.Stage(), lipschitz=None, raised_at=0))
         stage = search.Stage(**run["stage"])
+        answer = [p.clone() for p in parameters]
         if stage.age:
-            anchor, pulled, leader = map(self._each, ("anchor", "pulled", "leader"))
-        else:
+            anchor, leader = self._kept("anchor"), self._kept("leader")
+            pulled = self._kept("pulled")  # x⁰ − Σ a·∇Φ(y): the leader before its proximal step
+        else:  # with no momentum the probe does not depend on L, and one gradient serves all trials
             anchor = pulled = leader = probe = answer
             loss, gradients = self._gradient(closure, parameters)
-        first, trials = run["lipschitz"] or search.cautious(answer, gradients), list[search.Trial]()
-        for lipschitz in search.doubling(first, trials, stage.age):
-            weight = search.weight(stage.mass, lipschitz)
+        first_tried = run["lipschitz"] or search.first_guess(answer, gradients)
+
+        failed: list[search.Trial] = []
+        for lipschitz in search.doubling(first_tried, failed, stage.age):
+            weight = search.next_weight(stage.mass, lipschitz)
             mass = stage.mass + weight
             if stage.age:
-                assign(parameters, probe := search.towards(answer, leader, weight / mass))
+                probe = search.towards(answer, leader, weight / mass)
+                assign(parameters, probe)
                 loss, gradients = self._gradient(closure, parameters)
-            sums = [x - weight / s * g for x, s, g in zip(pulled, scales, gradients, strict=True)]
-            ahead = [proximal(g, x, mass / s) for g, x, s in zip(groups, sums, scales, strict=True)]
-            assign(parameters, search.towards(answer, ahead, weight / mass))
+            new_pulled = [
+                point - weight / scale * gradient
+                for point, scale, gradient in zip(pulled, scales, gradients, strict=True)
+            ]
+            new_leader = [
+                proximal(group, point, mass / scale)
+                for group, point, scale in zip(groups, new_pulled, scales, strict=True)
+            ]
+            assign(parameters, search.towards(answer, new_leader, weight / mass))
             trial = search.Trial.of(
-                loss,
-                self._value(closure),
-                search.slope(gradients, probe, parameters),
-                search.distance(probe, parameters, scales),
-                search.distance(anchor, parameters, scales),
+                before=loss,
+                after=self._value(closure),
+                slope=search.slope(gradients, probe, parameters),
+                distance=search.distance(probe, parameters, scales),
+                radius=search.distance(anchor, parameters, scales),
             )
             accuracy = stage.accuracy(trial.radius, weight) if eps is None else eps
-            if trial.allows(lipschitz, accuracy * weight / (2 * mass)):
+            if trial.allows(lipschitz, slack=accuracy * weight / (2 * mass)):
                 break
-            trials.append(trial)
-            if not stage.age and search.on_kink(trials):
+            failed.append(trial)
+            if not stage.age and search.on_kink(failed):
                 break
+
         shares = [weight / mass] * len(probe)
-        self._keep(anchor=anchor, pulled=sums, leader=ahead, probe=probe, share=shares)
-        failed = stage.age if lipschitz > first else run["failed"]
+        self._keep(anchor=anchor, pulled=new_pulled, leader=new_leader, probe=probe, share=shares)
+        self._probe_loss = trial.loss
+        raised_at = stage.age if lipschitz > first_tried else run["failed"]
         stage.note(trial, lipschitz)
         stage.advance(weight, trial.steepness(lipschitz))
-        self._prepare(stage, trial, lipschitz, failed)
+        self.state[RUN] = self._next_run(stage, trial, lipschitz, raised_at)
         return loss
 
-    def _constants(self, state: State, overshot: bool = False) -> dict[str, Any]:
-        lipschitz = state[RUN]["lipschitz"] * (search.CAUTION if overshot else 1)
-        return {"stage": {}, "lipschitz": lipschitz, "failed": 0}
-
-    def _prepare(
-        self, stage: search.Stage, trial: search.Trial, lipschitz: float, failed: int
-    ) -> None:
-        """Choose the next step's first constant. ``failed`` is the age at which it last rose.
+    def _next_run(
+        self, stage: search.Stage, trial: search.Trial, lipschitz: float, raised_at: int
+    ) -> SavedRun:
+        """Choose the next step's first constant, and whether it begins a new stage.
 
         A constant that is a little too low keeps a smooth loss oscillating within the slack. So it
         is raised when that may be the case, and after any rise it is held until the age doubles.
         """
-        if stage.age > 2 * failed:
+        if stage.age > 2 * raised_at:
             if trial.curvature <= lipschitz / 2:
                 lipschitz /= 2
             elif trial.allows(2 * lipschitz) and not trial.allows(lipschitz):
-                lipschitz, failed = 2 * lipschitz, stage.age
+                lipschitz *= 2
+                raised_at = stage.age
         if stage.done and self.param_groups[0]["restart"]:
-            stage, failed = search.Stage(), stage.age // 2 if failed else 0
-        self.state[RUN] = {"stage": vars(stage), "lipschitz": lipschitz, "failed": failed}
+            # A constant that has risen is held for as long again as the last stage took.
+            return _saved(search.Stage(), lipschitz, stage.age // 2 if raised_at else 0)
+        return _saved(stage, lipschitz, raised_at)
+
+    def _constants(self, state: State, overshot: bool = False) -> SavedRun:
+        lipschitz = state[RUN]["lipschitz"] * (search.OVERSHOOT_FACTOR if overshot else 1)
+        return _saved(search.Stage(), lipschitz, raised_at=0)
+
+
+def _saved(stage: search.Stage, lipschitz: float | None, raised_at: int) -> SavedRun:
+    """A run as state dicts hold it. ``raised_at`` is the age at which the constant last rose."""
+    return {"stage": vars(stage), "lipschitz": lipschitz, "failed": raised_at}
