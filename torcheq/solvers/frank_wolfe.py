@@ -6,6 +6,7 @@ it undoes nothing that the last two steps gained. Where trips respond, that best
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,7 +17,7 @@ from ..problem import Loading, Problem
 from ..travellers import Travellers, skims_of
 from .first_trips import first_trips
 from .gap import measured
-from .line_search import step_length
+from .line_search import step_lengths
 from .loop import Point, Points, Settings, run
 
 # What the link-based methods share: a feasible loading, where it should head, and how far.
@@ -88,7 +89,10 @@ class Descent:
                 value = value + self.origins.sum(slopes.ravel() @ shift.ravel())
             return float(value)
 
-        return step_length(slope, EXACT_STEP)
+        first = np.array([slope(0.0)])
+        return step_lengths(
+            lambda x: np.array([slope(x.item())]), first, tolerance=EXACT_STEP
+        ).item()
 
 
 def loading_of(start: Point | None, problem: Problem) -> Loading | None:
