@@ -200,15 +200,15 @@ def test_a_large_rough_result_keeps_the_solvers_split_and_says_so(monkeypatch):
 
 def test_origins_that_choose_between_the_same_ways_share_one_choice():
     (network, demand), many = fork(), entropy_routes(teq.assign(*grid(), gap=1e-12))
-    nests = entropy_routes(teq.assign(network, demand, gap=1e-12)).loading.split.nests
+    nests = entropy_routes(teq.assign(network, demand, gap=1e-12)).loading.nested.nests
     assert (nests.links.tolist(), len(nests.prior), nests.demand[-1]) == ([2, 3], 2, 60)
     # The merged choices have the flows and the Jacobian of all origins' own.
     point, bushes = many.loading, many.choices.bushes
-    links, x = point.split.nests.links, np.random.default_rng(0).normal(size=bushes.num_links)
-    assert len(point.split.shares) < np.count_nonzero(point.shares < 1)
-    assert_close(point.split.flows, bushes.on_links(point.arc_flows)[links])
+    links, x = point.nested.nests.links, np.random.default_rng(0).normal(size=bushes.num_links)
+    assert len(point.nested.shares) < np.count_nonzero(point.shares < 1)
+    assert_close(point.nested.flows, bushes.on_links(point.arc_flows)[links])
     assert_close(
-        point.split.shift(x[links]), bushes.on_links(point.shift(bushes.on_arcs(x)))[links]
+        point.nested.shift(x[links]), bushes.on_links(point.shift(bushes.on_arcs(x)))[links]
     )
 
 
@@ -222,8 +222,8 @@ def test_routes_tie_where_they_end_in_links_of_no_cost():
 
 def test_a_fit_with_sparse_factors_and_a_looser_aim_gives_the_same_routes(monkeypatch):
     exact = teq.select_link(teq.assign(*grid()), 30)
-    monkeypatch.setattr("torcheq.proportional.multipliers.DENSE", 0)
-    monkeypatch.setattr("torcheq.proportional.multipliers.MANY", 0)
+    monkeypatch.setattr("torcheq.proportional.multipliers.MOST_DENSE_WORK", 0)
+    monkeypatch.setattr("torcheq.proportional.multipliers.MANY_WAYS", 0)
     assert_close(teq.select_link(teq.assign(*grid()), 30), exact, atol=1e-3, rtol=0)
 
 

@@ -100,12 +100,12 @@ def test_a_sample_gets_what_it_would_alone_in_blocks_of_any_size(
 
     alone = [torch.stack(parts) for parts in zip(*map(found, range(3)), strict=True)]
     assert_close(found(slice(3)), alone)
-    monkeypatch.setattr("torcheq.routing.blocks.KEPT", 0)
+    monkeypatch.setattr("torcheq.routing.blocks.MOST_KEPT", 0)
     for size in (100, 1_000):
         for name in (
-            "tensor.engine.CPU_LEVELS",
-            "tensor.engine.CPU_SWEEPS",
-            "compiled.logit.BLOCK",
+            "tensor.engine.CPU_LEVEL_ENTRIES",
+            "tensor.engine.CPU_SWEEP_ENTRIES",
+            "compiled.logit.MOST_IN_BLOCK",
         ):
             monkeypatch.setattr(f"torcheq.routing.{name}", size)
         monkeypatch.setattr("torcheq.routing.compiled.best.TASK_SIZE", size // 2)
@@ -125,7 +125,7 @@ def test_a_sample_of_nan_harms_no_other_and_one_that_diverges_is_named(engine):
 
 @pytest.mark.parametrize("engine", ENGINES)
 def test_jacobians_of_a_mixed_batch_of_networks_are_each_sample_s(engine, monkeypatch):
-    monkeypatch.setattr("torcheq.routing.derivatives.REPEATED", 500)
+    monkeypatch.setattr("torcheq.routing.derivatives.MOST_REPEATED_COSTS", 500)
     network, _ = random_network(4, nodes=7, zones=3)
     times = network.free_flow_time * (0.2 + noise(2, 1, network.num_links))
     gamma = torch.tensor([1.0, 0.0, 2.0]).double()

@@ -151,14 +151,14 @@ def test_batches_and_torch_func(options):
     torch.testing.assert_close(torch.func.jacrev(skim)(costs[0]), torch.func.jacfwd(skim)(costs[0]))
 
 
-def test_efficient_routes_follow_each_network_of_a_batch_and_need_no_gradient():
+def test_efficient_routes_follow_each_network_of_a_batch_and_a_held_set_has_a_gradient():
     network, _ = random_network(4)
     times = torch.stack([network.free_flow_time, network.free_flow_time.flip(0)])
 
-    def skim(times):
-        return teq.skim(network.replace(free_flow_time=times), times, 2.0, route_set="efficient")
+    def skim(times, route_set=network):
+        return teq.skim(network.replace(free_flow_time=times), times, 2.0, route_set=route_set)
 
-    assert torch.equal(skim(times), torch.stack([skim(t) for t in times]))
+    assert torch.equal(skim(times, "efficient"), torch.stack([skim(t, "efficient") for t in times]))
     variable = times[0].clone().requires_grad_()
     skim(variable).sum().backward()
     torch.testing.assert_close(torch.func.grad(lambda t: skim(t).sum())(times[0]), variable.grad)
@@ -170,9 +170,9 @@ def test_blocks_of_origins_change_nothing(gamma, options, monkeypatch):
     network, demand = random_network(5)
     arguments = (network, network.free_flow_time, demand, gamma)
     whole = loaded(*arguments, engine="scatter", **options)
-    monkeypatch.setattr("torcheq.routing.tensor.engine.CPU_SWEEPS", 2 * network.num_links)
-    monkeypatch.setattr("torcheq.routing.tensor.engine.CPU_LEVELS", 2 * network.num_links)
-    monkeypatch.setattr("torcheq.routing.blocks.KEPT", 0)
+    monkeypatch.setattr("torcheq.routing.tensor.engine.CPU_SWEEP_ENTRIES", 2 * network.num_links)
+    monkeypatch.setattr("torcheq.routing.tensor.engine.CPU_LEVEL_ENTRIES", 2 * network.num_links)
+    monkeypatch.setattr("torcheq.routing.blocks.MOST_KEPT", 0)
     torch.testing.assert_close(loaded(*arguments, engine="scatter", **options), whole)
 
 

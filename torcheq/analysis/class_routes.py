@@ -62,7 +62,7 @@ class ClassRoutes:
         allowed, costs = self.router.allowed, self.costs.numpy()
         for origins in origin_blocks(allowed) if zone is None else [range(zone, zone + 1)]:
             bushes = limited_routes(allowed, origins, costs)
-            yield origins, bushes, bushes.logit(bushes.on_arcs(costs / -self.gamma))[0]
+            yield origins, bushes, bushes.logit(bushes.on_arcs(costs / -self.gamma))
 
     @property
     def keeps_stored(self) -> bool:

@@ -1,27 +1,138 @@
-"""Dial's loading of efficient routes and its derivatives, for a block of samples and origins.
+"""Dial's algorithm: logit loading on arcs that form no cycle, and its derivatives.
 
-Each origin has its own nodes and arcs, in order. Once the routes are weighed, all that is kept is
-each arc's share of the trips that reach its head, so the rest is plain floats at any γ̃. Every array
-but the layout's has a leading dimension of samples.
+The arcs are in topological order: those into a node come before those out of it. A route weighs the
+product of its arcs' weights w. One sweep forward sums the weights W of the routes to each node, and
+gives each arc its share of the trips that reach its head:
+
+    W(head) = Σ W(tail) w,        share = W(tail) w / W(head).
+
+All else needs only the shares, so it is plain floats at any dispersion. A sweep forward gives the
+mean of any sum along the routes, and a sweep backward loads the trips.
+
+The sweeps serve Dial's efficient routes, whose values belong to links, and the bushes of
+``proportional``, whose values belong to arcs. So each takes ``place``: where each arc's value is,
+or None if that is the arc's own number.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from .jit import Flags, Floats, Indices, Ints, hot, inline, kernel, uint64
+from .jit import Flags, Floats, Indices, Ints, inline, kernel, uint64
 from .stars import Star
 from .vectors import power
-from .walks import NOTHING, Arcs, Weights, Wide, add, cost_of
+from .walks import ZERO_EXPONENT, Arcs, Weights, Wide, add, cost_of, exponential
+
+# The four sweeps.
+
+
+@inline
+def _weigh(
+    tail: Indices, head: Indices, place: Indices | None, weights: Wide, sums: Wide, shares: Floats
+) -> None:
+    """Fill in the arcs' shares. ``sums`` starts as 1 where routes start, and 0 elsewhere."""
+    mantissas, exponents = sums
+    for arc in range(len(tail)):
+        node = head[arc]
+        mantissa, exponent = _product(sums, tail[arc], weights, _at(place, arc))
+        mantissas[node], exponents[node] = add(mantissas[node], exponents[node], mantissa, exponent)
+    for arc in range(len(tail)):
+        node = head[arc]
+        mantissa, exponent = _product(sums, tail[arc], weights, _at(place, arc))
+        scale = power(exponent - exponents[node])
+        shares[arc] = mantissa * scale / mantissas[node] if mantissa else 0.0
+
+
+@inline
+def _sum_along(
+    tail: Indices,
+    head: Indices,
+    place: Indices | None,
+    shares: Floats,
+    values: Floats,
+    means: Floats,
+) -> None:
+    """Add to each node the mean sum of the values on the way to it."""
+    for arc in range(len(tail)):
+        means[head[arc]] += shares[arc] * (means[tail[arc]] + values[_at(place, arc)])
+
+
+@inline
+def _load(
+    tail: Indices,
+    head: Indices,
+    place: Indices | None,
+    shares: Floats,
+    through: Floats,
+    flows: Floats,
+) -> None:
+    """Add to ``flows``. ``through`` starts as the trips that end at each node."""
+    for step in range(len(tail)):
+        arc = uint64(len(tail) - 1 - step)
+        flow = shares[arc] * through[head[arc]]
+        through[tail[arc]] += flow
+        flows[_at(place, arc)] += flow
+
+
+@inline
+def _load_change(
+    tail: Indices,
+    head: Indices,
+    place: Indices | None,
+    shares: Floats,
+    through: Floats,
+    slope: float,
+    values: Floats,
+    means: Floats,
+    d_through: Floats,
+    d_flows: Floats,
+) -> None:
+    """The derivative of :func:`_load`, where the log-weights change by ``slope`` × ``values``.
+
+    An arc's log-share changes by as much as the mean sum by way of it exceeds that at its head.
+    """
+    for step in range(len(tail)):
+        arc = uint64(len(tail) - 1 - step)
+        start, end = tail[arc], head[arc]
+        d_log_share = slope * (means[start] + values[_at(place, arc)] - means[end])
+        d_flow = shares[arc] * (d_through[end] + d_log_share * through[end])
+        d_through[start] += d_flow
+        d_flows[_at(place, arc)] += d_flow
+
+
+@inline
+def _at(place: Indices | None, arc: int) -> int:
+    if place is None:  # Numba settles this as it compiles
+        return arc
+    return place[arc]
+
+
+@inline
+def _product(sums: Wide, node: int, weights: Wide, place: int) -> tuple[float, int]:
+    """The weight of the routes that go on from a node by one arc."""
+    mantissa = weights.mantissa[place] * sums.mantissa[node]
+    return mantissa, weights.exponent[place] + sums.exponent[node]
+
+
+@inline
+def _start(sums: Wide, starts: Indices) -> None:
+    for node in range(len(sums.mantissa)):
+        sums.mantissa[node], sums.exponent[node] = 0.0, ZERO_EXPONENT
+    for node in starts:
+        sums.mantissa[node], sums.exponent[node] = 1.0, 0
+
+
+# Efficient routes, for a block of samples and origins. Every array but the arcs and the ends has a
+# leading dimension of samples.
 
 
 class Shares(NamedTuple):
-    """The routes from a block's origins.
+    """The routes from a block's origins, each of which has nodes and arcs of its own.
 
     Attributes:
-        ends: each pair's node, ``[origins, zones]``.
+        ends: each pair's last node, ``[origins, zones]``.
         share: each arc's, ``[samples, arcs]``.
-        routed: the pairs whose trips use links.
+        routed: the pairs whose trips use links, ``[samples, origins, zones]``.
     """
 
     arcs: Arcs
@@ -35,10 +146,12 @@ class Shares(NamedTuple):
 def skim(
     shares: Shares, weights: Weights, starts: Indices, first: int, sums: Wide, skims: Floats
 ) -> None:
-    """Fill in ``shares``, for the origins from zone ``first`` on. ``sums`` is room."""
+    """Fill in ``shares`` and ``skims``, from zone ``first`` on. ``sums`` is scratch."""
+    tail, head, link = shares.arcs
     for sample in range(len(skims)):
-        links = Wide(weights.mantissa[sample], weights.exponent[sample])
-        _weigh(shares.arcs, links, starts, sums, shares.share[sample])
+        link_weights = Wide(weights.mantissa[sample], weights.exponent[sample])
+        _start(sums, starts)
+        _weigh(tail, head, link, link_weights, sums, shares.share[sample])
         for row in range(skims.shape[1]):
             for zone, end in enumerate(shares.ends[row]):
                 mantissa, exponent = sums.mantissa[end], sums.exponent[end]
@@ -54,12 +167,10 @@ def jvp(shares: Shares, values: Floats, at_nodes: Floats, means: Floats) -> None
     """
     tail, head, link = shares.arcs
     for sample in range(len(values)):
-        share, value, mean = shares.share[sample], values[sample], at_nodes[sample]
-        for arc in range(len(tail)):
-            mean[head[arc]] += share[arc] * (mean[tail[arc]] + value[link[arc]])
+        _sum_along(tail, head, link, shares.share[sample], values[sample], at_nodes[sample])
         for row in range(means.shape[1]):
             for zone, end in enumerate(shares.ends[row]):
-                means[sample, row, zone] = mean[end]
+                means[sample, row, zone] = at_nodes[sample, end]
 
 
 @kernel
@@ -67,13 +178,8 @@ def vjp(shares: Shares, trips: Floats, through: Floats, flows: Floats) -> None:
     """Add to ``through``, the trips that reach each node, and to ``flows``. Both start at 0."""
     tail, head, link = shares.arcs
     for sample in range(len(trips)):
-        share, passing, own = shares.share[sample], through[sample], flows[sample]
-        _end(shares, sample, trips[sample], passing)
-        for step in range(len(tail)):
-            arc = uint64(len(tail) - 1 - step)
-            flow = share[arc] * passing[head[arc]]
-            passing[tail[arc]] += flow
-            own[link[arc]] += flow
+        _add_trips(shares, sample, trips[sample], through[sample])
+        _load(tail, head, link, shares.share[sample], through[sample], flows[sample])
 
 
 @kernel
@@ -89,94 +195,143 @@ def hvp(
 
     ``d_trips`` has no rows if the trips stay as they are.
     """
-    (tail, head, link), d_passing = shares.arcs, np.empty(through.shape[1])
-    for sample in range(len(d_costs)):
-        share, passing, mean = shares.share[sample], through[sample], at_nodes[sample]
-        slope, d_cost, own = -1 / shares.gamma[sample], d_costs[sample], d_flows[sample]
-        for node in range(len(d_passing)):
-            d_passing[node] = 0.0
-        _end(shares, sample, d_trips[sample], d_passing)
-        for step in range(len(tail)):
-            arc = uint64(len(tail) - 1 - step)
-            start, end, place = tail[arc], head[arc], link[arc]
-            d_log = slope * (mean[start] + d_cost[place] - mean[end])
-            d_flow = share[arc] * (d_passing[end] + d_log * passing[end])
-            d_passing[start] += d_flow
-            own[place] += d_flow
-
-
-@hot
-def _weigh(arcs: Arcs, links: Wide, starts: Indices, sums: Wide, share: Floats) -> None:
-    mantissa, exponent = sums
-    for node in range(len(mantissa)):
-        mantissa[node], exponent[node] = 0.0, NOTHING
-    for node in starts:
-        mantissa[node], exponent[node] = 1.0, 0
-    for arc in range(len(share)):
-        head, by = arcs.head[arc], _by_arc(arcs, arc, links, sums)
-        mantissa[head], exponent[head] = add(mantissa[head], exponent[head], *by)
-    for arc in range(len(share)):
-        head, by = arcs.head[arc], _by_arc(arcs, arc, links, sums)
-        share[arc] = by[0] * power(by[1] - exponent[head]) / mantissa[head] if by[0] else 0.0
+    tail, head, link = shares.arcs
+    d_through = np.empty(through.shape[1])
+    for k in range(len(d_costs)):
+        d_through[:] = 0.0
+        _add_trips(shares, k, d_trips[k], d_through)
+        share, passing, means = shares.share[k], through[k], at_nodes[k]
+        slope = -1 / shares.gamma[k]
+        _load_change(
+            tail, head, link, share, passing, slope, d_costs[k], means, d_through, d_flows[k]
+        )
 
 
 @inline
-def _by_arc(arcs: Arcs, arc: int, links: Wide, sums: Wide) -> tuple[float, int]:
-    """The weight of the routes that end with an arc."""
-    tail, link = arcs.tail[arc], arcs.place[arc]
-    return links.mantissa[link] * sums.mantissa[tail], links.exponent[link] + sums.exponent[tail]
-
-
-@inline
-def _end(shares: Shares, sample: int, trips: Floats, table: Floats) -> None:
+def _add_trips(shares: Shares, sample: int, trips: Floats, at_nodes: Floats) -> None:
+    """Add the trips that use links to the nodes where they end."""
     for row in range(len(trips)):
         for zone in range(trips.shape[1]):
             if shares.routed[sample, row, zone]:
-                table[shares.ends[row, zone]] += trips[row, zone]
+                at_nodes[shares.ends[row, zone]] += trips[row, zone]
 
 
-# What fixes Dial's efficient routes. ``leaving`` holds the links out of each node.
+# Bushes, with a value for each arc.
+
+
+@kernel
+def arc_shares(
+    tail: Indices, head: Indices, logs: Floats, sums: Wide, starts: Indices, shares: Floats
+) -> None:
+    """Fill in the arcs' shares, given the logarithms of their weights. ``sums`` is scratch."""
+    weights = Wide(np.empty(len(logs)), np.empty(len(logs), np.int64))
+    for arc in range(len(logs)):
+        weights.mantissa[arc], weights.exponent[arc] = exponential(logs[arc] / np.log(2.0))
+    _start(sums, starts)
+    _weigh(tail, head, None, weights, sums, shares)
+
+
+@kernel
+def arc_sums(tail: Indices, head: Indices, shares: Floats, values: Floats, means: Floats) -> None:
+    """Add to each node the mean sum of the arcs' values on the way to it."""
+    _sum_along(tail, head, None, shares, values, means)
+
+
+@kernel
+def arc_flows(tail: Indices, head: Indices, shares: Floats, through: Floats, flows: Floats) -> None:
+    """Load the trips that end at each node. ``through`` starts as those, and ``flows`` at 0."""
+    _load(tail, head, None, shares, through, flows)
+
+
+@kernel
+def arc_flow_changes(
+    tail: Indices, head: Indices, shares: Floats, through: Floats, d_logs: Floats, d_flows: Floats
+) -> None:
+    """Add to ``d_flows`` how the arcs' flows change with the logarithms of their weights."""
+    means = np.zeros(len(through))
+    d_through = np.zeros(len(through))
+    _sum_along(tail, head, None, shares, d_logs, means)
+    _load_change(tail, head, None, shares, through, 1.0, d_logs, means, d_through, d_flows)
+
+
+@kernel
+def least_costs(tail: Indices, head: Indices, costs: Floats, best: Floats) -> None:
+    """Lower each node's ``best`` to the least cost of reaching it."""
+    for arc in range(len(tail)):
+        best[head[arc]] = min(best[head[arc]], best[tail[arc]] + costs[arc])
+
+
+@kernel
+def add_at(places: Indices, values: Floats, sums: Floats) -> None:
+    """``np.add.at``, which is several times slower."""
+    for arc in range(len(places)):
+        sums[places[arc]] += values[arc]
+
+
+# Finding the arcs, and their order. ``leaving`` holds the links out of each node.
 
 
 @kernel
 def potentials(leaving: Star, costs: Floats, origins: Ints, best: Floats, found: Ints) -> None:
     """The least cost to each node and the sweep that found it, both ``[origins, nodes]``.
 
-    These are the scatter engine's sweeps, so that both engines break ties alike. Each visits only
-    the nodes that the one before improved.
+    These are the scatter engine's Bellman-Ford sweeps, so that both engines break ties alike. Each
+    visits only the nodes that the one before improved.
     """
-    front, ahead = np.empty(best.shape[1], np.int64), np.empty(best.shape[1], np.int64)
+    front = np.empty(best.shape[1], np.int64)
+    next_front = np.empty(best.shape[1], np.int64)
     for row in range(len(origins)):
         least, when = best[row], found[row]
-        least[:], when[:] = np.inf, 0
-        least[origins[row]], front[0], size, sweep = 0.0, origins[row], 1, 0
+        least[:] = np.inf
+        when[:] = 0
+        least[origins[row]] = 0.0
+        front[0] = origins[row]
+        size, sweep = 1, 0
         while size > 0:
-            before, count, sweep = least[front[:size]], 0, sweep + 1
+            sweep += 1
+            before = least[front[:size]]
+            count = 0
             for k in range(size):
                 for place in range(leaving.first[front[k]], leaving.first[front[k] + 1]):
-                    head, offer = leaving.node[place], before[k] + costs[leaving.arc[place]]
+                    head = leaving.node[place]
+                    offer = before[k] + costs[leaving.arc[place]]
                     if offer < least[head]:
                         if when[head] != sweep:
-                            ahead[count], count = head, count + 1
+                            next_front[count] = head
+                            count += 1
                         least[head], when[head] = offer, sweep
-            front, ahead, size = ahead, front, count
+            front, next_front = next_front, front
+            size = count
 
 
 @kernel
-def in_order(leaving: Star, origins: Ints, allowed: Flags, rows: Ints, links: Ints) -> None:
-    """List each origin's ``allowed`` links, so that those into a node come before those out."""
-    nodes, count = len(leaving.first) - 1, 0
-    waiting, ready = np.zeros(nodes, np.int64), np.empty(nodes, np.int64)
-    for row in range(len(origins)):
+def topological_order(leaving: Star, allowed: Flags, rows: Ints, links: Ints) -> int:
+    """List the links that each row of ``allowed`` marks, in order (Kahn), and count them.
+
+    A link on a cycle, or after one, is not listed.
+    """
+    nodes = len(leaving.first) - 1
+    waiting = np.empty(nodes, np.int64)  # how many links into each node are still to be listed
+    ready = np.empty(nodes, np.int64)
+    count = 0
+    for row in range(len(allowed)):
+        waiting[:] = 0
         for place in range(len(leaving.arc)):
             waiting[leaving.node[place]] += allowed[row, leaving.arc[place]]
-        ready[0], size, done = origins[row], 1, 0
+        done, size = 0, 0
+        for node in range(nodes):
+            ready[size] = node
+            size += waiting[node] == 0
         while done < size:  # breadth first, so that a link seldom waits for the one listed before
-            node, done = ready[done], done + 1
+            node = ready[done]
+            done += 1
             for place in range(leaving.first[node], leaving.first[node + 1]):
                 link, head = leaving.arc[place], leaving.node[place]
                 if allowed[row, link]:
-                    rows[count], links[count], count = row, link, count + 1
+                    rows[count], links[count] = row, link
+                    count += 1
                     waiting[head] -= 1
                     if waiting[head] == 0:
-                        ready[size], size = head, size + 1
+                        ready[size] = head
+                        size += 1
+    return count

@@ -1,13 +1,26 @@
-"""Choices between ways, each of which is a list of items: links, and earlier choices."""
+"""The distinct choices in a set of bushes, and a logit loading on those alone.
+
+A node's immediate dominator is the last node that every route to it passes. Where routes meet,
+trips choose a *way* from the dominator: one of a set of alternative segments. A way is a list of
+*items*, which are links and the choices nested in it. A choice depends on nothing outside it, so
+origins that have the same ways share one choice, and a large city has few.
+
+With a value v on each link, a way's value is the sum of its items', and
+
+    value(choice) = ln Σ exp(value(way)),        share(way) = exp(value(way) − value(choice)).
+
+Kernels that list things write only as far as there is room, and return the count. They are called
+once to count and once to fill in.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .jit import Floats, Indices, Ints, inline, kernel
+from .jit import Flags, Floats, Indices, Ints, inline, kernel
 
-GRAIN = 2.0**-30  # weights that differ by less may count as equal
+GRAIN = 2.0**-30  # log-weights that differ by less may count as equal
 
 Keys = NDArray[np.uint64]
 Places = NDArray[np.int32]  # or -1 for none
@@ -35,11 +48,31 @@ class Dominators(NamedTuple):
     earlier: Places
 
 
-@inline
-def _mixed(key: np.uint64) -> np.uint64:
-    for _ in range(3):
-        key = (key ^ (key >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(1)
-    return key
+# Finding the choices. The arcs are in topological order.
+
+
+@kernel
+def busiest_arcs(head: Indices, shares: Floats, tree: Ints) -> None:
+    """Fill in the arc of greatest share into each node. A root keeps its -1."""
+    for arc in range(len(head)):
+        if tree[head[arc]] < 0 or shares[arc] > shares[tree[head[arc]]]:
+            tree[head[arc]] = arc
+
+
+@kernel
+def mark_cycles(tail: Indices, head: Indices, tree: Ints, wanted: Flags, marked: Flags) -> None:
+    """Mark the cycle that each ``wanted`` arc makes with a ``tree``, back to where the two part."""
+    for closing in range(len(tail)):
+        if wanted[closing]:
+            one = closing
+            other = tree[head[closing]]
+            while one != other:
+                later = max(one, other)  # which cannot be on the way to the earlier
+                marked[later] = True
+                if later == one:
+                    one = tree[tail[later]]
+                else:
+                    other = tree[tail[later]]
 
 
 @kernel
@@ -47,14 +80,18 @@ def dominate(tail: Indices, head: Indices, tree: Dominators, demand: Floats) -> 
     """Fill the ``tree``, which starts at -1, and add to each node's demand all that lies below."""
     parent, last, earlier = tree
     for arc in range(len(tail)):
-        node, one = head[arc], np.int64(tail[arc])
+        node = head[arc]
+        one = np.int64(tail[arc])
         other = one if last[node] < 0 else parent[node]
+        # Climb from both to their nearest common dominator (Cooper, Harvey and Kennedy).
         while one != other and min(one, other) >= 0:
             if last[one] > last[other]:  # the later of the two cannot be above the other
                 one = parent[one]
             else:
                 other = parent[other]
-        parent[node], earlier[arc], last[node] = min(one, other), last[node], arc
+        parent[node] = min(one, other)
+        earlier[arc] = last[node]
+        last[node] = arc
     for arc in range(len(tail) - 1, -1, -1):
         if last[head[arc]] == arc and parent[head[arc]] >= 0:
             demand[parent[head[arc]]] += demand[head[arc]]
@@ -70,8 +107,9 @@ def identify(
     for arc in range(len(tail)):
         node = head[arc]
         grains = np.float64(np.rint(weights[arc] / GRAIN) + 0.0).view(np.uint64)
-        own = _mixed(np.uint64(link[arc])) + grains
-        way = sums[tail[arc]] - sums[parent[node]] + _mixed(own)
+        arc_key = _mixed(np.uint64(link[arc])) + grains
+        way = sums[tail[arc]] - sums[parent[node]] + _mixed(arc_key)
+        # Keys add up along a way, and are mixed before they are added over the ways of a choice.
         if last[node] == arc and earlier[arc] < 0:
             nodes[node] = way
         else:
@@ -81,7 +119,7 @@ def identify(
 
 
 @kernel
-def spell(
+def list_ways(
     tail: Indices,
     link: Indices,
     weights: Floats,
@@ -100,8 +138,10 @@ def spell(
     for end in nodes:
         arc = last[end]
         while arc >= 0:
-            ways.first_item[way], prior[way] = count, weights[arc]
-            item, node = np.int64(link[arc]), np.int64(tail[arc])
+            ways.first_item[way] = count
+            prior[way] = weights[arc]
+            item = np.int64(link[arc])
+            node = np.int64(tail[arc])
             while True:
                 if count < len(ways.item):
                     ways.item[count] = item
@@ -115,23 +155,13 @@ def spell(
                 node = parent[node]
                 if node < 0:
                     node = parent[end]
-            way, arc = way + 1, earlier[arc]
+            way += 1
+            arc = earlier[arc]
     ways.first_item[way] = count
     return count
 
 
-@inline
-def _sum(ways: Ways, way: int, values: Floats) -> float:
-    total = 0.0
-    for place in range(ways.first_item[way], ways.first_item[way + 1]):
-        total += values[ways.item[place]]
-    return total
-
-
-@inline
-def _add(ways: Ways, way: int, amount: float, values: Floats) -> None:
-    for place in range(ways.first_item[way], ways.first_item[way + 1]):
-        values[ways.item[place]] += amount
+# Loading the choices.
 
 
 @kernel
@@ -142,10 +172,12 @@ def load(
 
     A choice's value is its log-sum. ``through`` starts as the items' own trips and ends as all.
     """
-    first, choices = ways.first_way, len(ways.first_way) - 1
+    first = ways.first_way
+    choices = len(ways.first_way) - 1
     links = len(values) - choices
     for choice in range(choices):
-        best, total = -np.inf, 0.0
+        best = -np.inf
+        total = 0.0
         for way in range(first[choice], first[choice + 1]):
             shares[way] = prior[way] + _sum(ways, way, values)
             best = max(best, shares[way])
@@ -164,8 +196,10 @@ def load(
 @kernel
 def shift(ways: Ways, shares: Floats, flows: Floats, values: Floats, through: Floats) -> None:
     """Add to ``through`` how the items' flows change if the links' values do by ``values``."""
-    first, choices = ways.first_way, len(ways.first_way) - 1
-    links, sums = len(values) - choices, np.empty(len(shares))
+    first = ways.first_way
+    choices = len(ways.first_way) - 1
+    links = len(values) - choices
+    sums = np.empty(len(shares))
     for choice in range(choices):
         mean = 0.0
         for way in range(first[choice], first[choice + 1]):
@@ -174,8 +208,8 @@ def shift(ways: Ways, shares: Floats, flows: Floats, values: Floats, through: Fl
         values[links + choice] = mean
     for choice in range(choices - 1, -1, -1):
         for way in range(first[choice], first[choice + 1]):
-            own = flows[way] * (sums[way] - values[links + choice])
-            _add(ways, way, own + shares[way] * through[links + choice], through)
+            diverted = flows[way] * (sums[way] - values[links + choice])
+            _add(ways, way, diverted + shares[way] * through[links + choice], through)
 
 
 @kernel
@@ -184,13 +218,15 @@ def compare(ways: Ways, shares: Floats, values: Floats, busiest: Ints, sums: Flo
 
     A way is taken to make the busiest of every choice along it.
     """
-    first, links = ways.first_way, len(values) - len(busiest)
+    first = ways.first_way
+    links = len(values) - len(busiest)
     for choice in range(len(busiest)):
         best = first[choice]
         for way in range(first[choice], first[choice + 1]):
             sums[way] = _sum(ways, way, values)
             best = way if shares[way] > shares[best] else best
-        busiest[choice], values[links + choice] = best, sums[best]
+        busiest[choice] = best
+        values[links + choice] = sums[best]
         for way in range(first[choice], first[choice + 1]):
             sums[way] -= values[links + choice]
 
@@ -211,27 +247,60 @@ def differences(
     Pair k has the places from ``first[k]``. The first way's links have the sign +1. The item
     after the ``links`` stands for none. No way has more links than ``longest``.
     """
-    net, count = np.zeros(links), 0
-    pending, met = np.empty(longest + 1, np.int64), np.empty(2 * longest, np.int64)
+    net = np.zeros(links)
+    count = 0
+    pending = np.empty(longest + 1, np.int64)
+    met = np.empty(2 * longest, np.int64)
     for k in range(len(pairs)):
-        first[k], known = count, 0
+        first[k] = count
+        known = 0
         for side in range(2):
-            pending[0], size = pairs[k, side], 1
+            # A nested choice stands for its busiest way.
+            pending[0] = pairs[k, side]
+            size = 1
             while size > 0:
                 size -= 1
                 way = pending[size]
                 for place in range(ways.first_item[way], ways.first_item[way + 1]):
                     item = ways.item[place]
                     if item > links:
-                        pending[size], size = busiest[item - links - 1], size + 1
+                        pending[size] = busiest[item - links - 1]
+                        size += 1
                     elif item < links:
                         net[item] += 1 - 2 * side
-                        met[known], known = item, known + 1
+                        met[known] = item
+                        known += 1
         for place in range(known):
             link = met[place]
             if net[link] != 0:
                 if count < len(found):
-                    found[count], signs[count] = link, net[link]
-                net[link], count = 0, count + 1
+                    found[count] = link
+                    signs[count] = net[link]
+                net[link] = 0
+                count += 1
     first[len(pairs)] = count
     return count
+
+
+@inline
+def _sum(ways: Ways, way: int, values: Floats) -> float:
+    """The sum of the values of a way's items."""
+    total = 0.0
+    for place in range(ways.first_item[way], ways.first_item[way + 1]):
+        total += values[ways.item[place]]
+    return total
+
+
+@inline
+def _add(ways: Ways, way: int, amount: float, values: Floats) -> None:
+    """Add an amount to each of a way's items."""
+    for place in range(ways.first_item[way], ways.first_item[way + 1]):
+        values[ways.item[place]] += amount
+
+
+@inline
+def _mixed(key: np.uint64) -> np.uint64:
+    """A hash of 64 bits."""
+    for _ in range(3):
+        key = (key ^ (key >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(1)
+    return key

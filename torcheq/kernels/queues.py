@@ -1,4 +1,10 @@
-"""A binary min-heap in two arrays. Stale entries stay in it, for the caller to skip."""
+"""Two priority queues: a binary heap for Dijkstra's method, and buckets for contraction.
+
+The heap lies in two arrays, of keys and of items. Keys are never lowered: an item is pushed again,
+and the caller skips its stale entries.
+
+The buckets hold items with small whole keys, which can change. Of equals, the newest goes first.
+"""
 
 from typing import NamedTuple
 
@@ -30,12 +36,10 @@ def pop(keys: Floats, items: Indices, size: int) -> int:
         if keys[below] >= key:
             break
         keys[place], items[place] = keys[below], items[below]
-        place, below = below, 2 * below + 1
+        place = below
+        below = 2 * below + 1
     keys[place], items[place] = key, item
     return size
-
-
-# A queue of items with small whole keys, which can change. Of equals, the newest goes first.
 
 
 class Buckets(NamedTuple):
@@ -52,6 +56,7 @@ class Buckets(NamedTuple):
 
 
 def empty_buckets(items: int, keys: int) -> Buckets:
+    """Room for so many items, with keys from 0 to ``keys`` − 1."""
     alone = np.arange(items + keys, dtype=np.uint32)
     return Buckets(items, alone, alone.copy(), np.zeros(1, np.int64))
 

@@ -1,8 +1,13 @@
 """The loading of walks and its derivatives in single precision, for Newton's directions.
 
-Divided by the weight at its head, an arc's part of that weight is a share, which needs no exponent.
-Most shares vanish for a whole group of origins, and their arcs are left out. The formulas are then
-those of ``dial``, with sweeps to solve for the cycles.
+A direction needs few digits, and its conjugate gradients take many products at the same costs. So
+the exact tables of ``walks`` are first turned into shares,
+
+    share = z(tail) × weight / z(head),
+
+which lie between 0 and 1 and need no exponent. Most shares vanish for a whole group of origins, and
+their arcs are left out. The formulas are then those of ``dial``, with sweeps to solve for the
+cycles.
 
 A table is ``[groups, nodes, GROUP]``, with the groups of each sample in turn. Values are divided by
 their largest, so that they stay in range.
@@ -14,14 +19,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .jit import Floats, Indices, Ints, hot, inline, kernel, uint64
-from .vectors import WIDTH, load, narrowed, store, total, zeros
+from .vectors import WIDTH, Vector, load, narrowed, store, total, zeros
 from .walks import Arcs, Sums, clear, increase, parts, scale, weights_of
 
 Singles = NDArray[np.float32]
 
 GROUP = 2 * WIDTH  # origins in a vector
-LEAST = 2.0**-25  # a smaller share is lost in rounding
-FAINT = 2.0**-60  # a value below this share of the largest is 0, since subnormal numbers are slow
+LEAST_SHARE = 2.0**-25  # a smaller share is lost in rounding
+LEAST_VALUE = (
+    2.0**-60
+)  # a value below this share of the largest is 0, since subnormal numbers are slow
 
 
 class Shares(NamedTuple):
@@ -33,7 +40,7 @@ class Shares(NamedTuple):
 
 
 class Walks(NamedTuple):
-    """The attributes are as in ``Sums``."""
+    """The walks from a block's origins. The attributes are those of ``walks.Sums``, as shares."""
 
     links: Shares
     sweep: Shares
@@ -42,8 +49,14 @@ class Walks(NamedTuple):
     per_weight: Floats
 
 
-class Room(NamedTuple):
-    """For the links' values, two of a group's tables, and ``[links, GROUP]``."""
+class Scratch(NamedTuple):
+    """Working space.
+
+    Attributes:
+        values: the links' values in single precision, ``[links]``.
+        mean, table: their mean sums, and trips, for one group, ``[nodes, GROUP]``.
+        by_link: flows that are still to be summed over the lanes, ``[links, GROUP]``.
+    """
 
     values: Singles
     mean: Singles
@@ -57,29 +70,31 @@ def divide(sums: Sums, arcs: Arcs, shares: Shares) -> None:
     groups = (len(shares.first) - 1) // len(sums.gamma)
     shares.first[0] = 0
     for group in range(len(shares.first) - 1):
-        sample, part = group // groups, 2 * (group % groups)
+        sample = group // groups
+        part = 2 * (group % groups)
         shares.first[group + 1] = _divide(sums, sample, part, arcs, shares, shares.first[group])
 
 
 @kernel
-def jvp(walks: Walks, values: Floats, room: Room, means: Floats) -> None:
+def jvp(walks: Walks, values: Floats, scratch: Scratch, means: Floats) -> None:
     """Fill in each pair's mean sum of the links' values."""
     groups = _groups(walks)
     for sample in range(len(values)):
-        unit = _shrink(values[sample], room.values)
+        unit = _shrink(values[sample], scratch.values)
         for row in range(means.shape[1]):
             if row % GROUP == 0:
-                _means(walks, sample * groups + row // GROUP, room.values, room.mean)
+                _means(walks, sample * groups + row // GROUP, scratch.values, scratch.mean)
             for zone, end in enumerate(walks.ends):
-                means[sample, row, zone] = unit * room.mean[end, row % GROUP]
+                means[sample, row, zone] = unit * scratch.mean[end, row % GROUP]
 
 
 @kernel
 def vjp(
-    walks: Walks, trips: Floats, room: Room, through: Singles, units: Floats, flows: Floats
+    walks: Walks, trips: Floats, scratch: Scratch, through: Singles, units: Floats, flows: Floats
 ) -> None:
     """Fill in ``flows``, and the trips through each node in ``units``."""
-    groups, by_link = _groups(walks), room.by_link
+    groups = _groups(walks)
+    by_link = scratch.by_link
     for sample in range(len(trips)):
         units[sample] = unit = _largest(trips[sample].reshape(-1))
         clear(by_link)
@@ -98,7 +113,7 @@ def hvp(
     loaded: tuple[Singles, Floats, Floats],
     d_costs: Floats,
     d_trips: Floats,
-    room: Room,
+    scratch: Scratch,
     d_flows: Floats,
 ) -> None:
     """Fill in ``d_flows``, given the arrays of ``vjp``.
@@ -106,7 +121,9 @@ def hvp(
     ``d_trips`` has no rows if the trips stay as they are. Finding the means again takes less time
     than fetching a group's shares twice would.
     """
-    (through, units, _), (small, mean, table, by_link), groups = loaded, room, _groups(walks)
+    through, units, _ = loaded
+    small, mean, table, by_link = scratch
+    groups = _groups(walks)
     for sample in range(len(d_costs)):
         unit = _shrink(d_costs[sample], small) * units[sample] / -walks.gamma[sample]
         clear(by_link)
@@ -114,7 +131,7 @@ def hvp(
             clear(table)
             _end(walks, d_trips, sample, group % groups, 1 / unit, table)
             _means(walks, group, small, mean)
-            _shift(walks.links, group, through[group], room)
+            _shift(walks.links, group, through[group], scratch)
             _back(walks.sweep, group, table)
             _enter(walks.links, group, table, by_link)
         _total(by_link, unit, d_flows[sample])
@@ -122,16 +139,24 @@ def hvp(
 
 @hot
 def _divide(sums: Sums, sample: int, part: int, arcs: Arcs, shares: Shares, first: int) -> int:
-    weights, table, units = weights_of(sums, sample), sums.weight[sample], sums.units[sample]
-    plain, whole, kept, count = sums.plain[sample], part + 1 < parts(table), shares.arcs, first
+    """List one group's arcs that have a share, from place ``first``, and return their end."""
+    weights = weights_of(sums, sample)
+    table, units, plain = sums.weight[sample], sums.units[sample], sums.plain[sample]
+    has_second_part = part + 1 < parts(table)
+    kept = shares.arcs
+    count = first
     for arc in range(len(arcs.tail)):
         tail, head, place = arcs.tail[arc], arcs.head[arc], arcs.place[arc]
-        given = weights.mantissa[place], weights.exponent[place], table, units, plain, tail, head
-        low, high = _share(*given, part), _share(*given, part + 1) if whole else zeros()
+        mantissa, exponent = weights.mantissa[place], weights.exponent[place]
+        low = _share(mantissa, exponent, table, units, plain, tail, head, part)
+        high = zeros()
+        if has_second_part:
+            high = _share(mantissa, exponent, table, units, plain, tail, head, part + 1)
+        # Every arc is written, and the next overwrites one that is not kept: that needs no branch.
         at = uint64(count)
-        store(shares.share, at, 0, narrowed(low, high, LEAST))
+        store(shares.share, at, 0, narrowed(low, high, LEAST_SHARE))
         kept.tail[at], kept.head[at], kept.place[at] = tail, head, place
-        count += not total(low + high) < LEAST
+        count += not total(low + high) < LEAST_SHARE
     return count
 
 
@@ -145,13 +170,15 @@ def _share(
     tail: int,
     head: int,
     part: int,
-) -> Any:
+) -> Vector:
+    """An arc's share of the walks to its head, for one vector of origins."""
     share = mantissa * load(table, tail, part) / max(load(table, head, part), 2.0**-1000)
     return share if plain else share * scale(exponent, units, tail, head, part)
 
 
 @hot
 def _means(walks: Walks, group: int, values: Singles, table: Singles) -> None:
+    """Set ``table`` to the mean sum of the links' values on the way to each node."""
     clear(table)
     first, (tail, head, link), share = walks.links
     for arc in range(uint64(first[group]), uint64(first[group + 1])):
@@ -181,14 +208,15 @@ def _enter(links: Shares, group: int, table: Singles, by_link: Singles) -> None:
 
 @hot
 def _total(by_link: Singles, unit: float, flows: Floats) -> None:
+    """Sum each link's lanes, and give the flows back their ``unit``."""
     for link in range(len(flows)):
         flows[link] = unit * total(load(by_link, link, 0))
 
 
 @hot
-def _shift(links: Shares, group: int, through: Singles, room: Room) -> None:
+def _shift(links: Shares, group: int, through: Singles, scratch: Scratch) -> None:
     """Add the trips that each link gains as its share changes, to it and to its tail."""
-    (first, (tail, head, link), share), (d_costs, mean, table, by_link) = links, room
+    (first, (tail, head, link), share), (d_costs, mean, table, by_link) = links, scratch
     for arc in range(uint64(first[group]), uint64(first[group + 1])):
         start, end, place = tail[arc], head[arc], link[arc]
         d_log = load(mean, start, 0) + d_costs[place] - load(mean, end, 0)
@@ -198,9 +226,11 @@ def _shift(links: Shares, group: int, through: Singles, room: Room) -> None:
 
 
 @hot
-def _end(walks: Walks, trips: Floats, sample: int, own: int, factor: float, table: Singles) -> None:
-    """Add the trips of a sample's group number ``own`` at their destinations."""
-    for row in range(own * GROUP, min((own + 1) * GROUP, trips.shape[1])):
+def _end(
+    walks: Walks, trips: Floats, sample: int, group: int, factor: float, table: Singles
+) -> None:
+    """Add the trips of one of a sample's groups, times ``factor``, at their destinations."""
+    for row in range(group * GROUP, min((group + 1) * GROUP, trips.shape[1])):
         for zone in range(trips.shape[2]):
             if walks.per_weight[sample, zone, row]:
                 table[walks.ends[zone], row % GROUP] += _single(factor * trips[sample, row, zone])
@@ -208,6 +238,7 @@ def _end(walks: Walks, trips: Floats, sample: int, own: int, factor: float, tabl
 
 @hot
 def _shrink(values: Floats, small: Singles) -> float:
+    """Write the values over their largest into ``small``, and return that unit."""
     unit = _largest(values)
     for place in range(len(values)):
         small[place] = _single(values[place] * (1 / unit))
@@ -231,4 +262,4 @@ def _largest(values: Floats) -> float:
 
 @inline
 def _single(value: float) -> np.float32:
-    return np.float32(0.0 if abs(value) < FAINT else value)
+    return np.float32(0.0 if abs(value) < LEAST_VALUE else value)

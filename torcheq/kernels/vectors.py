@@ -1,7 +1,17 @@
-"""A vector of distances, one lane for each origin, that lives in the processor's registers.
+"""Vectors that live in the processor's registers, with one lane for each of several origins.
 
-These operations are LLVM vector instructions, so the sweeps do not depend on the compiler
-choosing to vectorise them. LLVM splits them to fit whatever the processor has.
+A sweep reads and writes one table ``[nodes, origins]``, and the compiler does not vectorise such
+short loops by itself. So the operations here are LLVM vector instructions, which LLVM splits to fit
+whatever the processor has. In a kernel, vectors take ``+``, ``-``, ``*``, ``/``, ``min`` and
+``max``, with each other or with a number:
+
+    store_row(table, head, min(load_row(table, tail) + cost, load_row(table, head)))
+
+A table of distances has ``LANES`` origins, and each of its rows is one vector. A table of logit
+weights has any multiple of ``WIDTH``, and its rows are loaded a part at a time.
+
+Each intrinsic is given the types of its arguments. It returns its signature, and a function that
+emits its instructions.
 """
 
 import operator
@@ -12,269 +22,272 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-LANES = 16
+LANES = 16  # distances in a row
+WIDTH = 8  # 64-bit numbers in a part of a row; twice as many fit in single precision
 
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
-_WHOLE = ir.VectorType(ir.IntType(32), LANES)
+# Numba and llvmlite have no annotations, so these names only say what is what.
+Vector = Any  # a vector, as a kernel sees it
+Type = Any  # one of Numba's types
+Value = Any  # the result of an LLVM instruction
+Context = Any
+Builder = Any
+Signature = Any
+Intrinsic = tuple[Signature, Callable[[Context, Builder, Signature, Sequence[Value]], Value]]
 
-
-class _LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name=f"torcheq.lanes{LANES}")
-
-
-_lanes = _LanesType()
-
-
-@register_model(_LanesType)
-class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
-
-
-def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    """Where row ``args[1]`` of the ``[rows, LANES]`` table ``args[0]`` starts."""
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    row = context.cast(builder, args[1], signature.args[1], types.intp)
-    return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [row])
+_INT32 = ir.IntType(32)
+_EXPONENT_BIAS = 1023  # of a 64-bit float
+_MANTISSA_BITS = 52
+_GREATEST_POWER = 500  # of two, such that the product of any two is still finite
+_NEGLIGIBLE_POWER = -200
 
 
-def _spread(builder: Any, value: Any) -> Any:
-    first = builder.insert_element(_VECTOR(ir.Undefined), value, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
-
-
-@intrinsic
-def read(typing: Any, table: Any, row: Any) -> Any:
-    """``table[row, :]``."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, signature, args), align=8)
-
-    return _lanes(table, row), emit
-
-
-@intrinsic
-def write(typing: Any, table: Any, row: Any, lanes: Any) -> Any:
-    """``table[row, :] = lanes``."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(args[2], _address(context, builder, signature, args), align=8)
-        return context.get_dummy_value()
-
-    return types.none(table, row, lanes), emit
-
-
-@intrinsic
-def relax(typing: Any, best: Any, lanes: Any, weight: Any) -> Any:
-    """``minimum(best, lanes + weight)``."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        reached = builder.fadd(args[1], _spread(builder, args[2]))
-        return builder.select(builder.fcmp_ordered("<", reached, args[0]), reached, args[0])
-
-    return _lanes(best, lanes, types.float64), emit
-
-
-@intrinsic
-def write_column(typing: Any, table: Any, column: Any, lanes: Any) -> Any:
-    """``table[:, column] = lanes``, for whole numbers and a ``[LANES, columns]`` table of int32."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        array = context.make_array(signature.args[0])(context, builder, args[0])
-        place = context.cast(builder, args[1], signature.args[1], types.intp)
-        numbers, width = builder.fptosi(args[2], _WHOLE), builder.extract_value(array.shape, 1)
-        for lane in range(LANES):
-            number = builder.extract_element(numbers, ir.IntType(32)(lane))
-            builder.store(number, builder.gep(array.data, [place]))
-            place = builder.add(place, width)
-        return context.get_dummy_value()
-
-    return types.none(table, column, lanes), emit
-
-
-@intrinsic
-def filled(typing: Any, value: Any) -> Any:
-    """One number in every lane."""
-    return _lanes(types.float64), lambda context, builder, _, args: _spread(builder, args[0])
-
-
-@intrinsic
-def added(typing: Any, first: Any, second: Any) -> Any:
-    return _lanes(first, second), lambda context, builder, _, args: builder.fadd(*args)
-
-
-@intrinsic
-def multiplied(typing: Any, first: Any, second: Any) -> Any:
-    return _lanes(first, second), lambda context, builder, _, args: builder.fmul(*args)
-
-
-@intrinsic
-def if_less(typing: Any, first: Any, second: Any, then: Any, otherwise: Any) -> Any:
-    """``where(first < second, then, otherwise)``."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.select(builder.fcmp_ordered("<", *args[:2]), *args[2:])
-
-    return _lanes(first, second, then, otherwise), emit
-
-
-# Parts of the rows of ``[rows, lanes]`` tables, as vectors in the processor's registers.
-#
-# A vector has ``WIDTH`` lanes, or twice as many in single precision, and a row must be whole
-# vectors.
-# A sweep reads and writes one table, and the compiler does not vectorise such short loops by
-# itself.
-# Vectors take ``+``, ``-``, ``*``, ``/`` and ``max``, with each other or with a number.
-
-WIDTH = 8
-
-_PLACE = ir.IntType(32)
-_BIAS, _POINT = 1023, 52  # of a float's exponent
-
-
-class _Vector(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype, self.width = dtype, WIDTH * 64 // dtype.bitwidth
+class _VectorType(types.Type):
+    def __init__(self, dtype: Type, width: int | None = None) -> None:
+        self.dtype = dtype
+        self.width = width or WIDTH * 64 // dtype.bitwidth
         super().__init__(name=f"torcheq.{dtype}x{self.width}")
 
 
-@register_model(_Vector)
+@register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, vector: _Vector) -> None:
+    def __init__(self, manager: Any, vector: _VectorType) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
         super().__init__(manager, vector, ir.VectorType(element, vector.width))
 
 
-@intrinsic
-def load(typing: Any, table: Any, row: Any, part: Any) -> Any:
-    """The vector number ``part`` of a row."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_row_address(context, builder, signature, args), align=4)
-
-    return _Vector(table.dtype)(table, types.uint64, types.uint64), emit
+# Reading and writing tables.
 
 
 @intrinsic
-def store(typing: Any, table: Any, row: Any, part: Any, vector: Any) -> Any:
+def load(typing: Context, table: Type, row: Type, part: Type) -> Intrinsic:
+    """One part of a row: ``table[row, part * WIDTH : (part + 1) * WIDTH]``."""
+    vector = _VectorType(table.dtype)
+
+    def emit(context: Context, builder: Builder, _: Signature, args: Sequence[Value]) -> Value:
+        return builder.load(_address(context, builder, table, vector, *args), align=4)
+
+    return vector(table, types.uint64, types.uint64), emit
+
+
+@intrinsic
+def store(typing: Context, table: Type, row: Type, part: Type, vector: Type) -> Intrinsic:
     """Write where :func:`load` reads."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(args[3], _row_address(context, builder, signature, args), align=4)
+    def emit(context: Context, builder: Builder, _: Signature, args: Sequence[Value]) -> Value:
+        builder.store(args[3], _address(context, builder, table, vector, *args[:3]), align=4)
         return context.get_dummy_value()
 
     return types.none(table, types.uint64, types.uint64, vector), emit
 
 
 @intrinsic
-def zeros(typing: Any) -> Any:
-    return _Vector(types.float64)(), lambda *_: ir.VectorType(ir.DoubleType(), WIDTH)(None)
+def load_row(typing: Context, table: Type, row: Type) -> Intrinsic:
+    """``table[row, :]``, of a table ``[rows, LANES]``."""
+    vector = _VectorType(table.dtype, LANES)
+
+    def emit(context: Context, builder: Builder, _: Signature, args: Sequence[Value]) -> Value:
+        return builder.load(
+            _address(context, builder, table, vector, args[0], None, args[1]), align=8
+        )
+
+    return vector(table, types.uint64), emit
 
 
 @intrinsic
-def total(typing: Any, vector: Any) -> Any:
+def store_row(typing: Context, table: Type, row: Type, vector: Type) -> Intrinsic:
+    """Write where :func:`load_row` reads."""
+
+    def emit(context: Context, builder: Builder, _: Signature, args: Sequence[Value]) -> Value:
+        address = _address(context, builder, table, vector, args[0], None, args[1])
+        builder.store(args[2], address, align=8)
+        return context.get_dummy_value()
+
+    return types.none(table, types.uint64, vector), emit
+
+
+@intrinsic
+def store_column(typing: Context, table: Type, column: Type, vector: Type) -> Intrinsic:
+    """``table[:, column] = vector``, for whole numbers and a table of int32."""
+
+    def emit(context: Context, builder: Builder, _: Signature, args: Sequence[Value]) -> Value:
+        array = context.make_array(table)(context, builder, args[0])
+        row_length = builder.extract_value(array.shape, 1)
+        numbers = builder.fptosi(args[2], ir.VectorType(_INT32, vector.width))
+        place = args[1]
+        for lane in range(vector.width):
+            number = builder.extract_element(numbers, _INT32(lane))
+            builder.store(number, builder.gep(array.data, [place]))
+            place = builder.add(place, row_length)
+        return context.get_dummy_value()
+
+    return types.none(table, types.uint64, vector), emit
+
+
+# Making vectors, and working on them.
+
+
+@intrinsic
+def zeros(typing: Context) -> Intrinsic:
+    """``WIDTH`` lanes of 0."""
+    return _VectorType(types.float64)(), lambda *_: ir.VectorType(ir.DoubleType(), WIDTH)(None)
+
+
+@intrinsic
+def full_like(typing: Context, vector: Type, number: Type) -> Intrinsic:
+    """One number in every lane."""
+
+    def emit(context: Context, builder: Builder, _: Signature, args: Sequence[Value]) -> Value:
+        return _broadcast(builder, args[1], vector.width)
+
+    return vector(vector, vector.dtype), emit
+
+
+@intrinsic
+def if_less(typing: Context, first: Type, second: Type, then: Type, otherwise: Type) -> Intrinsic:
+    """``where(first < second, then, otherwise)``."""
+
+    def emit(context: Context, builder: Builder, _: Signature, args: Sequence[Value]) -> Value:
+        return builder.select(builder.fcmp_ordered("<", args[0], args[1]), args[2], args[3])
+
+    return then(first, second, then, otherwise), emit
+
+
+@intrinsic
+def total(typing: Context, vector: Type) -> Intrinsic:
     """The sum of the lanes, in an order that is the same on every processor."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        sums, half = args[0], vector.width // 2
+    def emit(context: Context, builder: Builder, _: Signature, args: Sequence[Value]) -> Value:
+        sums = args[0]
+        half = vector.width // 2
         while half:
-            halves = (_chosen(builder, sums, sums, range(k, k + half)) for k in (0, half))
-            sums, half = builder.fadd(*halves), half // 2
-        return builder.extract_element(sums, _PLACE(0))
+            low = _shuffle(builder, sums, sums, range(half))
+            high = _shuffle(builder, sums, sums, range(half, 2 * half))
+            sums = builder.fadd(low, high)
+            half //= 2
+        return builder.extract_element(sums, _INT32(0))
 
     return vector.dtype(vector), emit
 
 
 @intrinsic
-def narrowed(typing: Any, low: Any, high: Any, least: Any) -> Any:
+def narrowed(typing: Context, low: Type, high: Type, least: Type) -> Intrinsic:
     """Two vectors as one in single precision, with 0 in place of what is below ``least``."""
+    single = _VectorType(types.float32)
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        both = _chosen(builder, args[0], args[1], range(2 * WIDTH))
-        small = builder.fcmp_ordered("<", both, _filled(builder, args[2], 2 * WIDTH))
-        single = context.get_value_type(signature.return_type)
-        return builder.fptrunc(builder.select(small, both.type(None), both), single)
+    def emit(context: Context, builder: Builder, _: Signature, args: Sequence[Value]) -> Value:
+        both = _shuffle(builder, args[0], args[1], range(single.width))
+        small = builder.fcmp_ordered("<", both, _broadcast(builder, args[2], single.width))
+        kept = builder.select(small, both.type(None), both)
+        return builder.fptrunc(kept, context.get_value_type(single))
 
-    return _Vector(types.float32)(low, high, types.float64), emit
+    return single(low, high, types.float64), emit
 
 
 @intrinsic
-def power(typing: Any, exponent: Any) -> Any:
-    """2 ** exponent, of a number or a vector, up to 2 ** 500.
+def power(typing: Context, exponent: Type) -> Intrinsic:
+    """2 ** exponent, of a whole number or a vector of them, up to 2 ** 500.
 
     What is too small to matter is 0, since subnormal numbers are slow.
     """
+    result = _with_dtype(exponent, types.float64)
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        (given,), whole = args, args[0].type
-        capped = builder.select(builder.icmp_signed("<", given, whole(500)), given, whole(500))
-        bits = builder.shl(builder.add(capped, whole(_BIAS)), whole(_POINT))
-        bits = builder.select(builder.icmp_signed(">", given, whole(-200)), bits, whole(0))
-        return builder.bitcast(bits, context.get_value_type(signature.return_type))
+    def emit(context: Context, builder: Builder, _: Signature, args: Sequence[Value]) -> Value:
+        given = args[0]
+        constant = given.type
+        in_range = builder.icmp_signed("<", given, constant(_GREATEST_POWER))
+        capped = builder.select(in_range, given, constant(_GREATEST_POWER))
+        bits = builder.shl(builder.add(capped, constant(_EXPONENT_BIAS)), constant(_MANTISSA_BITS))
+        matters = builder.icmp_signed(">", given, constant(_NEGLIGIBLE_POWER))
+        bits = builder.select(matters, bits, constant(0))
+        return builder.bitcast(bits, context.get_value_type(result))
 
-    return _like(exponent, types.float64)(_like(exponent, types.int64)), emit
+    return result(_with_dtype(exponent, types.int64)), emit
 
 
 @intrinsic
-def exponent_of(typing: Any, value: Any) -> Any:
+def exponent_of(typing: Context, value: Type) -> Intrinsic:
     """⌊log₂ value⌋, of a number or a vector. That of 0 is −1023."""
+    result = _with_dtype(value, types.int64)
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        whole = context.get_value_type(signature.return_type)
-        biased = builder.ashr(builder.bitcast(args[0], whole), whole(_POINT))
-        return builder.sub(biased, whole(_BIAS))
+    def emit(context: Context, builder: Builder, _: Signature, args: Sequence[Value]) -> Value:
+        whole = context.get_value_type(result)
+        biased = builder.ashr(builder.bitcast(args[0], whole), whole(_MANTISSA_BITS))
+        return builder.sub(biased, whole(_EXPONENT_BIAS))
 
-    return _like(value, types.int64)(value), emit
-
-
-def _like(given: Any, dtype: Any) -> Any:
-    return _Vector(dtype) if isinstance(given, _Vector) else dtype
+    return result(value), emit
 
 
-def _chosen(builder: Any, first: Any, second: Any, lanes: Sequence[int]) -> Any:
+def _with_dtype(given: Type, dtype: Type) -> Type:
+    return _VectorType(dtype, given.width) if isinstance(given, _VectorType) else dtype
+
+
+def _shuffle(builder: Builder, first: Value, second: Value, lanes: Sequence[int]) -> Value:
     """Some lanes of two vectors laid end to end."""
-    return builder.shuffle_vector(first, second, ir.VectorType(_PLACE, len(lanes))([*lanes]))
+    return builder.shuffle_vector(first, second, ir.VectorType(_INT32, len(lanes))(list(lanes)))
 
 
-def _filled(builder: Any, number: Any, width: int) -> Any:
-    first = builder.insert_element(ir.VectorType(number.type, 1)(None), number, _PLACE(0))
-    return _chosen(builder, first, first, [0] * width)
+def _broadcast(builder: Builder, number: Value, width: int) -> Value:
+    single = builder.insert_element(ir.VectorType(number.type, 1)(None), number, _INT32(0))
+    return _shuffle(builder, single, single, [0] * width)
 
 
-def _row_address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    table = context.make_array(signature.args[0])(context, builder, args[0])
-    start = builder.gep(table.data, [builder.mul(args[1], builder.extract_value(table.shape, 1))])
-    vector = context.get_value_type(_Vector(signature.args[0].dtype))
-    return builder.gep(builder.bitcast(start, vector.as_pointer()), [args[2]])
+def _address(
+    context: Context,
+    builder: Builder,
+    table_type: Type,
+    vector_type: Type,
+    table: Value,
+    row: Value | None,
+    count: Value,
+) -> Value:
+    """Where a vector lies: ``count`` vectors after the start of a row, or else of the table."""
+    array = context.make_array(table_type)(context, builder, table)
+    start = array.data
+    if row is not None:
+        start = builder.gep(start, [builder.mul(row, builder.extract_value(array.shape, 1))])
+    pointer = context.get_value_type(vector_type).as_pointer()
+    return builder.gep(builder.bitcast(start, pointer), [count])
 
 
-def _define(function: Any, on_floats: Callable[..., Any], on_whole: Callable[..., Any]) -> None:
-    """Let a function of two numbers take vectors. The others emit it, given a builder."""
+# Arithmetic.
 
-    @type_callable(function)
-    def result(context: Any) -> Any:
-        return lambda a, b: next((x for x in (a, b) if isinstance(x, _Vector)), None)
+Instruction = Callable[[Builder, Value, Value], Value]
 
-    @lower_builtin(function, _Vector, _Vector)
-    @lower_builtin(function, _Vector, types.Number)
-    @lower_builtin(function, types.Number, _Vector)
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector, operands = signature.return_type, []
-        for kind, value in zip(signature.args, args, strict=True):
+
+def _overload(function: Callable[..., Any], on_floats: Instruction, on_whole: Instruction) -> None:
+    """Let a function of two numbers take two vectors, or a vector and a number."""
+
+    def result_type(first: Type, second: Type) -> Type:
+        return next((kind for kind in (first, second) if isinstance(kind, _VectorType)), None)
+
+    type_callable(function)(lambda context: result_type)
+
+    @lower_builtin(function, _VectorType, _VectorType)
+    @lower_builtin(function, _VectorType, types.Number)
+    @lower_builtin(function, types.Number, _VectorType)
+    def emit(context: Context, builder: Builder, given: Signature, args: Sequence[Value]) -> Value:
+        vector = given.return_type
+        operands = []
+        for kind, value in zip(given.args, args, strict=True):
             if kind != vector:
                 number = context.cast(builder, value, kind, vector.dtype)
-                value = _filled(builder, number, vector.width)
+                value = _broadcast(builder, number, vector.width)
             operands.append(value)
-        return (on_whole if vector.dtype == types.int64 else on_floats)(builder, *operands)
+        instruction = on_whole if vector.dtype == types.int64 else on_floats
+        return instruction(builder, *operands)
 
 
-_define(operator.add, ir.IRBuilder.fadd, ir.IRBuilder.add)
-_define(operator.sub, ir.IRBuilder.fsub, ir.IRBuilder.sub)
-_define(operator.mul, ir.IRBuilder.fmul, ir.IRBuilder.mul)
-_define(operator.truediv, ir.IRBuilder.fdiv, ir.IRBuilder.sdiv)
-_define(
-    max,
-    lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b),
-    lambda builder, a, b: builder.select(builder.icmp_signed(">", a, b), a, b),
-)
+def _first_if(comparison: str) -> tuple[Instruction, Instruction]:
+    """Instructions that give the first operand where the comparison holds, and else the second."""
+    return (
+        lambda builder, a, b: builder.select(builder.fcmp_ordered(comparison, a, b), a, b),
+        lambda builder, a, b: builder.select(builder.icmp_signed(comparison, a, b), a, b),
+    )
+
+
+_overload(operator.add, ir.IRBuilder.fadd, ir.IRBuilder.add)
+_overload(operator.sub, ir.IRBuilder.fsub, ir.IRBuilder.sub)
+_overload(operator.mul, ir.IRBuilder.fmul, ir.IRBuilder.mul)
+_overload(operator.truediv, ir.IRBuilder.fdiv, ir.IRBuilder.sdiv)
+_overload(min, *_first_if("<"))
+_overload(max, *_first_if(">"))

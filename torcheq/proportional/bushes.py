@@ -1,4 +1,12 @@
-"""The routes from some origins, as one graph without cycles in which each has nodes of its own."""
+"""Bushes: the routes from some origins, as one graph without cycles.
+
+Each origin has nodes of its own, and each arc a share of the trips that reach its head. A route's
+share of its pair's trips is the product of its arcs' shares. So any question about route flows is a
+sweep along the arcs, and no route is ever listed.
+
+Links that cost nothing can join tied routes into cycles. The second half of this file takes those
+apart, keeping the routes that pass no node twice.
+"""
 
 from __future__ import annotations
 
@@ -7,10 +15,15 @@ from functools import cached_property
 
 import numpy as np
 
-from ..kernels import acyclic as kernels
+from ..kernels import dial, nests
 from ..kernels.jit import Flags, Floats, Indices, Ints
 from ..kernels.stars import grouped
+from ..kernels.walks import Wide
 from ..numerics.deferred import csgraph, sparse
+
+# Taking cycles apart may copy so many nodes for each arc on a cycle, and so many besides.
+COPIES_PER_ARC = 8
+SPARE_COPIES = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,15 +46,19 @@ class Bushes:
 
     def in_order(self) -> Bushes | None:
         """The same arcs in order, or None if they form a cycle."""
-        order, waiting = np.empty(len(self.tail), int), np.bincount(self.head, None, self.num_nodes)
-        count = kernels.in_order(grouped(self.tail, self.head, self.num_nodes), waiting, order)
-        return self.only(order) if count == len(order) else None
+        count = len(self.tail)
+        rows, order = np.empty((2, count), np.int64)
+        leaving = grouped(self.tail, self.head, self.num_nodes)
+        listed = dial.topological_order(leaving, np.ones((1, count), bool), rows, order)
+        return self.only(order) if listed == count else None
 
     def only(self, arcs: Ints | Flags) -> Bushes:
+        """Some of the arcs, on the same nodes."""
         return replace(self, tail=self.tail[arcs], head=self.head[arcs], link=self.link[arcs])
 
     @cached_property
     def entered(self) -> Flags:
+        """The nodes that an arc enters."""
         return np.bincount(self.head, minlength=self.num_nodes) > 0
 
     def on_arcs(self, values: np.ndarray) -> np.ndarray:
@@ -50,7 +67,8 @@ class Bushes:
 
     def on_links(self, flows: Floats) -> Floats:
         """The transpose of :meth:`on_arcs`."""
-        kernels.add_at(self.link, flows, sums := np.zeros(self.num_links + 1))
+        sums = np.zeros(self.num_links + 1)
+        dial.add_at(self.link, flows, sums)
         return sums[:-1]
 
     def in_proportion(self, amounts: Floats) -> Floats:
@@ -60,59 +78,63 @@ class Bushes:
     def least(self, costs: Floats) -> Floats:
         """The least cost of reaching each node."""
         best = np.where(self.entered, np.inf, 0.0)
-        kernels.least(self.tail, self.head, costs, best)
+        dial.least_costs(self.tail, self.head, costs, best)
         return best
 
-    def logit(self, weights: Floats) -> tuple[Floats, Floats]:
-        """The shares that make a route's go with exp(Σ weight), and ln Σ of that at each node."""
-        shares, sums = np.empty(len(weights)), np.where(self.entered, -np.inf, 0.0)
-        kernels.weigh(self.tail, self.head, weights, sums, shares)
-        return shares, sums
+    def logit(self, weights: Floats) -> Floats:
+        """The arcs' shares at which a route's goes with exp(Σ weight)."""
+        shares = np.empty(len(weights))
+        scratch = Wide(np.empty(self.num_nodes), np.empty(self.num_nodes, np.int64))
+        starts = np.flatnonzero(~self.entered).astype(np.uint32)
+        dial.arc_shares(self.tail, self.head, weights, scratch, starts, shares)
+        return shares
 
     def along(self, shares: Floats, values: Floats, start: Floats | None = None) -> Floats:
         """The mean sum of the arcs' values on the way to each node, and of the nodes' ``start``."""
         means = np.zeros(self.num_nodes) if start is None else start
-        kernels.forward(self.tail, self.head, shares, values, means)
+        dial.arc_sums(self.tail, self.head, shares, values, means)
         return means
 
     def load(self, shares: Floats, demand: Floats) -> Floats:
         """Each arc's flow, for trips of the shape of ``ends``."""
         through = np.bincount(self.ends.ravel(), demand.ravel(), self.num_nodes).astype(float)
-        kernels.backward(self.tail, self.head, shares, through, flows := np.zeros(len(shares)))
+        flows = np.zeros(len(shares))
+        dial.arc_flows(self.tail, self.head, shares, through, flows)
         return flows
 
-    def shift(self, shares: Floats, flows: Floats, d_weights: Floats) -> Floats:
-        """How the arcs' flows change with their weights."""
-        means = self.along(shares, d_weights)
-        kernels.deviate(self.tail, self.head, means, d_weights, change := flows.copy())
-        kernels.backward(self.tail, self.head, shares, np.zeros(self.num_nodes), change)
-        return change
+    def arriving(self, flows: Floats) -> Floats:
+        """The sum of the arcs' flows into each node."""
+        sums = np.zeros(self.num_nodes)
+        dial.add_at(self.head, flows, sums)
+        return sums
 
-    def cycles(self, shares: Floats, wanted: Flags) -> tuple[Ints, sparse.csr_array]:
-        """The ``wanted`` arcs that are not the busiest into their heads, and a row for each.
+    def shift(self, shares: Floats, arriving: Floats, d_weights: Floats) -> Floats:
+        """How the arcs' flows change with their weights, given the trips that reach each node."""
+        d_flows = np.zeros(len(shares))
+        dial.arc_flow_changes(self.tail, self.head, shares, arriving, d_weights, d_flows)
+        return d_flows
 
-        The row is +1 on the way through the arc and −1 on the busiest way, back to where they part.
+    def alternatives(self, shares: Floats, wanted: Flags) -> Flags:
+        """The arcs of every pair of alternative segments that ends in one of the ``wanted`` arcs.
+
+        The other segment is the busiest way to the same node, back to where the two part.
         """
         tree = np.full(self.num_nodes, -1)
-        kernels.busiest(self.head, shares, tree)
-        closing = np.flatnonzero(wanted & (tree[self.head] != np.arange(len(shares))))
-        first, found = np.empty(len(closing) + 1, int), np.empty(0, int)
-        for _ in range(2):  # the first pass only counts
-            kernels.trace(self.tail, self.head, tree, closing, first, found)
-            found = found if len(found) else np.empty(first[-1], int)
-        entries = np.where(found < 0, -1.0, 1.0), np.where(found < 0, ~found, found), first
-        return closing, sparse.csr_array(entries, shape=(len(closing), len(shares)))
+        nests.busiest_arcs(self.head, shares, tree)
+        marked = np.zeros(len(shares), bool)
+        nests.mark_cycles(self.tail, self.head, tree, wanted, marked)
+        return marked
 
 
 def joined(parts: list[Bushes]) -> Bushes:
     """Several side by side. Their ``ends`` are flattened."""
-    firsts = np.cumsum([0, *(part.num_nodes for part in parts)]).tolist()
-    tail, head, ends = (
-        np.concatenate([getattr(x, name).ravel() + n for x, n in zip(parts, firsts, strict=False)])
-        for name in ("tail", "head", "ends")
-    )
+    *first_nodes, num_nodes = np.cumsum([0, *(part.num_nodes for part in parts)]).tolist()
+    placed = list(zip(parts, first_nodes, strict=True))
+    tail = np.concatenate([part.tail + first for part, first in placed])
+    head = np.concatenate([part.head + first for part, first in placed])
+    ends = np.concatenate([part.ends.ravel() + first for part, first in placed])
     link = np.concatenate([part.link for part in parts])
-    return unordered(tail, head, link, ends, firsts[-1], parts[0].num_links)
+    return unordered(tail, head, link, ends, num_nodes, parts[0].num_links)
 
 
 def unordered(
@@ -125,8 +147,6 @@ def unordered(
 
 # Arcs without cycles that have the same loop-free routes as arcs with cycles.
 
-COPIES, SPARE_COPIES = 8, 100_000  # of nodes: for each arc on a cycle, and besides
-
 
 def without_loops(arcs: Bushes) -> Bushes:
     """In order, with a copy of a node for each way to it within a group of nodes joined by cycles.
@@ -134,33 +154,35 @@ def without_loops(arcs: Bushes) -> Bushes:
     Links of no cost make such groups. Where the ways are too many, one to each node is kept. The
     arcs into each node must be side by side. Only runs that are out of order are redone.
     """
-    places, last = np.arange(len(arcs.tail)), np.full(arcs.num_nodes, -1)
-    last[arcs.head] = places
-    early = np.flatnonzero(last[arcs.tail] > places)
+    # An arc is early if an arc into its tail comes later. The run to redo reaches from the first
+    # arc into its head to the last into its tail.
+    places = np.arange(len(arcs.tail))
+    last_in = np.full(arcs.num_nodes, -1)
+    last_in[arcs.head] = places
+    early = np.flatnonzero(last_in[arcs.tail] > places)
     heads, tails = arcs.head[early], arcs.tail[early]
-    starts = last[heads] + 1 - np.bincount(arcs.head)[heads]
-    change = np.zeros(len(places) + 1, np.int32)
-    np.add.at(change, starts, 1)
-    np.add.at(change, last[tails] + 1, -1)
-    redone = change.cumsum(dtype=np.int32)[:-1] > 0
-    runs, rest = arcs.only(redone), arcs.only(~redone)
+    open_runs = np.zeros(len(places) + 1, np.int32)
+    np.add.at(open_runs, last_in[heads] + 1 - np.bincount(arcs.head)[heads], 1)
+    np.add.at(open_runs, last_in[tails] + 1, -1)
+    redone = open_runs.cumsum(dtype=np.int32)[:-1] > 0
+    runs = arcs.only(redone)
+    rest = arcs.only(~redone)
+
     nodes, numbers = np.unique(np.stack([runs.tail, runs.head]), return_inverse=True)
-    first, second = numbers.reshape(2, -1)
-    own = unordered(first, second, runs.link, arcs.ends, len(nodes), arcs.num_links)
-    new, copied = _unrolled(own)
+    tail, head = numbers.reshape(2, -1)
+    new, copied = _unrolled(unordered(tail, head, runs.link, arcs.ends, len(nodes), arcs.num_links))
+
     # A new arc goes where the run was that its head, or the node which that copies, was in.
-    ends = last[np.append(nodes, nodes[copied])[new.head]]
-    at = ends - np.flatnonzero(redone).searchsorted(ends)
+    run_places = last_in[np.append(nodes, nodes[copied])[new.head]]
+    at = run_places - np.flatnonzero(redone).searchsorted(run_places)
     nodes = np.append(nodes, arcs.num_nodes + np.arange(len(copied)))
-    tail, head, link = (
-        np.insert(old, at, more)
-        for old, more in zip(
-            (rest.tail, rest.head, rest.link),
-            (nodes[new.tail], nodes[new.head], new.link),
-            strict=True,
-        )
+    return replace(
+        arcs,
+        tail=np.insert(rest.tail, at, nodes[new.tail]),
+        head=np.insert(rest.head, at, nodes[new.head]),
+        link=np.insert(rest.link, at, new.link),
+        num_nodes=arcs.num_nodes + len(copied),
     )
-    return Bushes(tail, head, link, arcs.ends, arcs.num_nodes + len(copied), arcs.num_links)
 
 
 def _unrolled(arcs: Bushes) -> tuple[Bushes, Ints]:
@@ -169,11 +191,15 @@ def _unrolled(arcs: Bushes) -> tuple[Bushes, Ints]:
     graph = sparse.coo_array((np.ones(len(arcs.tail), bool), (arcs.tail, arcs.head)), (size, size))
     group = csgraph.connected_components(graph, connection="strong")[1]
     within = group[arcs.tail] == group[arcs.head]
-    inner, outer = arcs.only(within), arcs.only(~within)
+    inner = arcs.only(within)
+    outer = arcs.only(~within)
     entries = np.flatnonzero(outer.entered & inner.entered)
     node, parent, link = _ways(inner, entries)
-    copies, entered = size + np.arange(len(node)), np.arange(size)
+    copies = size + np.arange(len(node))
+    entered = np.arange(size)
     entered[entries] = copies[: len(entries)]
+    # Arcs from outside lead to the first copies, ways lead from copy to copy, and each copy leads
+    # to its node by an arc that is no link.
     tail, head, link = np.concatenate(
         [
             [outer.tail, entered[outer.head], outer.link],
@@ -190,22 +216,30 @@ def _unrolled(arcs: Bushes) -> tuple[Bushes, Ints]:
 def _ways(arcs: Bushes, entries: Ints) -> tuple[Ints, Ints, Ints]:
     """Each loop-free way from an entry: its last node, the way that it extends, and its link."""
     leaving = grouped(arcs.tail, arcs.head, arcs.num_nodes)
-    first, room = leaving.first.astype(int), COPIES * len(arcs.tail) + SPARE_COPIES
-    node, parent, link = entries, np.full(len(entries), -1), np.full(len(entries), -1)
+    first = leaving.first.astype(int)
+    room = COPIES_PER_ARC * len(arcs.tail) + SPARE_COPIES
+    node = entries
+    parent = np.full(len(entries), -1)
+    link = np.full(len(entries), -1)
     done = 0
-    while done < len(node):
+    while done < len(node):  # extend each way of the last round by every arc out of its node
         degree = first[node[done:] + 1] - first[node[done:]]
         way = np.repeat(np.arange(done, len(node)), degree)
         place = first[node[way]] + np.arange(len(way)) - np.repeat(degree.cumsum() - degree, degree)
-        head, done = leaving.node[place].astype(int), len(node)
+        head = leaving.node[place].astype(int)
+        done = len(node)
         if len(node) + len(way) <= room:
-            fresh, earlier = np.ones(len(way), bool), way
+            fresh = np.ones(len(way), bool)
+            earlier = way
             while (earlier >= 0).any():  # all ways of a round are equally long
-                fresh, earlier = fresh & (node[earlier] != head), parent[earlier]
-        else:
-            fresh, room = np.zeros(len(way), bool), 0
+                fresh = fresh & (node[earlier] != head)
+                earlier = parent[earlier]
+        else:  # too many ways: from here on, one to each node that has none yet
+            fresh = np.zeros(len(way), bool)
+            room = 0
             fresh[np.unique(head, return_index=True)[1]] = True
             fresh &= ~np.isin(head, node)
-        more = head[fresh], way[fresh], arcs.link[leaving.arc[place[fresh]]]
-        node, parent, link = map(np.concatenate, zip((node, parent, link), more, strict=True))
+        node = np.append(node, head[fresh])
+        parent = np.append(parent, way[fresh])
+        link = np.append(link, arcs.link[leaving.arc[place[fresh]]])
     return node, parent, link

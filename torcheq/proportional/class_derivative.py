@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..kernels.jit import Floats
 from ..numerics.autodiff import Batched
-from .multipliers import Map, sizes
+from .multipliers import Map
 from .route_flows import EntropyRoutes
 
 RIDGE, TOLERANCE = 1e-11, 1e-11
@@ -22,7 +22,7 @@ def class_flow_change(routes: EntropyRoutes, d_flows: Tensor, d_demand: Tensor) 
     """
     choices, point, shape = routes.choices, routes.loading, d_flows.shape
     bushes, total = choices.bushes, routes.flows.sum(0)
-    solve = point.solver(RIDGE * sizes(total), TOLERANCE)
+    solve = point.multiplier_change
 
     def by_class(arcs: Tensor) -> Tensor:
         room = arcs.new_zeros(shape[0] * (shape[1] + 1))
@@ -33,12 +33,14 @@ def class_flow_change(routes: EntropyRoutes, d_flows: Tensor, d_demand: Tensor) 
         return _linear(
             lambda x: point.shift(bushes.on_arcs(solve(x))),
             lambda x: solve(bushes.on_links(point.shift(x))),
-            len(choices.user),
+            len(choices.user_class),
             lack,
         )
 
     loads = _Loads(routes)
-    loaded = _linear(loads, loads.transposed, shape.numel() + len(choices.user), d_demand.flatten())
+    loaded = _linear(
+        loads, loads.transposed, shape.numel() + len(choices.user_class), d_demand.flatten()
+    )
     settled, arcs = loaded[: shape.numel()].view(shape), loaded[shape.numel() :]
     arcs = arcs + making_up((d_flows - settled - by_class(arcs)).sum(0))
 

@@ -1,4 +1,17 @@
-"""The weight of each link at which a logit loading gives the wanted link flows."""
+"""The multiplier of each link, at which a logit loading of tied routes gives the link flows.
+
+Among route flows with the link flows f, those of greatest entropy give a route the share
+exp(Σ λ) / Z of its pair's trips, where the sum runs over its links. The multipliers λ minimise the
+dual,
+
+    D(λ) = Σ trips × ln Z(λ) − f·λ,
+
+whose gradient is the loading less f, and whose Hessian J is the loading's Jacobian.
+
+Most arcs have no alternative, so the problem is first made small. ``Ties`` keeps the arcs on which
+an origin's routes part and meet again, and ``Nests`` merges the choices that origins have in
+common. Newton's method then runs on those, with conjugate gradients for its steps.
+"""
 
 from __future__ import annotations
 
@@ -9,17 +22,191 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..errors import ConvergenceError
 from ..kernels import nests as kernels
 from ..kernels.jit import Floats, Indices, Ints
 from ..numerics.deferred import lapack, sparse, sparse_linalg
+from ..numerics.linalg import LinearSolution, solve_symmetric
 from ..numerics.threads import check_interrupt
 from .bushes import Bushes, joined, unordered
+
+FINEST_ERROR = 1e-12  # on a link, over the greatest flow
+MANY_WAYS = 5000  # up to so many, the fit goes on to that error whatever the gap
+SMALLEST_SIZE = 1e-6  # that a link's error is measured against, over the greatest flow
+
+# Newton's method.
+FIRST_PENALTY = 1e-2  # on the multipliers' squares, over the links' sizes
+PENALTY_FALL = 100
+LAST_PENALTY = 1e-15
+MOST_STEPS = 120
+MOST_HALVINGS = 40  # of a step
+FORCING = 0.1  # the residual of a step's linear system, over the gradient
+
+# Linear systems.
+MOST_PRODUCTS = 100  # for a Newton step
+STALE_PRODUCTS = 25  # after which a preconditioner from an earlier step is made anew
+LEAST_RIDGE = 1e-12  # over the diagonal
+MOST_DENSE_WORK = 4e6  # multiplications in a dense product
+DERIVATIVE_RIDGE = 1e-11  # over the links' sizes
+DERIVATIVE_TOLERANCE = 1e-11
+MOST_DERIVATIVE_PRODUCTS = 2_000
+WORST_DERIVATIVE_ERROR = 1e-4  # a true residual above this, over the right-hand side, is an error
+
+Map = Callable[[Floats], Floats]
+
+
+def fit(ties: Ties, prior: Floats, flows: Floats, accuracy: float, feasible: bool) -> TieLoading:
+    """The loading that comes closest to the link ``flows``.
+
+    Args:
+        prior: each arc's log-weight, to which the multipliers are added.
+        accuracy: the error that will do where there are many ways, over the greatest flow.
+        feasible: whether some loading is known to give the flows. If not, the search also ends
+            when it stalls.
+    """
+    nests = Nests.of(ties.bushes, ties.demand, prior)
+    wanted = (flows - ties.settled.sum(0))[nests.links]
+    size = sizes(flows)[nests.links]
+    if len(nests.prior) <= MANY_WAYS:
+        accuracy = FINEST_ERROR
+    found = _newton(nests, wanted, size, accuracy * flows.max(initial=0.0), feasible)
+    return TieLoading(ties, prior, found, size)
+
+
+def sizes(flows: Floats) -> Floats:
+    """What a link's error is measured against."""
+    return flows + SMALLEST_SIZE * flows.max(initial=0.0)
+
+
+def _newton(
+    nests: Nests, wanted: Floats, size: Floats, enough: float, feasible: bool
+) -> NestLoading:
+    """Minimise D(λ) + ½ Σ ridge λ², and return the point whose flows are closest to those wanted.
+
+    The ridge keeps the multipliers finite where a way must be empty. It falls each time that the
+    error is mostly its own doing.
+    """
+    best = point = NestLoading(nests, np.zeros(len(wanted)))
+    penalty = FIRST_PENALTY
+    ridge = penalty * size
+    inverse: Map | None = None
+    errors: list[float] = []  # at each fall of the ridge
+
+    def error(point: NestLoading) -> float:
+        return float(abs(point.flows - wanted).max(initial=0.0))
+
+    def terms(point: NestLoading) -> Floats:
+        """The objective's terms, so that a small change in it is not lost in rounding their sum."""
+        of_links = point.multipliers * (ridge * point.multipliers / 2 - wanted)
+        return np.concatenate([point.terms, of_links])
+
+    for _ in range(MOST_STEPS):
+        if error(best) <= enough:
+            break
+        pull = ridge * point.multipliers
+        if abs(point.flows - wanted + pull).max() <= abs(pull).max() / 2:
+            errors.append(error(best))
+            stalled = not feasible and len(errors) > 2 and errors[-1] > errors[-3] / 2
+            if stalled or penalty <= LAST_PENALTY:
+                break
+            penalty /= PENALTY_FALL
+            ridge = ridge / PENALTY_FALL
+            inverse = None
+
+        # A direction that stops short is still one of descent, and the line search tests it.
+        gradient = point.flows - wanted + ridge * point.multipliers
+        step = None if inverse is None else _step(point, ridge, inverse, gradient, STALE_PRODUCTS)
+        if step is None or not step.converged:
+            inverse = preconditioner(point, ridge)
+            step = _step(point, ridge, inverse, gradient, MOST_PRODUCTS)
+
+        before = terms(point)
+        rounding = 1e-15 * abs(before).sum()
+        slope = gradient @ step.solution
+        for length in 0.5 ** np.arange(MOST_HALVINGS):
+            trial = NestLoading(nests, point.multipliers + length * step.solution)
+            if (terms(trial) - before).sum() <= length * slope / 4 + rounding:  # Armijo's test
+                break
+        else:
+            break
+        point = trial
+        best = min(best, trial, key=error)
+        check_interrupt()
+    return best
+
+
+def _step(
+    point: NestLoading, ridge: Floats, inverse: Map, gradient: Floats, most: int
+) -> LinearSolution[Floats]:
+    """The Newton step, which solves (J + ridge) step = −gradient."""
+    return solve_symmetric(
+        lambda change: point.shift(change) + ridge * change,
+        -gradient,
+        FORCING,
+        max_steps=most,
+        precondition=inverse,
+        verify=False,
+    )
+
+
+class TieLoading:
+    """The tied arcs at some multipliers, with the arcs' ``prior`` log-weights added to those.
+
+    Attributes:
+        multipliers: each link's. It is 0 for a link on which no routes tie.
+        shares, arc_flows: each tied arc's.
+        arriving: the trips that reach each node by those arcs.
+    """
+
+    def __init__(self, ties: Ties, prior: Floats, nested: NestLoading, size: Floats) -> None:
+        self.bushes = ties.bushes
+        self.nested = nested
+        self._ridge = DERIVATIVE_RIDGE * size
+        self.multipliers = self._on_links(nested.multipliers)
+        self.shares = self.bushes.logit(prior + self.bushes.on_arcs(self.multipliers))
+        self.arc_flows = self.bushes.load(self.shares, ties.demand)
+        self.arriving = self.bushes.arriving(self.arc_flows)
+
+    def shift(self, d_weights: Floats) -> Floats:
+        """How the arcs' flows change with their log-weights. The map is symmetric."""
+        return self.bushes.shift(self.shares, self.arriving, d_weights)
+
+    def multiplier_change(self, d_flows: Floats) -> Floats:
+        """The change in the multipliers that gives a change in the link flows: J⁻¹ d_flows.
+
+        J is singular, so a slight ridge takes up the part of the change that no rerouting can give.
+        """
+        if not np.isfinite(d_flows).all():
+            return np.full_like(d_flows, np.nan)
+        nested = self.nested
+        found = solve_symmetric(
+            lambda change: nested.shift(change) + self._ridge * change,
+            d_flows[nested.nests.links],
+            DERIVATIVE_TOLERANCE,
+            max_steps=MOST_DERIVATIVE_PRODUCTS,
+            precondition=self._inverse,
+        )
+        # That part leaves vast multipliers, whose rounding shows in the residual.
+        if not found.error <= WORST_DERIVATIVE_ERROR:
+            raise ConvergenceError(
+                "The derivative of the flows by class was not found: its linear system has a "
+                f"residual of {found.error:.1e}. Solve to a smaller gap, or use the total flows."
+            )
+        return self._on_links(found.solution)
+
+    @cached_property
+    def _inverse(self) -> Map:
+        return preconditioner(self.nested, self._ridge)
+
+    def _on_links(self, values: Floats) -> Floats:
+        return np.bincount(self.nested.nests.links, values, self.bushes.num_links).astype(float)
+
 
 # The small part of all origins' routes on which a choice is left to make.
 
 
-class BlockChoices(NamedTuple):
-    """One block's part of :class:`Choices`. ``arcs`` are their places among the block's."""
+class BlockTies(NamedTuple):
+    """One block's part of :class:`Ties`. ``arcs`` are their places among the block's."""
 
     bushes: Bushes
     demand: Floats
@@ -28,28 +215,31 @@ class BlockChoices(NamedTuple):
     arcs: Indices
 
 
-def choices_among(bushes: Bushes, shares: Floats, demand: Floats, excess: Floats) -> BlockChoices:
-    flows, kept = bushes.load(shares, demand), np.zeros(len(shares), bool)
-    kept[bushes.cycles(shares, flows > 0)[1].indices] = True
+def ties_among(bushes: Bushes, shares: Floats, demand: Floats, excess: Floats) -> BlockTies:
+    """The arcs of a block on which the routes of these trips part and meet again."""
+    flows = bushes.load(shares, demand)
+    kept = bushes.alternatives(shares, flows > 0)
     arcs = bushes.only(kept)
     present = arcs.entered.copy()
     present[arcs.tail] = True
-    number, nodes = present.cumsum() - 1, int(present.sum())
+    number = present.cumsum() - 1
+    nodes = int(present.sum())
     tail, head = number[arcs.tail], number[arcs.head]
+    # As seen from the tied arcs, trips end wherever more flow enters a node than leaves it.
     ending = np.bincount(head, flows[kept], nodes) - np.bincount(tail, flows[kept], nodes)
-    own = unordered(tail, head, arcs.link, np.arange(nodes), nodes, arcs.num_links)
+    tied = unordered(tail, head, arcs.link, np.arange(nodes), nodes, arcs.num_links)
     settled = bushes.on_links(flows * ~kept)
     places = np.flatnonzero(kept).astype(np.uint32)
-    return BlockChoices(own, ending.clip(min=0.0), excess[kept], settled, places)
+    return BlockTies(tied, ending.clip(min=0.0), excess[kept], settled, places)
 
 
 @dataclass(frozen=True, eq=False)
-class Choices:
+class Ties:
     """The arcs on which an origin's routes part and meet again.
 
     Attributes:
         demand: the trips that leave these arcs at each node.
-        excess, user: each arc's reduced cost, and its class.
+        excess, user_class: each arc's reduced cost, and its class.
         settled: the flows of all other arcs, ``[classes, links]``.
         places: for each class and block, where these arcs are among all of the block's.
     """
@@ -57,32 +247,33 @@ class Choices:
     bushes: Bushes
     demand: Floats
     excess: Floats
-    user: Indices
+    user_class: Indices
     settled: Floats
     places: list[list[Indices]]
 
     @classmethod
-    def of(cls, classes: list[list[BlockChoices]]) -> Choices:
-        parts = [part for own in classes for part in own]
-        counts = [sum(len(part.arcs) for part in own) for own in classes]
+    def of(cls, classes: list[list[BlockTies]]) -> Ties:
+        """Join the blocks of each class."""
+        parts = [part for blocks in classes for part in blocks]
+        counts = [sum(len(part.arcs) for part in blocks) for blocks in classes]
         return cls(
             joined([part.bushes for part in parts]),
             np.concatenate([part.demand for part in parts]),
             np.concatenate([part.excess for part in parts]),
             np.repeat(np.arange(len(classes), dtype=np.uint32), counts),
-            np.array([sum(part.settled for part in own) for own in classes]),
-            [[part.arcs for part in own] for own in classes],
+            np.array([sum(part.settled for part in blocks) for blocks in classes]),
+            [[part.arcs for part in blocks] for blocks in classes],
         )
 
     @property
     def shared(self) -> bool:
         """Whether the choices of two classes bear on one link."""
-        return bool(((self.by_class(np.ones(len(self.user))) > 0).sum(0) > 1).any())
+        return bool(((self.by_class(np.ones(len(self.user_class))) > 0).sum(0) > 1).any())
 
     @property
     def slots(self) -> Ints:
         """Each arc's place in ``[classes, links + 1]``, flattened."""
-        return self.user.astype(int) * (self.bushes.num_links + 1) + self.bushes.link
+        return self.user_class.astype(int) * (self.bushes.num_links + 1) + self.bushes.link
 
     def by_class(self, flows: Floats) -> Floats:
         """The arcs' flows as ``[classes, links]``."""
@@ -119,21 +310,31 @@ class Nests:
         """For the trips that end at each node, and the arcs' weights."""
         tail, head, size = bushes.tail, bushes.head, bushes.num_nodes
         present = np.append(bushes.on_links(np.ones(len(tail))) > 0, True)
-        links, link = np.flatnonzero(present), (present.cumsum() - 1).astype(np.uint32)[bushes.link]
+        links = np.flatnonzero(present)
+        link = (present.cumsum() - 1).astype(np.uint32)[bushes.link]
         tree = kernels.Dominators(*(np.full(n, -1, np.int32) for n in (size, size, len(tail))))
-        kernels.dominate(tail, head, tree, demand := demand.copy())
+        demand = demand.copy()
+        kernels.dominate(tail, head, tree, demand)
+
+        # A node where routes meet is a choice. Those with equal keys are one, which the first
+        # stands for.
         entering = np.bincount(head, minlength=size).astype(np.int32)
         meetings = head[np.sort(tree.last[entering > 1])].astype(int)
         keys = _keys(bushes, tree, weights)[meetings]
         _, first, same = np.unique(keys, return_index=True, return_inverse=True)
-        nodes, items = meetings[np.sort(first)], np.full(size, -1, np.int32)
+        nodes = meetings[np.sort(first)]
+        items = np.full(size, -1, np.int32)
         items[meetings] = len(links) + first.argsort().argsort()[same]
 
         first_way = np.append(0, entering[nodes].cumsum())
-        first_item, prior, count = np.empty(first_way[-1] + 1, int), np.empty(first_way[-1]), 0
+        first_item = np.empty(first_way[-1] + 1, int)
+        prior = np.empty(first_way[-1])
+        count = 0
         for _ in range(2):  # the first pass only counts
             ways = kernels.Ways(first_way, first_item, np.empty(count, np.uint32))
-            count = kernels.spell(tail, link, weights, tree, nodes, items, ways, prior)
+            count = kernels.list_ways(tail, link, weights, tree, nodes, items, ways, prior)
+
+        # The trips below a node take its item: its choice, or else the one link into it.
         items[entering == 1] = link[tree.last[entering == 1]]
         trips = np.bincount(items + 1, demand, len(links) + len(nodes) + 1)[1:].astype(float)
         return cls(ways, links[:-1], prior, trips, len(tail))
@@ -151,24 +352,37 @@ class Nests:
 
 
 def _keys(bushes: Bushes, tree: kernels.Dominators, weights: Floats) -> kernels.Keys:
+    """A key for each node, which is the same where the choices are."""
     keys = np.zeros(bushes.num_nodes, np.uint64)
     kernels.identify(bushes.tail, bushes.head, bushes.link, weights, tree, keys)
     return keys
 
 
-class Split:
-    """The logit loading of some nests, at a multiplier for each of their links."""
+class NestLoading:
+    """The logit loading of some nests, at a multiplier for each of their links.
+
+    Attributes:
+        shares, way_flows: each way's.
+        flows: each link's.
+        terms: each item's trips times its value, which add up to Σ trips × ln Z.
+    """
 
     def __init__(self, nests: Nests, multipliers: Floats) -> None:
-        self.nests, self.multipliers, links = nests, multipliers, len(multipliers)
-        values, through = nests.on_items(multipliers), nests.demand.copy()
-        self.shares, self.way_flows = np.empty(len(nests.prior)), np.empty(len(nests.prior))
+        self.nests = nests
+        self.multipliers = multipliers
+        links = len(multipliers)
+        values = nests.on_items(multipliers)
+        through = nests.demand.copy()
+        self.shares = np.empty(len(nests.prior))
+        self.way_flows = np.empty(len(nests.prior))
         kernels.load(nests.ways, nests.prior, values, through, self.shares, self.way_flows)
-        self.flows, self.terms = through[:links], nests.demand * values
+        self.flows = through[:links]
+        self.terms = nests.demand * values
 
     def shift(self, d_multipliers: Floats) -> Floats:
         """How the links' flows change with their multipliers."""
-        values, change = self.nests.on_items(d_multipliers), np.zeros(len(self.nests.demand))
+        values = self.nests.on_items(d_multipliers)
+        change = np.zeros(len(self.nests.demand))
         kernels.shift(self.nests.ways, self.shares, self.way_flows, values, change)
         return change[: len(d_multipliers)]
 
@@ -177,70 +391,57 @@ class Split:
 
         Each is a way less the busiest of its choice. It is exact if no choice bears on another.
         """
-        nests, ways, links = self.nests, self.nests.ways, len(self.multipliers)
-        busiest, keys = np.empty(len(ways.first_way) - 1, int), np.empty(len(self.shares))
+        nests = self.nests
+        ways = self.nests.ways
+        links = len(self.multipliers)
+        busiest = np.empty(len(ways.first_way) - 1, int)
+        keys = np.empty(len(self.shares))
         kernels.compare(ways, self.shares, nests.on_items(nests.keys), busiest, keys)
         others = np.flatnonzero((keys != 0) & (self.way_flows > 0))
+        # Differences with the same links, up to their sign, make one row with the variance of all.
         _, one, same = np.unique(abs(keys[others]), return_index=True, return_inverse=True)
         variance = np.bincount(same, (self.way_flows * (1 - self.shares))[others], len(one))
         choices = ways.first_way.searchsorted(others[one], "right") - 1
         pairs = np.stack([others[one], busiest[choices]], 1)
-        first, count, longest = np.empty(len(one) + 1, int), 0, nests.longest
+        first = np.empty(len(one) + 1, int)
+        count = 0
+        longest = nests.longest
         for _ in range(2):  # the first pass only counts
-            found, signs = np.empty(count, int), np.empty(count)
+            found = np.empty(count, int)
+            signs = np.empty(count)
             count = kernels.differences(ways, busiest, links, longest, pairs, first, found, signs)
         return signs * np.sqrt(variance).repeat(np.diff(first)), found, first
 
 
-# Linear systems in the Jacobian of the link flows in their multipliers.
-
-MOST_PRODUCTS = 100
-LEAST_RIDGE = 1e-12  # over the diagonal
-DENSE = 4e6  # the most multiplications in a dense product
-
-Map = Callable[[Floats], Floats]
+# Preconditioners.
 
 
-def solved(
-    point: Split,
-    ridge: Floats,
-    inverse: Map,
-    b: Floats,
-    tolerance: float,
-    most: int = MOST_PRODUCTS,
-) -> tuple[Floats, bool]:
-    """The x of (Jacobian + ``ridge``) x = b by conjugate gradients, and whether they converged."""
-    x, direction, last, enough = np.zeros(len(b)), np.zeros(len(b)), 1.0, tolerance**2 * (b @ b)
-    for _ in range(most):
-        if b @ b <= enough:
-            break
-        size = float(b @ (eased := inverse(b)))
-        direction, last = eased + size / last * direction, size
-        image = point.shift(direction) + ridge * direction
-        if not (size > 0 and (curvature := direction @ image) > 0):
-            break
-        x, b = x + size / curvature * direction, b - size / curvature * image
-    return x, bool(b @ b <= enough)
+def preconditioner(point: NestLoading, ridge: Floats) -> Map:
+    """Nearly (J + ridge)⁻¹: it is (CᵀC + ridge)⁻¹, where C has the rows of ``point.cycles``.
 
-
-def preconditioner(point: Split, ridge: Floats) -> Map:
-    """Nearly the inverse of the Jacobian + ``ridge``."""
+    Either CᵀC or CCᵀ is factored, whichever is less work. It is only ever a preconditioner, so
+    conjugate gradients check what it gives.
+    """
     values, links, first = point.cycles()
-    shape, squares = (len(first) - 1, len(ridge)), np.bincount(links, values**2, len(ridge))
+    shape = (len(first) - 1, len(ridge))
+    squares = np.bincount(links, values**2, len(ridge))
     # Rounding must not hide the ridge.
     ridge = np.maximum(ridge, LEAST_RIDGE * squares)
-    if shape[0] * shape[1] * min(shape) <= DENSE:
+    if shape[0] * shape[1] * min(shape) <= MOST_DENSE_WORK:
         return _dense_inverse(values, links, first, ridge)
     rows = sparse.csr_array((values, links, first), shape)
     if (np.diff(first) ** 2.0).sum() <= (np.bincount(links) ** 2.0).sum():
         return _factored(rows.T @ rows + sparse.diags_array(ridge))
     scaled = sparse.csr_array((values / ridge[links], links, first), shape)
-    solve, back = _factored(scaled @ rows.T + sparse.eye_array(shape[0])), scaled.T
+    solve = _factored(scaled @ rows.T + sparse.eye_array(shape[0]))
+    back = scaled.T
     return lambda b: b / ridge - back @ solve(scaled @ b)  # Woodbury's identity
 
 
 def _dense_inverse(values: Floats, links: Ints, first: Ints, ridge: Floats) -> Map:
-    rows, scale = np.zeros((len(first) - 1, len(ridge))), ridge**-0.5
+    """The same with dense matrices, which is quicker for small ones."""
+    rows = np.zeros((len(first) - 1, len(ridge)))
+    scale = ridge**-0.5
     rows[np.arange(len(rows)).repeat(np.diff(first)), links] = values * scale[links]
     if not len(rows):
         return lambda b: b / ridge
@@ -253,99 +454,7 @@ def _dense_inverse(values: Floats, links: Ints, first: Ints, ridge: Floats) -> M
 
 
 def _factored(matrix: sparse.sparray) -> Map:
-    matrix, options = sparse.csc_array(matrix), {"SymmetricMode": True}
+    """The inverse of a sparse, symmetric and positive matrix."""
+    matrix = sparse.csc_array(matrix)
+    options = {"SymmetricMode": True}
     return sparse_linalg.splu(matrix, "MMD_AT_PLUS_A", 0.0, options=options).solve
-
-
-FIRST_PENALTY, PENALTY_FALL, LAST_PENALTY = 1e-2, 100, 1e-15
-FINEST = 1e-12  # an error on a link, over the greatest flow
-MANY = 5000  # ways
-MOST_STEPS = 120
-FORCING = 0.1  # the residual of a Newton step, over the gradient
-STALE = 25  # the products after which a preconditioner from an earlier step is made anew
-
-
-class Loading:
-    """The choices at some multipliers, with the arcs' ``prior`` weights added to those."""
-
-    def __init__(self, choices: Choices, prior: Floats, split: Split) -> None:
-        self.bushes, self.split = choices.bushes, split
-        self.multipliers = self._on_links(split.multipliers)
-        self.shares = self.bushes.logit(prior + self.bushes.on_arcs(self.multipliers))[0]
-        self.arc_flows = self.bushes.load(self.shares, choices.demand)
-
-    def shift(self, d_weights: Floats) -> Floats:
-        """How the arcs' flows change with their weights."""
-        return self.bushes.shift(self.shares, self.arc_flows, d_weights)
-
-    def solver(self, ridge: Floats, tolerance: float) -> Map:
-        """Solves (the link flows' Jacobian in the multipliers + ``ridge``) x = b on free links."""
-        point, links = self.split, self.split.nests.links
-        inverse = preconditioner(point, ridge := ridge[links])
-        return lambda b: self._on_links(solved(point, ridge, inverse, b[links], tolerance)[0])
-
-    def _on_links(self, values: Floats) -> Floats:
-        return np.bincount(self.split.nests.links, values, self.bushes.num_links).astype(float)
-
-
-def sizes(flows: Floats) -> Floats:
-    """What a link's error is measured against."""
-    return flows + 1e-6 * flows.max(initial=0.0)
-
-
-def fit(choices: Choices, prior: Floats, flows: Floats, accuracy: float, feasible: bool) -> Loading:
-    """The loading that comes closest to the link ``flows``, to rounding if the choices are few.
-
-    Otherwise an error of ``accuracy`` times the greatest flow will do. Unless some loading is
-    known to be ``feasible``, the search also ends when it stalls.
-    """
-    nests = Nests.of(choices.bushes, choices.demand, prior)
-    wanted, size = (flows - choices.settled.sum(0))[nests.links], sizes(flows)[nests.links]
-    enough = (accuracy if len(nests.prior) > MANY else FINEST) * flows.max(initial=0.0)
-    return Loading(choices, prior, _newton(nests, wanted, size, enough, feasible))
-
-
-def _newton(nests: Nests, wanted: Floats, size: Floats, enough: float, feasible: bool) -> Split:
-    """Newton's method on the dual.
-
-    A penalty on the multipliers keeps them finite where a way must be empty. It falls each time
-    that a step meets it.
-    """
-    best = point = Split(nests, np.zeros(len(wanted)))
-    penalty, ridge, inverse = FIRST_PENALTY, FIRST_PENALTY * size, None
-    errors: list[float] = []
-
-    def error(point: Split) -> float:
-        return float(abs(point.flows - wanted).max(initial=0.0))
-
-    def terms(point: Split) -> Floats:
-        own = point.multipliers * (ridge * point.multipliers / 2 - wanted)
-        return np.concatenate([point.terms, own])
-
-    for _ in range(MOST_STEPS):
-        if error(best) <= enough:
-            break
-        pull = ridge * point.multipliers
-        if abs(point.flows - wanted + pull).max() <= abs(pull).max() / 2:
-            errors.append(error(best))
-            stalled = not feasible and len(errors) > 2 and errors[-1] > errors[-3] / 2
-            if stalled or penalty <= LAST_PENALTY:
-                break
-            penalty, ridge, inverse = penalty / PENALTY_FALL, ridge / PENALTY_FALL, None
-        gradient, done = point.flows - wanted + ridge * point.multipliers, False
-        if inverse is not None:
-            direction, done = solved(point, ridge, inverse, -gradient, FORCING, STALE)
-        if not done:
-            inverse = preconditioner(point, ridge)
-            direction = solved(point, ridge, inverse, -gradient, FORCING)[0]
-        before = terms(point)
-        for length in 0.5 ** np.arange(40):
-            trial = Split(nests, point.multipliers + length * direction)
-            promised = length * (gradient @ direction)
-            if (terms(trial) - before).sum() <= promised / 4 + 1e-15 * abs(before).sum():
-                break
-        else:
-            break
-        point, best = trial, min(best, trial, key=error)
-        check_interrupt()
-    return best

@@ -13,7 +13,7 @@ from ..kernels.jit import Floats
 from ..routing.host_store import RouteSet
 from ..routing.routes import AllowedRoutes
 from .bushes import Bushes
-from .multipliers import FINEST, BlockChoices, Choices, Loading, choices_among, fit, sizes
+from .multipliers import FINEST_ERROR, BlockTies, TieLoading, Ties, fit, sizes, ties_among
 from .tight_routes import origin_blocks, tight_routes, used_links
 
 EMPTY = -1e4  # the weight of a link without flow, which only trips with no other way then take
@@ -61,7 +61,7 @@ class Solved:
         differently, the error must not look like a swap of routes that widens the gap.
         """
         part = 1.0 if (self.costs == self.costs[0]).all() else 1e-3
-        return float(np.clip(part * np.nan_to_num(self.gap), FINEST, COARSEST))
+        return float(np.clip(part * np.nan_to_num(self.gap), FINEST_ERROR, COARSEST))
 
     def alike(self, user: int) -> tuple[int, ...]:
         """The classes that have the same best routes as one."""
@@ -125,7 +125,7 @@ class EntropyRoutes:
         busy = sizes(self._wanted) if self._wanted.any() else self._wanted + 1
         for origins, bushes, excess in self._tight(user, zone):
             weights = bushes.on_arcs(self.loading.multipliers + EMPTY * (self._wanted == 0))
-            shares = bushes.logit(weights - self._strictness * excess)[0]
+            shares = bushes.logit(weights - self._strictness * excess)
             # The multipliers are arbitrary where no trips go, so there the link flows decide ties.
             flows = bushes.load(shares, self.solved.demand[user, origins])
             idle = np.bincount(bushes.head, flows)[bushes.head] == 0
@@ -144,23 +144,21 @@ class EntropyRoutes:
                 used = used_links(own, (len(origins), len(costs)))
                 yield origins, *tight_routes(allowed, origins, costs, self._margin, used)
 
-    def _choices(self) -> Choices:
+    def _choices(self) -> Ties:
         empty, demand = EMPTY * (self._wanted == 0), self.solved.demand
-        classes: list[list[BlockChoices]] = [[] for _ in demand]
+        classes: list[list[BlockTies]] = [[] for _ in demand]
         for alike in {self.solved.alike(user) for user in range(len(demand))}:
             for origins, bushes, excess in self._tight(alike[0]):
-                shares = bushes.logit(bushes.on_arcs(empty))[0]
+                shares = bushes.logit(bushes.on_arcs(empty))
                 for user in alike:
-                    classes[user].append(
-                        choices_among(bushes, shares, demand[user, origins], excess)
-                    )
-        return Choices.of(classes)
+                    classes[user].append(ties_among(bushes, shares, demand[user, origins], excess))
+        return Ties.of(classes)
 
     def _fit(self) -> None:
         choices, feasible = self.choices, self._stored is not None
         prior = choices.bushes.on_arcs(EMPTY * (self._wanted == 0))
         prior -= self._strictness * choices.excess
-        self.loading: Loading = fit(choices, prior, self._wanted, self.solved.accuracy, feasible)
+        self.loading: TieLoading = fit(choices, prior, self._wanted, self.solved.accuracy, feasible)
         flows, solved = choices.settled + choices.by_class(self.loading.arc_flows), self.solved
         self.error = float(abs((total := flows.sum(0)) - self._wanted).max(initial=0.0))
         self.flows = np.divide(flows * self._wanted, total, solved.flows.copy(), where=total > 0)

@@ -1,26 +1,31 @@
-"""Which routes from a block of origins are allowed, and which of those are best."""
+"""The bushes of a block of origins: their tight routes, all allowed ones, or the solver's own.
+
+An arc's *excess* is its reduced cost, least(tail) + cost − least(head), where least is the cost of
+the best route from the origin. A route is best if all its arcs have none. At a gap above 0, routes
+that tie at the exact equilibrium differ a little, so an arc counts as tight within a margin.
+"""
 
 from dataclasses import replace
 
 import numpy as np
-import torch
 
+from ..kernels.hierarchy import Metric
 from ..kernels.jit import Flags, Floats, Ints
-from ..kernels.shortest_paths import Metric
 from ..kernels.tight import mark_used, near_best
 from ..network.graph import Graph
-from ..routing.compiled.best import Engine, blocks
+from ..routing.compiled.best import blocks, customized, hierarchy_of
 from ..routing.compiled.logit import efficient_routes
 from ..routing.host_store import Part
 from ..routing.routes import AllowedRoutes
-from ..routing.tensor.sweeps import Links
 from .bushes import Bushes, unordered, without_loops
 
 MOST_ARCS = 2**21  # in a block of walks of limited length
 
 
 def origin_blocks(allowed: AllowedRoutes) -> list[range]:
-    graph, zones = allowed.network._graph, range(allowed.network.num_zones)
+    """The origins, cut into blocks whose bushes fit in memory."""
+    graph = allowed.network._graph
+    zones = range(allowed.network.num_zones)
     if allowed.max_links is None:
         return blocks(graph)
     size = max(1, MOST_ARCS // (allowed.max_links * max(graph.num_links, 1)))
@@ -48,9 +53,8 @@ def limited_routes(allowed: AllowedRoutes, origins: range, costs: Floats) -> Bus
     if allowed.free_flow is None:
         arcs = _copies(graph, origins, np.ones((len(origins), graph.num_links), bool))
     else:
-        links = Links.on(graph, torch.device("cpu"), origins)
-        found = efficient_routes(graph, links, allowed.fixing_costs()[0]).links
-        arcs = _placed(graph, origins, *found)
+        found = efficient_routes(graph, origins, allowed.fixing_costs()[0]).links
+        arcs = _placed(graph, origins, found.tail, found.head, found.place)
     arcs, starts = arcs.only(costs[arcs.link] < np.inf), arcs.ends[:, origins].diagonal()
     if allowed.max_links is not None:
         return _layered(arcs, starts, allowed.max_links)
@@ -67,28 +71,37 @@ def used_links(parts: list[tuple[Part, Floats]], shape: tuple[int, int]) -> Flag
 
 def stored_routes(part: Part, graph: Graph) -> tuple[Bushes, Floats]:
     """The solver's own routes and their arcs' shares. An arc without a link ends each route."""
-    forest, rows, zones = part.forest, np.arange(len(part.origins)), graph.num_zones
-    step_row, route_row = (np.repeat(rows, np.diff(first)) for first in forest[:2])
-    steps, roots = np.arange(len(step_row)), forest.first_step
-    real, ends = steps != roots[step_row], len(steps) + zones * rows[:, None] + np.arange(zones)
-    tail = np.append((roots[step_row] + forest.parent)[real], roots[route_row] + forest.end)
-    head = np.append(steps[real], ends[route_row, forest.destination])
-    link = np.append(forest.link[real], np.full(len(route_row), graph.num_links))
-    bushes = unordered(tail, head, link, ends, len(steps) + ends.size, graph.num_links)
-    return bushes, np.append(np.ones(real.sum()), forest.share)
+    forest = part.forest
+    first_node, first_route = forest[:2]
+    rows = np.arange(len(part.origins))
+    node_row = np.repeat(rows, np.diff(first_node))
+    route_row = np.repeat(rows, np.diff(first_route))
+    # The nodes are those of the origins' prefix trees, and then one for each pair.
+    nodes = np.arange(len(node_row))
+    ends = len(nodes) + graph.num_zones * rows[:, None] + np.arange(graph.num_zones)
+    root = first_node[node_row]
+    has_link = nodes != root
+    tail = np.append((root + forest.parent)[has_link], first_node[route_row] + forest.end)
+    head = np.append(nodes[has_link], ends[route_row, forest.destination])
+    link = np.append(forest.link[has_link], np.full(len(route_row), graph.num_links))
+    bushes = unordered(tail, head, link, ends, len(nodes) + ends.size, graph.num_links)
+    return bushes, np.append(np.ones(has_link.sum()), forest.share)
 
 
 def _near_best(graph: Graph, origins: range, costs: Floats, margin: float, used: Flags) -> Bushes:
-    engine = Engine.of(graph)
-    metric = Metric(*(x[0] for x in engine.metrics(costs[None])))
-    arcs, ends = np.empty((3, used.size), np.uint32), np.empty((len(used), graph.num_zones), int)
-    count, nodes, cyclic = near_best(engine.roads, metric, origins.start, margin, used, arcs, ends)
+    """The tight and the used links of all walks, by a search of the whole graph."""
+    hierarchy = hierarchy_of(graph)
+    metric = Metric(*(column[0] for column in customized(hierarchy, costs[None])))
+    arcs = np.empty((3, used.size), np.uint32)
+    ends = np.empty((len(used), graph.num_zones), int)
+    count, nodes, cyclic = near_best(hierarchy, metric, origins.start, margin, used, arcs, ends)
     tail, head, link = arcs[:, :count].copy()
     bushes = Bushes(tail, head, link, ends, nodes, graph.num_links)
     return without_loops(bushes) if cyclic else bushes
 
 
 def _copies(graph: Graph, origins: range, wanted: Flags) -> Bushes:
+    """A copy of the links for each origin, as far as they are ``wanted``, ``[origins, links]``."""
     row, link = np.divmod(np.flatnonzero(wanted), graph.num_links)
     tail, head = (graph.num_nodes * row + ends.numpy()[link] for ends in (graph.tail, graph.head))
     return _placed(graph, origins, tail, head, link)
@@ -106,13 +119,16 @@ def _placed(
 
 def _layered(arcs: Bushes, starts: Ints, max_links: int) -> Bushes:
     """Layer k has the nodes that k links lead to, and the last one the ends of all walks."""
-    size, last, columns = arcs.num_nodes, (max_links + 1) * arcs.num_nodes, []
+    size = arcs.num_nodes
+    last = (max_links + 1) * arcs.num_nodes
+    columns = []
     reached, wanted = np.zeros((2, size), bool)
     reached[starts] = wanted[arcs.ends] = True
     wanted[starts] = False
     for first in range(0, max_links * size, size):
         steps = arcs.only(reached[arcs.tail])
-        reached, ends = steps.entered, np.flatnonzero(steps.entered & wanted)
+        reached = steps.entered
+        ends = np.flatnonzero(steps.entered & wanted)
         columns += [
             [first + steps.tail.astype(int), first + size + steps.head.astype(int), steps.link],
             [first + size + ends, last + ends, np.full(len(ends), arcs.num_links)],
@@ -120,17 +136,18 @@ def _layered(arcs: Bushes, starts: Ints, max_links: int) -> Bushes:
     tail, head, link = np.concatenate(columns, axis=1)
     layers = unordered(tail, head, link, last + arcs.ends, last + size, arcs.num_links)
     ends = layers.ends.copy()
-    ends[np.isin(arcs.ends, starts)] = starts
+    ends[np.isin(arcs.ends, starts)] = starts  # a trip within a zone stays in the first layer
     return replace(layers, ends=ends)
 
 
 def _reached(arcs: Bushes, starts: Ints) -> Floats:
+    """Above 0 at the nodes that a route from one of the ``starts`` leads to."""
     seeds = np.zeros(arcs.num_nodes)
     seeds[starts] = 1.0
     return arcs.along(arcs.in_proportion(np.ones(len(arcs.tail))), np.zeros(len(arcs.tail)), seeds)
 
 
 def _excess(bushes: Bushes, costs: Floats) -> Floats:
-    own = bushes.on_arcs(costs)
-    best = bushes.least(own)
-    return best[bushes.tail] + own - best[bushes.head]
+    arc_costs = bushes.on_arcs(costs)
+    best = bushes.least(arc_costs)
+    return best[bushes.tail] + arc_costs - best[bushes.head]

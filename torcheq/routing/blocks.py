@@ -1,9 +1,20 @@
-"""Routes found a block of samples and origins at a time, so that memory stays bounded."""
+"""Routes found a block of samples and origins at a time, so that memory stays bounded.
+
+Origins are independent: a block gives its own rows of the skims, and the blocks' flows add up. An
+engine supplies the blocks, each as three sweeps over tables of nodes:
+
+    jvp   forward, from values on the links to their mean sums along the routes;
+    vjp   backward, from the trips to those that pass each node, and so to the link flows;
+    hvp   backward again, for how those flows change with the costs and the trips.
+
+Blocks are kept for the next question while all fit in memory, and else built again.
+"""
 
 import functools
 import itertools
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -11,18 +22,20 @@ from torch import Tensor
 
 from ..numerics import threads
 from ..numerics.origins import Origins
-from .routes import Linearisation, Routes
+from .routes import Linearisation, Routes, TripChange
 
 T = TypeVar("T")
 
-KEPT = 2**25  # the most entries in the tables of all blocks, if they are to be kept
+Tables = Any  # what a block's sweep returns, which only that block reads
+
+MOST_KEPT = 2**25  # entries in the tables of all blocks, if they are to be kept
 
 
 class Block(ABC):
     """The routes from a few origins, in a few samples.
 
-    Links are ``[samples, links]`` and pairs are ``[samples, origins, zones]``. What ``jvp`` and
-    ``vjp`` return is the block's own affair.
+    Links are ``[samples, links]`` and pairs are ``[samples, origins, zones]``. The defaults are
+    those of best routes, which stay put as the costs change.
 
     Attributes:
         skims: with anything on the diagonal.
@@ -31,26 +44,26 @@ class Block(ABC):
     skims: Tensor
 
     @abstractmethod
-    def jvp(self, values: Tensor) -> Any:
+    def jvp(self, values: Tensor) -> Tables:
         """The mean sum of the links' values along the routes to every node."""
 
     @abstractmethod
-    def at_zones(self, sums: Any) -> Tensor:
+    def at_zones(self, sums: Tables) -> Tensor:
         """Those sums at the destinations."""
 
     @abstractmethod
-    def vjp(self, demand: Tensor) -> Any:
+    def vjp(self, demand: Tensor) -> Tables:
         """The trips that pass every node."""
 
     @abstractmethod
-    def flows(self, through: Any) -> Tensor:
+    def flows(self, through: Tables) -> Tensor:
         """The link flows of those trips."""
 
-    def hvp(self, through: Any, d_costs: Tensor, sums: Any, d_demand: Tensor) -> Tensor:
-        """The change in those flows, where ``sums`` is ``jvp(d_costs)``. Best routes stay put."""
+    def hvp(self, through: Tables, d_costs: Tensor, sums: Tables, d_demand: Tensor) -> Tensor:
+        """The change in those flows, where ``sums`` is ``jvp(d_costs)``."""
         return self.flows(self.vjp(d_demand))
 
-    def rerouted(self, through: Any, d_costs: Tensor) -> Tensor:
+    def rerouted(self, through: Tables, d_costs: Tensor) -> Tensor:
         """:meth:`hvp` where the trips stay as they are."""
         return self.hvp(through, d_costs, self.jvp(d_costs), torch.zeros_like(self.skims))
 
@@ -84,16 +97,19 @@ class BlockRoutes(Routes):
         entries: int,
         threaded: bool = False,
     ) -> None:
-        self.size = (costs.shape[:-1].numel(), len(origins.rows))
-        keep = entries * self.size[0] * self.size[1] <= KEPT
-        self.costs, self.threaded = costs, threaded and keep
-        self.diagonal = diagonal = origins.diagonal(costs.device)
-        self.places = places = [
-            *itertools.product(cut(self.size[0], shape[0]), cut(self.size[1], shape[1]))
-        ]
+        super().__init__(costs)
+        self.size = samples, rows = costs.shape[:-1].numel(), len(origins.rows)
+        keep = entries * samples * rows <= MOST_KEPT
+        self.threaded = threaded and keep
         self.remember = functools.lru_cache(maxsize=None if keep else 1)
+        # The closures name no `self`, so the tables are freed as soon as the routes are dropped.
+        self.diagonal = diagonal = origins.diagonal(costs.device)
+        self.places = places = list(itertools.product(cut(samples, shape[0]), cut(rows, shape[1])))
         self.block = block = self.remember(lambda k: build(*places[k]))
         self.unrouted = self.remember(lambda k: diagonal[places[k][1]] | block(k).skims.isinf())
+
+    def find_skims(self) -> Tensor:
+        return self._matrix(lambda k: self.block(k).skims)
 
     def load(self, demand: Tensor) -> Tensor:
         demand = self.flat(demand, 2)
@@ -105,31 +121,34 @@ class BlockRoutes(Routes):
         flows, skims = zip(*self._each(part), strict=True)
         if self._skims is None:
             self._skims = self._matrix(skims.__getitem__)
-        return self._summed([*flows])
+        return self._summed(flows)
 
     def along(self, values: Tensor) -> Tensor:
         values = self.flat(values, 1)
         return self._matrix(lambda k: self.block(k).at_zones(self._jvp(k, values)))
 
     def linearise(self, demand: Tensor) -> Linearisation:
-        demand, closed = self.flat(demand, 2), self.costs.isinf()
+        demand = self.flat(demand, 2)
+        closed = self.costs.isinf()
         through = self.remember(lambda k: self.block(k).vjp(self._routed(k, demand)))
 
         def rerouted(k: int, d_costs: Tensor) -> Tensor:
             return self.block(k).rerouted(through(k), d_costs[self.places[k][0]])
 
-        def product(d_costs: Tensor, d_trips: Any) -> Tensor:
+        def product(d_costs: Tensor, d_trips: TripChange) -> Tensor:
             d_costs = self.flat(d_costs.masked_fill(closed, 0.0), 1)
             if d_trips is None:
                 return self._summed(self._each(lambda k: rerouted(k, d_costs)))
             sums = self.remember(lambda k: self._jvp(k, d_costs))
-            if callable(d_trips):
+            if callable(d_trips):  # the trips answer the change in the skims, of all blocks
                 (d_trips,) = d_trips(self._matrix(lambda k: self.block(k).at_zones(sums(k))))
-            d_trips = self.flat(d_trips, 2)
+            d_demand = self.flat(d_trips, 2)
 
             def part(k: int) -> Tensor:
-                own = d_costs[self.places[k][0]]
-                return self.block(k).hvp(through(k), own, sums(k), self._routed(k, d_trips))
+                samples, _ = self.places[k]
+                return self.block(k).hvp(
+                    through(k), d_costs[samples], sums(k), self._routed(k, d_demand)
+                )
 
             return self._summed(self._each(part))
 
@@ -153,12 +172,9 @@ class BlockRoutes(Routes):
         trees, skims = zip(*self._each(part), strict=True)
         if self._skims is None:
             self._skims = self._matrix(skims.__getitem__)
-        return self._joined([*trees])
+        return self._joined(trees)
 
-    def _skim(self) -> Tensor:
-        return self._matrix(lambda k: self.block(k).skims)
-
-    def _jvp(self, k: int, values: Tensor) -> Any:
+    def _jvp(self, k: int, values: Tensor) -> Tables:
         return self.block(k).jvp(values[self.places[k][0]])
 
     def _changes(self, k: int, *d_costs: Tensor) -> list[Tensor]:
@@ -171,6 +187,7 @@ class BlockRoutes(Routes):
         return demand[self.places[k]].masked_fill(self.unrouted(k), 0.0)
 
     def _each(self, task: Callable[[int], T]) -> list[T]:
+        """A task's result for each block's number."""
         numbers = range(len(self.places))
         return threads.each(task, numbers) if self.threaded else [task(k) for k in numbers]
 
@@ -179,7 +196,8 @@ class BlockRoutes(Routes):
         whole = self._joined(self._each(part)).to(self.costs.dtype)
         return whole.masked_fill(self.diagonal, 0.0)
 
-    def _joined(self, parts: list[Tensor]) -> Tensor:
+    def _joined(self, parts: Sequence[Tensor]) -> Tensor:
+        """The blocks' rows in their places."""
         if len(parts) == 1:
             return self.batched(parts[0].contiguous())
         whole = parts[0].new_empty(*self.size, parts[0].shape[-1])
@@ -187,7 +205,7 @@ class BlockRoutes(Routes):
             whole[place] = part
         return self.batched(whole)
 
-    def _summed(self, parts: list[Tensor]) -> Tensor:
+    def _summed(self, parts: Sequence[Tensor]) -> Tensor:
         """The flows of all origins."""
         if len(parts) == 1:
             return self.batched(parts[0].to(self.costs.dtype).contiguous())
@@ -198,10 +216,12 @@ class BlockRoutes(Routes):
 
 
 def cut(count: int, width: int) -> list[slice]:
+    """Slices of up to ``width`` that cover ``count`` places."""
     width = max(width, 1)
     return [slice(first, min(first + width, count)) for first in range(0, count, width)]
 
 
 def evenly(count: int, most: int) -> int:
     """The width that cuts ``count`` into equal parts, and as few as ``most`` would."""
-    return -(-count // -(-count // max(most, 1)))
+    parts = math.ceil(count / max(most, 1))
+    return math.ceil(count / parts)

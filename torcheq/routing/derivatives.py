@@ -1,7 +1,14 @@
 """Skims and their first two derivatives, for autograd and ``torch.func``.
 
-Nothing is unrolled: the gradient of the skims is a loading, and its own is a linearisation. The
-derivatives in γ̃ follow from those in the costs, since scaling both together scales the skims.
+No sweep is recorded. Two autograd functions are each other's transposes, at every order:
+
+    _Skims(c)        = T(c)            _Load(c, d)     = T′(c)ᵀ d
+    _Skims(c, u)     = T′(c) u         _Load(c, d, u)  = T″(c)[u]ᵀ d
+    _Skims(c, u, v)  = T″(c)[u, v]
+
+Each is linear in the arguments after the costs, and its derivative in the costs is the same
+function with one more argument. The derivatives in γ̃ follow from those in the costs, since T(c,
+sγ̃) = s T(c / s, γ̃).
 """
 
 import math
@@ -19,20 +26,25 @@ from .routes import Routes
 
 Find = Callable[[Tensor, Tensor], Routes]
 
-REPEATED = 2**20  # the most link costs in one batch, where a derivative's batch repeats them
+MOST_REPEATED_COSTS = 2**20  # link costs in one batch, where a Jacobian's batch repeats them
 SECOND_ORDER = "Skims have first and second derivatives only."
+NO_DERIVATIVE_AT_ZERO = "Skims have no derivative in route_gamma at 0. Start it above 0."
 
 
 @uncompiled
 def differentiable_skims(find: Find, costs: Tensor, gamma: Tensor) -> Tensor:
     """``find(costs, gamma).skims`` for ``costs`` ``[..., links]`` and ``gamma`` ``[...]``."""
-    samples, constant = _Samples(find, gamma.numel()), gamma.detach()
+    samples = _Samples(find, gamma.numel())
+    constant = gamma.detach()
     if not is_tracked([gamma]):
         return _Skims.apply(samples, None, costs, constant)
-    # At γ̃ = 0, any change in it overflows, which `_Skims` then refuses.
+    # The scale s is 1, and changes as γ̃ does. At γ̃ = 0 it is divided twice by the least float, so
+    # that any change in it overflows, which `_Skims` then refuses.
     unit = constant.where(constant > 0, torch.finfo(gamma.dtype).tiny)
-    scale = (1 + tangent(gamma.nan_to_num()) / unit / unit.where(constant == 0, 1.0))[..., None]
-    skims = _Skims.apply(samples, None, costs.where(costs.isinf(), finite(costs) / scale), constant)
+    again = unit.where(constant == 0, 1.0)
+    scale = (1 + tangent(gamma.nan_to_num()) / unit / again)[..., None]
+    scaled_costs = costs.where(costs.isinf(), finite(costs) / scale)
+    skims = _Skims.apply(samples, None, scaled_costs, constant)
     return skims.where(skims.isinf(), finite(skims) * scale[..., None])
 
 
@@ -51,20 +63,23 @@ class _Samples:
     def map(
         self, task: Callable[..., Tensor], costs: Tensor, gamma: Tensor, *more: tuple[Tensor, int]
     ) -> Tensor:
-        """``more`` holds the task's other arguments, each with its number of own dimensions."""
+        """``more`` holds the task's other arguments, each with a sample's number of dimensions."""
         arguments = ((costs, 1), (gamma, 0), *more)
         batch = np.broadcast_shapes(*(x.shape[: x.dim() - dims] for x, dims in arguments))
-        count, flat = math.prod(batch), []
-        for x, dims in arguments:
-            own = x.shape[x.dim() - dims :]
-            flat.append(x.detach().expand(batch + own).reshape(count, *own))
+        count = math.prod(batch)
+        flat = []
+        for tensor, dims in arguments:
+            sample_shape = tensor.shape[tensor.dim() - dims :]
+            flat.append(tensor.detach().expand(batch + sample_shape).reshape(count, *sample_shape))
+
         if count == math.prod(np.broadcast_shapes(costs.shape[:-1], gamma.shape)):
-            self.kept = self.kept or self.find(*flat[:2])
+            if self.kept is None:
+                self.kept = self.find(flat[0], flat[1])
             result = task(self.kept, *flat[2:])
-        else:
-            width = self.period * max(REPEATED // max(self.period * costs.shape[-1], 1), 1)
-            parts = zip(*(x.split(width) for x in flat), strict=True)
-            result = torch.cat([task(self.find(*part[:2]), *part[2:]) for part in parts])
+        else:  # a Jacobian repeats the costs for each of its rows, so they go a part at a time
+            periods = max(MOST_REPEATED_COSTS // max(self.period * costs.shape[-1], 1), 1)
+            parts = zip(*(tensor.split(self.period * periods) for tensor in flat), strict=True)
+            result = torch.cat([task(self.find(c, g), *rest) for c, g, *rest in parts])
         # Autograd must own what it is given: neither a view, nor skims that the routes keep.
         return result.reshape(batch + result.shape[1:]).clone()
 
@@ -81,38 +96,43 @@ class _Routing(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         ctx.samples, guard, *tensors = inputs
-        ctx.last = guard is not None
+        ctx.is_last_order = guard is not None
         ctx.save_for_backward(*tensors)
         ctx.save_for_forward(*tensors)
         ctx.set_materialize_grads(False)
 
     @classmethod
     def at(cls, samples: _Samples, costs: Tensor, gamma: Tensor, *linear: Tensor) -> Tensor:
+        """Apply the function, with a guard if it is of the second order."""
         guard = refuse(SECOND_ORDER, costs) if len(linear) == 2 else None
         return cls.apply(samples, guard, costs, gamma, *linear)
 
     @classmethod
     def jvp(cls, ctx: Any, *changes: Tensor | None) -> Tensor:
-        (costs, gamma, *linear), (d_costs, _, *d_linear) = ctx.saved_tensors, changes[2:]
-        terms = [[*linear, d_costs]] if d_costs is not None else []
-        terms += [
-            [*linear[:k], x, *linear[k + 1 :]] for k, x in enumerate(d_linear) if x is not None
-        ]
-        return total(*(cls.at(ctx.samples, costs, gamma, *own) for own in terms))
+        """The product rule: one term for the costs, and one for each linear argument."""
+        costs, gamma, *linear = ctx.saved_tensors
+        _, _, d_costs, _, *d_linear = changes
+        terms = [] if d_costs is None else [[*linear, d_costs]]
+        for k, change in enumerate(d_linear):
+            if change is not None:
+                terms.append([*linear[:k], change, *linear[k + 1 :]])
+        return total(*(cls.at(ctx.samples, costs, gamma, *arguments) for arguments in terms))
 
     @classmethod
-    def vmap(cls, info: Any, in_dims: tuple[Any, ...], *args: Any) -> tuple[Tensor, int]:
-        moved = [
-            x[None] if dim is None else x.movedim(dim, 0)
-            for x, dim in zip(args[2:], in_dims[2:], strict=True)
+    def vmap(cls, info: Any, in_dims: tuple[int | None, ...], *args: Any) -> tuple[Tensor, int]:
+        """Put the mapped dimension before the longest batch of any tensor."""
+        samples, guard, *tensors = args
+        tensors = [
+            tensor[None] if dim is None else tensor.movedim(dim, 0)
+            for tensor, dim in zip(tensors, in_dims[2:], strict=True)
         ]
-        own_dims = 1, 0, *[2] * cls.pairs, 1, 1
-        spare = [x.dim() - dims for x, dims in zip(moved, own_dims, strict=False)]
+        sample_dims = (1, 0, *[2] * cls.pairs, 1, 1)
+        batch_dims = [x.dim() - dims for x, dims in zip(tensors, sample_dims, strict=False)]
         aligned = [
-            x[(slice(None), *[None] * (max(spare) - dims))]
-            for x, dims in zip(moved, spare, strict=True)
+            tensor[:, *[None] * (max(batch_dims) - dims)]
+            for tensor, dims in zip(tensors, batch_dims, strict=True)
         ]
-        return cls.apply(*args[:2], *aligned), 0
+        return cls.apply(samples, guard, *aligned), 0
 
 
 class _Skims(_Routing):
@@ -122,15 +142,15 @@ class _Skims(_Routing):
 
     @staticmethod
     def forward(
-        samples: _Samples, _: Any, costs: Tensor, gamma: Tensor, *changes: Tensor
+        samples: _Samples, guard: Tensor | None, costs: Tensor, gamma: Tensor, *changes: Tensor
     ) -> Tensor:
         def task(routes: Routes, gamma: Tensor, *changes: Tensor) -> Tensor:
             if not changes:
                 return routes.skims
             changes = tuple(x.masked_fill(routes.costs.isinf(), 0.0) for x in changes)
             if ((gamma == 0) & changes[-1].isinf().any(-1)).any():
-                raise InputError("Skims have no derivative in route_gamma at 0. Start it above 0.")
-            return routes.second_skims(*changes) if changes[1:] else routes.along(*changes)
+                raise InputError(NO_DERIVATIVE_AT_ZERO)
+            return routes.along(*changes) if len(changes) == 1 else routes.second_skims(*changes)
 
         return samples.map(task, costs, gamma, (gamma, 0), *((x, 1) for x in changes))
 
@@ -144,8 +164,9 @@ class _Skims(_Routing):
             return _Load.at(ctx.samples, costs, gamma, demand, *changes)
 
         _, _, of_costs, _, *wanted = ctx.needs_input_grad
-        each = [load(own, changes[:k] + changes[k + 1 :]) for k, own in enumerate(wanted)]
-        return None, None, load(of_costs and not ctx.last, changes), None, *each
+        d_costs = load(of_costs and not ctx.is_last_order, changes)
+        d_changes = [load(flag, changes[:k] + changes[k + 1 :]) for k, flag in enumerate(wanted)]
+        return None, None, d_costs, None, *d_changes
 
 
 class _Load(_Routing):
@@ -155,12 +176,17 @@ class _Load(_Routing):
 
     @staticmethod
     def forward(
-        samples: _Samples, _: Any, costs: Tensor, gamma: Tensor, demand: Tensor, *changes: Tensor
+        samples: _Samples,
+        guard: Tensor | None,
+        costs: Tensor,
+        gamma: Tensor,
+        demand: Tensor,
+        *changes: Tensor,
     ) -> Tensor:
         def task(routes: Routes, demand: Tensor, *changes: Tensor) -> Tensor:
             if not changes:
                 return routes.load(demand)
-            return routes.linearise(demand)(changes[0], torch.zeros_like(demand))
+            return routes.linearise(demand)(changes[0], None)
 
         return samples.map(task, costs, gamma, (demand, 2), *((x, 1) for x in changes))
 
@@ -169,9 +195,14 @@ class _Load(_Routing):
         if values is None:
             return (None,) * len(ctx.needs_input_grad)
         costs, gamma, demand, *changes = ctx.saved_tensors
-        at, wanted = (ctx.samples, costs, gamma), ctx.needs_input_grad
-        d_demand = _Skims.at(*at, values, *changes) if wanted[4] else None
-        d_links = _Load.at(*at, demand, values) if wanted[5 if changes else 2] else None
+        _, _, of_costs, _, of_demand, *of_changes = ctx.needs_input_grad
+        d_demand = d_links = None
+        if of_demand:
+            d_demand = _Skims.at(ctx.samples, costs, gamma, values, *changes)
+        # The Hessian is symmetric. With a change it is that which gets the gradient, and the guard
+        # refuses one in the costs.
+        if of_changes[0] if changes else of_costs:
+            d_links = _Load.at(ctx.samples, costs, gamma, demand, values)
         if changes:
             return None, None, None, None, d_demand, d_links
         return None, None, d_links, None, d_demand

@@ -1,4 +1,14 @@
-"""Route models: how travellers choose among the routes, at given link costs."""
+"""Route models: how travellers choose among the routes, at given link costs.
+
+A model is known by its skims T(c), a concave function of the link costs c whose gradient, weighted
+by the trips, is its loading. With a route's cost the sum of its links',
+
+    BestRoutes:   T = min cost,
+    LogitRoutes:  T = −γ̃ ln Σ exp(−cost / γ̃).
+
+A new model subclasses ``RouteModel``, and has ``find`` return its own subclass of ``Routes``.
+``tests/test_extensions.py`` defines path-size logit in that way.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -8,25 +18,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import InputError, require_choice
+from ..errors import InputError, Option, require_choice
 from ..network import Network, name_link
 from .compiled.best import CompiledBest
 from .compiled.logit import by_kernels
+from .route_sets import ROUTE_SETS
 from .routes import AllowedRoutes, Routes
 from .tensor.engine import by_levels, by_sweeps
 from .tensor.sweeps import Links
 from .tensor.walks import divergent_link, useless_links
 
-ROUTE_SETS = ("walks", "efficient")
-
 
 @dataclass(frozen=True, eq=False)
 class RouteModel(ABC):
-    """The gradient of its skims in the link costs must be its loading.
+    """A rule of route choice.
+
+    The gradient of its skims in the link costs must be its loading. Scaling the costs and γ̃
+    together must scale the skims and change no choice, which gives the derivatives in γ̃.
 
     Attributes:
         route_gamma: the dispersion γ̃, in units of cost. A tensor may be batched.
-        route_set, max_links: the routes to choose among, as ``assign`` describes them.
+        route_set, max_links: the routes to choose among: one of ``ROUTE_SETS``, and a bound.
         smooth: whether the loading is a differentiable function of the costs. Otherwise routes tie
             at equilibrium, and only a solver can tell how trips split among them.
     """
@@ -39,10 +51,10 @@ class RouteModel(ABC):
 
     def __post_init__(self) -> None:
         require_choice("route_set", self.route_set, ROUTE_SETS)
-        most = self.max_links
-        whole = isinstance(most, int | np.integer) and not isinstance(most, bool)
-        if most is not None and not (whole and most >= 1):
-            raise InputError(f"max_links must be a whole number, 1 or more, not {most!r}.")
+        bound = self.max_links
+        is_whole = isinstance(bound, int | np.integer) and not isinstance(bound, bool)
+        if bound is not None and not (is_whole and bound >= 1):
+            raise InputError(f"max_links must be a whole number, 1 or more, not {bound!r}.")
 
     @property
     def counts_links(self) -> bool:
@@ -53,12 +65,20 @@ class RouteModel(ABC):
     def find(self, allowed: AllowedRoutes, costs: Tensor, gamma: Tensor, compiled: bool) -> Routes:
         """The routes at ``costs`` ``[..., links]`` and ``gamma`` ``[...]``.
 
-        They are found by the kernels if ``compiled`` and if they can.
+        ``compiled`` says that the tensors are on the CPU and that kernels are welcome. A solver may
+        ask at another γ̃ than the model's own.
         """
 
     def tangents(self, costs: Tensor, skims: Tensor) -> tuple[Tensor, Tensor]:
-        """Link costs and skims that also change as the model's own tensors make them seem to."""
-        return costs, skims
+        """The same values, with the derivatives that make up for a change in γ̃.
+
+        Since T(c, sγ̃) = s T(c / s, γ̃), the routes themselves are only ever differentiated in c.
+        The costs are ``[..., classes, links]`` and the skims ``[..., classes, origins, zones]``.
+        """
+        if not isinstance(self.route_gamma, Tensor):
+            return costs, skims
+        scale = (self.route_gamma / self.route_gamma.detach())[..., None, None]
+        return costs / scale, skims * scale[..., None]
 
 
 class BestRoutes(RouteModel):
@@ -78,32 +98,37 @@ class LogitRoutes(RouteModel):
     smooth = True
 
     def find(self, allowed: AllowedRoutes, costs: Tensor, gamma: Tensor, compiled: bool) -> Routes:
-        graph = allowed.network._graph
-        if allowed.unlimited:
-            costs = costs.masked_fill(useless_links(graph, costs.device), torch.inf)
-        if compiled and (routes := by_kernels(allowed, costs, gamma)):
+        if allowed.unlimited:  # a cheap cycle that no walk between zones touches is harmless
+            costs = costs.masked_fill(
+                useless_links(allowed.network._graph, costs.device), torch.inf
+            )
+        routes = None
+        if compiled:
+            routes = by_kernels(allowed, costs, gamma)
+        elif allowed.unlimited:
+            routes = by_levels(allowed, costs, gamma)
+        if routes is not None:
             return routes
-        if allowed.unlimited:
-            if not compiled and (routes := by_levels(allowed, costs, gamma)):
-                return routes
+        if allowed.unlimited:  # sweeps would never end
             _require_convergence(allowed.network, costs, gamma)
         return by_sweeps(allowed, costs, gamma)
-
-    def tangents(self, costs: Tensor, skims: Tensor) -> tuple[Tensor, Tensor]:
-        # Scaling the costs and γ̃ together scales the skims, and changes no choice.
-        assert isinstance(self.route_gamma, Tensor)
-        scale = (self.route_gamma / self.route_gamma.detach())[..., None, None]
-        return costs / scale, skims * scale[..., None]
 
 
 def _require_convergence(network: Network, costs: Tensor, gamma: Tensor) -> None:
     gamma = gamma.reshape(-1)
     weights = costs.reshape(len(gamma), network.num_links).T.contiguous() / -gamma
-    if found := divergent_link(Links.on(network._graph, costs.device), weights):
+    found = divergent_link(Links.on(network._graph, costs.device), weights)
+    if found is not None:
         sample, link = found
+        value = float(f"{float(gamma[sample]):g}")
         raise InputError(
-            f"The sum over all walks diverges at route_gamma={float(gamma[sample]):g}: cycles such "
-            f"as that through {name_link(network, link)} are too cheap, so travellers would "
-            'circle for ever. Pass route_set="efficient", or limit the walks with max_links. A '
-            "smaller route_gamma also helps, unless a cycle costs nothing."
+            "The sum over all walks diverges at ",
+            Option("route_gamma", int(value) if value.is_integer() else value),
+            f": cycles such as that through {name_link(network, link)} are too cheap, "
+            "so travellers would circle for ever. Pass ",
+            Option("route_set", "efficient"),
+            ", or limit the walks with ",
+            Option("max_links"),
+            ". A smaller dispersion also helps, unless a cycle costs nothing.",
+            kind="walks diverge",
         )

@@ -1,4 +1,9 @@
-"""Skims and loading on one network, by the engine that suits the tensors."""
+"""One class's routes on one network, at any link costs.
+
+A router works out once what does not depend on the costs: the expansion of the turns, and the set
+of allowed routes. At each set of costs it lines up their batch with that of γ̃ and of the route
+set, picks the engine that suits the tensors, and asks the route model.
+"""
 
 import functools
 from dataclasses import replace
@@ -16,6 +21,7 @@ from ..numerics.inputs import Input, shape_of
 from ..numerics.origins import Origins
 from .derivatives import differentiable_skims
 from .route_models import BestRoutes, RouteModel
+from .route_sets import free_flow_costs
 from .routes import AllowedRoutes, Routes
 
 ENGINES = ("auto", "scatter")
@@ -30,8 +36,11 @@ class Router:
     Args:
         origins: the rows of the matrices that it takes and gives. By default, all.
         fixed_cost: the class's costs besides time, where they are not the network's own.
+        held_costs: those of a held set of efficient routes, as ``route_sets`` gives them.
 
     Attributes:
+        free_flow: the costs that fix the efficient routes, ``[..., links]``, or None. In a batch of
+            networks each has efficient routes of its own.
         passes: how many times it has found routes.
     """
 
@@ -42,27 +51,29 @@ class Router:
         engine: str = "auto",
         origins: Origins | None = None,
         fixed_cost: Tensor | None = None,
+        held_costs: Tensor | None = None,
     ) -> None:
         require_choice("engine", engine, ENGINES)
-        self.model, self.engine, self.passes = model, engine, 0
+        self.model = model
+        self.engine = engine
         self.origins = origins or Origins(network.num_zones)
-        self._penalties, most = None, model.max_links
+        self.passes = 0
+        efficient = model.route_set == "efficient"
+
+        self._penalties = None
         if network.turn_links is not None:
             network = fitted(network, model.counts_links)
-            if model.route_set == "efficient":
-                own = network.fixed_cost if fixed_cost is None else fixed_cost
-                fixed_cost = with_bans(network, own)
-            self._penalties, network = turn_costs(network), expanded_network(network)
-        # In a batch of networks, each has efficient routes of its own.
-        self.free_flow = None
-        if model.route_set == "efficient":
-            self.free_flow = free_flow_costs(network, fixed_cost)
-        if network._expanded is not None and model.counts_links:
-            turns = network._expanded[0]
-            assert turns.uniform
-            most = None if most is None else 2 * most + 1
-            self.free_flow = None if self.free_flow is None else delayed(turns, self.free_flow)
-        self.allowed = AllowedRoutes(network, self.origins, self.free_flow, most)
+            if efficient:
+                road_costs = network.fixed_cost if fixed_cost is None else fixed_cost
+                fixed_cost = with_bans(network, road_costs)
+            self._penalties = turn_costs(network)
+            network = expanded_network(network)
+
+        max_links = model.max_links
+        if max_links is not None and network._expanded is not None:
+            max_links = 2 * max_links + 1  # a turn link comes before each link, and after the last
+        self.free_flow = _fixing_costs(network, fixed_cost, held_costs) if efficient else None
+        self.allowed = AllowedRoutes(network, self.origins, self.free_flow, max_links)
         if self.free_flow is not None:
             self.allowed = self._allowed(self.free_flow.shape[:-1])
 
@@ -71,7 +82,8 @@ class Router:
         if self._penalties is not None:
             shape_of([Input("costs", costs, 1), Input("turn_penalty", self._penalties, 1)])
             costs = joined(costs, self._penalties.to(costs))
-        costs, gamma = self.origins.shared(costs), self.origins.shared(self._gamma(costs))
+        gamma = self._gamma(costs)
+        costs, gamma = self.origins.shared(costs), self.origins.shared(gamma)
         costs, gamma, allowed = self._aligned(costs, gamma)
         return differentiable_skims(functools.partial(self._find, allowed), costs, gamma)
 
@@ -85,40 +97,46 @@ class Router:
     def reachable(self, closed: Tensor) -> Tensor:
         """The pairs with an allowed route past the ``closed`` links, ``[..., origins, zones]``."""
         assert self._penalties is None
-        graph, allowed, compiled = self.allowed.network._graph, self.allowed, self._compiled(closed)
-        batch, shape = closed.shape[:-1], (len(self.origins.rows), graph.num_zones)
-        if allowed.max_links is None:  # any pair with a route has an efficient one
-            allowed = AllowedRoutes(allowed.network, self.origins, None, None)
-        else:
+        allowed = self.allowed
+        graph = allowed.network._graph
+        compiled = self._compiled(closed)
+        if allowed.max_links is not None:
             closed, _, allowed = self._aligned(closed, closed.new_zeros(()))
-            batch = closed.shape[:-1]
+        elif self.free_flow is not None:
+            # A pair that has a route over the links that the set knows has an efficient one.
+            closed = closed | self.free_flow.isinf()
+            allowed = AllowedRoutes(allowed.network, self.origins, None, None)
+        pairs = (len(self.origins.rows), graph.num_zones)
 
         def search(closed: Tensor) -> Tensor:
-            if compiled and allowed.unlimited and _joined(graph, closed):
-                return closed.new_ones(shape)
+            if compiled and allowed.unlimited and _has_hub(graph, closed):
+                return closed.new_ones(pairs)
             costs = torch.where(closed, torch.inf, 0.0).double()
             gamma = costs.new_zeros(costs.shape[:-1])
             return BestRoutes().find(allowed, costs, gamma, compiled).skims < torch.inf
 
         if closed.any() or not allowed.unlimited:
-            return search(closed).expand(batch + shape)
-        key = ("reachable", closed.device, self.origins)
-        found = graph.derived(key, lambda _: search(closed.new_zeros(graph.num_links)))
-        return found.expand(batch + shape)
+            found = search(closed)
+        else:  # the graph alone decides, so the answer is kept with it
+            key = ("reachable", closed.device, self.origins)
+            found = graph.derived(key, lambda _: search(closed.new_zeros(graph.num_links)))
+        return found.expand(closed.shape[:-1] + pairs)
 
     def _aligned(self, costs: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor, AllowedRoutes]:
         """The costs, γ̃ and the allowed routes, all for the same batch."""
-        own = () if self.free_flow is None else self.free_flow.shape[:-1]
-        batch = np.broadcast_shapes(costs.shape[:-1], gamma.shape, own)
+        sets = () if self.free_flow is None else self.free_flow.shape[:-1]
+        batch = np.broadcast_shapes(costs.shape[:-1], gamma.shape, sets)
         if batch:
             costs, gamma = costs.expand(*batch, -1), gamma.expand(batch)
-        repeats = batch[len(batch) - len(own) :] == own
-        return costs, gamma, self.allowed if repeats else self._allowed(batch)
+        # Samples take the sets in turn, which is right if the sets' dimensions are the last.
+        in_turn = batch[len(batch) - len(sets) :] == sets
+        return costs, gamma, self.allowed if in_turn else self._allowed(batch)
 
     def _allowed(self, batch: tuple[int, ...]) -> AllowedRoutes:
+        """The efficient routes, with a row of costs for each sample of a batch."""
         assert self.free_flow is not None
         rows = self.free_flow.expand(*batch, -1)[None].flatten(0, -2)
-        return replace(self.allowed, free_flow=rows, known={})
+        return replace(self.allowed, free_flow=rows, cache={})
 
     def _gamma(self, costs: Tensor) -> Tensor:
         gamma = self.model.route_gamma
@@ -132,21 +150,36 @@ class Router:
         return self.model.find(allowed, costs, gamma, self._compiled(costs))
 
 
-def free_flow_costs(network: Network, fixed_cost: Tensor | None = None) -> Tensor:
-    """What each link costs before anything is assigned to it."""
-    time = network.delay.time(network, network.background)
-    return (time + (network.fixed_cost if fixed_cost is None else fixed_cost)).detach()
+def _fixing_costs(network: Network, fixed_cost: Tensor | None, held: Tensor | None) -> Tensor:
+    """The costs that fix the efficient routes, on a network whose turns are expanded."""
+    turns = None if network._expanded is None else network._expanded[0]
+    if held is None:
+        costs = free_flow_costs(network, fixed_cost)
+    else:
+        costs = held.detach()
+        if turns is not None:  # each turn link gets its turn's penalty, or 0 if that is not listed
+            links = len(turns.roads.tail)
+            places = np.append(np.arange(links), links + turns.expansion.turn)
+            costs = torch.nn.functional.pad(costs, (0, 1))[..., places.tolist()]
+        if fixed_cost is not None:
+            costs = torch.where(fixed_cost == torch.inf, torch.inf, costs)
+    if turns is None:
+        return costs
+    assert turns.uniform
+    return delayed(turns, costs)
 
 
-def _joined(graph: Graph, closed: Tensor) -> bool:
+def _has_hub(graph: Graph, closed: Tensor) -> bool:
     """Whether the busiest crossing has a route from every zone, and one to every zone.
 
     On most road networks it has, and then it takes no skim to show that every pair has a route.
     Of a batch, only the links that are open in every sample count.
     """
-    usable, nodes = ~closed.numpy().any(tuple(range(closed.dim() - 1))), graph.num_nodes
+    usable = ~closed.numpy().any(tuple(range(closed.dim() - 1)))
     tail, head = (ends.numpy()[usable].astype(np.uint32) for ends in (graph.tail, graph.head))
-    leaving, entering = grouped(tail, head, nodes), grouped(head, tail, nodes)
+    leaving = grouped(tail, head, graph.num_nodes)
+    entering = grouped(head, tail, graph.num_nodes)
     hub = int(np.minimum(np.diff(leaving.first), np.diff(entering.first)).argmax())
-    before, after = reached(entering, hub), reached(leaving, hub)
-    return bool(before[graph.origins.numpy()].all() and after[graph.destinations.numpy()].all())
+    reach_hub = reached(entering, hub)[graph.origins.numpy()]
+    from_hub = reached(leaving, hub)[graph.destinations.numpy()]
+    return bool(reach_hub.all() and from_hub.all())

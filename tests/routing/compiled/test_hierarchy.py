@@ -10,20 +10,19 @@ import torcheq as teq
 from tests import judge
 from tests.support import build, random_network
 from torcheq.kernels import shortest_paths as distances
-from torcheq.kernels.contraction import contract
+from torcheq.kernels.hierarchy import contract
 from torcheq.kernels.stars import Star, grouped, owners
 from torcheq.kernels.vectors import LANES
-from torcheq.routing.compiled import best as engine
-from torcheq.routing.compiled.best import CompiledBest
+from torcheq.routing.compiled.best import CompiledBest, contracted, flat_hierarchy, hierarchy_of
 
-ENGINES = {"dijkstra": engine.dijkstra, "hierarchy": lambda graph: engine.hierarchy(graph, 1_000)}
+ENGINES = {"dijkstra": flat_hierarchy, "hierarchy": lambda graph: contracted(graph, 1_000)}
 
 
 @pytest.mark.parametrize("name", ENGINES)
 @pytest.mark.parametrize("seed", range(15))
 def test_both_engines_agree_with_scipy(seed, name):
     network, demand = random_network(seed, nodes=45, zones=20, awkward=True)
-    network._graph.derived("engine", ENGINES[name])
+    network._graph.derived("hierarchy", ENGINES[name])
     # Whole numbers make ties, and some links are closed.
     costs = network.free_flow_time.round().where(torch.arange(network.num_links) % 7 > 0, torch.inf)
     expected = judge.skims(network, costs)
@@ -37,23 +36,23 @@ def test_both_engines_agree_with_scipy(seed, name):
 
 def test_a_city_gets_a_hierarchy_that_survives_replace():
     network, _ = teq.datasets.city(12)
-    chosen = engine.Engine.of(network._graph)
-    assert chosen.rows is not None
-    assert engine.Engine.of(network.replace(toll=1.0).to(torch.float32)._graph) is chosen
+    chosen = hierarchy_of(network._graph)
+    assert not chosen.is_flat
+    assert hierarchy_of(network.replace(toll=1.0).to(torch.float32)._graph) is chosen
 
 
 def test_a_graph_that_contracts_badly_gets_dijkstra():
     ends = np.random.default_rng(0).integers(1, 2_001, (8_000, 2))
     network = build([(*pair, 1, 1) for pair in ends.tolist()], zones=10)
-    assert engine.Engine.of(network._graph).rows is None
+    assert hierarchy_of(network._graph).is_flat
 
 
 @pytest.mark.parametrize(("zones", "repaid"), [(10, False), (400, True)])
 def test_a_costly_hierarchy_is_kept_if_enough_zones_repay_it(zones, repaid):
     ends = np.random.default_rng(0).integers(1, 2_001, (6_000, 2))
     graph = build([(*pair, 1, 1) for pair in ends.tolist()], zones)._graph
-    assert engine.hierarchy(graph, 1_000) is None
-    assert (engine.Engine.of(graph).rows is not None) == repaid
+    assert contracted(graph, 1_000) is None
+    assert hierarchy_of(graph).is_flat != repaid
 
 
 def eliminated(tail, head, rank):

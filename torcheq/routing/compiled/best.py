@@ -1,4 +1,13 @@
-"""Best routes on the CPU, by compiled kernels on threads."""
+"""Best routes on the CPU, by compiled kernels on threads.
+
+The work has the three stages of a customizable contraction hierarchy:
+
+    hierarchy = hierarchy_of(graph)          once for a graph, and kept with it
+    metrics = customized(hierarchy, costs)   once for each set of link costs
+    queries.skim(hierarchy, metrics, ...)    for each block of origins, on a thread
+
+Where contraction would not pay, the hierarchy is flat and the queries use Dijkstra's method.
+"""
 
 from __future__ import annotations
 
@@ -9,10 +18,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...kernels import shortest_paths as loading
-from ...kernels.contraction import Rows, contract
+from ...kernels import shortest_paths as queries
+from ...kernels.hierarchy import Hierarchy, Metric, contract, customize
 from ...kernels.jit import Floats, Indices
-from ...kernels.shortest_paths import Metric, Roads, customize_each
 from ...kernels.stars import Star, grouped, owners
 from ...kernels.vectors import LANES
 from ...network.graph import Graph
@@ -20,36 +28,152 @@ from ...numerics import threads
 from ..blocks import cut
 from ..routes import Routes
 
-# A graph made ready for the kernels, with a contraction hierarchy where that pays.
-
 # The hierarchy is given up about where it stops beating Dijkstra; docs/performance.md has the
 # measurements. The limits are for each link: its triangles for each zone, and its arcs.
 TRIANGLES_PER_ZONE = 16
 MOST_ARCS = 30
 
-# A task is worth handing to a thread from about this many origins × links.
-TASK_SIZE = 250_000
+TASK_SIZE = 250_000  # a task is worth handing to a thread from about this many origins × links
+
+# Of a hierarchy, some samples' metrics, the first origin, and the block's samples and rows.
+Query = Callable[[Hierarchy, Metric, int, slice, slice], None]
 
 
-class Engine(NamedTuple):
-    """``rows`` is what customization needs, and None under Dijkstra."""
+class CompiledBest(Routes):
+    """The kernels keep no trees: each question is one call for a block of samples and origins.
 
-    roads: Roads
-    rows: Rows | None = None
-    triangles: int = 0
+    A block has all origins or one sample, so its part of a matrix is contiguous.
+    """
 
-    @staticmethod
-    def of(graph: Graph) -> Engine:
-        return graph.derived("engine", lambda graph: hierarchy(graph) or dijkstra(graph))
+    def __init__(self, graph: Graph, costs: Tensor, origins: range) -> None:
+        super().__init__(costs)
+        self.graph = graph
+        self.origins = origins
+        self.shape = (costs.shape[:-1].numel(), len(origins), graph.num_zones)
 
-    def metrics(self, costs: Floats) -> Metric:
-        """The links' costs ``[samples, links]``, carried over to the arcs of the search."""
-        costs, roads, count = np.array(costs, np.float64, order="C"), self.roads, len(costs)
-        if self.rows is None:
-            return Metric(costs, costs.take(roads.up.arc, 1), np.empty((count, 0)))
-        up, down = (np.empty((count, len(star.arc))) for star in (roads.up, roads.down))
-        customize_each(self.rows, metrics := Metric(costs, up, down))
-        return metrics
+    def find_skims(self) -> Tensor:
+        skims = np.empty(self.shape)
+
+        def query(
+            hierarchy: Hierarchy, metrics: Metric, first: int, samples: slice, rows: slice
+        ) -> None:
+            queries.skim(hierarchy, metrics, first, skims[samples, rows])
+
+        self._each(query)
+        return self._tensor(skims)
+
+    def load(self, demand: Tensor) -> Tensor:
+        trips = as_array(self.flat(demand, 2))
+        skims = np.empty(self.shape)
+        parts: dict[tuple[int, int], Floats] = {}
+
+        def query(
+            hierarchy: Hierarchy, metrics: Metric, first: int, samples: slice, rows: slice
+        ) -> None:
+            part = parts[samples.start, first] = np.zeros(metrics.links.shape)
+            queries.load(
+                hierarchy, metrics, first, trips[samples, rows], skims[samples, rows], part
+            )
+
+        self._each(query)
+        flows = np.zeros((self.shape[0], self.graph.num_links))
+        for (sample, _), part in sorted(parts.items()):  # in one order, whichever thread was first
+            flows[sample : sample + len(part)] += part
+        self._skims = self._tensor(skims)
+        return self._tensor(flows)
+
+    def along(self, values: Tensor) -> Tensor:
+        summands = as_array(self.flat(values, 1))
+        sums = np.zeros(self.shape)
+
+        def query(
+            hierarchy: Hierarchy, metrics: Metric, first: int, samples: slice, rows: slice
+        ) -> None:
+            queries.along(hierarchy, metrics, first, summands[samples], sums[samples, rows])
+
+        self._each(query)
+        return self._tensor(sums)
+
+    # Best routes stay put under a small change in the costs, so the skims are linear in them.
+
+    def rerouted(self, demand: Tensor, d_costs: Tensor) -> Tensor:
+        return self.costs.new_zeros(self.costs.shape)
+
+    def second_skims(self, u: Tensor, v: Tensor) -> Tensor:
+        return self.costs.new_zeros(self.costs.shape[:-1] + self.shape[1:])
+
+    def second_flows(self, demand: Tensor, u: Tensor, v: Tensor) -> Tensor:
+        return self.costs.new_zeros(self.costs.shape)
+
+    def _each(self, query: Query) -> None:
+        """Run a query on threads: by blocks of samples or of origins, whichever are more."""
+        hierarchy = hierarchy_of(self.graph)
+        costs = as_array(self.costs).reshape(self.shape[0], self.graph.num_links)
+        origin_blocks = blocks(self.graph, self.origins)
+
+        def run(samples: slice) -> None:
+            metrics = customized(hierarchy, costs[samples])
+
+            def part(block: range) -> None:
+                first_row = block.start - self.origins.start
+                rows = slice(first_row, first_row + len(block))
+                query(hierarchy, metrics, block.start, samples, rows)
+
+            threads.each(part, origin_blocks)
+
+        width = TASK_SIZE // max(len(self.origins) * self.graph.num_links, 1)
+        sample_blocks = cut(len(costs), width if len(origin_blocks) == 1 else 1)
+        if len(sample_blocks) >= len(origin_blocks):
+            threads.each(run, sample_blocks)
+        else:
+            for samples in sample_blocks:
+                run(samples)
+
+    def _tensor(self, values: Floats) -> Tensor:
+        shape = self.costs.shape[:-1] + values.shape[1:]
+        return torch.from_numpy(values.reshape(shape)).to(self.costs.dtype)
+
+
+def hierarchy_of(graph: Graph) -> Hierarchy:
+    """The graph's contraction hierarchy where that pays, and else its flat one."""
+    return graph.derived("hierarchy", lambda graph: contracted(graph) or flat_hierarchy(graph))
+
+
+def contracted(graph: Graph, triangles_per_link: float | None = None) -> Hierarchy | None:
+    """A new contraction hierarchy, or None if it needs more than so many triangles."""
+    if triangles_per_link is None:
+        triangles_per_link = TRIANGLES_PER_ZONE * graph.num_zones
+    links = graph.num_links
+    built = contract(leaving(graph), MOST_ARCS * links, int(triangles_per_link * links))
+    if built is None:
+        return None
+    earlier = grouped(built.down.node, owners(built.down), graph.num_nodes)
+    return _renumbered(graph, built.rank, built.up, built.down, earlier, built.triangles)
+
+
+def flat_hierarchy(graph: Graph) -> Hierarchy:
+    """The graph as it is, for Dijkstra's method. The nodes keep their numbers."""
+
+    def build(graph: Graph) -> Hierarchy:
+        nothing = np.empty(0, np.uint32)
+        no_arcs = Star(nothing, nothing, nothing)
+        rank = np.arange(graph.num_nodes, dtype=np.uint32)
+        return _renumbered(graph, rank, leaving(graph), no_arcs, no_arcs, 0)
+
+    return graph.derived("flat hierarchy", build)
+
+
+def customized(hierarchy: Hierarchy, costs: Floats) -> Metric:
+    """The links' costs ``[samples, links]``, carried over to the arcs of a hierarchy."""
+    costs = np.array(costs, np.float64, order="C")
+    samples = len(costs)
+    if hierarchy.is_flat:
+        return Metric(costs, costs.take(hierarchy.up.arc, 1), np.empty((samples, 0)))
+    up = np.empty((samples, len(hierarchy.up.arc)))
+    down = np.empty((samples, len(hierarchy.down.arc)))
+    metrics = Metric(costs, up, down)
+    customize(hierarchy, metrics)
+    return metrics
 
 
 def blocks(graph: Graph, origins: range | None = None) -> list[range]:
@@ -65,105 +189,39 @@ def leaving(graph: Graph) -> Star:
     return grouped(tail, head, graph.num_nodes)
 
 
-def dijkstra(graph: Graph) -> Engine:
-    rank, nothing = np.arange(graph.num_nodes, dtype=np.uint32), np.empty(0, np.uint32)
-    return Engine(_roads(graph, rank, leaving(graph), Star(nothing, nothing, nothing)))
-
-
-def hierarchy(graph: Graph, triangles_per_link: float | None = None) -> Engine | None:
-    """The graph's hierarchy, or None if it needs more than so many triangles."""
-    nodes, links = graph.num_nodes, graph.num_links
-    if triangles_per_link is None:
-        triangles_per_link = TRIANGLES_PER_ZONE * graph.num_zones
-    built = contract(leaving(graph), MOST_ARCS * links, int(triangles_per_link * links))
-    if built is None:
-        return None
-    roads = _roads(graph, built.rank, built.up, built.down)
-    earlier = grouped(built.down.node, owners(built.down), nodes)
-    rows = Rows(grouped(roads.tail, roads.head, nodes), earlier, built.up)
-    return Engine(roads, rows, built.triangles)
-
-
-def _roads(graph: Graph, rank: Indices, up: Star, down: Star) -> Roads:
-    ends = (graph.tail, graph.head, graph.origins, graph.destinations)
-    tail, head, origins, destinations = (rank.take(x.numpy()) for x in ends)
-    return Roads(tail, head, origins, destinations, grouped(head, tail, len(rank)), up, down)
-
-
-Task = Callable[[Roads, Metric, int, slice, slice], None]
-
-
-class CompiledBest(Routes):
-    """The kernels keep no trees: each question is one call for a block of samples and origins.
-
-    A block has all origins or one sample, so its part of a matrix is contiguous.
-    """
-
-    def __init__(self, graph: Graph, costs: Tensor, origins: range) -> None:
-        self.graph, self.costs, self.origins = graph, costs, origins
-        self.shape = (costs.shape[:-1].numel(), len(origins), graph.num_zones)
-
-    def load(self, demand: Tensor) -> Tensor:
-        trips, skims = as_array(self.flat(demand, 2)), np.empty(self.shape)
-        parts: dict[tuple[int, int], Floats] = {}
-
-        def task(roads: Roads, metrics: Metric, first: int, samples: slice, rows: slice) -> None:
-            own = parts[samples.start, first] = np.zeros(metrics.links.shape)
-            loading.load(roads, metrics, first, trips[samples, rows], skims[samples, rows], own)
-
-        self._each(task)
-        flows = np.zeros((self.shape[0], self.graph.num_links))
-        for (sample, _), part in sorted(parts.items()):
-            flows[sample : sample + len(part)] += part
-        self._skims = self._tensor(skims)
-        return self._tensor(flows)
-
-    def along(self, values: Tensor) -> Tensor:
-        summands, sums = as_array(self.flat(values, 1)), np.zeros(self.shape)
-
-        def task(roads: Roads, metrics: Metric, first: int, samples: slice, rows: slice) -> None:
-            loading.along(roads, metrics, first, summands[samples], sums[samples, rows])
-
-        self._each(task)
-        return self._tensor(sums)
-
-    def _skim(self) -> Tensor:
-        skims = np.empty(self.shape)
-
-        def task(roads: Roads, metrics: Metric, first: int, samples: slice, rows: slice) -> None:
-            loading.skim(roads, metrics, first, skims[samples, rows])
-
-        self._each(task)
-        return self._tensor(skims)
-
-    def _each(self, task: Task) -> None:
-        """Run a task on threads: by blocks of samples or of origins, whichever are more."""
-        engine, offset = Engine.of(self.graph), self.origins.start
-        costs = as_array(self.costs).reshape(self.shape[0], self.graph.num_links)
-        origins = blocks(self.graph, self.origins)
-        width = TASK_SIZE // max(self.shape[1] * self.graph.num_links, 1)
-
-        def run(samples: slice) -> None:
-            metrics = engine.metrics(costs[samples])
-
-            def part(block: range) -> None:
-                rows = slice(block.start - offset, block.stop - offset)
-                task(engine.roads, metrics, block.start, samples, rows)
-
-            threads.each(part, origins)
-
-        runs = cut(len(costs), width if len(origins) == 1 else 1)
-        if len(runs) >= len(origins):
-            threads.each(run, runs)
-        else:
-            for samples in runs:
-                run(samples)
-
-    def _tensor(self, values: Floats) -> Tensor:
-        shape = self.costs.shape[:-1] + values.shape[1:]
-        return torch.from_numpy(values.reshape(shape)).to(self.costs.dtype)
-
-
 def as_array(tensor: Tensor) -> Floats:
     """A tensor as the kernels take it. It shares memory where it can."""
     return np.ascontiguousarray(tensor.numpy(force=True), np.float64)
+
+
+def _renumbered(
+    graph: Graph, rank: Indices, up: Star, down: Star, earlier: Star, triangles: int
+) -> Hierarchy:
+    tail, head = rank.take(graph.tail.numpy()), rank.take(graph.head.numpy())
+    return Hierarchy(
+        tail=tail,
+        head=head,
+        origins=rank.take(graph.origins.numpy()),
+        destinations=rank.take(graph.destinations.numpy()),
+        entering=grouped(head, tail, graph.num_nodes),
+        leaving=grouped(tail, head, graph.num_nodes),
+        up=up,
+        down=down,
+        earlier=earlier,
+        triangles=triangles,
+    )
+
+
+class Engine(NamedTuple):
+    roads: Hierarchy
+
+    @staticmethod
+    def of(graph: Graph) -> Engine:
+        return Engine(hierarchy_of(graph))
+
+    def metrics(self, costs: Floats) -> Metric:
+        return customized(self.roads, costs)
+
+
+def dijkstra(graph: Graph) -> Engine:
+    return Engine(flat_hierarchy(graph))

@@ -1,8 +1,12 @@
 """Logit routes over all walks, a level of the hierarchy at a time.
 
-Gaussian elimination factors I − W, where W holds the links' weights exp(−cost / γ̃), and one sweep
-of the factors then sums the walks exactly. Weights underflow on real networks, so each number has a
-power of two of its own as its unit. A pass for best routes finds the units beforehand.
+This is the method of ``kernels/walks.py`` in torch operations. With W the matrix of the links'
+weights exp(−cost / γ̃), the walks from an origin weigh z = e (I − W)⁻¹. Gaussian elimination
+factors I − W, and one sweep of the factors then sums the walks exactly.
+
+Weights underflow on real networks, so each number has a power of two of its link_weights as its
+unit. The best route's weight is close to the sum's, so a pass for best routes finds the units
+beforehand.
 """
 
 import math
@@ -17,7 +21,7 @@ from .levels import Levels, Step
 from .sweeps import Links
 from .walks import LogitBlock
 
-NEGLIGIBLE = -200  # a lower power of two counts as 0, since subnormal numbers are slow
+LEAST_POWER = -200  # a lower power of two counts as 0, since subnormal numbers are slow
 
 
 class Weights(NamedTuple):
@@ -36,6 +40,8 @@ class Factors(NamedTuple):
 
 
 class Loaded(NamedTuple):
+    """Some trips, their table of trips ``onward`` from each node, and their link flows."""
+
     trips: Tensor
     onward: Tensor
     flows: Tensor
@@ -45,43 +51,52 @@ def eliminate(levels: Levels, costs: Tensor, gamma: Tensor) -> tuple[Factors, Te
     """The factors for ``costs`` ``[links, samples]``, and whether any sample's are of no use.
 
     That is so if its walks diverge, or if floats cannot hold their weights. A sample with a cost of
-    NaN does not count: it gives NaN.
+    NaN does not num_arcs: it gives NaN.
     """
-    exact, count = costs / (gamma * math.log(2)), len(levels.tail)
-    units = levels.customized(exact).round_()
-    units[count:].zero_()
+    halvings = costs / (gamma * math.log(2))
+    num_arcs = len(levels.tail)
+    # The unit of an arc is the weight of its best way, and that of a loop is 1.
+    units = levels.customized(halvings).round_()
+    units[num_arcs:].zero_()
     down, up, across = levels.triangles
+    # The factor that takes the way through a triangle to the unit of the arc across it.
     scales = scatter.gather(units, across).sub_(scatter.gather(units, down))
     scales = _power(scales.sub_(scatter.gather(units, up)))
-    own = _power(scatter.gather(units, levels.of_links).sub_(exact))
-    sums = scatter.add(own, levels.of_links, len(units))
+    link_weights = _power(scatter.gather(units, levels.of_links).sub_(halvings))
+    sums = scatter.add(link_weights, levels.of_links, len(units))
     for step, span in zip(levels.rising, levels.spans, strict=True):
-        sums[step.arcs].div_(1 - scatter.gather(sums[count:], step.tail))
+        # A level's arcs up are final once they are divided by their tails' pivots.
+        sums[step.arcs].div_(1 - scatter.gather(sums[num_arcs:], step.tail))
         through = scatter.gather(sums, down[span]).mul_(scatter.gather(sums, up[span]))
         scatter.add_into(sums, through.mul_(scales[span]), across[span])
-    pivots, falling = 1 - sums[count:], levels.falling[0].arcs.start if levels.falling else count
-    sums[falling:count].div_(scatter.gather(pivots, levels.head[falling:]))
+    pivots = 1 - sums[num_arcs:]
+    falling = levels.falling[0].arcs.start if levels.falling else num_arcs
+    sums[falling:num_arcs].div_(scatter.gather(pivots, levels.head[falling:]))
 
-    steep = (exact.abs() > STEEPEST) & (exact != torch.inf)
+    steep = (halvings.abs() > STEEPEST) & (halvings != torch.inf)
     failed = steep.any(0) | (pivots <= SMALLEST_PIVOT).any(0) | ~sums.isfinite().all(0)
-    mantissa, doublings = sums[:count].frexp()
-    whole = exact.round()
-    links = Weights((whole - exact).masked_fill_(exact == torch.inf, 0.0).exp2_(), whole)
-    factors = Factors(links, Weights(mantissa, units[:count] - doublings), pivots.reciprocal())
-    return factors, (failed & ~exact.isnan().any(0)).any()
+    mantissa, doublings = sums[:num_arcs].frexp()
+    whole = halvings.round()
+    links = Weights((whole - halvings).masked_fill_(halvings == torch.inf, 0.0).exp2_(), whole)
+    factors = Factors(links, Weights(mantissa, units[:num_arcs] - doublings), pivots.reciprocal())
+    return factors, (failed & ~halvings.isnan().any(0)).any()
 
 
 class LevelWalks(LogitBlock):
     """A link's flow is the weight of the walks to it, times its own, times the trips ``onward``."""
 
     def __init__(self, levels: Levels, links: Links, factors: Factors, gamma: Tensor) -> None:
-        self.levels, self.links, self.gamma = levels, links, gamma[:, None]
-        self.loops, arcs = factors.loops[..., None], factors.arcs
+        self.levels = levels
+        self.links = links
+        self.gamma = gamma[:, None]
+        self.loops = factors.loops[..., None]
+        arcs = factors.arcs
         units = levels.distances(links, arcs.halvings - arcs.mantissa.log2()).round_()
         self.arc_weights = self._in_units(arcs, units, levels.tail, levels.head)
         self.link_weights = self._in_units(factors.links, units, links.tail, links.head)
         self.weight = self._onward(_power(units - links.start(units)))
-        arriving, halvings = links.at_zones(self.weight), links.at_zones(units)
+        arriving = links.at_zones(self.weight)
+        halvings = links.at_zones(units)
         self.skims = self.gamma[..., None] * (halvings * math.log(2) - arriving.log())
         self.per_weight = arriving.reciprocal().nan_to_num_(torch.nan, posinf=0.0)
 
@@ -101,6 +116,7 @@ class LevelWalks(LogitBlock):
 
     def hvp(self, through: Loaded, d_costs: Tensor, sums: Tensor, d_demand: Tensor) -> Tensor:
         d_logs = d_costs / -self.gamma
+        # The product rule on flow = weight before × the link's weight × trips onward.
         d_trips = d_demand + through.trips * self.at_zones(sums) / self.gamma[..., None]
         diverted = self._preceded(through.onward, d_logs)
         d_onward = self._backward(diverted.add_(self._ending(d_trips)))
@@ -136,11 +152,13 @@ class LevelWalks(LogitBlock):
         return self._sweep(table, _reversed(self.levels.rising))
 
     def _sweep(self, table: Tensor, steps: list[Step]) -> Tensor:
+        """Carry a table along the arcs of some steps, in place."""
         for arcs, tail, head in steps:
             scatter.add_into(table, scatter.gather(table, tail).mul_(self.arc_weights[arcs]), head)
         return table
 
     def _across(self, at_links: Tensor, factors: Tensor) -> Tensor:
+        """Multiply by the links' weights and by ``factors``, ``[samples, links]``, in place."""
         self.links.by_sample(at_links.mul_(self.link_weights)).mul_(factors.T[..., None])
         return at_links
 
@@ -153,10 +171,11 @@ class LevelWalks(LogitBlock):
 
 
 def _reversed(steps: list[Step]) -> list[Step]:
+    """The transpose of a sweep."""
     return [Step(arcs, head, tail) for arcs, tail, head in reversed(steps)]
 
 
 def _power(exponents: Tensor) -> Tensor:
     """2 ** exponents, in place. NaN, which is ∞ − ∞ where there is no route, gives 0."""
     exponents.nan_to_num_(nan=-torch.inf)
-    return torch.threshold_(exponents, NEGLIGIBLE, -torch.inf).exp2_()
+    return torch.threshold_(exponents, LEAST_POWER, -torch.inf).exp2_()

@@ -1,10 +1,15 @@
-"""Best and logit routes by the scatter engine, cut into blocks that fit its memory."""
+"""Best and logit routes by the scatter engine, cut into blocks that fit its memory.
+
+A block's tables have a row for each node, link or arc, and a column for each of its origins in each
+of its samples. The functions here work out how many columns fit, and build the blocks.
+"""
 
 import functools
 
 import torch
 from torch import Tensor
 
+from ...numerics.origins import Origins
 from ..blocks import Block, BlockRoutes, cut, evenly
 from ..routes import AllowedRoutes, Routes
 from .elimination import LevelWalks, eliminate
@@ -14,89 +19,107 @@ from .tree import LevelTrees, SweptTrees
 from .walks import ShortWalks, Walks
 
 # The most entries in a table of one block, unless one origin of one sample needs more.
-BLOCK = 2**24
-CPU_LEVELS, CPU_SWEEPS = 2**23, 2**19  # sweeps go over a table many times, so it should stay cached
+DEVICE_ENTRIES = 2**24
+CPU_LEVEL_ENTRIES = 2**23
+CPU_SWEEP_ENTRIES = 2**19  # sweeps go over a table many times, so it should stay in the cache
 
 
-def by_levels(routes: AllowedRoutes, costs: Tensor, gamma: Tensor | None) -> Routes | None:
-    """Best routes if ``gamma`` is None.
+def by_levels(allowed: AllowedRoutes, costs: Tensor, gamma: Tensor | None) -> Routes | None:
+    """All walks by the levels of a hierarchy, or the best of them if ``gamma`` is None.
 
-    None where a hierarchy has no answer, which includes walks that diverge.
+    It is None where a hierarchy has no answer, which includes walks that diverge.
     """
-    graph = routes.network._graph
-    if not routes.unlimited or costs.device.type == "mps":  # which has no float64
+    if not allowed.unlimited or costs.device.type == "mps":  # which has no float64
         return None
-    if (levels := Levels.on(graph, costs.device)) is None:
+    levels = Levels.on(allowed.network._graph, costs.device)
+    if levels is None:
         return None
-    links = Links.on(graph, costs.device, routes.origins.rows)
-    flat = costs[None].flatten(0, -2).double()
-    entries = max(graph.num_links, graph.num_nodes)
+    links = Links.on(allowed.network._graph, costs.device, allowed.origins.rows)
     if gamma is None:
-        widest = max((len(step.tail) for step in levels.rising + levels.falling), default=0)
-        triangles = max((span.stop - span.start for span in levels.spans), default=0)
-        entries, kept = max(entries, widest), graph.num_nodes
-    else:
-        entries = kept = entries + len(levels.tail)
-        triangles = len(levels.triangles.across)
-    budget = CPU_LEVELS if costs.is_cpu else BLOCK
-    most = min(len(flat), budget // max(triangles, len(levels.tail) + graph.num_nodes))
-    shape = _shape(len(flat), len(links.origins), budget // entries, most)
-
-    if gamma is None:
-
-        @functools.lru_cache(maxsize=1)
-        def metric(first: int) -> tuple[Tensor, Tensor]:
-            own = flat[first : first + shape[0]].T.clone(memory_format=torch.contiguous_format)
-            return own, levels.customized(own)
-
-        def trees(samples: slice, rows: slice) -> Block:
-            return LevelTrees(levels, _some(links, samples, rows), *metric(samples.start))
-
-        return BlockRoutes(costs, routes.origins, trees, shape, kept)
-
-    gammas = gamma.reshape(-1).double()
-    found = [eliminate(levels, flat[k].T.contiguous(), gammas[k]) for k in cut(len(flat), shape[0])]
-    if torch.stack([failed for _, failed in found]).any():
-        return None
-
-    def walks(samples: slice, rows: slice) -> Block:
-        factors = found[samples.start // shape[0]][0]
-        return LevelWalks(levels, _some(links, samples, rows), factors, gammas[samples])
-
-    return BlockRoutes(costs, routes.origins, walks, shape, kept)
+        return _best_by_levels(levels, links, allowed.origins, costs)
+    return _logit_by_levels(levels, links, allowed.origins, costs, gamma)
 
 
-def by_sweeps(routes: AllowedRoutes, costs: Tensor, gamma: Tensor | None) -> Routes:
+def by_sweeps(allowed: AllowedRoutes, costs: Tensor, gamma: Tensor | None) -> Routes:
     """Any route set on any graph, in as many sweeps as its routes have links."""
-    links = Links.on(routes.network._graph, costs.device, routes.origins.rows)
+    links = Links.on(allowed.network._graph, costs.device, allowed.origins.rows)
     flat = costs[None].flatten(0, -2)
-    entries = max(len(links.tail), links.num_nodes) * (routes.max_links or 1)
-    columns = (CPU_SWEEPS if costs.is_cpu else BLOCK) // entries
+    entries = max(len(links.tail), links.num_nodes) * (allowed.max_links or 1)
+    columns = (CPU_SWEEP_ENTRIES if costs.is_cpu else DEVICE_ENTRIES) // entries
     shape = _shape(len(flat), len(links.origins), columns, len(flat))
 
     def build(samples: slice, rows: slice) -> Block:
-        some = _some(links, samples, rows)
-        offered = some.columns(flat[samples])
-        if routes.free_flow is not None:
-            offered = offered.where(_efficient(routes, links, samples, rows), torch.inf)
-        own = None if gamma is None else some.columns(gamma.reshape(-1, 1)[samples])
-        if routes.max_links is not None:
-            return ShortWalks(some, offered, own, routes.max_links)
-        return SweptTrees(some, offered) if own is None else Walks(some, offered, own)
+        block = _block_links(links, samples, rows)
+        offered = block.columns(flat[samples])
+        if allowed.free_flow is not None:
+            offered = offered.where(_efficient(allowed, links, samples, rows), torch.inf)
+        gammas = None if gamma is None else block.columns(gamma.reshape(-1, 1)[samples])
+        if allowed.max_links is not None:
+            return ShortWalks(block, offered, gammas, allowed.max_links)
+        return SweptTrees(block, offered) if gammas is None else Walks(block, offered, gammas)
 
-    return BlockRoutes(costs, routes.origins, build, shape, entries)
+    return BlockRoutes(costs, allowed.origins, build, shape, entries)
 
 
-def _efficient(routes: AllowedRoutes, links: Links, samples: slice, rows: slice) -> Tensor:
+def _best_by_levels(levels: Levels, links: Links, origins: Origins, costs: Tensor) -> Routes:
+    flat = costs[None].flatten(0, -2).double()
+    widest = max((len(step.tail) for step in levels.rising + levels.falling), default=0)
+    triangles = max((span.stop - span.start for span in levels.spans), default=0)
+    entries = max(len(links.tail), links.num_nodes, widest)
+    shape = _level_shape(levels, links, flat, entries, triangles)
+
+    @functools.lru_cache(maxsize=1)  # the blocks of the same samples come in a row
+    def metric(first: int) -> tuple[Tensor, Tensor]:
+        link_costs = flat[first : first + shape[0]].T.clone(memory_format=torch.contiguous_format)
+        return link_costs, levels.customized(link_costs)
+
+    def build(samples: slice, rows: slice) -> Block:
+        link_costs, arc_costs = metric(samples.start)
+        return LevelTrees(levels, _block_links(links, samples, rows), link_costs, arc_costs)
+
+    return BlockRoutes(costs, origins, build, shape, links.num_nodes)
+
+
+def _logit_by_levels(
+    levels: Levels, links: Links, origins: Origins, costs: Tensor, gamma: Tensor
+) -> Routes | None:
+    flat = costs[None].flatten(0, -2).double()
+    gammas = gamma.reshape(-1).double()
+    entries = max(len(links.tail), links.num_nodes) + len(levels.tail)
+    shape = _level_shape(levels, links, flat, entries, len(levels.triangles.across))
+    found = [eliminate(levels, flat[k].T.contiguous(), gammas[k]) for k in cut(len(flat), shape[0])]
+    if torch.stack([failed for _, failed in found]).any():  # the only wait for the device
+        return None
+
+    def build(samples: slice, rows: slice) -> Block:
+        factors, _ = found[samples.start // shape[0]]
+        return LevelWalks(levels, _block_links(links, samples, rows), factors, gammas[samples])
+
+    return BlockRoutes(costs, origins, build, shape, entries)
+
+
+def _level_shape(
+    levels: Levels, links: Links, costs: Tensor, entries: int, triangles: int
+) -> tuple[int, int]:
+    """A block's shape, if an origin takes so many entries and a sample so many triangles."""
+    budget = CPU_LEVEL_ENTRIES if costs.is_cpu else DEVICE_ENTRIES
+    most_samples = min(len(costs), budget // max(triangles, len(levels.tail) + links.num_nodes))
+    return _shape(len(costs), len(links.origins), budget // entries, most_samples)
+
+
+def _efficient(allowed: AllowedRoutes, links: Links, samples: slice, rows: slice) -> Tensor:
     """The links that a block may use, ``[links, columns]``."""
-    fixing, device = routes.fixing_costs(), links.tail.device
-    own = slice(0, 1) if len(fixing) == 1 else samples
-    if (key := (device, own.start, own.stop, rows.start, rows.stop)) not in routes.known:
-        some = _some(links, own, rows)
-        turns = torch.arange(own.start, own.stop, device=device) % len(fixing)
-        free_flow = some.columns(fixing.to(device, torch.float64)[turns])
-        routes.known[key] = efficient(some, free_flow, *best_potentials(some, free_flow))
-    return routes.known[key].repeat(1, (samples.stop - samples.start) // (own.stop - own.start))
+    fixing = allowed.fixing_costs()
+    device = links.tail.device
+    distinct = slice(0, 1) if len(fixing) == 1 else samples  # one set may serve all samples
+    key = (device, distinct.start, distinct.stop, rows.start, rows.stop)
+    if key not in allowed.cache:
+        block = _block_links(links, distinct, rows)
+        sets = torch.arange(distinct.start, distinct.stop, device=device) % len(fixing)
+        free_flow = block.columns(fixing.to(device, torch.float64)[sets])
+        allowed.cache[key] = efficient(block, free_flow, *best_potentials(block, free_flow))
+    repeats = (samples.stop - samples.start) // (distinct.stop - distinct.start)
+    return allowed.cache[key].repeat(1, repeats)
 
 
 def _shape(samples: int, origins: int, columns: int, most: int) -> tuple[int, int]:
@@ -104,5 +127,5 @@ def _shape(samples: int, origins: int, columns: int, most: int) -> tuple[int, in
     return evenly(samples, min(columns // origins, most)), evenly(origins, columns)
 
 
-def _some(links: Links, samples: slice, rows: slice) -> Links:
+def _block_links(links: Links, samples: slice, rows: slice) -> Links:
     return links.starting(rows, samples.stop - samples.start)

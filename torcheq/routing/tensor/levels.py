@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...kernels.contraction import Contraction, contract
+from ...kernels.hierarchy import Contraction, contract
 from ...kernels.jit import Ints
 from ...kernels.stars import owners
 from ...network.graph import Graph
@@ -24,7 +24,8 @@ from .sweeps import Links
 
 # A hierarchy with more triangles than this, for each link or in all, is given up for sweeps. The
 # tensors take 16 bytes for a triangle.
-TRIANGLES_PER_LINK, MOST_TRIANGLES = 1_000, 2**24
+TRIANGLES_PER_LINK = 1_000
+MOST_TRIANGLES = 2**24
 
 
 class Step(NamedTuple):
@@ -77,7 +78,8 @@ class Levels(NamedTuple):
 
     def distances(self, links: Links, costs: Tensor) -> Tensor:
         """The least cost to each node, given the arcs'. Best routes climb, and then descend."""
-        best, costs = links.start(costs), costs[..., None]
+        best = links.start(costs)
+        costs = costs[..., None]
         for arcs, tail, head in self.rising + self.falling:
             offers = scatter.gather(best, tail)
             links.by_sample(offers).add_(costs[arcs])
@@ -86,18 +88,26 @@ class Levels(NamedTuple):
 
 
 def _levels(graph: Graph, device: torch.device) -> Levels | None:
+    """Contract the graph on the host, and put its levels on a device."""
     nodes, links = graph.num_nodes, graph.num_links
     most = min(TRIANGLES_PER_LINK * links, MOST_TRIANGLES)
-    if (built := contract(leaving(graph), MOST_ARCS * links, most)) is None:
+    built = contract(leaving(graph), MOST_ARCS * links, most)
+    if built is None:
         return None
-    node_of, level = built.rank.argsort(), _heights(built)[built.rank]
+
+    # Each arc as its earlier node and its later one, by the graph's own numbers. A sweep takes the
+    # arcs up from the lowest level to the highest, and then the arcs down in the other order.
+    node_of = built.rank.argsort()
+    level = _heights(built)[built.rank]
     up, down = (node_of[np.stack([owners(star), star.node])] for star in (built.up, built.down))
     up = up[:, np.lexsort((up[0], level[up[0]]))]
     down = down[:, np.lexsort((down[0], -level[down[0]]))]
     tail, head = np.concatenate([up, down[::-1], np.tile(np.arange(nodes), (2, 1))], axis=1)
-    order = (keys := tail * nodes + head).argsort()
+    keys = tail * nodes + head
+    order = keys.argsort()
 
     def arc(tails: Ints, heads: Ints) -> Ints:
+        """The numbers of the arcs or loops between these nodes."""
         return order[keys[order].searchsorted(tails * nodes + heads)]
 
     def upload(values: Ints, dtype: torch.dtype = torch.int64) -> Tensor:
@@ -114,11 +124,10 @@ def _levels(graph: Graph, device: torch.device) -> Levels | None:
     across = upload(arc(tail[lower], head[upper]))
     triangles = Triangles(upload(lower, torch.int32), upload(upper, torch.int32), across)
 
-    tails, heads = (upload(x[: len(x) - nodes]) for x in (tail, head))
-    rising, falling = (
-        [Step(run, tails[run], heads[run]) for run in _runs(level[own], offset)]
-        for own, offset in ((up[0], 0), (down[0], up.shape[1]))
-    )
+    tails = upload(tail[: len(tail) - nodes])
+    heads = upload(head[: len(head) - nodes])
+    rising = [Step(run, tails[run], heads[run]) for run in _runs(level[up[0]], 0)]
+    falling = [Step(run, tails[run], heads[run]) for run in _runs(level[down[0]], up.shape[1])]
     spans = [slice(int(ends[arcs.start]), int(ends[arcs.stop])) for arcs, _, _ in rising]
     of_links = upload(arc(graph.tail.numpy(), graph.head.numpy()))
     return Levels(tails, heads, of_links, rising, falling, triangles, spans, nodes)
@@ -128,8 +137,9 @@ def _heights(built: Contraction) -> Ints:
     """Each node's level, by rank."""
     lower = np.concatenate([owners(built.up), owners(built.down)])
     higher = np.concatenate([built.up.node, built.down.node])
-    level, height = np.zeros(len(built.rank), np.int64), 0
-    while len(lower):
+    level = np.zeros(len(built.rank), np.int64)
+    height = 0
+    while len(lower):  # a node rises as long as one of its earlier neighbours has just risen
         height += 1
         level[higher] = height
         above = level[lower] == height

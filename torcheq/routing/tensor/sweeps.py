@@ -1,7 +1,10 @@
-"""What every sweep of the scatter engine shares, and the best routes' potentials.
+"""What every sweep of the scatter engine shares, and Bellman-Ford sweeps for best routes.
 
-A sweep gathers a value at each link's tail, adds the link's own, and reduces at its head. Tensors
-have a row for each node or link, and a column for each origin of each sample.
+A sweep gathers a value at each link's tail, adds the link's own, and reduces at its head:
+
+    best(head) ← min(best(head), best(tail) + cost).
+
+Tables have a row for each node or link, and a column for each origin of each sample.
 """
 
 from __future__ import annotations
@@ -18,6 +21,7 @@ from ...numerics.threads import check_interrupt
 from . import scatter
 
 TIE = 2.0**-22  # free-flow costs this close, as a share, are equal: float32 cannot part them
+FIRST_TEST = 8  # sweeps before the first test for the end, and at least between two
 
 
 class Links(NamedTuple):
@@ -32,6 +36,8 @@ class Links(NamedTuple):
 
     @staticmethod
     def on(graph: Graph, device: torch.device, rows: range | None = None) -> Links:
+        """The graph on a device, with all origins or those in ``rows``."""
+
         def upload(graph: Graph) -> Links:
             ends = (graph.tail, graph.head, graph.origins, graph.destinations)
             tail, head, origins, destinations = (x.to(device) for x in ends)
@@ -91,13 +97,14 @@ def counted() -> Iterator[tuple[int, bool]]:
 
     A test waits for the device, so they thin out: a thousand sweeps have 13.
     """
-    sweep, due = 0, 8
+    sweep = 0
+    due = FIRST_TEST
     while True:
         sweep += 1
         yield sweep, sweep == due
         if sweep == due:
             check_interrupt()
-            due += max(due // 2, 8)
+            due += max(due // 2, FIRST_TEST)
 
 
 def best_potentials(links: Links, costs: Tensor) -> tuple[Tensor, Tensor]:
@@ -121,7 +128,8 @@ def leading(links: Links, costs: Tensor, best: Tensor, found: Tensor) -> Tensor:
 
     Where a link leaves the cost unchanged, it must lead to a node that was found later.
     """
-    before, after = links.at_tails(best), links.at_heads(best)
+    before = links.at_tails(best)
+    after = links.at_heads(best)
     onward = (before != after) | (links.at_tails(found) < links.at_heads(found))
     return (before + costs == after) & after.isfinite() & onward
 

@@ -1,8 +1,16 @@
-"""Logit routes by sweeps of the whole graph.
+"""Logit routes by sweeps of the whole graph, and their higher derivatives.
 
 A walk's weight is exp(−cost / γ̃), and a node's potential is the logarithm of the weight of all
 walks to it. Seen from their ends, the walks are then a Markov chain: a share of those that reach a
 node came by each of its links. Loading and its derivatives need only these shares.
+
+The higher derivatives are cumulants of sums along a pair's routes. If the links' costs change by u
+and by v,
+
+    T″[u, v] = −cov(u, v) / γ̃,        flow″[u, v] = Σ trips × cumulant(u, v, uses of the link) /
+    γ̃².
+
+The end of the file tests whether the sum over all walks converges at all.
 """
 
 import math
@@ -18,11 +26,11 @@ from ..blocks import Block
 from . import scatter
 from .sweeps import Links, best_potentials, counted
 
-# The higher derivatives of logit routes, as cumulants of sums along the walks.
-#
-# If the links' costs change by u and by v, the skims' second derivative is −cov(u, v) / γ̃, over
-# each
-# pair's routes. That of a link's flow is the third cumulant of u, v and its use, over γ̃².
+BLUR = 0.01  # a potential whose rounding error is this large may never settle
+EXTRA_SWEEPS = 1_000  # it is given up after so many more sweeps than there are nodes
+# A spectral radius this close to 1 counts as 1. Sweeps would take hours, over walks of 10,000
+# links.
+RADIUS_MARGIN = 1e-4
 
 
 class LogitBlock(Block):
@@ -41,19 +49,26 @@ class LogitBlock(Block):
         return (mean_u * mean_v - mean_uv) / self.dispersion[..., None]
 
     def second_flows(self, demand: Tensor, u: Tensor, v: Tensor) -> Tensor:
-        sums_u, sums_v, sums_uv = moments = self._moments(u, v)
-        mean_u, mean_v, mean_uv = map(self.at_zones, moments)
+        sums_u, sums_v, sums_uv = self._moments(u, v)
+        mean_u, mean_v, mean_uv = map(self.at_zones, (sums_u, sums_v, sums_uv))
 
         def onward(trips: Tensor, *earlier: tuple[Tensor, Tensor]) -> Tensor:
-            return self._backward(sum((self._preceded(*x) for x in earlier), self._ending(trips)))
+            """The table of some trips, and of earlier tables that collect a value on a link."""
+            ending = self._ending(trips)
+            for table, values in earlier:
+                ending = ending + self._preceded(table, values)
+            return self._backward(ending)
 
         plain = onward(demand)
-        by_u, by_v = onward(-demand * mean_u, (plain, u)), onward(-demand * mean_v, (plain, v))
+        by_u = onward(-demand * mean_u, (plain, u))
+        by_v = onward(-demand * mean_v, (plain, v))
         ending = demand * (2 * mean_u * mean_v - mean_uv)
         by_both = onward(ending, (by_u, v), (by_v, u), (plain, u * v))
         # Each of u and v is collected before the link, on it, or after it.
         off_link = (sums_uv, plain), (sums_u, by_v), (sums_v, by_u), (None, by_both)
-        flows = sum((self._carry(*x) for x in off_link), u * v * self._carry(None, plain))
+        flows = u * v * self._carry(None, plain)
+        for before, after in off_link:
+            flows = flows + self._carry(before, after)
         flows += u * (self._carry(sums_v, plain) + self._carry(None, by_v))
         flows += v * (self._carry(sums_u, plain) + self._carry(None, by_u))
         return flows / self.dispersion.square()
@@ -63,7 +78,8 @@ class LogitBlock(Block):
 
     def _moments(self, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The sums of u and of v along the walks to each node, and their product."""
-        sums_u, sums_v = self.jvp(u), self.jvp(v)
+        sums_u = self.jvp(u)
+        sums_v = self.jvp(v)
         added = self._extended(sums_u, v) + self._extended(sums_v, u) + self._extended(None, u * v)
         return sums_u, sums_v, self._onward(added)
 
@@ -92,10 +108,6 @@ class LogitBlock(Block):
         """For each link, the sums at its tail times its weight times the trips from its head."""
 
 
-BLUR = 0.01  # a potential whose rounding error is this large may never settle,
-PATIENCE = 1_000  # and is given up after so many more sweeps than there are nodes
-
-
 class Walks(LogitBlock):
     """All walks, by sweeps. Their sum must be known to converge.
 
@@ -103,8 +115,11 @@ class Walks(LogitBlock):
     """
 
     def __init__(self, links: Links, costs: Tensor, gamma: Tensor) -> None:
-        self.links, self.gamma, weights = links, gamma, -costs / gamma
-        self.sweeps, potentials = deque(enumerate(_potentials(links, weights)), maxlen=1)[0]
+        self.links = links
+        self.gamma = gamma
+        weights = -costs / gamma
+        # Only the last potentials are kept. Every later sum takes as many sweeps as they did.
+        self.sweeps, potentials = deque(enumerate(_potentials(links, weights)), maxlen=1).pop()
         self.skims = links.at_zones(-gamma * potentials)
         self.shares = _soft_shares(links, weights, potentials)
 
@@ -122,6 +137,8 @@ class Walks(LogitBlock):
         return self._carry(None, through)
 
     def hvp(self, through: Tensor, d_costs: Tensor, sums: Tensor, d_demand: Tensor) -> Tensor:
+        # A link gains share by as much as the way through it gets cheaper than the mean to its
+        # head.
         saving = self.links.at_heads(sums) - self._at_tails(sums) - self.links.columns(d_costs)
         diverted = self.shares * self.links.at_heads(through) * saving / self.gamma
         d_through = self._backward(self._ending(d_demand) + self._to_tails(diverted))
@@ -138,6 +155,7 @@ class Walks(LogitBlock):
         return self._by_link(self._arriving(sums) * self.links.at_heads(onward))
 
     def _arriving(self, sums: Tensor | None) -> Tensor:
+        """Each link's share, times the sums at its tail."""
         return self.shares if sums is None else self.shares * self._at_tails(sums)
 
     def _onward(self, added: Tensor) -> Tensor:
@@ -176,12 +194,14 @@ class ShortWalks(Walks):
     """
 
     def __init__(self, links: Links, costs: Tensor, gamma: Tensor | None, max_links: int) -> None:
-        self.links, self.smooth = links, gamma is not None
+        self.links = links
+        self.smooth = gamma is not None
         if gamma is None:
             best, self.shares = _best_layers(links, costs, min(max_links, links.num_nodes))
             self.skims = links.at_zones(best)
             return
-        self.gamma, weights = gamma, -costs / gamma
+        self.gamma = gamma
+        weights = -costs / gamma
         potentials = torch.stack(list(_potentials(links, weights, max_links)))
         self.skims = links.at_zones(-gamma * potentials[-1])
         self.shares = _soft_shares(links, weights, potentials[:-1])
@@ -241,14 +261,15 @@ def _potentials(links: Links, weights: Tensor, max_links: int | None = None) -> 
             alive = longest - potentials > math.log(eps / 8)
             if not alive.any():
                 return
-            if sweep > links.num_nodes + PATIENCE and max_links is None:
+            if sweep > links.num_nodes + EXTRA_SWEEPS and max_links is None:
                 stuck = (alive & (potentials < -BLUR / eps)).any(0)
                 potentials = potentials.masked_fill(stuck, math.nan)
 
 
 def _soft_shares(links: Links, weights: Tensor, potentials: Tensor) -> Tensor:
     """Each link's share of the walks to its head. At the origin the empty walk has the rest."""
-    start, offers = -links.start(weights), links.at_tails(potentials).add_(weights)
+    start = -links.start(weights)
+    offers = links.at_tails(potentials).add_(weights)
     shift = scatter.amin(-offers, links.head, links.num_nodes, torch.finfo(weights.dtype).max)
     shift = shift.minimum(-start)
     shares = offers.add_(links.at_heads(shift)).exp_()
@@ -258,7 +279,8 @@ def _soft_shares(links: Links, weights: Tensor, potentials: Tensor) -> Tensor:
 
 def _best_layers(links: Links, costs: Tensor, layers: int) -> tuple[Tensor, Tensor]:
     """The least cost to each node, and in each layer a share of 1 for the link that gives it."""
-    best, shares = links.start(costs), []
+    best = links.start(costs)
+    shares = []
     entries = torch.full_like(best, len(links.tail), dtype=torch.int64)
     numbers = torch.arange(len(links.tail), device=costs.device)[:, None]
     for _ in range(layers):
@@ -271,6 +293,7 @@ def _best_layers(links: Links, costs: Tensor, layers: int) -> tuple[Tensor, Tens
 
 
 def _shifted(layers: Tensor, before: int, after: int) -> Tensor:
+    """The layers, with so many of zeros before and after them."""
     return torch.nn.functional.pad(layers, (0, 0, 0, 0, before, after))
 
 
@@ -280,9 +303,6 @@ def _shifted(layers: Tensor, before: int, after: int) -> Tensor:
 # the radius is at most max Wy / y, and for any y ≥ 0 at least min Wy / y where y > 0 (Collatz and
 # Wielandt). Power iteration closes these bounds until one of them decides.
 
-# A radius this close to 1 counts as 1. Sweeps would take hours, over walks of 10,000 links.
-MARGIN = 1e-4
-
 
 def useless_links(graph: Graph, device: torch.device) -> Tensor:
     """The links on no walk between zones. Cycles among them do not matter."""
@@ -290,7 +310,8 @@ def useless_links(graph: Graph, device: torch.device) -> Tensor:
     def reached(tail: Tensor, head: Tensor, ends: Tensor) -> Tensor:
         # One more node leads to all the ends, so that one search starts from them all.
         root = ends.new_full((1,), graph.num_nodes)
-        tail, head = torch.cat([tail, root.expand(len(ends))]), torch.cat([head, ends])
+        tail = torch.cat([tail, root.expand(len(ends))])
+        head = torch.cat([head, ends])
         links = Links(tail, head, root, ends, graph.num_nodes + 1)
         return best_potentials(links, tail.new_zeros(len(tail), 1).float())[0][:, 0].isfinite()
 
@@ -311,13 +332,13 @@ def divergent_link(links: Links, weights: Tensor) -> tuple[int, int] | None:
     for _, due in counted():
         image = _times(links, weights, vector)
         if due:
-            if not (image - vector > math.log(1 - MARGIN / 2)).any():
+            if not (image - vector > math.log(1 - RADIUS_MARGIN / 2)).any():
                 break
             core = _unshrinking(links, weights, vector)
             if core.isfinite().any():
                 sample = int(core.isfinite().any(0).nonzero()[0])
-                core, own = core[:, sample, None], weights[:, sample, None]
-                return sample, _on_cycle(links, links.at_tails(core) + own, core)
+                core, sample_weights = core[:, sample, None], weights[:, sample, None]
+                return sample, _on_cycle(links, links.at_tails(core) + sample_weights, core)
         # Iterating with I + W keeps y positive, and keeps it from circling round a cycle.
         vector = torch.logaddexp(vector, image)
         vector -= vector.amax(0)
@@ -327,14 +348,16 @@ def divergent_link(links: Links, weights: Tensor) -> tuple[int, int] | None:
 def _unshrinking(links: Links, weights: Tensor, vector: Tensor) -> Tensor:
     """Drop the nodes at which W shrinks the vector. Any that outlast this prove divergence."""
     for _, due in counted():
-        growing = _times(links, weights, vector) - vector >= math.log(1 - MARGIN)
-        before, vector = vector, vector.where(growing, -torch.inf)
+        growing = _times(links, weights, vector) - vector >= math.log(1 - RADIUS_MARGIN)
+        before = vector
+        vector = vector.where(growing, -torch.inf)
         if due and torch.equal(before, vector):
             break
     return vector
 
 
 def _times(links: Links, weights: Tensor, vector: Tensor) -> Tensor:
+    """W times a vector, all as logarithms."""
     return scatter.logsumexp(links.at_tails(vector).add_(weights), links.head, links.num_nodes)
 
 

@@ -1,8 +1,10 @@
-"""Building a customizable contraction hierarchy (Dibbelt, Strasser and Wagner).
+"""A customizable contraction hierarchy (Dibbelt, Strasser and Wagner): its first two stages.
 
-Nodes are removed one at a time, and an arc is added wherever a removed node joined two others.
-Costs play no part, so this is done once for a graph. Arcs keep their direction, so a one-way
-street or a centroid adds nothing that no route could use.
+1. The *hierarchy* depends on the graph alone. Nodes are removed one at a time, and an arc is added
+   wherever a removed node joined two others. Arcs keep their direction, so a one-way street or a
+   centroid adds nothing that no route could use.
+2. A *metric* carries one set of link costs over to those arcs, which is called customization.
+3. A *query* finds best routes in a metric. That is ``shortest_paths``.
 
 A triangle is a removed node with one arc into it and one out of it. The work of building the
 hierarchy, and of each customization, grows with their number.
@@ -12,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import Floats, Indices, Ints, inline, int64, kernel, uint32, uint64
+from .jit import Floats, Indices, Ints, inline, inner, int64, kernel, uint32, uint64
 from .queues import Buckets, empty_buckets, put, take
 from .stars import Star, empty_star
 
@@ -20,12 +22,49 @@ UNRANKED = 2**32 - 1
 KEYS_PER_DEGREE = 4  # enough to tell apart the small products of degrees
 
 
+class Hierarchy(NamedTuple):
+    """A graph, with its nodes renumbered in the order of their removal.
+
+    Where contraction does not pay, the hierarchy is flat: the nodes keep their numbers, ``up`` is
+    ``leaving``, and ``down`` and ``earlier`` are empty. Queries then use Dijkstra's method.
+
+    Attributes:
+        tail, head: each link's nodes.
+        origins, destinations: where each zone's routes start and end.
+        entering, leaving: the links into each node, and out of it.
+        up: the arcs from each node to later ones.
+        down: the arcs into each node from later ones.
+        earlier: the arcs of ``down`` again, by their tails, and with the earliest head first.
+    """
+
+    tail: Indices
+    head: Indices
+    origins: Indices
+    destinations: Indices
+    entering: Star
+    leaving: Star
+    up: Star
+    down: Star
+    earlier: Star
+    triangles: int
+
+    @property
+    def is_flat(self) -> bool:
+        return not len(self.down.first)
+
+
 class Metric(NamedTuple):
-    """The costs of the links, and of each place in ``Roads.up`` and ``Roads.down``."""
+    """The costs of the links, and of each place in a hierarchy's ``up`` and ``down``.
+
+    Those of several samples have a leading dimension.
+    """
 
     links: Floats
     up: Floats
     down: Floats
+
+
+# The first stage: contraction.
 
 
 class Contraction(NamedTuple):
@@ -58,7 +97,7 @@ class Remainder(NamedTuple):
     used: Ints
 
 
-ARCS, POOL = range(2)
+ARCS, POOL = range(2)  # the places in `Remainder.used`
 
 
 def contract(leaving: Star, most_arcs: int, most_triangles: int) -> Contraction | None:
@@ -75,7 +114,8 @@ def contract(leaving: Star, most_arcs: int, most_triangles: int) -> Contraction 
     graph = Remainder(start, size, room, degree, pool, seen_from, np.zeros(2, np.int64))
     queue = empty_buckets(nodes, KEYS_PER_DEGREE * nodes + 1)
     built = Contraction(rank, empty_star(nodes, most_arcs), empty_star(nodes, most_arcs), 0)
-    if (triangles := _contract(leaving, graph, queue, built, most_triangles)) < 0:
+    triangles = _contract(leaving, graph, queue, built, most_triangles)
+    if triangles < 0:
         return None
     up, down = (
         Star(first, np.arange(first[-1], dtype=np.uint32), rank.take(node[: first[-1]]))
@@ -100,17 +140,17 @@ def _contract(
         if triangles > most_triangles:
             return -1
         built.rank[node] = rank
-        afters = built.up.node[_record(graph, 2 * node, built.rank, built.up, rank)]
-        befores = built.down.node[_record(graph, 2 * node + 1, built.rank, built.down, rank)]
-        for before in befores:
+        successors = built.up.node[_record(graph, 2 * node, built.rank, built.up, rank)]
+        predecessors = built.down.node[_record(graph, 2 * node + 1, built.rank, built.down, rank)]
+        for before in predecessors:  # every way through the node becomes an arc
             _drop(graph, int64(before), node)
-            _join(graph, int64(before), afters)
+            _join(graph, int64(before), successors)
             if graph.used[ARCS] > len(built.up.node):
                 return -1
-        for after in afters:
+        for after in successors:
             graph.degree[2 * after + 1] -= 1
             put(queue, int64(after), _key(graph, int64(after)))
-        for before in befores:
+        for before in predecessors:
             put(queue, int64(before), _key(graph, int64(before)))
     return triangles
 
@@ -128,6 +168,7 @@ def _key(graph: Remainder, node: int) -> int:
 
 @inline
 def _stretch(graph: Remainder, which: int) -> slice:
+    """Where a list lies in the pool."""
     return slice(graph.start[which], graph.start[which] + graph.size[which])
 
 
@@ -146,7 +187,8 @@ def _record(graph: Remainder, which: int, ranks: Indices, star: Star, rank: int)
 @inline
 def _drop(graph: Remainder, tail: int, head: int) -> None:
     """Remove an arc from its tail's list, and mark the others there as seen."""
-    heads, kept = graph.pool[_stretch(graph, 2 * tail)], uint64(0)
+    heads = graph.pool[_stretch(graph, 2 * tail)]
+    kept = uint64(0)
     for node in heads:
         graph.seen_from[node], heads[kept] = tail, node
         kept += uint64(node != head)
@@ -167,55 +209,57 @@ def _join(graph: Remainder, tail: int, heads: Indices) -> None:
 
 @inline
 def _append(graph: Remainder, which: int, node: int) -> None:
+    """Add a node to a list."""
     size = graph.size[which]
     if size == graph.room[which]:  # move the list to a stretch twice as long
         for place in range(size):
             graph.pool[graph.used[POOL] + place] = graph.pool[graph.start[which] + place]
-        graph.start[which], graph.room[which] = graph.used[POOL], 2 * size if size else 4
+        graph.start[which] = graph.used[POOL]
+        graph.room[which] = 2 * size if size else 4
         graph.used[POOL] += graph.room[which]
     graph.pool[graph.start[which] + size] = node
     graph.size[which] += 1
     graph.degree[which] += 1
 
 
-# Carrying the links' costs over to the arcs of a hierarchy.
-#
-# This is Gaussian elimination, with min and + for + and ×. It goes a node's row at a time, so the
-# work is done in one small array and the triangles need not be stored.
-
-
-class Rows(NamedTuple):
-    """What leaves each node of a hierarchy.
-
-    Attributes:
-        links: the links.
-        earlier: the arcs to earlier nodes, earliest first. Their numbers are places in ``down``.
-        later: the arcs to later nodes.
-    """
-
-    links: Star
-    earlier: Star
-    later: Star
+# The second stage: customization.
 
 
 @kernel
-def customize(rows: Rows, metric: Metric) -> None:
-    """Fill in ``metric.up`` and ``metric.down``: the cheapest way through earlier nodes."""
-    links, earlier, later = rows
-    least = np.empty(len(links.first) - 1)  # from the node in hand to each other
+def customize(hierarchy: Hierarchy, metrics: Metric) -> None:
+    """Fill in each sample's ``up`` and ``down``: the cheapest way through earlier nodes."""
+    for sample in range(len(metrics.links)):
+        _customize(hierarchy, metric_of(metrics, sample))
+
+
+@inner
+def metric_of(metrics: Metric, sample: int) -> Metric:
+    return Metric(metrics.links[sample], metrics.up[sample], metrics.down[sample])
+
+
+@inner
+def _customize(hierarchy: Hierarchy, metric: Metric) -> None:
+    """Gaussian elimination, with min and + for + and ×.
+
+    It goes a node's row at a time, so the work is done in one small array and the triangles need
+    not be stored.
+    """
+    leaving, earlier, up = hierarchy.leaving, hierarchy.earlier, hierarchy.up
+    least = np.empty(len(leaving.first) - 1)  # from the node in hand to each other
     least[:] = np.inf
     for node in range(len(least)):
-        for place in range(links.first[node], links.first[node + 1]):
-            _lower(least, links.node[place], metric.links[links.arc[place]])
+        for place in range(leaving.first[node], leaving.first[node + 1]):
+            _lower(least, leaving.node[place], metric.links[leaving.arc[place]])
         for place in range(earlier.first[node], earlier.first[node + 1]):
             via = earlier.node[place]
             metric.down[earlier.arc[place]] = there = least[via]
             least[via] = np.inf
-            for onward in range(later.first[via], later.first[via + 1]):
-                _lower(least, later.node[onward], there + metric.up[onward])
+            for onward in range(up.first[via], up.first[via + 1]):
+                _lower(least, up.node[onward], there + metric.up[onward])
         least[node] = np.inf
-        for place in range(later.first[node], later.first[node + 1]):
-            metric.up[place], least[later.node[place]] = least[later.node[place]], np.inf
+        for place in range(up.first[node], up.first[node + 1]):
+            metric.up[place] = least[up.node[place]]
+            least[up.node[place]] = np.inf
 
 
 @inline
