@@ -6,6 +6,8 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 
+import torcheq as teq
+from tests.cli import four_zones
 from torcheq.cli import main
 
 # Two ways from zone 1 to zone 2: through node 3, or by a slow direct road.
@@ -54,3 +56,19 @@ def torcheq(tmp_path, monkeypatch):
     Path("net.tntp").write_text(NET)
     Path("trips.tntp").write_text(TRIPS)
     return Terminal()
+
+
+@pytest.fixture
+def run(torcheq):
+    """Solves a command line exactly on the four zones, and loads its result."""
+    Path("roads.csv").write_text(four_zones.ROADS)
+    Path("wide.csv").write_text(four_zones.ROADS.replace("2,3,6,70", "2,3,4,140"))
+    four_zones.write("trips.csv", four_zones.TRIPS)
+    four_zones.write("bus.csv", four_zones.BUS)
+
+    def solved(line, out="out", warning=None):
+        told = torcheq(f"{line} --gap 1e-12 --residual 1e-9 --out {out}").stderr
+        assert warning in told if warning else not told, told
+        return teq.load_result(out)
+
+    return solved

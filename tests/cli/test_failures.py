@@ -8,6 +8,8 @@ import pytest
 
 import torcheq as teq
 from torcheq import errors
+from torcheq.errors import Option
+from torcheq.study import runs
 
 ASSIGN = "assign net.tntp trips.tntp --out out"
 
@@ -16,7 +18,7 @@ posix = pytest.mark.skipif(sys.platform == "win32", reason="needs signals and re
 
 @pytest.fixture
 def no_solve(monkeypatch):
-    monkeypatch.setattr(teq, "solve", lambda *_, **__: pytest.fail("the solve began"))
+    monkeypatch.setattr(runs, "solve", lambda *_, **__: pytest.fail("the solve began"))
 
 
 def refusal(torcheq, line):
@@ -110,17 +112,35 @@ def test_results_never_replace_an_input(torcheq, line):
     assert "would replace demand.csv" in refusal(torcheq, f"{line} --out .")
 
 
-def test_advice_is_given_in_flags(torcheq, monkeypatch):
+def test_advice_is_given_in_flags_and_a_users_text_stays_as_it_is(torcheq, monkeypatch):
     def refuse(*_, **__):
         raise teq.InputError(
-            "In a/gap=1.csv, x=2: give through_zones=False or True, or gap=0.5. "
-            "max_links.csv has 'route_gamma'. Lower route_gamma, or max_links."
+            *("In a/gap=1.csv, x=2: give ", Option("through_zones", False), " or "),
+            *(Option("through_zones", True), ", or ", Option("gap", 0.5), ". "),
+            *("max_links.csv has 'route_gamma'. Lower ", Option("route_gamma"), ", or "),
+            *(Option("max_links"), ". The cell 'gap=2' needs ", Option("turns", False), " "),
+            *(Option("columns", {"capacity": "AM cap", "toll": None}), " ", Option("pce", 2)),
         )
 
-    monkeypatch.setattr(teq, "solve", refuse)
+    monkeypatch.setattr(runs, "solve", refuse)
     advice = "In a/gap=1.csv, x=2: give --no-through-zones or --through-zones, or --gap 0.5."
     advice += " max_links.csv has 'route_gamma'. Lower --route-gamma, or --max-links."
+    advice += """ The cell 'gap=2' needs --no-turns --column "capacity=AM cap,toll=" pce=2"""
     assert advice in refusal(torcheq, ASSIGN)
+
+
+def test_each_warning_is_told_once_and_many_of_a_kind_are_counted(torcheq, monkeypatch):
+    def complain(*_, **__):
+        for number in [*range(9)] * 2:
+            errors.warn(f"Class {number} is odd.", kind="odd class")
+            errors.warn(f"Note {number % 4}.")
+        raise teq.InputError("Enough.")
+
+    monkeypatch.setattr(runs, "solve", complain)
+    lines = [f"Class {number} is odd." for number in range(3)] + [f"Note {n}." for n in range(4)]
+    lines.append("Class 3 is odd. There are 5 more like this.")
+    told = refusal(torcheq, ASSIGN).splitlines()
+    assert sorted(told) == sorted(["Error: Enough.", *(f"Warning: {line}" for line in lines)])
 
 
 def test_a_warning_is_one_plain_line(torcheq):
@@ -131,7 +151,7 @@ def test_a_warning_is_one_plain_line(torcheq):
 
 
 def test_a_fault_of_ours_is_not_blamed_on_the_input(torcheq, monkeypatch):
-    monkeypatch.setattr(teq, "solve", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr(runs, "solve", lambda *_, **__: 1 / 0)
     assert "fault in torcheq" in torcheq(ASSIGN, status=1).stderr
     monkeypatch.setenv("TORCHEQ_TRACEBACK", "1")
     with pytest.raises(ZeroDivisionError):
@@ -170,13 +190,13 @@ def test_ctrl_c_while_writing_leaves_the_earlier_results(torcheq, monkeypatch):
 def test_ctrl_c_stops_even_code_that_never_returns_to_python(torcheq):
     """As a compiler or a kernel does not, for seconds on end."""
     program = """if True:
-        import itertools, signal, types, torcheq
+        import itertools, signal, torcheq.datasets
         from torcheq.cli import main
         def endless(*_):
             print(flush=True)
             sum(itertools.repeat(0))
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        torcheq.datasets = types.SimpleNamespace(city=endless)
+        torcheq.datasets.city = endless
         main(["demo"])"""
     with subprocess.Popen([sys.executable, "-c", program], stdout=subprocess.PIPE) as child:
         try:

@@ -6,44 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import torcheq as teq
+from tests.cli.four_zones import BUS, ROADS, TRIPS, ZONES, deterrence, furness, write
 
-ZONES = [1, 2, 3, 4]
-ROADS = "from,to,free_flow_time,capacity,two_way\n"
-ROADS += "1,2,4,90,yes\n2,3,6,70,yes\n3,4,3,80,yes\n1,4,9,60,yes\n1,3,7,50,yes\n"
-TRIPS = np.array([[30.0, 80, 50, 20], [60, 25, 70, 10], [40, 30, 20, 90], [15, 0, 85, 35]])
-BUS = np.array([[9.0, 8, 12, 15], [8, 9, 9, np.inf], [12, 9, 9, 6], [15, 14, 6, 9]])
 GRAVITY = "two-stage roads.csv trips.csv --gamma 8"
-
-
-def write(name, values):
-    pd.DataFrame(values, ZONES, ZONES).to_csv(name)
-
-
-@pytest.fixture
-def run(torcheq):
-    Path("roads.csv").write_text(ROADS)
-    Path("wide.csv").write_text(ROADS.replace("2,3,6,70", "2,3,4,140"))
-    write("trips.csv", TRIPS)
-    write("bus.csv", BUS)
-
-    def solved(line, out="out", warning=None):
-        told = torcheq(f"{line} --gap 1e-12 --residual 1e-9 --out {out}").stderr
-        assert warning in told if warning else not told
-        return teq.load_result(out)
-
-    return solved
-
-
-def furness(seed, trips):
-    for _ in range(500):
-        seed = seed * (trips.sum(1) / seed.sum(1))[:, None]
-        seed = seed * trips.sum(0) / seed.sum(0)
-    return pytest.approx(seed, abs=1e-5)
-
-
-def deterrence(part, gamma=8, extra=0.0):
-    return np.exp(-(part.skims.numpy() + extra) / gamma)
 
 
 def test_factors_and_costs_from_files_add_up(run, torcheq):
@@ -130,10 +95,10 @@ def test_modes_take_costs_from_omx_or_a_table(run):
 def test_a_base_with_modes_comes_back_with_them(run, response):
     modes = "--mode bus,costs=bus.csv --mode-gamma 4"
     base = run(f"{GRAVITY} {modes}", "base")
-    run(line := f"two-stage roads.csv {response} base --gamma 8", warning="has other modes")
-    same = run(f"{line} {modes}")
-    assert same.demand.numpy() == pytest.approx(base.demand.numpy(), abs=1e-5)
-    assert same.modes["bus"].numpy() == pytest.approx(base.modes["bus"].numpy(), abs=1e-5)
+    for flags in "", modes:
+        same = run(f"two-stage roads.csv {response} base --gamma 8 {flags}")
+        assert same.demand.numpy() == pytest.approx(base.demand.numpy(), abs=1e-5)
+        assert same.modes["bus"].numpy() == pytest.approx(base.modes["bus"].numpy(), abs=1e-5)
 
 
 def test_each_class_has_its_own_model(run):

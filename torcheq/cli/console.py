@@ -1,52 +1,54 @@
-"""How every command meets its user: errors, warnings, exit statuses and Ctrl-C."""
+"""How every command meets its user: errors, warnings, exit statuses and Ctrl-C.
+
+The rest of the package raises and warns as it does for Python users. :class:`Program` catches both,
+and prints each message as a sentence in which :func:`as_flag` has spelled the options.
+"""
 
 from __future__ import annotations
 
 import gc
 import io
 import os
-import re
 import signal
 import sys
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
+from types import FrameType
 from typing import Any, NoReturn
 
 import click
+import cloup
 
-from ..errors import ConvergenceError, InputError, InputWarning
+from ..errors import ConvergenceError, InputError, InputWarning, Message, Option
 from ..io.staging import separate_run
+from .flags import flag_of
 
-FAULT, BAD_INPUT, STOPPED_SHORT, INTERRUPTED = 1, 2, 3, 130
-# Arguments that advice names bare, and that are not also a class's key or a file's column.
-_BARE = r"max_[a-z]+|route_gamma|route_set|prior_weight|mean_cost|length_unit|speed_unit"
+# Exit statuses.
+FAULT = 1
+BAD_INPUT = 2
+STOPPED_SHORT = 3
+INTERRUPTED = 130
 
+_MOST_ALIKE = 3  # warnings of one kind that are printed before the rest are only counted
+_RARE_COLLECTIONS = 1_000_000  # new objects between two runs of the garbage collector
 
-class Command(click.Command):
-    """A command whose help lists each option under its ``heading``, where it has one."""
-
-    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        sections: dict[str, list[tuple[str, str]]] = {}
-        for parameter in self.get_params(ctx):
-            if record := parameter.get_help_record(ctx):
-                sections.setdefault(getattr(parameter, "heading", "Options"), []).append(record)
-        for heading, records in sections.items():
-            with formatter.section(heading):
-                formatter.write_dl(records)
+# The options whose flags have other names than in Python.
+_FLAG_NAMES = {"columns": "column", "user_class": "class"}
 
 
-class Program(click.Group):
+class Program(cloup.Group):
     """A group of commands whose failures are sentences and not tracebacks."""
 
     def __call__(self, args: Any = None, *more: Any, **options: Any) -> Any:
-        """Run a command line. The garbage collector is ours only if the process is."""
+        """Run a command line. The garbage collector is ours to tune only if the process is."""
         if args is not None or more or not options.get("standalone_mode", True):
             return self.main(args, *more, **options)
         # Searching torch's many objects for cycles, as they load and again at exit, would take
         # a third of a short run.
-        gc.set_threshold(1_000_000)
+        gc.set_threshold(_RARE_COLLECTIONS)
         try:
             return self.main(**options)
         finally:
@@ -62,9 +64,7 @@ class Program(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         # Python sees Ctrl-C only between bytecodes, and a compiler or a kernel can run for many
         # seconds without one. Until files are written there is nothing to tidy, so just die.
-        with warnings.catch_warnings(), _on_interrupt(signal.SIG_DFL), separate_run():
-            warnings.simplefilter("default", InputWarning)
-            warnings.showwarning = lambda message, *_, **__: warn(message)
+        with _printing_warnings(ctx), _on_interrupt(signal.SIG_DFL), separate_run():
             try:
                 return super().invoke(ctx)
             except (click.ClickException, click.exceptions.Exit, BrokenPipeError):
@@ -74,84 +74,122 @@ class Program(click.Group):
             except Exception as error:
                 if os.environ.get("TORCHEQ_TRACEBACK"):
                     raise
-                fail(*_explained(error))
+                _fail(*_explained(error))
 
 
-def _explained(error: Exception) -> tuple[object, int]:
+def as_flag(option: Option) -> str:
+    """An option as it is typed: ``unreachable="drop"`` is ``--unreachable drop``.
+
+    One that no command has as a flag, such as a key of a class, stays as it is in Python.
+    """
+    name = _FLAG_NAMES.get(option.name, option.name)
+    flags = _all_flags()
+    if option.value is False and flag_of(f"no_{name}") in flags:
+        return flag_of(f"no_{name}")
+    if flag_of(name) not in flags:
+        return str(option)
+    if option.value is ... or option.value is True:
+        return flag_of(name)
+    text = _as_text(option.value)
+    return f'{flag_of(name)} "{text}"' if " " in text else f"{flag_of(name)} {text}"
+
+
+def _as_text(value: object) -> str:
+    if isinstance(value, Mapping):
+        return ",".join(f"{key}={_as_text(item)}" for key, item in value.items())
+    if isinstance(value, list | tuple):
+        return ",".join(map(_as_text, value))
+    if isinstance(value, float):
+        return f"{value:.12g}"
+    return "" if value is None else str(value)
+
+
+def _all_flags() -> set[str]:
+    """Those of every command, since ``check`` advises on the flags of a solve."""
+    program = click.get_current_context().find_root().command
+    assert isinstance(program, click.Group)
+    parameters = [
+        parameter for command in program.commands.values() for parameter in command.params
+    ]
+    return {flag for parameter in parameters for flag in parameter.opts + parameter.secondary_opts}
+
+
+# Errors.
+
+
+def _explained(error: Exception) -> tuple[Message, int]:
+    """What to say of an error, and the exit status."""
     match error:
         case InputError():
-            return error, BAD_INPUT
+            return error.message, BAD_INPUT
         case ConvergenceError():
-            return error, STOPPED_SHORT
+            return error.message, STOPPED_SHORT
         case OSError():
-            return error, BAD_INPUT
+            return Message(str(error)), BAD_INPUT
         case MemoryError():
-            return "the machine ran out of memory.", FAULT
+            return Message("the machine ran out of memory."), FAULT
     advice = "This is a fault in torcheq. Set TORCHEQ_TRACEBACK=1 to see where."
-    return f"{type(error).__name__}: {error}\n{advice}", FAULT
+    return Message(f"{type(error).__name__}: {error}\n{advice}"), FAULT
 
 
-def fail(message: object, status: int) -> NoReturn:
-    click.echo(f"Error: {in_flags(message)}", err=True)
+def _fail(message: Message, status: int) -> NoReturn:
+    click.echo(f"Error: {message.worded(as_flag)}", err=True)
     raise click.exceptions.Exit(status)
 
 
-def warn(message: object) -> None:
-    """Say it once. Past a few of one kind, the rest are counted when the command ends."""
-    from ..io.report import ALIKE, kind_of
-
-    context, text = click.get_current_context().find_root(), in_flags(message)
-    alike = context.meta.setdefault(__name__, {}).setdefault(kind_of(text), {})
-    if text not in alike and len(alike) < ALIKE:
-        click.echo(f"Warning: {text}", err=True)
-    elif text not in alike and len(alike) == ALIKE:
-        context.call_on_close(lambda: _tally(text, len(alike) - ALIKE - 1))
-    alike[text] = None
+# Warnings.
 
 
-def _tally(text: str, more: int) -> None:
-    click.echo(f"Warning: {text}" + f" There are {more:,} more like this." * bool(more), err=True)
-
-
-def in_flags(message: object) -> str:
-    """A message in which advice such as ``unreachable="drop"`` reads ``--unreachable drop``."""
-    program = click.get_current_context().find_root().command
-    assert isinstance(program, click.Group)
-    parameters = [p for command in program.commands.values() for p in command.params]
-    options = {p.name: p for p in parameters if isinstance(p, click.Option)}
-
-    def flag(found: re.Match[str]) -> str:
-        if (option := options.get(found[1])) is None:
-            return found[0]
-        if option.is_flag and found[2]:
-            values = found[2].split(" or ")
-            both = {"True": option.opts, "False": option.secondary_opts or option.opts}
-            return " or ".join(both.get(value, option.opts)[0] for value in values)
-        if found[2] == "False" and (refusal := options.get(f"no_{found[1]}")):
-            return refusal.opts[0]
-        if found[2].startswith("{"):
-            return f"{option.opts[0]} {found[2][1:-1].replace(': ', '=')}".replace('"', "")
-        return f"{option.opts[0]} {found[2]}".replace('"', "").rstrip()
-
-    value = r'\{[^{}]*\}|"[^"]*"(?: or "\w+")?|\w+ or (?:True|False)|\w*(?:\.\d+)?'
-    text = re.sub(rf"(?<![\w/.-])(\w+)=({value})", flag, str(message))
-    return re.sub(rf"(?<!\S)({_BARE})(?=[.,:]?(?!\S))()", flag, text)
+def tell(message: Message, ending: str = "") -> None:
+    click.echo(f"Warning: {message.worded(as_flag)}{ending}", err=True)
 
 
 @contextmanager
-def writing(folder: object) -> Iterator[None]:
+def _printing_warnings(context: click.Context) -> Iterator[None]:
+    """Print each warning once. Past a few of one kind, count the rest until the command ends."""
+    alike: dict[tuple[str, str], dict[str, Message]] = {}
+
+    def show(warning: Warning | str, *_: object, **__: object) -> None:
+        message = warning.message if isinstance(warning, InputWarning) else Message(str(warning))
+        text = str(message)
+        seen = alike.setdefault((message.kind or text, message.place), {})
+        if text not in seen and len(seen) < _MOST_ALIKE:
+            with context.scope(cleanup=False):  # a solver's thread has no context of its own
+                tell(message)
+        seen[text] = message
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", InputWarning)
+        warnings.showwarning = show
+        try:
+            yield
+        finally:
+            for seen in alike.values():
+                if unsaid := list(seen.values())[_MOST_ALIKE:]:
+                    more = len(unsaid) - 1
+                    tell(unsaid[0], f" There are {more:,} more like this." if more else "")
+
+
+# Ctrl-C.
+
+
+@contextmanager
+def writing(folder: Path) -> Iterator[None]:
     """Around the writing of files, which must be able to tidy up after Ctrl-C or a full disk."""
     with _on_interrupt(signal.default_int_handler):
         try:
             yield
         except OSError as error:
-            reason = error.strerror or error
-            fail(f"Cannot write to {folder}: {reason}. Earlier results are whole.", BAD_INPUT)
+            fault = f"Cannot write to {folder}: {error.strerror or error}."
+            _fail(Message(fault, " Earlier results are whole."), BAD_INPUT)
 
 
 @contextmanager
-def _on_interrupt(handler: Any) -> Iterator[None]:
+def _on_interrupt(
+    handler: Callable[[int, FrameType | None], object] | signal.Handlers,
+) -> Iterator[None]:
     before = signal.getsignal(signal.SIGINT)
+    # Only the main thread may set a handler, and a program that ignores Ctrl-C has its reasons.
     if before in (signal.SIG_IGN, None) or threading.current_thread() != threading.main_thread():
         yield
         return

@@ -1,0 +1,258 @@
+"""The reports that the commands print. Each is a few paragraphs, most of them short tables."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from ..analysis.compare import Comparison
+from ..analysis.measures import mode_totals, traffic_totals
+from ..equilibrium import Equilibrium
+from ..io.staging import SUMMARY
+from ..study.outputs import Run
+
+if TYPE_CHECKING:
+    from ..planning.calibrate import Calibration
+    from ..planning.estimate import Estimate
+
+# The rows of a printed table. The files have them all.
+_FEW_ROWS = 5
+_SOME_ROWS = 10
+_MANY_ROWS = 20
+
+_LINE_WIDTH = 90
+_ROUTE_WIDTH = 60
+
+_LINK_COLUMNS = ["link_id", "from_node", "to_node", "flow", "time", "cost", "volume_capacity"]
+
+
+def describe_run(run: Run, lead: str) -> str:
+    """The report of a solve. ``lead`` is the command's own part, which goes first."""
+    result = run.result
+    paragraphs = [lead]
+    for base, settings in run.taken.items():
+        if settings:
+            paragraphs.append(textwrap.fill(f"As in {base}: {'; '.join(settings)}.", _LINE_WIDTH))
+    if isinstance(distribution := run.summary.get("distribution"), Mapping):
+        paragraphs += [_distribution(result, distribution), _mode_shares(result)]
+    paragraphs += [_status(result), _totals(result)]
+    if result.modes:
+        trips = [f"{name} {_number(total)}" for name, total in mode_totals(result).items()]
+        paragraphs.append(f"Trips by other modes: {', '.join(trips)}.")
+    fullest = result.to_frame()[_LINK_COLUMNS].nlargest(_FEW_ROWS, "volume_capacity")
+    paragraphs.append(f"The fullest links:\n{_table(fullest)}")
+    if isinstance(validation := run.files.get("validation.csv"), pd.DataFrame):
+        paragraphs.append(_validation(validation))
+    if isinstance(routes := run.files.get("routes.csv"), pd.DataFrame):
+        paragraphs.append(_routes(routes))
+    paragraphs.append(describe_files(run.folder, [SUMMARY, *run.files]))
+    return "\n\n".join(filter(None, paragraphs))
+
+
+def describe_files(folder: Path, names: Iterable[str]) -> str:
+    lines = textwrap.fill(", ".join(sorted(names)), _LINE_WIDTH)
+    return f"Wrote to {folder}:\n{textwrap.indent(lines, '  ')}"
+
+
+def _distribution(result: Equilibrium, by_class: Mapping[str, Mapping[str, float]]) -> str:
+    lines = []
+    for name, facts in by_class.items():
+        owner = f" of class {name}" if result.classes else ""
+        lines.append(
+            f"The mean trip{owner} costs {facts['mean_cost']:.4g}, and "
+            f"{facts['within_zones']:.1%} of trips stay within their zone."
+        )
+    return "\n".join(lines)
+
+
+def _mode_shares(result: Equilibrium) -> str:
+    if not result.modes:
+        return ""
+    totals = {"by road": float(result.demand.sum())}
+    totals |= {f"by {name}": total for name, total in mode_totals(result).items()}
+    trips = pd.Series(totals)
+    shares = (trips / trips.sum()).map("{:.1%}".format)
+    return _table(pd.DataFrame({"trips": trips, "share": shares}), index=True)
+
+
+def _status(result: Equilibrium) -> str:
+    network = result.network
+    status = "Converged" if result.converged else "NOT converged"
+    residual = f", residual {result.residual:.1e}" if result.residual else ""
+    return (
+        f"{network.num_zones:,} zones, {network.num_nodes:,} nodes, {network.num_links:,} links.\n"
+        f"{status}: gap {result.gap:.1e}{residual} at iteration {result.iterations:,} "
+        f"of {result.method!r}, after {result.seconds:.2f} s. "
+        f"Objective {float(result.objective):,.6f}."
+    )
+
+
+def _totals(result: Equilibrium) -> str:
+    rows = [traffic_totals(result, name) for name in (*result.classes, None)]
+    labels = [*result.classes, "all (flow in pce)" if result.classes else "all"]
+    return _table(pd.DataFrame(rows, labels), index=True)
+
+
+def _validation(fit: pd.DataFrame) -> str:
+    """The table of ``validation.csv`` in short, class by class."""
+    shown = fit[["sites", "count", "flow"]].copy()
+    shown["model/count"] = fit["model_over_count"]
+    shown["%RMSE"] = fit["percent_rmse"]
+    shown["R2"] = fit["r_squared"]
+    shown["mean GEH"] = fit["mean_geh"]
+    shown["GEH<5"] = fit["geh_below_5"].map("{:.0%}".format)
+    prefixes = {"all": "", "screenline": "screenline ", "link_type": "type ", "volume": "count "}
+    groups = zip(fit["by"], fit["group"], strict=True)
+    shown.index = [f"{prefixes[by]}{group}" for by, group in groups]
+    classes = fit.get("class", pd.Series("", fit.index)).to_numpy()
+    return "\n\n".join(
+        f"Against the counts{f' of {name}' if name else ''}:\n{_table(rows, index=True)}"
+        for name, rows in shown.groupby(classes, sort=False)
+    )
+
+
+def _routes(routes: pd.DataFrame) -> str:
+    nodes = [textwrap.shorten(text, _ROUTE_WIDTH, placeholder=" ...") for text in routes["nodes"]]
+    shown = _first_rows(routes.drop(columns="links").assign(nodes=nodes), _SOME_ROWS)
+    return f"The routes:\n{shown or '  None connects these zones.'}"
+
+
+# Fits.
+
+
+def describe_calibration(fit: Calibration, folder: Path) -> str:
+    bands = fit.distribution
+    shown = bands[["from", "to"]].map("{:g}".format)
+    for name in ("observed", "modelled"):
+        if name in bands:
+            shown[name] = bands[f"{name}_share"].map("{:.1%}".format)
+    advice = ""
+    if fit.factors is not None:
+        shown["factor"] = bands["factor"].map("{:.4g}".format)
+        advice = (
+            f"\n\nTo use the fit, add to two-stage's flags: --gamma {fit.gamma:.8g} "
+            f"--k-factors {folder / 'k_factors.csv'}"
+        )
+    status = "Fitted" if fit.converged else "NOT fitted:"
+    return (
+        f"{status} gamma {fit.gamma:.6g}, at solve {len(fit.history)}. The mean trip costs "
+        f"{fit.mean_cost:.6g}, against {fit.target:.6g} observed.\n\n"
+        f"The shares of the trips by distance:\n{_table(shown)}{advice}"
+    )
+
+
+def describe_estimate(fit: Estimate) -> str:
+    status = "Fitted" if fit.converged else "NOT fitted"
+    if fit.stalled:
+        status = "Stalled in fitting"
+    statistics = fit.statistics.copy()
+    statistics["geh_below_5"] = statistics["geh_below_5"].map("{:.0%}".format)
+    statistics.columns = ["RMSE", "mean GEH", "max GEH", "GEH < 5", "trips"]
+    headline = f"{status} to {len(fit.links):,} counts, at solve {len(fit.history):,}."
+    sections = {
+        "By class": _fit_by_class(fit.links) if "class" in fit.links else "",
+        "The counts that fit worst": _table(fit.links.nlargest(_FEW_ROWS, "geh_after")),
+        "How the trips moved": _moved_totals(fit.totals),
+        "The zones whose trip ends moved most": _moved_trip_ends(fit.trip_ends),
+    }
+    return _with_sections(f"{headline}\n{_table(statistics, index=True)}", sections)
+
+
+def _fit_by_class(links: pd.DataFrame) -> str:
+    rows = {}
+    for name, counts in links.groupby("class", sort=False):
+        row: dict[str, float] = {"counts": len(counts)}
+        for stage in "before", "after":
+            errors = counts[f"flow_{stage}"] - counts["count"]
+            row[f"RMSE {stage}"] = (errors**2).mean() ** 0.5
+            row[f"mean GEH {stage}"] = counts[f"geh_{stage}"].mean()
+        rows[name or "all (in pce)"] = row
+    return _table(pd.DataFrame.from_dict(rows, orient="index"), index=True)
+
+
+def _moved_totals(totals: pd.DataFrame) -> str:
+    shares = ["share_before", "share_after"]
+    if "class" not in totals:
+        return _table(totals.drop(columns=shares))
+    shown = totals.copy()
+    shown["class"] = shown["class"].replace("", "all")
+    shown[shares] = shown[shares].map("{:.1%}".format)
+    return _table(shown)
+
+
+def _moved_trip_ends(ends: pd.DataFrame) -> str:
+    if "class" in ends:  # the rows of all classes together have a blank one
+        ends = ends[ends["class"] == ""].drop(columns="class")
+    changes = ends.filter(like="_after") - ends.filter(like="_before").to_numpy()
+    moved = changes.abs().sum(axis=1)
+    return _table(ends.loc[moved.nlargest(_FEW_ROWS).index])
+
+
+# A comparison.
+
+
+def describe_comparison(comparison: Comparison, units: Mapping[str, str | None]) -> str:
+    links = comparison.links
+    counts = {**links["status"].value_counts(), "changed": (links["changed"] != "").sum()}
+    tally = ", ".join(f"{count:,} {status}" for status, count in counts.items() if count)
+    road_types = comparison.road_types
+    road_types = road_types.drop(columns=road_types.filter(like="_scheme").columns)
+    moved = links[links["flow_change"].abs() > links["flow_error"]]
+    moved = moved.drop(columns=["time_base", "time_scheme", "flow_error", "changed"])
+    origins = comparison.origins[comparison.origins["benefit"].abs() > 0]
+    sections = {
+        "What the scheme changed": _first_rows(comparison.changed.astype(object).map(_edit)),
+        "The turns that it changed": _first_rows(comparison.turns),
+        "Totals": _table(comparison.totals, index=True),
+        "By road type": _table(road_types, index=True),
+        "The largest changes in flow": _largest_rows(moved, "flow_change", _SOME_ROWS)
+        or "  None exceeds the error of the two solves.",
+        "The origins that gain or lose most": _largest_rows(origins, "benefit", _FEW_ROWS),
+        **_benefits(comparison, units),
+    }
+    return _with_sections(f"Links matched by {comparison.match}: {tally}.", sections)
+
+
+def _benefits(comparison: Comparison, units: Mapping[str, str | None]) -> dict[str, str]:
+    title = f"The users' benefit, in {units['cost'] or 'units of cost'}, and the toll revenue"
+    return {title: _table(comparison.benefits.dropna(axis=1, how="all"), index=True)}
+
+
+def _edit(value: object) -> object:
+    """A field's value before or after a scheme, with enough digits to show a slight change."""
+    if isinstance(value, float):
+        return f"{value:,.6g}"
+    return "" if value is None else value
+
+
+# Tables.
+
+
+def _with_sections(headline: str, sections: Mapping[str, str]) -> str:
+    """The headline, and each section that has any text under its title."""
+    titled = [f"{title}:\n{text}" for title, text in sections.items() if text]
+    return "\n\n".join([headline, *titled])
+
+
+def _first_rows(frame: pd.DataFrame, most: int = _MANY_ROWS) -> str:
+    if frame.empty:
+        return ""
+    rest = f"\n  and {len(frame) - most:,} more" if len(frame) > most else ""
+    return _table(frame.head(most)) + rest
+
+
+def _largest_rows(frame: pd.DataFrame, column: str, most: int) -> str:
+    return _first_rows(frame.loc[frame[column].abs().nlargest(most).index])
+
+
+def _table(frame: pd.DataFrame, index: bool = False) -> str:
+    text = frame.to_string(index=index, index_names=False, float_format=_number, na_rep="")
+    return textwrap.indent(text, "  ")
+
+
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:z.2f}"

@@ -1,0 +1,394 @@
+"""From a study's settings to what a solve takes: a network, each class's demand model, and options.
+
+With K the product of a class's factors by pair, u the sum of its costs by pair, and c the cost of
+travel, a class has one of four models:
+
+- ``matrix``: its trips are fixed.
+- ``gravity``: trips ∝ K exp(−(c + u) / γ), scaled to meet the zones' totals.
+- ``pivot``: trips ∝ d⁰ K exp(−(c + u − c⁰) / γ), likewise, where a base made d⁰ trips at costs c⁰.
+- ``elastic``: trips = d⁰ K exp(−(c + u − c⁰) / γ), with no totals to meet.
+
+Any of them may then split between the road and other modes, and c is then their log-sum.
+"""
+
+from __future__ import annotations
+
+import math
+import sys
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import torch
+from torch import Tensor
+
+from ..demand import Elastic, Gravity, Modes
+from ..errors import InputError, Option, Part, some, warn
+from ..io.archive import load_result
+from ..io.demand.pair_values import pair_values_in
+from ..io.demand.trips import demand_in
+from ..io.zone_costs import intrazonal_costs_in, terminal_costs_in
+from ..network import FACTORS, Network
+from ..planning.trip_lengths import free_flow_costs
+from ..solving.pivots import Base
+from ..user_class import UserClass
+from .loading import Inputs, of_class, warn_of_percentage
+from .notation import MatrixFile, Mode, Nearest
+from .saved_base import SavedBase
+from .settings import PAIR_SETTINGS, ClassSettings, Study, Task, stated
+
+Demand: TypeAlias = Tensor | Gravity | Elastic | Modes
+
+_SAME_TOTALS = 1e-4  # the relative difference below which totals are a base's own, but for rounding
+
+# The settings that act on each kind of model, besides those of the modes.
+_ON_PAIRS = {"gamma", "pairs", *PAIR_SETTINGS}
+_SETTINGS_OF_KIND = {
+    "matrix": set[str](),
+    "gravity": {"margins", "balance", *_ON_PAIRS},
+    "pivot": {"pivot", "margins", "balance", *_ON_PAIRS},
+    "elastic": {"elastic", *_ON_PAIRS},
+}
+
+
+class Scenario:
+    """A study whose files have been read: ``solve(network, demand, **options)`` solves it.
+
+    Attributes:
+        inputs: the files behind it.
+        models: each class's model, or the only one of a study without classes.
+        demand: a matrix, a demand model, or user classes.
+        options: those that the study states.
+    """
+
+    def __init__(self, study: Study, task: Task) -> None:
+        if study.solver.threads is not None:
+            torch.set_num_threads(study.solver.threads)
+        self.inputs = Inputs(study, task)
+        self.study = self.inputs.study
+        self.options = _solver_options(self.study)
+
+        names = [user.name for user in self.study.classes]
+        for mode in study.model.mode:
+            if mode.user_class not in (None, *names):
+                raise InputError(f"Mode {mode.name!r}: there is no user class {mode.user_class!r}.")
+        self.network = self.inputs.network
+        self.models = [ClassModel(self.inputs, user, task) for user in self.study.classes or [None]]
+        self.demand: Demand | list[UserClass] = self.models[0].demand
+        if self.study.classes:
+            self.demand = [model.user_class() for model in self.models]
+        if "start" not in self.options:
+            self.options["start"] = self.inputs.bases.start(self.network, names)
+        self._warn_of_idle_settings()
+
+    @property
+    def fixed_classes(self) -> list[str]:
+        return [user.name for user in self.study.classes if user.fixed]
+
+    def _warn_of_idle_settings(self) -> None:
+        # A setting that every class overrides was still a fair default, and so counts as used.
+        used = {"intrazonal", "mode"}.union(*(model.used for model in self.models))
+        idle: list[Part] = []
+        for name in stated(self.study.model):
+            if name not in used:
+                idle += [", ", Option(name)]
+        if idle:
+            warn(*idle[1:], " had no effect on this run's demand model.")
+
+
+def _solver_options(study: Study) -> dict[str, Any]:
+    solver = study.solver
+    if not solver.route_gamma and (solver.route_set == "efficient" or solver.max_links):
+        logit_options = Option("route_set"), " and ", Option("max_links")
+        warn(*logit_options, " have no effect unless ", Option("route_gamma"), " is above 0.")
+    options = {name: value for name, value in vars(solver).items() if value is not None}
+    for name in ("threads", "device"):  # which are not the solve's to set
+        options.pop(name, None)
+    if solver.start is not None:
+        options["start"] = load_result(solver.start)
+    options.setdefault("progress", sys.stderr.isatty())
+    return options
+
+
+class ClassModel:
+    """The demand model of one class, or of a study without classes.
+
+    Attributes:
+        settings: the class's own, and the study's where it has none.
+        kind: one of the four that the module describes.
+        pair_costs: what a trip costs besides its route, ``[zones, zones]``, if anything.
+        share: the factor that its trips have, in all, on the file that they first came from.
+        used: the names of the settings that act on this model.
+    """
+
+    def __init__(self, inputs: Inputs, user: ClassSettings | None, task: Task) -> None:
+        self.inputs = inputs
+        self.user = user
+        self.name = user.name if user else None
+        self.settings = inputs.study.model
+        if user is not None:
+            self.settings = self.settings.overridden_by(user.model)
+        self.kind = self._kind(task)
+        self.pair_costs: Tensor | None = None
+        self.share = 1.0 if user is None or user.share is None else user.share
+        self.used = set(_SETTINGS_OF_KIND[self.kind])
+        if self.settings.margins not in (None, "both"):
+            self.used.discard("balance")
+        if self.kind != "matrix" and self.settings.gamma is None and task is not Task.CALIBRATE:
+            advice = " is missing. About the mean cost of a trip is a fair first guess."
+            raise InputError(Option("gamma"), advice)
+
+        base = self._base()
+        self.demand = self._with_modes(self._all_modes(base), base)
+        self._warn_of_idle_keys()
+
+    def user_class(self) -> UserClass:
+        assert self.user is not None
+        numbers = {name: x for name, x in stated(self.user).items() if name in ("pce", *FACTORS)}
+        closed_links = self.inputs.closed_links(self.user)
+        return UserClass(self.user.name, self.demand, closed_links=closed_links, **numbers)
+
+    def _kind(self, task: Task) -> str:
+        if self._is_fixed:
+            return "matrix"
+        if self.settings.pivot:
+            return "pivot"
+        if self.settings.elastic:
+            return "elastic"
+        return "gravity" if task in (Task.TWO_STAGE, Task.CALIBRATE) else "matrix"
+
+    @property
+    def _is_fixed(self) -> bool:
+        return self.user is not None and self.user.fixed
+
+    @property
+    def _has_demand(self) -> bool:
+        return self.inputs.demand_file(self.user) is not None
+
+    def _warn_of_idle_keys(self) -> None:
+        if self.user is None:
+            return
+        harmless = {"gamma", "pivot", "elastic"}  # a class keeps these when it is made fixed
+        if idle := [name for name in stated(self.user.model) if name not in self.used | harmless]:
+            warn(f"Class {self.name!r}: the key {some(idle, most=20)} had no effect on its model.")
+
+    # The trips by all modes.
+
+    def _all_modes(self, base: Base | None) -> Tensor | Gravity | Elastic:
+        if self.kind == "matrix":
+            return self.inputs.trips(self.user) if base is None else base.demand
+        gamma: Any = self.settings.gamma  # None if it is to be fitted
+        factors = self._factors()
+        self.pair_costs = costs = self._costs()
+        if base is None:
+            departures, arrivals = self.inputs.totals(self.user)
+            return self._with_margins(Gravity(departures, arrivals, gamma, factors, costs), None)
+
+        # On top of a base, factors and costs are changes. An infinite cost shuts its pair.
+        trips = base.demand if factors is None else base.demand * factors
+        skims = base.skims
+        if costs is not None:
+            trips = trips.masked_fill(costs == math.inf, 0.0)
+            skims = skims - costs
+        if self.kind == "elastic":
+            return Elastic(trips, skims, gamma)
+        departures, arrivals = self._pivot_totals(base)
+        model = Gravity.pivot(base._replace(demand=trips, skims=skims), gamma)
+        return self._with_margins(replace(model, departures=departures, arrivals=arrivals), base)
+
+    def _with_margins(self, model: Gravity, base: Base | None) -> Gravity:
+        """The model with the totals that it is to meet. Any others become the zones' sizes."""
+        model = replace(model, intrazonal=self.settings.intrazonal)
+        if self.settings.margins in (None, "both"):
+            return replace(model, balance=self.settings.balance)
+        free, summed = (
+            ("arrivals", 0) if self.settings.margins == "departures" else ("departures", 1)
+        )
+        sizes = getattr(model, free).unsqueeze(summed)
+        if base is not None:  # its trips already reflect its own sizes, so only their growth counts
+            sizes = (sizes / base.demand.sum(summed, keepdim=True)).nan_to_num(0.0, posinf=0.0)
+        prior = sizes if model.prior is None else sizes * model.prior
+        changes: dict[str, Any] = {free: None, "prior": prior}
+        return replace(model, **changes)
+
+    def _pivot_totals(self, base: Base) -> Tensor:
+        """The base's ``[2, zones]``, unless the class has a demand, such as a future year's."""
+        base_totals = torch.stack([base.demand.sum(1), base.demand.sum(0)])
+        if not self._has_demand:
+            return base_totals
+        totals = self.inputs.totals(self.user)
+        difference = float((totals - base_totals).abs().sum() / base_totals.sum())
+        if difference > _SAME_TOTALS:
+            warn(
+                f"The totals{of_class(self.user)} differ by {difference:.2%} from those in "
+                f"{self.settings.pivot}, whose trips were scaled to meet them. To keep the base's "
+                "totals, name no demand."
+            )
+        return totals
+
+    # The base.
+
+    def _base(self) -> Base | None:
+        """The trips and costs from which this class moves, or which it keeps if it is fixed."""
+        if not (self.settings.pivot or self.settings.elastic):
+            return None
+        if self._is_fixed and self._has_demand:
+            return None
+        key = "pivot" if self.settings.pivot else "elastic"
+        self.used.add(key)
+        if saved := self.inputs.bases.of(self.settings):
+            self.inputs.paths[self._role(key)] = saved.path
+            base = self._saved_trips(saved)
+        else:
+            base = self._trips_at_given_costs()
+        if self.settings.intrazonal or self._is_fixed:
+            return base
+        return base._replace(demand=base.demand.clone().fill_diagonal_(0))
+
+    def _saved_trips(self, saved: SavedBase) -> Base:
+        study = self.inputs.study
+        network = self.inputs.network_of(self.user)
+        base, dropped = saved.trips(self.name, network, drop=study.solver.unreachable == "drop")
+        saved.warn_of_other_costs(self.name, network, study.solver)
+        saved.warn_of_repeats(
+            file.path for key in PAIR_SETTINGS for file in self._files(key).values()
+        )
+        growth = 1.0
+        if self.user is not None and not self._has_demand:
+            growth = saved.growth(self.user, study.classes)
+            warn_of_percentage(self.user.name, growth)
+            if self.user.share is None:
+                self.share = saved.share(self.user.name) or 1.0
+        self.inputs.dropped[self.name] = growth * dropped
+        if self.kind == "elastic" and self._has_demand:
+            return base._replace(demand=self.inputs.trips(self.user))
+        return base._replace(demand=growth * base.demand)
+
+    def _trips_at_given_costs(self) -> Base:
+        trips = self.inputs.trips(self.user)
+        ((role, file),) = self._files("elastic").items()
+        costs = self.inputs.read(pair_values_in, role, file)
+        costs.fill_diagonal_(0)  # as in skims
+        if pair := self._first_pair((trips > 0) & costs.isinf()):
+            raise InputError(f"there are trips {pair}, but no cost.", place=str(file.path))
+        return Base(trips, costs, mode_costs={}, mode_gamma=None)
+
+    # The other modes.
+
+    def _with_modes(self, model: Tensor | Gravity | Elastic, base: Base | None) -> Demand:
+        """The model above the base's modes and the study's, which replace those of their names."""
+        named = self._named_modes()
+        costs = dict(base.mode_costs) if base else {}
+        saved = self.inputs.bases.of(self.settings)
+        if saved is not None:
+            saved.taken += [f"the mode {name}" for name in costs if name not in named]
+        for name, mode in named.items():
+            if mode.costs is None:
+                costs.pop(name, None)
+                continue
+            role = f"costs of mode {name}{of_class(self.user) if mode.user_class else ''}"
+            costs[name] = self.inputs.read(pair_values_in, role, mode.costs) + mode.constant
+        if not costs:
+            return model
+
+        self.used.add("mode_gamma")
+        base_gamma = float(base.mode_gamma) if base and base.mode_gamma is not None else None
+        gamma = base_gamma if self.settings.mode_gamma is None else self.settings.mode_gamma
+        if gamma is None:
+            advice = " is missing. It is the dispersion among the modes."
+            raise InputError(Option("mode_gamma"), advice)
+        if saved is not None and base_gamma not in (None, gamma):
+            effect = f", not {gamma:g}. Its trips will respond to that too."
+            warn(f"{saved.path} had ", Option("mode_gamma", base_gamma), effect)
+        return Modes(model, costs, gamma)
+
+    def _named_modes(self) -> dict[str, Mode]:
+        """The study's modes for this class. One that names it takes the place of one for all."""
+        owners = [self.name] if self._is_fixed or self.name is None else [None, self.name]
+        modes: dict[str, Mode] = {}
+        for owner in owners:
+            listed = [mode for mode in self.settings.mode if mode.user_class == owner]
+            by_name = {mode.name: mode for mode in listed}
+            if len(by_name) < len(listed):
+                raise InputError("Two modes have the same name. Give each its own.")
+            modes |= by_name
+        return modes
+
+    # Factors and costs by pair of zones, each ``[zones, zones]``.
+
+    def _factors(self) -> Tensor | None:
+        """The product of the K-factors, the prior and the mask of pairs, if there are any."""
+        parts = []
+        for key, missing in ("k_factors", 1.0), ("prior", 0.0):
+            for role, file in self._files(key).items():
+                factors = self.inputs.read(pair_values_in, role, file, missing=missing)
+                if pair := self._first_pair((factors < 0) | factors.isinf()):
+                    fault = f"the factor {pair} must be a finite number, 0 or more."
+                    raise InputError(fault, place=str(file.path))
+                parts.append(factors)
+        for role, file in self._files("pairs").items():
+            weights = self.inputs.read(demand_in, role, file)
+            if len(weights[weights > 0].unique()) > 1:
+                warn(
+                    "its weights count only as a mask of the pairs above 0. To weight the pairs, "
+                    "give it as ",
+                    Option("k_factors"),
+                    " or ",
+                    Option("prior"),
+                    ".",
+                    place=str(file.path),
+                )
+            parts.append((weights > 0).to(weights))
+        return torch.stack(parts).prod(0) if parts else None
+
+    def _costs(self) -> Tensor | None:
+        """The sum of the pair, terminal and intrazonal costs, if there are any."""
+        read = self.inputs.read
+        parts = []
+        for role, file in self._files("pair_costs").items():
+            parts.append(read(pair_values_in, role, file, missing=0.0))
+        for role, file in self._files("terminal_costs").items():
+            parts.append(read(terminal_costs_in, role, file))
+        within = self.settings.intrazonal_costs
+        if within is not None and not self.settings.intrazonal:
+            fault = " leaves no trips for intrazonal costs to act on."
+            raise InputError(Option("intrazonal", False), fault)
+        if isinstance(within, MatrixFile):
+            parts.append(read(intrazonal_costs_in, self._role("intrazonal_costs"), within).diag())
+        elif isinstance(within, Nearest):
+            if self.kind != "gravity":
+                raise InputError(
+                    "On top of a base, costs are changes, and the nearest-zones rule gives none. "
+                    "Leave it out: the base's trips already reflect its intrazonal costs."
+                )
+            parts.append(_nearest_zone_costs(self.inputs.network_of(self.user), within).diag())
+        return torch.stack(parts).sum(0) if parts else None
+
+    def _files(self, key: str) -> dict[str, MatrixFile]:
+        """The files that a setting names, by their roles."""
+        value = getattr(self.settings, key)
+        if value is None or isinstance(value, Nearest):
+            return {}
+        files = [value] if isinstance(value, MatrixFile) else value
+        role = self._role(key)
+        return {role if n == 1 else f"{role} ({n})": file for n, file in enumerate(files, 1)}
+
+    def _role(self, key: str) -> str:
+        """What the summary calls the file of a setting."""
+        is_by_class = self.user is not None and key in stated(self.user.model)
+        return key.replace("_", " ") + (of_class(self.user) if is_by_class else "")
+
+    def _first_pair(self, mask: Tensor) -> str | None:
+        """The first pair in a mask, in words."""
+        if not mask.any():
+            return None
+        origin, destination = mask.nonzero()[0].tolist()
+        zone_ids = self.inputs.network.zone_ids
+        return f"from zone {zone_ids[origin]} to zone {zone_ids[destination]}"
+
+
+def _nearest_zone_costs(network: Network, rule: Nearest) -> Tensor:
+    """Intrazonal costs ``[zones]``, from the free-flow costs to others. An isolated zone has 0."""
+    costs = free_flow_costs(network).clone().fill_diagonal_(math.inf)
+    nearest = costs.topk(min(rule.zones, len(costs)), largest=False).values
+    mean = nearest.where(nearest.isfinite(), math.nan).nanmean(1)
+    return rule.share * mean.nan_to_num(0.0)

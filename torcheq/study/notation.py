@@ -1,0 +1,265 @@
+"""The values that settings take, and how they are read from what users type.
+
+A :data:`Parser` takes what follows a flag or a key: text, or from TOML also a number or a list. It
+also takes ``what`` to call the value in a message, and the ``folder`` from which paths start.
+"""
+
+from __future__ import annotations
+
+import csv
+import math
+import re
+import shlex
+from collections.abc import Callable, Collection, Iterable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+from ..errors import InputError, some, warn
+
+Parser: TypeAlias = Callable[[Any, str, Path], object]
+
+_TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+_DELAY = re.compile(r"(bpr|conical|hard-capacity|akcelik)|(akcelik):(\d+\.?\d*|\.\d+)")
+_MOST_WORDS_IN_ID = 12
+
+
+class MatrixFile(NamedTuple):
+    """A file, and which matrix, sheet or column of it is meant."""
+
+    path: Path
+    matrix: str | None = None
+
+
+class Nearest(NamedTuple):
+    """A trip within a zone costs this ``share`` of the mean cost to the nearest ``zones``."""
+
+    zones: int = 3
+    share: float = 0.5
+
+
+class Mode(NamedTuple):
+    """A mode besides the road.
+
+    Attributes:
+        costs: its costs between zones, or None to remove a base's mode of this name.
+        constant: added to those costs.
+        user_class: the one class that may use it. By default all may that are not fixed.
+    """
+
+    name: str
+    costs: MatrixFile | None
+    constant: float = 0.0
+    user_class: str | None = None
+
+
+class NamedDelay(NamedTuple):
+    """A delay function by its name, such as ``conical``. Only Akçelik's has a ``period``."""
+
+    name: str
+    period: float | None = None
+
+
+# Single values.
+
+
+def number(value: object, what: str, signed: bool = False) -> float:
+    with suppress(ValueError):
+        found = float(str(value))
+        if math.isfinite(found) and (signed or found >= 0):
+            return found
+    least = "" if signed else ", 0 or more"
+    advice = " Write a fraction, such as 0.92 for 92%." if "%" in str(value) else ""
+    raise InputError(f"{what} must be a finite number{least}, not {value!r}.{advice}")
+
+
+def truth(value: object, what: str) -> bool:
+    found = _TRUTH.get(str(value).casefold())
+    if found is None:
+        raise InputError(f"{what} must be true or false, not {value!r}.")
+    return found
+
+
+def choice(value: object, what: str, choices: Sequence[str]) -> str:
+    if value not in choices:
+        raise InputError(
+            f"{what} must be {', '.join(choices[:-1])} or {choices[-1]}, not {value!r}."
+        )
+    return str(value)
+
+
+def named_keys(text: str, what: str, example: str) -> tuple[str, dict[str, str]]:
+    """The name and the keys in ``NAME,KEY=VALUE,...``. A part with a comma goes in quotes."""
+    name, *pairs = next(csv.reader([text], skipinitialspace=True)) or [""]
+    parts = [pair.partition("=") for pair in pairs]
+    keys = {key.strip().replace("-", "_"): value for key, _, value in parts if value}
+    # A name may begin with an equals sign, but one further on means that the name was left out.
+    if not name or "=" in name[1:] or len(keys) < len(pairs):
+        raise InputError(f"{what} {text}: write the name, then each key once, as in {example}.")
+    return name, keys
+
+
+def require_known_keys(keys: Iterable[str], known: Collection[str], place: str) -> None:
+    if unknown := [repr(key) for key in keys if key not in known]:
+        raise InputError(f"there is no key {some(unknown)}. Use {', '.join(known)}.", place=place)
+
+
+# Parsers. That of a setting which may be repeated takes all its values at once.
+
+
+def matrix_file(value: object, what: str, folder: Path) -> MatrixFile:
+    """``FILE`` or ``FILE:NAME``. A path may itself hold a colon, so the files that exist decide."""
+    text = str(value)
+    file, _, name = text.rpartition(":")
+    if file and name and (folder / file).is_file() and not (folder / text).exists():
+        return MatrixFile(folder / file, name)
+    return MatrixFile(folder / text)
+
+
+def matrix_files(values: Sequence[object], what: str, folder: Path) -> tuple[MatrixFile, ...]:
+    return tuple(matrix_file(value, what, folder) for value in values)
+
+
+def intrazonal_costs(value: object, what: str, folder: Path) -> Nearest | MatrixFile:
+    """A file, or ``nearest[:ZONES[:SHARE]]``."""
+    match str(value).split(":"):
+        case ["nearest"]:
+            return Nearest()
+        case ["nearest", zones] if zones.isdecimal() and int(zones):
+            return Nearest(int(zones))
+        case ["nearest", zones, share] if zones.isdecimal() and int(zones):
+            return Nearest(int(zones), number(share, f"{what}: the share"))
+        case ["nearest", *_]:
+            raise InputError(
+                f"{what} takes nearest:ZONES:SHARE, as in nearest:3:0.5, not {value!r}."
+            )
+    return matrix_file(value, what, folder)
+
+
+def modes(texts: Sequence[str], what: str, folder: Path) -> tuple[Mode, ...]:
+    """Each is ``NAME,costs=FILE``, perhaps with the keys ``matrix``, ``constant`` and ``class``."""
+    found = []
+    for text in texts:
+        place = f"{what} {text}"
+        name, keys = named_keys(text, what, "transit,costs=bus.csv,constant=5")
+        require_known_keys(keys, ("costs", "matrix", "constant", "class"), place)
+        if "costs" not in keys:
+            advice = f"name the file of its costs, as in {name},costs=bus.csv."
+            raise InputError(advice, place=place)
+        costs = None
+        if keys["costs"] != "none" or (folder / "none").is_file():
+            file = matrix_file(keys["costs"], what, folder)
+            costs = MatrixFile(file.path, keys.get("matrix", file.matrix))
+        constant = number(keys.get("constant", 0), f"{place}: constant", signed=True)
+        found.append(Mode(name, costs, constant, keys.get("class")))
+    return tuple(found)
+
+
+def zones(value: object, what: str, folder: Path) -> int | tuple[str, ...] | Path:
+    """A number of zones, their ids between commas, or a file that names them."""
+    text = str(value)
+    if text.isdecimal():
+        return int(text)
+    if "," in text:
+        return tuple(zone for zone in text.split(",") if zone)
+    return folder / text
+
+
+def columns(texts: Sequence[str], what: str, folder: Path) -> dict[str, str | None]:
+    """Each text is ``ROLE=NAME``, or several between commas. No name leaves a role unread."""
+    found: dict[str, str | None] = {}
+    for text in texts:
+        for pair in re.split(r",(?=\s*\w+=)", text):  # a name may itself hold a comma
+            role, equals, name = map(str.strip, pair.partition("="))
+            if not equals or role in found:
+                raise InputError(
+                    "give each role once, with the file's name for it after an equals sign.",
+                    place=f"{what} {pair}",
+                )
+            found[role] = name or None
+    return found
+
+
+def delays(texts: Sequence[str], what: str, folder: Path) -> dict[str | None, NamedDelay]:
+    """Each text is ``[TYPE=]NAME``. The function for all other links goes under None."""
+    by_type: dict[str | None, NamedDelay] = {}
+    for text in texts:
+        link_type, _, name = text.rpartition("=")
+        if (link_type or None) in by_type:
+            links = f"type {link_type}" if link_type else "all links"
+            raise InputError(f"{what} is given twice for {links}.")
+        found = _DELAY.fullmatch(name.lower())
+        if found is None:
+            raise InputError(
+                f"{what} takes bpr, conical, akcelik, akcelik:PERIOD or hard-capacity, "
+                f"not {name!r}."
+            )
+        delay = NamedDelay(found[1]) if found[1] else NamedDelay(found[2], float(found[3]))
+        by_type[link_type or None] = delay
+    return by_type
+
+
+def zoom(value: object, what: str, folder: Path) -> float | tuple[float, ...]:
+    """A magnification, or the corners of a box."""
+    try:
+        numbers = tuple(float(part) for part in str(value).split(","))
+    except ValueError:
+        raise InputError(f"{what} takes a number, or corners X0,Y0,X1,Y1, not {value!r}.") from None
+    return numbers[0] if len(numbers) == 1 else numbers
+
+
+def bands(value: object, what: str, folder: Path) -> int | tuple[float, ...]:
+    """A number of bands, or their edges between commas."""
+    text = str(value)
+    if text.isdecimal():
+        return int(text)
+    return tuple(number(edge, f"An edge in {what}") for edge in text.split(",") if edge.strip())
+
+
+def distances(value: object, what: str, folder: Path) -> Literal["free-flow"] | MatrixFile:
+    return "free-flow" if value == "free-flow" else matrix_file(value, what, folder)
+
+
+def link_ids(value: object, what: str, folder: Path) -> tuple[str, ...] | str:
+    """A list of ids, or text that :func:`split_link_ids` can split once the network is known."""
+    return tuple(map(str, value)) if isinstance(value, list) else str(value)
+
+
+# Lists of link ids, in which spaces may stand both between ids and inside them.
+
+
+def split_link_ids(text: str, what: str, is_link: Callable[[str], bool]) -> list[str]:
+    """The ids in a text. Where the network's own ids leave no doubt, no separator is needed."""
+    advice = "Put a semicolon after each id."
+    words = text.split()
+    readings = _readings(words, is_link)
+    if all(map(is_link, words)):
+        if len(readings) > 1:
+            warn(f"{what} was split at every space, but some ids hold spaces. {advice}")
+        return words
+    if readings and is_link(text):
+        return [text]
+    if len(readings) > 1:
+        raise InputError(f"{what} may mean {readings[0]} or {readings[1]}. {advice}")
+    if readings:
+        return readings[0]
+    if ";" in text:
+        return [part.strip() for part in text.split(";") if part.strip()]
+    try:
+        return shlex.split(text)  # ids in quotes, or unknown ones for the solve to name
+    except ValueError:
+        return words
+
+
+def _readings(words: list[str], is_link: Callable[[str], bool]) -> list[list[str]]:
+    """Up to two ways of joining neighbouring words so that all are ids."""
+    # Dynamic programming: entry n holds the readings of the first n words.
+    readings: list[list[list[str]]] = [[[]]]
+    for end in range(1, len(words) + 1):
+        found = []
+        for start in range(max(0, end - _MOST_WORDS_IN_ID), end):
+            last_id = " ".join(words[start:end])
+            if is_link(last_id):
+                found += [[*earlier, last_id] for earlier in readings[start]]
+        readings.append(found[:2])
+    return readings[-1]

@@ -1,0 +1,330 @@
+"""A run's folder: the result's own files, and the analyses and figures that were asked for.
+
+A solve may take an hour, so an :class:`OutputPlan` is made before it, and refuses whatever could
+not be written afterwards. The plan then turns the result into a :class:`Run`, which holds all the
+files in memory until it is told to write them.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeAlias
+
+import pandas as pd
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from ..analysis.geometry import has_coordinates, joined, link_shapes, require_coordinates
+from ..analysis.measures import array
+from ..analysis.pair_routes import pair_routes, zone_number
+from ..analysis.select_link import link_number, select_link
+from ..analysis.validation import Sites, validation
+from ..equilibrium import Equilibrium
+from ..errors import ConvergenceError, Message, Option, require_extra, some, warn
+from ..io.labels import Index
+from ..io.results import (
+    FORMATS,
+    pair_table,
+    require_formats,
+    result_file_names,
+    result_files,
+    result_summary,
+)
+from ..io.staging import SUMMARY, require_replaceable, require_writable
+from ..io.writers import Content, write_folder
+from ..network import Network
+from ..planning.sensitivity import sensitivity
+from ..planning.trials import require_derivatives
+from .loading import Inputs
+from .settings import OutputSettings
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Counts: TypeAlias = Mapping[str | None, Sites]  # by class, and under None those of all traffic
+
+_GRIDLOCK = 100  # times the free-flow time, which no real traffic takes
+
+
+@dataclass(frozen=True)
+class Run:
+    """A result, and the files that are to be written for it.
+
+    Attributes:
+        files: the content of each, by its name.
+        summary: the content of ``summary.json``.
+        shortfalls: why the solve, or an analysis of it, stopped short.
+        taken: by its path, the settings that were taken from each saved base, in words.
+    """
+
+    result: Equilibrium
+    folder: Path
+    files: dict[str, Content]
+    summary: dict[str, object]
+    shortfalls: list[Message]
+    taken: dict[Path, list[str]] = dataclasses.field(default_factory=dict)
+
+    def write(self) -> None:
+        """Write all the files, or on failure none."""
+        write_folder(self.folder, self.files, SUMMARY, self.summary)
+
+
+@dataclass
+class OutputPlan:
+    """What will be written of a result on ``network``.
+
+    Attributes:
+        counts: those to validate the flows against.
+        link_sets: each set of links to trace, by its name in the tables.
+        zone_pairs: the origins and destinations whose routes are to be listed.
+    """
+
+    settings: OutputSettings
+    network: Network
+    counts: Counts = dataclasses.field(default_factory=dict)
+    link_sets: dict[Hashable, list[Hashable]] = dataclasses.field(default_factory=dict)
+    zone_pairs: list[tuple[Hashable, Hashable]] = dataclasses.field(default_factory=list)
+
+    @classmethod
+    def of(cls, settings: OutputSettings, inputs: Inputs, fits_counts: bool = False) -> OutputPlan:
+        """A plan with the counts read, and with the links and zones found in the network."""
+        plan = cls(settings, inputs.network)
+        if settings.counts is not None:
+            plan.counts = inputs.counts(settings.counts, fits_counts)
+        for text in settings.select_link:
+            ids = _link_ids(inputs, text)
+            plan.link_sets[ids[0] if len(ids) == 1 else "+".join(map(str, ids))] = ids
+        for origin, destination in settings.list_routes:
+            pair = _zone_id(inputs.network, origin), _zone_id(inputs.network, destination)
+            if pair not in plan.zone_pairs:
+                plan.zone_pairs.append(pair)
+        return plan
+
+    def require_possible(
+        self, more_names: Iterable[str], *, classes: bool = False, modes: bool = False
+    ) -> None:
+        """Refuse outputs that cannot be made, or that would replace an input.
+
+        Call it once all the inputs have been read.
+
+        Args:
+            more_names: the files that the caller will add.
+            classes, modes: whether the result will have user classes, and other modes.
+        """
+        settings = self.settings
+        require_writable(settings.out)
+        require_formats(self._formats, self.network)
+        if settings.sensitivity:
+            require_derivatives(self.network)
+        if settings.plot:
+            require_extra("matplotlib", "Drawing figures")
+        if settings.zoom is not None:
+            _require_view(self.network, settings.zoom)
+        names = result_file_names(
+            self.network, self._formats, skims=settings.skims, classes=classes, modes=modes
+        )
+        require_replaceable(settings.out, [*names, *self._analysis_names(), *more_names], SUMMARY)
+
+    def run(
+        self,
+        result: Equilibrium,
+        shortfall: Message | None,
+        more_files: Mapping[str, Content],
+        more_summary: Mapping[str, object],
+    ) -> Run:
+        """Analyse a result, and make its files. ``shortfall`` says why it did not converge."""
+        settings = self.settings
+        files = dict(more_files)
+        summary = result_summary(result) | dict(more_summary)
+        columns: dict[str, Tensor | ArrayLike] = {}
+        shortfalls = []
+        if shortfall is not None:
+            marked = " The results are written, and marked as not converged."
+            shortfalls.append(Message(shortfall, marked))
+
+        for name, sites in self.counts.items():
+            columns["count" if name is None else f"count_{name}"] = sites.by_link(
+                self.network.num_links
+            )
+        if counts := _with_sites(self.counts):
+            files["count_sites.csv"], fit = validation(result, counts)
+            files["validation.csv"] = fit
+            overall = fit[fit["by"] == "all"].drop(columns=["by", "group"])
+            summary["validation"] = overall.to_dict("records")
+        if settings.sensitivity:
+            try:
+                columns |= _link_sensitivities(result)
+                if self.network.turn_links is not None:
+                    files["turn_sensitivity.csv"] = sensitivity(result, turns=True)
+            except ConvergenceError as error:
+                shortfalls.append(Message("The sensitivities are left out. ", error.message))
+        if self.zone_pairs:
+            files["routes.csv"] = _route_table(result, self.zone_pairs)
+        selected_flows: dict[Hashable, Tensor] = {}
+        if self.link_sets:
+            files["select_link.csv"], selected_flows = _select_links(result, self.link_sets)
+            columns |= {f"select_{name}": flows for name, flows in selected_flows.items()}
+        if settings.plot:
+            files = {**self._figures(result, selected_flows), **files}  # the caller's replace ours
+
+        _warn_of_gridlock(result)
+        files = result_files(result, self._formats, settings.skims, settings.routes, columns, files)
+        return Run(result, settings.out, files, summary, shortfalls)
+
+    @property
+    def _formats(self) -> list[str]:
+        return [name for name in FORMATS if getattr(self.settings, name)]
+
+    def _analysis_names(self) -> Iterator[str]:
+        if self.counts:
+            yield from ("count_sites.csv", "validation.csv")
+        if self.settings.sensitivity and self.network.turn_links is not None:
+            yield "turn_sensitivity.csv"
+        if self.zone_pairs:
+            yield "routes.csv"
+        if self.link_sets:
+            yield "select_link.csv"
+
+    def _figures(
+        self, result: Equilibrium, selected_flows: Mapping[Hashable, Tensor]
+    ) -> dict[str, Figure]:
+        from .. import plot
+        from ..plot.style import retitle
+
+        zoom = self.settings.zoom
+        figures = {
+            "convergence.png": plot.convergence(result),
+            "trip_costs.png": plot.trip_costs(result),
+            **count_figures("counts", result, self.counts),
+        }
+        if not has_coordinates(self.network):
+            fault = "No map was drawn, since the nodes have no coordinates. Give them with "
+            warn(fault, Option("nodes"), ".")
+            return figures
+        figures["map.png"] = plot.flow_map(result, zoom=zoom)
+        for suffix, name, counted in _counted_traffic(result, self.counts):
+            figure = plot.error_map(counted, self.counts[name], zoom=zoom)
+            if name is not None:
+                retitle(figure.axes[0], f"Errors against counts of {name}")
+            figures[f"errors{suffix}.png"] = figure
+        # The files are numbered, since an id may not suit a file's name.
+        for number, (label, ids) in enumerate(self.link_sets.items(), 1):
+            title = (
+                f"The trips that use {'link' if len(ids) == 1 else 'any of'} {some(ids, most=3)}"
+            )
+            figure = plot.flow_map(result, selected_flows[label], title=title, mark=ids, zoom=zoom)
+            figures[f"select_link_{number}.png"] = figure
+        return figures
+
+
+def _link_sensitivities(result: Equilibrium) -> dict[str, pd.Series]:
+    if not result.converged:  # they would finish the solve, past the user's limits
+        raise ConvergenceError("They need a converged result.")
+    table = sensitivity(result)
+    known = result.to_frame().columns
+    return {name: table[name] for name in table if name not in known}
+
+
+def _warn_of_gridlock(result: Equilibrium) -> None:
+    """A slip in a unit or a factor gives a true equilibrium of absurd input."""
+    flows = array(result.flows)
+    used = flows > 0
+    time = flows[used] @ array(result.times)[used]
+    free_flow_time = flows[used] @ array(result.network.free_flow_time)[used]
+    if result.converged and time > _GRIDLOCK * free_flow_time > 0:
+        warn(
+            f"Trips take {time / free_flow_time:.3g} times their free-flow time. Check that the "
+            "trips and the capacities cover the same period, and each class's share and pce."
+        )
+
+
+# Who goes which way.
+
+
+def _link_ids(inputs: Inputs, text: str) -> list[Hashable]:
+    """One link's id, or several between commas. An id may itself hold a comma."""
+    ids = [inputs.link_id(text)]
+    if ids[0] not in inputs.network.link_ids and text.strip(", "):
+        ids = [inputs.link_id(part) for part in text.split(",") if part.strip()]
+    for link in ids:
+        link_number(inputs.network, link)  # which refuses an unknown one
+    return list(dict.fromkeys(ids))
+
+
+def _zone_id(network: Network, text: str) -> Hashable:
+    (place,) = Index(network.zone_ids).find([text])
+    if place < 0:
+        place = zone_number(network, text)  # which refuses an unknown one
+    return network.zone_ids[place]
+
+
+def _select_links(
+    result: Equilibrium, link_sets: Mapping[Hashable, list[Hashable]]
+) -> tuple[pd.DataFrame, dict[Hashable, Tensor]]:
+    """A table of the trips that use each set of links, and those trips' flows on every link."""
+    tables = {}
+    flows = {}
+    for label, ids in link_sets.items():
+        trips, flows[label] = select_link(result, ids)
+        columns = {"trips": trips}
+        for name in result.classes:
+            columns[f"trips_{name}"] = select_link(result, ids, name).trips
+        tables[label] = pair_table(result.network.zone_ids, columns, trips > 0)
+    return pd.concat(tables, names=["link_id"]).reset_index(level=0), flows
+
+
+def _route_table(result: Equilibrium, pairs: Iterable[tuple[Hashable, Hashable]]) -> pd.DataFrame:
+    """Each pair's routes, class by class, with their nodes and links as text."""
+    tables = []
+    for origin, destination in pairs:
+        table = pair_routes(result, origin, destination)
+        for name in ("nodes", "links"):  # the long columns go last
+            table[name] = [" > ".join(map(str, ids)) for ids in table.pop(name)]
+        table.insert(0, "origin", [origin] * len(table))
+        table.insert(1, "destination", [destination] * len(table))
+        tables.append(table)
+    # An empty table would change the columns' types, but the header needs at least one.
+    return pd.concat([table for table in tables if len(table)] or tables, ignore_index=True)
+
+
+# Figures. They import matplotlib, which is optional and slow to load.
+
+
+def count_figures(stem: str, result: Equilibrium, counts: Counts) -> dict[str, Figure]:
+    """Flows against counts: a figure for all traffic, and one for each counted class."""
+    from .. import plot
+
+    figures = {}
+    for suffix, name, counted in _counted_traffic(result, counts):
+        figure = plot.counts(counted, counts[name])
+        if name is not None:
+            figure.axes[0].xaxis.label.set(text=f"count of {name}", parse_math=False)
+        figures[f"{stem}{suffix}.png"] = figure
+    return figures
+
+
+def _counted_traffic(
+    result: Equilibrium, counts: Counts
+) -> Iterator[tuple[str, str | None, Equilibrium]]:
+    """For all traffic and each class, if counted: its files' suffix, its name and its result."""
+    counted = _with_sites(counts)
+    if None in counted:
+        yield "", None, result
+    for number, (name, part) in enumerate(result.classes.items(), 1):
+        if name in counted:
+            yield f"_class_{number}", name, dataclasses.replace(result, flows=part.flows)
+
+
+def _with_sites(counts: Counts) -> dict[str | None, Sites]:
+    return {name: sites for name, sites in counts.items() if len(sites)}
+
+
+def _require_view(network: Network, zoom: float | tuple[float, ...]) -> None:
+    from ..plot.streets import window
+
+    require_coordinates(network, "A zoom")
+    points, _ = joined(link_shapes(network))
+    window(points, zoom, points)

@@ -1,0 +1,362 @@
+"""Carrying out a study: solve it, fit it to observations, or compare it with its base.
+
+Each function reads all its inputs, refuses impossible outputs, does its work, and returns the files
+unwritten. A solve that stops short raises nothing: its result is marked, and the run says why.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+from torch import Tensor
+
+from ..analysis.compare import Comparison, compare
+from ..analysis.measures import array, label_links, part_of, traffic_totals
+from ..demand import Gravity, Modes
+from ..equilibrium import Equilibrium
+from ..errors import ConvergenceError, InputError, Message, Option, require_extra, warn
+from ..io import checking
+from ..io.archive import load_result
+from ..io.demand.pair_values import pair_values_in
+from ..io.demand.trips import demand_in
+from ..io.report import Report
+from ..io.results import comparison_files, comparison_summary, pair_table, units
+from ..io.staging import note_input, require_writable
+from ..io.writers import Content, write_folder
+from ..network import Network
+from ..planning.trip_lengths import free_flow_costs
+from ..solving.calls import solve
+from .demand_models import ClassModel, Scenario
+from .loading import Inputs, network_options, of_class
+from .notation import MatrixFile
+from .outputs import OutputPlan, Run, count_figures
+from .saved_base import archive_in
+from .settings import (
+    CalibrationSettings,
+    ComparisonSettings,
+    EstimationSettings,
+    OutputSettings,
+    Study,
+    Task,
+    stated,
+)
+
+if TYPE_CHECKING:
+    from ..planning.calibrate import Calibration
+    from ..planning.estimate import Estimate
+    from ..planning.trials import Fit
+
+COMPARISON_INDEX = "comparison.json"
+
+# Of the trips that would leave their zone if costs did not matter, no real city keeps more at home.
+_MOST_KEPT_HOME = 0.6
+# The mean cost of a trip over gamma, which in real cities is about 1 to 4.
+_MOST_COST_OVER_GAMMA = 20
+
+
+def solve_study(study: Study, task: Task, outputs: OutputSettings) -> Run:
+    """Find a study's equilibrium: of given trips for ``ASSIGN``, or of a ``TWO_STAGE`` model."""
+    scenario = Scenario(study, task)
+    plan = _plan(scenario, outputs)
+    result, shortfall = _attempt(solve, scenario.network, scenario.demand, **scenario.options)
+    summary = {}
+    if any(model.kind != "matrix" for model in scenario.models) or result.modes:
+        summary["distribution"] = _distribution(result, scenario)
+    return _finish(scenario, plan, result, shortfall, {}, summary)
+
+
+def check_study(study: Study, counts: Path | None) -> Report:
+    """Read a study's network, trips and counts as far as they can be read, and report on them."""
+    options = network_options(study.network) | vars(study.reading)
+    return checking.check(study.network_file, study.demand_file, counts=counts, **options)
+
+
+def _plan(
+    scenario: Scenario,
+    outputs: OutputSettings,
+    more_names: Iterable[str] = (),
+    fits_counts: bool = False,
+) -> OutputPlan:
+    plan = OutputPlan.of(outputs, scenario.inputs, fits_counts)
+    has_modes = any(isinstance(model.demand, Modes) for model in scenario.models)
+    plan.require_possible(more_names, classes=bool(scenario.study.classes), modes=has_modes)
+    return plan
+
+
+def _attempt(
+    solver: Callable[..., Equilibrium], *arguments: object, **options: object
+) -> tuple[Equilibrium, Message | None]:
+    """A solve's result, and why it stopped short if it did."""
+    try:
+        return solver(*arguments, **options), None
+    except ConvergenceError as error:
+        if not isinstance(error.result, Equilibrium):
+            raise
+        return error.result, error.message
+
+
+def _finish(
+    scenario: Scenario,
+    plan: OutputPlan,
+    result: Equilibrium,
+    shortfall: Message | None,
+    files: Mapping[str, Content],
+    summary: Mapping[str, object],
+) -> Run:
+    """The run, with what only the study knows: its files, shares and dropped trips."""
+    inputs = scenario.inputs
+    result = _with_dropped(result, scenario)
+    origins: dict[str, object] = {
+        "inputs": {role: path.absolute() for role, path in inputs.paths.items()}
+    }
+    if scenario.study.classes:
+        origins["shares"] = {model.name: model.share for model in scenario.models}
+    run = plan.run(result, shortfall, files, {**origins, **summary})
+    bases = inputs.bases.loaded.values()
+    return replace(run, taken={base.path: list(dict.fromkeys(base.taken)) for base in bases})
+
+
+def _with_dropped(result: Equilibrium, scenario: Scenario) -> Equilibrium:
+    """The result, as if the solve had dropped the trips that the readers left out."""
+    dropped = scenario.inputs.dropped
+    if not any(dropped.values()):
+        return result
+    # Only elastic trips have a price at which they are given up, so losing others is never a gain.
+    losers = [m.name for m in scenario.models if dropped.get(m.name) and m.kind != "elastic"]
+    classes = {
+        name: replace(part, surplus=part.surplus - math.inf) if name in losers else part
+        for name, part in result.classes.items()
+    }
+    surplus = result.surplus - math.inf if losers else result.surplus
+    total = result.dropped + sum(dropped.values())
+    return replace(result, dropped=total, surplus=surplus, classes=classes)
+
+
+# What the trips look like, where they respond to costs.
+
+
+def _distribution(result: Equilibrium, scenario: Scenario) -> dict[str, dict[str, float]]:
+    """For each class with trips by road: their mean cost, and the share within zones."""
+    facts = {}
+    for model in scenario.models:
+        trips = part_of(result, model.name).demand
+        totals = traffic_totals(result, model.name)
+        if not totals["trips"]:
+            continue
+        network = scenario.inputs.network_of(model.user)
+        paid = totals["total_time"]
+        paid += float(network.toll_factor) * totals["total_toll"]
+        paid += float(network.distance_factor) * totals["total_distance"]
+        if model.pair_costs is not None:
+            paid += float((trips * model.pair_costs)[trips > 0].sum())
+        mean_cost = paid / totals["trips"]
+        within_zones = float(trips.trace()) / totals["trips"]
+        facts[model.name or "all"] = {"mean_cost": mean_cost, "within_zones": within_zones}
+        if model.kind != "matrix":
+            _warn_of_absurd_trips(model, trips, mean_cost, within_zones)
+    return facts
+
+
+def _warn_of_absurd_trips(
+    model: ClassModel, trips: Tensor, mean_cost: float, within_zones: float
+) -> None:
+    """The usual slip is to give the deterrence β, such as 0.1, for its inverse γ."""
+    gamma = model.settings.gamma
+    assert gamma is not None
+    advice = "Gamma is in units of cost, about that of a mean trip."
+    if gamma < 1:
+        advice += f" If {gamma:g} is a deterrence (beta), gamma is its inverse, {1 / gamma:.4g}."
+    within_by_chance = float(trips.sum(1) @ trips.sum(0) / trips.sum() ** 2)
+    kept_home = within_zones - within_by_chance
+    if model.kind == "gravity" and kept_home > _MOST_KEPT_HOME * (1 - within_by_chance) > 0:
+        warn(
+            f"{within_zones:.1%} of the trips{of_class(model.user)} stay within their zone, which "
+            f"no city does. {advice} Give such trips a cost with ",
+            Option("intrazonal_costs"),
+            ", or pass ",
+            Option("intrazonal", False),
+            ".",
+        )
+    elif mean_cost > _MOST_COST_OVER_GAMMA * gamma:
+        warn(
+            f"The mean trip{of_class(model.user)} costs {mean_cost / gamma:,.0f} times gamma, so "
+            f"the least difference in cost decides where trips go. {advice}"
+        )
+
+
+# Fits. They import SciPy's optimisers, which a plain solve need not wait for.
+
+
+def calibrate_study(
+    study: Study, settings: CalibrationSettings, outputs: OutputSettings
+) -> tuple[Run, Calibration]:
+    """Fit the gamma of a study's gravity model, and solve the two-stage model with it."""
+    from ..planning.calibrate import calibrate
+
+    scenario = Scenario(study, Task.CALIBRATE)
+    targets = _calibration_targets(scenario.inputs, settings)
+    names = ["calibration.csv", "distribution.csv"]
+    plan = _plan(scenario, outputs, names if settings.bands is None else [*names, "k_factors.csv"])
+    options = scenario.options | {"fixed": scenario.fixed_classes, "strict": False}
+    fit = calibrate(scenario.network, scenario.demand, **targets, **options)
+
+    files: dict[str, Content] = dict(zip(names, (fit.history, fit.distribution), strict=True))
+    if fit.factors is not None:
+        zone_ids = scenario.network.zone_ids
+        files["k_factors.csv"] = pair_table(zone_ids, {"factor": fit.factors}, fit.factors >= 0)
+    if outputs.plot and "observed" in targets:
+        from .. import plot
+
+        observed = targets["observed"].cpu() * (fit.result.demand.cpu() > 0)
+        files["trip_costs.png"] = plot.trip_costs(fit.result, observed)
+    facts = {"gamma": fit.gamma, "mean_cost": fit.mean_cost, "target": fit.target}
+    return _finish_fit(scenario, plan, fit, files, {"calibration": facts}), fit
+
+
+def _calibration_targets(inputs: Inputs, settings: CalibrationSettings) -> dict[str, Any]:
+    """The options of :func:`torcheq.calibrate` for these settings, with their files read."""
+    targets = stated(settings)
+    if settings.observed is not None:
+        unreachable = inputs.study.solver.unreachable
+        observed = inputs.read(demand_in, "observed", settings.observed, unreachable=unreachable)
+        targets["observed"] = observed
+    elif settings.mean_cost is None:
+        targets["observed"] = _demand_as_observed(inputs)
+    if isinstance(settings.distances, MatrixFile):
+        distances = inputs.read(pair_values_in, "distances", settings.distances)
+        distances.diagonal().nan_to_num_(posinf=0.0)  # a list of pairs often leaves those out
+        targets["distances"] = distances
+    elif settings.distances == "free-flow":
+        targets["distances"] = free_flow_costs(inputs.network)
+    return targets
+
+
+def _demand_as_observed(inputs: Inputs) -> Tensor:
+    advice = Message("Say what to fit, with ", Option("mean_cost"), " or ", Option("observed"), ".")
+    if inputs.study.classes:
+        raise InputError("With user classes, DEMAND is not taken as observed. ", advice)
+    try:
+        return inputs.trips(None)
+    except InputError:  # its totals have been read, so it is a table of zones
+        fault = f"{inputs.study.demand_file} holds zone totals, not trips. "
+        raise InputError(fault, advice) from None
+
+
+# The tables of an estimate: each one's file, and its attribute.
+_ESTIMATE_TABLES = {
+    "count_fit.csv": "links",
+    "estimation.csv": "history",
+    "trip_totals.csv": "totals",
+    "trip_ends.csv": "trip_ends",
+    "trip_lengths.csv": "lengths",
+}
+
+
+def estimate_study(
+    study: Study, settings: EstimationSettings, outputs: OutputSettings
+) -> tuple[Run, Estimate]:
+    """Adjust a study's trips to the counts of ``outputs``, and assign them."""
+    from ..planning.estimate import estimate
+
+    if outputs.counts is None:
+        advice = " is missing. It names a table of links and their counts."
+        raise InputError(Option("counts"), advice)
+    scenario = Scenario(study, Task.ESTIMATE)
+    plan = _plan(scenario, outputs, _ESTIMATE_TABLES, fits_counts=True)
+    options = scenario.options | {"fixed": scenario.fixed_classes, "strict": False}
+    fit = estimate(scenario.network, scenario.demand, plan.counts, **stated(settings), **options)
+
+    files = {name: getattr(fit, table) for name, table in _ESTIMATE_TABLES.items()}
+    if outputs.plot:
+        files |= count_figures("counts_before", fit.prior, plan.counts)
+    facts = fit.statistics.to_dict("index") | {"stalled": fit.stalled}
+    return _finish_fit(scenario, plan, fit, files, {"estimation": facts}), fit
+
+
+def _finish_fit(
+    scenario: Scenario,
+    plan: OutputPlan,
+    fit: Fit,
+    files: Mapping[str, Content],
+    summary: Mapping[str, object],
+) -> Run:
+    """A fit's equilibrium counts as converged only if the fit does."""
+    if fit.failure is None:
+        return _finish(scenario, plan, fit.result, None, files, summary)
+    result = replace(fit.result, converged=False, failures={(): str(fit.failure)})
+    return _finish(scenario, plan, result, Message(fit.failure), files, summary)
+
+
+# A scheme against its base.
+
+
+@dataclass(frozen=True)
+class Appraisal:
+    """A comparison of two saved results, and its files if a folder was named for them."""
+
+    comparison: Comparison
+    units: dict[str, str | None]
+    files: dict[str, Content]
+    summary: dict[str, object]
+
+    def write(self, folder: Path) -> None:
+        """Write all the files, or on failure none."""
+        write_folder(folder, self.files, COMPARISON_INDEX, self.summary)
+
+
+def compare_folders(base: Path, scheme: Path, settings: ComparisonSettings) -> Appraisal:
+    if settings.out is not None:
+        require_writable(settings.out)
+    if settings.xlsx:
+        require_extra("openpyxl", "Writing a workbook")
+    before = load_result(base)
+    after = load_result(scheme)
+    for path in (base, scheme):
+        note_input(archive_in(path))
+    comparison = compare(before, after, match=settings.match)
+
+    files = {}
+    if settings.out is not None:
+        formats = [name for name in ("geojson", "gpkg", "xlsx") if getattr(settings, name)]
+        files = comparison_files(comparison, before, after, formats)
+    if settings.plot:
+        from .. import plot
+
+        figure = plot.difference_map(before, after, match=settings.match, zoom=settings.zoom)
+        files["difference.png"] = figure
+    summary = {"base": base, "scheme": scheme, "units": units(after)}
+    return Appraisal(comparison, units(after), files, summary | comparison_summary(comparison))
+
+
+# The demonstration.
+
+
+def solve_demo(size: int, seed: int, gamma: float, outputs: OutputSettings, progress: bool) -> Run:
+    """Solve the two-stage model on a generated city, whose own files go beside the results."""
+    from ..datasets import city
+
+    network, trips = city(size, seed)
+    files = _city_files(network, trips)
+    plan = OutputPlan(outputs, network)
+    plan.require_possible(files)
+    model = Gravity(trips.sum(1), trips.sum(0), gamma, intrazonal=False)
+    result, shortfall = _attempt(solve, network, model, gap=1e-10, progress=progress)
+    return plan.run(result, shortfall, files, {"inputs": {}})
+
+
+def _city_files(network: Network, trips: Tensor) -> dict[str, pd.DataFrame]:
+    links = label_links(network).assign(link_type=network.link_type)
+    for name in ("length", "free_flow_time", "capacity", "alpha", "beta", "toll"):
+        links[name] = array(getattr(network, name))
+    assert network.coordinates is not None
+    x, y = array(network.coordinates).T
+    return {
+        "city_links.csv": links,
+        "city_nodes.csv": pd.DataFrame({"node_id": network.node_ids, "x": x, "y": y}),
+        "city_trips.csv": pair_table(network.zone_ids, {"trips": trips}, trips > 0),
+    }

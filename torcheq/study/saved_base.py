@@ -1,0 +1,359 @@
+"""A saved result as the base of a scheme.
+
+A pivot moves the base's trips only as costs differ from the base's. That isolates the scheme's
+effect only if everything else is as it was. So **whatever a study does not state, it takes from its
+base**: the classes with their pce, cost factors and closed links, the other modes, the delay
+function, the route model, and the turns and background flow that came in files of their own. With
+nothing changed, the study then gives its base back.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import delays
+from ..equilibrium import Equilibrium
+from ..errors import InputError, Option, Part, some, warn
+from ..io.archive import ARCHIVE, load_result
+from ..io.labels import Index
+from ..io.staging import SUMMARY, note_input, read_index
+from ..network import FACTORS, Network
+from ..network.matching import inverse, match_links
+from ..solving.pivots import Base, base_of, class_terms
+from .settings import ClassSettings, ModelSettings, NetworkSettings, SolverSettings, Study
+
+_SHARE_TOLERANCE = 2e-3  # shares are typed to about three digits
+
+
+class SavedBases:
+    """The saved results that a study's models name. Each is loaded once.
+
+    Each class takes its settings from its own base. The network and the solver take theirs from the
+    first class's base.
+    """
+
+    def __init__(self) -> None:
+        self.loaded: dict[Path, SavedBase] = {}
+
+    def of(self, model: ModelSettings) -> SavedBase | None:
+        """A model's base, unless it has none, or only a file of costs."""
+        if model.pivot and model.elastic:
+            raise InputError(
+                "Choose ",
+                Option("pivot"),
+                " or ",
+                Option("elastic"),
+                ". With classes, each may have its own.",
+            )
+        path = model.pivot or (model.elastic.path if model.elastic else None)
+        if path is None:
+            return None
+        if path.name == ARCHIVE:
+            path = path.parent
+        if model.elastic and not path.is_dir() and path.suffix != ".npz":
+            return None
+        if path not in self.loaded:
+            self.loaded[path] = SavedBase(path)
+        return self.loaded[path]
+
+    def complete(self, study: Study) -> Study:
+        """The study, with its bases' settings wherever it states none."""
+        classes = list(study.classes)
+        if common := self.of(study.model):
+            classes = common.all_classes(classes, study.demand_file)
+        for place, user in enumerate(classes):
+            if base := self.of(study.model.overridden_by(user.model)):
+                classes[place] = base.class_settings(user)
+        study = replace(study, classes=classes)
+        if base := self._first(study):
+            network = base.network_settings(study.network)
+            study = replace(study, network=network, solver=base.solver_settings(study.solver))
+        return study
+
+    def complete_network(self, network: Network, study: Study) -> Network:
+        """The network, with its base's turns and background flow if it has none of its own."""
+        base = self._first(study)
+        if base is None:
+            return network
+        if study.network.background is None:
+            network = base.with_background(network)
+        if study.network.turns is None and not study.network.no_turns:
+            network = base.with_turns(network)
+        return network
+
+    def start(self, network: Network, class_names: list[str]) -> Equilibrium | None:
+        """A base to start from, so that an unchanged network leaves it exactly as it is."""
+        for base in self.loaded.values():
+            roads = base.result.network
+            is_alike = roads.zone_ids == network.zone_ids and roads.link_ids == network.link_ids
+            if is_alike and list(base.result.classes) == class_names:
+                return base.result
+        return None
+
+    def _first(self, study: Study) -> SavedBase | None:
+        models = [study.model.overridden_by(user.model) for user in study.classes]
+        return next(filter(None, map(self.of, models or [study.model])), None)
+
+
+class SavedBase:
+    """One saved result, and what a scheme takes from it.
+
+    Attributes:
+        path: its folder, or an archive that stands alone.
+        taken: in words, each setting that the study has taken from it, unless that is the default.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.archive = archive_in(path)
+        self.result = load_result(path)
+        self.taken: list[str] = []
+        self._summary = read_index(path, SUMMARY)
+        note_input(self.archive)
+        if not self.result.converged:
+            warn(f"{path} did not converge, so even an unchanged network will move its trips.")
+
+    # Settings.
+
+    def all_classes(self, classes: list[ClassSettings], demand: Path | None) -> list[ClassSettings]:
+        """A study's classes, and those of the base that it leaves out."""
+        by_name = {user.name: user for user in classes}
+        missing = [name for name in self.result.classes if name not in by_name]
+        if not missing:
+            return classes
+        if demand is not None and not classes and len(missing) > 1:
+            raise InputError(
+                f"{self.path} has the classes {some(missing)}, but this run has none. Name them, "
+                f"and say which trips of {demand} each takes."
+            )
+        self.taken.append(f"the class {some(missing, most=20)}")
+        # A study without classes has one set of trips, which can only be those of the one class.
+        by_name |= {name: ClassSettings(name, None if classes else demand) for name in missing}
+        return [by_name[name] for name in dict.fromkeys([*self.result.classes, *by_name])]
+
+    def class_settings(self, user: ClassSettings) -> ClassSettings:
+        if user.name not in self.result.classes:
+            return user
+        terms = class_terms(self.result, user.name, self.result.network)
+        numbers = {name: float(terms[name]) for name in ("pce", *FACTORS) if name in terms}
+        if numbers["pce"] == 1:
+            del numbers["pce"]
+        inherited: dict[str, Any] = {
+            name: value for name, value in numbers.items() if getattr(user, name) is None
+        }
+        self.taken += [f"{name} {x:g} of class {user.name}" for name, x in inherited.items()]
+        return replace(user, **inherited)
+
+    def network_settings(self, settings: NetworkSettings) -> NetworkSettings:
+        roads = self.result.network
+        inherited: dict[str, Any] = {}
+        toll_factor = self._factor("toll_factor", None)
+        # In a base without tolls, the default factor says nothing of what a new toll is worth.
+        if settings.toll_factor is None and (toll_factor != 1 or roads.toll.any()):
+            inherited["toll_factor"] = toll_factor
+            self.taken.append(f"toll_factor {toll_factor:g}")
+        if settings.distance_factor is None and (factor := self._factor("distance_factor", None)):
+            inherited["distance_factor"] = factor
+            self.taken.append(f"distance_factor {factor:g}")
+        closed_zones = roads.closed[roads.zone_nodes]
+        if settings.through_zones is None and (closed_zones.all() or not closed_zones.any()):
+            inherited["through_zones"] = not closed_zones.any()
+        if settings.delay is None and roads.delay != delays.BPR():
+            if _holds_code(roads.delay):
+                raise InputError(
+                    f"{self.path} had a custom delay function, which is code and was not saved. "
+                    "State the one to use with ",
+                    Option("delay"),
+                    ".",
+                )
+            inherited["delay"] = roads.delay
+            self.taken.append(f"the delay function {roads.delay!r}")
+        return replace(settings, **inherited)
+
+    def solver_settings(self, settings: SolverSettings) -> SolverSettings:
+        names = ["system_optimum", "route_gamma"]
+        had = self.result.settings
+        if had.get("route_gamma") and settings.route_gamma != 0:
+            names += ["route_set", "max_links"]
+        inherited = {
+            name: had[name] for name in names if had.get(name) and getattr(settings, name) is None
+        }
+        self.taken += [f"{name} {value}" for name, value in inherited.items()]
+        return replace(settings, **inherited)
+
+    def _factor(self, name: str, class_name: str | None) -> float:
+        """The toll or distance factor that a class had, or the network."""
+        of_network = float(getattr(self.result.network, name))
+        if class_name is None:
+            return of_network
+        return float(self.result.settings.get(f"{name}_{class_name}", of_network))
+
+    # Links. A scheme may have added and removed some, so they are matched.
+
+    def closed_links(self, class_name: str, network: Network) -> Tensor | None:
+        """A mask ``[links]`` of the scheme's links that a class had closed in the base, if any."""
+        if class_name not in self.result.classes:
+            return None
+        closed = class_terms(self.result, class_name, network).get("closed_links")
+        if closed is not None:
+            self.taken.append(f"the closed links of class {class_name}")
+        return closed
+
+    def with_background(self, network: Network) -> Network:
+        background = self.result.network.background
+        if network.background.any() or not background.any() or self._in_network_file("background"):
+            return network
+        self.taken.append("the background flow")
+        in_base = torch.from_numpy(match_links(self.result.network, network).in_base)
+        return network.replace(background=background[in_base].where(in_base >= 0, 0.0))
+
+    def with_turns(self, network: Network) -> Network:
+        roads = self.result.network
+        if network.turn_links is not None or roads.turn_links is None:
+            return network
+        if self._in_network_file("turns"):
+            return network
+        self.taken.append("the turns")
+        in_scheme = inverse(match_links(roads, network).in_base, roads.num_links)
+        turns = torch.from_numpy(in_scheme)[roads.turn_links]
+        kept = (turns >= 0).all(1)
+        return network.replace(turn_links=turns[kept], turn_penalty=roads.turn_penalty[kept])
+
+    def _in_network_file(self, role: str) -> bool:
+        """Whether a part came with the base's network, so that a scheme without it removed it."""
+        return bool(self._input_paths) and role not in self._input_paths
+
+    @property
+    def _input_paths(self) -> dict[str, str]:
+        paths = self._summary.get("inputs")
+        return paths if isinstance(paths, dict) else {}
+
+    # Trips.
+
+    def trips(self, class_name: str | None, network: Network, drop: bool) -> tuple[Base, float]:
+        """A class's trips and costs on the scheme's zones, and the trips of zones that it lacks.
+
+        Without ``drop``, such trips are an error.
+        """
+        self._require_class(class_name)
+        trips, costs, mode_costs, mode_gamma = base_of(self.result, class_name)
+        zone_ids = self.result.network.zone_ids
+        in_base = Index(zone_ids).find(network.zone_ids)
+
+        is_lacking = torch.from_numpy(~np.isin(np.arange(len(zone_ids)), in_base))
+        dropped = float(trips[is_lacking[:, None] | is_lacking].sum())
+        if dropped:
+            has_trips = trips.sum(0) + trips.sum(1) > 0
+            zones = [zone_ids[zone] for zone in np.flatnonzero(is_lacking & has_trips)]
+            fault = f"{self.path} has trips of zone {some(zones)}, which the network lacks. "
+            if not drop:
+                raise InputError(fault, Option("unreachable", "drop"), " leaves them out.")
+            warn(fault, f"Those {dropped:,.6g} trips were dropped.")
+
+        def on_zones(values: Tensor, missing: float) -> Tensor:
+            # An added zone's place is −1, which finds the padding.
+            padded = torch.nn.functional.pad(values.double(), (0, 1, 0, 1), value=missing)
+            return padded[in_base][:, in_base].to(network.device)
+
+        mode_costs = {name: on_zones(values, math.inf) for name, values in mode_costs.items()}
+        base = Base(on_zones(trips, 0.0), on_zones(costs, math.inf), mode_costs, mode_gamma)
+        return base, dropped
+
+    def _require_class(self, name: str | None) -> None:
+        names = list(self.result.classes)
+        if name in names or (name is None and not names):
+            return
+        has = f"the classes {some(names)}" if names else "no user classes"
+        raise InputError(
+            f"{self.path} has {has}, but this run has the class {name!r}. Give it the base's."
+        )
+
+    def share(self, class_name: str) -> float | None:
+        """The share that the base's trips of a class already have, if its summary says."""
+        try:
+            return float(self._summary["shares"][class_name])
+        except (KeyError, TypeError, ValueError):
+            return None
+
+    def growth(self, user: ClassSettings, classes: Iterable[ClassSettings]) -> float:
+        """The factor that a class's ``share`` puts on its trips in the base.
+
+        One file of classes often serves a base and its schemes, so the base's own share changes
+        nothing. Any other share multiplies the trips, unless it could be read in two ways.
+        """
+        if user.share is None:
+            return 1.0
+        had = self.share(user.name)
+        if user.share == had or (had is None and self._is_divided_as(classes)):
+            if user.share != 1:
+                self.taken.append(
+                    f"the trips of class {user.name}, with their share {user.share:g}"
+                )
+            return 1.0
+        if had == 1 or user.share == 0:
+            return user.share
+        then = "does not say which it had" if had is None else f"had {had:g}"
+        raise InputError(
+            f"Class {user.name!r} has the share {user.share:g}, and its base {self.path} {then}. "
+            "It may be a share of the base's trips, or of those that they came from. To keep the "
+            "base's trips, leave it out. To change them, give the class a demand to take it of."
+        )
+
+    def _is_divided_as(self, classes: Iterable[ClassSettings]) -> bool:
+        """Whether the classes' shares are the proportions of the base's trips."""
+        given = {user.name: user.share for user in classes if user.name in self.result.classes}
+        shares = np.array([1.0 if share is None else share for share in given.values()])
+        parts = [self.result.classes[name] for name in given]
+        totals = np.array([float(sum(x.modes.values(), x.demand).sum()) for x in parts])
+        # The shares divide one table, or else one class takes it all and the others come on top.
+        wholes = totals.sum(), totals.max()
+        return any(np.allclose(shares * whole, totals, rtol=_SHARE_TOLERANCE) for whole in wholes)
+
+    # What a study states differently from its base moves the trips as if the scheme had.
+
+    def warn_of_other_costs(
+        self, class_name: str | None, network: Network, solver: SolverSettings
+    ) -> None:
+        """``network`` has the cost factors of the class."""
+        had = self.result.settings
+        pairs = {name: (self._factor(name, class_name), getattr(network, name)) for name in FACTORS}
+        pairs["route_gamma"] = had["route_gamma"], solver.route_gamma or 0.0
+        pairs["system_optimum"] = had["system_optimum"], bool(solver.system_optimum)
+        differences: list[Part] = []
+        for name, (then, now) in pairs.items():
+            if then != now:
+                instead = Option(name, now) if isinstance(now, bool) else f"{float(now):g}"
+                differences += ["; ", Option(name, then), ", not ", instead]
+        if differences:
+            owner = f" for class {class_name}" if class_name else ""
+            effect = ". Its trips will respond to that too."
+            warn(f"{self.path} had ", *differences[1:], owner, effect)
+
+    def warn_of_repeats(self, files: Iterable[Path]) -> None:
+        """Factors and costs on top of a base are changes, so the base's own would count twice."""
+        used = {Path(str(path)).resolve() for path in self._input_paths.values()}
+        for path in files:
+            if path.resolve() in used:
+                warn(
+                    f"{path} already shaped the trips in {self.path}, and now acts on them again. "
+                    "On top of a base, give only the changes in factors and costs."
+                )
+
+
+def archive_in(path: Path) -> Path:
+    """A saved result may be named by its folder or by its archive."""
+    return path if path.suffix == ".npz" else path / ARCHIVE
+
+
+def _holds_code(delay: delays.Delay) -> bool:
+    if isinstance(delay, delays.ByType):
+        return any(map(_holds_code, [*delay.delays.values(), delay.default]))
+    return isinstance(delay, delays.Custom)

@@ -1,0 +1,417 @@
+"""What describes a study, as plain data.
+
+Each setting is defined once, as a field of a dataclass with its :class:`Key`. The command line
+makes its flag and help from that, so ``toll_factor`` is ``--toll-factor``, and :func:`from_keys`
+reads it from a table of keys. A setting that is None was not stated: a saved base or a default
+supplies it.
+"""
+
+# `setting` returns a dataclass's field, which the linter takes for a shared default.
+# ruff: noqa: RUF009
+
+from __future__ import annotations
+
+import dataclasses
+import tomllib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from enum import Enum
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
+
+from ..errors import InputError, Option
+from . import notation
+from .notation import MatrixFile, Mode, NamedDelay, Nearest, Parser
+
+if TYPE_CHECKING:
+    from ..delays import Delay
+
+Settings = TypeVar("Settings")
+
+
+@dataclass(frozen=True)
+class Key:
+    """How a setting is given.
+
+    Attributes:
+        kind: a plain type, a range of whole numbers, a tuple of choices, or a parser.
+        metavar: what stands for the value in the help.
+        repeats: whether it may be given many times.
+        words: how many words follow its flag.
+    """
+
+    kind: type | range | tuple[str, ...] | Parser
+    help: str
+    metavar: str | None = None
+    repeats: bool = False
+    words: int = 1
+
+    @property
+    def parser(self) -> Parser | None:
+        return None if isinstance(self.kind, type | range | tuple) else self.kind
+
+    def read(self, value: object, what: str, folder: Path) -> object:
+        """The setting for a key's value. Paths start from ``folder``."""
+        if self.parser is not None:
+            if self.repeats and not isinstance(value, list):
+                value = [value]
+            return self.parser(value, what, folder)
+        if isinstance(self.kind, tuple):
+            return notation.choice(value, what, self.kind)
+        if self.kind is float:
+            return notation.number(value, what)
+        if self.kind is bool:
+            return notation.truth(value, what)
+        if self.kind is Path:
+            return folder / str(value)
+        if self.kind is str:
+            return str(value)
+        raise TypeError(f"{what} can be given only as a flag.")
+
+
+def setting(
+    kind: type | range | tuple[str, ...] | Parser,
+    help: str,
+    metavar: str | None = None,
+    *,
+    default: object = None,
+    repeats: bool = False,
+    words: int = 1,
+) -> Any:
+    """A dataclass's field that users can set."""
+    key = Key(kind, help, metavar, repeats, words)
+    return dataclasses.field(default=default, metadata={"key": key})
+
+
+def _switch(help: str) -> Any:
+    return setting(bool, help, default=False)
+
+
+def _repeated(kind: type | Parser, help: str, metavar: str, words: int = 1) -> Any:
+    return setting(kind, help, metavar, default=(), repeats=True, words=words)
+
+
+def keys_of(settings: Any) -> dict[str, Key]:
+    """Each setting of a dataclass, by the name of its field."""
+    fields = dataclasses.fields(settings)
+    return {field.name: field.metadata["key"] for field in fields if "key" in field.metadata}
+
+
+def stated(settings: Any) -> dict[str, Any]:
+    """The settings that differ from their defaults, by name."""
+    values = {name: getattr(settings, name) for name in keys_of(settings)}
+    return {name: value for name, value in values.items() if value != getattr(type(settings), name)}
+
+
+def from_keys(
+    kind: type[Settings], table: Mapping[str, object], place: str, folder: Path, **fields: object
+) -> Settings:
+    """The settings of one kind that a table gives, with any further ``fields``."""
+    for name, key in keys_of(kind).items():
+        spelled = name.removesuffix("_")  # as in `class_`, since Python keeps that word
+        if spelled in table:
+            fields[name] = key.read(table[spelled], f"{place}: {spelled}", folder)
+    return kind(**fields)
+
+
+@dataclass(frozen=True)
+class NetworkSettings:
+    """How to read the network. Most are the options of :func:`torcheq.read_network`."""
+
+    toll_factor: float | None = setting(float, "The time that one unit of toll is worth.")
+    distance_factor: float | None = setting(float, "The time that one unit of length is worth.")
+    zones: int | tuple[str, ...] | Path | None = setting(
+        notation.zones, "The zones: nodes 1 to N, 4,8,15, or a file's.", "N|IDS|FILE"
+    )
+    through_zones: bool | None = setting(bool, "May routes pass zones?")
+    nodes: Path | None = setting(Path, "A table or layer of nodes.", "FILE")
+    turns: Path | None = setting(Path, "A table of turn penalties and bans.", "FILE")
+    no_turns: bool = _switch("Leave the network's own table of turns unread.")
+    length_unit: str | None = setting(("m", "km", "ft", "mi"), "The network's lengths.")
+    speed_unit: str | None = setting(("km/h", "mph", "m/s"), "The network's speeds.")
+    capacity_per: str | None = setting(("lane", "link"), "What a capacity is for.")
+    column: Mapping[str, str | None] | None = setting(
+        notation.columns,
+        "Which column is which, such as capacity_ab=AB_CAP. Repeat for each.",
+        "ROLE=NAME",
+        repeats=True,
+    )
+    crs: str | None = setting(str, "The system of the coordinates, such as EPSG:3735.", "NAME")
+    layer: str | None = setting(str, "The layer of links in a GIS file.", "NAME")
+    sheet: str | None = setting(str, "The sheet of links in a workbook.", "NAME")
+    delay: Mapping[str | None, NamedDelay] | Delay | None = setting(
+        notation.delays,
+        "bpr, conical, akcelik[:PERIOD] or hard-capacity, for all links or one type.",
+        "[TYPE=]NAME",
+        repeats=True,
+    )
+    background: Path | None = setting(
+        Path, "Fixed flow on links, which slows them but is not assigned.", "FILE"
+    )
+
+    def __post_init__(self) -> None:
+        if self.no_turns and self.turns is not None:
+            raise InputError(
+                "Give ", Option("turns"), " or ", Option("no_turns", True), ", but not both."
+            )
+
+
+@dataclass(frozen=True)
+class ReadingSettings:
+    """Where the trips are in their file, and how all the files are written."""
+
+    matrix: str | None = setting(str, "The matrix, sheet or column of DEMAND.", "NAME")
+    lookup: str | None = setting(str, "The zone ids in an OMX file.", "NAME")
+    decimal: str | None = setting((".", ","), "The decimal mark in tables.")
+    encoding: str | None = setting(str, "Of text files that are not Unicode: cp1251, ...", "NAME")
+
+
+@dataclass(frozen=True)
+class ModelSettings:
+    """How trips respond to costs: for a whole study, or for one of its classes."""
+
+    gamma: float | None = setting(float, "The dispersion of the demand, in units of cost.")
+    pivot: Path | None = setting(
+        Path, "Move the trips saved there only as costs have changed.", "DIR"
+    )
+    elastic: MatrixFile | None = setting(
+        notation.matrix_file,
+        "Trips fall as costs rise above those of a result or a file.",
+        "DIR|FILE",
+    )
+    mode: tuple[Mode, ...] = _repeated(
+        notation.modes, "A mode besides the road. Repeat for each.", "NAME,costs=FILE,..."
+    )
+    mode_gamma: float | None = setting(float, "The dispersion among modes, in units of cost.")
+    intrazonal: bool = setting(bool, "May trips stay in their zone?", default=True)
+    pairs: MatrixFile | None = setting(
+        notation.matrix_file, "A matrix or list that is above 0 where trips may go.", "FILE"
+    )
+    balance: str | None = setting(
+        ("departures", "arrivals"), "The sum to keep, where the two differ."
+    )
+    margins: str | None = setting(
+        ("both", "departures", "arrivals"), "The totals to meet. Any others are sizes."
+    )
+    k_factors: tuple[MatrixFile, ...] = _repeated(
+        notation.matrix_files, "Factors on pairs' trips, 1 where not given.", "FILE"
+    )
+    prior: MatrixFile | None = setting(
+        notation.matrix_file, "A seed matrix: factors that are 0 where not given.", "FILE"
+    )
+    pair_costs: tuple[MatrixFile, ...] = _repeated(
+        notation.matrix_files, "Costs of pairs, besides their routes'.", "FILE"
+    )
+    terminal_costs: MatrixFile | None = setting(
+        notation.matrix_file, "The cost of leaving each zone, and of arriving.", "FILE"
+    )
+    intrazonal_costs: MatrixFile | Nearest | None = setting(
+        notation.intrazonal_costs, "The cost of a trip within each zone.", "FILE|nearest"
+    )
+
+    def overridden_by(self, other: ModelSettings) -> ModelSettings:
+        """These settings, but with those that ``other`` states. Its base replaces either kind."""
+        changes = stated(other)
+        if other.pivot or other.elastic:
+            changes = {"pivot": None, "elastic": None} | changes
+        return dataclasses.replace(self, **changes)
+
+
+# The files of factors and costs by pair of zones.
+PAIR_SETTINGS = ("prior", "k_factors", "pair_costs", "terminal_costs", "intrazonal_costs")
+GRAVITY_SETTINGS = ("intrazonal", "pairs", "balance", "margins", *PAIR_SETTINGS)
+_NOT_BY_CLASS = ("intrazonal", "balance", "mode")
+
+
+class Task(Enum):
+    """What to do with a study. Each value names the settings of a model that the task takes."""
+
+    ASSIGN = ("gamma", "elastic", "mode", "mode_gamma")
+    TWO_STAGE = ("gamma", "pivot", "elastic", "mode", "mode_gamma", *GRAVITY_SETTINGS)
+    CALIBRATE = GRAVITY_SETTINGS
+    ESTIMATE = ()
+
+
+@dataclass(frozen=True)
+class ClassSettings:
+    """One user class. Its ``model`` holds what it says in place of the study's."""
+
+    name: str
+    demand: Path | None = setting(Path, "Its trips or totals, in vehicles. Else the study's.")
+    matrix: str | None = setting(str, "The matrix, sheet or column of that file.")
+    lookup: str | None = setting(str, "The zone ids, if it is an OMX file.")
+    class_: str | None = setting(str, "Its name in that file's class column.")
+    share: float | None = setting(float, "A factor on those trips.")
+    pce: float | None = setting(float, "Passenger cars per vehicle.")
+    toll_factor: float | None = setting(float, "Its own, in place of the network's.")
+    distance_factor: float | None = setting(float, "Its own, in place of the network's.")
+    closed_links: tuple[str, ...] | str | None = setting(
+        notation.link_ids, "The links that it may not use."
+    )
+    fixed: bool = _switch("Keep its matrix as it is.")
+    model: ModelSettings = ModelSettings()
+
+    @classmethod
+    def from_keys(
+        cls, name: str, table: Mapping[str, object], place: str, folder: Path
+    ) -> ClassSettings:
+        known = [key.removesuffix("_") for key in keys_of(cls)]
+        known += [key for key in keys_of(ModelSettings) if key not in _NOT_BY_CLASS]
+        notation.require_known_keys(table, known, place)
+        model = from_keys(ModelSettings, table, place, folder)
+        return from_keys(cls, table, place, folder, name=name, model=model)
+
+    @classmethod
+    def from_text(cls, text: str, what: str) -> ClassSettings:
+        """From ``NAME,KEY=VALUE,...``."""
+        name, table = notation.named_keys(text, what, "truck,share=0.1,pce=2")
+        return cls.from_keys(name, table, f"{what} {text}", Path())
+
+
+def classes_in_file(file: Path) -> list[ClassSettings]:
+    """The classes in a TOML file, which has a table for each."""
+    try:
+        tables = tomllib.loads(file.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"{file} cannot be read: {error.strerror}.") from None
+    except ValueError as error:
+        raise InputError(f"{file} is not valid TOML: {error}.") from None
+    if not tables or not all(isinstance(table, dict) for table in tables.values()):
+        raise InputError(f"{file} must hold one table for each class, such as [car], and no more.")
+    return [
+        ClassSettings.from_keys(name, table, f"{file}, class {name!r}", file.parent)
+        for name, table in tables.items()
+    ]
+
+
+@dataclass(frozen=True)
+class SolverSettings:
+    """How to solve. Most are the options of :func:`torcheq.assign`."""
+
+    gap: float = setting(float, "Stop at this relative gap.", default=1e-8)
+    residual: float | None = setting(float, "Two-stage and logit: also reach this residual.")
+    max_iterations: int | None = setting(int, "Stop short after so many iterations.")
+    max_seconds: float | None = setting(float, "Stop short after so many seconds.")
+    method: str | None = setting(str, "routes, frank-wolfe, ustm, ...", "NAME")
+    engine: str | None = setting(("auto", "scatter"), "For route search.")
+    route_gamma: float | None = setting(float, "Above 0: logit routes, with this dispersion.")
+    route_set: str | None = setting(("walks", "efficient"), "For logit.")
+    max_links: int | None = setting(int, "Logit: the most links in a walk.")
+    system_optimum: bool | None = setting(bool, "Minimise everyone's total cost instead.")
+    unreachable: str = setting(
+        ("error", "drop"), "What to do with trips that have no route, or no zone.", default="error"
+    )
+    start: Path | None = setting(Path, "Start from the result saved there.", "DIR")
+    seed: int | None = setting(int, "For methods that draw random numbers.")
+    threads: int | None = setting(range(1, 1025), "By default, every core.", "N")
+    device: str = setting(str, "A torch device, such as cuda.", "NAME", default="cpu")
+    progress: bool | None = setting(bool, "A bar. By default, in a terminal.")
+
+
+@dataclass(frozen=True)
+class Study:
+    """All that decides an equilibrium.
+
+    Attributes:
+        network_file, demand_file: the links, and the trips of any class that names none.
+        classes_file: a TOML file of user classes, which come before ``classes``.
+    """
+
+    network_file: Path
+    demand_file: Path | None = None
+    network: NetworkSettings = NetworkSettings()
+    reading: ReadingSettings = ReadingSettings()
+    classes_file: Path | None = None
+    classes: Sequence[ClassSettings] = ()
+    model: ModelSettings = ModelSettings()
+    solver: SolverSettings = SolverSettings()
+
+
+@dataclass(frozen=True)
+class OutputSettings:
+    """What to write, and where."""
+
+    out: Path = setting(Path, "The folder for the results.", "DIR", default=dataclasses.MISSING)
+    omx: bool = _switch("Also write demand.omx and skims.omx.")
+    geojson: bool = _switch("Also write links.geojson, in longitude and latitude.")
+    gpkg: bool = _switch("Also write links.gpkg, a GeoPackage in the network's coordinate system.")
+    tntp: bool = _switch("Also write flows.tntp.")
+    xlsx: bool = _switch("Also write tables.xlsx, in which Excel leaves ids as they are.")
+    skims: bool = _switch("Write time, distance and toll along the routes, for all pairs.")
+    select_link: Sequence[str] = _repeated(str, "Trace who uses these links.", "ID,...")
+    list_routes: Sequence[tuple[str, str]] = _repeated(str, "Of a pair of zones.", "FROM TO", 2)
+    sensitivity: bool = _switch("Add the change in total time per unit of capacity and of toll.")
+    counts: Path | None = setting(
+        Path, "Counted flows, to validate the modelled ones against.", "FILE"
+    )
+    plot: bool = _switch("Draw the map and the charts as PNG files.")
+    zoom: float | tuple[float, ...] | None = setting(
+        notation.zoom, "Magnify the maps N times, or to a box.", "N|X0,Y0,X1,Y1"
+    )
+    routes: bool = setting(bool, "Keep the routes, for --start.", default=True)
+
+    def __post_init__(self) -> None:
+        _require_plot_for_zoom(self.plot, self.zoom)
+
+
+@dataclass(frozen=True)
+class ComparisonSettings:
+    """How to compare two results, and what to write."""
+
+    match: str = setting(
+        ("auto", "id", "nodes"),
+        "Pair links by id or by their two nodes. By default, by id where ids can be trusted.",
+        default="auto",
+    )
+    out: Path | None = setting(Path, "The folder for the results.", "DIR")
+    plot: bool = _switch("Draw difference.png in the --out folder.")
+    zoom: float | tuple[float, ...] | None = setting(
+        notation.zoom, "Magnify it N times, or to a box.", "N|X0,Y0,X1,Y1"
+    )
+    geojson: bool = _switch("Also write changes.geojson, in longitude and latitude.")
+    gpkg: bool = _switch("Also write changes.gpkg, a GeoPackage.")
+    xlsx: bool = _switch("Also write the tables to tables.xlsx.")
+
+    def __post_init__(self) -> None:
+        _require_plot_for_zoom(self.plot, self.zoom)
+        for name in ("plot", "geojson", "gpkg", "xlsx"):
+            if getattr(self, name) and self.out is None:
+                wanted = Option(name, True)
+                raise InputError(wanted, " needs ", Option("out"), ", a folder to write to.")
+
+
+def _require_plot_for_zoom(plot: bool, zoom: object) -> None:
+    if zoom is not None and not plot:
+        raise InputError(Option("zoom"), " needs ", Option("plot", True), ", which draws the maps.")
+
+
+def _max_solves() -> Any:
+    return setting(int, "Stop short after so many equilibria.")
+
+
+@dataclass(frozen=True)
+class CalibrationSettings:
+    """What gamma is fitted to. These are the options of :func:`torcheq.calibrate`."""
+
+    mean_cost: float | None = setting(float, "The observed mean cost of a trip.")
+    observed: MatrixFile | None = setting(
+        notation.matrix_file, "Observed trips, or a sample. Else DEMAND.", "FILE"
+    )
+    bands: int | tuple[float, ...] | None = setting(
+        notation.bands, "Fit a factor to each band: 10, or 2,5,10.", "N|EDGES"
+    )
+    distances: MatrixFile | Literal["free-flow"] | None = setting(
+        notation.distances, "The bands' measure. Else length.", "FILE|free-flow"
+    )
+    gamma: float | None = setting(float, "With --bands: keep this, and fit only the factors.")
+    tolerance: float | None = setting(float, "The share by which means or bands may differ.")
+    max_solves: int | None = _max_solves()
+
+
+@dataclass(frozen=True)
+class EstimationSettings:
+    """How trips are fitted to counts. These are the options of :func:`torcheq.estimate`."""
+
+    prior_weight: float | None = setting(float, "Below 0.1, the default, fits counts closer.")
+    tolerance: float | None = setting(float, "The share of the objective worth going on for.")
+    max_solves: int | None = _max_solves()
