@@ -20,9 +20,8 @@ prior = 0.7 * truth * torch.empty_like(truth).log_normal_(0, 0.5)
 fit = teq.estimate(network, prior, counts)
 
 for name, links in ("counted", counted), ("other", roads & ~counted):
-    before, after = (
-        (x.flows - flows)[links].square().mean().sqrt() for x in (fit.prior, fit.result)
-    )
+    before = (fit.prior.flows - flows)[links].square().mean().sqrt()
+    after = (fit.result.flows - flows)[links].square().mean().sqrt()
     print(f"RMSE on {name} roads: {before:.0f} before, {after:.0f} after")
 print(
     f"Trips: {prior.sum():,.0f} before, {fit.demand.sum():,.0f} after, {truth.sum():,.0f} in truth"

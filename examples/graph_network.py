@@ -39,16 +39,11 @@ def simulate(days: int) -> tuple[Tensor, Tensor, Tensor]:
     slowed = network.replace(free_flow_time=network.free_flow_time * delay.exp())
 
     ends = at_nodes(torch.stack([trips.sum(2), trips.sum(1)], -1), zones) / scale
-    own = [
-        rain,
-        works,
-        speed,
-        network.length,
-        (network.capacity / scale).log() * roads,
-        1.0 * roads,
-    ]
-    own = [*own, *places[tail].T, *places[head].T, ends[:, tail, 0], ends[:, head, 1]]
-    features = torch.stack(torch.broadcast_tensors(*own), -1)
+    size = (network.capacity / scale).log() * roads
+    columns = [rain, works, speed, network.length, size, roads.float()]
+    columns += [*places[tail].T, *places[head].T]
+    columns += [ends[:, tail, 0], ends[:, head, 1]]  # the trips that start behind it, and end ahead
+    features = torch.stack(torch.broadcast_tensors(*columns), -1)
     return features, trips, teq.assign(slowed, trips).flows
 
 
@@ -57,7 +52,8 @@ class GraphNetwork(nn.Module):
 
     def __init__(self, features: int, width: int = 24, rounds: int = 3) -> None:
         super().__init__()
-        self.first, self.last = nn.Linear(features, width), nn.Linear(width, 1)
+        self.first = nn.Linear(features, width)
+        self.last = nn.Linear(width, 1)
         self.rounds = nn.ModuleList(nn.Linear(3 * width, width) for _ in range(rounds))
         nn.init.zeros_(self.last.weight)
 
@@ -111,7 +107,8 @@ def main(days: int = 96, epochs: int = 60) -> None:
 
     predicted = {"the equilibrium alone": teq.assign(network, trips[new]).flows}
     for name, kind in ("without the layer", WithoutLayer), ("with the layer", WithLayer):
-        train(model := kind(features.shape[-1]), Subset(dataset, known), counted, epochs)
+        model = kind(features.shape[-1])
+        train(model, Subset(dataset, known), counted, epochs)
         with torch.no_grad():
             predicted[name] = model.flows(*dataset[new][:3])
 
@@ -119,7 +116,8 @@ def main(days: int = 96, epochs: int = 60) -> None:
     figure, axes = plt.subplots(1, 3, figsize=(9.6, 3.6), sharey=True, layout="constrained")
     others = roads & ~counted
     for ax, (name, flows) in zip(axes, predicted.items(), strict=True):
-        rmse = [(flows - truth[new])[:, x].square().mean().sqrt() for x in (counted, others)]
+        errors = flows - truth[new]
+        rmse = [errors[:, links].square().mean().sqrt() for links in (counted, others)]
         print(f"RMSE on new days, {name}: {rmse[0]:.0f} on counted roads, {rmse[1]:.0f} on others")
         ax.axline((0, 0), slope=1, color="lightgrey", zorder=0)
         ax.plot(truth[new][:, others].ravel(), flows[:, others].ravel(), ".", ms=2, alpha=0.3)

@@ -2,6 +2,8 @@
 
     python scripts/benchmark.py                      solves, in units of one SciPy skim
     python scripts/benchmark.py peers --tap-b PATH   against other solvers
+    python scripts/benchmark.py release batches misfit --baseline FOLDER
+                                                     against a checkout of another commit
     python scripts/benchmark.py all --tap-b PATH     every section
 
 It prints Markdown. Run it on an idle machine: the times are wall-clock.
@@ -36,7 +38,7 @@ def parse() -> tuple[list[str], Options]:
     add("sections", nargs="*", default=["solves"], metavar="SECTION", help="see below, or all")
     add("--tap-b", type=Path, metavar="PATH", help="a TAP-B binary; its serial build for 1 thread")
     add("--cpp-routing", type=Path, metavar="RSCRIPT", help="the Rscript of an R with cppRouting")
-    add("--baseline", type=Path, metavar="FOLDER", help="a checkout of an earlier release")
+    add("--baseline", type=Path, metavar="FOLDER", help="a checkout of another commit")
     add("--threads", type=int, default=1, metavar="N", help="for every solver (default: 1)")
     add("--networks", nargs="+", metavar="NAME", help="public names or city-SIZE, for all sections")
     add("--max-seconds", type=float, default=300, metavar="S", help="for one solve (default: 300)")

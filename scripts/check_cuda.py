@@ -3,12 +3,20 @@
     python scripts/check_cuda.py                  on the first GPU
     python scripts/check_cuda.py --device cpu     the same torch operations, without a GPU
 
+Each model is solved at default options, and differentiated for two losses. Total time is linear in
+the flows' errors and forgives much. A squared misfit to counts also shows flows that are slightly
+off, and routes that are wrongly taken to be in use. Assignment is then repeated on a second stream,
+with inputs that are still being written, and by the derivative's branch for large batches.
+
 It needs no data files and no network, prints Markdown, and fails if any check does.
 """
 
 import argparse
 import time
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any, NamedTuple
+from unittest import mock
 
 import torch
 from torch import Tensor
@@ -20,7 +28,67 @@ MODELS: dict[str, dict[str, float]] = {
     "two stages": {"gamma": 10.0},
     "logit routes": {"route_gamma": 0.1},
 }
-TOLERANCES = {"flows": 1e-4, "gradient in capacities": 1e-2, "gradient in trips": 1e-2}
+# The largest relative distance from the host's, on any one day.
+TOLERANCES = {
+    "flows": 1e-4,
+    "misfit": 1e-3,
+    "total time, in capacities": 1e-2,
+    "total time, in trips": 1e-2,
+    "misfit, in capacities": 1e-2,
+    "misfit, in trips": 1e-2,
+}
+COUNT_ERROR = 0.02  # small, so that an error in the flows is a large part of the misfit
+# Above this many entries, a batch's linear systems are solved by iteration and not factorised.
+LARGE_BATCH_LIMIT = "torcheq.implicit.cycles.DENSE"
+
+Delivery = Callable[[Tensor], Tensor]  # takes an input to the device
+
+
+class Check(NamedTuple):
+    """One way to solve on the device. ``setting`` holds meanwhile, and delivers the inputs."""
+
+    model: str
+    condition: str
+    engine: str
+    setting: Callable[[str], AbstractContextManager[Delivery]]
+
+
+def as_usual(device: str) -> AbstractContextManager[Delivery]:
+    return nullcontext(lambda tensor: tensor.to(device))
+
+
+@contextmanager
+def on_second_stream(device: str) -> Iterator[Delivery]:
+    """Each input is queued behind other work, so a read on another stream finds it halved."""
+    streams = torch.get_device_module(device)
+    on_gpu = torch.device(device).type == "cuda"
+    busy_work = torch.zeros((8192, 8192) if on_gpu else (8, 8), device=device)
+
+    def deliver(tensor: Tensor) -> Tensor:
+        late = (tensor / 2).to(device)
+        for _ in range(20):
+            busy_work.mm(busy_work)
+        return late.mul_(2)
+
+    streams.synchronize(device)
+    with streams.stream(streams.Stream(device) if on_gpu else streams.Stream()):
+        yield deliver
+
+
+@contextmanager
+def as_large_batch(device: str) -> Iterator[Delivery]:
+    """A small batch takes the branch of the derivative that thousands of samples would."""
+    with mock.patch(LARGE_BATCH_LIMIT, 0), as_usual(device) as deliver:
+        yield deliver
+
+
+CHECKS = [
+    *(Check(model, "as usual", "scatter", as_usual) for model in MODELS),
+    # "auto" hands a small problem to the host's threads, which must wait for the stream too.
+    Check("assignment", "second stream", "auto", on_second_stream),
+    Check("assignment", "second stream", "scatter", on_second_stream),
+    Check("assignment", "large batch", "scatter", as_large_batch),
+]
 
 
 def days(demand: Tensor, count: int) -> Tensor:
@@ -30,53 +98,93 @@ def days(demand: Tensor, count: int) -> Tensor:
     return demand * rows[:, :, None] * columns[:, None, :]
 
 
-def solved(
-    network: teq.Network, trips: Tensor, device: str, **options: Any
-) -> tuple[str, list[Tensor]]:
-    """The method, and the flows and the gradients of total time, back on the host."""
-    capacity, trips = (x.to(device).detach().requires_grad_() for x in (network.capacity, trips))
-    network = network.to(device).replace(capacity=capacity)
+def solve(network: teq.Network, trips: Tensor, **options: Any) -> teq.Equilibrium:
     if "gamma" in options:
-        result = teq.two_stage(network, trips.sum(-1), trips.sum(-2), **options)
-    else:
-        result = teq.assign(network, trips, **options)
-    gradients = torch.autograd.grad(result.total_time.sum(), (capacity, trips))
-    return result.method, [x.detach().cpu() for x in (result.flows, *gradients)]
+        return teq.two_stage(network, trips.sum(-1), trips.sum(-2), **options)
+    return teq.assign(network, trips, **options)
+
+
+def measured(
+    network: teq.Network, trips: Tensor, counts: Tensor, deliver: Delivery, **options: Any
+) -> tuple[str, list[Tensor]]:
+    """The method, and what ``TOLERANCES`` lists, back on the host as ``[days, numbers]``."""
+    counts = deliver(counts)
+    network, capacity = network.to(counts.device), network.capacity.repeat(len(trips), 1)
+    inputs = [deliver(tensor).detach().requires_grad_() for tensor in (capacity, trips)]
+    result = solve(network.replace(capacity=inputs[0]), inputs[1], **options)
+    misfit = (result.flows - counts).square().sum(-1)
+    values = [result.flows, misfit]
+    values += torch.autograd.grad(result.total_time.sum(), inputs, retain_graph=True)
+    values += torch.autograd.grad(misfit.sum(), inputs)
+    return result.method, [value.detach().cpu().reshape(len(trips), -1) for value in values]
 
 
 def agrees(network: teq.Network, trips: Tensor, device: str) -> bool:
-    print("\nRelative distance from the host's solution, at gap 1e-10:\n")
-    print(f"| model | method | {' | '.join(TOLERANCES)} | verdict |\n{'|---' * 6}|")
+    """Make every check, and print a row for each."""
+    print("\nRelative distance from the host's values and gradients, on the worst day:\n")
+    print_header(["model", "condition", "method", *TOLERANCES, "verdict"])
+    counts, expected = {}, {}
+    for model, options in MODELS.items():
+        flows = solve(network, trips, **options).flows
+        noise = torch.randn(flows.shape, generator=torch.manual_seed(1), dtype=flows.dtype)
+        counts[model] = flows * (1 + COUNT_ERROR * noise)
+        _, expected[model] = measured(network, trips, counts[model], Tensor.cpu, **options)
+
     passed = True
-    for name, options in MODELS.items():
-        _, expected = solved(network, trips, "cpu", gap=1e-10, **options)
-        method, found = solved(network, trips, device, gap=1e-10, engine="scatter", **options)
-        errors = [float((x - y).norm() / y.norm()) for x, y in zip(found, expected, strict=True)]
-        good = all(x <= most for x, most in zip(errors, TOLERANCES.values(), strict=True))
-        shown = " | ".join(f"{error:.1e}" for error in errors)
-        print(f"| {name} | {method} | {shown} | {'agrees' if good else 'FAILS'} |", flush=True)
+    for model, condition, engine, setting in CHECKS:
+        try:
+            with setting(device) as deliver:
+                options = {"engine": engine, **MODELS[model]}
+                method, found = measured(network, trips, counts[model], deliver, **options)
+        except RuntimeError as error:  # the other checks may still tell where the fault lies
+            print_row([model, condition, engine, *[""] * len(TOLERANCES), f"FAILS: {error!r}"])
+            passed = False
+            continue
+        errors = list(map(worst_distance, found, expected[model]))
+        # Written so that NaN fails.
+        good = all(error <= most for error, most in zip(errors, TOLERANCES.values(), strict=True))
+        cells = [f"{error:.1e}" for error in errors]
+        print_row([model, condition, method, *cells, "agrees" if good else "FAILS"])
         passed &= good
     return passed
 
 
+def worst_distance(found: Tensor, expected: Tensor) -> float:
+    return float(((found - expected).norm(dim=1) / expected.norm(dim=1)).max())
+
+
 def throughput(network: teq.Network, demand: Tensor, device: str, batches: list[int]) -> None:
     print("\nSamples a second, with the backward pass, at the default gap:\n")
-    print(f"| model | batch | host | {device} | ratio | peak MB on the GPU |\n{'|---' * 6}|")
+    print_header(["model", "batch", "host", device, "ratio", "peak MB on the GPU"])
     on_gpu = torch.device(device).type == "cuda"
-    for name, options in MODELS.items():
+    for model, options in MODELS.items():
         for count in batches:
             if on_gpu:
                 torch.cuda.reset_peak_memory_stats(device)
-            trips, rates = days(demand, count), []
-            for where, engine in (("cpu", "auto"), (device, "scatter")):
-                began = time.perf_counter()
-                solved(
-                    network, trips, where, engine=engine, **options
-                )  # its copies wait for the GPU
-                rates.append(count / (time.perf_counter() - began))
+            trips = days(demand, count)
+            host_rate = count / seconds(network, trips, "cpu", **options)
+            device_rate = count / seconds(network, trips, device, engine="scatter", **options)
+            rates = [f"{rate:.3g}" for rate in (host_rate, device_rate, device_rate / host_rate)]
             peak = f"{torch.cuda.max_memory_allocated(device) / 1e6:,.0f}" if on_gpu else ""
-            figures = " | ".join(f"{x:.3g}" for x in (*rates, rates[1] / rates[0]))
-            print(f"| {name} | {count} | {figures} | {peak} |", flush=True)
+            print_row([model, str(count), *rates, peak])
+
+
+def seconds(network: teq.Network, trips: Tensor, device: str, **options: Any) -> float:
+    began = time.perf_counter()
+    capacity = network.capacity.to(device, copy=True).requires_grad_()
+    result = solve(network.to(device).replace(capacity=capacity), trips.to(device), **options)
+    (gradient,) = torch.autograd.grad(result.total_time.sum(), capacity)
+    gradient.cpu()  # waits for the GPU
+    return time.perf_counter() - began
+
+
+def print_header(columns: list[str]) -> None:
+    print_row(columns)
+    print_row(["---"] * len(columns))
+
+
+def print_row(cells: list[str]) -> None:
+    print(f"| {' | '.join(cells)} |", flush=True)
 
 
 def main() -> None:
@@ -85,6 +193,7 @@ def main() -> None:
     )
     parser.add_argument("--device", default="cuda", help="default: cuda")
     parser.add_argument("--size", type=int, default=12, help="of the generated city (default: 12)")
+    parser.add_argument("--days", type=int, default=24, help="that are checked (default: 24)")
     parser.add_argument("--batches", type=int, nargs="+", default=[1, 16, 256], metavar="N")
     options = parser.parse_args()
     on_gpu = torch.device(options.device).type == "cuda"
@@ -93,7 +202,7 @@ def main() -> None:
     network, demand = teq.datasets.city(options.size)
     name = torch.cuda.get_device_name(options.device) if on_gpu else options.device
     print(f"torcheq {teq.__version__} and torch {torch.__version__} on {name}, with {network}.")
-    passed = agrees(network, days(demand, 3), options.device)
+    passed = agrees(network, days(demand, options.days), options.device)
     throughput(network, demand, options.device, options.batches)
     if not passed:
         raise SystemExit("The device's values or gradients differ from the host's.")

@@ -80,7 +80,8 @@ def run(
 
 def at_baseline(folder: Path) -> AbstractContextManager[object]:
     """Meanwhile, a process that :func:`alone` starts has the torcheq in this folder."""
-    return mock.patch.dict(os.environ, PYTHONPATH=str(folder.resolve()))
+    paths = filter(None, [str(folder.resolve()), os.environ.get("PYTHONPATH")])
+    return mock.patch.dict(os.environ, PYTHONPATH=os.pathsep.join(paths))
 
 
 def alone(threads: int, function: Callable[..., T], *arguments: Any) -> tuple[T, Process]:

@@ -1,32 +1,70 @@
-"""One step of training on a batch of days. It uses public names alone, so any release runs it."""
+"""Solves, batches and steps of training. They use public names alone, so any release runs them."""
 
-from typing import Any
+import functools
+from typing import Literal, NamedTuple
 
 import torch
 from check_cuda import days
+from torch import Tensor
 
 import torcheq as teq
 
 from .options import Options, load
 from .timing import timed
 
+GAP = 1e-8  # the default
 ROUTE_GAMMAS = {"SiouxFalls": 1.0}  # elsewhere 0.1
 
 
-def train(
-    options: Options, name: str, model: str, count: int, **settings: Any
-) -> tuple[teq.Equilibrium, torch.Tensor]:
-    """A solve, and the gradient of its total time in the capacities."""
-    network, demand = load(name)
+class Workload(NamedTuple):
+    """A call to time.
+
+    Attributes:
+        model: ``"assignment"``, ``"two-stage"`` or ``"logit"``.
+        days: the size of the batch, or None for the network's own trips alone.
+        loss: what is differentiated in the capacities, or None for a solve with no derivative.
+    """
+
+    network: str
+    model: str
+    days: int | None
+    loss: Literal["total time", "misfit"] | None
+
+
+def perform(
+    options: Options, workload: Workload, **settings: object
+) -> tuple[teq.Equilibrium, Tensor | None]:
+    """The result, and the gradient of the loss if there is one."""
+    network, trips = load(workload.network)
+    model = workload.model
     if model == "logit":
-        model, settings["route_gamma"] = "assignment", ROUTE_GAMMAS.get(name, 0.1)
+        model = "assignment"
+        settings["route_gamma"] = ROUTE_GAMMAS.get(workload.network, 0.1)
+    if workload.days is not None:
+        trips = days(trips, workload.days)
+    if workload.loss is None:
+        return options.solve(model, network, trips, GAP, **settings), None
     capacity = network.capacity.clone().requires_grad_()
-    result = options.solve(
-        model, network.replace(capacity=capacity), days(demand, count), 1e-8, **settings
-    )
-    return result, torch.autograd.grad(result.total_time.sum(), capacity)[0]
+    result = options.solve(model, network.replace(capacity=capacity), trips, GAP, **settings)
+    if workload.loss == "misfit":
+        loss = (result.flows - _counts(workload.network)).square().sum()
+    else:
+        loss = result.total_time.sum()
+    return result, torch.autograd.grad(loss, capacity)[0]
 
 
-def step_seconds(options: Options, name: str, model: str, count: int) -> float:
-    train(options, name, model, 2)
-    return timed(lambda: train(options, name, model, count))[0]
+def seconds_of(options: Options, workloads: list[Workload]) -> list[float]:
+    """Each workload's best time, once its kernels are loaded and the graph's hierarchy is built."""
+    seconds = []
+    for workload in workloads:
+        perform(options, workload._replace(days=workload.days and 2))
+        seconds.append(timed(functools.partial(perform, options, workload))[0])
+    return seconds
+
+
+@functools.cache
+def _counts(name: str) -> Tensor:
+    """The flows of the network's own trips, each off by about 5%."""
+    flows = teq.assign(*load(name)).flows
+    noise = torch.randn(len(flows), generator=torch.manual_seed(0), dtype=flows.dtype)
+    return flows * (1 + 0.05 * noise)

@@ -24,6 +24,7 @@ TITLES = {
     "scaling": "1,000,000 zones is refused",
     "gradients": "The memory of training",
     "batches": "2 days, forward and backward",
+    "misfit": "A squared misfit",
     "scatter": "host reads",
     "demand": "Demand models",
     "turns": "Turn penalties and bans",
@@ -88,6 +89,14 @@ def test_a_call_alone_has_its_own_peak_memory():
     _, large = alone(1, eval, "len(b'x' * 100_000_000)")
     assert value == 3
     assert large.memory - small.memory == pytest.approx(100e6, rel=0.1)
+
+
+def test_a_call_at_the_baseline_imports_that_checkout(tmp_path):
+    timing = import_module("benchmarks.timing")
+    (tmp_path / "torcheq").mkdir()
+    (tmp_path / "torcheq" / "__init__.py").write_text("__version__ = 'the baseline'")
+    with timing.at_baseline(tmp_path):
+        assert timing.alone(1, eval, "__import__('torcheq').__version__")[0] == "the baseline"
 
 
 def test_the_judge_on_braess():

@@ -1,26 +1,80 @@
+"""The check of a GPU passes on the CPU, and fails there for each fault that it looks for."""
+
+import contextlib
+import math
+import pkgutil
 import sys
 from importlib import import_module
+from types import SimpleNamespace
 
 import pytest
 import torch
 
 
-def run(monkeypatch, *arguments):
-    monkeypatch.setattr(sys, "argv", ["check_cuda.py", "--size", "3", "--batches", "2", *arguments])
-    import_module("check_cuda").main()
+@pytest.fixture
+def script():
+    return import_module("check_cuda")
 
 
-def test_it_compares_every_model_and_times_it(monkeypatch, capsys):
-    run(monkeypatch, "--device", "cpu")
+def run(monkeypatch, script):
+    small = ["--device", "cpu", "--size", "3", "--days", "2", "--batches", "2"]
+    monkeypatch.setattr(sys, "argv", ["check_cuda.py", *small])
+    script.main()
+
+
+def test_it_compares_every_model_and_times_it(monkeypatch, capsys, script):
+    run(monkeypatch, script)
     printed = capsys.readouterr().out
-    assert printed.count("agrees") == 3 and "| two stages | 2 |" in printed
+    assert printed.count("agrees") == 6 and "| two stages | 2 |" in printed
 
 
-def test_it_fails_on_a_difference(monkeypatch, capsys):
-    def solved(network, trips, device, engine="auto", **options):
-        return "any", [torch.ones(2), torch.ones(2) + (engine == "scatter"), torch.ones(2)]
+def with_gradient(values, factor):
+    """The same values, with a gradient that is off by this factor on the last day alone."""
+    factors = torch.ones_like(values)
+    factors[-1] = factor
+    values = values.clone()
+    values.register_hook(lambda gradient: gradient * factors)
+    return values
 
-    monkeypatch.setattr("check_cuda.solved", solved)
+
+def refuse(_):
+    raise RuntimeError("Expected all tensors to be on the same device")
+
+
+FAULTS = {
+    # Within the tolerance of the flows themselves, and with the right total time.
+    "rough flows": ("as usual", lambda flows: flows + 9e-5 * flows * flows.detach().sin().sign()),
+    "wrong gradient": ("as usual", lambda flows: with_gradient(flows, 1.1)),
+    "stale input": ("second stream", lambda flows: flows / 2),
+    "mixed devices": ("second stream", refuse),
+    "vast gradient": ("large batch", lambda flows: with_gradient(flows, 1e37)),
+    "no gradient": ("large batch", lambda flows: with_gradient(flows, math.nan)),
+}
+
+
+@pytest.mark.parametrize(("condition", "spoil"), FAULTS.values(), ids=FAULTS)
+def test_it_fails_on_a_difference(monkeypatch, capsys, script, condition, spoil):
+    solve, streams = script.solve, []
+
+    @contextlib.contextmanager
+    def stream(second):
+        streams.append(second)
+        try:
+            yield
+        finally:
+            streams.pop()
+
+    def faulty(network, trips, engine=None, **options):
+        result = solve(network, trips, **options)
+        large = pkgutil.resolve_name(script.LARGE_BATCH_LIMIT) == 0
+        now = "second stream" if streams else "large batch" if large else "as usual"
+        flows = spoil(result.flows) if engine and now == condition else result.flows
+        return SimpleNamespace(flows=flows, total_time=result.total_time, method=result.method)
+
+    monkeypatch.setattr(torch.cpu, "stream", stream)
+    monkeypatch.setattr(script, "solve", faulty)
+    monkeypatch.setattr(script, "throughput", lambda *_: None)
     with pytest.raises(SystemExit, match="differ"):
-        run(monkeypatch, "--device", "cpu")
-    assert capsys.readouterr().out.count("FAILS") == 3
+        run(monkeypatch, script)
+    rows = [row for row in capsys.readouterr().out.splitlines() if "FAILS" in row]
+    assert rows and all(condition in row for row in rows)

@@ -1,4 +1,8 @@
-"""A generated city."""
+"""A generated city, for examples and tests that need no data.
+
+Its trips come from a gravity model at free flow, and are scaled so that the roads are half full on
+average. The same size and seed give the same city on every machine.
+"""
 
 import numbers
 
@@ -15,8 +19,9 @@ from ..routing.compiled.best import CompiledBest
 BLOCK_KM = 0.6
 # Speed in km/h and capacity in vehicles an hour.
 ROADS = {"street": (30, 700), "avenue": (50, 1900), "ring": (80, 4000), "connector": (20, 1e5)}
-AVENUE_SPACING = 4
-DISPERSION = 10.0  # minutes
+AVENUE_SPACING = 4  # blocks
+LEAST_SIZE_WITH_RING = 12
+DISPERSION = 10.0  # the gravity model's γ, in minutes
 MEAN_LOAD = 0.5  # vehicle-kilometres on free-flow routes, over what the roads can carry
 
 
@@ -37,18 +42,21 @@ def city(size: int = 24, seed: int = 0) -> tuple[Network, torch.Tensor]:
 
 
 def _network(size: int, rng: np.random.Generator) -> Network:
-    first = np.arange(0, size, 2)
-    blocks = np.stack(np.meshgrid(first, first, indexing="ij"), -1).reshape(-1, 2)
+    """The zones' centroids are the first nodes, and the street corners follow."""
+    every_other = np.arange(0, size, 2)
+    blocks = np.stack(np.meshgrid(every_other, every_other, indexing="ij"), -1).reshape(-1, 2)
     zones = len(blocks)
     corner = zones + np.arange((size + 1) ** 2).reshape(size + 1, size + 1)
     points = np.concatenate([blocks + 0.5, np.indices(corner.shape).reshape(2, -1).T])
+    # Long waves bend the grid, and a little noise moves each corner, so that few routes tie.
     points = BLOCK_KM * (points + 0.6 * np.sin(points[:, ::-1] / 4 + rng.uniform(0, 7, 2)))
     points += rng.normal(0, 0.08 * BLOCK_KM, points.shape)
 
     roads = _roads(corner)
     for zone, (x, y) in enumerate(blocks):
+        # Two connectors join a centroid to opposite corners of its block.
         roads += [(zone, corner[x + step, y + step], "connector") for step in (0, 1)]
-    roads += [(head, tail, kind) for tail, head, kind in roads]
+    roads += [(head, tail, kind) for tail, head, kind in roads]  # the other direction
     tails, heads, kinds = zip(*roads, strict=True)
     tail, head = np.array(tails), np.array(heads)
     speed, capacity = np.array([ROADS[kind] for kind in kinds]).T
@@ -76,7 +84,7 @@ def _network(size: int, rng: np.random.Generator) -> Network:
 def _roads(corner: NDArray[np.int64]) -> list[tuple[int, int, str]]:
     """One direction of every road between the street corners."""
     size = len(corner) - 1
-    ring = (size // 6, size - size // 6) if size >= 12 else None
+    ring = (size // 6, size - size // 6) if size >= LEAST_SIZE_WITH_RING else None  # its lines
     river = 3 * size // 5
     roads: list[tuple[int, int, str]] = []
     for grid, crosses_river in ((corner, True), (corner.T, False)):
@@ -90,22 +98,26 @@ def _roads(corner: NDArray[np.int64]) -> list[tuple[int, int, str]]:
 
 
 def _trips(network: Network, rng: np.random.Generator) -> torch.Tensor:
+    """Trips from homes, most of which lie halfway out, to jobs, most of which are central."""
     assert network.coordinates is not None and network.link_type is not None
     places = network.coordinates[network.zone_nodes].numpy()
     radius = np.linalg.norm(places - places.mean(0), axis=1)
     radius /= radius.max()
     homes = np.exp(-4 * (radius - 0.45) ** 2) * rng.lognormal(0, 0.3, len(radius))
     jobs = (0.25 + np.exp(-8 * radius**2)) * rng.lognormal(0, 0.3, len(radius))
-    departures, arrivals = (torch.from_numpy(x / x.sum()) for x in (homes, jobs))
+    departures = torch.from_numpy(homes / homes.sum())
+    arrivals = torch.from_numpy(jobs / jobs.sum())
 
-    graph, times = network._graph, network.free_flow_time
-    pairs = torch.from_numpy(~np.eye(len(radius), dtype=bool))
-    gamma, origins = times.new_tensor(DISPERSION), Origins(len(radius))
-    routes = CompiledBest(graph, times, origins.rows)
-    shares = DoublyConstrained(departures, arrivals, gamma, pairs, origins=origins).function()(
-        routes.skims
-    )
-    flows = routes.load(shares)
-    length = network.length * times.new_tensor([k != "connector" for k in network.link_type])
+    times, origins = network.free_flow_time, Origins(network.num_zones)
+    routes = CompiledBest(network._graph, times, origins.rows)
+    between_zones = torch.from_numpy(~np.eye(network.num_zones, dtype=bool))
+    gamma = times.new_tensor(DISPERSION)
+    gravity = DoublyConstrained(departures, arrivals, gamma, between_zones, origins=origins)
+    shares = gravity.function()(routes.skims)
+
+    is_road = times.new_tensor([kind != "connector" for kind in network.link_type])
+    road_length = network.length * is_road
+    offered = network.capacity @ road_length
+    driven_per_trip = routes.load(shares) @ road_length
     # Rounding keeps the trips the same on every machine.
-    return (shares * MEAN_LOAD * (network.capacity @ length) / (flows @ length)).round(decimals=4)
+    return (shares * MEAN_LOAD * offered / driven_per_trip).round(decimals=4)

@@ -1,4 +1,8 @@
-"""The networks of the Transportation Networks for Research collection."""
+"""The networks of the Transportation Networks for Research collection.
+
+``checksums.txt`` lists every file that is offered, at one fixed commit of the collection, with its
+SHA-256. It is also the catalogue: to offer another network, add the lines of its files.
+"""
 
 import functools
 import hashlib
@@ -7,6 +11,7 @@ import os
 import sys
 from importlib import resources
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,7 +20,7 @@ from ..errors import InputError
 from ..io.read import read_demand, read_network
 from ..io.report import reading
 from ..io.source import Source, file_in
-from ..io.tables.columns import bare
+from ..io.vocabulary import bare
 from ..network import Network
 
 COMMIT = "d1639b4ef218c17928ba573e806ddf8ba5e7ae6d"
@@ -27,7 +32,7 @@ TERMS = (
 )
 
 # The collection states these beside the files, not in them. No other network here has tolls.
-_FACTORS = {
+_FACTORS: dict[str, dict[str, Any]] = {
     "Chicago-Sketch": {"toll_factor": 0.02, "distance_factor": 0.04},
     "Philadelphia": {"toll_factor": 0.055},
 }
@@ -43,16 +48,18 @@ def load(name: str) -> tuple[Network, Tensor]:
     folder = _folder(name)
     _show_terms(folder)
     files = {kind: _file(path, kind) for kind, path in _catalogue()[folder].items()}
-    links, trips, points = files["net"], files["trips"], files.get("nodes")
-    assert links and trips
-    network = read_network(links, **_FACTORS.get(folder, {}))  # type: ignore[arg-type]
-    if points is not None:
+    links, trips = files["net"], files["trips"]
+    assert links and trips  # only coordinates may be missing
+    network = read_network(links, **_FACTORS.get(folder, {}))
+    # The reader finds a TNTP file of nodes beside the links by itself, but not one in GeoJSON.
+    if points := files.get("nodes"):
         network = network.replace(coordinates=_geojson_points(points, network))
     return network, read_demand(trips, network)
 
 
 @functools.cache
 def _checksums() -> dict[str, str]:
+    """The SHA-256 of each file, by its path in the collection."""
     lines = resources.files(__package__).joinpath("checksums.txt").read_text("ascii").splitlines()
     return dict(line.split() for line in lines)
 
@@ -61,11 +68,14 @@ def _catalogue() -> dict[str, dict[str, str]]:
     """Each network's files, by the last word of their names: net, trips, and node or nodes."""
     folders: dict[str, dict[str, str]] = {}
     for path in _checksums():
-        folders.setdefault(path.partition("/")[0], {})[Path(path).stem.rpartition("_")[2]] = path
+        folder = path.partition("/")[0]
+        kind = Path(path).stem.rpartition("_")[2]
+        folders.setdefault(folder, {})[kind] = path
     return folders
 
 
 def _folder(name: str) -> str:
+    """The collection's folder for a name, whatever its case and punctuation."""
     for folder in _catalogue():
         if bare(name) in (bare(folder), bare(folder.removesuffix("-Example"))):
             return folder
@@ -74,6 +84,7 @@ def _folder(name: str) -> str:
 
 @functools.cache
 def _show_terms(folder: str) -> None:
+    """Once for each network, thanks to the cache."""
     print(f"{folder}: {TERMS}", file=sys.stderr)
 
 
@@ -88,9 +99,13 @@ def _file(path: str, kind: str) -> Path | None:
             f"{wanted}: no such file. Put it there, or unset TORCHEQ_DATA to download."
         )
     if found is not None:
-        with reading() as report, (source := Source(found, report)).open() as file:
-            if hashlib.sha256(file.read()).hexdigest() != _checksums()[path]:
-                source.warn("its checksum is not that of the published file, so it was changed.")
+        with reading() as report:
+            source = Source(found, report)
+            if hashlib.sha256(source.content()).hexdigest() != _checksums()[path]:
+                source.warn(
+                    "its checksum is not that of the published file, so it was changed.",
+                    kind="changed file",
+                )
     return found
 
 
@@ -108,7 +123,12 @@ def _downloaded(path: str) -> Path:
 
 
 def _geojson_points(path: Path, network: Network) -> Tensor:
-    with reading() as report, (source := Source(path, report)).decoding("GeoJSON"):
-        features = json.loads(source.text)["features"]
-        points = {f["properties"]["id"]: f["geometry"]["coordinates"] for f in features}
-        return torch.tensor([points[id] for id in network.node_ids], dtype=torch.float64)
+    """The coordinates of the network's nodes, ``[nodes, 2]``."""
+    with reading() as report:
+        source = Source(path, report)
+        with source.decoding("GeoJSON"):
+            points = {
+                feature["properties"]["id"]: feature["geometry"]["coordinates"]
+                for feature in json.loads(source.text)["features"]
+            }
+            return torch.tensor([points[node] for node in network.node_ids], dtype=torch.float64)

@@ -1,9 +1,14 @@
-"""A network with turns as a plain network, whose added links are the turns."""
+"""A network with turns as a plain network, whose added links are the turns.
+
+``turns.py`` lays out the graph. This module gives it fields: the roads keep theirs and come first,
+and each turn link has its penalty as a constant time. Everything is built by torch operations, so
+gradients reach the penalties as they reach any free-flow time.
+"""
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,6 +17,7 @@ from torch import Tensor
 
 from ..delays import Delay, HardCapacity
 from ..delays.custom import user_code
+from ..delays.delay import Fault
 from .network import LINK_FIELDS, Network
 from .turns import ZONE, Topology, Turns
 
@@ -34,7 +40,7 @@ def expanded_network(network: Network) -> Network:
     turns, delay = network._turns, network.delay
     assert turns is not None
     expansion, penalties = turns.expansion, turn_costs(network)
-    count, ids = len(expansion.turn), (*network.link_ids, None)  # so that ZONE picks None
+    count = len(expansion.turn)
     fields: dict[str, Any] = {
         name: torch.nn.functional.pad(getattr(network, name), (0, count), value=value)
         for name, value in _TURN_LINK.items()
@@ -42,15 +48,20 @@ def expanded_network(network: Network) -> Network:
     times = penalties.masked_fill(penalties == torch.inf, 0.0)
     fields["free_flow_time"] = joined(network.free_flow_time, times)
     for name in ("link_type", "allowed_uses"):
-        fields[name] = (labels := getattr(network, name)) and labels + (None,) * count
+        if labels := getattr(network, name):
+            fields[name] = labels + (None,) * count
+    ids = (*network.link_ids, None)  # so that ZONE, which is -1, picks None
     ends = zip(expansion.before.tolist(), expansion.after.tolist(), strict=True)
-    foreign = user_code(delay) and not isinstance(delay, HardCapacity)
+    turn_ids = [("turn", ids[before], ids[after]) for before, after in ends]
+    # A built-in function gives a turn link its constant time. The user's may not.
+    if user_code(delay) and not isinstance(delay, HardCapacity):
+        delay = OnRoads(delay)
     return dataclasses.replace(
         network,
         **fields | _tensors(expansion.topology, network.device),
-        node_ids=tuple(map(network.node_ids.__getitem__, expansion.node.tolist())),
-        link_ids=(*network.link_ids, *(("turn", ids[a], ids[b]) for a, b in ends)),
-        delay=OnRoads(delay) if foreign else delay,
+        node_ids=tuple(network.node_ids[node] for node in expansion.node.tolist()),
+        link_ids=(*network.link_ids, *turn_ids),
+        delay=delay,
         coordinates=None,
         turn_links=None,
         turn_penalty=penalties.new_empty(0),
@@ -65,8 +76,12 @@ def roads_of(network: Network) -> Network:
     if network._expanded is None:
         return network
     turns, graph = network._expanded
-    names = (*LINK_FIELDS, "link_ids", "link_type", "allowed_uses")
-    fields = {name: _first(getattr(network, name), graph.num_links) for name in names}
+    fields: dict[str, Any] = {
+        name: getattr(network, name)[..., : graph.num_links] for name in LINK_FIELDS
+    }
+    for name in ("link_ids", "link_type", "allowed_uses"):
+        if labels := getattr(network, name):
+            fields[name] = labels[: graph.num_links]
     return dataclasses.replace(
         network,
         **fields | _tensors(turns.roads, network.device),
@@ -80,7 +95,7 @@ def roads_of(network: Network) -> Network:
 def turn_costs(network: Network) -> Tensor:
     """The penalty of each turn link of a :func:`fitted` network, ``[..., turn links]``."""
     assert network._turns is not None
-    penalty = torch.nn.functional.pad(network.turn_penalty, (0, 1))
+    penalty = torch.nn.functional.pad(network.turn_penalty, (0, 1))  # an unlisted turn costs 0
     return penalty[..., torch.tensor(network._turns.expansion.turn, device=penalty.device)]
 
 
@@ -93,7 +108,7 @@ def with_bans(network: Network, fixed_cost: Tensor) -> Tensor:
 def joined(links: Tensor, turns: Tensor) -> Tensor:
     """Values on the links and on the turn links as one tensor, with the batches of both."""
     batch = np.broadcast_shapes(links.shape[:-1], turns.shape[:-1])
-    return torch.cat([x.expand(*batch, -1) for x in (links, turns)], -1)
+    return torch.cat([links.expand(*batch, -1), turns.expand(*batch, -1)], -1)
 
 
 def delayed(turns: Turns, costs: Tensor) -> Tensor:
@@ -104,8 +119,8 @@ def delayed(turns: Turns, costs: Tensor) -> Tensor:
     """
     links = len(turns.roads.tail)
     before = np.where(turns.expansion.before == ZONE, links, turns.expansion.before)
-    own = torch.nn.functional.pad(costs[..., :links], (0, 1))
-    onward = costs[..., links:] + own[..., torch.tensor(before, device=costs.device)]
+    road_costs = torch.nn.functional.pad(costs[..., :links], (0, 1))  # and 0 from a zone
+    onward = costs[..., links:] + road_costs[..., torch.tensor(before, device=costs.device)]
     return torch.cat([torch.zeros_like(costs[..., :links]), onward], -1)
 
 
@@ -129,7 +144,7 @@ class OnRoads(Delay):
         integrals = self.delay.integral(roads, flows[..., : roads.num_links])
         return joined(integrals, (network.free_flow_time * flows)[..., roads.num_links :])
 
-    def _faults(self, network: Network) -> Iterator[tuple[Tensor, str]]:
+    def _faults(self, network: Network) -> Iterator[Fault]:
         for bad, fault in self.delay._faults(roads_of(network)):
             yield _padded(bad, network), fault
 
@@ -141,12 +156,9 @@ class OnRoads(Delay):
 
 
 def _padded(values: Tensor, network: Network) -> Tensor:
+    """Values on the roads, with zeros for the turn links."""
     return torch.nn.functional.pad(values, (0, network.num_links - values.shape[-1]))
 
 
-def _first(values: Tensor | tuple[Hashable, ...] | None, count: int) -> Any:
-    return values[..., :count] if isinstance(values, Tensor) else values and values[:count]
-
-
-def _tensors(topology: Topology, device: torch.device) -> dict[str, Any]:
-    return {name: torch.tensor(x, device=device) for name, x in topology._asdict().items()}
+def _tensors(topology: Topology, device: torch.device) -> dict[str, Tensor]:
+    return {name: torch.tensor(array, device=device) for name, array in topology._asdict().items()}

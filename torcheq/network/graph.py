@@ -1,4 +1,8 @@
-"""The graph that routes run on, and a home for whatever depends on it alone."""
+"""The graph that routes run on, and a home for whatever depends on it alone.
+
+A contraction hierarchy, for example, is costly to build and does not depend on the links' costs.
+It is kept with the graph, which all variants of a network share.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +15,7 @@ from torch import Tensor
 
 T = TypeVar("T")
 
-_LOCK = threading.RLock()
+_LOCK = threading.RLock()  # re-entrant, since one derived thing may be built from another
 
 
 class Graph:
@@ -28,11 +32,15 @@ class Graph:
     def __init__(self, tail: Tensor, head: Tensor, zone_nodes: Tensor, closed: Tensor) -> None:
         tail, head, zone_nodes, closed = (x.cpu() for x in (tail, head, zone_nodes, closed))
         nodes = len(closed)
+        # A closed node keeps its number as the entrance. Its exit is numbered after all the nodes.
         exits = torch.where(closed, nodes - 1 + closed.cumsum(0), torch.arange(nodes, device="cpu"))
-        self.tail, self.head = exits[tail], head
-        self.origins, self.destinations = exits[zone_nodes], zone_nodes
+        self.tail = exits[tail]
+        self.head = head
+        self.origins = exits[zone_nodes]
+        self.destinations = zone_nodes
         self.num_nodes = nodes + int(closed.sum())
-        self.num_links, self.num_zones = len(tail), len(zone_nodes)
+        self.num_links = len(tail)
+        self.num_zones = len(zone_nodes)
         self._derived: dict[Hashable, Any] = {}
 
     def derived(self, key: Hashable, build: Callable[[Graph], T]) -> T:
@@ -49,6 +57,6 @@ class Graph:
             for name in ("tail", "head", "origins", "destinations")
         )
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # What is derived can be derived again, and must not bind a pickle to today's kernels.
         return {**self.__dict__, "_derived": {}}

@@ -1,4 +1,8 @@
-"""Which links of a scheme's network are those of its base."""
+"""Which links and zones of a scheme's network are those of its base.
+
+Comparisons and warm starts need this. Links are paired by their ids where those name the same roads
+in both networks, and otherwise by their two end nodes. All labels are compared as text.
+"""
 
 from __future__ import annotations
 
@@ -15,6 +19,7 @@ if TYPE_CHECKING:
     from .network import Network
 
 Places = NDArray[np.int64]
+Keys = Sequence[Hashable]  # one for each link or zone of a network
 
 
 class Matching(NamedTuple):
@@ -40,25 +45,29 @@ def match_links(base: Network, scheme: Network, rule: str = "auto") -> Matching:
     if rule == "auto":
         rule = "id" if _ids_identify(old, new) else "nodes"
     if rule == "id":
-        return Matching(_paired([(old.ids, new.ids)]), rule)
+        return Matching(_paired([(old.ids, new.ids)], scheme.num_links), rule)
     # Among parallel links, those that the scheme left alone find each other first.
-    keys = (_keys(base, old), _keys(scheme, new))
-    return Matching(_paired([*zip(*keys, strict=True)]), rule)
+    rounds = zip(_keys(base, old), _keys(scheme, new), strict=True)
+    return Matching(_paired(rounds, scheme.num_links), rule)
 
 
 def match_zones(base: Network, scheme: Network) -> Places:
     """The place in the base of each of the scheme's zones, by its id, or −1 if it was added."""
-    return _paired([(_as_text(base.zone_ids), _as_text(scheme.zone_ids))])
+    old, new = _as_text(base.zone_ids), _as_text(scheme.zone_ids)
+    return _paired([(old, new)], len(new))
 
 
 def inverse(places: Places, size: int) -> Places:
     """From each new item's old place, the new place of each of ``size`` old items, or −1."""
-    back, kept = np.full(size, -1), np.flatnonzero(places >= 0)
+    kept = np.flatnonzero(places >= 0)
+    back = np.full(size, -1)
     back[places[kept]] = kept
     return back
 
 
 class _Labels(NamedTuple):
+    """Each link's id, and the ids of its two end nodes."""
+
     ids: list[str]
     ends: list[tuple[str, str]]
 
@@ -76,29 +85,43 @@ class _Labels(NamedTuple):
 
 def _as_text(labels: Iterable[Hashable]) -> list[str]:
     """One new id such as ``"bypass"`` can turn a whole column of numbers into text."""
-    return [*map(str, labels)]
+    return [str(label) for label in labels]
 
 
 def _ids_identify(base: _Labels, scheme: _Labels) -> bool:
     """Whether an id names the same road in both networks."""
     if base.numbered and scheme.numbered:
         return base == scheme
-    ends = dict(zip(*base, strict=True))
-    agree = [ends[name] == own for name, own in zip(*scheme, strict=True) if name in ends]
-    return all(agree) and (bool(agree) or not (base.numbered or scheme.numbered))
+    base_ends = dict(zip(base.ids, base.ends, strict=True))
+    agreements = [
+        base_ends[link] == ends
+        for link, ends in zip(scheme.ids, scheme.ends, strict=True)
+        if link in base_ends
+    ]
+    if not agreements:  # all the links are new, unless one file merely has no ids
+        return not (base.numbered or scheme.numbered)
+    return all(agreements)
 
 
-def _keys(network: Network, labels: _Labels) -> list[Sequence[Hashable]]:
+def _keys(network: Network, labels: _Labels) -> list[Keys]:
     """What to know a link by, from the most telling. Of a batch, the first sample's fields."""
     fields = (network.free_flow_time, network.capacity, network.length)
-    values = [*zip(*(x[(0,) * (x.dim() - 1)].tolist() for x in fields), strict=True)]
-    extras = ((values, labels.ids), (values,), (labels.ids,), ())
-    return [[*zip(labels.ends, *more, strict=True)] for more in extras]
+    first_samples = [field[(0,) * (field.dim() - 1)].tolist() for field in fields]
+    values = list(zip(*first_samples, strict=True))
+    return [
+        list(zip(labels.ends, values, labels.ids, strict=True)),
+        list(zip(labels.ends, values, strict=True)),
+        list(zip(labels.ends, labels.ids, strict=True)),
+        labels.ends,
+    ]
 
 
-def _paired(rounds: Sequence[tuple[Sequence[Hashable], Sequence[Hashable]]]) -> Places:
-    """In each round, a new item that has no partner gets the first free old item with its key."""
-    partners = np.full(len(rounds[0][1]), -1)
+def _paired(rounds: Iterable[tuple[Keys, Keys]], count: int) -> Places:
+    """The old place of each of ``count`` new items, or −1.
+
+    In each round, a new item that has no partner yet gets the first free old item with its key.
+    """
+    partners = np.full(count, -1)
     for old, new in rounds:
         free: dict[Hashable, deque[int]] = defaultdict(deque)
         for place in np.setdiff1d(np.arange(len(old)), partners).tolist():

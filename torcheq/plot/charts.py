@@ -1,9 +1,14 @@
-"""Charts: convergence, the costs of trips, and counts against flows."""
+"""Charts: convergence, the costs of trips, and counts against flows.
+
+A flow m is judged against its count c by GEH = √(2·(m − c)² / (m + c)), the planners' usual measure
+for hourly flows. Below 5 it is taken to fit.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from itertools import cycle
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,13 +29,17 @@ from .style import (
     RED,
     SERIES,
     THOUSANDS,
+    Entry,
     canvas,
     headline,
     label_axes,
     legend,
 )
 
-ROUNDING = 1e-16  # where a gap of 0 is drawn on the logarithmic axis
+LOWEST_GAP = 1e-16  # where a gap of 0 is drawn on the logarithmic axis
+MOST_MARKERS = 40  # iterations: a longer history is drawn as a bare line
+GOOD_GEH = 5
+WORST_NAMED = 3  # how many of the counts that fit worst get a label
 
 
 def convergence(
@@ -42,7 +51,7 @@ def convergence(
     """The gap against ``x``, a column of the history, for one result or for several by name."""
     named = results if isinstance(results, Mapping) else {"gap": results}
     figure, ax = canvas(ax)
-    entries: list = []
+    entries: list[Entry] = []
     for (name, result), colour in zip(named.items(), cycle(SERIES)):
         require_single(result)
         history = result.history
@@ -50,8 +59,9 @@ def convergence(
         curves = {"gap": (name, "solid")}
         if len(named) == 1 and history["residual"].any():
             curves["residual"] = ("residual", "dashed")
+        marker = "o" if len(history) < MOST_MARKERS else ""
         for column, (label, style) in curves.items():
-            values, marker = history[column].clip(lower=ROUNDING), "o" if len(history) < 40 else ""
+            values = history[column].clip(lower=LOWEST_GAP)
             (line,) = ax.semilogy(history[x], values, color=colour, ls=style, marker=marker, ms=3.5)
             entries.append((line, str(label)))
     if len(entries) > 1:
@@ -73,16 +83,16 @@ def trip_costs(
     """The share of trips at each cost, by class. ``observed`` trips meet the same skims."""
     require_single(result)
     parts: Mapping[str, Equilibrium | ClassResult] = result.classes or {"modelled": result}
-    series = [(name, *_priced(part.demand, part.skims)) for name, part in parts.items()]
+    series = [_priced(name, part.demand, part.skims) for name, part in parts.items()]
     if observed is not None:
         observed = shaped_like("observed", observed, result.skims, result.network.zone_ids)
-        series.append(("observed", *_priced(observed, result.skims)))
-    series = [(name, costs, shares) for name, costs, shares in series if len(costs)]
-    edges = _bins([(costs, shares) for _, costs, shares in series])
+        series.append(_priced("observed", observed, result.skims))
+    series = [trips for trips in series if len(trips.costs)]
+    edges = _bin_edges(series)
     figure, ax = canvas(ax)
-    entries: list = []
+    entries: list[Entry] = []
     for (name, costs, shares), colour in zip(series, cycle(SERIES)):
-        heights = np.histogram(costs.clip(edges[0], edges[-1]), edges, weights=shares)[0]
+        heights, _ = np.histogram(costs.clip(edges[0], edges[-1]), edges, weights=shares)
         ax.stairs(heights, edges, color=colour, alpha=0.22, fill=True)
         ax.axvline(costs @ shares, color=colour, lw=1, ls="dashed")
         outline = ax.stairs(heights, edges, color=colour, lw=1.5)
@@ -91,8 +101,8 @@ def trip_costs(
         legend(ax, entries, loc="upper right")
     ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
     label_axes(ax, "cost of the trip", "share of trips")
-    trips = array(result.demand).sum()
-    headline(ax, "Trip costs", f"{trips:,.0f} trips, in bands of {edges[1] - edges[0]:g}.")
+    total = array(result.demand).sum()
+    headline(ax, "Trip costs", f"{total:,.0f} trips, in bands of {edges[1] - edges[0]:g}.")
     return figure
 
 
@@ -101,20 +111,17 @@ def counts(result: Equilibrium, counts: Tensor, *, ax: Axes | None = None) -> Fi
 
     The figure gives the RMSE and GEH, and names the links that fit worst.
     """
-    table = counted(result, counts)[1]
-    seen, flows, errors = (table[name].to_numpy() for name in ("count", "flow", "geh"))
+    _, table = counted(result, counts)
+    observed, flows, geh = (table[name].to_numpy() for name in ("count", "flow", "geh"))
     figure, ax = canvas(ax, (5.4, 5.6))
-    top = 1.06 * max(seen.max(), flows.max()) or 1.0
-    level = np.linspace(0, top, 200)
-    middle, spread = level + 6.25, 2.5 * np.sqrt(4 * level + 6.25)  # the flows with a GEH of 5
-    band = ax.fill_between(level, middle - spread, middle + spread, color=FAINT, lw=0)
-    ax.plot(level, level, color=MUTED, lw=0.8)
-    ax.scatter(seen, flows, s=20, c=np.where(errors < 5, BLUE, RED), alpha=0.8, lw=0)
-    for worst in [place for place in np.argsort(-errors)[:3] if errors[place] >= 5]:
-        name, point = str(table["link_id"].iloc[worst]), (seen[worst], flows[worst])
-        shift, side = (-4, "right") if point[1] > point[0] else (4, "left")  # off the diagonal
-        style: dict = {"color": INK, "size": 8, "ha": side, "va": "center", "parse_math": False}
-        ax.annotate(name, point, (shift, 0), textcoords="offset points", **style)
+    top = 1.06 * max(observed.max(), flows.max()) or 1.0
+    levels = np.linspace(0, top, 200)
+    band = ax.fill_between(levels, *_flows_that_fit(levels), color=FAINT, lw=0)
+    ax.plot(levels, levels, color=MUTED, lw=0.8)
+    ax.scatter(observed, flows, s=20, c=np.where(geh < GOOD_GEH, BLUE, RED), alpha=0.8, lw=0)
+    for site in np.argsort(-geh)[:WORST_NAMED]:
+        if geh[site] >= GOOD_GEH:
+            _name_point(ax, str(table["link_id"].iloc[site]), observed[site], flows[site])
     ax.set(xlim=(0, top), ylim=(0, top), aspect="equal")
     ax.xaxis.set_major_formatter(THOUSANDS)
     ax.yaxis.set_major_formatter(THOUSANDS)
@@ -136,20 +143,53 @@ def counted(result: Equilibrium, counts: Tensor | Sites) -> tuple[Sites, pd.Data
 
 
 def fit_in_words(sites: pd.DataFrame) -> str:
+    """The note of a figure of counts."""
     fit = statistics(sites["flow"].to_numpy(), sites["count"].to_numpy())
     close = f"{fit['geh_below_5']:.0%} have a GEH below 5"
     return f"{len(sites):,} counts. RMSE {fit['rmse']:,.1f}, and {close}."
 
 
-def _priced(trips: Tensor, skims: Tensor) -> tuple[np.ndarray, np.ndarray]:
-    """The cost of each pair with trips, and its share of them."""
+def _flows_that_fit(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the greatest flow with a good GEH: the roots of 2·(m − c)² = GEH²·(m + c)."""
+    offset = GOOD_GEH**2 / 4
+    spread = GOOD_GEH * np.sqrt(counts + offset / 4)
+    return counts + offset - spread, counts + offset + spread
+
+
+def _name_point(ax: Axes, name: str, count: float, flow: float) -> None:
+    """Label a point on the side that faces away from the diagonal."""
+    above = flow > count
+    ax.annotate(
+        name,
+        xy=(count, flow),
+        xytext=(-4 if above else 4, 0),
+        textcoords="offset points",
+        ha="right" if above else "left",
+        va="center",
+        color=INK,
+        size=8,
+        parse_math=False,
+    )
+
+
+class _PricedTrips(NamedTuple):
+    """The cost of each pair that has trips, and its share of them."""
+
+    name: str
+    costs: np.ndarray
+    shares: np.ndarray
+
+
+def _priced(name: str, trips: Tensor, skims: Tensor) -> _PricedTrips:
     amounts, costs = array(trips), array(skims)
     used = (amounts > 0) & np.isfinite(costs)
-    return costs[used], amounts[used] / amounts[used].sum()
+    return _PricedTrips(name, costs[used], amounts[used] / amounts[used].sum())
 
 
-def _bins(series: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-    """Round edges that hold all but the last thousandth of the trips at either end."""
-    ends = [np.quantile(c, [0.001, 0.999], weights=s, method="inverted_cdf") for c, s in series]
-    low, high = np.min([0.0, *np.ravel(ends)]), np.max([0.0, *np.ravel(ends)])
-    return np.asarray(MaxNLocator(32, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high or 1.0))
+def _bin_edges(series: list[_PricedTrips]) -> np.ndarray:
+    """Round edges that hold 0, and all but the last thousandth of the trips at either end."""
+    ends = [0.0]
+    for _, costs, shares in series:
+        ends.extend(np.quantile(costs, [0.001, 0.999], weights=shares, method="inverted_cdf"))
+    locator = MaxNLocator(32, steps=[1, 2, 2.5, 5, 10])
+    return np.asarray(locator.tick_values(min(ends), max(ends) or 1.0))

@@ -1,9 +1,11 @@
-"""Maps of flows, of their changes, and of their errors against counts."""
+"""Maps of flows, of their changes, and of their errors against counts.
+
+This module chooses what to show, and in which colours. ``streets.py`` has the geometry.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -26,9 +28,9 @@ from ..analysis.measures import array, require_single, shaped_like, volume_capac
 from ..analysis.select_link import link_numbers
 from ..equilibrium import Equilibrium
 from ..network import Network
-from .charts import counted, fit_in_words
+from .charts import GOOD_GEH, counted, fit_in_words
 from .streets import Streets, Zoom
-from .style import BLUE, MUTED, PAPER, RED, amount, headline, legend
+from .style import BLUE, MUTED, PAPER, RED, Entry, amount, headline, legend
 
 # By volume over capacity: from cool to hot, and past capacity also from light to dark, so that it
 # survives grey print. The darkest comes at the end of the scale.
@@ -61,20 +63,18 @@ def flow_map(
     require_coordinates(network, "A map")
     flows = result.flows if flows is None else flows
     amounts = np.nan_to_num(array(shaped_like("flows", flows, result.flows, network.link_ids)))
-    marked, fullness = np.zeros(network.num_links, bool), array(volume_capacity(result))
-    marked[[] if mark is None else link_numbers(network, mark)] = True
+    fullness = array(volume_capacity(result))
+    marked = np.zeros(network.num_links, bool)
+    if mark is not None:
+        marked[link_numbers(network, mark)] = True
+
     streets = _streets(link_shapes(network), _roads(network), marked, zoom, ax)
     scale = _congestion_scale(fullness[streets.visible])
-    most = streets.bands(amounts, scale.to_rgba(fullness), fullness, "flow")
+    most = streets.bands(amounts, scale.to_rgba(fullness), order=fullness, unit="flow")
     _legend(streets.ax, streets.mark(marked, "selected"))
-    bar = streets.figure.colorbar(
-        scale, ax=streets.ax, location="bottom", shrink=0.45, aspect=35, pad=0.01, extend="max"
-    )
-    bar.set_ticks(np.arange(0, 0.1 + scale.get_clim()[1], 0.5).tolist())
-    bar.set_label("volume / capacity", color=MUTED, fontsize=9)
-    bar.ax.tick_params(colors=MUTED, length=0, labelsize=9)
-    bar.ax.spines[:].set_visible(False)
-    over = f"{(fullness[streets.visible] > 1 + 1e-6).sum():,} of {streets.visible.sum():,}"
+    _colour_bar(streets, scale)
+    overloaded = fullness[streets.visible] > 1 + 1e-6  # a link at its hard capacity is not
+    over = f"{overloaded.sum():,} of {len(overloaded):,}"
     note = f"Width is flow, up to {amount(most)}. Over capacity: {over} road links."
     headline(streets.ax, title, note)
     return streets.figure
@@ -102,6 +102,7 @@ def difference_map(
     links = link_changes(base, scheme, rows)[0]
     edited = (links["changed"] != "").to_numpy(copy=True)
     turns = turn_changes(base.network, scheme.network, rows)
+    # A changed turn is shown on the link that leads to it.
     edited |= (links["link_id"].isin(turns["from_link"]) & (links["status"] == "kept")).to_numpy()
     added, removed = rows.old < 0, rows.new < 0
     shapes = shared_shapes(base.network, scheme.network, rows)[0]
@@ -109,13 +110,17 @@ def difference_map(
     streets = _streets(shapes, roads, added | removed | edited, zoom, ax)
     change, error = (links[name].to_numpy() for name in ("flow_change", "flow_error"))
     sizes = np.where(abs(change) > error, abs(change), 0.0)
-    most = streets.bands(sizes, np.where(change > 0, RED, BLUE), sizes, "change")
-    entries: list = [(Patch(color=RED), "more"), (Patch(color=BLUE), "less")]
-    entries += streets.mark(added, "added") + streets.mark(removed, "removed", "dotted")
-    _legend(streets.ax, entries + streets.mark(edited, "changed", "dashed"))
+    most = streets.bands(sizes, np.where(change > 0, RED, BLUE), order=sizes, unit="change")
+    entries: list[Entry] = [(Patch(color=RED), "more"), (Patch(color=BLUE), "less")]
+    entries += streets.mark(added, "added")
+    entries += streets.mark(removed, "removed", "dotted")
+    entries += streets.mark(edited, "changed", "dashed")
+    _legend(streets.ax, entries)
     noise = f"the solves' own error (at most {amount(error.max())})"
-    note = f"Width is the change, up to {amount(most)}. What is within {noise} is left out."
-    note = note if most else f"No change in flow exceeds {noise}."
+    if most:
+        note = f"Width is the change, up to {amount(most)}. What is within {noise} is left out."
+    else:
+        note = f"No change in flow exceeds {noise}."
     headline(streets.ax, "Change in flow", note)
     return streets.figure
 
@@ -140,22 +145,26 @@ def error_map(
     require_coordinates(network, "A map")
     has_count = np.isin(np.arange(network.num_links), links)
     streets = _streets(link_shapes(network), _roads(network), has_count, zoom, ax)
-    geh, high = table["geh"].to_numpy(), table["error"].to_numpy() > 0
-    colours = np.where(geh < 5, MUTED, np.where(high, RED, BLUE))
+    geh = table["geh"].to_numpy()
+    too_much = table["error"].to_numpy() > 0
+    colours = np.where(geh < GOOD_GEH, MUTED, np.where(too_much, RED, BLUE))
+    # The largest discs come first, so that they hide no others.
     shown = [site for site in np.argsort(-geh) if streets.visible[links[site]]]
     # The two directions of a road lie side by side, and a count of both lies on its line.
     x, y = streets.middles(links[shown], aside=~sites.two_way[shown]).T
-    streets.ax.scatter(x, y, _area(geh[shown]), colours[shown], alpha=0.8, lw=0.4, ec=PAPER)
-    entries: list = [(Patch(color=RED), "too much flow"), (Patch(color=BLUE), "too little")]
+    streets.ax.scatter(x, y, _disc_area(geh[shown]), colours[shown], alpha=0.8, lw=0.4, ec=PAPER)
+    entries: list[Entry] = [(Patch(color=RED), "too much flow"), (Patch(color=BLUE), "too little")]
     for value in (2, 5, 10, 20):
-        disc = Line2D([], [], ls="", marker="o", ms=_area(np.array(value)) ** 0.5, color=MUTED)
+        diameter = float(_disc_area(np.array(value))) ** 0.5
+        disc = Line2D([], [], ls="", marker="o", ms=diameter, color=MUTED)
         entries.append((disc, f"GEH {value}"))
     _legend(streets.ax, entries)
     headline(streets.ax, "Errors against counts", fit_in_words(table))
     return streets.figure
 
 
-def _area(geh: np.ndarray) -> Any:
+def _disc_area(geh: np.ndarray) -> np.ndarray:
+    """In square points, within bounds that keep a disc visible and the map too."""
     return 12 * geh.clip(1, 30)
 
 
@@ -163,9 +172,10 @@ def _streets(
     shapes: Sequence[np.ndarray], roads: np.ndarray, focus: np.ndarray, zoom: Zoom, ax: Axes | None
 ) -> Streets:
     """The roads and the links in ``focus``, or every link if no road has a place."""
-    kept = [s if shown else NOWHERE for s, shown in zip(shapes, roads | focus, strict=True)]
-    some_road = any(len(shapes[link]) for link in np.flatnonzero(roads).tolist())
-    return Streets(kept if some_road else shapes, zoom, focus, ax)
+    if any(len(shapes[link]) for link in np.flatnonzero(roads).tolist()):
+        pairs = zip(shapes, roads | focus, strict=True)
+        shapes = [shape if shown else NOWHERE for shape, shown in pairs]
+    return Streets(shapes, zoom, focus, ax)
 
 
 def _roads(network: Network) -> np.ndarray:
@@ -174,16 +184,35 @@ def _roads(network: Network) -> np.ndarray:
     return ~(closed[network.tail.cpu()] | closed[network.head.cpu()]).numpy()
 
 
-def _legend(ax: Axes, entries: list) -> None:
+def _legend(ax: Axes, entries: list[Entry]) -> None:
+    """One row, below the map on the right."""
     if entries:
-        how: dict[str, Any] = {"handlelength": 1.4, "handletextpad": 0.5, "columnspacing": 1.0}
-        how |= {"borderpad": 0, "bbox_to_anchor": (1, 0), "ncols": len(entries)}
-        legend(ax, entries, loc="upper right", **how)
+        legend(
+            ax,
+            entries,
+            loc="upper right",
+            bbox_to_anchor=(1, 0),
+            ncols=len(entries),
+            borderpad=0,
+            handlelength=1.4,
+            handletextpad=0.5,
+            columnspacing=1.0,
+        )
+
+
+def _colour_bar(streets: Streets, scale: ScalarMappable) -> None:
+    bar = streets.figure.colorbar(
+        scale, ax=streets.ax, location="bottom", shrink=0.45, aspect=35, pad=0.01, extend="max"
+    )
+    bar.set_ticks(np.arange(0, 0.1 + scale.get_clim()[1], 0.5).tolist())
+    bar.set_label("volume / capacity", color=MUTED, fontsize=9)
+    bar.ax.tick_params(colors=MUTED, length=0, labelsize=9)
+    bar.ax.spines[:].set_visible(False)
 
 
 def _congestion_scale(fullness: np.ndarray) -> ScalarMappable:
     """The same colours on every map, but for a longer dark end where many links are overloaded."""
     usual = np.quantile(np.nan_to_num(fullness), 0.9) if len(fullness) else 0.0
-    top = np.clip(np.ceil(2 * usual) / 2, 1.5, 4.0)
+    top = np.clip(np.ceil(2 * usual) / 2, 1.5, 4.0)  # a multiple of a half
     stops = [(level / top, colour) for level, colour in (CONGESTION | {top: DARKEST}).items()]
     return ScalarMappable(Normalize(0, top), LinearSegmentedColormap.from_list("load", stops))

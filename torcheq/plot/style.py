@@ -1,4 +1,8 @@
-"""The look that the figures share."""
+"""The look that the figures share.
+
+Matplotlib reads ``$…$`` as mathematics. Labels may hold the user's ids and names, so all text is
+drawn with ``parse_math=False``.
+"""
 
 from __future__ import annotations
 
@@ -11,10 +15,16 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import FuncFormatter
 
-INK, MUTED, FAINT, PAPER = "#22303c", "#6b7785", "#dde2e7", "#ffffff"
-BLUE, RED = "#2b6cb0", "#d1495b"
+INK = "#22303c"  # titles and marks
+MUTED = "#6b7785"  # notes and axes
+FAINT = "#dde2e7"  # grids and streets
+PAPER = "#ffffff"
+BLUE = "#2b6cb0"
+RED = "#d1495b"
 SERIES = (BLUE, "#e08e27", "#2a9d8f", RED, "#7d5ba6", MUTED)
 THOUSANDS = FuncFormatter(lambda value, _: f"{value:,.10g}")
+
+Entry = tuple[Artist, str]  # of a legend
 
 
 def canvas(ax: Axes | None, size: tuple[float, float] = (6.4, 4.0)) -> tuple[Figure, Axes]:
@@ -22,7 +32,7 @@ def canvas(ax: Axes | None, size: tuple[float, float] = (6.4, 4.0)) -> tuple[Fig
     if ax is None:
         layout = ConstrainedLayoutEngine(w_pad=0.15, h_pad=0.15)
         ax = Figure(figsize=size, dpi=150, layout=layout, facecolor=PAPER).add_subplot()
-    figure = ax.figure.figure
+    figure = ax.figure.figure  # the axes may be in a subfigure
     assert isinstance(figure, Figure)
     return figure, ax
 
@@ -32,9 +42,18 @@ def retitle(ax: Axes, title: str) -> None:
 
 
 def headline(ax: Axes, title: str, note: str) -> None:
+    """A title, and a line under it that says what to see."""
     retitle(ax, title)
-    place: dict[str, Any] = {"xycoords": "axes fraction", "textcoords": "offset points"}
-    ax.annotate(note, (0, 1), (0, 8), color=MUTED, fontsize=9, parse_math=False, **place)
+    ax.annotate(
+        note,
+        xy=(0, 1),
+        xycoords="axes fraction",
+        xytext=(0, 8),
+        textcoords="offset points",
+        color=MUTED,
+        fontsize=9,
+        parse_math=False,
+    )
 
 
 def label_axes(ax: Axes, x: str, y: str) -> None:
@@ -47,13 +66,15 @@ def label_axes(ax: Axes, x: str, y: str) -> None:
     ax.set_axisbelow(True)
 
 
-def legend(ax: Axes, entries: Sequence[tuple[Artist, str]], **how: Any) -> None:
+def legend(ax: Axes, entries: Sequence[Entry], **layout: Any) -> None:
     """A legend that shows each label as it is, even ``$x$`` or ``_x``."""
     handles = [handle for handle, _ in entries]
-    box = ax.legend(handles, [" "] * len(entries), frameon=False, fontsize=9, **how)
+    # Matplotlib drops a label that starts with an underscore, so the text is put in afterwards.
+    box = ax.legend(handles, [" "] * len(entries), frameon=False, fontsize=9, **layout)
     for text, (_, label) in zip(box.get_texts(), entries, strict=True):
         text.set(text=label, parse_math=False, color=INK)
 
 
 def amount(value: float) -> str:
+    """A number as a map shows it: whole if it is large, and otherwise to three digits."""
     return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"

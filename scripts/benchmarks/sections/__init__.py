@@ -1,6 +1,6 @@
 """The sections. Each measures something and prints its tables."""
 
-from .batches import batches, scatter
+from .batches import batches, misfit, scatter
 from .demand import demand
 from .engine import hierarchy, logit, skims, threads
 from .gradients import gradients
@@ -11,10 +11,24 @@ from .startup import startup
 from .tables import tables
 from .turns import turns
 
-SECTIONS = {
-    section.__name__: section
-    for section in (
-        *(solves, startup, peers, congestion, skims, hierarchy, logit, threads),
-        *(demand, release, metropolis, scaling, gradients, batches, scatter, turns, tables),
-    )
-}
+_IN_ORDER = (
+    solves,
+    startup,
+    peers,
+    congestion,
+    skims,
+    hierarchy,
+    logit,
+    threads,
+    demand,
+    release,
+    metropolis,
+    scaling,
+    gradients,
+    batches,
+    misfit,
+    scatter,
+    turns,
+    tables,
+)
+SECTIONS = {section.__name__: section for section in _IN_ORDER}

@@ -1,5 +1,6 @@
 """Whole batches: on the host against an earlier release, and in torch operations alone."""
 
+from collections.abc import Callable, Iterator
 from typing import Any
 from unittest import mock
 
@@ -13,32 +14,65 @@ from ..case import Case
 from ..options import Options, load
 from ..report import Row, digits, table
 from ..timing import alone, at_baseline, once
-from ..training import step_seconds, train
+from ..training import Workload, perform, seconds_of
 
 DAYS = "A day scales each row and column of the trips by a log-normal factor of spread 0.15."
+MODELS = ("assignment", "two-stage", "logit")
+ONE_DAY = ("Chicago-Sketch",)  # too large for a batch to be usual
+TURNS = 3
+# The operations that make the host wait for a device.
 WAITS = {"_local_scalar_dense", "equal", "is_nonzero", "nonzero", "masked_select", "bincount"}
 WAITS |= {"_unique2", "unique_dim", "unique_consecutive", "_linalg_check_errors"}
 
 
 def batches(options: Options) -> None:
-    """64 days with the backward pass, against the release in --baseline."""
+    """Single solves, 64 days, and those with the backward pass, against --baseline."""
     count = 2 if options.quick else 64
-    rows = (
-        _against_baseline(options, name, model, count)
-        for name in options.names("SiouxFalls", "Anaheim")
-        for model in ("assignment", "two-stage", "logit")
-    )
-    table(f"{count} days, forward and backward", DAYS, rows)
+    problems = [
+        (name, model) for name in options.names("SiouxFalls", "Anaheim") for model in MODELS
+    ]
+    for title, note, size, loss in (
+        ("One solve", "On a graph whose hierarchy is built.", None, None),
+        (f"{count} days", DAYS, count, None),
+        (
+            f"{count} days, forward and backward",
+            "From total time to the capacities.",
+            count,
+            "total time",
+        ),
+    ):
+        workloads = [Workload(name, model, size, loss) for name, model in problems]
+        table(title, note, _against_baseline(options, workloads))
 
 
-def _against_baseline(options: Options, name: str, model: str, count: int) -> Row:
-    seconds, _ = alone(options.threads, step_seconds, options, name, model, count)
-    row: Row = {"network": name, "model": model, "ms a sample": 1e3 * seconds / count}
-    if options.baseline:
-        with at_baseline(options.baseline):
-            before, _ = alone(options.threads, step_seconds, options, name, model, count)
-        row |= {"baseline, ms": 1e3 * before / count, "times faster": before / seconds}
-    return row
+def misfit(options: Options) -> None:
+    """Forward and backward for a squared misfit of flows, against --baseline."""
+    count = 2 if options.quick else 64
+    workloads = [
+        Workload(name, "assignment", None if name in ONE_DAY else count, "misfit")
+        for name in options.names("SiouxFalls", "Anaheim", *ONE_DAY)
+    ]
+    note = f"At default options, from counts that are 5% off to the capacities. {DAYS}"
+    table("A squared misfit, forward and backward", note, _against_baseline(options, workloads))
+
+
+def _against_baseline(options: Options, workloads: list[Workload]) -> Iterator[Row]:
+    """The two versions take turns, each in a process of its own, and each keeps its best."""
+    ours, theirs = [], []
+    for _ in range(TURNS if options.baseline and not options.quick else 1):
+        ours.append(alone(options.threads, seconds_of, options, workloads)[0])
+        if options.baseline:
+            with at_baseline(options.baseline):
+                theirs.append(alone(options.threads, seconds_of, options, workloads)[0])
+    for number, workload in enumerate(workloads):
+        samples = workload.days or 1
+        seconds = min(turn[number] for turn in ours)
+        row: Row = {"network": workload.network, "model": workload.model, "samples": samples}
+        row |= {"ms a sample": 1e3 * seconds / samples}
+        if theirs:
+            before = min(turn[number] for turn in theirs)
+            row |= {"baseline, ms": 1e3 * before / samples, "times faster": before / seconds}
+        yield row
 
 
 class _Counter(TorchDispatchMode):
@@ -54,7 +88,7 @@ class _Counter(TorchDispatchMode):
         self.reads += name == "repeat_interleave" and "output_size" not in (kwargs or {})
         return func(*args, **(kwargs or {}))
 
-    def over(self, call: Any) -> Row:
+    def over(self, call: Callable[[], object]) -> Row:
         tolist = torch.Tensor.tolist
 
         def counted(tensor: torch.Tensor) -> Any:
@@ -98,9 +132,10 @@ def _solve(options: Options, name: str, model: str) -> Row:
 
 def _days(options: Options, name: str, count: int) -> Row:
     network, demand = load(name)
-    _, expected = train(options, name, "assignment", count)
-    result, gradient = train(options, name, "assignment", count, engine="scatter")
-    counts = _Counter().over(lambda: train(options, name, "assignment", count, engine="scatter"))
+    workload = Workload(name, "assignment", count, "total time")
+    _, expected = perform(options, workload)
+    result, gradient = perform(options, workload, engine="scatter")
+    counts = _Counter().over(lambda: perform(options, workload, engine="scatter"))
     pairs = zip(days(demand, count), result.flows.detach(), strict=True)
     worst = max(Case.of(network, trips).gap(flows.numpy()) for trips, flows in pairs)
     apart = float((gradient - expected).norm() / expected.norm())

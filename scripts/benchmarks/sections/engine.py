@@ -1,8 +1,6 @@
 """The shortest-path engines, and threads."""
 
-import os
 from collections.abc import Iterator
-from unittest import mock
 
 import torch
 
@@ -13,7 +11,7 @@ from ..case import Case
 from ..logit import judged, timed_solve
 from ..options import Options, lattice, load, scipy_seconds, tangle, unseen
 from ..report import Row, digits, table
-from ..timing import alone, in_turn, timed
+from ..timing import alone, at_baseline, in_turn, timed
 
 ROUTE_GAMMA = 0.1
 ANY_TRIANGLES = 5_000  # for each link: enough to build hierarchies that torcheq would give up
@@ -110,7 +108,7 @@ def logit(options: Options) -> None:
             "SciPy skims": seconds / scipy_seconds(name),
         }
         if options.baseline:
-            with mock.patch.dict(os.environ, PYTHONPATH=str(options.baseline.resolve())):
+            with at_baseline(options.baseline):
                 (before, *_), _ = alone(*call)
             cells |= {"baseline, s": before, "times its speed": before / seconds}
         return cells

@@ -30,7 +30,7 @@ def _against_baseline(options: Options, name: str) -> Row:
     arguments = options.threads, measure, options, name, "assignment", GAPS.get(name, 1e-10)
     runs: list[Measured] = []
     earlier: list[Measured] = []
-    for _ in range(3 if name in MID_SIZE else 1):
+    for _ in range(1 if name in GAPS or options.quick else 3):
         runs.append(alone(*arguments)[0])
         if options.baseline:
             with at_baseline(options.baseline):
