@@ -57,11 +57,52 @@ def test_each_class_gains_in_its_own_vehicles_and_pays_its_toll_once():
     comparison = teq.compare(solve(network, classes), solve(network.replace(toll=1.0), classes))
     cars = 100 * math.exp(-2 / 4)
     benefits, expected = comparison.benefits, [4 * (cars - 100), -100]
-    assert benefits["benefit"].tolist() == pytest.approx([*expected, sum(expected)])
+    money = [expected[0] / 2, expected[1]]
+    assert benefits["benefit"].tolist() == pytest.approx([*expected, sum(money)])
+    assert benefits["benefit_money"].tolist() == pytest.approx([*money, sum(money)])
+    assert benefits["unit"].tolist() == ["cost", "cost", "money"] and comparison.unit == "money"
+    assert comparison.origins["benefit"].sum() == pytest.approx(sum(money))
     assert benefits["revenue_change"].tolist() == pytest.approx([cars, 100, cars + 100])
     assert comparison.origins.loc[0, ["benefit_car", "benefit_truck"]].tolist() == pytest.approx(
         expected
     )
+
+
+@pytest.mark.parametrize(
+    ("factors", "unit", "benefit"),
+    [
+        ((2, 2, 2), "cost", 300 * (3 - 2)),
+        ((2, 2, 0), "cost", 200 * (3 - 2) + 100 * 3),
+        ((6, 0.5, 2), "money", 100 * (3 / 6 + 3 / 0.5 + 3 / 2 - 3)),
+        ((6, 0.5, 0), "money", math.nan),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::torcheq.errors.InputWarning")
+def test_classes_that_value_time_differently_are_added_in_money(factors, unit, benefit):
+    """A road gets 3 minutes faster, and a toll of 1."""
+    demand = trips(2, {(1, 2): 100})
+    classes = [teq.UserClass(f"c{k}", demand, toll_factor=x) for k, x in enumerate(factors)]
+    free, tolled = build([(1, 2, 8, 1, 0, 1)], zones=2), build([(1, 2, 5, 1, 0, 1)], zones=2)
+    comparison = teq.compare(solve(free, classes), solve(tolled.replace(toll=1.0), classes))
+    assert (comparison.unit, len(comparison.warnings)) == (unit, math.isnan(benefit))
+    assert comparison.benefit == pytest.approx(benefit, nan_ok=True)
+
+
+def test_between_system_optima_the_benefit_is_the_fall_in_total_cost():
+    old, new = (solve(network, DEMAND, system_optimum=True) for network in (NETWORK, WIDER))
+    saving = float(old.flows @ old.costs - new.flows @ new.costs)
+    comparison = teq.compare(old, new)
+    assert comparison.benefit == pytest.approx(saving)
+    assert comparison.totals.loc["total_cost", "change"] == pytest.approx(-saving)
+    assert comparison.benefits.loc["all", "rule_of_half"] == pytest.approx(saving, rel=1e-4)
+
+
+def test_between_optima_of_elastic_trips_the_benefit_is_the_fall_in_the_objective():
+    old, new = (solve(x, MODELS["elastic"](), system_optimum=True) for x in (NETWORK, WIDER))
+    comparison = teq.compare(old, new)
+    saving = float(old.objective - new.objective)
+    assert comparison.benefit == pytest.approx(saving, rel=1e-4)
+    assert comparison.benefits.loc["all", "rule_of_half"] == pytest.approx(saving, rel=2e-3)
 
 
 def test_a_new_mode_is_a_scheme_and_its_benefit_goes_to_the_origins_that_it_serves():
@@ -119,6 +160,7 @@ def test_runs_with_no_common_surplus_get_a_warning_and_no_benefit(models, option
     assert len(comparison.warnings) == 1
     assert math.isnan(comparison.benefit)
     assert comparison.origins["benefit"].isna().all()
+    assert comparison.benefits["rule_of_half"].isna().all()
 
 
 @pytest.mark.parametrize(
@@ -155,7 +197,8 @@ def test_a_base_that_dropped_trips_can_be_pivoted_on_but_not_set_against_more_tr
     faster = teq.solve(build([(1, 2, 3, 10)], zones=3), teq.demand.Gravity.pivot(cut, 5.0))
     assert teq.compare(cut, faster).benefit == pytest.approx(10 * (5 - 3) * 1.15)
     joined = build([(1, 2, 5, 10), (1, 3, 5, 10)], zones=3)
-    for model in demand, teq.demand.Gravity(demand.sum(1), demand.sum(0), 5.0):
+    totals = teq.demand.Gravity(demand.sum(1), demand.sum(0), 5.0)
+    for model, cause in (demand, "base dropped 4 trips"), (totals, "arrivals were moved"):
         before = teq.solve(cut.network, model, unreachable="drop")
         comparison = teq.compare(before, teq.solve(joined, model))
-        assert math.isnan(comparison.benefit) and "base dropped 4 trips" in comparison.warnings[0]
+        assert math.isnan(comparison.benefit) and cause in comparison.warnings[0]

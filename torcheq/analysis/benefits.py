@@ -1,27 +1,120 @@
-"""What a scheme is worth to its users: the change in their surplus, and who gets it."""
+"""What a scheme is worth to its users, and which classes and origins gain it.
+
+A class's benefit is the change in its surplus, −V(T), between two runs of one demand model. That is
+exact for a scheme of any size. For a small one it agrees with the rule of a half,
+
+    ½ Σ (d + d′)(T − T′),
+
+which also shares the benefit among the origins. Three cases need more care.
+
+- A scheme that strands trips has no benefit, since the cost of the trips not made would count as
+  a saving. Two runs that drop the same trips are compared on the rest.
+- At a system optimum the skims are marginal costs, which nobody pays. What they exceed the true
+  costs by is added back, so that for fixed trips the benefit is the fall in total cost.
+- A class's toll factor is the time that it would give for a unit of money. Where those differ,
+  the classes' benefits are divided by them, and added in money.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
 from ..compat.problems import problem_of
 from ..demand.elastic import Exponential
 from ..demand.fixed import Fixed
 from ..demand.model import DemandModel
 from ..demand.modes import ModeChoice
-from ..equilibrium import Equilibrium
-from ..errors import some
+from ..equilibrium import ClassResult, Equilibrium
+from ..errors import InputError, some
 from ..network.matching import inverse, match_zones
-from .measures import alike, array, part_of, traffic_totals
+from .measures import alike, array, part_of, total_cost, traffic_totals
+from .route_skims import route_costs
 
-REPRODUCED = 1e-4  # the share of trips that may differ where a model gives a base's back
+# The share of the trips that may differ where a model is said to give a base's trips back.
+REPRODUCTION_TOLERANCE = 1e-4
+# The units of a benefit: vehicles × the links' unit of cost, or the tolls' own unit.
+COST = "cost"
+MONEY = "money"
+
+
+class Appraisal(NamedTuple):
+    """The fields of a ``Comparison`` that are about benefits, and what to warn of."""
+
+    benefits: pd.DataFrame
+    origins: pd.DataFrame
+    unit: str
+    notes: list[str]
+
+
+class _Gain(NamedTuple):
+    """One class's benefit, its estimate, and each origin's share, in vehicles × cost."""
+
+    benefit: float
+    rule_of_half: float
+    by_origin: np.ndarray
+
+
+Markets = Mapping[str | None, "Market"]  # by class, or the only one under None
+
+
+def appraise(base: Equilibrium, scheme: Equilibrium, obstacles: list[str]) -> Appraisal:
+    """The users' benefit. It is NaN if there are ``obstacles`` to a common measure of surplus."""
+    in_base = match_zones(base.network, scheme.network)
+    removed = np.flatnonzero(inverse(in_base, base.network.num_zones) < 0)
+    zones = [*scheme.network.zone_ids, *(base.network.zone_ids[zone] for zone in removed)]
+    before = _markets(base, np.concatenate([in_base, removed]))
+    after = _markets(scheme, np.concatenate([np.arange(len(in_base)), np.full(len(removed), -1)]))
+
+    if _strands_other_trips(base, scheme, before, after):
+        obstacles = [_about_dropped(base, scheme), *obstacles]
+    notes = [f"{obstacle} So no benefit is given." for obstacle in obstacles]
+    gains = {}
+    for name in after if before.keys() == after.keys() else ():
+        benefit = math.nan if obstacles else _benefit(before[name], after[name], notes)
+        gains[name] = _shared_out(benefit, before[name], after[name])
+    no_benefit = any(math.isnan(gain.benefit) for gain in gains.values())
+    if no_benefit and _loses_trips(base) and not _loses_trips(scheme):
+        notes.insert(len(obstacles), _about_dropped(base, scheme))  # the likely cause
+
+    prices = {name: market.price_of_cost for name, market in after.items()}
+    unit = _common_unit(prices, after, notes)
+    weights = prices if unit == MONEY else dict.fromkeys(prices, 1.0)
+    total = _added(gains, weights, len(zones))
+    named = {name: gain for name, gain in gains.items() if name is not None}
+
+    benefits = pd.DataFrame(
+        {
+            "benefit": [gain.benefit for gain in (*named.values(), total)],
+            "rule_of_half": [gain.rule_of_half for gain in (*named.values(), total)],
+        },
+        index=pd.Index([*named, "all"], name="class"),
+    )
+    for run, result in ("base", base), ("scheme", scheme):
+        revenues = [traffic_totals(result, name)["total_toll"] for name in (*named, None)]
+        benefits[f"revenue_{run}"] = revenues
+    benefits["revenue_change"] = benefits["revenue_scheme"] - benefits["revenue_base"]
+    in_money = [gain.benefit * prices[name] for name, gain in named.items()]
+    benefits["benefit_money"] = [*in_money, _added(gains, prices, len(zones)).benefit]
+    benefits["unit"] = [COST] * len(named) + [unit]
+
+    origins = pd.DataFrame({"origin": zones})
+    for run, markets in ("base", before), ("scheme", after):
+        origins[f"trips_{run}"] = sum(market.trips.sum(1) for market in markets.values())
+    origins["benefit"] = total.by_origin
+    origins = origins.assign(**{f"benefit_{name}": gain.by_origin for name, gain in named.items()})
+    origins["unit"] = unit
+    if named:
+        origins["class_unit"] = COST
+    return Appraisal(benefits, origins, unit, notes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +122,7 @@ class Market:
     """One class in one run. Its arrays are in vehicles, over the zones of both runs.
 
     Attributes:
-        model: the solve's, in passenger cars.
+        model: the demand model as it was solved, in passenger cars and without dropped trips.
         places: each zone's place in this run, or −1.
     """
 
@@ -39,177 +132,291 @@ class Market:
     places: np.ndarray
 
     @property
-    def part(self) -> Any:
+    def part(self) -> Equilibrium | ClassResult:
         return part_of(self.result, self.name)
 
     @property
     def pce(self) -> float:
-        return float(array(self.part.pce)) if self.name else 1.0
+        return 1.0 if self.name is None else float(array(self.result.classes[self.name].pce))
 
     @property
-    def inner(self) -> Any:
+    def inner(self) -> DemandModel:
         """The model of the trips by all modes."""
         return self.model.model if isinstance(self.model, ModeChoice) else self.model
 
+    @property
+    def is_optimum(self) -> bool:
+        return bool(self.result.settings.get("system_optimum"))
+
+    @property
+    def is_stranded(self) -> bool:
+        return float(array(self.part.surplus)) == -math.inf
+
+    @property
+    def price_of_cost(self) -> float:
+        """The money that a unit of cost is worth to the class. NaN if it does not mind tolls."""
+        settings = self.result.settings
+        factor = settings.get(f"toll_factor_{self.name}", settings.get("toll_factor", 0.0))
+        if factor > 0:
+            return 1 / factor
+        return math.nan if self.trips.any() else 0.0
+
     @cached_property
     def trips(self) -> np.ndarray:
-        """By all modes."""
-        return self.spread(sum(self.part.modes.values(), self.part.demand), 0.0)
+        """The trips by all modes."""
+        return self.on_all_zones(sum(self.part.modes.values(), self.part.demand), 0.0)
 
     @cached_property
     def costs(self) -> np.ndarray:
         """The skims, or with other modes the log-sum of all."""
         skims = torch.from_numpy(array(self.part.skims))
         if isinstance(self.model, ModeChoice):
-            skims = self.model.choice(skims)[0]
-        return self.spread(skims, np.inf)
+            skims, _ = self.model.choice(skims)
+        return self.on_all_zones(skims, np.inf)
 
-    def term(self, name: str, usual: float) -> np.ndarray:
-        """One of the inner model's tensors, or the ``usual`` value where it has none."""
-        if (value := getattr(self.inner, name, None)) is None:
-            return np.array(usual)
-        return self.spread(value, usual) / (self.pce if name in self.inner._amounts else 1.0)
+    def surplus(self) -> float:
+        """That of the trips that are made, which is finite even if others were dropped."""
+        part = self.part
+        if not self.is_stranded:
+            return float(array(part.surplus))
+        trips = array(part.demand)
+        if part.modes:
+            trips = np.stack([trips, sum(map(array, part.modes.values()))])
+        cars = torch.from_numpy(self.pce * trips)
+        skims = torch.from_numpy(array(part.skims))
+        return float(self.model.surplus(skims, cars, self.model.objective(cars))) / self.pce
 
-    def spread(self, values: torch.Tensor, absent: float) -> np.ndarray:
-        """A number, or values by zone or pair, over the zones of both runs."""
+    def externality(self) -> float:
+        """By how much the trips' marginal costs exceed what they pay, at a system optimum."""
+        trips = array(self.part.demand)
+        marginal = trips[trips > 0] @ array(self.part.skims)[trips > 0]
+        return float(marginal) - total_cost(self.result, self.name)
+
+    def externality_by_origin(self) -> np.ndarray:
+        try:
+            paid = route_costs(self.result, self.name)
+        except InputError:  # a saved result has lost its custom delay, and so its marginal costs
+            return np.full(len(self.places), np.nan)
+        trips = self.part.demand
+        excess = (trips * (self.part.skims - paid)).where(trips > 0, 0.0)
+        return self.on_all_zones(excess.sum(1), 0.0)
+
+    def parameter(self, name: str, default: float) -> np.ndarray:
+        """One of the inner model's tensors, or the ``default`` where it has none."""
+        value = getattr(self.inner, name, None)
+        if value is None:
+            return np.array(default)
+        return self.on_all_zones(value, default) / (self.pce if name in self.inner._amounts else 1)
+
+    def on_all_zones(self, values: Tensor, absent: float) -> np.ndarray:
+        """A number, or values by zone or pair, with ``absent`` for the other run's zones."""
         if not values.dim() or np.array_equal(self.places, np.arange(len(values))):
             return array(values)
-        padded = np.pad(array(values), (0, 1), constant_values=absent)
+        padded = np.pad(array(values), (0, 1), constant_values=absent)  # which the place −1 reads
         return padded[np.ix_(*[self.places] * values.dim())]
 
 
-def appraise(
-    base: Equilibrium, scheme: Equilibrium, exact: bool
-) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
-    """``Comparison.benefits`` and ``Comparison.origins``, and what to warn of.
-
-    Unless ``exact``, the runs are already known to have no common measure of surplus.
-    """
-    old = match_zones(base.network, scheme.network)
-    gone = np.flatnonzero(inverse(old, base.network.num_zones) < 0)
-    zones = [*scheme.network.zone_ids, *(base.network.zone_ids[zone] for zone in gone)]
-    before = _markets(base, np.concatenate([old, gone]))
-    after = _markets(scheme, np.concatenate([np.arange(len(old)), np.full(len(gone), -1)]))
-    rows, shares, notes = {}, {}, []
-    for name in after if before.keys() == after.keys() else ():
-        benefit, note = _benefit(before[name], after[name]) if exact else (np.nan, None)
-        notes += [note] if note else []
-        halves = rule_of_half(before[name], after[name])
-        rows[name] = {"benefit": benefit, "rule_of_half": halves.sum()}
-        shares[name] = _shared(benefit, halves, after[name].trips.sum(1))
-    benefits = pd.DataFrame([*rows.values()], columns=["benefit", "rule_of_half"], dtype=float)
-    total = benefits.sum(skipna=False, min_count=1)
-    names = [name for name in rows if name is not None]
-    benefits = pd.DataFrame([*(rows[name] for name in names), total.to_dict()], [*names, "all"])
-    for run, result in (("base", base), ("scheme", scheme)):
-        benefits[f"revenue_{run}"] = [
-            traffic_totals(result, x)["total_toll"] for x in (*names, None)
-        ]
-    benefits["revenue_change"] = benefits["revenue_scheme"] - benefits["revenue_base"]
-
-    origins = pd.DataFrame({"origin": zones})
-    for run, markets in (("base", before), ("scheme", after)):
-        origins[f"trips_{run}"] = sum(market.trips.sum(1) for market in markets.values())
-    origins["benefit"] = sum(shares.values()) if shares else np.nan
-    origins = origins.assign(**{f"benefit_{name}": shares[name] for name in names})
-    return benefits.rename_axis("class"), origins, notes
+def _markets(result: Equilibrium, places: np.ndarray) -> Markets:
+    segments = problem_of(result).classes
+    return {user.name: Market(result, user.name, user.model, places) for user in segments}
 
 
-def rule_of_half(base: Market, scheme: Market) -> np.ndarray:
-    """½ Σ (d + d′)(T − T′) for each origin, in the trips and the log-sum cost of all modes.
-
-    A pair that only one run serves has no such term. Its trips are worth γ each, if they choose.
-    """
-    old, new = base.costs, scheme.costs
-    if not any(_differences(base, scheme)):  # between models, pair costs may stand for anything
-        old, new = old + base.term("pair_costs", 0.0), new + scheme.term("pair_costs", 0.0)
-    before, after, served = base.trips, scheme.trips, np.isfinite(old) & np.isfinite(new)
-    saving = np.subtract(old, new, out=np.zeros_like(before), where=served)
-    gained = scheme.term("gamma", 0.0) * (after - before)
-    return np.where(served, (before + after) / 2 * saving, gained).sum(1)
+# One class's benefit.
 
 
-def _markets(result: Equilibrium, places: np.ndarray) -> dict[str | None, Market]:
-    return {c.name: Market(result, c.name, c.model, places) for c in problem_of(result).classes}
-
-
-def _benefit(base: Market, scheme: Market) -> tuple[float, str | None]:
-    """The change in surplus, or NaN where it has no meaning, and what to warn of."""
+def _benefit(base: Market, scheme: Market, notes: list[str]) -> float:
+    """The change in surplus, or NaN where it has no meaning. Warnings are added to ``notes``."""
     owner = f" of class {scheme.name!r}" if scheme.name else ""
-    change = float(array(scheme.part.surplus) - array(base.part.surplus))
-    if not (differences := [*_differences(base, scheme)]):
-        if alike(*_where_both_travel(base, scheme, "pair_costs", 0.0)).all():
-            return change, None
-        return change, (
-            f"The demand models{owner} have different pair costs, or pivot on different bases. "
-            "The benefit counts that difference as a part of the scheme."
+    if differences := [*_differences(base, scheme)]:
+        fault = _about_models(base, scheme, differences, owner)
+        base_surplus = _surplus_under(scheme, base)
+        if base_surplus is None:
+            notes.append(f"{fault} So no benefit is given.")
+            return math.nan
+        notes.append(
+            f"{fault} The scheme's model gives the base's trips at the base's costs, so the "
+            "benefit is measured by that model, and is not the difference of the runs' own "
+            "surpluses."
         )
-    fault = f"The runs have different demand models{owner}: they differ in {some(differences)}."
-    if isinstance(base.model, Fixed) and isinstance(scheme.model, Fixed):
-        fault = (
-            f"The runs have different trips{owner}: {base.trips.sum():,.6g} in the base and "
-            f"{scheme.trips.sum():,.6g} in the scheme, "
-            f"with {(~alike(base.trips, scheme.trips)).sum():,} of the pairs changed."
-        )
-    if (surplus := _surplus_under(scheme, base)) is None:
-        return np.nan, f"{fault} So no benefit is given."
-    return float(array(scheme.part.surplus)) - surplus, (
-        f"{fault} The scheme's model gives the base's trips at the base's costs, so the benefit "
-        "is measured by that model, and is not the difference of the runs' own surpluses."
-    )
-
-
-def _differences(base: Market, scheme: Market) -> Iterator[str]:
-    """How two models differ, other than in the costs that a scheme may change."""
-    kinds = [market.inner.describe()["model"] for market in (base, scheme)]
-    if kinds[0] != kinds[1]:
-        yield f"kind ({kinds[0]} and {kinds[1]})"
-        return
-    gammas = [array(x.mode_gamma) for x in (base.model, scheme.model) if isinstance(x, ModeChoice)]
-    if len(gammas) == 1:
-        yield "whether there are other modes"
-    elif gammas and not alike(*gammas):
-        yield "the gamma among modes"
-    for name, dims in scheme.inner._dims.items():
-        if name == "pairs":  # which also leave out those without a route
-            served = np.isfinite(base.costs) & np.isfinite(scheme.costs)
-            served &= base.trips + scheme.trips > 1e-9
-            values = [market.term(name, 0.0)[served] for market in (base, scheme)]
-        elif name in scheme.inner._amounts or dims < 2:
-            values = [market.term(name, 0.0) for market in (base, scheme)]
-        else:
-            values = _where_both_travel(base, scheme, name, float(name == "prior"))
-        own_cost = name == "pair_costs" and not isinstance(scheme.inner, Exponential)
-        if not own_cost and not alike(*values).all():
-            words = {"pairs": "the pairs allowed", "pair_costs": "costs"}
-            yield "trips" if dims == 2 and name in scheme.inner._amounts else words.get(name, name)
-
-
-def _where_both_travel(base: Market, scheme: Market, name: str, usual: float) -> list[np.ndarray]:
-    used = (base.trips > 0) & (scheme.trips > 0)
-    return [np.broadcast_to(x.term(name, usual), used.shape)[used] for x in (base, scheme)]
+    else:
+        base_surplus = base.surplus()
+        if not alike(*_where_both_travel(base, scheme, "pair_costs", 0.0)).all():
+            notes.append(
+                f"The demand models{owner} have different pair costs, or pivot on different bases. "
+                "The benefit counts that difference as a part of the scheme."
+            )
+    benefit = scheme.surplus() - base_surplus
+    if scheme.is_optimum:
+        benefit += scheme.externality() - base.externality()
+    return benefit
 
 
 def _surplus_under(scheme: Market, base: Market) -> float | None:
     """The base's surplus under the scheme's model, if it is a solution of that model too."""
-    model, zones = scheme.model, len(scheme.part.skims)
-    if isinstance(model, Fixed) or zones < len(scheme.places) or (base.places < 0).any():
+    model = scheme.model
+    same_zones = (scheme.places >= 0).all() and (base.places >= 0).all()
+    if isinstance(model, Fixed) or not same_zones:
         return None
-    skims = torch.from_numpy(base.spread(base.part.skims, np.inf))
+    skims = torch.from_numpy(base.on_all_zones(base.part.skims, np.inf))
     if skims[model.support].isinf().any():
         return None
     trips = model.function()(skims)
-    made = {"": model.on_road(trips), **model.modes(trips)}
-    given = {"": base.part.demand, **base.part.modes}
-    if made.keys() != given.keys():
+    modelled = {"": model.on_road(trips), **model.modes(trips)}
+    observed = {"": base.part.demand, **base.part.modes}
+    if modelled.keys() != observed.keys():
         return None
-    missed = sum(abs(array(made[k]) / scheme.pce - base.spread(given[k], 0.0)).sum() for k in made)
-    if missed > REPRODUCED * base.trips.sum():
+    missed = sum(
+        abs(array(modelled[mode]) / scheme.pce - base.on_all_zones(observed[mode], 0.0)).sum()
+        for mode in modelled
+    )
+    if missed > REPRODUCTION_TOLERANCE * base.trips.sum():
         return None
     return float(model.surplus(skims, trips, model.objective(trips))) / scheme.pce
 
 
-def _shared(total: float, halves: np.ndarray, trips: np.ndarray) -> np.ndarray:
-    """The origins' rules of a half, with what they miss of the total spread by their sizes."""
-    weights = abs(halves) if halves.any() else trips
-    return halves + (total - halves.sum()) * weights / (weights.sum() or 1.0)
+def _shared_out(benefit: float, base: Market, scheme: Market) -> _Gain:
+    """Each origin gets its rule of a half, and a share by size of what those miss of the whole."""
+    if math.isnan(benefit):  # an estimate of it would have no more meaning
+        return _Gain(math.nan, math.nan, np.full(len(scheme.places), np.nan))
+    halves = _rule_of_half(base, scheme)
+    weights = abs(halves) if halves.any() else scheme.trips.sum(1)
+    missed = benefit - halves.sum()
+    return _Gain(benefit, halves.sum(), halves + missed * weights / (weights.sum() or 1.0))
+
+
+def _rule_of_half(base: Market, scheme: Market) -> np.ndarray:
+    """½ Σ (d + d′)(T − T′) for each origin, in the trips and the log-sum cost of all modes.
+
+    A pair that only one run serves has no such term. Its trips are worth γ each, if they choose.
+    """
+    old_costs = base.costs
+    new_costs = scheme.costs
+    if not any(_differences(base, scheme)):  # between models, pair costs may stand for anything
+        old_costs = old_costs + base.parameter("pair_costs", 0.0)
+        new_costs = new_costs + scheme.parameter("pair_costs", 0.0)
+    served = np.isfinite(old_costs) & np.isfinite(new_costs)
+    saving = np.subtract(old_costs, new_costs, out=np.zeros_like(base.trips), where=served)
+    on_served = (base.trips + scheme.trips) / 2 * saving
+    on_others = scheme.parameter("gamma", 0.0) * (scheme.trips - base.trips)
+    halves = np.where(served, on_served, on_others).sum(1)
+    if scheme.is_optimum:
+        halves += scheme.externality_by_origin() - base.externality_by_origin()
+    return halves
+
+
+# The sum over the classes.
+
+
+def _common_unit(prices: Mapping[str | None, float], markets: Markets, notes: list[str]) -> str:
+    """Cost if it has one price for all the classes that tell theirs, and otherwise money."""
+    known = [price for name, price in prices.items() if price > 0 and markets[name].trips.any()]
+    if alike(known, known[:1]).all():
+        return COST
+    if unknown := [repr(name) for name, price in prices.items() if math.isnan(price)]:
+        notes.append(
+            f"The classes' toll factors differ, so their benefits add up only in money, but class "
+            f"{some(unknown)} has no toll factor above 0 to value its time by. So each class's "
+            "benefit is given, and no sum."
+        )
+    return MONEY
+
+
+def _added(
+    gains: Mapping[str | None, _Gain], weights: Mapping[str | None, float], num_zones: int
+) -> _Gain:
+    if not gains:
+        return _Gain(math.nan, math.nan, np.full(num_zones, np.nan))
+    return _Gain(
+        sum(weights[name] * gain.benefit for name, gain in gains.items()),
+        sum(weights[name] * gain.rule_of_half for name, gain in gains.items()),
+        np.sum([weights[name] * gain.by_origin for name, gain in gains.items()], axis=0),
+    )
+
+
+# Whether two runs have the same demand.
+
+
+def _strands_other_trips(
+    base: Equilibrium, scheme: Equilibrium, before: Markets, after: Markets
+) -> bool:
+    """Whether the scheme loses fixed trips or totals, and not just those that the base lost."""
+    # Elastic trips count as dropped too, but their loss is in the surplus.
+    any_elastic = any(market.model.optional for market in after.values())
+    if scheme.dropped and not any_elastic and not alike(base.dropped, scheme.dropped):
+        return True
+    return any(
+        not alike(before[name].parameter(amount, 0.0), market.parameter(amount, 0.0)).all()
+        for name, market in after.items()
+        if market.is_stranded and name in before
+        for amount in market.inner._amounts
+    )
+
+
+def _loses_trips(result: Equilibrium) -> bool:
+    return bool(result.dropped or result.surplus == -math.inf)
+
+
+def _about_dropped(base: Equilibrium, scheme: Equilibrium) -> str:
+    if alike(base.dropped, scheme.dropped):
+        return (
+            "The runs differ in which trips were dropped, or which zones' arrivals were moved, for "
+            "lack of a route. That can show in the totals as a saving."
+        )
+    return (
+        f"The base dropped {base.dropped:,.6g} trips that had no route, and the scheme "
+        f"{scheme.dropped:,.6g}. Trips that are not made show in the totals as a saving."
+    )
+
+
+def _about_models(base: Market, scheme: Market, differences: list[str], owner: str) -> str:
+    if isinstance(base.model, Fixed) and isinstance(scheme.model, Fixed):
+        return (
+            f"The runs have different trips{owner}: {base.trips.sum():,.6g} in the base and "
+            f"{scheme.trips.sum():,.6g} in the scheme, "
+            f"with {(~alike(base.trips, scheme.trips)).sum():,} of the pairs changed."
+        )
+    return f"The runs have different demand models{owner}: they differ in {some(differences)}."
+
+
+def _differences(base: Market, scheme: Market) -> Iterator[str]:
+    """How two models differ, other than in the costs that a scheme may change."""
+    old_kind = base.inner.describe()["model"]
+    new_kind = scheme.inner.describe()["model"]
+    if old_kind != new_kind:
+        yield f"kind ({old_kind} and {new_kind})"
+        return
+    if isinstance(base.model, ModeChoice) and isinstance(scheme.model, ModeChoice):
+        if not alike(array(base.model.mode_gamma), array(scheme.model.mode_gamma)):
+            yield "the gamma among modes"
+    elif base.model.off_road != scheme.model.off_road:
+        yield "whether there are other modes"
+
+    for name, dims in scheme.inner._dims.items():
+        if name == "pairs":
+            # As solved, these also leave out the pairs without a route, which a scheme may change.
+            compared = np.isfinite(base.costs) & np.isfinite(scheme.costs)
+            compared &= base.trips + scheme.trips > 1e-9
+            values = [market.parameter(name, 0.0)[compared] for market in (base, scheme)]
+            label = "the pairs allowed"
+        elif name == "pair_costs":
+            if not isinstance(scheme.inner, Exponential):  # whose are the costs that it pivots on
+                continue
+            values = _where_both_travel(base, scheme, name, 0.0)
+            label = "costs"
+        elif name in scheme.inner._amounts or dims < 2:
+            values = [market.parameter(name, 0.0) for market in (base, scheme)]
+            label = "trips" if dims == 2 else name
+        else:
+            values = _where_both_travel(base, scheme, name, 1.0 if name == "prior" else 0.0)
+            label = name
+        if not alike(*values).all():
+            yield label
+
+
+def _where_both_travel(base: Market, scheme: Market, name: str, default: float) -> list[np.ndarray]:
+    """A parameter of each model, on the pairs that have trips in both runs."""
+    used = (base.trips > 0) & (scheme.trips > 0)
+    return [
+        np.broadcast_to(market.parameter(name, default), used.shape)[used]
+        for market in (base, scheme)
+    ]

@@ -104,6 +104,14 @@ def traffic_totals(result: Equilibrium, user_class: str | None = None) -> dict[s
     return {name: float(x) for name, x in {"trips": array(part.demand).sum(), **sums}.items()}
 
 
+def total_cost(result: Equilibrium, user_class: str | None = None) -> float:
+    """Σ flow × cost over the links and turns, in one class's vehicles or in those of all."""
+    if user_class is None and result.classes:
+        return sum(total_cost(result, name) for name in result.classes)
+    part = part_of(expanded(result), user_class)
+    return float(array(part.flows) @ np.nan_to_num(array(part.costs), posinf=0.0))
+
+
 def mode_totals(part: Equilibrium | ClassResult) -> dict[str, float]:
     """The trips by each mode but the road."""
     return {name: float(array(trips).sum()) for name, trips in part.modes.items()}

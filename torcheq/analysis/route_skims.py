@@ -1,4 +1,7 @@
-"""Time, distance and toll between zones."""
+"""Time, distance and toll between zones, along the routes that a result's trips take.
+
+A pair's value is the mean over its trips of the links' values, summed along each route.
+"""
 
 from typing import NamedTuple
 
@@ -9,7 +12,7 @@ from ..equilibrium import Equilibrium
 from ..solving.turns import expanded
 from ..solving.unique import as_solved, is_too_rough, warn_of_own_split
 from .class_routes import ClassRoutes
-from .measures import require_single
+from .measures import part_of, require_single
 
 
 class RouteSkims(NamedTuple):
@@ -38,4 +41,18 @@ def route_skims(result: Equilibrium, user_class: str | None = None) -> RouteSkim
     else:
         chosen.warn_if_inconsistent()
     no_route = chosen.routes.skims.isinf()
-    return RouteSkims(*(x.masked_fill(no_route, torch.inf).to(result.flows) for x in sums))
+    return RouteSkims(*sums.masked_fill(no_route, torch.inf).to(result.flows))
+
+
+def route_costs(result: Equilibrium, user_class: str | None) -> Tensor:
+    """What a trip between each pair of zones pays on the road, on average.
+
+    The skims are not always that. They are soft minima under logit routes, and marginal costs at a
+    system optimum.
+    """
+    skims = part_of(result, user_class).skims
+    if not (result.settings["route_gamma"] or result.settings["system_optimum"]):
+        return skims
+    costs = part_of(expanded(result), user_class).costs.nan_to_num(posinf=0.0)
+    paid = ClassRoutes(result, user_class).along(costs).to(skims)
+    return paid.masked_fill(skims.isinf(), torch.inf)
