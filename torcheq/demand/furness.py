@@ -27,7 +27,7 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from ..numerics.linalg import TINY, conjugate_gradients, dot, times
+from ..numerics.linalg import TINY, dot, solve_symmetric, times
 from ..numerics.origins import Origins
 from .entropy import EntropyFunction
 
@@ -440,7 +440,10 @@ class ArrivalsHessian:
         """The change in μ / γ that changes the arrivals by so much."""
         wanted = d_arrivals / self._scale
         if self._origins.ranks > 1:
-            return conjugate_gradients(self._product, wanted, tolerance) / self._scale
+            # A sharded solve has no gradients, so this gives only directions to search along.
+            # Whoever steps along one tests the outcome, and the best iterate will do.
+            best = solve_symmetric(self._product, wanted, tolerance, verify=False).solution
+            return best / self._scale
         half = torch.linalg.solve_triangular(self._factor, wanted[..., None], upper=False)
         whole = torch.linalg.solve_triangular(self._factor.mT, half, upper=True)
         return whole[..., 0] / self._scale
