@@ -1,8 +1,11 @@
 """A demand model, a route model and a solver, each defined here alone, solve and differentiate."""
 
-from dataclasses import dataclass, replace
+import itertools
+from collections import Counter
+from dataclasses import dataclass
 from typing import ClassVar
 
+import networkx as nx
 import numpy as np
 import pytest
 import torch
@@ -11,9 +14,12 @@ from torch.testing import assert_close
 import torcheq as teq
 from tests import judge
 from tests.support import nine_nodes
+from torcheq.demand.fixed import Fixed
 from torcheq.demand.model import DemandModel
-from torcheq.problem import Loading
-from torcheq.routing.route_models import LogitRoutes
+from torcheq.numerics.origins import Origins
+from torcheq.problem import Loading, Problem, Segment
+from torcheq.routing.route_models import RouteModel
+from torcheq.routing.routes import Routes
 from torcheq.solvers import methods
 from torcheq.solvers.gap import measured
 from torcheq.solvers.methods import Solver
@@ -97,23 +103,88 @@ def test_a_new_demand_model_is_batched_and_kept_by_its_result():
     assert slope == pytest.approx((total_time(0.01) - total_time(-0.01)) / 0.02, rel=1e-3)
 
 
-class Averse(LogitRoutes):
-    """Logit routes of travellers who also mind each link that they take, as half a minute."""
+def loop_free_routes(network, origin, destination):
+    """Each as a list of links. Within a zone there is one, without links."""
+    graph = nx.MultiDiGraph()
+    for link, ends in enumerate(zip(network.tail.tolist(), network.head.tolist(), strict=True)):
+        graph.add_edge(*ends, link)
+    start, end = network.zone_nodes[[origin, destination]].tolist()
+    return [[link for _, _, link in path] for path in nx.all_simple_edge_paths(graph, start, end)]
+
+
+class PathSizeLogit(RouteModel):
+    """Logit over the loop-free routes, in which routes that overlap count for less."""
+
+    smooth = True
 
     def find(self, allowed, costs, gamma, compiled):
-        return super().find(allowed, costs + 0.5, gamma, compiled)
+        network, rows = allowed.network, allowed.origins.rows
+        pairs = itertools.product(rows, range(network.num_zones))
+        listed = [loop_free_routes(network, *pair) for pair in pairs]
+        uses = costs.new_zeros(len(listed), max(map(len, listed)), network.num_links)
+        sizes = costs.new_zeros(uses.shape[:2])
+        for pair, routes in enumerate(listed):
+            users = Counter(itertools.chain(*routes))
+            for number, route in enumerate(routes):
+                uses[pair, number, route] = 1.0
+                sizes[pair, number] = np.mean([1 / users[link] for link in route] or [1.0])
+        by_pair = (len(rows), network.num_zones)
+        return ListedRoutes(costs, gamma, uses.unflatten(0, by_pair), sizes.unflatten(0, by_pair))
 
 
-def test_a_new_route_model_is_solved_and_differentiated():
-    problem = teq.assign(NETWORK, TRIPS, route_gamma=1.0)._problem
+class ListedRoutes(Routes):
+    """`uses` is `[origins, zones, routes, links]`, and `sizes` multiply the routes' odds."""
 
-    def flows(capacity):
-        routes, network = Averse(problem.routes.route_gamma), NETWORK.replace(capacity=capacity)
-        return solve_problem(replace(problem, network=network, routes=routes), residual=1e-11).flows
+    def __init__(self, costs, gamma, uses, sizes):
+        super().__init__(costs)
+        self.uses, self.gamma = uses, gamma[..., None, None, None]
+        self.utilities = sizes.log() - self.by_route(costs) / self.gamma
+        self.shares = self.utilities.softmax(-1).nan_to_num()
 
-    tolled = teq.assign(NETWORK.replace(toll=0.5), TRIPS, route_gamma=1.0, residual=1e-11)
-    assert_close(flows(NETWORK.capacity), tolled.flows)
-    assert_derivatives(flows, NETWORK.capacity)
+    def by_route(self, values):
+        return torch.einsum("ozrl,...l->...ozr", self.uses, values)
+
+    def by_link(self, route_flows):
+        return torch.einsum("ozrl,...ozr->...l", self.uses, route_flows)
+
+    def find_skims(self):
+        return -self.gamma[..., 0] * self.utilities.logsumexp(-1)
+
+    def load(self, demand):
+        return self.by_link(demand[..., None] * self.shares)
+
+    def along(self, values):
+        return (self.shares * self.by_route(values)).sum(-1)
+
+    def rerouted(self, demand, d_costs):
+        savings = self.along(d_costs)[..., None] - self.by_route(d_costs)
+        return self.by_link(demand[..., None] * self.shares * savings / self.gamma)
+
+
+def path_size_flows(capacity, demand, gamma):
+    network = NETWORK.replace(capacity=capacity)
+    trips = Fixed(demand, origins=Origins(network.num_zones))
+    everyone = Segment(None, trips, network.fixed_cost, pce=torch.ones_like(GAMMA))
+    return solve_problem(Problem(network, (everyone,), PathSizeLogit(gamma)), residual=1e-11).flows
+
+
+def test_a_new_route_model_is_solved():
+    flows = path_size_flows(NETWORK.capacity, TRIPS, GAMMA / 10).numpy()
+    costs, expected = judge.bpr_times(NETWORK, flows), np.zeros_like(flows)
+    for pair in TRIPS.nonzero().tolist():
+        routes = loop_free_routes(NETWORK, *pair)
+        users = np.bincount(np.concatenate(routes))
+        odds = np.array([np.mean(1 / users[x]) * np.exp(-costs[x].sum() / 3) for x in routes])
+        for route, share in zip(routes, odds / odds.sum(), strict=True):
+            expected[route] += share * TRIPS[*pair].item()
+    assert_close(flows, expected)
+
+
+def test_a_new_route_model_is_batched_and_differentiated():
+    def flows(capacity, demand, gamma):
+        return path_size_flows(capacity, demand, torch.stack([gamma, 2 * gamma]))
+
+    assert_derivatives(flows, NETWORK.capacity, TRIPS, GAMMA / 10)
 
 
 @pytest.fixture

@@ -51,7 +51,7 @@ def eliminate(levels: Levels, costs: Tensor, gamma: Tensor) -> tuple[Factors, Te
     """The factors for ``costs`` ``[links, samples]``, and whether any sample's are of no use.
 
     That is so if its walks diverge, or if floats cannot hold their weights. A sample with a cost of
-    NaN does not num_arcs: it gives NaN.
+    NaN does not count: it gives NaN.
     """
     halvings = costs / (gamma * math.log(2))
     num_arcs = len(levels.tail)
