@@ -1,29 +1,31 @@
-"""Where a network's links lie."""
+"""Where a network's links lie, for maps and for a GIS.
+
+A link's shape is the array of its vertices, ``[points, 2]``, from its tail to its head.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from ..errors import InputError, require_extra
+from ..errors import InputError, Option, require_extra
 from ..network import Network
 from .compare import Rows
 from .measures import array
 
+# The shape of a link whose place is unknown.
 NOWHERE = np.empty((0, 2))
 
 
 def link_shapes(network: Network) -> list[np.ndarray]:
-    """Each link's vertices from its tail to its head, ``[points, 2]``.
-
-    A link without a shape of its own runs straight. It has no vertices if an end has no place.
-    """
+    """Each link's shape. One that was given none runs straight, if both its ends have a place."""
     shapes = [NOWHERE] * network.num_links
     if network.coordinates is not None:
         ends = np.stack([end.cpu().numpy() for end in (network.tail, network.head)], axis=1)
         lines = array(network.coordinates)[ends]
         for link in np.flatnonzero(np.isfinite(lines).all((1, 2))):
             shapes[link] = lines[link]
-    points, first = network._features.points, network._features.first_point
+    points = network._features.points
+    first = network._features.first_point
     if points is not None and first is not None:
         for link in np.flatnonzero(np.diff(first) > 1):
             shapes[link] = points[first[link] : first[link + 1]]
@@ -38,7 +40,9 @@ def require_coordinates(network: Network, purpose: str) -> None:
     if not has_coordinates(network):
         raise InputError(
             f"{purpose} needs node coordinates, and this network has none. "
-            'Name a file of nodes with nodes="FILE".'
+            "Name a file of nodes with ",
+            Option("nodes", "FILE"),
+            ".",
         )
 
 
@@ -49,6 +53,7 @@ def joined(shapes: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def could_be_degrees(points: np.ndarray) -> bool:
+    """Whether all the points are within the range of longitudes and latitudes."""
     return bool((abs(points) <= (180, 90)).all())
 
 
@@ -59,13 +64,20 @@ def shared_shapes(
 
     What one network does not know of where a link lies comes from the other.
     """
-    systems = [n._features.crs for n in (scheme, base) if has_coordinates(n) and n._features.crs]
-    old, new = link_shapes(_placed(base, scheme)), link_shapes(_placed(scheme, base))
+    systems = [
+        network._features.crs
+        for network in (scheme, base)
+        if has_coordinates(network) and network._features.crs
+    ]
+    old = link_shapes(_placed(base, scheme))
+    new = link_shapes(_placed(scheme, base))
     if len(set(systems)) > 1:
         old = reprojected(old, systems[1], systems[0])
     shapes = []
     for before, after in zip(rows.old.tolist(), rows.new.tolist(), strict=True):
-        was, now = old[before] if before >= 0 else NOWHERE, new[after] if after >= 0 else NOWHERE
+        was = old[before] if before >= 0 else NOWHERE
+        now = new[after] if after >= 0 else NOWHERE
+        # A scheme that was edited as a plain table has lost the curves that its base had.
         straightened = len(now) == 2 and len(was) > 2 and scheme._features.points is None
         shapes.append(was if straightened or not len(now) else now)
     return shapes, systems[0] if systems else None
@@ -91,7 +103,8 @@ def reprojected(shapes: Sequence[np.ndarray], source: str, target: str) -> list[
         raise InputError(
             f"pyproj cannot convert coordinates from {short(source)} to {short(target)}."
         ) from None
-    points = np.stack(transformer.transform(*joined(shapes)[0].T), axis=1)
+    vertices, _ = joined(shapes)
+    points = np.stack(transformer.transform(*vertices.T), axis=1)
     if not np.isfinite(points).all():
         raise InputError(f"Some coordinates lie outside their system, {short(source)}.")
     return np.split(points, np.cumsum([*map(len, shapes)])[:-1])

@@ -1,10 +1,10 @@
-"""Plain facts about a result, for tables and figures."""
+"""Plain facts about a result, as NumPy arrays and tables, for analyses, files and figures."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..delays.delay import usable_capacity
@@ -14,24 +14,88 @@ from ..network import Network
 from ..numerics.inputs import as_floats, by_label
 from ..solving.turns import expanded
 
-
-def array(tensor: Tensor) -> np.ndarray:
-    return tensor.detach().cpu().double().numpy()
+# Sums and ratios.
 
 
-def alike(first: Any, second: Any) -> Any:
-    """Whether numbers are the same, but for the rounding of a file or of float32."""
-    return np.isclose(first, second, rtol=1e-6, atol=1e-12)
+def traffic_totals(result: Equilibrium, user_class: str | None = None) -> dict[str, float]:
+    """The trips, and the total time, distance and toll, in one class's vehicles.
+
+    Over all classes, time and distance are in passenger cars, but a vehicle pays its toll once.
+    Time includes that of turns.
+    """
+    whole = expanded(result)
+    part = part_of(whole, user_class)
+    flows = array(part.flows)
+    totals = {
+        "trips": float(array(part.demand).sum()),
+        "total_time": float(flows @ array(whole.times)),
+        "total_distance": float(flows @ array(whole.network.length)),
+        "total_toll": float(flows @ array(whole.network.toll)),
+    }
+    if user_class is None and result.classes:
+        tolls = (traffic_totals(result, name)["total_toll"] for name in result.classes)
+        totals["total_toll"] = sum(tolls)
+    return totals
 
 
-def shaped_like(name: str, value: Tensor, like: Tensor, ids: Sequence[Hashable]) -> Tensor:
-    tensor = as_floats(name, by_label(value, ids))
-    if tensor.shape != like.shape:
-        raise InputError(f"{name} must have shape {list(like.shape)}, not {list(tensor.shape)}.")
-    return tensor
+def total_cost(result: Equilibrium, user_class: str | None = None) -> float:
+    """Σ flow × cost over the links and turns, in one class's vehicles or in those of all."""
+    if user_class is None and result.classes:
+        return sum(total_cost(result, name) for name in result.classes)
+    part = part_of(expanded(result), user_class)
+    return float(array(part.flows) @ np.nan_to_num(array(part.costs), posinf=0.0))
+
+
+def mode_totals(part: Equilibrium | ClassResult) -> dict[str, float]:
+    """The trips by each mode but the road."""
+    return {name: float(array(trips).sum()) for name, trips in part.modes.items()}
+
+
+def volume_capacity(result: Equilibrium) -> Tensor:
+    """Flow, with the background, over capacity. It is 0 on a link that has no capacity."""
+    return (result.flows + result.network.background) / usable_capacity(result.network)
+
+
+def geh(flows: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The GEH statistic, |flow − count| / √(their mean). For hourly flows, below 5 is good."""
+    return abs(flows - counts) / np.sqrt(np.maximum((flows + counts) / 2, 1e-300))
+
+
+# Links in the user's own labels.
+
+
+def label_links(network: Network) -> pd.DataFrame:
+    """Each link's id, and those of its two nodes."""
+    return pd.DataFrame(
+        {
+            "link_id": list(network.link_ids),
+            "from_node": [network.node_ids[node] for node in network.tail.tolist()],
+            "to_node": [network.node_ids[node] for node in network.head.tolist()],
+        }
+    )
+
+
+def link_attributes(network: Network) -> pd.DataFrame:
+    """What the input says of each link: its type and name, if it has them, and its main fields."""
+    labels = {"link_type": network.link_type, "name": network._features.names}
+    fields = ("length", "capacity", "free_flow_time", "toll")
+    columns = {name: list(values) for name, values in labels.items() if values is not None}
+    return pd.DataFrame(columns | {name: array(getattr(network, name)) for name in fields})
+
+
+def road_types(labels: Sequence[Hashable]) -> tuple[np.ndarray, list[str]]:
+    """Each link's type as a place in a sorted list of the types' names, and that list."""
+    texts = ["none" if pd.isna(label) is True else str(label) for label in labels]
+    # Padded with zeros, whole numbers sort by their value.
+    names = sorted(set(texts), key=lambda text: text.zfill(20) if text.isdecimal() else text)
+    return pd.Index(names).get_indexer(texts), names
+
+
+# The arguments of an analysis.
 
 
 def require_single(result: object) -> None:
+    """Refuse anything but one whole, solved scenario."""
     if not isinstance(result, Equilibrium):
         raise InputError(
             f"This needs an Equilibrium, not {type(result).__name__}. "
@@ -61,62 +125,19 @@ def part_of(result: Equilibrium, user_class: str | None) -> Equilibrium | ClassR
     return result.classes[user_class]
 
 
-def label_links(network: Network) -> pd.DataFrame:
-    """Each link and its two nodes, in the user's own labels."""
-    tails, heads = (
-        [network.node_ids[node] for node in end.tolist()] for end in (network.tail, network.head)
-    )
-    return pd.DataFrame({"link_id": list(network.link_ids), "from_node": tails, "to_node": heads})
+def shaped_like(name: str, value: Tensor, like: Tensor, ids: Sequence[Hashable]) -> Tensor:
+    """An argument as a tensor of the shape of ``like``. Labels put it in the order of ``ids``."""
+    tensor = as_floats(name, by_label(value, ids))
+    if tensor.shape != like.shape:
+        raise InputError(f"{name} must have shape {list(like.shape)}, not {list(tensor.shape)}.")
+    return tensor
 
 
-def link_attributes(network: Network) -> pd.DataFrame:
-    """What the input says of each link: its type and name, if it has them, and its main fields."""
-    labels = {"link_type": network.link_type, "name": network._features.names}
-    fields = ("length", "capacity", "free_flow_time", "toll")
-    columns = {name: list(values) for name, values in labels.items() if values is not None}
-    return pd.DataFrame(columns | {name: array(getattr(network, name)) for name in fields})
+def array(tensor: Tensor) -> np.ndarray:
+    """The values in float64 on the host. They may share the tensor's memory."""
+    return tensor.detach().cpu().double().numpy()
 
 
-def road_types(labels: Sequence[Hashable]) -> tuple[np.ndarray, list[str]]:
-    """Each link's type as a place in a sorted list of the types' names, and that list."""
-    texts = ["none" if label is None or label != label else str(label) for label in labels]
-    names = sorted(set(texts), key=lambda text: text.zfill(20) if text.isdecimal() else text)
-    return pd.Index(names).get_indexer(texts), names
-
-
-def volume_capacity(result: Equilibrium) -> Tensor:
-    """Flow, with the background, over capacity. It is 0 on a link that has no capacity."""
-    return (result.flows + result.network.background) / usable_capacity(result.network)
-
-
-def traffic_totals(result: Equilibrium, user_class: str | None = None) -> dict[str, float]:
-    """Sums over the network, in one class's vehicles.
-
-    Over all classes, time and distance are in passenger cars, but a vehicle pays its toll once.
-    Time includes that of turns.
-    """
-    whole = expanded(result)
-    part, network = part_of(whole, user_class), whole.network
-    per_link = {"time": whole.times, "distance": network.length, "toll": network.toll}
-    sums = {f"total_{name}": array(part.flows) @ array(x) for name, x in per_link.items()}
-    if user_class is None and result.classes:
-        sums["total_toll"] = sum(traffic_totals(result, c)["total_toll"] for c in result.classes)
-    return {name: float(x) for name, x in {"trips": array(part.demand).sum(), **sums}.items()}
-
-
-def total_cost(result: Equilibrium, user_class: str | None = None) -> float:
-    """Σ flow × cost over the links and turns, in one class's vehicles or in those of all."""
-    if user_class is None and result.classes:
-        return sum(total_cost(result, name) for name in result.classes)
-    part = part_of(expanded(result), user_class)
-    return float(array(part.flows) @ np.nan_to_num(array(part.costs), posinf=0.0))
-
-
-def mode_totals(part: Equilibrium | ClassResult) -> dict[str, float]:
-    """The trips by each mode but the road."""
-    return {name: float(array(trips).sum()) for name, trips in part.modes.items()}
-
-
-def geh(flows: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """The GEH statistic. Below 5 is the usual mark of a good fit, for hourly flows."""
-    return abs(flows - counts) / np.sqrt(np.maximum((flows + counts) / 2, 1e-300))
+def alike(first: ArrayLike | Tensor, second: ArrayLike | Tensor) -> np.ndarray:
+    """Whether numbers are the same, but for the rounding of a file or of float32."""
+    return np.isclose(first, second, rtol=1e-6, atol=1e-12)

@@ -1,20 +1,25 @@
-"""How well a result's flows match counts."""
+"""How well a result's flows match traffic counts.
+
+A count is taken at a site: one link, or both directions of a road together. The fit is measured
+over all sites, and by screenline, link type and volume, in the statistics that agencies report.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..equilibrium import Equilibrium
 from .measures import array, geh, label_links, part_of, road_types
 
-# Where traffic was counted: on one link, or on both directions of a road together.
+# The lower edges of the bands of volume: 0, 100, 250, 500, 1,000, 2,500, ...
+VOLUME_BANDS = np.array([0, *np.outer(10 ** np.arange(2, 7), [1, 2.5, 5]).ravel()])
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,13 +37,14 @@ class Sites:
     screenlines: tuple[tuple[Hashable, ...], ...]
 
     @classmethod
-    def of(cls, counts: Any) -> Sites:
+    def of(cls, counts: Sites | Tensor | ArrayLike) -> Sites:
         """The sites of counts ``[links]`` that are NaN where there is none."""
         if isinstance(counts, Sites):
             return counts
         values = torch.as_tensor(counts, dtype=torch.float64).detach().cpu().numpy()
         links = np.flatnonzero(~np.isnan(values))
-        return cls(np.stack([links, np.full_like(links, -1)], 1), values[links], ((),) * len(links))
+        one_way = np.stack([links, np.full_like(links, -1)], 1)
+        return cls(one_way, values[links], screenlines=((),) * len(links))
 
     def __len__(self) -> int:
         return len(self.counts)
@@ -59,15 +65,13 @@ class Sites:
         """
         values = np.full(num_links, np.nan)
         values[self.links[~self.two_way, 0]] = self.counts[~self.two_way]
-        links, totals = self.links[self.two_way], self.counts[self.two_way, None]
-        own, other = values[links], values[links[:, ::-1]]
-        rest = np.where(np.isnan(other), totals / 2, (totals - other).clip(min=0))
-        values[links] = np.where(np.isnan(own), rest, own)
+        links = self.links[self.two_way]
+        totals = self.counts[self.two_way, None]
+        this_way = values[links]
+        other_way = values[links[:, ::-1]]
+        rest = np.where(np.isnan(other_way), totals / 2, (totals - other_way).clip(min=0))
+        values[links] = np.where(np.isnan(this_way), rest, this_way)
         return values
-
-
-# The lower edges of the volume bands: 0, 100, 250, 500, 1,000, 2,500, ...
-BANDS = np.array([0, *np.outer(10 ** np.arange(2, 7), [1, 2.5, 5]).ravel()])
 
 
 def validation(
@@ -78,34 +82,33 @@ def validation(
     ``counts`` are by class, and under None those of all traffic. Where a class is counted, both
     tables begin with a column ``class``, which is blank for all traffic.
     """
-    places, fits = {}, {}
+    site_tables = {}
+    fit_tables = {}
     for name, sites in counts.items():
-        places[name or ""] = table = site_table(result, sites, name)
-        count, flow = table["count"].to_numpy(), table["flow"].to_numpy()
+        table = site_table(result, sites, name)
+        flows = table["flow"].to_numpy()
         rows = [
-            {"by": by, "group": group} | statistics(flow[among], count[among])
+            {"by": by, "group": group} | statistics(flows[among], sites.counts[among])
             for by, group, among in _groups(result, sites)
         ]
-        fits[name or ""] = pd.DataFrame(rows)
-    by_class = any(counts)
-    site_rows, fit_rows = (
-        pd.concat(tables, names=["class"]).reset_index(level=0, drop=not by_class)
-        for tables in (places, fits)
-    )
-    return site_rows.reset_index(drop=True), fit_rows.reset_index(drop=True)
+        site_tables[name or ""] = table
+        fit_tables[name or ""] = pd.DataFrame(rows)
+    return _stacked(site_tables), _stacked(fit_tables)
 
 
 def site_table(result: Equilibrium, sites: Sites, user_class: str | None = None) -> pd.DataFrame:
     """Each site's count and modelled flow. A two-way site names its other link."""
-    network, (links, others) = result.network, sites.links.T
+    network = result.network
+    links, reverse_links = sites.links.T
     flow = array(sites.modelled(part_of(result, user_class).flows))
     table = label_links(network).iloc[links].reset_index(drop=True)
     if sites.two_way.any():
-        table["reverse_link_id"] = _labels(network.link_ids[k] if k >= 0 else None for k in others)
+        ids = (network.link_ids[link] if link >= 0 else None for link in reverse_links)
+        table["reverse_link_id"] = _labels(ids)
     if network.link_type is not None:
-        table["link_type"] = _labels(network.link_type[k] for k in links)
+        table["link_type"] = _labels(network.link_type[link] for link in links)
     if any(sites.screenlines):
-        table["screenline"] = [", ".join(map(str, own)) for own in sites.screenlines]
+        table["screenline"] = [", ".join(map(str, lines)) for lines in sites.screenlines]
     count = sites.counts
     return table.assign(count=count, flow=flow, error=flow - count, geh=geh(flow, count))
 
@@ -115,7 +118,8 @@ def statistics(flows: np.ndarray, counts: np.ndarray) -> dict[str, float]:
 
     R² is the squared correlation, and %RMSE is the RMSE over the mean count.
     """
-    errors, total = geh(flows, counts), counts.sum() or np.nan
+    errors = geh(flows, counts)
+    total = counts.sum() or np.nan
     rmse = np.sqrt(np.mean((flows - counts) ** 2))
     varied = np.ptp(flows) > 0 and np.ptp(counts) > 0
     return {
@@ -132,20 +136,28 @@ def statistics(flows: np.ndarray, counts: np.ndarray) -> dict[str, float]:
     }
 
 
-def _groups(result: Equilibrium, sites: Sites) -> Iterator[tuple[str, Any, np.ndarray]]:
+def _groups(result: Equilibrium, sites: Sites) -> Iterator[tuple[str, Hashable, np.ndarray]]:
     """What each group is grouped by, its name, and the mask of its sites."""
     yield "all", "all", np.ones(len(sites), bool)
-    for line in dict.fromkeys(line for own in sites.screenlines for line in own):
-        yield "screenline", line, np.array([line in own for own in sites.screenlines])
+    for line in dict.fromkeys(line for lines in sites.screenlines for line in lines):
+        yield "screenline", line, np.array([line in lines for lines in sites.screenlines])
     if (types := result.network.link_type) is not None:
         codes, kinds = road_types([types[link] for link in sites.links[:, 0]])
         for code, kind in enumerate(kinds):
             yield "link_type", kind, codes == code
-    bands = np.searchsorted(BANDS, sites.counts, side="right").clip(min=1) - 1
+    bands = np.searchsorted(VOLUME_BANDS, sites.counts, side="right").clip(min=1) - 1
     for band in np.unique(bands):
-        upper = f"to {BANDS[band + 1]:.0f}" if band + 1 < len(BANDS) else "or more"
-        yield "volume", f"{BANDS[band]:.0f} {upper}", bands == band
+        is_last = band + 1 == len(VOLUME_BANDS)
+        upper = "or more" if is_last else f"to {VOLUME_BANDS[band + 1]:.0f}"
+        yield "volume", f"{VOLUME_BANDS[band]:.0f} {upper}", bands == band
 
 
-def _labels(values: Any) -> pd.Series:
+def _stacked(by_class: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """One table, with a column ``class`` if any class has a name."""
+    table = pd.concat(by_class, names=["class"]).reset_index(level=0, drop=not any(by_class))
+    return table.reset_index(drop=True)
+
+
+def _labels(values: Iterable[Hashable]) -> pd.Series:
+    """A column that keeps whole numbers whole beside blanks."""
     return pd.Series([*values], dtype=object)

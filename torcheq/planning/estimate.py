@@ -1,9 +1,23 @@
-"""A trip matrix adjusted to traffic counts."""
+"""Adjusting a trip matrix to traffic counts, which is known as OD matrix estimation.
 
-import dataclasses
+It minimises
+
+    Σ GEH(flow, count)² + weight × Σ m²,    where m = 2 (√trips − √prior),
+
+over the *moves* m of the pairs that have trips. Moves need no bounds, and the prior's term is their
+squared length, which suits L-BFGS. The gradient is the equilibrium's, so drivers change route.
+
+That objective has a kink wherever a route comes into use, and flat stretches where routes that tie
+hold flows away from their counts. Descent alone ends at the first of either. So it alternates with
+refits in which drivers keep their shares of routes. Those need not go downhill, and they empty
+such routes.
+"""
+
+from __future__ import annotations
+
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,252 +37,33 @@ from ..routing.routes import RouteShares
 from ..solving.arguments import MODELS, named_classes
 from ..solving.calls import assign
 from ..user_class import UserClass
-from .trials import Fit, StoppedShort, Trials, fixed_classes, positive, require_derivatives
+from .trials import (
+    Fit,
+    StoppedShort,
+    Trials,
+    fixed_classes,
+    positive,
+    require_converged,
+    require_derivatives,
+)
 from .trip_lengths import Bands, mean_of, shortest_distances
 
-# The flows of other trips, if each pair's drivers keep their shares of routes.
+# The objective has settled if it gains nothing in so many steps or refits.
+SETTLING_STEPS = 10
+# The steps of one refit. The shares change with the trips, so a closer one would be wasted.
+REFIT_STEPS = 20
+# A misfit that counts as none, over the sum of the counts. Flows are within about 1e-5 of them.
+NEGLIGIBLE_MISFIT = 1e-10
+# The share of the objective that a kink must withhold to count as a stall.
+STALL_SHARE = 0.05
+# L-BFGS is stopped by our own test, and by none of SciPy's.
+NO_LIMITS = {"ftol": 0, "gtol": 0, "maxiter": np.inf, "maxfun": np.inf}
 
-ByClass = Mapping[str | None, Tensor]  # under None, that of all traffic
-
-
-def held_routes(result: Equilibrium) -> Callable[[ByClass], ByClass] | None:
-    """From some classes' new trips to everyone's flows. None if the result stores no routes."""
-    if (routes := host_routes(result._state)) is None:
-        return None
-    result = result.detach()
-    names: list[str | None] = [*result.classes] or [None]
-    sizes = [part.pce.item() for part in result.classes.values()] or [1.0]
-    present = {name: part_of(result, name).demand for name in names}
-
-    def flows(changed: ByClass) -> ByClass:
-        trips = torch.stack([changed.get(name, present[name]) for name in names])
-        each = _Loading.apply(trips.cpu(), routes).to(trips)
-        return dict(zip(names, each, strict=True)) | {None: each.new_tensor(sizes) @ each}
-
-    return flows
-
-
-class _Loading(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, trips: Tensor, routes: RouteShares) -> Tensor:
-        ctx.routes = routes
-        return routes.load(trips.detach())
-
-    @staticmethod
-    def backward(ctx: Any, *weights: Tensor) -> tuple[Tensor, None]:
-        return ctx.routes.along(weights[0].contiguous()), None
-
-
-# The search for the trips that best fit counts and a prior.
-#
-# Its objective has a kink wherever a route comes into use, and flat stretches where routes that tie
-# hold flows away from their counts. Descent alone ends at the first of either. So it alternates
-# with
-# refits at the present route shares, which need not go downhill, and which empty such routes.
-
-PATIENCE = 10  # steps or refits over which the objective must have settled
-REFIT_STEPS = 20  # the shares change with the trips, so a closer refit would be wasted
-NEGLIGIBLE = 1e-10  # a misfit, over the sum of the counts: flows within about 1e-5 of them
-WORTH_TELLING = 0.05  # the share of the objective that a kink must withhold to count as a stall
-NO_LIMITS = {"ftol": 0, "gtol": 0, "maxiter": np.inf, "maxfun": np.inf}  # we stop L-BFGS
-
-
-class Trial(NamedTuple):
-    objective: float
-    room: float  # how much lower the objective could be, were it convex
-    moves: np.ndarray
-    result: Equilibrium
-
-
-class Adjustment:
-    """The unknowns are the *moves* 2 (√trips − √prior) of the pairs that have trips.
-
-    They need no bounds, and the prior's term is their squared length, which suits L-BFGS.
-
-    Attributes:
-        before: the prior's equilibrium.
-        best: the lowest trial so far.
-        withheld: after a stall, the share of the objective that a refit promised.
-    """
-
-    def __init__(
-        self,
-        trials: Trials,
-        prior: Any,
-        sites: Mapping[str | None, Sites],
-        fixed: Collection[str],
-        weight: float,
-        tolerance: float,
-    ) -> None:
-        self.trials, self.sites, self.weight, self.tolerance = trials, sites, weight, tolerance
-        self.classes, network = named_classes(prior), trials.network
-        self.counts = network.capacity.new_tensor(
-            np.concatenate([x.counts for x in sites.values()])
-        )
-        with torch.no_grad():
-            self.before = trials.solve(prior)  # which also checks it
-        given: dict[Any, Any] = {c.name: c.demand for c in self.classes or ()} or {None: prior}
-        given = {k: by_label(x, network.zone_ids) for k, x in given.items() if k not in fixed}
-        self.names = [*given]
-        self.prior = torch.stack([as_floats("prior", x).to(self.counts) for x in given.values()])
-        self.prior, self.free = self.prior.detach(), self.prior > 0
-        assigned = torch.stack([part_of(self.before, name).demand for name in self.names])
-        if not assigned.sum(0).fill_diagonal_(0).any():
-            raise InputError("The prior has no trips between zones, so there are none to adjust.")
-        self.best = Trial(np.inf, np.inf, np.zeros(int(self.free.sum())), self.before)
-        self.withheld = 0.0
-
-    def run(self) -> None:
-        first = self._try(self.best.moves)[0]
-        self.before = self.best.result
-        while not self._negligible(self.best.room):
-            start = self.best.objective
-            promised, at_kink = self._refit(), not self._descend()
-            if not self._negligible(start - self.best.objective):
-                continue
-            if at_kink and self._negligible(first - self.best.objective):
-                raise StoppedShort(
-                    "no step improves on the prior. Check that the counted links' flows are "
-                    "unique: their times must grow with flow."
-                )
-            if at_kink and promised > WORTH_TELLING * self.best.objective:
-                self.withheld = promised / self.best.objective
-            return
-
-    def demand(self, moves: np.ndarray | Tensor) -> Tensor | list[UserClass]:
-        """The trips, in the form that the prior has."""
-        trips = self._trips(torch.as_tensor(moves, device=self.prior.device))
-        if self.classes is None:
-            return trips[None]
-        return [dataclasses.replace(c, demand=trips.get(c.name, c.demand)) for c in self.classes]
-
-    def _trips(self, moves: Tensor) -> dict[str | None, Tensor]:
-        prior = self.prior[self.free]
-        trips = self.prior.masked_scatter(self.free, prior * (1 + moves / prior.sqrt() / 2) ** 2)
-        return dict(zip(self.names, trips, strict=True))
-
-    def _objective(self, modelled: Tensor, moves: Tensor) -> Tensor:
-        return _squared_geh(modelled, self.counts).sum() + self.weight * moves.square().sum()
-
-    def _negligible(self, gain: float) -> bool:
-        return gain <= self.tolerance * self.best.objective + NEGLIGIBLE * float(self.counts.sum())
-
-    def _settled(self, values: list[float]) -> bool:
-        """At a kink the gradient does not vanish, but progress does."""
-        gained = min(values[:-PATIENCE], default=np.inf) - min(values)
-        return self._negligible(min(self.best.room, gained))
-
-    @torch.enable_grad()
-    def _try(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        """The objective and its gradient, with drivers changing route."""
-        self.trials.require_another()
-        moves = self.counts.new_tensor(point).requires_grad_()
-        result = self.trials.solve(self.demand(moves))
-        modelled = at_sites(self.sites, result)
-        objective = self._objective(modelled, moves)
-        self.trials.note(objective=objective.item(), rmse=rmse(array(modelled - self.counts)))
-        gradient = array(torch.autograd.grad(objective, moves)[0])
-        if objective < self.best.objective:
-            room = gradient @ gradient / (4 * self.weight)
-            self.best = Trial(objective.item(), room, point.copy(), result.detach())
-        return objective.item(), gradient
-
-    def _descend(self) -> bool:
-        """L-BFGS from the best trial. Tells whether it settled, and did not end at a kink."""
-        values = [self.best.objective]
-
-        def watch(intermediate_result: OptimizeResult) -> None:
-            values.append(intermediate_result.fun)
-            if self._settled(values):
-                raise StopIteration
-
-        if not self._settled(values):
-            start = self.best.moves
-            minimize(
-                self._try, start, method="L-BFGS-B", jac=True, callback=watch, options=NO_LIMITS
-            )
-        return self._settled(values)
-
-    def _refit(self) -> float:
-        """Refit and assign in turn, from the best trial. Gives what the first refit promised."""
-        values, moves, result, gains = [self.best.objective], self.best.moves, self.best.result, []
-        while not self._settled(values) and (held := self._at_shares(result)) is not None:
-            found = minimize(
-                held, moves, method="L-BFGS-B", jac=True, options={"maxiter": REFIT_STEPS}
-            )
-            gains.append(values[-1] - found.fun)
-            if self._negligible(gains[-1]):
-                break
-            values.append(self._try(moves := found.x)[0])
-            result = self.trials.last
-        return gains[0] if gains else 0.0
-
-    def _at_shares(self, result: Equilibrium) -> Callable[[np.ndarray], Any] | None:
-        """The objective and its gradient, were drivers to keep their shares of routes."""
-        if (flows_of := held_routes(result)) is None:
-            return None
-
-        @torch.enable_grad()
-        def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
-            moves = self.counts.new_tensor(point).requires_grad_()
-            value = self._objective(at_sites(self.sites, flows_of(self._trips(moves))), moves)
-            return value.item(), array(torch.autograd.grad(value, moves)[0])
-
-        return objective
-
-
-def at_sites(sites: Mapping[str | None, Sites], flows: Equilibrium | ByClass) -> Tensor:
-    """What is to be set against each count."""
-    if isinstance(flows, Equilibrium):
-        flows = {name: part_of(flows, name).flows for name in sites}
-    return torch.cat([own.modelled(flows[name]) for name, own in sites.items()])
-
-
-def rmse(errors: np.ndarray) -> float:
-    return float(np.sqrt(np.mean(errors**2)))
-
-
-def _squared_geh(flows: Tensor, counts: Tensor) -> Tensor:
-    """In a form whose derivative is right where both are 0."""
-    both = flows + counts
-    return 2 * torch.where(
-        counts > 0, (flows - counts).square() / both.where(counts > 0, 1.0), flows
-    )
-
-
-# How an adjustment moved the trips: their mix of classes, their ends and their lengths.
-
-
-def changes(before: Equilibrium, after: Equilibrium) -> dict[str, pd.DataFrame]:
-    """``Estimate.totals``, ``Estimate.trip_ends`` and ``Estimate.lengths``."""
-    network, stages = before.network, {"before": before, "after": after}
-    distances = shortest_distances(network)
-    totals, ends = [], []
-    for name in (*before.classes, None):
-        label = {"class": name or ""} if before.classes else {}
-        trips = {stage: part_of(result, name).demand for stage, result in stages.items()}
-        sums = {stage: float(x.sum()) for stage, x in trips.items()}
-        totals.append(
-            label
-            | {f"trips_{stage}": x for stage, x in sums.items()}
-            | {f"share_{stage}": x / float(stages[stage].demand.sum()) for stage, x in sums.items()}
-            | {f"mean_length_{stage}": mean_of(distances, x) for stage, x in trips.items()}
-        )
-        margins = {
-            f"{end}_{stage}": array(x.sum(dim))
-            for end, dim in (("departures", 1), ("arrivals", 0))
-            for stage, x in trips.items()
-        }
-        ends.append(pd.DataFrame({"zone": list(network.zone_ids), **label, **margins}))
-    bands = Bands.quantiles(distances, before.demand)
-    return {
-        "totals": pd.DataFrame(totals),
-        "trip_ends": pd.concat(ends, ignore_index=True),
-        "lengths": bands.table(before=before.demand, after=after.demand),
-    }
-
-
-_Counts = Mapping[str | None, Sites]  # by class, and under None those of all traffic
+# Trips, flows and counts are kept by class, and those of all traffic under None.
+ByClass = Mapping[str | None, Tensor]
+Counts = Mapping[str | None, Sites]
+# From the moves to a value and its gradient, as SciPy takes it.
+Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -302,7 +97,7 @@ class Estimate(Fit):
 
     def __repr__(self) -> str:
         before, after = self.statistics["rmse"]
-        status = f"converged={self.converged}" + ", stalled=True" * self.stalled
+        status = f"converged={self.converged}" + (", stalled=True" if self.stalled else "")
         return f"Estimate(RMSE from {before:.4g} to {after:.4g}, {status})"
 
 
@@ -341,12 +136,15 @@ def estimate(
     """
     require_network(network)
     require_derivatives(network)
-    given = counts if isinstance(counts, Mapping) else {None: counts}
-    sites = {name: _checked_counts(network, x) for name, x in given.items()}
+    by_class = counts if isinstance(counts, Mapping) else {None: counts}
+    sites = {name: _checked_counts(network, values) for name, values in by_class.items()}
     if not any(map(len, sites.values())):
         raise InputError("No link has a count, so there is nothing to fit.")
-    _require_matrices(prior, fixed := fixed_classes(prior, fixed))
-    weight, tolerance = positive("prior_weight", prior_weight), positive("tolerance", tolerance)
+    fixed = fixed_classes(prior, fixed)
+    _require_matrices(prior, fixed)
+    weight = positive("prior_weight", prior_weight)
+    tolerance = positive("tolerance", tolerance)
+
     with Trials("estimation", assign, network, max_solves, options) as trials:
         search = Adjustment(trials, prior, sites, fixed, weight, tolerance)
         search.run()
@@ -357,26 +155,259 @@ def estimate(
             "disagree with the network's costs. A small route_gamma= smooths kinks."
         )
         warnings.warn(message, RuntimeWarning, stacklevel=3)
-    before, after = search.before, search.best.result
-    links, statistics = _comparison(sites, before=before, after=after)
-    return Estimate(
+
+    stages = {"before": search.before, "after": search.best.result}
+    links, statistics = _fit_tables(sites, stages)
+    distances = shortest_distances(search.before.network)
+    bands = Bands.quantiles(distances, search.before.demand)
+    fit = Estimate(
         demand=search.demand(search.best.moves),
-        result=after,
-        prior=before,
+        result=search.best.result,
+        prior=search.before,
         links=links,
         statistics=statistics,
+        totals=_totals(stages, distances),
+        trip_ends=_trip_ends(stages),
+        lengths=bands.table(**{stage: result.demand for stage, result in stages.items()}),
         history=trials.history,
-        failure=trials.failure,
+        failure=None if trials.failure is None else str(trials.failure),
         stalled=bool(search.withheld),
-        **changes(before, after),
-    )._checked(strict)
+    )
+    if strict:
+        require_converged(fit, trials)
+    return fit
+
+
+# The search.
+
+
+class Trial(NamedTuple):
+    """A point that was tried. ``room`` is how much lower the objective could be, were it convex."""
+
+    objective: float
+    room: float
+    moves: np.ndarray
+    result: Equilibrium
+
+
+class Adjustment:
+    """The search for the best moves, by descents and refits in turn.
+
+    Attributes:
+        prior: the trips of the classes that are adjusted, ``[classes, zones, zones]``.
+        free: the mask of those that have a move.
+        before: the prior's equilibrium.
+        best: the lowest trial so far.
+        withheld: after a stall, the share of the objective that a refit promised.
+    """
+
+    def __init__(
+        self,
+        trials: Trials,
+        prior: Tensor | Sequence[UserClass],
+        sites: Counts,
+        fixed: Collection[str],
+        weight: float,
+        tolerance: float,
+    ) -> None:
+        network = trials.network
+        self.trials = trials
+        self.sites = sites
+        self.weight = weight
+        self.tolerance = tolerance
+        counts = np.concatenate([counted.counts for counted in sites.values()])
+        self.counts = network.capacity.new_tensor(counts)
+        with torch.no_grad():
+            self.before = trials.solve(prior)  # which also checks the prior
+
+        self.classes = named_classes(prior)
+        matrices: dict[str | None, object] = {None: prior}
+        if self.classes is not None:
+            matrices = {user.name: user.demand for user in self.classes if user.name not in fixed}
+        self.names = [*matrices]
+        ordered = [by_label(matrix, network.zone_ids) for matrix in matrices.values()]
+        tensors = [as_floats("prior", matrix).to(self.counts) for matrix in ordered]
+        self.prior = torch.stack(tensors).detach()
+        self.free = self.prior > 0
+        assigned = torch.stack([part_of(self.before, name).demand for name in self.names])
+        if not assigned.sum(0).fill_diagonal_(0).any():
+            raise InputError("The prior has no trips between zones, so there are none to adjust.")
+        self.best = Trial(np.inf, np.inf, np.zeros(int(self.free.sum())), self.before)
+        self.withheld = 0.0
+
+    def run(self) -> None:
+        """Refit and descend in turn, until neither gains."""
+        at_prior, _ = self._try(self.best.moves)
+        self.before = self.best.result
+        while not self._is_negligible(self.best.room):
+            at_start = self.best.objective
+            promised = self._refit()
+            at_kink = not self._descend()
+            if not self._is_negligible(at_start - self.best.objective):
+                continue
+            if at_kink and self._is_negligible(at_prior - self.best.objective):
+                raise StoppedShort(
+                    "no step improves on the prior. Check that the counted links' flows are "
+                    "unique: their times must grow with flow."
+                )
+            if at_kink and promised > STALL_SHARE * self.best.objective:
+                self.withheld = promised / self.best.objective
+            return
+
+    def demand(self, moves: np.ndarray | Tensor) -> Tensor | list[UserClass]:
+        """The trips, in the form that the prior has."""
+        trips = self._trips(torch.as_tensor(moves, device=self.prior.device))
+        if self.classes is None:
+            return trips[None]
+        return [replace(user, demand=trips.get(user.name, user.demand)) for user in self.classes]
+
+    def _descend(self) -> bool:
+        """L-BFGS from the best trial. Tells whether it settled, and did not end at a kink."""
+        values = [self.best.objective]
+
+        def watch(intermediate_result: OptimizeResult) -> None:
+            values.append(intermediate_result.fun)
+            if self._has_settled(values):
+                raise StopIteration
+
+        if not self._has_settled(values):
+            start = self.best.moves
+            minimize(
+                self._try, start, method="L-BFGS-B", jac=True, callback=watch, options=NO_LIMITS
+            )
+        return self._has_settled(values)
+
+    def _refit(self) -> float:
+        """Refit and assign in turn, from the best trial. Gives what the first refit promised."""
+        values = [self.best.objective]
+        moves = self.best.moves
+        result = self.best.result
+        promises = []
+        while not self._has_settled(values):
+            objective = self._at_held_shares(result)
+            if objective is None:
+                break
+            limits = {"maxiter": REFIT_STEPS}
+            refitted = minimize(objective, moves, method="L-BFGS-B", jac=True, options=limits)
+            promises.append(values[-1] - refitted.fun)
+            if self._is_negligible(promises[-1]):
+                break
+            moves = refitted.x
+            values.append(self._try(moves)[0])
+            result = self.trials.last
+        return promises[0] if promises else 0.0
+
+    @torch.enable_grad()
+    def _try(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        """The objective and its gradient, with drivers changing route."""
+        self.trials.require_another()
+        moves = self.counts.new_tensor(point).requires_grad_()
+        result = self.trials.solve(self.demand(moves))
+        modelled = _at_sites(self.sites, result)
+        objective = self._objective(modelled, moves)
+        self.trials.note(objective=objective.item(), rmse=_rmse(array(modelled - self.counts)))
+        gradient = array(torch.autograd.grad(objective, moves)[0])
+        if objective < self.best.objective:
+            room = gradient @ gradient / (4 * self.weight)  # the prior's term curves by 2 × weight
+            self.best = Trial(objective.item(), room, point.copy(), result.detach())
+        return objective.item(), gradient
+
+    def _at_held_shares(self, result: Equilibrium) -> Objective | None:
+        """The objective, were drivers to keep their shares of routes. None without such routes."""
+        flows_of = held_routes(result)
+        if flows_of is None:
+            return None
+
+        @torch.enable_grad()
+        def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
+            moves = self.counts.new_tensor(point).requires_grad_()
+            value = self._objective(_at_sites(self.sites, flows_of(self._trips(moves))), moves)
+            return value.item(), array(torch.autograd.grad(value, moves)[0])
+
+        return objective
+
+    def _trips(self, moves: Tensor) -> dict[str | None, Tensor]:
+        prior = self.prior[self.free]
+        # This is (√prior + m / 2)², in a form that gives the prior exactly where m is 0.
+        trips = self.prior.masked_scatter(self.free, prior * (1 + moves / prior.sqrt() / 2) ** 2)
+        return dict(zip(self.names, trips, strict=True))
+
+    def _objective(self, modelled: Tensor, moves: Tensor) -> Tensor:
+        return _squared_geh(modelled, self.counts).sum() + self.weight * moves.square().sum()
+
+    def _is_negligible(self, gain: float) -> bool:
+        floor = NEGLIGIBLE_MISFIT * float(self.counts.sum())
+        return gain <= self.tolerance * self.best.objective + floor
+
+    def _has_settled(self, values: list[float]) -> bool:
+        """At a kink the gradient does not vanish, but progress does."""
+        gained = min(values[:-SETTLING_STEPS], default=np.inf) - min(values)
+        return self._is_negligible(min(self.best.room, gained))
+
+
+def held_routes(result: Equilibrium) -> Callable[[ByClass], ByClass] | None:
+    """From some classes' new trips to everyone's flows, if drivers keep their shares of routes.
+
+    None if the result stores no routes.
+    """
+    routes = host_routes(result._state)
+    if routes is None:
+        return None
+    result = result.detach()
+    names: list[str | None] = [*result.classes] or [None]
+    sizes = [part.pce.item() for part in result.classes.values()] or [1.0]
+    present = {name: part_of(result, name).demand for name in names}
+
+    def flows(changed: ByClass) -> ByClass:
+        trips = torch.stack([changed.get(name, present[name]) for name in names])
+        by_class = _Loading.apply(trips.cpu(), routes).to(trips)
+        in_cars = by_class.new_tensor(sizes) @ by_class
+        return dict(zip(names, by_class, strict=True)) | {None: in_cars}
+
+    return flows
+
+
+class _Loading(torch.autograd.Function):
+    """Loads trips on stored routes. That is linear, and its adjoint sums values along them."""
+
+    @staticmethod
+    def forward(ctx: Any, trips: Tensor, routes: RouteShares) -> Tensor:
+        ctx.routes = routes
+        return routes.load(trips.detach())
+
+    @staticmethod
+    def backward(ctx: Any, *weights: Tensor) -> tuple[Tensor, None]:
+        return ctx.routes.along(weights[0].contiguous()), None
+
+
+def _at_sites(sites: Counts, flows: Equilibrium | ByClass) -> Tensor:
+    """What is to be set against each count."""
+    if isinstance(flows, Equilibrium):
+        flows = {name: part_of(flows, name).flows for name in sites}
+    return torch.cat([counted.modelled(flows[name]) for name, counted in sites.items()])
+
+
+def _squared_geh(flows: Tensor, counts: Tensor) -> Tensor:
+    """2 (flow − count)² / (flow + count), in a form whose derivative is right where both are 0."""
+    counted = counts > 0
+    ratio = (flows - counts).square() / (flows + counts).where(counted, 1.0)
+    return 2 * torch.where(counted, ratio, flows)
+
+
+def _rmse(errors: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(errors**2)))
+
+
+# The arguments.
 
 
 def _checked_counts(network: Network, counts: Tensor | Sites) -> Sites:
     if isinstance(counts, Sites):
         return counts
     counts = shaped_like("counts", counts, network.tail, network.link_ids)
-    for link in ((counts < 0) | counts.isinf()).nonzero()[:1].flatten().tolist():
+    invalid = (counts < 0) | counts.isinf()
+    if invalid.any():
+        link = int(invalid.nonzero()[0])
         raise InputError(
             f"{name_link(network, link)} has the count {counts[link].item():g}. A count must be "
             "a finite number, 0 or more, or NaN where there is none."
@@ -384,32 +415,69 @@ def _checked_counts(network: Network, counts: Tensor | Sites) -> Sites:
     return Sites.of(counts)
 
 
-def _require_matrices(prior: Any, fixed: Collection[str]) -> None:
-    adjusted = [c.demand for c in named_classes(prior) or () if c.name not in fixed] or [prior]
-    if any(isinstance(trips, MODELS) for trips in adjusted):
+def _require_matrices(prior: object, fixed: Collection[str]) -> None:
+    adjusted = [user.demand for user in named_classes(prior) or () if user.name not in fixed]
+    if any(isinstance(trips, MODELS) for trips in (prior, *adjusted)):
         raise InputError("estimate adjusts matrices, not demand models. Pass a result's demand.")
 
 
-def _comparison(counts: _Counts, **results: Equilibrium) -> tuple[pd.DataFrame, pd.DataFrame]:
+# The tables of an `Estimate`. Its stages are the equilibria "before" and "after".
+
+
+def _fit_tables(sites: Counts, stages: dict[str, Equilibrium]) -> tuple[pd.DataFrame, pd.DataFrame]:
     """``Estimate.links`` and ``Estimate.statistics``."""
-    labels = label_links(results["before"].network)
-    links = pd.concat(
-        labels.iloc[own.links[:, 0]].assign(
-            **{"two_way": own.two_way, "class": name or ""}, count=own.counts
-        )
-        for name, own in counts.items()
-    )
+    labels = label_links(stages["before"].network)
+    tables = []
+    for name, counted in sites.items():
+        columns = {"two_way": counted.two_way, "class": name or "", "count": counted.counts}
+        tables.append(labels.iloc[counted.links[:, 0]].assign(**columns))
+    links = pd.concat(tables)
     links = links.drop(columns=[name for name in ("two_way", "class") if not links[name].any()])
+
+    counts = links["count"].to_numpy()
     statistics = {}
-    for stage, result in results.items():
-        flows, counted = array(at_sites(counts, result)), links["count"].to_numpy()
+    for stage, result in stages.items():
+        flows = array(_at_sites(sites, result))
+        errors = geh(flows, counts)
         links[f"flow_{stage}"] = flows
-        links[f"geh_{stage}"] = errors = geh(flows, counted)
+        links[f"geh_{stage}"] = errors
         statistics[stage] = {
-            "rmse": rmse(flows - counted),
+            "rmse": _rmse(flows - counts),
             "mean_geh": errors.mean(),
             "max_geh": errors.max(),
             "geh_below_5": np.mean(errors < 5),
             "trips": float(result.demand.sum()),
         }
     return links, pd.DataFrame(statistics).T
+
+
+def _totals(stages: dict[str, Equilibrium], distances: Tensor) -> pd.DataFrame:
+    """``Estimate.totals``."""
+    classes = stages["before"].classes
+    rows = []
+    for name in (*classes, None):
+        trips = {stage: part_of(result, name).demand for stage, result in stages.items()}
+        row: dict[str, object] = {"class": name or ""} if classes else {}
+        for stage in stages:
+            row[f"trips_{stage}"] = float(trips[stage].sum())
+        for stage, result in stages.items():
+            row[f"share_{stage}"] = float(trips[stage].sum() / result.demand.sum())
+        for stage in stages:
+            row[f"mean_length_{stage}"] = mean_of(distances, trips[stage])
+        rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def _trip_ends(stages: dict[str, Equilibrium]) -> pd.DataFrame:
+    """``Estimate.trip_ends``."""
+    before = stages["before"]
+    tables = []
+    for name in (*before.classes, None):
+        table = pd.DataFrame({"zone": list(before.network.zone_ids)})
+        if before.classes:
+            table["class"] = name or ""
+        for end, dim in ("departures", 1), ("arrivals", 0):
+            for stage, result in stages.items():
+                table[f"{end}_{stage}"] = array(part_of(result, name).demand.sum(dim))
+        tables.append(table)
+    return pd.concat(tables, ignore_index=True)

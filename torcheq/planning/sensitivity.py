@@ -15,7 +15,7 @@ from ..network import Network
 from ..numerics.linalg import tangent
 from ..problem import Problem
 from ..solving.pipeline import solve_problem
-from .trials import GAP, RESIDUAL, require_derivatives
+from .trials import TRIAL_GAP, TRIAL_RESIDUAL, require_derivatives
 
 
 def sensitivity(result: Equilibrium, *, turns: bool = False) -> pd.DataFrame:
@@ -42,7 +42,11 @@ def sensitivity(result: Equilibrium, *, turns: bool = False) -> pd.DataFrame:
         problem = problem.with_inputs(x.tensor.clone() for x in problem.inputs())
         names = ("turn_penalty",) if turns else ("capacity", "toll")
         fields = [getattr(problem.network, name).requires_grad_() for name in names]
-        options = {"gap": GAP, "residual": RESIDUAL, "engine": result.settings["engine"]}
+        options = {
+            "gap": TRIAL_GAP,
+            "residual": TRIAL_RESIDUAL,
+            "engine": result.settings["engine"],
+        }
         again = solve_problem(problem if turns else _feeling_tolls(problem), result, **options)
         slopes = [array(x) for x in torch.autograd.grad(again.total_time, fields)]
     if turns:

@@ -1,4 +1,4 @@
-"""What the fits share: a run of warm-started solves, its record, and how it may end."""
+"""What the fits share: a run of solves, each started from the last, its record, and how it ends."""
 
 import numbers
 from collections.abc import Callable, Collection
@@ -12,21 +12,103 @@ from tqdm import tqdm
 
 from ..delays import HardCapacity
 from ..equilibrium import Equilibrium
-from ..errors import ConvergenceError, InputError, some
+from ..errors import ConvergenceError, InputError, Message, Option, Part, some
 from ..network import Network
 from ..solvers.loop import Settings
 from ..solving.arguments import named_classes
 from ..solving.pipeline import NO_QUEUES
 
-# What it takes to tell an equilibrium from its neighbours.
+# Differences and derivatives are less exact than the solves that they come from. It takes this
+# accuracy to tell an equilibrium from its neighbours.
+TRIAL_GAP = 1e-10
+TRIAL_RESIDUAL = 1e-7
 
-# Differences and derivatives are less exact than the solves that they come from.
-GAP, RESIDUAL = 1e-10, 1e-7
+
+class StoppedShort(Exception):
+    """Ends a search, also from within SciPy. Its message is the rest of a sentence."""
+
+    def __init__(self, *parts: Part) -> None:
+        self.message = Message(*parts)
+        super().__init__(str(self.message))
 
 
-def require_derivatives(network: Network) -> None:
-    if isinstance(network.delay, HardCapacity):
-        raise InputError(NO_QUEUES)
+class Trials:
+    """The equilibria that a fit tries. As a context, it turns stopping short into ``failure``.
+
+    Args:
+        name: what the fit is called in messages.
+        solver: ``assign`` or ``solve``.
+        options: the solver's. Its gap is made at least as small as ``TRIAL_GAP``.
+
+    Attributes:
+        last: the latest trial, or before the first the user's ``start``.
+        rows: what was noted of each trial.
+        failure: why the fit stopped short, if it did.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        solver: Callable[..., Equilibrium],
+        network: Network,
+        max_solves: int,
+        options: dict[str, Any],
+    ) -> None:
+        if not isinstance(max_solves, int | np.integer) or max_solves < 1:
+            raise InputError(f"max_solves must be a whole number, 1 or more, not {max_solves!r}.")
+        self.name = name
+        self.solver = solver
+        self.network = network.to(torch.float64, copy=True)
+        self.max_solves = max_solves
+        asked_gap = Settings(gap=options.get("gap", TRIAL_GAP)).gap  # which also checks it
+        self.options: dict[str, Any] = options | {
+            "gap": min(asked_gap, TRIAL_GAP),
+            "residual": options.get("residual") or TRIAL_RESIDUAL,
+            "strict": False,
+        }
+        self.last: Equilibrium = self.options.pop("start", None)
+        self.progress = self.options.pop("progress", False)
+        self.rows: list[dict[str, float]] = []
+        self.failure: Message | None = None
+
+    def __enter__(self) -> Self:
+        self._bar = tqdm(desc=self.name, unit=" solves", disable=not self.progress)
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
+        self._bar.close()
+        if isinstance(error, StoppedShort):
+            opening = f"The {self.name} stopped short at solve {len(self.rows)}: "
+            self.failure = Message(opening, error.message)
+        return self.failure is not None
+
+    def require_another(self) -> None:
+        """Stop short if no more trials are allowed."""
+        if len(self.rows) >= self.max_solves:
+            raise StoppedShort(Option("max_solves", int(self.max_solves)), " allows no more.")
+
+    def solve(self, demand: object) -> Equilibrium:
+        """The next trial, which :meth:`note` must follow."""
+        self.last = self.solver(self.network, demand, start=self.last, **self.options)
+        if batch := list(self.last.flows.shape[:-1]):
+            raise InputError(f"The {self.name} fits one scenario, not a batch of shape {batch}.")
+        return self.last
+
+    def note(self, **row: float) -> None:
+        """Record the last trial, and stop short if it is no equilibrium."""
+        self.rows.append({"solve": len(self.rows) + 1, **row})
+        self._bar.set_postfix(row, refresh=False)
+        self._bar.update()
+        if self.last.converged:
+            return
+        parts: list[Part] = ["a solve did not converge. ", self.last.failures[()]]
+        if self.options.get("method", "auto") != "auto":
+            parts += [" A fit needs that accuracy: try ", Option("method", "auto"), "."]
+        raise StoppedShort(*parts)
+
+    @property
+    def history(self) -> pd.DataFrame:
+        return pd.DataFrame(self.rows)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -41,78 +123,19 @@ class Fit:
     def converged(self) -> bool:
         return self.failure is None
 
-    def _checked(self, strict: bool) -> Self:
-        if strict and self.failure is not None:
-            raise ConvergenceError(self.failure, self)
-        return self
+
+def require_converged(fit: Fit, trials: Trials) -> None:
+    """Raise a :class:`ConvergenceError` that holds the fit, if its trials stopped short."""
+    if trials.failure is not None:
+        raise ConvergenceError(trials.failure, fit)
 
 
-class StoppedShort(Exception):
-    """Ends a search from within SciPy. The message is the rest of a sentence."""
+def require_derivatives(network: Network) -> None:
+    if isinstance(network.delay, HardCapacity):
+        raise InputError(NO_QUEUES)
 
 
-class Trials:
-    """The equilibria that a fit tries. As a context, it turns stopping short into ``failure``."""
-
-    def __init__(
-        self,
-        name: str,
-        model: Callable[..., Equilibrium],
-        network: Network,
-        max_solves: int,
-        options: dict[str, Any],
-    ) -> None:
-        if not isinstance(max_solves, int | np.integer) or max_solves < 1:
-            raise InputError(f"max_solves must be a whole number, 1 or more, not {max_solves!r}.")
-        self.name, self.model, self.max_solves = name, model, max_solves
-        self.network = network.to(torch.float64, copy=True)
-        self.options: dict[str, Any] = options | {
-            "gap": min(Settings(gap=options.get("gap", GAP)).gap, GAP),
-            "residual": options.get("residual") or RESIDUAL,
-            "strict": False,
-        }
-        self.last: Equilibrium = self.options.pop("start", None)
-        self.progress = self.options.pop("progress", False)
-        self.rows: list[dict[str, float]] = []
-        self.failure: str | None = None
-
-    def solve(self, *trips: Any, **more: Any) -> Equilibrium:
-        """The next trial, which :meth:`note` must follow."""
-        self.last = self.model(self.network, *trips, start=self.last, **self.options, **more)
-        if batch := list(self.last.flows.shape[:-1]):
-            raise InputError(f"The {self.name} fits one scenario, not a batch of shape {batch}.")
-        return self.last
-
-    def note(self, **row: float) -> None:
-        """Record the last trial, and stop if it is no equilibrium."""
-        self.rows.append({"solve": len(self.rows) + 1, **row})
-        self.bar.set_postfix(row, refresh=False)
-        self.bar.update()
-        for shortfall in self.last.failures.values():
-            named = self.options.get("method", "auto") != "auto"
-            advice = ' A fit needs that accuracy: try method="auto".' * named
-            raise StoppedShort(f"a solve did not converge. {shortfall}{advice}")
-
-    def require_another(self) -> None:
-        if len(self.rows) >= self.max_solves:
-            raise StoppedShort(f"max_solves={self.max_solves} allows no more.")
-
-    @property
-    def history(self) -> pd.DataFrame:
-        return pd.DataFrame(self.rows)
-
-    def __enter__(self) -> Self:
-        self.bar = tqdm(desc=self.name, unit=" solves", disable=not self.progress)
-        return self
-
-    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
-        self.bar.close()
-        if isinstance(error, StoppedShort):
-            self.failure = f"The {self.name} stopped short at solve {len(self.rows)}: {error}"
-        return self.failure is not None
-
-
-def fixed_classes(demand: Any, fixed: Collection[str]) -> set[str]:
+def fixed_classes(demand: object, fixed: Collection[str]) -> set[str]:
     """The names of the classes that a fit is to leave as they are."""
     held = {fixed} if isinstance(fixed, str) else set(fixed)
     names = [user.name for user in named_classes(demand) or ()]
@@ -124,7 +147,8 @@ def fixed_classes(demand: Any, fixed: Collection[str]) -> set[str]:
     return held
 
 
-def positive(name: str, value: Any) -> float:
+def positive(name: str, value: object) -> float:
+    """An argument that must be a finite number above 0."""
     number = value.item() if isinstance(value, torch.Tensor) and value.numel() == 1 else value
     if not isinstance(number, numbers.Real) or not 0 < float(number) < torch.inf:
         raise InputError(f"{name} must be a finite number above 0, not {number!r}.")

@@ -1,8 +1,9 @@
-"""Trips by length, in a measure that congestion does not change."""
+"""The distribution of trips by length, in a measure that congestion does not change."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -43,31 +44,34 @@ class Bands:
     of_pairs: Tensor
 
     @classmethod
-    def cut(cls, distances: Tensor, edges: Any) -> Self:
+    def cut(cls, distances: Tensor, edges: Iterable[float]) -> Self:
         """Bands that meet at ``edges``."""
         try:
             starts = np.array([float(edge) for edge in edges if edge != math.inf])
         except (TypeError, ValueError):
-            starts = np.array([np.nan])
+            starts = np.array([np.nan])  # which fails the test below
         if not ((starts >= 0).all() and (np.diff(starts) > 0).all()):
             raise InputError(f"bands must be rising distances, such as 2, 5, 10, not {edges!r}.")
         starts = np.union1d(0.0, starts)
-        return cls(starts, torch.bucketize(distances, distances.new_tensor(starts[1:]), right=True))
+        of_pairs = torch.bucketize(distances, distances.new_tensor(starts[1:]), right=True)
+        return cls(starts, of_pairs)
 
     @classmethod
     def quantiles(cls, distances: Tensor, trips: Tensor, count: int = 10) -> Self:
         """At most ``count`` bands that hold about as many trips each, and meet at round numbers."""
         used = (trips > 0) & distances.isfinite()
         lengths, order = distances[used].sort()
-        below = trips[used][order].cumsum(0)
-        steps = torch.arange(1, count).to(below) / count * below[-1]
-        edges = {float(f"{x:.2g}") for x in lengths[torch.searchsorted(below, steps)].tolist()}
-        return cls.cut(distances, sorted(x for x in edges if lengths[0] < x <= lengths[-1]))
+        cumulative = trips[used][order].cumsum(0)
+        targets = torch.arange(1, count).to(cumulative) / count * cumulative[-1]
+        quantiles = lengths[torch.searchsorted(cumulative, targets)].tolist()
+        edges = sorted({float(f"{quantile:.2g}") for quantile in quantiles})
+        return cls.cut(distances, [edge for edge in edges if lengths[0] < edge <= lengths[-1]])
 
     def __len__(self) -> int:
         return len(self.starts)
 
     def sums(self, trips: Tensor) -> Tensor:
+        """The trips in each band, ``[bands]``."""
         return trips.new_zeros(len(self)).index_add(0, self.of_pairs.flatten(), trips.flatten())
 
     def table(self, **matrices: Tensor) -> pd.DataFrame:
