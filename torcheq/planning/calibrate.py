@@ -193,9 +193,10 @@ def calibrate(
         result=trials.last,
         history=trials.history,
         failure=None if trials.failure is None else str(trials.failure),
+        _message=trials.failure,
     )
     if strict:
-        require_converged(fit, trials)
+        require_converged(fit)
     return fit
 
 

@@ -29,7 +29,7 @@ from torch import Tensor
 from ..analysis.measures import array, geh, label_links, part_of, shaped_like
 from ..analysis.validation import Sites
 from ..equilibrium import Equilibrium
-from ..errors import InputError
+from ..errors import InputError, InputWarning, Option
 from ..network import Network, name_link, require_network
 from ..numerics.inputs import as_floats, by_label
 from ..routing.device_store import host_routes
@@ -64,6 +64,10 @@ ByClass = Mapping[str | None, Tensor]
 Counts = Mapping[str | None, Sites]
 # From the moves to a value and its gradient, as SciPy takes it.
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+
+class StallWarning(InputWarning, RuntimeWarning):
+    """An estimation ended at a kink, short of the fit that unchanged routes would allow."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -149,12 +153,14 @@ def estimate(
         search = Adjustment(trials, prior, sites, fixed, weight, tolerance)
         search.run()
     if search.withheld:
-        message = (
+        warning = StallWarning(
             "The estimation stalled at a kink. On unchanged routes its objective could fall by "
             f"{search.withheld:.0%}, but drivers change route, and no step gains. The counts may "
-            "disagree with the network's costs. A small route_gamma= smooths kinks."
+            "disagree with the network's costs. A small ",
+            Option("route_gamma"),
+            " smooths kinks.",
         )
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
+        warnings.warn(warning, stacklevel=3)
 
     stages = {"before": search.before, "after": search.best.result}
     links, statistics = _fit_tables(sites, stages)
@@ -171,10 +177,11 @@ def estimate(
         lengths=bands.table(**{stage: result.demand for stage, result in stages.items()}),
         history=trials.history,
         failure=None if trials.failure is None else str(trials.failure),
+        _message=trials.failure,
         stalled=bool(search.withheld),
     )
     if strict:
-        require_converged(fit, trials)
+        require_converged(fit)
     return fit
 
 

@@ -118,16 +118,17 @@ class Fit:
     result: Equilibrium
     history: pd.DataFrame
     failure: str | None
+    _message: Message | None = None  # the failure, with its options for the command line to word
 
     @property
     def converged(self) -> bool:
         return self.failure is None
 
 
-def require_converged(fit: Fit, trials: Trials) -> None:
-    """Raise a :class:`ConvergenceError` that holds the fit, if its trials stopped short."""
-    if trials.failure is not None:
-        raise ConvergenceError(trials.failure, fit)
+def require_converged(fit: Fit) -> None:
+    """Raise a :class:`ConvergenceError` that holds the fit, if it stopped short."""
+    if fit._message is not None:
+        raise ConvergenceError(fit._message, fit)
 
 
 def require_derivatives(network: Network) -> None:

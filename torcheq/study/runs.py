@@ -289,7 +289,7 @@ def _finish_fit(
     if fit.failure is None:
         return _finish(scenario, plan, fit.result, None, files, summary)
     result = replace(fit.result, converged=False, failures={(): str(fit.failure)})
-    return _finish(scenario, plan, result, Message(fit.failure), files, summary)
+    return _finish(scenario, plan, result, fit._message, files, summary)
 
 
 # A scheme against its base.
