@@ -51,7 +51,8 @@ class Case(NamedTuple):
             raise ValueError("The other solvers can close either every zone or no node at all.")
         number = np.argsort(np.r_[zones, np.setdiff1d(np.arange(len(closed)), zones)])
         ends = number[network.tail.numpy()], number[network.head.numpy()]
-        fields = (getattr(network, name).numpy() for name in cls._fields[2:7])
+        names = ("capacity", "free_flow_time", "alpha", "beta", "fixed_cost")
+        fields = (getattr(network, name).numpy() for name in names)
         return cls(*ends, *fields, demand.numpy(), bool(closed.any()))
 
     @property

@@ -29,14 +29,16 @@ def judged(
     costs, loaded, paid = case.costs(flows), np.zeros_like(flows), 0.0
     for origin in np.flatnonzero(case.demand.any(1)):
         links = _allowed(case, origin, route_set)
-        own, spent = _loading(case, origin, links, costs, gamma)
-        loaded, paid = loaded + own, paid + spent
+        origin_flows, spent = _loading(case, origin, links, costs, gamma)
+        loaded += origin_flows
+        paid += spent
     conjugate = flows @ ((costs - case.costs(0.0)) * case.beta / (case.beta + 1))
     gap = (objective + conjugate - paid) / (flows @ costs)
     return float(gap), float(np.abs(loaded - flows).sum() / flows.sum())
 
 
 def _allowed(case: Case, origin: int, route_set: str) -> np.ndarray:
+    """The links that routes from this origin may use."""
     usable = (case.tail >= case.zones) | (case.tail == origin)
     links = np.flatnonzero((usable & (case.head != origin)) | (not case.closed))
     if route_set == "walks":

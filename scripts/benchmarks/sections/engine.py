@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import torch
 
 import torcheq as teq
-from torcheq.routing.compiled import best as engine
+from torcheq.kernels.hierarchy import Hierarchy
+from torcheq.routing.compiled.best import contracted, flat_hierarchy, hierarchy_of
 
 from ..case import Case
 from ..logit import judged, timed_solve
@@ -41,19 +42,19 @@ def skims(options: Options) -> None:
 def hierarchy(options: Options) -> None:
     """The contraction hierarchy against torcheq's own Dijkstra, and which of them is chosen."""
 
-    def skim_seconds(network: teq.Network, chosen: engine.Engine) -> float:
+    def skim_seconds(network: teq.Network, chosen: Hierarchy) -> float:
         network, costs = unseen(network), network.free_flow_time + network.fixed_cost
-        network._graph.derived("engine", lambda _: chosen)
+        network._graph.derived("hierarchy", lambda _: chosen)
         teq.skim(network, costs)
         return timed(lambda: teq.skim(network, costs))[0]
 
     def row(name: str, network: teq.Network) -> Row:
         graph = unseen(network)._graph
-        default = "Dijkstra" if engine.Engine.of(graph).rows is None else "hierarchy"
-        plain = skim_seconds(network, engine.dijkstra(graph))
+        default = "Dijkstra" if hierarchy_of(graph).is_flat else "hierarchy"
+        plain = skim_seconds(network, flat_hierarchy(graph))
         cells = {"network": name, "zones": graph.num_zones, "links": graph.num_links}
         cells |= {"chosen": default, "Dijkstra, s": plain}
-        building, built = timed(lambda: engine.hierarchy(graph, ANY_TRIANGLES))
+        building, built = timed(lambda: contracted(graph, ANY_TRIANGLES))
         if built is None:
             return cells | {"hierarchy, s": "too large"}
         swept = skim_seconds(network, built)
