@@ -40,6 +40,19 @@ def test_a_truck_pays_its_toll_once(torcheq):
     assert torcheq.table("out/changed_links.csv").iloc[0].tolist() == [1, 1, 2, "toll", 0, 1]
 
 
+def test_each_benefit_is_printed_with_its_unit(torcheq):
+    Path("trips.csv").write_text("origin,destination,trips\n1,2,100\n")
+    classes = "--class rich,share=0.5,toll_factor=0.5 --class poor,share=0.5,toll_factor=4"
+    for name, time in ("base", 9), ("scheme", 5):
+        Path("links.csv").write_text(f"from,to,time (min),capacity,toll\n1,2,{time},1e9,1\n")
+        torcheq(f"assign links.csv trips.csv {classes} --out {name}")
+    printed = torcheq("compare base scheme --out out").stdout.partition("users' benefit")[2]
+    rows = [line.split()[:4] for line in printed.splitlines()]
+    assert ["rich", "200", "200", "min"] in rows and ["all", "450", "450", "money"] in rows
+    facts = json.loads(Path("out/comparison.json").read_text())
+    assert (facts["benefit"], facts["unit"]) == (pytest.approx(50 * 4 / 0.5 + 50 * 4 / 4), "money")
+
+
 def test_runs_that_cannot_be_compared_say_so_once(torcheq):
     torcheq("assign net.tntp trips.tntp --out base")
     torcheq("assign net.tntp trips.tntp --route-gamma 1 --out scheme")

@@ -89,6 +89,29 @@ def test_a_better_ferry_draws_trips_where_there_is_no_road(run):
     assert_same(run(f"{PIVOT} --mode ferry,costs=fast.csv"), full)
 
 
+def test_a_fixed_class_sees_the_changes_in_the_modes_that_it_had(run):
+    run(f"assign roads.csv trips.csv --class car {MODES}", "base")
+    faster = "--mode bus,costs=bus.csv,constant=-3"
+    expected = run(f"assign roads.csv trips.csv --class car {faster} --mode-gamma 4", "full")
+    assert_same(run(f"two-stage roads.csv --pivot base --class car,fixed=true {faster}"), expected)
+
+
+def test_a_tntp_network_pivots_in_silence(run):
+    base = run("assign net.tntp trips.tntp --distance-factor 0.5 --delay 1=akcelik", "base")
+    for demand in "", "trips.tntp":
+        assert_same(run(f"two-stage net.tntp {demand} --pivot base --gamma 8"), base)
+
+
+def test_losing_a_zones_trips_is_no_gain(run, torcheq):
+    run("assign roads.csv trips.csv --class car", "base")
+    Path("fewer.csv").write_text("".join(x for x in ROADS.splitlines(True) if ",4," not in x[:4]))
+    line = "two-stage fewer.csv --pivot base --gamma 8 --unreachable drop"
+    result = run(line, warning="255 trips were dropped")
+    assert result.surplus == result.classes["car"].surplus == -np.inf
+    done = torcheq("compare base out")
+    assert "no benefit is given" in done.stderr and "rule_of_half" not in done.stdout
+
+
 def test_a_mode_can_be_withdrawn(run):
     base = run(f"assign roads.csv trips.csv {MODES}", "base")
     result = run(f"{PIVOT} --mode bus,costs=none")

@@ -162,12 +162,12 @@ def compare(base: Path, scheme: Path, **flags: Any) -> None:
     from ..study.runs import COMPARISON_INDEX, compare_folders
     from .printing import describe_comparison, describe_files
 
-    appraisal = compare_folders(base, scheme, settings)
-    report = describe_comparison(appraisal.comparison, appraisal.units)
+    run = compare_folders(base, scheme, settings)
+    report = describe_comparison(run.comparison, run.units)
     if settings.out is not None:
         with writing(settings.out):
-            appraisal.write(settings.out)
-        report += "\n\n" + describe_files(settings.out, [COMPARISON_INDEX, *appraisal.files])
+            run.write(settings.out)
+        report += "\n\n" + describe_files(settings.out, [COMPARISON_INDEX, *run.files])
     click.echo(report)
 
 

@@ -149,7 +149,8 @@ def _printing_warnings(context: click.Context) -> Iterator[None]:
     """Print each warning once. Past a few of one kind, count the rest until the command ends."""
     alike: dict[tuple[str, str], dict[str, Message]] = {}
 
-    def show(warning: Warning | str, *_: object, **__: object) -> None:
+    def show(*details: Any, **_: Any) -> None:
+        warning = details[0]  # the rest say where in the code it arose
         message = warning.message if isinstance(warning, InputWarning) else Message(str(warning))
         text = str(message)
         seen = alike.setdefault((message.kind or text, message.place), {})

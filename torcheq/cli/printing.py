@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from ..analysis.benefits import COST, MONEY
 from ..analysis.compare import Comparison
 from ..analysis.measures import mode_totals, traffic_totals
 from ..equilibrium import Equilibrium
@@ -203,7 +204,9 @@ def describe_comparison(comparison: Comparison, units: Mapping[str, str | None])
     road_types = road_types.drop(columns=road_types.filter(like="_scheme").columns)
     moved = links[links["flow_change"].abs() > links["flow_error"]]
     moved = moved.drop(columns=["time_base", "time_scheme", "flow_error", "changed"])
-    origins = comparison.origins[comparison.origins["benefit"].abs() > 0]
+    cost_unit = units["cost"] or COST
+    origins = _with_cost_unit(comparison.origins, cost_unit)
+    origins = origins[origins["benefit"].abs() > 0]
     sections = {
         "What the scheme changed": _first_rows(comparison.changed.astype(object).map(_edit)),
         "The turns that it changed": _first_rows(comparison.turns),
@@ -212,14 +215,28 @@ def describe_comparison(comparison: Comparison, units: Mapping[str, str | None])
         "The largest changes in flow": _largest_rows(moved, "flow_change", _SOME_ROWS)
         or "  None exceeds the error of the two solves.",
         "The origins that gain or lose most": _largest_rows(origins, "benefit", _FEW_ROWS),
-        **_benefits(comparison, units),
+        **_benefits(comparison, cost_unit),
     }
     return _with_sections(f"Links matched by {comparison.match}: {tally}.", sections)
 
 
-def _benefits(comparison: Comparison, units: Mapping[str, str | None]) -> dict[str, str]:
-    title = f"The users' benefit, in {units['cost'] or 'units of cost'}, and the toll revenue"
-    return {title: _table(comparison.benefits.dropna(axis=1, how="all"), index=True)}
+def _benefits(comparison: Comparison, cost_unit: str) -> dict[str, str]:
+    """The section on benefits, under its title. It shows only the figures that there are."""
+    benefits = comparison.benefits
+    revenues = ["revenue_base", "revenue_scheme", "revenue_change"]
+    if benefits["benefit"].isna().all():
+        title = "No benefit is given. The toll revenue, in the tolls' unit"
+        return {title: _table(benefits[revenues], index=True)}
+    columns = ["benefit", "rule_of_half", "unit"]
+    if comparison.unit == MONEY:  # the sum is then of these, and not of the classes' benefits
+        columns.append("benefit_money")
+    benefits = benefits[columns + revenues]
+    title = "The users' benefit, and the toll revenue in money (the tolls' unit)"
+    return {title: _table(_with_cost_unit(benefits, cost_unit), index=True)}
+
+
+def _with_cost_unit(frame: pd.DataFrame, cost_unit: str) -> pd.DataFrame:
+    return frame.replace({column: {COST: cost_unit} for column in ("unit", "class_unit")})
 
 
 def _edit(value: object) -> object:

@@ -297,7 +297,7 @@ def _trip_matrices(result: Equilibrium) -> dict[str, Tensor]:
 
 def _skim_matrices(result: Equilibrium, along_routes: bool) -> dict[str, Tensor]:
     """Each class's costs between zones, and perhaps the time, distance and toll of its routes."""
-    matrices = {}
+    matrices: dict[str, Tensor] = {}
     for name in result.classes or [None]:
         skims = {"cost": result.skims if name is None else result.classes[name].skims}
         if along_routes:
@@ -339,6 +339,7 @@ def comparison_summary(comparison: Comparison) -> dict[str, object]:
     return {
         "match": comparison.match,
         "benefit": comparison.benefit,
+        "unit": comparison.unit,
         "benefits": comparison.benefits.reset_index().to_dict("records"),
         "warnings": comparison.warnings,
         **comparison.totals.to_dict("index"),

@@ -224,8 +224,8 @@ def _make_room(folder: Path, names: list[str], index: str) -> list[str]:
     _back_up(folder, in_the_way)
     if left := [name for name in earlier if name not in ours and name not in names]:
         warn(
-            f"{some(left, most=_MOST_NAMES_SHOWN)} may hold your own work, and so was not removed. "
-            "It is no part of the new results.",
+            f"{some(left, most=_MOST_NAMES_SHOWN)} may hold your own work, which was left in "
+            "place. It is no part of the new results.",
             place=str(folder),
         )
     return ours + in_the_way
@@ -241,7 +241,7 @@ def _back_up(folder: Path, names: list[str]) -> None:
         backups.append(backup.name)
     if backups:
         warn(
-            f"{some(names, most=_MOST_NAMES_SHOWN)} may hold your own work, and so was kept as "
+            f"{some(names, most=_MOST_NAMES_SHOWN)} may hold your own work, which was kept as "
             f"{some(backups, most=_MOST_NAMES_SHOWN)}.",
             place=str(folder),
         )

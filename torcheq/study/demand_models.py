@@ -15,6 +15,7 @@ from __future__ import annotations
 
 import math
 import sys
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -72,17 +73,13 @@ class Scenario:
             if mode.user_class not in (None, *names):
                 raise InputError(f"Mode {mode.name!r}: there is no user class {mode.user_class!r}.")
         self.network = self.inputs.network
-        self.models = [ClassModel(self.inputs, user, task) for user in self.study.classes or [None]]
+        self.models = [ClassModel(self.inputs, user, task) for user in self.study.users]
         self.demand: Demand | list[UserClass] = self.models[0].demand
         if self.study.classes:
             self.demand = [model.user_class() for model in self.models]
         if "start" not in self.options:
             self.options["start"] = self.inputs.bases.start(self.network, names)
         self._warn_of_idle_settings()
-
-    @property
-    def fixed_classes(self) -> list[str]:
-        return [user.name for user in self.study.classes if user.fixed]
 
     def _warn_of_idle_settings(self) -> None:
         # A setting that every class overrides was still a fair default, and so counts as used.
@@ -116,7 +113,7 @@ class ClassModel:
         settings: the class's own, and the study's where it has none.
         kind: one of the four that the module describes.
         pair_costs: what a trip costs besides its route, ``[zones, zones]``, if anything.
-        share: the factor that its trips have, in all, on the file that they first came from.
+        share: the factor that its trips have on the file that they first came from, if known.
         used: the names of the settings that act on this model.
     """
 
@@ -124,12 +121,10 @@ class ClassModel:
         self.inputs = inputs
         self.user = user
         self.name = user.name if user else None
-        self.settings = inputs.study.model
-        if user is not None:
-            self.settings = self.settings.overridden_by(user.model)
+        self.settings = inputs.study.model_of(user)
         self.kind = self._kind(task)
         self.pair_costs: Tensor | None = None
-        self.share = 1.0 if user is None or user.share is None else user.share
+        self.share: float | None = 1.0 if user is None or user.share is None else user.share
         self.used = set(_SETTINGS_OF_KIND[self.kind])
         if self.settings.margins not in (None, "both"):
             self.used.discard("balance")
@@ -257,7 +252,7 @@ class ClassModel:
             growth = saved.growth(self.user, study.classes)
             warn_of_percentage(self.user.name, growth)
             if self.user.share is None:
-                self.share = saved.share(self.user.name) or 1.0
+                self.share = saved.share(self.user.name)
         self.inputs.dropped[self.name] = growth * dropped
         if self.kind == "elastic" and self._has_demand:
             return base._replace(demand=self.inputs.trips(self.user))
@@ -276,8 +271,8 @@ class ClassModel:
 
     def _with_modes(self, model: Tensor | Gravity | Elastic, base: Base | None) -> Demand:
         """The model above the base's modes and the study's, which replace those of their names."""
-        named = self._named_modes()
         costs = dict(base.mode_costs) if base else {}
+        named = self._named_modes(in_base=costs)
         saved = self.inputs.bases.of(self.settings)
         if saved is not None:
             saved.taken += [f"the mode {name}" for name in costs if name not in named]
@@ -301,12 +296,16 @@ class ClassModel:
             warn(f"{saved.path} had ", Option("mode_gamma", base_gamma), effect)
         return Modes(model, costs, gamma)
 
-    def _named_modes(self) -> dict[str, Mode]:
+    def _named_modes(self, in_base: Collection[str]) -> dict[str, Mode]:
         """The study's modes for this class. One that names it takes the place of one for all."""
-        owners = [self.name] if self._is_fixed or self.name is None else [None, self.name]
+        for_all = [mode for mode in self.settings.mode if mode.user_class is None]
+        if self._is_fixed:  # which gains no mode unless the mode names it
+            for_all = [mode for mode in for_all if mode.name in in_base]
+        for_class = [
+            mode for mode in self.settings.mode if self.name and mode.user_class == self.name
+        ]
         modes: dict[str, Mode] = {}
-        for owner in owners:
-            listed = [mode for mode in self.settings.mode if mode.user_class == owner]
+        for listed in (for_all, for_class):
             by_name = {mode.name: mode for mode in listed}
             if len(by_name) < len(listed):
                 raise InputError("Two modes have the same name. Give each its own.")

@@ -41,7 +41,7 @@ from .settings import (
 _MOST_LIKELY_PCE = 10  # even a road train counts for less
 _WHOLE = 1.001  # shares such as 0.334, 0.334 and 0.333 still make one
 
-_DELAYS = {
+_DELAYS: dict[str, Callable[[], delays.Delay]] = {
     "bpr": delays.BPR,
     "conical": delays.Conical,
     "akcelik": delays.Akcelik,
@@ -112,7 +112,7 @@ class Inputs:
         """The ids of the links that a class closes, or else a mask of those closed in its base."""
         texts: Sequence[str] | None = user.closed_links
         if texts is None:
-            base = self.bases.of(self.study.model.overridden_by(user.model))
+            base = self.bases.of(self.study.model_of(user))
             mask = base.closed_links(user.name, self.network) if base else None
             return [] if mask is None else mask
         if isinstance(texts, str):
@@ -162,24 +162,21 @@ class Inputs:
             yield Source(as_path(path), report, **self._spelling)
 
     def _zone_files(self) -> list[Path]:
-        """The files that name the zones, if the network's does not: each class's trips or base."""
+        """The files that name the zones, if the network's does not: the trips, and any bases."""
         demands = []
         bases = []
-        for user in self.study.classes or [None]:
-            model = self.study.model.overridden_by(user.model) if user else self.study.model
+        for user in self.study.users:
             if demand := self.demand_file(user):
                 demands.append(demand)
-            elif base := self.bases.of(model):
+            if base := self.bases.of(self.study.model_of(user)):
                 bases.append(base.archive)  # the tables leave out zones without trips by road
-            elif model.elastic:
-                bases.append(model.elastic.path)
         return demands + bases
 
     def _with_file_factors(self, user: ClassSettings) -> ClassSettings:
         """A class with the cost factors of its TNTP trip file, where no setting gives them."""
         if user.demand is None:
             return user
-        factors = {}
+        factors: dict[str, Any] = {}
         # Any fault in the file is reported when its trips are read.
         with self._source(user.demand) as source, suppress(InputError):
             if source.format == "tntp":
@@ -191,9 +188,9 @@ class Inputs:
         self, reader: Callable[..., Any], user: ClassSettings | None, **options: object
     ) -> Tensor:
         path = self.demand_file(user)
-        if path is None and user is None:
-            raise InputError("Name the trips: a DEMAND file after NETWORK, or user classes.")
         if path is None:
+            if user is None:
+                raise InputError("Name the trips: a DEMAND file after NETWORK, or user classes.")
             raise InputError(f"Class {user.name!r} has no trips. Give it a demand, or name DEMAND.")
         rows = _Rows(None, 1.0) if user is None else self._rows[user.name]
         network = self.network_of(user).to("cpu")
@@ -202,7 +199,7 @@ class Inputs:
                 source,
                 network,
                 matrix=self._matrix(user),
-                lookup=(user and user.lookup) or self.study.reading.lookup,
+                lookup=user.lookup if user and user.lookup else self.study.reading.lookup,
                 user_class=rows.user_class,
                 unreachable=self.study.solver.unreachable,
                 **options,
@@ -338,6 +335,8 @@ def _divide_table(path: Path, users: list[ClassSettings], names: list[str]) -> d
                 _check_taking_all(path, name, shares, names, any_claimed=any(claimed))
         if claimed and None not in claimed and "all" not in rows.values():
             _warn_of_unclaimed(path, shares, names, claimed)
+    for name, share in shares.items():
+        warn_of_percentage(name, share)
     for taken in dict.fromkeys(rows.values()):
         sharing = {name: share for name, share in shares.items() if rows[name] == taken and share}
         _warn_of_excess(path, sharing)
@@ -371,8 +370,6 @@ def _warn_of_unclaimed(
 
 def _warn_of_excess(path: Path, shares: dict[str, float]) -> None:
     """One class may take all the trips, and others a share on top. No other excess is usual."""
-    for name, share in shares.items():
-        warn_of_percentage(name, share)
     on_top = list(shares.values())
     if 1 in on_top:
         on_top.remove(1)

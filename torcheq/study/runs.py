@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 from torch import Tensor
@@ -50,6 +50,7 @@ if TYPE_CHECKING:
     from ..planning.calibrate import Calibration
     from ..planning.estimate import Estimate
     from ..planning.trials import Fit
+    from ..user_class import UserClass
 
 COMPARISON_INDEX = "comparison.json"
 
@@ -202,8 +203,8 @@ def calibrate_study(
     targets = _calibration_targets(scenario.inputs, settings)
     names = ["calibration.csv", "distribution.csv"]
     plan = _plan(scenario, outputs, names if settings.bands is None else [*names, "k_factors.csv"])
-    options = scenario.options | {"fixed": scenario.fixed_classes, "strict": False}
-    fit = calibrate(scenario.network, scenario.demand, **targets, **options)
+    models = cast("Gravity | list[UserClass]", scenario.demand)  # this task has no other kinds
+    fit = calibrate(scenario.network, models, **targets, **_fit_options(scenario))
 
     files: dict[str, Content] = dict(zip(names, (fit.history, fit.distribution), strict=True))
     if fit.factors is not None:
@@ -268,14 +269,20 @@ def estimate_study(
         raise InputError(Option("counts"), advice)
     scenario = Scenario(study, Task.ESTIMATE)
     plan = _plan(scenario, outputs, _ESTIMATE_TABLES, fits_counts=True)
-    options = scenario.options | {"fixed": scenario.fixed_classes, "strict": False}
-    fit = estimate(scenario.network, scenario.demand, plan.counts, **stated(settings), **options)
+    prior = cast("Tensor | list[UserClass]", scenario.demand)  # this task has no other kinds
+    options = stated(settings) | _fit_options(scenario)
+    fit = estimate(scenario.network, prior, plan.counts, **options)
 
     files = {name: getattr(fit, table) for name, table in _ESTIMATE_TABLES.items()}
     if outputs.plot:
         files |= count_figures("counts_before", fit.prior, plan.counts)
     facts = fit.statistics.to_dict("index") | {"stalled": fit.stalled}
     return _finish_fit(scenario, plan, fit, files, {"estimation": facts}), fit
+
+
+def _fit_options(scenario: Scenario) -> dict[str, Any]:
+    fixed = [user.name for user in scenario.study.classes if user.fixed]
+    return scenario.options | {"fixed": fixed, "strict": False}
 
 
 def _finish_fit(
@@ -296,7 +303,7 @@ def _finish_fit(
 
 
 @dataclass(frozen=True)
-class Appraisal:
+class ComparisonRun:
     """A comparison of two saved results, and its files if a folder was named for them."""
 
     comparison: Comparison
@@ -309,7 +316,7 @@ class Appraisal:
         write_folder(folder, self.files, COMPARISON_INDEX, self.summary)
 
 
-def compare_folders(base: Path, scheme: Path, settings: ComparisonSettings) -> Appraisal:
+def compare_folders(base: Path, scheme: Path, settings: ComparisonSettings) -> ComparisonRun:
     if settings.out is not None:
         require_writable(settings.out)
     if settings.xlsx:
@@ -330,7 +337,7 @@ def compare_folders(base: Path, scheme: Path, settings: ComparisonSettings) -> A
         figure = plot.difference_map(before, after, match=settings.match, zoom=settings.zoom)
         files["difference.png"] = figure
     summary = {"base": base, "scheme": scheme, "units": units(after)}
-    return Appraisal(comparison, units(after), files, summary | comparison_summary(comparison))
+    return ComparisonRun(comparison, units(after), files, summary | comparison_summary(comparison))
 
 
 # The demonstration.

@@ -70,7 +70,7 @@ class SavedBases:
         if common := self.of(study.model):
             classes = common.all_classes(classes, study.demand_file)
         for place, user in enumerate(classes):
-            if base := self.of(study.model.overridden_by(user.model)):
+            if base := self.of(study.model_of(user)):
                 classes[place] = base.class_settings(user)
         study = replace(study, classes=classes)
         if base := self._first(study):
@@ -99,8 +99,8 @@ class SavedBases:
         return None
 
     def _first(self, study: Study) -> SavedBase | None:
-        models = [study.model.overridden_by(user.model) for user in study.classes]
-        return next(filter(None, map(self.of, models or [study.model])), None)
+        bases = (self.of(study.model_of(user)) for user in study.users)
+        return next(filter(None, bases), None)
 
 
 class SavedBase:
@@ -294,9 +294,7 @@ class SavedBase:
         had = self.share(user.name)
         if user.share == had or (had is None and self._is_divided_as(classes)):
             if user.share != 1:
-                self.taken.append(
-                    f"the trips of class {user.name}, with their share {user.share:g}"
-                )
+                self.taken.append(f"share {user.share:g} of class {user.name}")
             return 1.0
         if had == 1 or user.share == 0:
             return user.share

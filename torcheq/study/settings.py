@@ -209,13 +209,6 @@ class ModelSettings:
         notation.intrazonal_costs, "The cost of a trip within each zone.", "FILE|nearest"
     )
 
-    def overridden_by(self, other: ModelSettings) -> ModelSettings:
-        """These settings, but with those that ``other`` states. Its base replaces either kind."""
-        changes = stated(other)
-        if other.pivot or other.elastic:
-            changes = {"pivot": None, "elastic": None} | changes
-        return dataclasses.replace(self, **changes)
-
 
 # The files of factors and costs by pair of zones.
 PAIR_SETTINGS = ("prior", "k_factors", "pair_costs", "terminal_costs", "intrazonal_costs")
@@ -325,6 +318,20 @@ class Study:
     classes: Sequence[ClassSettings] = ()
     model: ModelSettings = ModelSettings()
     solver: SolverSettings = SolverSettings()
+
+    @property
+    def users(self) -> Sequence[ClassSettings | None]:
+        """The classes. In a study without any, None stands for all its trips."""
+        return self.classes or [None]
+
+    def model_of(self, user: ClassSettings | None) -> ModelSettings:
+        """The study's model, with whatever a class states in its place."""
+        if user is None:
+            return self.model
+        changes = stated(user.model)
+        if user.model.pivot or user.model.elastic:  # its base replaces one of either kind
+            changes = {"pivot": None, "elastic": None} | changes
+        return dataclasses.replace(self.model, **changes)
 
 
 @dataclass(frozen=True)
