@@ -134,7 +134,7 @@ class SavedBase:
                 f"{self.path} has the classes {some(missing)}, but this run has none. Name them, "
                 f"and say which trips of {demand} each takes."
             )
-        self.taken.append(f"the class {some(missing, most=20)}")
+        self.taken += [f"class {name}" for name in missing]
         # A study without classes has one set of trips, which can only be those of the one class.
         by_name |= {name: ClassSettings(name, None if classes else demand) for name in missing}
         return [by_name[name] for name in dict.fromkeys([*self.result.classes, *by_name])]
