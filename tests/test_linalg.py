@@ -29,11 +29,14 @@ def test_arrays_are_solved_as_tensors_are():
     assert not solve_symmetric(matrix.dot, wanted, 1e-13, max_steps=3).converged
 
 
-def test_each_sample_takes_the_steps_that_it_would_take_alone():
+@pytest.mark.parametrize("definite", [False, True])
+def test_each_sample_takes_the_steps_that_it_would_take_alone(definite):
     matrices = random(4, 30, 30) @ random(4, 30, 30).mT + torch.eye(30)
     wanted, tolerances = random(4, 30, seed=1), torch.tensor([1e-1, 1e-13, 1e-3, 1e-3])
     wanted[2], wanted[3, 0] = 0.0, torch.nan
-    found = solve_symmetric(lambda x: (matrices @ x[..., None])[..., 0], wanted, tolerances)
+    found = solve_symmetric(
+        lambda x: (matrices @ x[..., None])[..., 0], wanted, tolerances, definite=definite
+    )
     assert found.converged.tolist() == [True, True, True, False]
     for k in range(3):
         alone = solve_symmetric(matrices[k].mv, wanted[k], tolerances[k].item())

@@ -53,6 +53,7 @@ def solve_symmetric(
     max_steps: int = 1_000,
     precondition: Callable[[Array], Array] | None = None,
     preconditioned_norm: bool = False,
+    definite: bool = False,
     verify: bool = True,
 ) -> LinearSolution[Array]:
     """Solve ``product(x) = wanted`` by :class:`ConjugateGradients`, which explains the arguments.
@@ -61,7 +62,7 @@ def solve_symmetric(
     product on the true one. Only a caller that tests the answer itself should do without, as a
     Newton step does by its line search.
     """
-    solver = ConjugateGradients(wanted, tolerance, precondition, preconditioned_norm)
+    solver = ConjugateGradients(wanted, tolerance, precondition, preconditioned_norm, definite)
     for direction in solver.directions(max_steps):
         solver.step(product(direction))
     return solver.result(product if verify else None)
@@ -82,6 +83,9 @@ class ConjugateGradients(Generic[Array]):
         tolerance: the relative residual to reach, for all samples or ``[...]``.
         precondition: multiplies by M⁻¹, which is symmetric and positive.
         preconditioned_norm: whether residuals are measured by rᵀM⁻¹r, rather than by rᵀr.
+        definite: whether the matrix is known to be far from singular, as I plus one that is not
+            negative is. That spares half the operations of a step.
+        inner: the inner product ``[...]`` of two vectors, if it is not the plain one.
 
     Attributes:
         solution, residual, direction: x, r and p, ``[..., n]``.
@@ -105,7 +109,11 @@ class ConjugateGradients(Generic[Array]):
         tolerance: float | Array,
         precondition: Callable[[Array], Array] | None = None,
         preconditioned_norm: bool = False,
+        definite: bool = False,
+        inner: Callable[[Array, Array], Array] | None = None,
     ) -> None:
+        self._definite = definite
+        self._inner: Callable[[Array, Array], Array] = inner or _inner
         self._library: ModuleType = torch if isinstance(wanted, Tensor) else np
         self._on_host = not isinstance(wanted, Tensor) or wanted.device.type == "cpu"
         self._wanted: Array = wanted
@@ -145,25 +153,28 @@ class ConjugateGradients(Generic[Array]):
         ``persist`` is asked once the step is taken, for the samples that go on past the tolerance.
         """
         where = self._library.where
-        length = self.size / _inner(self.direction, image)
-        # 1 / α lies among the eigenvalues, so the range of α bounds the condition number below.
-        stepping = self.going & (length > 0) & (length < WORST_CONDITION * self._shortest)
-        self._shortest = self._library.minimum(self._shortest, length)
+        length = self.size / self._inner(self.direction, image)
+        stepping = self.going
+        if not self._definite:
+            # 1 / α lies among the eigenvalues, so the range of α bounds the condition number below.
+            stepping = stepping & (length > 0) & (length < WORST_CONDITION * self._shortest)
+            self._shortest = self._library.minimum(self._shortest, length)
         self.length = where(stepping, length, 0.0)
         self.solution = _plus(self.solution, self.length, self.direction)
-        self.residual = _plus(self.residual, -self.length, image)
+        self.residual = _plus(self.residual, self.length, image, sign=-1)
 
         size_before = self.size
         scaled, self.size, self._norm = self._measure(self.residual)
-        better = self._norm < self._best_norm
-        self._best = where(better[..., None], self.solution, self._best)
-        self._best_norm = where(better, self._norm, self._best_norm)
-        # A squared residual can grow by no more than the condition number.
-        stepping = stepping & (self._norm < WORST_CONDITION * self._best_norm)
+        if not self._definite:
+            better = self._norm < self._best_norm
+            self._best = where(better[..., None], self.solution, self._best)
+            self._best_norm = where(better, self._norm, self._best_norm)
+            # A squared residual can grow by no more than the condition number.
+            stepping = stepping & (self._norm < WORST_CONDITION * self._best_norm) & (self.size > 0)
         unfinished = self._norm > self._enough
         if persist is not None:
-            unfinished = unfinished | persist()
-        self.going = stepping & unfinished & (self.size > 0)
+            unfinished = unfinished | (persist() & (self.size > 0))
+        self.going = stepping & unfinished
         self.weight = where(self.going, self.size / size_before, 0.0)
         direction = _plus(scaled, self.weight, self.direction)
         self.direction = where(self.going[..., None], direction, 0.0)
@@ -187,20 +198,19 @@ class ConjugateGradients(Generic[Array]):
     def _measure(self, residual: Array) -> tuple[Array, Array, Array]:
         """M⁻¹r, rᵀM⁻¹r, and the squared norm that the tolerance applies to."""
         scaled = residual if self._precondition is None else self._precondition(residual)
-        size = _inner(residual, scaled)
-        return scaled, size, size if self._size_is_norm else _inner(residual, residual)
-
+        size = self._inner(residual, scaled)
+        return scaled, size, size if self._size_is_norm else self._inner(residual, residual)
 
 
 def _inner(first: Array, second: Array) -> Array:
     return first @ second if first.ndim == 1 else (first * second).sum(-1)
 
 
-def _plus(base: Array, factor: Array, vector: Array) -> Array:
-    """``base + factor * vector``, with a factor for each sample."""
+def _plus(base: Array, factor: Array, vector: Array, sign: int = 1) -> Array:
+    """``base + sign * factor * vector``, with a factor for each sample."""
     if isinstance(base, Tensor):
-        return base.addcmul(factor[..., None], vector)
-    return base + factor[..., None] * vector
+        return base.addcmul(factor.unsqueeze(-1), vector, value=sign)
+    return base + sign * factor[..., None] * vector
 
 
 def conjugate_gradients(
@@ -250,7 +260,12 @@ def dot(first: Tensor, second: Tensor) -> Tensor:
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
     """``[..., m, n]`` times ``[..., n]``."""
-    return matrix @ vector if vector.dim() == 1 else (vector[..., None, :] @ matrix.mT)[..., 0, :]
+    if vector.dim() == 1:
+        return matrix @ vector
+    # On small matrices, the broadcasting of a general product takes as long as the arithmetic.
+    paired = matrix.dim() == 3 and vector.shape[:-1] == matrix.shape[:1]
+    product = torch.bmm if paired else torch.matmul
+    return product(vector.unsqueeze(-2), matrix.mT).squeeze(-2)
 
 
 def spent(amounts: Tensor, costs: Tensor) -> Tensor:
