@@ -14,23 +14,26 @@ LAYERS = [
     "io datasets plot",
     "analysis",
     "solving",
+    "equilibrium samples stored",
     "proportional",
     "implicit",
     "solvers",
     "duals",
-    "problem solved equilibrium samples travellers user_class compat",
+    "problem solved travellers user_class",
     "demand",
     "routing",
     "kernels",
     "network delays pytrees",
     "optim",
     "numerics",
+    "migration",
     "errors version",
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.split()}
 
-# `result.save`, with `to_frame`, and `Network.from_frame`, with `from_networkx`.
-EXCEPTIONS = {("equilibrium", "io"), ("network.network", "io")}
+# `result.save`, with `to_frame`, and `Network.from_frame`, with `from_networkx`,
+# and `Gravity.pivot`.
+EXCEPTIONS = {("equilibrium", "io"), ("network.network", "io"), ("demand.gravity", "solving")}
 
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path

@@ -7,7 +7,7 @@ other module is private. Names load on first use, so that ``torcheq --help`` nee
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from . import compat as compat
+from . import migration as migration
 from .version import __version__
 
 if TYPE_CHECKING:
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from .analysis.route_skims import route_skims as route_skims
     from .analysis.select_link import select_link as select_link
     from .analysis.turn_flows import turn_flows as turn_flows
+    from .equilibrium import ClassResult as ClassResult
     from .equilibrium import Equilibrium as Equilibrium
     from .errors import ConvergenceError as ConvergenceError
     from .errors import InputError as InputError
@@ -51,7 +52,7 @@ _NAMES = {
     "analysis.route_skims": "route_skims",
     "analysis.select_link": "select_link",
     "analysis.turn_flows": "turn_flows",
-    "equilibrium": "Equilibrium",
+    "equilibrium": "ClassResult Equilibrium",
     "errors": "ConvergenceError InputError InputWarning",
     "io.archive": "load_result",
     "io.read": "read_counts read_demand read_flows read_matrix read_network read_totals",

@@ -1,33 +1,77 @@
-"""The result of a solve."""
+"""The result of a solve, as its user sees it.
+
+A solve keeps one ``Solved``, in the solvers' terms. An ``Equilibrium`` is a view of that: in
+vehicles, on the network's own links, in the user's dtype and batch shape, and with gradients.
+Code that asks more of a result than its fields gets the ``Solved`` from :func:`solved_of`.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+import copy
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from os import PathLike
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, ClassVar, Self
+from weakref import WeakKeyDictionary
 
+import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
-from .compat.demand import with_surplus
+from .delays.snapshot import Snapshot
+from .errors import InputError
+from .migration import compact, current_form, pickled_as, versioned
 from .network import Network
 from .numerics.autodiff import uncompiled
-from .pytrees import held_by, pytree, snapshot
-from .samples import History, Samples
+from .numerics.devices import held_by
+from .numerics.inputs import Input, mapped, pytree, with_fields
+from .proportional.unique import class_flows
+from .samples import History, Selection
+from .solved import Sample, Solved
+from .stored import Remainder, remainder_of, restored, surpluses
 
-T = TypeVar("T")
-
-# How many dimensions each tensor has besides the batch's.
-_OWN_DIMS = {
-    **dict.fromkeys(("flows", "times", "costs"), 1),
-    **dict.fromkeys(("demand", "skims", "modes", "_turn_flows"), 2),
-    **dict.fromkeys(("total_time", "objective", "surplus", "pce"), 0),
-}
-_STATUS = ("gap", "residual", "converged", "iterations", "dropped")
+STATUS = ("gap", "residual", "converged", "iterations", "dropped")
 
 
-@pytree("modes")
+class _Computed:
+    """A dataclass field that holds one thing, and gives ``read(owner, that)`` when it is read."""
+
+    def __init__(self, read: Callable[[Any, Any], Any], default: object = None) -> None:
+        self._read, self._default = read, default
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, instance: object, owner: type) -> Any:
+        if instance is not None:
+            return self._read(instance, vars(instance)[self._name])
+        if self._default is None:
+            raise AttributeError(self._name)  # which tells the dataclass that it has no default
+        return self._default
+
+    def __set__(self, instance: object, value: object) -> None:
+        instance.__dict__[self._name] = value
+
+
+def _read_flows(part: ClassResult, solver_flows: Tensor) -> Tensor:
+    if part._source is None or part._source[0]._solver_flows is None:
+        return solver_flows
+    result, name = part._source
+    return result._class_flows()[name]
+
+
+def _read_classes(result: Equilibrium, _: object) -> dict[str, ClassResult]:
+    return {name: with_fields(x, _source=(result, name)) for name, x in result._parts.items()}
+
+
+def _read_history(_: Equilibrium, held: History | pd.DataFrame) -> pd.DataFrame:
+    return held.table if isinstance(held, History) else held
+
+
+@pickled_as("torcheq")
+@functools.partial(pytree, prepare=lambda part: part._detached_from_source())
 @dataclass(frozen=True, eq=False)
 class ClassResult:
     """One user class's part of an equilibrium, counted in its own vehicles.
@@ -40,29 +84,38 @@ class ClassResult:
         surplus, modes: this class's part of those of the result.
     """
 
-    flows: Tensor
-    costs: Tensor
-    demand: Tensor
-    skims: Tensor
-    pce: Tensor
+    flows: Tensor = _Computed(_read_flows)  # type: ignore[assignment]
+    costs: Tensor = field()
+    demand: Tensor = field()
+    skims: Tensor = field()
+    pce: Tensor = field()
     surplus: Tensor = None  # type: ignore[assignment]
     modes: Mapping[str, Tensor] = field(default_factory=dict)
+    # The result that it was read from, and its name there.
+    _source: tuple[Equilibrium, str] | None = field(default=None, init=False, repr=False)
+
+    _dims: ClassVar = {
+        **dict.fromkeys(("flows", "costs"), 1),
+        **dict.fromkeys(("demand", "skims", "modes"), 2),
+        **dict.fromkeys(("pce", "surplus"), 0),
+    }
+
+    def _detached_from_source(self) -> ClassResult:
+        """The same part, holding its flows rather than the result that gives them."""
+        return with_fields(self, flows=self.flows, _source=None) if self._source else self
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"flows": self.flows}
+        fields = dict(vars(mapped(self, lambda found: compact(found.tensor))))
+        fields["source"] = fields.pop("_source", None)  # a pivot on it needs its result too
+        return versioned(fields)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        fields = current_form("ClassResult", state)
+        self.__dict__.update(_source=fields.pop("source", None), **fields)
 
 
-class _Deferred(NamedTuple):
-    """In place of a class's flows, which take some work to make unique, until they are read."""
-
-    result: Equilibrium
-    name: str
-
-    def flows(self) -> Tensor:
-        return self.result._unique_flows(self.result)[self.name]
-
-
-@pytree("network", "classes", "modes")
+@pickled_as("torcheq")
+@pytree
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Equilibrium:
     """Flows, costs and trips at equilibrium, and how exact they are.
@@ -109,24 +162,33 @@ class Equilibrium:
     iterations: int | Tensor
     method: str
     seconds: float
-    history: pd.DataFrame
+    history: pd.DataFrame = _Computed(_read_history)
     surplus: Tensor = None  # type: ignore[assignment]
     modes: Mapping[str, Tensor] = field(default_factory=dict)
-    classes: Mapping[str, ClassResult] = field(default_factory=dict)
+    classes: Mapping[str, ClassResult] = _Computed(_read_classes, ())  # type: ignore[assignment]
     settings: Mapping[str, Any] = field(default_factory=dict)
     dropped: float | Tensor = 0.0
     failures: Mapping[tuple[int, ...], str] = field(default_factory=dict)
-    _state: Any = None  # `solvers.loop.Point.state`, or in a batch a tuple with each sample's
-    # The checked `Problem`, or each sample's with its place in it. Results from files have none.
-    _problem: Any = None
-    _turn_flows: Tensor | None = None  # of all and of each class, `[..., 1 + classes, turn links]`
-    _unique_flows: Any = None  # gives each class's from the result, if the solver's are arbitrary
+    # Each sample's solution, in row-major order, or None for an invalid one.
+    _samples: tuple[Sample | None, ...] = ()
+    # Where classes share tied routes, the solver's arbitrary split of the flows among them, in
+    # passenger cars and with the turn links, `[..., classes, links]`. The unique split, and its
+    # derivative, are worked out from it.
+    _solver_flows: Tensor | None = None
+
+    _dims: ClassVar = {
+        **dict.fromkeys(("network", "classes", "total_time", "objective", "surplus", *STATUS), 0),
+        **dict.fromkeys(("flows", "times", "costs"), 1),
+        **dict.fromkeys(("demand", "skims", "modes", "_solver_flows"), 2),
+    }
 
     def __post_init__(self) -> None:
-        self.__setstate__(vars(self))
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(with_surplus(state))
+        # `dataclasses.replace` passes on classes that name the old result as their source.
+        parts = dict(self._parts)
+        parts = {
+            name: with_fields(x, _source=None) if x._source else x for name, x in parts.items()
+        }
+        object.__setattr__(self, "classes", parts)
 
     def __bool__(self) -> bool:
         return True  # whatever its length, so that `if result:` tells it from None
@@ -145,15 +207,15 @@ class Equilibrium:
 
         Whole numbers, slices, masks and index tensors apply to the batch dimensions.
         """
-        samples = Samples(self.flows.shape[:-1], index, self._state)
-        return _replaced(
-            self._mapped(samples.tensor),
-            **{name: samples.status(getattr(self, name)) for name in _STATUS},
-            history=samples.history(vars(self)["history"]),
-            settings={name: samples.setting(value) for name, value in self.settings.items()},
-            failures=samples.failures(self.failures),
-            _state=samples.each(self._state),
-            _problem=samples.problems(self._problem),
+        selection = Selection(self.flows.shape[:-1], index, len(self._samples))
+        picked = mapped(self, selection.tensor)
+        return with_fields(
+            picked,
+            **{name: selection.status(getattr(picked, name)) for name in STATUS},
+            history=selection.history(self._history),
+            settings={name: selection.setting(value) for name, value in self.settings.items()},
+            failures=selection.failures(self.failures),
+            _samples=tuple(selection.records(self._samples, None)),
         )
 
     def to(self, *args: Any, **kwargs: Any) -> Equilibrium:
@@ -162,37 +224,21 @@ class Equilibrium:
         A batch's ``gap``, ``residual`` and ``dropped`` stay in float64, as a solve gives them.
         """
         network = self.network.to(*args, **kwargs)
-        device = network.device
-        moved = self._mapped(lambda x, _: x.to(*args, **kwargs), network=False)
-        status = {k: x for k in _STATUS if isinstance(x := getattr(self, k), Tensor)}
-        return _replaced(
-            moved,
-            network=network.replace(delay=snapshot(network.delay, {}, lambda x: x.to(device))),
-            **{name: held_by(device, x) for name, x in status.items()},
-        )
+        delay = Snapshot(lambda tensor: tensor.to(network.device))(network.delay)
+
+        def moved(found: Input) -> Tensor:
+            if found.name in STATUS:
+                return held_by(network.device, found.tensor)
+            return found.tensor.to(*args, **kwargs)
+
+        values = mapped(with_fields(self, network=None), moved)
+        return with_fields(values, network=network.replace(delay=delay))
 
     def detach(self) -> Equilibrium:
         """The same numbers, without gradients. As for a tensor, their memory is shared."""
-        plain = self._mapped(lambda x, _: x.detach())
-        delay = snapshot(plain.network.delay, {}, Tensor.detach)
-        return _replaced(plain, network=plain.network.replace(delay=delay))
-
-    def _mapped(self, new: Callable[[Tensor, int], Tensor], network: bool = True) -> Equilibrium:
-        """With ``new(tensor, its own dimensions)`` for each tensor that may carry gradients."""
-
-        def each(value: Any, dims: int) -> Any:
-            if isinstance(value, Mapping):
-                return {name: new(x, dims) for name, x in value.items()}
-            return new(value, dims) if isinstance(value, Tensor) else value
-
-        def renewed(owner: Any, own: Mapping[str, int], **more: Any) -> Any:
-            held = vars(owner)
-            tensors = {name: each(held[name], dims) for name, dims in own.items() if name in held}
-            return _replaced(owner, **tensors, **more)
-
-        roads = renewed(self.network, Network._dims) if network else self.network
-        classes = {name: renewed(part, _OWN_DIMS) for name, part in vars(self)["classes"].items()}
-        return renewed(self, _OWN_DIMS, network=roads, classes=classes)
+        plain = mapped(self, lambda found: found.tensor.detach())
+        delay = Snapshot(Tensor.detach)(plain.network.delay)
+        return with_fields(plain, network=plain.network.replace(delay=delay))
 
     def to_frame(self) -> pd.DataFrame:
         """The links and their results, as in ``links.csv``."""
@@ -216,36 +262,116 @@ class Equilibrium:
             status = f"converged={self.converged}, gap={self.gap:.2e}, iterations={self.iterations}"
         return f"Equilibrium(method={self.method!r}, {status})"
 
+    @property
+    def _parts(self) -> Mapping[str, ClassResult]:
+        """The classes, with the flows that the solver gave them."""
+        return vars(self)["classes"]
 
-def _replaced(owner: T, **fields: Any) -> T:
-    """``dataclasses.replace``, which would make the history's table in order to copy it."""
-    new = object.__new__(type(owner))
-    vars(new).update(vars(owner), **fields)
-    vars(new).pop("_children", None)  # which of its fields are tensors may have changed
-    return new
+    @property
+    def _state(self) -> object:
+        return solved_of(self).point.routes
+
+    @property
+    def _history(self) -> History:
+        held = vars(self)["history"]
+        return held if isinstance(held, History) else History.of(held)
+
+    @uncompiled
+    def _class_flows(self) -> dict[str, Tensor]:
+        """Each class's vehicles in the unique split, on the network's own links."""
+        if self not in _CLASS_FLOWS:
+            with torch.inference_mode(False), torch.enable_grad():
+                cars = unique_flows(self)[..., : self.network.num_links].unbind(-2)
+                _CLASS_FLOWS[self] = {
+                    name: held_by(part.pce.device, x / _wide(part.pce)[..., None]).to(
+                        part.pce.dtype
+                    )
+                    for (name, part), x in zip(self._parts.items(), cars, strict=True)
+                }
+        return _CLASS_FLOWS[self]
+
+    def __copy__(self) -> Self:
+        return with_fields(self)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return with_fields(self, **copy.deepcopy(vars(self), memo))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The public fields, and for each sample what else its ``Solved`` holds."""
+        fields = dict(vars(mapped(self, lambda found: compact(found.tensor))))
+        samples = fields.pop("_samples")
+        fields["solver_flows"] = fields.pop("_solver_flows")
+        fields["history"] = self._history.rows
+        fields["remainders"] = [sample and remainder_of(sample.solved) for sample in samples]
+        return versioned(fields)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        fields = current_form("Equilibrium", state)
+        remainders = fields.pop("remainders")
+        fields["_solver_flows"] = fields.pop("solver_flows")
+        fields["history"] = History(fields["history"], numbered=fields["flows"].dim() > 1)
+        self.__dict__.update(fields, _samples=())
+        self.__dict__.update(vars(with_solutions(self, remainders)))
 
 
-def _classes(result: Equilibrium) -> Mapping[str, ClassResult]:
-    parts = vars(result)["classes"]
-    if result._unique_flows is None:
-        return parts
-    return {name: _replaced(part, flows=_Deferred(result, name)) for name, part in parts.items()}
+_CLASS_FLOWS: WeakKeyDictionary[Equilibrium, dict[str, Tensor]] = WeakKeyDictionary()
 
 
-def _undeferred(part: ClassResult) -> ClassResult:
-    flows = vars(part)["flows"]
-    return vars(flows.result)["classes"][flows.name] if isinstance(flows, _Deferred) else part
+def solved_of(result: Equilibrium) -> Solved:
+    """The solution behind one result, on the host. It is the same object each time."""
+    if result.flows.dim() > 1:
+        raise InputError("This takes one result, not a batch. Pick a sample, as in result[0].")
+    samples = [sample for sample in result._samples if sample and _shows(result, sample)]
+    if not samples:
+        raise InputError(
+            result.failures.get(())
+            or "This result's flows are not those that were solved for. Change a copy of them, "
+            "pick samples by result[index], or solve again with start=result."
+        )
+    return samples[0].solved
 
 
-ClassResult.flows = property(  # type: ignore[assignment]
-    lambda self: x.flows() if isinstance(x := vars(self)["flows"], _Deferred) else x,
-    lambda self, value: vars(self).update(flows=value),
-)
-Equilibrium.classes = property(  # type: ignore[assignment]
-    _classes,
-    lambda self, parts: vars(self).update(classes={k: _undeferred(x) for k, x in parts.items()}),
-)
-Equilibrium.history = property(  # type: ignore[assignment]
-    lambda self: x.table if isinstance(x := vars(self)["history"], History) else x,
-    lambda self, value: vars(self).update(history=value),
-)
+def _shows(result: Equilibrium, sample: Sample) -> bool:
+    """Whether a result has a sample's flows. ``tree_map`` can change those, and nothing else."""
+    flows = sample.together.point.flows[sample.place].sum(0)[: result.network.num_links]
+    shown = result.flows.detach()
+    precision = 4 * max(torch.finfo(shown.dtype).eps, torch.finfo(torch.float32).eps)
+    cast = flows.cpu().to(shown.dtype)
+    return cast.allclose(shown.cpu(), precision, torch.finfo(shown.dtype).tiny, equal_nan=True)
+
+
+def unique_flows(result: Equilibrium) -> Tensor:
+    """The unique split of a result's ``_solver_flows``, on the host and with gradients."""
+    assert result._solver_flows is not None
+    parts = result._parts.values()
+    trips = torch.stack([_wide(x.demand) * _wide(x.pce)[..., None, None] for x in parts], -3)
+    solutions = [sample and sample.solved for sample in result._samples]
+    return class_flows(solutions, _wide(result._solver_flows), trips)
+
+
+def with_solutions(result: Equilibrium, remainders: Sequence[Remainder | None]) -> Equilibrium:
+    """A result that was stored, with each sample's ``Solved`` made again from its remainder."""
+    batch = result.flows.shape[:-1]
+    if len(remainders) != batch.numel():  # `tree_map` had changed its shape
+        return result
+    views = [result[index] for index in np.ndindex(batch)] if batch else [result]
+    samples = [
+        remainder and Sample(restored(view, view._parts, remainder), 0)
+        for view, remainder in zip(views, remainders, strict=True)
+    ]
+    result = with_fields(result, _samples=tuple(samples))
+    return _with_surplus(result) if result.surplus is None else result
+
+
+def _with_surplus(result: Equilibrium) -> Equilibrium:
+    """A result of 0.1.0, which had none."""
+    unknown = torch.full((max(len(result._parts), 1),), torch.nan, dtype=torch.float64)
+    each = [unknown if x is None else surpluses(x.solved) for x in result._samples]
+    by_class = torch.stack(each).view(*result.flows.shape[:-1], -1).to(result.flows)
+    parts = enumerate(result._parts.items())
+    classes = {name: with_fields(part, surplus=by_class[..., k]) for k, (name, part) in parts}
+    return with_fields(result, surplus=by_class.sum(-1), classes=classes)
+
+
+def _wide(tensor: Tensor) -> Tensor:
+    return tensor.cpu().double()

@@ -15,10 +15,12 @@ from .demand.fixed import Fixed
 from .demand.model import DemandModel
 from .network import FACTORS, Network
 from .network.congestion import Congestion
-from .numerics.inputs import Input, inputs_of, mapped, taken
+from .network.expanded import expanded_network, fitted, with_bans
+from .numerics.inputs import Input, inputs_of, mapped, shape_of, taken
 from .numerics.linalg import spent, stacked
 from .numerics.origins import Origins
 from .routing.route_models import BestRoutes, RouteModel
+from .routing.router import Router
 
 
 class Loading(NamedTuple):
@@ -42,6 +44,8 @@ class Segment:
         pce: passenger cars per vehicle.
         dtype: that in which its trips were given.
         toll_factor, distance_factor: a named class's own, which are part of its fixed cost.
+        stranded: once checked, a mask of the samples that lost fixed trips or totals, if any did.
+        held_costs: the costs that fix its efficient routes, where those are held.
     """
 
     name: str | None
@@ -51,7 +55,13 @@ class Segment:
     dtype: torch.dtype = torch.float64
     toll_factor: Tensor | None = None
     distance_factor: Tensor | None = None
-    _dims: ClassVar = {"fixed_cost": 1, "pce": 0} | dict.fromkeys(FACTORS, 0)
+    stranded: Tensor | None = None
+    held_costs: Tensor | None = None
+
+    _dims: ClassVar = {
+        **dict.fromkeys(("fixed_cost", "held_costs"), 1),
+        **dict.fromkeys(("pce", *FACTORS, "stranded", "model"), 0),
+    }
 
     @property
     def owner(self) -> str:
@@ -78,21 +88,16 @@ class Problem:
     system_optimum: bool = False
     shard: Origins | None = None
 
+    _dims: ClassVar = {"network": 0, "classes": 0, "routes": 0}
+
     def inputs(self) -> list[Input]:
         """Every tensor that may be batched."""
-        own = [x for c in self.classes for part in (c, c.model) for x in inputs_of(part, c.owner)]
-        return [*inputs_of(self.network), *own, *inputs_of(self.routes)]
+        return inputs_of(self)
 
     def with_inputs(self, tensors: Iterable[Tensor]) -> Problem:
         """The problem with other tensors in place of its :meth:`inputs`."""
         supply = iter(tensors)
-
-        def renewed(part: Any) -> Any:
-            return mapped(part, lambda _: next(supply))
-
-        network = renewed(self.network)
-        classes = tuple(replace(renewed(c), model=renewed(c.model)) for c in self.classes)
-        return replace(self, network=network, classes=classes, routes=renewed(self.routes))
+        return mapped(self, lambda _: next(supply))
 
     @property
     def batch(self) -> torch.Size:
@@ -105,19 +110,35 @@ class Problem:
             if index == list(range(self.batch.numel())):
                 return self
             index = torch.tensor(index, device=self.network.device)
-        return self.with_inputs(taken(x.tensor, index) for x in self.inputs())
+        return mapped(self, lambda found: taken(found.tensor, index))
 
     def to(self, device: torch.device | str, dtype: torch.dtype = torch.float64) -> Problem:
         tensors = (x.tensor for x in self.inputs())
         moved = (x.to(device, dtype if x.is_floating_point() else None) for x in tensors)
         return replace(self.with_inputs(moved), network=self.network.to(device, dtype))
 
-    def on_host(self) -> Problem:
-        if (device := self.network.device).type == "cpu":
+    def on_host(self, home: torch.device | None = None) -> Problem:
+        """The problem on the CPU. A user's delay function still runs on the device ``home``."""
+        home = home or self.network.device
+        if home.type == "cpu":
             return self
         moved, delay = self.to("cpu"), self.network.delay
-        own = OnDevice(delay, device) if user_code(delay) else delay
-        return replace(moved, network=moved.network.replace(delay=own))
+        delay = OnDevice(delay, home) if user_code(delay) else delay
+        return replace(moved, network=moved.network.replace(delay=delay))
+
+    def expanded(self) -> Problem:
+        """The same problem on a network whose turns are links. Its own links come first."""
+        if self.network.turn_links is None:
+            return self
+        shape_of(self.inputs())  # so that a mismatch is told in the user's names
+        network = fitted(self.network, self.routes.counts_links)
+        classes = [replace(c, fixed_cost=with_bans(network, c.fixed_cost)) for c in self.classes]
+        return replace(self, network=expanded_network(network), classes=tuple(classes))
+
+    def router(self, segment: Segment, engine: str = "auto") -> Router:
+        """What finds one class's routes."""
+        costs = segment.fixed_cost, segment.held_costs
+        return Router(self.network, self.routes, engine, self.origins, *costs)
 
     def with_models(self, models: Iterable[DemandModel]) -> Problem:
         pairs = zip(self.classes, models, strict=True)

@@ -1,94 +1,92 @@
-"""Picking samples out of a batch: from its tensors, and from what it records of each."""
+"""Picking samples out of a batched result: from its tensors, and from what it records of each.
+
+Samples are numbered in row-major order. Under ``vmap`` a result's tensors hide some batch
+dimensions, while its records still run over all of them, with the hidden ones in front.
+"""
+
+from __future__ import annotations
 
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from .numerics.inputs import Index
+from .numerics.inputs import Index, Input
 
+T = TypeVar("T")
 Rows = list[dict[str, float]]
 
 
 class History:
-    """Rows by sample. Their table takes longer than a small solve, so it waits until it is read."""
+    """Each sample's rows. Their table takes longer than a small solve, so it waits to be read.
 
-    def __init__(self, rows: Mapping[int | None, Rows]) -> None:
-        self.rows = rows
+    Args:
+        numbered: whether the table has a column ``sample``, as that of a batch has.
+    """
+
+    def __init__(self, rows: Sequence[Rows], numbered: bool) -> None:
+        self.rows, self.numbered = rows, numbered
+
+    @classmethod
+    def of(cls, table: pd.DataFrame) -> History:
+        if "sample" not in table:
+            return cls([table.to_dict("records")], numbered=False)
+        rows: list[Rows] = [[] for _ in range(table["sample"].max() + 1)]
+        for row in table.to_dict("records"):
+            rows[row.pop("sample")].append(row)
+        return cls(rows, numbered=True)
 
     @functools.cached_property
     def table(self) -> pd.DataFrame:
-        numbered = [{"sample": k} | row for k, rows in self.rows.items() for row in rows]
-        return pd.DataFrame(self.rows.get(None) or numbered)
+        if not self.numbered:
+            return pd.DataFrame(self.rows[0])
+        samples = enumerate(self.rows)
+        return pd.DataFrame([{"sample": k} | row for k, rows in samples for row in rows])
 
 
-def per_sample(record: Any) -> tuple[Any, ...]:
-    """A batch's tuple with an entry for each sample, or else the record of the only one."""
-    return record if type(record) is tuple else (record,)
-
-
-class Samples:
-    """Those that an index picks. Each method takes a field of the batch, and gives theirs.
+class Selection:
+    """The samples that an index picks. Each method takes a field of the batch, and gives theirs.
 
     Args:
-        states: the batch's. Under ``vmap`` they also run over hidden dimensions, in front.
-
-    Attributes:
-        shape: the batch dimensions that are left.
-        numbers: the picked samples' places among the ``states``.
-        alone: whether they are one sample, and no batch.
+        batch: the batch dimensions that the result shows.
+        recorded: how many samples it has records of, the hidden ones included.
     """
 
-    def __init__(self, batch: Sequence[int], index: Any, states: Any) -> None:
-        self._batch, size = tuple(batch), math.prod(batch)
+    def __init__(self, batch: Sequence[int], index: Any, recorded: int) -> None:
+        self._batch = tuple(batch)
+        self._size = math.prod(batch)
         self._visible = _picked(self._batch, index)
-        self._at = np.unravel_index(self._visible, self._batch)
-        self._size, hidden = size, max(len(per_sample(states)) // max(size, 1), 1)
-        self.shape = self._visible.shape
-        self.numbers = np.add.outer(size * np.arange(hidden), self._visible).ravel().tolist()
-        self.alone = not self.shape and hidden == 1
+        self._coordinates = np.unravel_index(self._visible, self._batch)
+        hidden = max(recorded // max(self._size, 1), 1)
+        firsts = self._size * np.arange(hidden)
+        self._numbers = np.add.outer(firsts, self._visible).ravel().tolist()
+        self._is_one = self._visible.ndim == 0 and hidden == 1
 
-    def tensor(self, tensor: Tensor, dims: int) -> Tensor:
-        """``dims`` are the tensor's own. What all samples share stays shared."""
-        own = tensor.shape[tensor.dim() - dims :]
-        if tensor.dim() == dims:
-            return tensor
-        at: list[Any] = [x.tolist() for x in self._at]
-        if self.shape:
-            at = [torch.tensor(x, dtype=torch.int64, device=tensor.device) for x in at]
-            at = [x.view(self.shape) for x in at]
-        return tensor.expand(self._batch + own)[tuple(at)]
+    def tensor(self, found: Input) -> Tensor:
+        """What all samples share stays shared."""
+        if not found.batch:
+            return found.tensor
+        shape, device = self._visible.shape, found.tensor.device
+        index: list[Any] = [axis.tolist() for axis in self._coordinates]
+        if shape:
+            index = [torch.tensor(x, dtype=torch.int64, device=device).view(shape) for x in index]
+        whole = found.tensor.expand(self._batch + found.tensor.shape[len(found.batch) :])
+        return whole[tuple(index)]
 
-    def status(self, value: Any) -> Any:
-        picked = self.tensor(value, 0)
-        return picked.item() if self.alone else picked
+    def status(self, picked: Tensor) -> Any:
+        """One sample's gap, and the like, is a plain number."""
+        return picked.item() if self._is_one else picked
 
-    def each(self, record: Any) -> Any:
-        if record is None or self._size == 0:
-            return record
-        picked = tuple(per_sample(record)[number] for number in self.numbers)
-        return picked[0] if self.alone else picked
+    def records(self, records: Sequence[T], missing: T) -> list[T]:
+        return [records[k] if k < len(records) else missing for k in self._numbers]
 
-    def problems(self, record: Any) -> Any:
-        """A batch holds each sample's problem as a piece and its place in it, or None."""
-        picked = self.each(record)
-        if not (self.alone and picked):
-            return picked
-        piece, place = picked
-        return piece if place is None else piece[place]
-
-    def history(self, whole: History | pd.DataFrame) -> History:
-        if isinstance(whole, History):
-            rows: Any = whole.rows
-        else:  # as an earlier release pickled it
-            rows = {k: x.drop(columns="sample").to_dict("records") for k, x in _groups(whole)}
-        own = [rows.get(number, []) for number in self.numbers]
-        return History({None: own[0]} if self.alone else dict(enumerate(own)))
+    def history(self, whole: History) -> History:
+        return History(self.records(whole.rows, []), numbered=not self._is_one)
 
     def setting(self, value: Any) -> Any:
         """One value, or nested lists of them where the samples differ."""
@@ -103,33 +101,36 @@ class Samples:
         found: dict[Index, str] = {}
         for index, reason in whole.items():
             hidden = len(index) - len(self._batch)
-            same = self._visible == np.ravel_multi_index(index[hidden:], self._batch)
-            found |= {(*index[:hidden], *at): reason for at in np.argwhere(same).tolist()}
+            number = np.ravel_multi_index(index[hidden:], self._batch)
+            for place in np.argwhere(self._visible == number).tolist():
+                found[(*index[:hidden], *place)] = reason
         return dict(sorted(found.items()))
 
 
 def _picked(batch: Index, index: Any) -> np.ndarray:
     """The numbers of the picked samples, in the shape of their batch."""
     parts = [_as_array(part) for part in (index if isinstance(index, tuple) else (index,))]
-    masks = [x for x in parts if isinstance(x, np.ndarray) and x.dtype == bool]
-    dims = sum(x is not None and x is not ... for x in parts) + sum(x.ndim - 1 for x in masks)
-    if dims > len(batch) or not batch:
+    if not batch or sum(map(_dimensions_taken, parts)) > len(batch):
         raise TypeError(
             f"This result has batch shape {list(batch)}. An index applies to that alone."
         )
-    if any(isinstance(x, str) for x in parts):
+    if any(isinstance(part, str) for part in parts):
         raise TypeError(f"An index picks samples, not fields or classes such as {index!r}.")
-    return np.asarray(np.arange(math.prod(batch)).reshape(batch)[tuple(parts)])
+    numbers = np.arange(math.prod(batch)).reshape(batch)
+    return np.asarray(numbers[tuple(parts)])
+
+
+def _dimensions_taken(part: object) -> int:
+    if isinstance(part, np.ndarray) and part.dtype == bool:
+        return part.ndim
+    return 0 if part is None or part is ... else 1
 
 
 def _as_array(part: Any) -> Any:
+    """One part of an index, as NumPy takes it."""
     if isinstance(part, Tensor):
         kind = bool if part.dtype == torch.bool else float if part.is_floating_point() else int
         return np.array(part.tolist(), kind).reshape(part.shape)
     if isinstance(part, list | range | pd.Series | pd.Index):
-        return np.array([_as_array(x) for x in part]) if len(part) else np.zeros(0, int)
+        return np.array([_as_array(item) for item in part]) if len(part) else np.zeros(0, int)
     return part
-
-
-def _groups(table: pd.DataFrame) -> Any:
-    return table.groupby("sample") if len(table) else ()

@@ -6,6 +6,7 @@ and has one leading axis for the samples, even where the user gave no batch.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
@@ -15,6 +16,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from .problem import Problem
 from .routing.store import RouteStore
 
 
@@ -98,3 +100,70 @@ class Point(Progress):
     def release_routes(self) -> None:
         """Give up the routes of a point that is not the last, so that two sets are never held."""
         object.__setattr__(self, "routes", None)
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """A problem and its solution. Starts, analyses and saving all read this.
+
+    An ``Equilibrium`` is the user's view of it: in vehicles, on the network's own links, in the
+    user's dtype and batch shape, and with gradients. Nothing here has any.
+
+    Attributes:
+        problem: as it was checked and solved.
+        point: the solution. It always has its ``times``.
+        method: the name of the method that found it.
+        rounding: the relative precision of its numbers. One that was loaded from a result in
+            float32 has no more than that.
+    """
+
+    problem: Problem
+    point: Point
+    method: str
+    rounding: float = float(np.finfo(np.float64).eps)
+
+    def __len__(self) -> int:
+        return len(self.point)
+
+    def __getitem__(self, samples: list[int]) -> Solved:
+        return replace(self, problem=self.problem[samples], point=self.point[samples])
+
+    @property
+    def num_roads(self) -> int:
+        """How many of the links are the network's own. The turn links come after them."""
+        network = self.problem.network
+        return network.num_links if network._expanded is None else network._expanded[1].num_links
+
+    @property
+    def times(self) -> Tensor:
+        """The time on each link, ``[samples, links]``."""
+        assert self.point.times is not None
+        return self.point.times
+
+    @property
+    def costs(self) -> Tensor:
+        """What each class pays on each link, ``[samples, classes, links]``: ∞ if it is closed."""
+        return self.times[:, None] + self.problem.fixed_costs
+
+    def on_host(self) -> Solved:
+        if self.problem.network.device.type == "cpu":
+            return self
+        tensors = {name: x.cpu() for name, x in vars(self.point).items() if isinstance(x, Tensor)}
+        point = replace(self.point, **tensors)  # type: ignore[arg-type]
+        return replace(self, problem=self.problem.on_host(), point=point)
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """One sample among those that were solved together. It is cut out only if it is asked for."""
+
+    together: Solved
+    place: int
+
+    @functools.cached_property
+    def solved(self) -> Solved:
+        """This sample alone, on the host."""
+        return self.together[[self.place]].on_host()
+
+    def __deepcopy__(self, memo: object) -> Sample:
+        return self  # nothing in it ever changes

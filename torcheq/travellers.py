@@ -7,7 +7,6 @@ from torch import Tensor
 from .demand.fixed import Fixed
 from .numerics.linalg import stacked
 from .problem import Loading, Problem
-from .routing.router import Router
 from .routing.routes import Routes
 
 
@@ -19,9 +18,8 @@ class Travellers:
     """
 
     def __init__(self, problem: Problem, engine: str) -> None:
-        shared = problem.network, problem.routes, engine, problem.origins
         self.problem, self.engine = problem, engine
-        self.routers = [Router(*shared, c.fixed_cost) for c in problem.classes]
+        self.routers = [problem.router(segment, engine) for segment in problem.classes]
         self.functions = [model.function() for model in problem.models]
         given = [model.demand for model in problem.models if isinstance(model, Fixed)]
         self.fixed = None if problem.elastic else stacked(given, -3)

@@ -2,19 +2,31 @@
 
 from collections.abc import Collection, Hashable
 from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar
 
 from torch import Tensor
 
 from .demand import Elastic, Gravity, Modes
-from .pytrees import pytree
+from .migration import pickled_as, versioned
+from .numerics.inputs import pytree
 
 
-@pytree("demand")
+class _DefaultPce(float):
+    """A pce that was not stated, which a pivot replaces with its base's."""
+
+
+class _DefaultLinks(tuple[Hashable, ...]):
+    """The same for closed links."""
+
+
+@pickled_as("torcheq")
+@pytree
 @dataclass(frozen=True, eq=False)
 class UserClass:
     """One kind of traffic, such as cars or trucks. Pass a list of them in place of the demand.
 
     Trips without a class are cars: they keep off links whose ``allowed_uses`` are others' alone.
+    If the demand is a pivot, the class has its base's value for each field that it leaves out.
 
     Attributes:
         name: labels the class's results. Links whose ``allowed_uses`` omit it are closed to it.
@@ -33,7 +45,20 @@ class UserClass:
     departures: Tensor | None = None
     arrivals: Tensor | None = None
     gamma: float | Tensor | None = None
-    pce: float | Tensor = 1.0
+    pce: float | Tensor = _DefaultPce(1.0)  # noqa: RUF009
     toll_factor: float | Tensor | None = None
     distance_factor: float | Tensor | None = None
-    closed_links: Collection[Hashable] | Tensor = ()
+    closed_links: Collection[Hashable] | Tensor = _DefaultLinks()  # noqa: RUF009
+
+    _dims: ClassVar = {
+        "demand": 2,
+        **dict.fromkeys(("departures", "arrivals", "closed_links"), 1),
+        **dict.fromkeys(("gamma", "pce", "toll_factor", "distance_factor"), 0),
+    }
+
+    def __getstate__(self) -> dict[str, Any]:
+        return versioned({name: value for name, value in vars(self).items() if self._states(name)})
+
+    def _states(self, name: str) -> bool:
+        """Whether a field was given, and not left at its default."""
+        return not isinstance(getattr(self, name), _DefaultPce | _DefaultLinks | None)

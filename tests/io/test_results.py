@@ -151,6 +151,8 @@ def test_our_readers_take_our_files(tmp_path, awkward):
 
 def assert_same(loaded, saved):
     for field in dataclasses.fields(saved):
+        if field.name == "_solver_flows":  # the file has the unique split in its place
+            continue
         ours, theirs = getattr(loaded, field.name), getattr(saved, field.name)
         if isinstance(theirs, torch.Tensor):
             torch.testing.assert_close(ours, theirs, rtol=0, atol=0, equal_nan=True)

@@ -148,7 +148,9 @@ def test_training_keeps_nothing_of_earlier_steps():
     try:
         result = layer(DEMAND, toll=toll)
         result.total_time.backward()
-        held = [weakref.ref(x) for x in (result, result.flows, result._state)]
+        held = [
+            weakref.ref(x) for x in (result, result.flows, result._samples[0].together.point.routes)
+        ]
         del result
         layer(2 * DEMAND, toll=toll).total_time.backward()
         assert [reference() for reference in held] == [None] * 3

@@ -239,6 +239,8 @@ def test_turns_are_solved_and_differentiated_on_another_device(options):
     with simulated():
         slopes = network.alpha.to(DEVICE)
         network = network.to(DEVICE).replace(delay=Custom(lambda x: 1 + slopes * x))
+        if "route_set" in options:
+            options = options | {"route_set": fork(1.5)[0].to(DEVICE)}
         penalty = network.turn_penalty.requires_grad_()
         turned = teq.assign(network, demand.to(DEVICE), **options).flows[1]
         found = torch.stack([turned.detach(), *torch.autograd.grad(turned, penalty)[0]]).cpu()

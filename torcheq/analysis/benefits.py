@@ -28,7 +28,6 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..compat.problems import problem_of
 from ..demand.elastic import Exponential
 from ..demand.fixed import Fixed
 from ..demand.model import DemandModel
@@ -36,6 +35,7 @@ from ..demand.modes import ModeChoice
 from ..equilibrium import ClassResult, Equilibrium
 from ..errors import InputError, some
 from ..network.matching import inverse, match_zones
+from ..solving.turns import problem_of
 from .measures import alike, array, part_of, total_cost, traffic_totals
 from .route_skims import route_costs
 

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from ..compat.problems import upgraded
 from ..errors import InputError
 from ..numerics.autodiff import without_autocast
 from ..optim.optimizer import AcceleratedOptimizer
@@ -306,6 +305,6 @@ class Dual(nn.Module):
         return super().__getstate__() | dict.fromkeys(("_function", "_weights"))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(upgraded(state))
+        super().__setstate__(state)
         self._trips = torch.as_tensor(self._trips, dtype=torch.float64)  # it was once a number
         self._bind()

@@ -1,4 +1,16 @@
-"""``result.npz``: a whole result as plain arrays and one JSON header, and the way back."""
+"""``result.npz``: a whole result as plain arrays and one JSON header, and the way back.
+
+The arrays are named ``group/field``:
+
+    network, features, turns    the network, its links' shapes, and its listed turns
+    result, class0, …           the fields of the result, and of each class
+    modes0, modes1, …           the trips by other modes, of all classes and then of each
+    model0, …                   each class's demand model; ``model0.model`` is one within it
+    history                     the history's columns
+    routes, closed, held_costs  the rest of a ``Remainder``
+
+The header has everything that is no array. Format 1 had no demand models, surplus, modes or turns.
+"""
 
 from __future__ import annotations
 
@@ -16,19 +28,18 @@ import torch
 from torch import Tensor
 
 from .. import delays
-from ..compat.problems import problem_of
-from ..equilibrium import ClassResult, Equilibrium
+from ..delays.custom import user_code
+from ..equilibrium import ClassResult, Equilibrium, solved_of, unique_flows, with_solutions
 from ..errors import InputError
 from ..network import FACTORS, LINK_FIELDS, Network
 from ..network.network import Features
-from ..routing.device_store import host_routes
-from ..routing.host_store import RouteSet
-from .archived_models import restored, stored
-from .archived_turns import turn_arrays, turn_fields
+from ..stored import Description, Remainder, remainder_of
 from .writers import plain
 
 ARCHIVE = "result.npz"
-VERSION = 2  # 1 had no demand models, surplus or modes
+FORMAT = 2
+
+Arrays = dict[str, np.ndarray]
 
 _NETWORK = ("tail", "head", "zone_nodes", "closed", *LINK_FIELDS, "coordinates")
 _SCALES = (*FACTORS, "demand_multiplier")
@@ -37,45 +48,46 @@ _SHAPES = ("points", "first_point")
 _RESULT = ("flows", "times", "costs", "demand", "skims", "total_time", "objective", "surplus")
 _CLASS = ("flows", "costs", "demand", "skims", "pce", "surplus")
 _NUMBERS = ("gap", "residual", "converged", "iterations", "seconds", "dropped")
-_DELAYS = {
-    kind.__name__: kind
-    for kind in (delays.BPR, delays.Conical, delays.Akcelik, delays.HardCapacity)
-}
 
 
 def write_archive(result: Equilibrium, routes: bool, file: BinaryIO) -> None:
+    """Write one result, with or without its ``routes``."""
     network = result.network
+    remainder = remainder_of(solved_of(result), routes)
     parts: list[Equilibrium | ClassResult] = [result, *result.classes.values()]
-    models, model_arrays = stored(result._problem.models if result._problem else ())
+
+    arrays = _arrays("network", network, (*_NETWORK, *_SCALES))
+    arrays |= _arrays("features", network._features, _SHAPES)
+    arrays |= _arrays("result", result, (*_RESULT, *_NUMBERS))
+    for number, part in enumerate(result.classes.values()):
+        arrays |= _arrays(f"class{number}", part, _CLASS)
+    for number, shown in enumerate(parts):
+        by_mode = enumerate(shown.modes.values())
+        arrays |= {f"modes{number}/{k}": trips.numpy(force=True) for k, trips in by_mode}
+    arrays |= _turn_arrays(result, remainder)
+    if not result.classes and remainder["closed"].any():
+        arrays["closed"] = remainder["closed"].numpy()
+    for k, held_costs in enumerate(remainder["held_costs"]):
+        if held_costs is not None:
+            arrays[f"held_costs/{k}"] = held_costs.numpy()
+    arrays |= {f"history/{name}": column.to_numpy() for name, column in result.history.items()}
+    arrays |= {f"routes/{name}": values for name, values in (remainder["routes"] or {}).items()}
+
+    models = enumerate(remainder["models"])
     header = {
-        "format": VERSION,
+        "format": FORMAT,
         "method": result.method,
         "settings": result.settings,
         "failure": result.failures.get(()),
-        "classes": [*result.classes],
-        "models": models,
-        "modes": [[*part.modes] for part in parts],
-        "delay": _describe(network.delay),
-        "allowed_uses": [u if u is None else sorted(u) for u in network.allowed_uses or ()],
+        "classes": list(result.classes),
+        "models": [model and _without_tensors(model, f"model{k}", arrays) for k, model in models],
+        "modes": [list(shown.modes) for shown in parts],
+        "delay": _described_delay(network.delay),
+        "allowed_uses": [x if x is None else sorted(x) for x in network.allowed_uses or ()],
         "features": {k: x for k, x in vars(network._features).items() if k not in _SHAPES},
         **{name: getattr(network, name) for name in _LABELS},
     }
-    arrays = {"header": np.frombuffer(json.dumps(plain(header)).encode(), np.uint8)}
-    arrays |= _arrays("network", network, (*_NETWORK, *_SCALES))
-    arrays |= _arrays("features", network._features, _SHAPES)
-    arrays |= _arrays("result", result, (*_RESULT, *_NUMBERS))
-    for number, part in enumerate(parts[1:]):
-        arrays |= _arrays(f"class{number}", part, _CLASS)
-    for number, part in enumerate(parts):
-        each = enumerate(part.modes.values())
-        arrays |= {f"modes{number}/{k}": x.numpy(force=True) for k, x in each}
-    arrays |= model_arrays | turn_arrays(result)
-    if result._problem and not result.classes:  # a named class's costs show its closed links
-        closed = result._problem.classes[0].fixed_cost[: network.num_links].isinf()
-        arrays |= {"closed": closed.numpy(force=True)} if closed.any() else {}
-    arrays |= {f"history/{name}": column.to_numpy() for name, column in result.history.items()}
-    if routes and (kept := host_routes(result._state)):
-        arrays |= {f"routes/{name}": x for name, x in kept.to_arrays().items()}
+    arrays = {"header": np.frombuffer(json.dumps(plain(header)).encode(), np.uint8)} | arrays
     with zipfile.ZipFile(file, "w") as archive:
         for name, values in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
@@ -93,26 +105,10 @@ def load_result(folder: str | PathLike[str]) -> Equilibrium:
     if not path.is_file():
         raise InputError(f"{folder} holds no saved result: there is no {path}.")
     try:
-        arrays = _read(path)
-        header = json.loads(arrays["header"].tobytes())
-        if header["format"] not in range(1, VERSION + 1):
-            raise InputError(
-                f"it has format {header['format']}, and this torcheq reads up to {VERSION}. "
-                "Upgrade torcheq"
-            )
-        return _result(header, arrays)
+        return _Reader(path).result()
     except Exception as error:  # whatever a damaged file makes zipfile, NumPy or torch raise
         cause = error if isinstance(error, InputError | OSError) else f"it is damaged ({error!r})"
         raise InputError(f"{path} cannot be loaded: {str(cause).rstrip('.')}.") from error
-
-
-def _arrays(group: str, owner: object, names: tuple[str, ...]) -> dict[str, np.ndarray]:
-    values = {name: getattr(owner, name) for name in names}
-    return {
-        f"{group}/{name}": x.numpy(force=True) if isinstance(x, Tensor) else np.asarray(x)
-        for name, x in values.items()
-        if x is not None
-    }
 
 
 def saved_zones(path: Path) -> tuple[Any, ...]:
@@ -123,74 +119,160 @@ def saved_zones(path: Path) -> tuple[Any, ...]:
         return _label(json.loads(archive["header"].tobytes())["zone_ids"])
 
 
-def _read(path: Path) -> dict[str, np.ndarray]:
-    with zipfile.ZipFile(path) as archive:
-        # We never compress, so what we read is no larger than the file.
-        if sum(member.file_size for member in archive.infolist()) > path.stat().st_size:
-            raise InputError("it is compressed, so torcheq did not write it")
-    with np.load(path, allow_pickle=False) as archive:
-        return dict(archive)
+def _arrays(group: str, owner: object, names: tuple[str, ...]) -> Arrays:
+    values = {name: getattr(owner, name) for name in names}
+    return {
+        f"{group}/{name}": x.numpy(force=True) if isinstance(x, Tensor) else np.asarray(x)
+        for name, x in values.items()
+        if x is not None
+    }
 
 
-def _result(header: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> Equilibrium:
-    def group(name: str) -> dict[str, np.ndarray]:
-        return {k.partition("/")[2]: x for k, x in arrays.items() if k.startswith(f"{name}/")}
+def _turn_arrays(result: Equilibrium, remainder: Remainder) -> Arrays:
+    """The listed turns, how they were expanded, and the flows on the turn links.
 
-    def tensors(name: str) -> dict[str, Any]:
-        plain_numbers = (*_NUMBERS, *_SCALES)
+    The flows are all classes' in passenger cars, and then each named class's in its vehicles.
+    """
+    network = result.network
+    if network._turns is None:
+        return {}
+    cars = remainder["turn_flows"]
+    if result._solver_flows is not None:  # they must go with the class flows that are saved
+        cars = unique_flows(result).detach()[:, network.num_links :]
+    rows = [cars.sum(0)]
+    rows += [cars[k] / part.pce.item() for k, part in enumerate(result.classes.values())]
+    arrays = _arrays("turns", network._turns, ("links", "free", "banned", "uniform"))
+    arrays["turns/penalty"] = network.turn_penalty.numpy(force=True)
+    arrays["turns/flows"] = torch.stack(rows).to(result.flows.dtype).numpy()
+    return arrays
+
+
+def _without_tensors(model: Description, group: str, arrays: Arrays) -> dict[str, Any]:
+    """A demand model's plain fields. Its tensors are added to the ``arrays``."""
+    fields = {}
+    for name, value in model.items():
+        if isinstance(value, Tensor):
+            arrays[f"{group}/{name}"] = value.numpy(force=True)
+        elif isinstance(value, dict):
+            fields[name] = _without_tensors(value, f"{group}.{name}", arrays)
+        else:
+            fields[name] = value
+    return fields
+
+
+def _described_delay(delay: delays.Delay) -> dict[str, Any]:
+    if isinstance(delay, delays.ByType):
+        by_type = [(kind, _described_delay(part)) for kind, part in delay.delays.items()]
+        return {"name": "ByType", "delays": by_type, "default": _described_delay(delay.default)}
+    if user_code(delay):
+        return {"name": "Custom"}
+    return {"name": type(delay).__name__, **dataclasses.asdict(delay)}  # type: ignore[call-overload]
+
+
+class _Reader:
+    """Makes a result of a file that may be damaged."""
+
+    def __init__(self, path: Path) -> None:
+        with zipfile.ZipFile(path) as archive:
+            # We never compress, so what we read is no larger than the file.
+            if sum(member.file_size for member in archive.infolist()) > path.stat().st_size:
+                raise InputError("it is compressed, so torcheq did not write it")
+        with np.load(path, allow_pickle=False) as archive:
+            self.arrays: Arrays = dict(archive)
+        self.header = json.loads(self.arrays["header"].tobytes())
+        if self.header["format"] not in range(1, FORMAT + 1):
+            raise InputError(
+                f"it has format {self.header['format']}, and this torcheq reads up to {FORMAT}. "
+                "Upgrade torcheq"
+            )
+
+    def result(self) -> Equilibrium:
+        header = self.header
+        classes = {
+            name: ClassResult(**self._fields(f"class{number}"), modes=self._modes(1 + number))
+            for number, name in enumerate(header["classes"])
+        }
+        result = Equilibrium(
+            **self._fields("result"),
+            network=self._network(),
+            method=header["method"],
+            settings=header["settings"],
+            failures={(): header["failure"]} if header.get("failure") else {},
+            history=pd.DataFrame(self._group("history")),
+            classes=classes,
+            modes=self._modes(0),
+        )
+        _check_shapes(result)
+        return with_solutions(result, [self._remainder(result)])
+
+    def _group(self, group: str) -> Arrays:
+        prefix = f"{group}/"
+        return {k.removeprefix(prefix): x for k, x in self.arrays.items() if k.startswith(prefix)}
+
+    def _fields(self, group: str) -> dict[str, Any]:
         return {
-            key: x.item() if key in plain_numbers else torch.from_numpy(x)
-            for key, x in group(name).items()
+            name: values.item() if name in (*_NUMBERS, *_SCALES) else torch.from_numpy(values)
+            for name, values in self._group(group).items()
         }
 
-    uses = tuple(u if u is None else frozenset(u) for u in header["allowed_uses"])
-    features: Any = {name: _label(x) for name, x in header.get("features", {}).items()}
-    network = Network(
-        **tensors("network"),
-        **{name: _label(header[name]) for name in _LABELS},
-        allowed_uses=uses or None,
-        delay=_delay(header["delay"]),
-        _features=Features(**features | group("features")),
-    )
-    modes = [
-        {name: torch.from_numpy(arrays[f"modes{number}/{k}"]) for k, name in enumerate(names)}
-        for number, names in enumerate(header.get("modes") or [[]] * (1 + len(header["classes"])))
-    ]
-    classes = {
-        name: ClassResult(**tensors(f"class{number}"), modes=modes[1 + number])
-        for number, name in enumerate(header["classes"])
-    }
-    routes, turns = group("routes"), turn_fields(network, group("turns"), len(classes))
-    result = Equilibrium(
-        **tensors("result"),
-        **turns,
-        method=header["method"],
-        settings=header["settings"],
-        failures={(): header["failure"]} if header.get("failure") else {},
-        history=pd.DataFrame(group("history")),
-        classes=classes,
-        modes=modes[0],
-        _state=RouteSet.from_arrays(routes, turns["network"]._routing_graph) if routes else None,
-    )
-    _check_shapes(result)
-    models = restored(header.get("models", ()), arrays, network.num_zones)
-    if not any(models) and "closed" not in arrays:
-        return result
-    problem = problem_of(result, models)
-    if "closed" in arrays:
-        (own,), closed = problem.classes, torch.from_numpy(arrays["closed"])
-        own = dataclasses.replace(own, fixed_cost=own.fixed_cost.masked_fill(closed, torch.inf))
-        problem = dataclasses.replace(problem, classes=(own,))
-    return dataclasses.replace(result, _problem=problem)
+    def _modes(self, number: int) -> dict[str, Tensor]:
+        names = self.header["modes"][number] if self.header.get("modes") else []
+        return {x: torch.from_numpy(self.arrays[f"modes{number}/{k}"]) for k, x in enumerate(names)}
+
+    def _network(self) -> Network:
+        header = self.header
+        uses = tuple(x if x is None else frozenset(x) for x in header["allowed_uses"])
+        features = {name: _label(value) for name, value in header.get("features", {}).items()}
+        network = Network(
+            **self._fields("network"),
+            **{name: _label(header[name]) for name in _LABELS},
+            allowed_uses=uses or None,
+            delay=_delay(header["delay"]),
+            _features=Features(**features | self._group("features")),
+        )
+        turns = self._group("turns")
+        if not turns:
+            return network
+        links, penalty = torch.from_numpy(turns["links"]), torch.from_numpy(turns["penalty"])
+        network = network.replace(turn_links=links, turn_penalty=penalty)
+        assert network._turns is not None
+        masks = {name: turns[name] & getattr(network._turns, name) for name in ("free", "banned")}
+        expansion = dataclasses.replace(network._turns, **masks, uniform=bool(turns["uniform"]))
+        return dataclasses.replace(network, _turns=expansion)
+
+    def _remainder(self, result: Equilibrium) -> Remainder:
+        models = enumerate(self.header.get("models", ()))
+        remainder = Remainder(
+            models=[model and self._model(model, f"model{k}") for k, model in models],
+            routes=self._group("routes"),
+        )
+        if held := self._group("held_costs"):
+            remainder["held_costs"] = [torch.from_numpy(held[str(k)]) for k in range(len(held))]
+        if "closed" in self.arrays:
+            remainder["closed"] = torch.from_numpy(self.arrays["closed"])
+        if (turns := result.network._turns) is not None:
+            flows = torch.from_numpy(self.arrays["turns/flows"]).double()
+            if flows.shape != (1 + len(result.classes), len(turns.expansion.turn)):
+                raise InputError("its turns do not fit its network")
+            by_class = [flows[k] * x.pce for k, x in enumerate(result.classes.values(), 1)]
+            remainder["turn_flows"] = torch.stack(by_class) if by_class else flows
+        return remainder
+
+    def _model(self, fields: Mapping[str, Any], group: str) -> Description:
+        model: Description = {name: torch.from_numpy(x) for name, x in self._group(group).items()}
+        for name, value in fields.items():
+            is_model = isinstance(value, dict)
+            model[name] = self._model(value, f"{group}.{name}") if is_model else _label(value)
+        return model
 
 
 def _check_shapes(result: Equilibrium) -> None:
     links, pairs = (result.network.num_links,), (result.network.num_zones,) * 2
     parts: list[Equilibrium | ClassResult] = [result, *result.classes.values()]
     for part in parts:
-        shapes = [x.shape for x in (part.flows, part.costs, result.times, part.demand, part.skims)]
-        others = {x.shape for x in part.modes.values()}
-        if shapes != [links, links, links, pairs, pairs] or others - {pairs}:
+        by_link = [part.flows, part.costs, result.times]
+        by_pair = [part.demand, part.skims, *part.modes.values()]
+        if any(x.shape != links for x in by_link) or any(x.shape != pairs for x in by_pair):
             raise InputError("its arrays do not fit its network")
 
 
@@ -199,22 +281,17 @@ def _label(value: Any) -> Any:
     return tuple(map(_label, value)) if isinstance(value, list) else value
 
 
-def _describe(delay: Any) -> dict[str, Any]:
-    if isinstance(delay, delays.ByType):
-        pairs = [(kind, _describe(own)) for kind, own in delay.delays.items()]
-        return {"name": "ByType", "delays": pairs, "default": _describe(delay.default)}
-    if type(delay) in _DELAYS.values():
-        return {"name": type(delay).__name__, **dataclasses.asdict(delay)}
-    return {"name": "Custom"}
-
-
-def _delay(description: dict[str, Any]) -> delays.Delay:
+def _delay(description: Mapping[str, Any]) -> delays.Delay:
     fields = dict(description)
     name = fields.pop("name")
     if name == "ByType":
-        by_type = {_label(kind): _delay(own) for kind, own in fields["delays"]}
+        by_type = {_label(kind): _delay(part) for kind, part in fields["delays"]}
         return delays.ByType(by_type, _delay(fields["default"]))
-    return delays.Custom(_not_saved) if name == "Custom" else _DELAYS[name](**fields)
+    if name == "Custom":
+        return delays.Custom(_not_saved)
+    if name not in delays.__all__:
+        raise InputError(f"its delay function {name!r} is not known")
+    return getattr(delays, name)(**fields)
 
 
 def _not_saved(ratio: Tensor) -> Tensor:

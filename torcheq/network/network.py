@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import warnings
 from collections.abc import Hashable, Iterable, Iterator, Sequence
@@ -13,9 +14,11 @@ import torch
 from torch import Tensor
 
 from ..delays import BPR, Delay
+from ..delays.snapshot import Snapshot
 from ..errors import InputError, InputWarning, some
-from ..numerics.inputs import as_floats, by_label
-from ..pytrees import pytree, recallable, snapshot
+from ..migration import compact, current_form, pickled_as, versioned
+from ..numerics.devices import recallable, recalled
+from ..numerics.inputs import as_floats, by_label, mapped, pytree, with_fields
 from .graph import Graph
 from .matching import inverse, match_links
 from .turns import ZONE, Topology, Turns, as_array
@@ -163,18 +166,27 @@ LINK_FIELDS = ("free_flow_time", "capacity", "alpha", "beta", "toll", "length", 
 FACTORS = ("toll_factor", "distance_factor")
 _TOPOLOGY = ("tail", "head", "zone_nodes", "closed")
 _TURNS = ("turn_links", "turn_penalty")
-_DIMS = dict.fromkeys(LINK_FIELDS, 1) | dict.fromkeys(FACTORS, 0)
 
 
-class _Dims:
-    """The tensors that may be batched. A solve on a network without turns carries no penalties."""
+class _TurnPenalty:
+    """The field ``turn_penalty``. Without turns it reads as empty, but is held as None.
 
-    def __get__(self, network: Network | None, _: type) -> dict[str, int]:
-        plain = network is not None and network.turn_links is None
-        return _DIMS if plain else _DIMS | {"turn_penalty": 1}
+    So a network without turns has no such tensor to batch, differentiate or map over.
+    """
+
+    def __get__(self, network: Network | None, owner: type) -> Tensor | None:
+        if network is None:
+            return None  # the field's default
+        penalty = vars(network)["turn_penalty"]
+        return network.free_flow_time.new_empty(0) if penalty is None else penalty
+
+    def __set__(self, network: Network, penalty: Tensor | None) -> None:
+        is_empty = isinstance(penalty, Tensor) and penalty.shape[-1:] == (0,)
+        network.__dict__["turn_penalty"] = None if is_empty else penalty
 
 
-@pytree(fixed=(*_TOPOLOGY, "turn_links", "coordinates"))
+@pickled_as("torcheq")
+@pytree
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Network:
     """Nodes, one-way links and zones. It is immutable: make variants with :meth:`replace`.
@@ -222,12 +234,13 @@ class Network:
     coordinates: Tensor | None = None
     demand_multiplier: float = 1.0
     turn_links: Tensor | None = None
-    turn_penalty: Tensor = None  # type: ignore[assignment]
+    turn_penalty: Tensor = _TurnPenalty()  # type: ignore[assignment]
     _turns: Turns | None = None
     _expanded: tuple[Turns, Graph] | None = None  # if it is an expansion: by what, and of what
     _features: Features = Features()
     _graph: Graph = None  # type: ignore[assignment]
-    _dims: ClassVar = _Dims()
+
+    _dims: ClassVar = dict.fromkeys((*LINK_FIELDS, "turn_penalty"), 1) | dict.fromkeys(FACTORS, 0)
 
     def __post_init__(self) -> None:
         if not isinstance(self.delay, Delay):
@@ -316,11 +329,12 @@ class Network:
     @property
     def fixed_cost(self) -> Tensor:
         """The part of each link's cost that does not depend on flow, ``[..., links]``."""
-        toll, distance = (
-            factor[..., None] if isinstance(factor, Tensor) else factor
-            for factor in (self.toll_factor, self.distance_factor)
-        )
-        return toll * self.toll + distance * self.length
+
+        def per_link(factor: float | Tensor) -> float | Tensor:
+            # A 0-dim tensor may be on the host, as torch allows.
+            return factor.to(self.toll.device)[..., None] if isinstance(factor, Tensor) else factor
+
+        return per_link(self.toll_factor) * self.toll + per_link(self.distance_factor) * self.length
 
     def replace(self, **fields: Any) -> Network:
         """A copy with some fields changed. A number given for a link field holds for every link.
@@ -356,37 +370,55 @@ class Network:
         if self.turn_links is not None:
             moved["turn_links"] = self.turn_links.to(like.device)
         for name in self._dims:
-            if isinstance(value := getattr(self, name), Tensor):
+            if isinstance(value := vars(self)[name], Tensor):
                 moved[name] = unharmed(name, value, value.to(*args, **kwargs))
         moved = {name: recallable(x, getattr(self, name)) for name, x in moved.items()}
         return dataclasses.replace(self, **moved)
 
     def _snapshot(self) -> Network:
         """A copy that no later change to a tensor reaches. Gradients pass through it."""
-        grad, seen = torch.is_grad_enabled(), dict[int, Any]()
         names = (*_TOPOLOGY, *self._dims, "turn_links", "coordinates", "delay")
-        with torch.inference_mode(False), torch.set_grad_enabled(grad):
-            own = {name: snapshot(getattr(self, name), seen) for name in names}
-        return dataclasses.replace(self, **own)
+        snapshot, has_gradients = Snapshot(), torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.set_grad_enabled(has_gradients):
+            return with_fields(self, **{name: snapshot(vars(self)[name]) for name in names})
+
+    def __copy__(self) -> Network:
+        return with_fields(self)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Network:
+        # The graphs never change, and are worth keeping for all that has been derived from them.
+        public = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        return with_fields(self, **copy.deepcopy(public, memo))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The public fields, the features, and which turns have links of their own."""
+        assert self._expanded is None, "only a user's own network is stored"
+        fields = vars(mapped(self, lambda found: compact(found.tensor)))
+        state = {name: value for name, value in fields.items() if not name.startswith("_")}
+        state["features"] = dict(vars(self._features))
+        if self._turns is not None:
+            state["expansion"] = {x: getattr(self._turns, x) for x in ("free", "banned", "uniform")}
+        return versioned(state)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        fields = current_form("Network", state)
+        features, expansion = Features(**fields.pop("features")), fields.pop("expansion", None)
+
+        def values(name: str) -> Tensor:
+            known = recalled(fields[name])  # on the meta device
+            return (fields[name] if known is None else known).to("cpu", copy=True)
+
+        topology, turns = [values(name) for name in _TOPOLOGY], None
+        if expansion is not None:
+            roads = Topology(**{k: x.numpy() for k, x in zip(_TOPOLOGY, topology, strict=True)})
+            turns = Turns(roads, values("turn_links").numpy(), **expansion)
+        private = {"_graph": Graph(*topology), "_turns": turns, "_expanded": None}
+        self.__dict__.update(fields, **private, _features=features)
 
     def __repr__(self) -> str:
         sizes = f"{self.num_zones:,} zones, {self.num_nodes:,} nodes, {self.num_links:,} links"
         turns = "" if self.turn_links is None else f", {len(self.turn_links):,} turns"
         return f"Network({sizes}{turns}, delay={self.delay!r})"
-
-
-def _turn_penalty(network: Network) -> Tensor:
-    """The time that each listed turn takes. It is empty where none is listed."""
-    penalty = vars(network).get("turn_penalty")
-    return network.free_flow_time.new_empty(0) if penalty is None else penalty
-
-
-def _set_turn_penalty(network: Network, penalty: Any) -> None:
-    empty = isinstance(penalty, Tensor) and penalty.shape[-1:] == (0,)
-    vars(network)["turn_penalty"] = None if empty else penalty  # which is no leaf of the pytree
-
-
-Network.turn_penalty = property(_turn_penalty, _set_turn_penalty)  # type: ignore[assignment]
 
 
 def unharmed(name: str, value: Tensor, cast: Tensor) -> Tensor:

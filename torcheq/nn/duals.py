@@ -173,7 +173,7 @@ def flattened(found: Input, batch: Index) -> Tensor:
 
 def checked_batch(problem: Problem, settings: Settings, batch: Index) -> Problem:
     """A detached problem, fit for a dual. An error names its sample."""
-    flat = problem.with_inputs(flattened(x, batch) for x in problem.inputs())
+    flat = problem.with_inputs(flattened(x, batch).clone() for x in problem.inputs())
     if not batch:
         return user_delay.for_dual(checked(flat, settings)[0])
     failure = None

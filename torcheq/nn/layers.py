@@ -12,20 +12,23 @@ import torch
 from torch import Tensor
 from torch.nn import Module, Parameter
 from torch.nn.utils.parametrize import is_parametrized
-from torch.utils._pytree import tree_leaves, tree_map_only
 
-from ..delays import BPR, ByType, Custom, Delay
+from ..delays import ByType, Custom, Delay
 from ..delays.custom import user_code
 from ..demand import Elastic, Gravity, Modes
 from ..equilibrium import Equilibrium as Result
 from ..errors import ConvergenceError, InputError, InputWarning
+from ..migration import current_form, pickled_as, versioned
 from ..network import LINK_FIELDS, Network, require_network
 from ..network.network import unharmed
 from ..numerics.autodiff import is_mapped, uncompiled
-from ..pytrees import NO_FLOAT64, recallable, recalled
+from ..numerics.devices import NO_FLOAT64, recallable, recalled
+from ..numerics.torch_private import tree_leaves
+from ..routing.route_sets import frozen
 from ..solving.calls import assign, solve, two_stage
 from ..solving.distribute import distribute, distribute_from
 from ..solving.precision import hosted, rounded
+from ..solving.starts import Earlier
 from ..user_class import UserClass
 
 # How the tensors that are no parameters follow a layer's ``to``, ``half`` and ``to_empty``.
@@ -137,13 +140,10 @@ class _Layer(Module):
         return super()._apply(lambda x: carried(x, fn) if id(x) in kept else fn(x), recurse)
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_last": None}
+        return versioned(super().__getstate__() | {"_last": None})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        options = state.pop("_options", {})  # where older pickles hold them
-        registered = {*state["_parameters"], *state["_buffers"]}
-        plain = {name: x for name, x in options.items() if name not in registered}
-        super().__setstate__(plain | {"_given": tuple(options)} | state)
+        super().__setstate__(current_form("Layer", state))
 
     def extra_repr(self) -> str:
         shown = {k: x for k, x in vars(self).items() if k in self._known}
@@ -152,6 +152,7 @@ class _Layer(Module):
 
 class _NetworkLayer(_Layer):
     _known = _options_of(assign, 2) | {*_FIELDS}
+    _route_network: Network | None = None  # whose efficient routes the layer keeps
 
     def __init__(self, network: Network, **options: Any) -> None:
         require_network(network)
@@ -161,6 +162,16 @@ class _NetworkLayer(_Layer):
         self._network = network.replace(**{name: x.detach() for name, x in trained.items()})
         if modules := _modules_of(network.delay):
             self.delays = torch.nn.ModuleList(modules)
+        if options.get("route_set") == "efficient" and network.device.type != "meta":
+            self._hold_routes()
+
+    def _hold_routes(self) -> Network:
+        """The network as the layer was built, whose efficient routes stay as its costs change."""
+        if self._route_network is None:
+            given = self._read(_FIELDS)
+            constants = {k: x for k, x in given.items() if not getattr(x, "requires_grad", False)}
+            self._route_network = frozen(self._with_fields(constants))
+        return self._route_network
 
     @property
     def network(self) -> Network:
@@ -187,6 +198,8 @@ class _NetworkLayer(_Layer):
     def _solve(self, model: Callable[..., Result], trips: Any, overrides: dict[str, Any]) -> Result:
         wide = [trips, *(overrides.get(name) for name in LINK_FIELDS)]
         arguments = {"start": self._last} | self._arguments(overrides)
+        if arguments.get("route_set") == "efficient":
+            arguments["route_set"] = self._hold_routes()
 
         def cast(result: Result) -> Result:
             if self._dtype is None or result is None:
@@ -201,10 +214,8 @@ class _NetworkLayer(_Layer):
             except ConvergenceError as error:
                 error.result = cast(error.result)
                 raise
-            if not is_mapped(result.flows):  # a start needs no delay, nor the caller's tensors
-                plain = result.network.replace(delay=BPR())
-                last = dataclasses.replace(result, network=plain, _problem=None)
-                self._last = tree_map_only(Tensor, lambda x: x.detach().clone(), last)
+            if not is_mapped(result.flows):
+                self._last = Earlier(result._samples)
             return cast(result)
 
         return run(self._with_fields(arguments), trips, arguments)
@@ -232,6 +243,7 @@ def _with_modules(delay: Delay, modules: Iterator[Any]) -> Delay:
     return module if isinstance(module, Delay) else Custom(module)
 
 
+@pickled_as("torcheq.nn")
 class Assignment(_NetworkLayer):
     """:func:`torcheq.assign` as a layer: ``Assignment(network, **options)(demand, toll=toll)``.
 
@@ -244,6 +256,7 @@ class Assignment(_NetworkLayer):
         return self._solve(assign, demand, overrides)
 
 
+@pickled_as("torcheq.nn")
 class TwoStage(_NetworkLayer):
     """:func:`torcheq.two_stage` as a layer, made and called as :class:`Assignment` is.
 
@@ -265,6 +278,7 @@ class TwoStage(_NetworkLayer):
         )
 
 
+@pickled_as("torcheq.nn")
 class Equilibrium(_NetworkLayer):
     """:func:`torcheq.solve` as a layer: ``Equilibrium(network, **options)(model)``.
 
@@ -278,6 +292,7 @@ class Equilibrium(_NetworkLayer):
         return self._solve(solve, model, overrides)
 
 
+@pickled_as("torcheq.nn")
 class Distribution(_Layer):
     """:func:`torcheq.distribute` as a layer. ``gamma`` and the options may be given to either.
 

@@ -1,14 +1,30 @@
-"""A user's arrays as tensors, and the batch that they broadcast to."""
+"""Which tensors an object holds, and the batch that they broadcast to.
 
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple
+A dataclass declares its tensors once, each with the number of dimensions that are its own:
+
+    _dims: ClassVar = {"capacity": 1, "toll_factor": 0, "model": 0}
+
+Any dimensions in front of those are the batch's. A declared field may also hold a number or None,
+a mapping or a tuple of tensors, or other such dataclasses, which have their own declarations.
+Everything else follows from it: :func:`inputs_of` lists the tensors, :func:`mapped` replaces them
+to index, cast, move or detach the object, and :func:`pytree` lets ``torch.func`` see them.
+
+The rest of the module turns a user's arrays and tables into tensors.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..errors import InputError
+from .torch_private import GetAttrKey, register_pytree_node
 
+T = TypeVar("T")
 Index = tuple[int, ...]
 
 
@@ -31,35 +47,110 @@ class Input(NamedTuple):
         return tensor.expand(*batch, *tensor.shape[len(self.batch) :])
 
 
-def mapped(holder: Any, new: Callable[[Input], Tensor], owner: str = "") -> Any:
-    """A copy of a dataclass, with ``new(input)`` in place of each of its :func:`inputs_of`."""
-    renewed = object.__new__(type(holder))  # `dataclasses.replace` shows in a small solve's time
-    vars(renewed).update(vars(holder))
-    for name, dims in holder._dims.items():
-        if isinstance(x := getattr(holder, name), Tensor):
-            vars(renewed)[name] = new(Input(name + owner, x, dims))
-        elif hasattr(x, "_dims"):
-            vars(renewed)[name] = mapped(x, new, owner)
-    return renewed
-
-
-def inputs_of(holder: Any, owner: str = "") -> list[Input]:
-    """The tensors that a dataclass names in its ``_dims``, each with its own dimensions.
-
-    If it names another such dataclass, that one's inputs are its own too.
-    """
-    found = []
-    for name, dims in holder._dims.items():
-        if isinstance(x := getattr(holder, name), Tensor):
-            found.append(Input(name + owner, x, dims))
-        elif hasattr(x, "_dims"):
-            found += inputs_of(x, owner)
+def inputs_of(holder: object, owner: str = "") -> list[Input]:
+    """The tensors that an object declares, in order. ``owner`` follows each one's name."""
+    found: list[Input] = []
+    owner = getattr(holder, "owner", owner)
+    fields = vars(holder)
+    for name, dims in holder._dims.items():  # type: ignore[attr-defined]
+        value = fields.get(name)
+        if isinstance(value, Tensor):
+            found.append(Input(name + owner, value, dims))
+            continue
+        for item in _items(value):
+            if isinstance(item, Tensor):
+                found.append(Input(name + owner, item, dims))
+            elif hasattr(item, "_dims"):
+                found += inputs_of(item, owner)
     return found
+
+
+def _items(value: object) -> Iterable[object]:
+    if type(value) is tuple:
+        return value
+    return value.values() if isinstance(value, dict) else (value,)
+
+
+def mapped(holder: T, new: Callable[[Input], Tensor], owner: str = "") -> T:
+    """A copy of an object, with ``new(input)`` in place of each of its :func:`inputs_of`."""
+    owner = getattr(holder, "owner", owner)
+
+    def renewed(value: object, name: str, dims: int) -> object:
+        if isinstance(value, Tensor):
+            return new(Input(name + owner, value, dims))
+        if type(value) is tuple:
+            return tuple(renewed(item, name, dims) for item in value)
+        if isinstance(value, dict):
+            return {key: renewed(item, name, dims) for key, item in value.items()}
+        return mapped(value, new, owner) if hasattr(value, "_dims") else value
+
+    fields = vars(holder)
+    declared = holder._dims.items()  # type: ignore[attr-defined]
+    changes = {name: renewed(fields[name], name, dims) for name, dims in declared if name in fields}
+    return with_fields(holder, **changes)
+
+
+def with_fields(holder: T, **fields: object) -> T:
+    """``dataclasses.replace`` without the constructor, whose checks would show in a small solve."""
+    copy = object.__new__(type(holder))
+    copy.__dict__.update(vars(holder), **fields)
+    copy.__dict__.pop("_children", None)  # which of its fields are tensors may have changed
+    return copy
+
+
+def pytree(cls: type[T], prepare: Callable[[Any], Any] = lambda node: node) -> type[T]:
+    """Register a dataclass with torch, so that ``tree_map`` and ``torch.func`` take it whole.
+
+    ``prepare`` gives an object as it is to be taken apart.
+    """
+
+    def flatten(node: T) -> tuple[list[Any], Any]:
+        rest = _Context(sorted(vars(prepare(node)).items()))
+        names = rest.pop("_children", None)
+        if names is None:
+            declared = sorted(node._dims)  # type: ignore[attr-defined]
+            names = tuple(name for name in declared if _may_hold_tensors(rest.get(name)))
+        children = [rest.pop(name) for name in names]
+        return children, (names, rest)
+
+    def flatten_with_keys(node: T) -> tuple[list[Any], Any]:
+        children, context = flatten(node)
+        keys = map(GetAttrKey, context[0])
+        return list(zip(keys, children, strict=True)), context
+
+    def unflatten(children: Iterable[Any], context: Any) -> T:
+        # A transform may put anything in the leaves, and expects the same structure back.
+        names, rest = context
+        node = object.__new__(cls)
+        node.__dict__.update(rest, _children=names, **dict(zip(names, children, strict=True)))
+        return node
+
+    register_pytree_node(cls, flatten, unflatten, flatten_with_keys_fn=flatten_with_keys)
+    return cls
+
+
+def _may_hold_tensors(value: object) -> bool:
+    is_array = getattr(value, "ndim", 0) > 0
+    return is_array or isinstance(value, Tensor | Mapping) or hasattr(value, "_dims")
+
+
+class _Context(dict[str, Any]):
+    """The fields that are no children. Tables and tensors among them are compared by identity."""
+
+    def __eq__(self, other: Any) -> bool:
+        def same(a: object, b: object) -> bool:
+            return a is b or (type(a) is type(b) and not hasattr(a, "shape") and a == b)
+
+        return self.keys() == other.keys() and all(same(self[name], other[name]) for name in self)
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(tuple(self))
 
 
 def shape_of(inputs: Sequence[Input], empty: bool = False) -> Index:
     """The batch that the inputs broadcast to. It may have no samples only if ``empty``."""
-    if not (batched := {x.name: x.batch for x in inputs if x.batch}):
+    batched = {found.name: found.batch for found in inputs if found.batch}
+    if not batched:
         return ()
     try:
         batch = np.broadcast_shapes(*batched.values())
@@ -69,6 +160,20 @@ def shape_of(inputs: Sequence[Input], empty: bool = False) -> Index:
     if 0 in batch and not empty:
         raise InputError(f"The batch has shape {list(batch)}, so there is nothing to solve.")
     return batch
+
+
+def taken(tensor: Tensor, index: int | slice | Tensor) -> Tensor:
+    """Some samples of a batch. What all samples share stays shared."""
+    if isinstance(index, Tensor) and tensor.stride(0) == 0:
+        return tensor[:1].expand(len(index), *tensor.shape[1:])
+    return tensor[index]
+
+
+def copied(tensor: Tensor, device: torch.device | None = None) -> Tensor:
+    """A copy of ``[samples, ...]``, perhaps on another device. What is shared stays shared."""
+    distinct = tensor[:1] if tensor.stride(0) == 0 else tensor
+    copy = distinct.clone() if device in (None, tensor.device) else distinct.to(device)
+    return copy.expand(tensor.shape)
 
 
 def as_floats(name: str, value: Any, like: Tensor | None = None) -> Tensor:
@@ -100,10 +205,10 @@ def by_label(value: Any, ids: Sequence[Hashable], columns: Sequence[Hashable] = 
     if not hasattr(value, "iloc"):
         return value
     for axis, labels in enumerate(value.axes):
-        wanted = list(map(as_text, (axis and columns) or ids))
+        wanted = [as_text(label) for label in (columns if axis and columns else ids)]
         places = {as_text(label): place for place, label in enumerate(labels)}
         is_default = getattr(labels, "start", None) == 0 and labels.name is None
-        if not is_default and len(labels) == len(wanted) and places.keys() == {*wanted}:
+        if not is_default and len(labels) == len(wanted) and places.keys() == set(wanted):
             value = value.take([places[label] for label in wanted], axis=axis)
     return value
 
@@ -111,10 +216,3 @@ def by_label(value: Any, ids: Sequence[Hashable], columns: Sequence[Hashable] = 
 def as_text(label: Hashable) -> str:
     """A CSV header makes ``"7"`` of the id 7, and a column with a gap makes ``7.0``."""
     return str(label).removesuffix(".0")
-
-
-def taken(tensor: Tensor, index: int | slice | Tensor) -> Tensor:
-    """Some samples of a batch. What all samples share stays shared."""
-    if isinstance(index, Tensor) and tensor.stride(0) == 0:
-        return tensor[:1].expand(len(index), *tensor.shape[1:])
-    return tensor[index]

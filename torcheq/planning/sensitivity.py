@@ -8,13 +8,13 @@ import pandas as pd
 import torch
 
 from ..analysis.measures import array, label_links, require_single
-from ..compat.problems import problem_of
 from ..equilibrium import Equilibrium
 from ..errors import InputError, InputWarning
 from ..network import Network
 from ..numerics.linalg import tangent
 from ..problem import Problem
 from ..solving.pipeline import solve_problem
+from ..solving.turns import problem_of
 from .trials import TRIAL_GAP, TRIAL_RESIDUAL, require_derivatives
 
 

@@ -22,8 +22,10 @@ from ..numerics.autodiff import is_mapped, is_tracked
 from ..numerics.inputs import Input, as_floats, as_text, by_label, inputs_of, mapped, shape_of
 from ..numerics.origins import Origins
 from ..problem import Problem, Segment
-from ..routing.route_models import ROUTE_SETS, BestRoutes, LogitRoutes, RouteModel
+from ..routing.route_models import BestRoutes, LogitRoutes, RouteModel
+from ..routing.route_sets import RouteSetOption, efficient_set, route_set_name, with_held_turns
 from ..user_class import UserClass
+from .pivots import with_base_terms
 
 # The links that a user class may not use.
 
@@ -315,13 +317,23 @@ def problem(
     shard: bool,
 ) -> Problem:
     require_network(network)
+    network = _with_factors_on_device(network)
+    demand = with_base_terms(network, demand)
     origins = (Origins.sharded if shard else Origins)(network.num_zones)
     ids, like = network.zone_ids, network.free_flow_time
+    routes = _route_model(route_gamma, route_set_name(route_set), max_links, like)
+    if routes.route_set == "efficient":
+        network = with_held_turns(network, route_set)
     classes = tuple(
         _segment(network, x, *build(Zones(origins, ids, ids, like, _owner(x)), x))
         for x in named_classes(demand) or [demand]
     )
-    routes = _route_model(route_gamma, route_set, max_links, network.free_flow_time)
+    if routes.route_set == "efficient":
+        users = named_classes(demand) or [None]
+        classes = tuple(
+            _with_efficient_routes(c, user, network, route_set)
+            for c, user in zip(classes, users, strict=True)
+        )
     return Problem(network, classes, routes, system_optimum, origins if shard else None)
 
 
@@ -412,7 +424,6 @@ def _route_model(gamma: Any, route_set: str, max_links: int | None, like: Tensor
         gamma = scalar("route_gamma", gamma, like)
         if gamma.dim() or gamma.requires_grad or is_mapped(gamma) or gamma:
             return LogitRoutes(gamma, route_set, max_links)
-    require_choice("route_set", route_set, ROUTE_SETS)
     return BestRoutes()
 
 
@@ -447,3 +458,22 @@ def _fixed_cost(network: Network) -> Tensor:
         return mapped(network, lambda x: fields.get(x.name, x.tensor)).fixed_cost
 
     return combined(cost, *inputs)
+
+
+def _with_factors_on_device(network: Network) -> Network:
+    """Torch lets a 0-dim tensor stay on the host, but a batch gives it dimensions."""
+    factors = {name: getattr(network, name) for name in FACTORS}
+    elsewhere = {
+        name: factor.to(network.device)
+        for name, factor in factors.items()
+        if isinstance(factor, Tensor) and factor.device != network.device
+    }
+    return network.replace(**elsewhere) if elsewhere else network
+
+
+def _with_efficient_routes(
+    segment: Segment, user: UserClass | None, network: Network, route_set: RouteSetOption
+) -> Segment:
+    factors = {name: x for name in FACTORS if (x := getattr(user, name, None)) is not None}
+    held_costs, guard = efficient_set(route_set, network, segment.name, factors)
+    return replace(segment, fixed_cost=segment.fixed_cost + guard, held_costs=held_costs)

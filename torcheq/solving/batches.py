@@ -1,9 +1,14 @@
-"""A batch of scenarios: cut into pieces for solving, and put together for autograd."""
+"""A batch of scenarios: cut into pieces for solving, and put together for autograd.
+
+The inputs broadcast to a batch of any shape, perhaps none. Here that shape is flattened to one axis
+of samples, which are numbered in row-major order, and the samples are solved a *piece* at a time.
+A piece that is refused, or that does not fit in a device's memory, is halved and tried again. So an
+invalid sample ends up alone, and spoils no other.
+"""
 
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import functools
 import itertools
 import math
@@ -15,11 +20,11 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from ..errors import InputError
+from ..errors import InputError, Message
 from ..implicit.attach import Responder
-from ..implicit.functions import Tensors, plainly, sets
+from ..implicit.functions import Tensors, sets
 from ..numerics import threads
-from ..numerics.autodiff import uncompiled
+from ..numerics.autodiff import plainly, uncompiled
 from ..numerics.inputs import Index, Input, shape_of
 from ..solvers.loop import Settings
 
@@ -29,11 +34,11 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 
-class Solved(Protocol):
-    """Some samples, solved together. Their tensors have one axis for the samples.
+class SolvedPiece(Protocol):
+    """Some samples, solved together.
 
     Attributes:
-        numbers: their places in the batch, in row-major order.
+        numbers: their numbers in the batch.
         shortfall: why they stopped short, or None. Such a sample comes alone.
         finite: False if it overflowed, which makes it as good as invalid.
     """
@@ -43,50 +48,57 @@ class Solved(Protocol):
     finite: bool
 
     def tensors(self) -> Tensors:
-        """What the batch puts together."""
+        """What the batch puts together, each ``[samples, ...]``."""
 
     def respond(self, part: Any, tangents: Tensors, wanted: Sequence[bool]) -> Tensors:
         """One of their symmetric maps, as ``Responses`` describes them, on any device."""
 
 
-S = TypeVar("S", bound=Solved)
+S = TypeVar("S", bound=SolvedPiece)
+# From some samples' numbers, and whether it may show its progress, to their solutions.
+PieceSolver = Callable[[range, bool], Sequence[S]]
 
 
 class Policy(NamedTuple):
     """How a batch is run.
 
     Attributes:
+        device: where it is solved.
         tracked: whether derivatives may be asked for, or ``vmap`` may be at work.
         claim: whether the threads go to pieces and kernels, rather than to torch's operations.
         parallel: whether pieces may run side by side.
         capacity: the most samples in a piece.
     """
 
+    device: torch.device
     tracked: bool
     claim: bool
     parallel: bool
     capacity: int = 1
 
-    def each(self, task: Callable[[T], R], items: Sequence[T]) -> list[R]:
-        def untracked(item: T) -> R:
+    def each(self, task: Callable[[T], R], pieces: Sequence[T]) -> list[R]:
+        """A task for each piece, without gradients."""
+
+        def untracked(piece: T) -> R:
             # Some methods use autograd themselves, which inference mode would not let them.
             with torch.inference_mode(False), torch.no_grad():
-                return task(item)
+                return task(piece)
 
         with threads.claimed() if self.claim else contextlib.nullcontext():
             # A few large pieces take turns, so that each can spread its samples over the threads.
-            side_by_side = self.parallel and (
-                self.capacity == 1 or len(items) >= threads.available()
-            )
-            return threads.each(untracked, items) if side_by_side else [*map(untracked, items)]
+            are_many = self.capacity == 1 or len(pieces) >= threads.available()
+            if self.parallel and are_many:
+                return threads.each(untracked, pieces)
+            return [untracked(piece) for piece in pieces]
 
 
 class Batch(Generic[S]):
-    """Solves the samples of the inputs, in float64. No batch dimensions make a batch of one.
+    """Solves every sample of some inputs, in float64.
 
     Args:
-        solve: from the numbers of a piece, the settings and its tensors, to its solutions. If it
-            raises ``InputError``, the piece is halved until the invalid samples are alone.
+        prepare: given the inputs, each ``[samples, ...]``, it copies them and returns the function
+            that solves a piece. It runs on the calling thread. The pieces' threads must not read
+            the inputs, as they would not wait for work on the caller's CUDA stream.
 
     Attributes:
         shape: the batch dimensions, with those that ``vmap`` hides from the caller in front.
@@ -97,36 +109,58 @@ class Batch(Generic[S]):
         numbers: each sample's number, or -1 if it is invalid.
     """
 
+    shape: Index
+    pieces: list[S]
+    failures: dict[Index, Message]
+
     def __init__(
         self,
         inputs: Sequence[Input],
-        solve: Callable[[list[int], Settings, list[Tensor]], Sequence[S]],
+        prepare: Callable[[list[Tensor]], PieceSolver[S]],
         settings: Settings,
         policy: Policy,
     ) -> None:
-        self.policy, visible = policy, shape_of(inputs)
+        self.policy = policy
         self._drops = settings.unreachable == "drop"
-        self.inputs = [x.in_float64(visible) for x in inputs]
+        visible = shape_of(inputs)
+        wide = [found.in_float64(visible) for found in inputs]
 
         def run(blank: Tensor, *tensors: Tensor) -> Tensors:
-            self.shape, self.size = tuple(blank.shape), blank.numel()
-            flat = [x[None].flatten(0, blank.dim()) for x in tensors]
-            self._solve(solve, settings, flat)
+            self.shape = tuple(blank.shape)
+            with torch.inference_mode(False):
+                solve = prepare([tensor[None].flatten(0, blank.dim()) for tensor in tensors])
+            self._solve(solve, settings)
             return self._joined(blank.device)
 
-        constants = [self.inputs[0].new_empty(visible), *(x.detach() for x in self.inputs)]
-        self.numbers, *self.outputs = (
-            plainly(run, *constants) if policy.tracked else run(*constants)
-        )
-        self.inputs = [self.where_valid(x, HARMLESS) for x in self.inputs]
-        self.outputs = [self.where_valid(x, HARMLESS) for x in self.outputs]
+        constants = [wide[0].new_empty(visible), *(tensor.detach() for tensor in wide)]
+        self.numbers, *outputs = plainly(run, *constants) if policy.tracked else run(*constants)
+        self.inputs = [self.where_valid(tensor, HARMLESS) for tensor in wide]
+        self.outputs = [self.where_valid(tensor, HARMLESS) for tensor in outputs]
+
+    def __len__(self) -> int:
+        return math.prod(self.shape)
 
     def where_valid(self, tensor: Tensor, other: float = math.nan) -> Tensor:
         """``tensor``, with ``other`` for the invalid samples."""
         if self._all_valid:
             return tensor
-        valid = self.numbers[(..., *[None] * (tensor.dim() - self.numbers.dim()))] >= 0
-        return tensor.where(valid, torch.full((), other, dtype=tensor.dtype, device=tensor.device))
+        trailing = [None] * (tensor.dim() - self.numbers.dim())
+        is_valid = self.numbers[..., *trailing] >= 0
+        return tensor.where(is_valid, tensor.new_full((), other))
+
+    def by_sample(self, values: Callable[[S], Sequence[T]], invalid: T) -> list[T]:
+        """An entry for every sample, from the ``values`` of each piece's."""
+        entries = [invalid] * len(self)
+        for piece in self.pieces:
+            for number, value in zip(piece.numbers, values(piece), strict=True):
+                entries[number] = value
+        return entries
+
+    def as_tensor(self, entries: Sequence[T], invalid: T) -> Tensor:
+        """Every sample's number in a tensor of the batch's shape, also under ``vmap``."""
+        dtype = torch.float64 if isinstance(invalid, float) else None
+        table = torch.tensor([*entries, invalid], dtype=dtype, device=self.numbers.device)
+        return table[self.numbers[..., None]][..., 0]
 
     @property
     def respond(self) -> Responder:
@@ -134,64 +168,83 @@ class Batch(Generic[S]):
         answer = functools.partial(_respond, self.pieces, self.policy)
         return Responder(lambda part: functools.partial(answer, part), self.numbers, self._drops)
 
-    def _solve(
-        self, solve: Callable[..., Sequence[S]], settings: Settings, tensors: list[Tensor]
-    ) -> None:
-        bar = tqdm(total=self.size, unit="sample") if self.shape and settings.progress else None
-        own = settings if bar is None else dataclasses.replace(settings, progress=False)
-        reasons: dict[int, str] = {}
+    def _solve(self, solve: PieceSolver[S], settings: Settings) -> None:
+        """Set ``pieces`` and ``failures``. A batch with nothing to return is an error."""
+        size = len(self)
+        bar = tqdm(total=size, unit="sample") if self.shape and settings.progress else None
+        refusals: dict[int, InputError] = {}
 
-        def task(whole: range) -> list[S]:
-            pending, pieces = [whole], list[S]()
-            while pending and (numbers := pending.pop()):
-                at = slice(numbers.start, numbers.stop)
-                try:
-                    pieces += solve([*numbers], own, [x[at] for x in tensors])
-                except InputError as error:
-                    if not self.shape:
-                        raise
-                    if half := len(numbers) // 2:
-                        pending += numbers[half:], numbers[:half]
-                    else:
-                        reasons[numbers[0]] = str(error)
+        def task(numbers: range) -> list[S]:
+            pieces = _solved_by_halves(solve, numbers, bar is None, refusals)
             if bar is not None:
-                bar.update(len(whole))
+                bar.update(len(numbers))
             return pieces
 
-        count = -(-self.size // self.policy.capacity)
-        cut = [range(k * self.size // count, (k + 1) * self.size // count) for k in range(count)]
+        count = math.ceil(size / self.policy.capacity)
+        cuts = [range(k * size // count, (k + 1) * size // count) for k in range(count)]
         with contextlib.nullcontext() if bar is None else bar:
-            pieces = [*itertools.chain(*self.policy.each(task, cut))]
-        self.pieces = [x for x in pieces if x.finite or settings.strict or not self.shape]
-        refused = bool(reasons) and settings.strict
-        if not refused:
-            reasons |= {x.numbers[0]: x.shortfall for x in pieces if x.shortfall}
+            pieces = list(itertools.chain(*self.policy.each(task, cuts)))
+        if refusals and not self.shape:
+            raise refusals[0]
+
+        keeps_overflows = settings.strict or not self.shape
+        self.pieces = [piece for piece in pieces if piece.finite or keeps_overflows]
+        reasons = {number: error.message for number, error in refusals.items()}
+        is_refused = bool(refusals) and settings.strict
+        if not is_refused:
+            reasons |= {x.numbers[0]: Message(x.shortfall) for x in pieces if x.shortfall}
         indices = list(np.ndindex(self.shape)) if reasons else []
         self.failures = {indices[number]: reasons[number] for number in sorted(reasons)}
-        if refused or not self.pieces:
-            raise InputError(about(*next(iter(self.failures.items()))))
+        if is_refused or not self.pieces:
+            raise InputError(self.first_failure())
+
+    def first_failure(self) -> Message:
+        index, reason = next(iter(self.failures.items()))
+        return about(index, reason)
 
     def _joined(self, device: torch.device) -> Tensors:
+        """The samples' numbers, and then the pieces' tensors, in the batch's shape."""
+        size = len(self)
         solved = [number for piece in self.pieces for number in piece.numbers]
-        places = np.full(self.size, -1)
-        places[solved], self._all_valid = range(len(solved)), len(solved) == self.size
-        numbers = np.where(places < 0, -1, np.arange(self.size)).tolist()
-        parts = [piece.tensors() for piece in self.pieces]
-        joined = [torch.cat(x) if x[1:] else x[0] for x in zip(*parts, strict=True)]
-        if solved != [*range(self.size)]:
-            joined = [x[places.tolist()] for x in joined]
+        self._all_valid = len(solved) == size
+        places = np.full(size, -1)
+        places[solved] = range(len(solved))
+        numbers = np.where(places < 0, -1, np.arange(size)).tolist()
+
+        columns = zip(*(piece.tensors() for piece in self.pieces), strict=True)
+        joined = [torch.cat(parts) if len(parts) > 1 else parts[0] for parts in columns]
+        if solved != list(range(size)):
+            joined = [tensor[places.tolist()] for tensor in joined]
         joined = [torch.tensor(numbers, device=device), *(x.detach().to(device) for x in joined)]
-        return tuple(x.reshape(self.shape + x.shape[1:]) for x in joined)
+        return tuple(tensor.reshape(self.shape + tensor.shape[1:]) for tensor in joined)
 
 
-def about(index: Index, sentence: str) -> str:
+def _solved_by_halves(
+    solve: PieceSolver[S], numbers: range, progress: bool, refusals: dict[int, InputError]
+) -> list[S]:
+    """The solutions of those samples that have one. The others' errors go in ``refusals``."""
+    try:
+        return list(solve(numbers, progress))
+    except InputError as error:
+        if len(numbers) == 1:
+            refusals[numbers[0]] = error
+            return []
+    except torch.OutOfMemoryError:
+        if len(numbers) == 1:
+            raise
+    # Out here the error is gone, and with it the memory that its traceback held.
+    halves = numbers[: len(numbers) // 2], numbers[len(numbers) // 2 :]
+    return [x for half in halves for x in _solved_by_halves(solve, half, progress, refusals)]
+
+
+def about(index: Index, reason: str | Message) -> Message:
     """A message about one sample."""
-    return f"Sample {list(index)}: {sentence}" if index else sentence
+    return Message(reason, place=f"Sample {list(index)}" if index else "")
 
 
 @uncompiled
 def _respond(
-    pieces: Sequence[Solved],
+    pieces: Sequence[SolvedPiece],
     policy: Policy,
     part: Any,
     numbers: Tensor,
@@ -205,7 +258,7 @@ def _respond(
     flat = [x.detach().reshape(numbers.numel(), *x.shape[numbers.dim() :]) for x in tangents]
     answers = [x.new_zeros(x.shape) for x in flat[: len(wanted)]]
 
-    def task(piece: Solved) -> None:
+    def task(piece: SolvedPiece) -> None:
         for own in zip(*(places[number] for number in piece.numbers), strict=True):
             index: Any = (
                 torch.tensor(own, device=numbers.device) if own[1:] else slice(own[0], own[0] + 1)

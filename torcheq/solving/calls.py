@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ..demand import Elastic, Gravity, Modes
@@ -13,6 +12,7 @@ from ..numerics.autodiff import uncompiled
 from ..user_class import UserClass
 from . import arguments
 from .pipeline import solve_problem
+from .pivots import base_as_start
 from .precision import hosted
 from .starts import Start
 
@@ -109,22 +109,8 @@ def solve(
     options = (route_gamma, route_set, max_links, system_optimum, shard)
     problem = arguments.problem(network, model, arguments.given_model, *options)
     if settings.get("start") is None:
-        settings["start"] = _base_of(model, network)
+        settings["start"] = base_as_start(network, model)
     return solve_problem(problem, **settings)
-
-
-def _base_of(model: Any, network: Network) -> Equilibrium | None:
-    """The result that a lone pivot rests on, if it is on these links.
-
-    From there, a network that has not changed gives the base's trips to the last digit.
-    """
-    first, *others = [user.demand for user in arguments.named_classes(model) or ()] or [model]
-    base = first._base if isinstance(first, Gravity) and not others else None
-    # Within a transform of `torch.func`, the base's values may not be readable.
-    if not isinstance(base, Equilibrium) or torch._C._are_functorch_transforms_active():
-        return None
-    own = base.network
-    return base if own.device == network.device and own._graph.matches(network._graph) else None
 
 
 # The two-stage model: where people travel and by which routes, at once.

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -9,14 +10,13 @@ from torch import Tensor
 
 from ..errors import InputError, require_positive
 from ..network import FACTORS, Network, link_faults, name_link, require_network
-from ..numerics.inputs import Input, inputs_of
+from ..numerics.inputs import inputs_of
 from ..numerics.origins import Origins
 from ..problem import Problem, Segment
-from ..routing.router import Router
 from ..solvers.column_generation import require_capacity
 from ..solvers.loop import Point, Settings
 from .memory import require_memory
-from .unreachable import without_unrouted
+from .unreachable import routable
 
 # What a problem must satisfy when several processes share its origins.
 
@@ -77,7 +77,7 @@ def _digest(value: object) -> str:
 def checked(
     problem: Problem, settings: Settings, start: Point | None = None
 ) -> tuple[Problem, list[float]]:
-    """A copy of a detached float64 problem that is fit for a solver, and the trips dropped.
+    """A detached float64 problem, made fit for a solver, and the trips dropped.
 
     Those are in vehicles, for each sample. The message of an error is right for one sample only.
     """
@@ -86,29 +86,23 @@ def checked(
         require_one_problem(problem, settings, start)
     with origins.together():
         require_memory(problem, keeps_routes=settings.method == "routes")
-    # Derivatives and analyses come later, when the user's tensors may have been changed in place.
-    problem = problem.with_inputs(_copied(x) for x in problem.inputs())
     _check_network(network := problem.network)
     for name, value, _ in inputs_of(problem.routes):
         require_positive(name, value)
-    models, dropped = [], np.zeros(problem.batch.numel())
+    classes, dropped = [], np.zeros(problem.batch.numel())
     for segment in problem.classes:
         if segment.name:
             _check_class(network, segment)
-        router = Router(network, problem.routes, settings.engine, origins, segment.fixed_cost)
+        router = problem.router(segment, settings.engine)
         routed = router.reachable(segment.fixed_cost.isinf())
-        model, lost = without_unrouted(network, segment, routed, settings.unreachable)
-        models.append(model.checked(routed, network.zone_ids, segment.owner))
-        dropped += lost
-    problem = problem.with_models(models)
+        kept = routable(network, segment, routed, settings.unreachable)
+        model = kept.model.checked(routed, network.zone_ids, segment.owner)
+        classes.append(replace(segment, model=model, stranded=kept.stranded))
+        dropped += kept.dropped
+    problem = replace(problem, classes=tuple(classes))
     if problem.hard_capacity and settings.method != "column-generation":  # which proves it itself
         require_capacity(problem)
     return problem, dropped.tolist()
-
-
-def _copied(found: Input) -> Tensor:
-    shared = found.batch and found.tensor.stride(0) == 0
-    return found.tensor[0].clone().expand_as(found.tensor) if shared else found.tensor.clone()
 
 
 def _check_network(network: Network) -> None:

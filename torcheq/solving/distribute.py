@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-import warnings
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
@@ -17,16 +16,16 @@ from ..demand import Gravity
 from ..demand.furness import Furness
 from ..demand.gravity import DoublyConstrained
 from ..demand.model import DemandModel, Jacobian
-from ..errors import ConvergenceError, InputError, InputWarning
+from ..errors import ConvergenceError, InputError, warn
 from ..implicit.functions import Tensors
 from ..numerics.autodiff import is_tracked, uncompiled
-from ..numerics.inputs import Input, as_floats, as_text, by_label, inputs_of, mapped
+from ..numerics.inputs import Input, as_floats, as_text, by_label, copied, inputs_of, mapped
 from ..numerics.origins import Origins
 from ..solved import Progress
 from ..solvers import loop
 from ..solvers.methods import DEVICE_ENTRIES, HOST_ENTRIES
 from .arguments import Zones
-from .batches import Batch, Policy, about
+from .batches import Batch, PieceSolver, Policy, about
 from .precision import hosted, rounded
 
 Start = tuple[Furness, int]  # an earlier solve, and a sample's place in it
@@ -103,16 +102,27 @@ def distribute_from(
         supply = iter(tensors)
         return mapped(model, lambda _: next(supply))
 
-    def solve(numbers: list[int], own: loop.Settings, tensors: list[Tensor]) -> list[_Distribution]:
-        costs, *totals = map(torch.clone, tensors)
-        model = _checked(costs, with_inputs(totals), names)
-        if not isinstance(model, DoublyConstrained):  # one end's totals take no iterations
-            return [_Distribution(numbers, costs, model, model.trips(costs), [])]
-        earlier = [starts[number % len(starts)] for number in numbers] if starts else []
-        return _solved(numbers, costs, model, own, earlier)
+    def prepare(tensors: list[Tensor]) -> PieceSolver[_Distribution]:
+        tensors = [copied(tensor) for tensor in tensors]
+
+        def solve(numbers: range, progress: bool) -> list[_Distribution]:
+            costs, *totals = (tensor[numbers.start : numbers.stop] for tensor in tensors)
+            model = _checked(costs, with_inputs(totals), names)
+            if not isinstance(model, DoublyConstrained):  # one end's totals take no iterations
+                return [_Distribution(list(numbers), costs, model, model.trips(costs), [])]
+            earlier = [starts[number % len(starts)] for number in numbers] if starts else []
+            chosen = settings if progress else dataclasses.replace(settings, progress=False)
+            return _solved(list(numbers), costs, model, chosen, earlier)
+
+        return solve
 
     capacity = max((HOST_ENTRIES if costs.is_cpu else DEVICE_ENTRIES) // (8 * shape.numel()), 1)
-    batch = Batch(inputs, solve, settings, Policy(tracked, costs.is_cpu, costs.is_cpu, capacity))
+    batch = Batch(
+        inputs,
+        prepare,
+        settings,
+        Policy(costs.device, tracked, costs.is_cpu, costs.is_cpu, capacity),
+    )
     (trips,), (wide, *totals) = batch.outputs, batch.inputs
     if tracked:
         respond = functools.partial(batch.respond, None)
@@ -124,7 +134,7 @@ def distribute_from(
     for index, failure in batch.failures.items():
         if settings.strict:
             raise ConvergenceError(about(index, failure), trips)
-        warnings.warn(about(index, failure), InputWarning, stacklevel=5)
+        warn(about(index, failure), stacklevel=5)
     ends = {k: x for piece in batch.pieces for k, x in zip(piece.numbers, piece.ends, strict=False)}
     return trips, [ends[number] for number in sorted(ends)]
 

@@ -21,7 +21,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..compat.problems import problem_of
 from ..demand import Gravity, Modes
 from ..demand.modes import ModeChoice, logit
 from ..equilibrium import ClassResult, Equilibrium
@@ -31,6 +30,7 @@ from ..network.matching import match_links
 from ..network.uses import barred_links
 from ..numerics.autodiff import is_tracked, refuse
 from ..numerics.torch_private import in_func_transform
+from ..solving.turns import problem_of
 from ..user_class import UserClass
 
 NO_DERIVATIVE = (

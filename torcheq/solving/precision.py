@@ -12,7 +12,7 @@ from torch.utils import _pytree
 from ..errors import ConvergenceError, InputWarning, some
 from ..implicit.functions import plainly
 from ..network import Network
-from ..pytrees import NO_FLOAT64
+from ..numerics.devices import NO_FLOAT64
 
 P = ParamSpec("P")
 R = TypeVar("R")

@@ -1,185 +1,92 @@
-"""From the user's ``start`` to the point that each sample starts from."""
+"""From the user's ``start`` to the point that each sample starts from.
+
+A start may have been solved on another network: a base, of which this one is a scheme. Links and
+zones are then matched by their ids, and each route is kept if it still joins its two zones.
+"""
+
+from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple, TypeAlias
+from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..equilibrium import Equilibrium
-from ..errors import InputError
+from ..errors import InputError, Option
 from ..kernels.jit import Flags, Ints
 from ..network import Network
 from ..network.expanded import roads_of
 from ..network.graph import Graph
 from ..network.matching import inverse, match_links, match_zones
 from ..numerics.inputs import Index
-from ..numerics.linalg import stacked
-from ..problem import Loading, Problem
+from ..problem import Problem
 from ..routing.device_store import host_routes
 from ..routing.host_store import transferred
-from ..samples import per_sample
-from ..solvers.loop import Point
-from .turns import expanded
-from .unique import as_solved
-
-# A solution on one network, as a start on another that has other links, nodes or zones.
+from ..solved import Point, Sample
 
 
-class Scheme:
-    """A problem's network, as a change to a base.
+@dataclass(frozen=True)
+class Earlier:
+    """All that a start needs of a result. A layer keeps this, which holds no autograd graph."""
 
-    Attributes:
-        links, zones: the place in the base of each of the problem's, or −1 if it was added.
-    """
-
-    def __init__(self, base: Network, problem: Problem) -> None:
-        network, self.origins = problem.network, problem.origins
-        self.sharded = problem.origins.ranks > 1
-        self.base, self.graph = base._graph, network._graph
-        self.unchanged = self.graph.matches(self.base) and not _reordered(base, network)
-        if self.unchanged:
-            return
-        self.zones, roads = match_zones(base, network), (roads_of(base), roads_of(network))
-        shared = _shared_links(*roads, self.zones)
-        if self.sharded and not np.array_equal(self.zones, np.arange(base.num_zones)):
-            raise InputError("With shard=True, start must have the same zones in the same order.")
-        self.links = shared
-        if network.num_links > len(shared):
-            self.links = np.append(shared, match_links(base, network, "id").in_base[len(shared) :])
-        # A route finds its turn links again from the links that they join.
-        self._roads = inverse(shared, base.num_links)
-
-    def carried(self, old: Point) -> Point:
-        """The point on the problem's network. Its flows carry its trips, unless it has none."""
-        rows = len(self.origins.rows) if self.sharded else self.base.num_zones
-        if old.demand.shape[-2] != rows:
-            raise InputError(
-                "start holds the rows of other origins. Shard both solves, or neither."
-            )
-        if self.unchanged:
-            return old
-        exact = Loading(old.flows[0], old.demand[0])
-        flows, demand = _placed(exact.flows, self.links, -1, 0.0), self._pairs(exact.demand, 0.0)
-        if (routes := host_routes(old.routes)) is not None:
-            routes = transferred(routes, self.graph, self._roads, self.zones)
-        if routes is not None and not self.sharded:
-            served = routes.along(torch.ones(flows.shape, dtype=torch.float64, device="cpu")) > 0
-            served |= self.origins.diagonal(served.device)
-            demand = demand.to("cpu", torch.float64, copy=True)
-            flows = routes.load(demand[: len(flows)].mul_(served))
-        elif not self._keeps((exact.flows > 0).any(0).numpy(force=True)):
-            # Flows that add up at every node may yet be no one's routes, as when a bridge is gone.
-            demand = torch.zeros_like(demand)
-        times = None if old.times is None else _placed(old.times, self.links, -1, 0.0)
-        skims = self._pairs(old.skims, torch.nan)
-        return replace(
-            old,
-            flows=flows[None],
-            demand=demand[None],
-            skims=skims,
-            times=times,
-            routes=routes and routes._alone,
-        )
-
-    def _pairs(self, matrices: Tensor, absent: float) -> Tensor:
-        if self.sharded:
-            return matrices
-        return _placed(_placed(matrices, self.zones, -1, absent), self.zones, -2, absent)
-
-    def _keeps(self, used: Flags) -> bool:
-        """Whether every route along the base's ``used`` links still connects its zones."""
-        links = inverse(self.links, len(used))[used]
-        zones = inverse(self.zones, self.base.num_zones)
-        if (links < 0).any() or (zones < 0).any():
-            return False
-
-        def nodes(graph: Graph, links: Ints | Flags, zones: Ints | slice) -> Ints:
-            ends = {"tail": links, "head": links, "origins": zones, "destinations": zones}
-            return np.concatenate([getattr(graph, k).numpy()[at] for k, at in ends.items()])
-
-        old, new = nodes(self.base, used, slice(None)), nodes(self.graph, links, zones)
-        image = np.empty(self.base.num_nodes, np.int64)
-        image[old] = new
-        return np.array_equal(image[old], new)
+    _samples: tuple[Sample | None, ...]
 
 
-def _shared_links(base: Network, network: Network, zones: Ints) -> Ints:
-    """Each link's place in the base, or −1. A base that is some other network is refused."""
-    if ((places := match_links(base, network).in_base) < 0).all():
-        places = match_links(base, network, "nodes").in_base
-    shared, links = int((places >= 0).sum()), max(base.num_links, network.num_links)
-    same_zones = base.num_zones == network.num_zones and (zones >= 0).all()
-    if not shared or (not same_zones and 2 * shared <= links):
-        raise InputError(
-            f"start was solved on another graph: the two share {shared:,} of {links:,} links"
-            f"{'' if same_zones else ', and their zones differ'}. Links are matched by their ids "
-            "and end nodes."
-        )
-    return places
-
-
-def _reordered(base: Network, network: Network) -> bool:
-    """Whether the same ids are in another order, which a graph hides if links are parallel."""
-    pairs = ((base.link_ids, network.link_ids), (base.zone_ids, network.zone_ids))
-    return any(old != new and {*old} == {*new} for old, new in pairs)
-
-
-def _placed(values: Tensor, places: Ints, dim: int, absent: float) -> Tensor:
-    """The values at these places along a dimension, and ``absent`` at −1."""
-    index = torch.tensor(places.tolist(), device=values.device)
-    missing = (index < 0).view(-1, *[1] * (-1 - dim))
-    return values.index_select(dim, index.clamp(min=0)).masked_fill(missing, absent)
-
-
-Start: TypeAlias = "Equilibrium | Sequence[Start] | None"
-
-
-class _Earlier(NamedTuple):
-    """One sample of an earlier result."""
-
-    point: Point
-    network: Network
+Start: TypeAlias = "Equilibrium | Earlier | Sequence[Start] | None"
 
 
 class Starts:
     """One earlier sample or None for each sample of a batch, or fewer, which then take turns."""
 
     def __init__(self, start: Start, batch: Index) -> None:
-        found = _samples(start) if isinstance(start, Equilibrium) else _listed(start, batch)
+        found = (
+            _samples_of(start)
+            if isinstance(start, Equilibrium | Earlier)
+            else _listed(start, batch)
+        )
         self._earlier = found or [None]
         self._schemes: dict[tuple[object, ...], Scheme] = {}
-        self._points: dict[int, Point] = {}
+        self._points: dict[Sample, Point] = {}
 
     @property
     def first(self) -> Point | None:
-        """The first sample's point, as it was solved."""
-        return None if self._earlier[0] is None else self._earlier[0].point
+        """The point that the first sample was solved in, with any others beside it."""
+        return None if self._earlier[0] is None else self._earlier[0].together.point
 
-    def of(self, numbers: list[int], problem: Problem) -> list[Point | None]:
+    def of(self, numbers: Sequence[int], problem: Problem) -> list[Point | None]:
         """The points of some samples, on the links and zones of their checked problem."""
-        earlier = (self._earlier[number % len(self._earlier)] for number in numbers)
-        return [x and self._point(x, problem) for x in earlier]
+        earlier = [self._earlier[number % len(self._earlier)] for number in numbers]
+        return [None if sample is None else self._point(sample, problem) for sample in earlier]
 
-    def _point(self, earlier: _Earlier, problem: Problem) -> Point:
-        if id(earlier) not in self._points:
-            point, base = earlier
-            if (key := (base._graph, base.link_ids, base.zone_ids)) not in self._schemes:
+    def _point(self, sample: Sample, problem: Problem) -> Point:
+        if sample not in self._points:
+            base = sample.together.problem.network
+            key = (base._graph, id(base.link_ids), id(base.zone_ids))
+            if key not in self._schemes:
                 self._schemes[key] = Scheme(base, problem)
-            self._points[id(earlier)] = self._schemes[key].carried(point)
-        return self._points[id(earlier)]
+            point = sample.together.point[[sample.place]]
+            self._points[sample] = self._schemes[key].carried(point)
+        return self._points[sample]
 
 
-def _listed(start: Any, batch: Index) -> list[_Earlier | None]:
+def _samples_of(start: Equilibrium | Earlier) -> list[Sample | None]:
+    """Each sample of an earlier result, or None where it is invalid or has overflowed."""
+    samples = start._samples
+    return [None if x is None or np.isnan(x.together.point.gap[x.place]) else x for x in samples]
+
+
+def _listed(start: Start, batch: Index) -> list[Sample | None]:
     """An entry for each sample. A list runs over the first batch dimension, or over them all."""
     size = math.prod(batch)
     if start is None:
         return [None] * size
     if isinstance(start, Equilibrium):
-        if len(found := _samples(start)) not in (1, size):
+        found = _samples_of(start) or [None]
+        if len(found) not in (1, size):
             raise InputError(
                 f"An entry of start is a batch of {len(found)}, where the batch has {size} "
                 f"sample{'s' * (size > 1)}. Give one result or None for each sample."
@@ -195,41 +102,117 @@ def _listed(start: Any, batch: Index) -> list[_Earlier | None]:
             f"start has {len(start)} entries, but the batch has shape {list(batch)}. Give one "
             "result or None for each sample."
         )
-    rest = batch[1:] if (len(start),) == batch[:1] else ()
-    return [x for entry in start for x in _listed(entry, rest)]
+    inner = batch[1:] if (len(start),) == batch[:1] else ()
+    return [sample for entry in start for sample in _listed(entry, inner)]
 
 
-def _samples(start: Equilibrium) -> list[_Earlier | None]:
-    """Each sample of an earlier result, or None where it has no flows."""
-    start = expanded(as_solved(start))
-    tensors = _in_cars(start)
-    flows = tensors["flows"]
-    usable = flows.isfinite().flatten(-2).all(-1).flatten().tolist()
-    if len(states := per_sample(start._state)) != len(usable):  # `tree_map` has changed its shape
-        states = (None,) * len(usable)
-    flat = {name: x[None].flatten(0, flows.dim() - 2) for name, x in tensors.items()}
-    residuals = np.resize(torch.as_tensor(start.residual).tolist(), len(usable))
-    zeros = flows.new_zeros(len(usable))
-    whole = Point(gap=residuals, residual=residuals, route_entropy=zeros, **flat)
-    stores = [getattr(state, "_alone", state) for state in states]
-    points = [replace(whole[[k]], routes=store) for k, store in enumerate(stores)]
-    return [
-        _Earlier(x, start.network) if ok else None for x, ok in zip(points, usable, strict=True)
-    ]
+class Scheme:
+    """A problem's network, as a change to a base.
+
+    Attributes:
+        links, zones: the place in the base of each of the problem's, or −1 if it was added.
+    """
+
+    def __init__(self, base: Network, problem: Problem) -> None:
+        network = problem.network
+        self.base, self.graph = base._graph, network._graph
+        self.origins = problem.origins
+        self.sharded = problem.origins.ranks > 1
+        self.unchanged = self.graph.matches(self.base) and not _reordered(base, network)
+        if self.unchanged:
+            return
+        self.zones = match_zones(base, network)
+        roads = _shared_links(roads_of(base), roads_of(network), self.zones)
+        if self.sharded and not np.array_equal(self.zones, np.arange(base.num_zones)):
+            raise InputError(
+                "With ",
+                Option("shard", True),
+                ", start must have the same zones in the same order.",
+            )
+        self.links = roads
+        if network.num_links > len(roads):
+            turns = match_links(base, network, "id").in_base[len(roads) :]
+            self.links = np.append(roads, turns)
+        # A route finds its turn links again from the links that they join.
+        self._new_roads = inverse(roads, base.num_links)
+
+    def carried(self, old: Point) -> Point:
+        """One sample's point on the problem's network. Its flows carry its trips, if it has any."""
+        rows = len(self.origins.rows) if self.sharded else self.base.num_zones
+        if old.demand.shape[-2] != rows:
+            raise InputError(
+                "start holds the rows of other origins. Shard both solves, or neither."
+            )
+        if self.unchanged:
+            return old
+        flows = _placed(old.flows, self.links, -1, 0.0)
+        demand = self._pairs(old.demand, 0.0)
+        routes = host_routes(old.routes)
+        if routes is not None:
+            routes = transferred(routes, self.graph, self._new_roads, self.zones)._alone
+        if routes is not None and not self.sharded:
+            # Only the trips that still have a route are kept.
+            served = routes.along(torch.ones(flows.shape, dtype=torch.float64, device="cpu")) > 0
+            served |= self.origins.diagonal(served.device)
+            demand = demand.to("cpu", copy=True)
+            flows = routes.load(demand[:, : routes.classes].mul_(served))
+        elif not self._keeps((old.flows[0] > 0).any(0).numpy(force=True)):
+            # Flows that add up at every node may yet be no one's routes, as when a bridge is gone.
+            demand = torch.zeros_like(demand)
+        times = None if old.times is None else _placed(old.times, self.links, -1, 0.0)
+        skims = self._pairs(old.skims, torch.nan)
+        return replace(old, flows=flows, demand=demand, skims=skims, times=times, routes=routes)
+
+    def _pairs(self, matrices: Tensor, absent: float) -> Tensor:
+        if self.sharded:
+            return matrices
+        return _placed(_placed(matrices, self.zones, -1, absent), self.zones, -2, absent)
+
+    def _keeps(self, used: Flags) -> bool:
+        """Whether every route along the base's ``used`` links still connects its zones."""
+        links = inverse(self.links, len(used))[used]
+        zones = inverse(self.zones, self.base.num_zones)
+        if (links < 0).any() or (zones < 0).any():
+            return False
+        # It does if links that met at a node still do, so that each old node has one new one.
+        old, new = _ends(self.base, used, slice(None)), _ends(self.graph, links, zones)
+        image = np.empty(self.base.num_nodes, np.int64)
+        image[old] = new
+        return np.array_equal(image[old], new)
 
 
-def _in_cars(start: Equilibrium) -> dict[str, Any]:
-    """The tensors of a ``Point``. Trips by other modes follow those of all classes by road."""
-    parts: list[Any] = [*start.classes.values()] or [start]
-    flows, roads, others = [], [], []
-    for part in parts:
-        pce = part.pce[..., None] if start.classes else part.flows.new_ones(1)
-        flows.append(part.flows * pce)
-        roads.append(part.demand * pce[..., None])
-        others += [sum(part.modes.values()) * pce[..., None]] if part.modes else []
-    return {
-        "flows": stacked(flows, -2).detach(),
-        "demand": stacked(roads + others, -3).detach(),
-        "skims": stacked([part.skims for part in parts], -3).detach(),
-        "times": start.times.detach(),
-    }
+def _ends(graph: Graph, links: Ints | Flags, zones: Ints | slice) -> Ints:
+    """The nodes at both ends of some links, and then those of some zones."""
+    of_links = [nodes.numpy()[links] for nodes in (graph.tail, graph.head)]
+    of_zones = [nodes.numpy()[zones] for nodes in (graph.origins, graph.destinations)]
+    return np.concatenate(of_links + of_zones)
+
+
+def _shared_links(base: Network, network: Network, zones: Ints) -> Ints:
+    """Each link's place in the base, or −1. A base that is some other network is refused."""
+    places = match_links(base, network).in_base
+    if (places < 0).all():
+        places = match_links(base, network, "nodes").in_base
+    shared = int((places >= 0).sum())
+    links = max(base.num_links, network.num_links)
+    same_zones = base.num_zones == network.num_zones and (zones >= 0).all()
+    if not shared or (not same_zones and 2 * shared <= links):
+        raise InputError(
+            f"start was solved on another graph: the two share {shared:,} of {links:,} links"
+            f"{'' if same_zones else ', and their zones differ'}. Links are matched by their ids "
+            "and end nodes."
+        )
+    return places
+
+
+def _reordered(base: Network, network: Network) -> bool:
+    """Whether the same ids are in another order, which a graph hides if links are parallel."""
+    pairs = ((base.link_ids, network.link_ids), (base.zone_ids, network.zone_ids))
+    return any(old != new and set(old) == set(new) for old, new in pairs)
+
+
+def _placed(values: Tensor, places: Ints, dim: int, absent: float) -> Tensor:
+    """The values at these places along a dimension, and ``absent`` at −1."""
+    index = torch.tensor(places.tolist(), device=values.device)
+    missing = (index < 0).view(-1, *[1] * (-1 - dim))
+    return values.index_select(dim, index.clamp(min=0)).masked_fill(missing, absent)

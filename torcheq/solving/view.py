@@ -1,0 +1,189 @@
+"""A batch's solution in the user's terms: the fields of its ``Equilibrium``.
+
+Solvers count passenger cars on a graph in which turns are links. The user gets each class's own
+vehicles on the network's own links, NaN for an invalid sample, and plain numbers where there was
+no batch.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..delays.custom import user_code
+from ..delays.snapshot import Snapshot
+from ..equilibrium import ClassResult, Equilibrium
+from ..implicit.attach import Solution
+from ..network import FACTORS, Network
+from ..numerics.inputs import with_fields
+from ..problem import Problem
+from ..samples import History, Rows
+from ..solved import Sample, Solved
+from .batches import Batch
+from .piece import Piece
+
+
+class Log(NamedTuple):
+    """How one sample's solve went: a row for each iteration, and the vehicles that it dropped."""
+
+    history: Rows
+    dropped: float
+
+
+def view(
+    roads: Network,
+    problem: Problem,
+    solution: Solution,
+    batch: Batch[Piece],
+    logs: Mapping[int, Log],
+    seconds: float,
+) -> Equilibrium:
+    """The result on the user's network ``roads``, of a problem on its expansion."""
+    logged = batch.by_sample(lambda piece: [logs[k] for k in piece.numbers], Log([], 0.0))
+    shares_routes = len(problem.classes) > 1 and not problem.routes.smooth and not problem.shard
+    return Equilibrium(
+        network=roads._snapshot(),
+        **_tensors(problem, solution, batch, roads.num_links),
+        **_status(batch, logged),
+        method=batch.pieces[0].settings.method,
+        seconds=seconds if batch.shape else logged[0].history[-1]["seconds"],
+        history=History([log.history for log in logged], numbered=bool(batch.shape)),
+        settings=_settings(batch),
+        failures={index: str(reason) for index, reason in batch.failures.items()},
+        _samples=tuple(_samples(batch)),
+        _solver_flows=batch.where_valid(solution.flows) if shares_routes else None,
+    )
+
+
+def _tensors(
+    problem: Problem, solution: Solution, batch: Batch[Piece], num_roads: int
+) -> dict[str, Any]:
+    """The fields that may carry gradients. None of them shares an input's memory."""
+    valid = batch.where_valid
+
+    def on_roads(values: Tensor) -> Tensor:
+        return valid(values[..., :num_roads].clone(memory_format=torch.contiguous_format))
+
+    parts = []
+    for k, (segment, trips) in enumerate(
+        zip(problem.classes, problem.split(solution.demand), strict=True)
+    ):
+        model, pce = segment.model, segment.pce
+        skims = solution.skims[..., k, :, :]
+        surplus = model.surplus(skims, trips, model.objective(trips)) / pce
+        by_mode = model.modes(trips).items()
+        parts.append(
+            ClassResult(
+                flows=on_roads(solution.flows[..., k, :] / pce[..., None]),
+                costs=on_roads(solution.times + segment.fixed_cost),
+                demand=valid(model.on_road(trips) / pce[..., None, None]),
+                skims=valid(skims),
+                pce=valid(pce.clone()),
+                surplus=valid(surplus - _forfeited(batch, k)),
+                modes={name: valid(x / pce[..., None, None]) for name, x in by_mode},
+            )
+        )
+
+    modes: dict[str, Tensor] = {}
+    for part in parts:
+        for name, trips in part.modes.items():
+            modes[name] = modes[name] + trips if name in modes else trips
+    return {
+        "flows": on_roads(solution.flows.sum(-2)),
+        "times": on_roads(solution.times),
+        "costs": on_roads(solution.times + problem.network.fixed_cost),
+        "demand": functools.reduce(torch.add, [part.demand for part in parts]),
+        "skims": parts[0].skims,
+        "total_time": valid(solution.total_time()),
+        "objective": valid(solution.objective(problem)),
+        "surplus": functools.reduce(torch.add, [part.surplus for part in parts]),
+        "modes": modes,
+        "classes": {c.name: part for c, part in zip(problem.classes, parts, strict=True) if c.name},
+    }
+
+
+def _forfeited(batch: Batch[Piece], user_class: int) -> Tensor | float:
+    """What a class's surplus loses with its stranded trips: ∞ in the samples that have some."""
+
+    def losses(piece: Piece) -> list[float]:
+        stranded = piece.problem.classes[user_class].stranded
+        if stranded is None:
+            return [0.0] * len(piece.numbers)
+        return [math.inf if has_lost else 0.0 for has_lost in stranded.tolist()]
+
+    each = batch.by_sample(losses, 0.0)
+    return batch.as_tensor(each, 0.0) if any(each) else 0.0
+
+
+def _status(batch: Batch[Piece], logs: list[Log]) -> dict[str, Any]:
+    """The fields that say how each sample's solve went."""
+
+    def converged(piece: Piece) -> list[bool]:
+        return [piece.shortfall is None] * len(piece.numbers)
+
+    # Each with the value that an invalid sample has.
+    columns: dict[str, tuple[list[Any], Any]] = {
+        "gap": (batch.by_sample(lambda x: x.point.gap.tolist(), math.nan), math.nan),
+        "residual": (batch.by_sample(lambda x: x.point.residual.tolist(), math.nan), math.nan),
+        "converged": (batch.by_sample(converged, False), False),
+        "iterations": ([len(log.history) - 1 for log in logs], 0),
+        "dropped": ([log.dropped for log in logs], 0.0),
+    }
+    if not batch.shape:
+        return {name: column[0] for name, (column, _) in columns.items()}
+    return {name: batch.as_tensor(*column) for name, column in columns.items()}
+
+
+def _samples(batch: Batch[Piece]) -> list[Sample | None]:
+    """Each sample's solution, with a delay function that later training does not reach."""
+    frozen = Snapshot(lambda tensor: tensor.detach().clone())
+
+    def samples(piece: Piece) -> list[Sample | None]:
+        problem, network = piece.problem, piece.problem.network
+        if user_code(network.delay):
+            problem = replace(problem, network=with_fields(network, delay=frozen(network.delay)))
+        point = with_fields(piece.point, times=piece.tensors().times)
+        solved = Solved(problem, point, piece.settings.method)
+        return [Sample(solved, place) for place in range(len(solved))]
+
+    return batch.by_sample(samples, None)
+
+
+def _settings(batch: Batch[Piece]) -> dict[str, Any]:
+    """The options of the call as plain values, in nested lists where the samples differ."""
+    described = {id(piece): _described(piece) for piece in batch.pieces}
+    settings = dict(described[id(batch.pieces[0])])
+    for name, first in settings.items():
+        if isinstance(first, list):
+            column = batch.by_sample(lambda piece: described[id(piece)][name], first[0])  # noqa: B023
+            is_shared = len(set(column)) == 1
+            settings[name] = first[0] if is_shared else np.reshape(column, batch.shape).tolist()
+    return settings
+
+
+def _described(piece: Piece) -> dict[str, Any]:
+    """A piece's options. One that was a tensor is a list, with an entry for each sample."""
+    problem, routes = piece.problem, piece.problem.routes
+    options = {name: value for name, value in vars(piece.settings).items() if name != "progress"}
+    is_mixed = len({type(model) for model in problem.models}) > 1
+    for segment in problem.classes:
+        if segment.name:
+            model = segment.model.describe()
+            terms = {name: getattr(segment, name) for name in FACTORS}
+            terms |= {"gamma": model["gamma"], "model": model["model"] if is_mixed else None}
+            options |= {f"{k}_{segment.name}": x for k, x in terms.items() if x is not None}
+    options |= problem.models[0].describe()
+    options |= {name: getattr(routes, name) for name in ("route_gamma", "route_set", "max_links")}
+    options["system_optimum"] = problem.system_optimum
+    for name in FACTORS:
+        factor = getattr(problem.network, name)
+        options[name] = factor if isinstance(factor, Tensor) else float(factor)
+    options["delay"] = repr(problem.network.delay)
+    return {name: x.tolist() if isinstance(x, Tensor) else x for name, x in options.items()}
