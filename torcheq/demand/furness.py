@@ -21,7 +21,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Collection, Iterator, Sequence
-from enum import Enum, auto
+from enum import IntEnum, auto
 from typing import TYPE_CHECKING, NamedTuple, Self
 
 import torch
@@ -52,7 +52,7 @@ LEAST_DAMPING = 1e-13
 FALLBACK_DAMPINGS = (1e-11, 1e-9)
 
 
-class Step(Enum):
+class Step(IntEnum):
     """What a sample does next."""
 
     REBASE = auto()  # exponentiate the costs again, with the latest potentials
@@ -218,9 +218,9 @@ class Furness(EntropyFunction):
     def _exponentiate(self, costs: Tensor, potentials: Tensor) -> None:
         """Set the kernel to exp((μ − c) / temperature), with each row scaled to a peak of 1."""
         self._kernel_potentials = potentials
-        temperatures = [schedule.temperature for schedule in self._schedules]
         self._temperature = self._gamma
         if any(schedule.temperature != schedule.gamma for schedule in self._schedules):
+            temperatures = [schedule.temperature for schedule in self._schedules]
             self._temperature = self._per_sample(temperatures)
         logits = (potentials[..., None, :] - costs).div_(self._temperature[..., None])
         logits.masked_fill_(self._barred, -math.inf)
@@ -444,9 +444,9 @@ class ArrivalsHessian:
             # Whoever steps along one tests the outcome, and the best iterate will do.
             best = solve_symmetric(self._product, wanted, tolerance, verify=False).solution
             return best / self._scale
-        half = torch.linalg.solve_triangular(self._factor, wanted[..., None], upper=False)
+        half = torch.linalg.solve_triangular(self._factor, wanted.unsqueeze(-1), upper=False)
         whole = torch.linalg.solve_triangular(self._factor.mT, half, upper=True)
-        return whole[..., 0] / self._scale
+        return whole.squeeze(-1) / self._scale
 
     def _product(self, vector: Tensor) -> Tensor:
         coupled = times(self._weighted.mT, times(self._weighted, vector))
