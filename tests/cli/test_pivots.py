@@ -102,6 +102,12 @@ def test_a_tntp_network_pivots_in_silence(run):
         assert_same(run(f"two-stage net.tntp {demand} --pivot base --gamma 8"), base)
 
 
+def test_the_bases_factor_holds_against_that_of_the_file(run):
+    Path("net.tntp").write_text("<DISTANCE FACTOR> 2\n" + Path("net.tntp").read_text())
+    base = run("assign net.tntp trips.tntp --distance-factor 0", "base")
+    assert_same(run("two-stage net.tntp --pivot base --gamma 8"), base)
+
+
 def test_losing_a_zones_trips_is_no_gain(run, torcheq):
     run("assign roads.csv trips.csv --class car", "base")
     Path("fewer.csv").write_text("".join(x for x in ROADS.splitlines(True) if ",4," not in x[:4]))

@@ -146,9 +146,8 @@ class OutputPlan:
             shortfalls.append(Message(shortfall, marked))
 
         for name, sites in self.counts.items():
-            columns["count" if name is None else f"count_{name}"] = sites.by_link(
-                self.network.num_links
-            )
+            column = "count" if name is None else f"count_{name}"
+            columns[column] = sites.by_link(self.network.num_links)
         if counts := _with_sites(self.counts):
             files["count_sites.csv"], fit = validation(result, counts)
             files["validation.csv"] = fit

@@ -155,14 +155,15 @@ class SavedBase:
     def network_settings(self, settings: NetworkSettings) -> NetworkSettings:
         roads = self.result.network
         inherited: dict[str, Any] = {}
-        toll_factor = self._factor("toll_factor", None)
         # In a base without tolls, the default factor says nothing of what a new toll is worth.
-        if settings.toll_factor is None and (toll_factor != 1 or roads.toll.any()):
-            inherited["toll_factor"] = toll_factor
-            self.taken.append(f"toll_factor {toll_factor:g}")
-        if settings.distance_factor is None and (factor := self._factor("distance_factor", None)):
-            inherited["distance_factor"] = factor
-            self.taken.append(f"distance_factor {factor:g}")
+        toll_factors = {self._factor("toll_factor", name) for name in (None, *self.result.classes)}
+        if settings.toll_factor is None and (toll_factors != {1} or roads.toll.any()):
+            inherited["toll_factor"] = float(roads.toll_factor)
+            self.taken.append(f"toll_factor {float(roads.toll_factor):g}")
+        if settings.distance_factor is None:
+            inherited["distance_factor"] = float(roads.distance_factor)
+            if roads.distance_factor:
+                self.taken.append(f"distance_factor {float(roads.distance_factor):g}")
         closed_zones = roads.closed[roads.zone_nodes]
         if settings.through_zones is None and (closed_zones.all() or not closed_zones.any()):
             inherited["through_zones"] = not closed_zones.any()
