@@ -8,7 +8,7 @@ from torch.testing import assert_close
 import torcheq as teq
 from tests import judge
 from tests.support import build, random_network, trips
-from torcheq.delays import BPR, Akcelik, ByType, Conical, Custom, formulas
+from torcheq.delays import BPR, Akcelik, ByType, Conical, Custom, Delay, formulas
 
 
 def conical(x, time, capacity, alpha, beta):
@@ -125,3 +125,27 @@ def test_a_subclass_that_changes_a_built_in_time_inherits_none_of_its_closed_for
     assert result.flows[0].item() == pytest.approx(flow, rel=1e-9)
     objective = quad(time, 0, flow, args=0)[0] + quad(time, 0, 80 - flow, args=1)[0]
     assert result.objective.item() == pytest.approx(objective, rel=1e-9)
+
+
+@pytest.mark.parametrize("options", [{}, {"engine": "scatter"}, {"route_gamma": 1.0}])
+def test_a_new_built_in_function_needs_only_its_time(options):
+    class Exponential(Delay):
+        __module__ = "torcheq.delays.exponential"
+
+        def time(self, network, flows):
+            return network.free_flow_time * torch.exp(flows / network.capacity)
+
+    def difference(flow, total):
+        entropy = options.get("route_gamma", 0) * np.log(flow / (total - flow))
+        return 3 * np.exp(flow / 20) - 4 * np.exp((total - flow) / 50) + entropy
+
+    def first_flow(total):
+        return brentq(difference, 1e-9, total - 1e-9, args=total, xtol=1e-13)
+
+    totals = torch.tensor([40.0, 80.0], dtype=torch.float64, requires_grad=True)
+    days = totals[:, None, None] * trips(2, {(1, 2): 1})
+    flows = teq.assign(two_roads(Exponential()), days, gap=1e-12, **options).flows[:, 0]
+    flows.sum().backward()
+    assert flows.tolist() == pytest.approx([first_flow(40), first_flow(80)], rel=1e-5)
+    slopes = [(first_flow(total + 1e-4) - first_flow(total - 1e-4)) / 2e-4 for total in (40, 80)]
+    assert totals.grad.tolist() == pytest.approx(slopes, rel=1e-5)
