@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 import torch
@@ -9,6 +11,7 @@ import torcheq as teq
 from tests import judge
 from tests.support import build, random_network, trips
 from torcheq.delays import BPR, Akcelik, ByType, Conical, Custom, Delay, formulas
+from torcheq.delays.custom import user_code
 
 
 def conical(x, time, capacity, alpha, beta):
@@ -149,3 +152,10 @@ def test_a_new_built_in_function_needs_only_its_time(options):
     assert flows.tolist() == pytest.approx([first_flow(40), first_flow(80)], rel=1e-5)
     slopes = [(first_flow(total + 1e-4) - first_flow(total - 1e-4)) / 2e-4 for total in (40, 80)]
     assert totals.grad.tolist() == pytest.approx(slopes, rel=1e-5)
+
+
+@pytest.mark.parametrize("delay", [BPR(), Conical(), Akcelik(15.0), teq.delays.HardCapacity()])
+def test_a_built_in_function_is_no_user_code_and_pickles_by_its_public_name(delay):
+    assert not user_code(ByType({"a": Conical()})) and not user_code(delay)
+    assert b"torcheq.delays." not in pickle.dumps(delay)
+    assert pickle.loads(pickle.dumps(delay)) == delay

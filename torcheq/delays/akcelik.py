@@ -20,6 +20,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
+from ..migration import pickled_as
 from . import formulas
 from .delay import Curves, Delay, usable_capacity
 from .integrals import log_integral
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from ..network import Network
 
 
+@pickled_as("torcheq.delays")
 @dataclass(frozen=True)
 class Akcelik(Delay):
     """``free_flow_time + period / 4 · (x − 1 + √((x − 1)² + 8·J·x / capacity))``.

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from ..migration import pickled_as
 from . import formulas
 from .delay import NEARLY_EMPTY, Curves, Delay, usable_capacity
 
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from ..network import Network
 
 
+@pickled_as("torcheq.delays")
 @dataclass(frozen=True)
 class BPR(Delay):
     """``free_flow_time · (1 + alpha · (flow / capacity) ** beta)``, the default.

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, some
+from ..migration import pickled_as
 from .bpr import BPR
 from .delay import Curves, Delay, Fault
 from .hard_capacity import HardCapacity
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from ..network import Network
 
 
+@pickled_as("torcheq.delays")
 @dataclass(frozen=True, eq=False)
 class ByType(Delay):
     """Each link's delay function, looked up by the network's ``link_type``.

@@ -18,6 +18,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from ..migration import pickled_as
 from . import formulas
 from .delay import Curves, Delay, Fault, usable_capacity
 from .integrals import log_integral
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from ..network import Network
 
 
+@pickled_as("torcheq.delays")
 @dataclass(frozen=True)
 class Conical(Delay):
     """``free_flow_time · (2 + √(a²(1 − x)² + b²) − a(1 − x) − b)`` at x = flow / capacity.

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
+from ..migration import pickled_as
 from .by_type import ByType
 from .delay import Delay, Fault, usable_capacity
 
@@ -30,6 +31,7 @@ GOLDEN_SECTION = 0.381966
 GOLDEN_STEPS = 64  # which narrow a bracket to about 1e-14 of its width
 
 
+@pickled_as("torcheq.delays")
 @dataclass(frozen=True)
 class Custom(Delay):
     """``free_flow_time · function(flow / capacity)``, for any increasing torch function or module.
@@ -91,7 +93,7 @@ def user_code(delay: Delay) -> list[object]:
         return [delay.function]
     # The other classes of this module only wrap the user's code.
     module = type(delay).__module__
-    built_in = module.startswith(f"{__package__}.") and module != __name__
+    built_in = f"{module}.".startswith(f"{__package__}.") and module != __name__
     return [] if built_in else [delay]
 
 

@@ -13,12 +13,14 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from ..migration import pickled_as
 from .delay import Delay, Fault
 
 if TYPE_CHECKING:
     from ..network import Network
 
 
+@pickled_as("torcheq.delays")
 @dataclass(frozen=True)
 class HardCapacity(Delay):
     """Free-flow time below capacity, no flow above it, and a queue on a full link.

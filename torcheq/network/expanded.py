@@ -160,5 +160,5 @@ def _padded(values: Tensor, network: Network) -> Tensor:
     return torch.nn.functional.pad(values, (0, network.num_links - values.shape[-1]))
 
 
-def _tensors(topology: Topology, device: torch.device) -> dict[str, Tensor]:
+def _tensors(topology: Topology, device: torch.device) -> dict[str, Any]:
     return {name: torch.tensor(array, device=device) for name, array in topology._asdict().items()}

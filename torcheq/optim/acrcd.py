@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from ..migration import pickled_as
 from . import search
 from .optimizer import (
     RUN,
@@ -35,6 +36,7 @@ LEAST_ODDS = 0.03  # of a self-tuned block against the likeliest, or it could st
 MOST_FALL = 64  # the largest factor by which a constant falls from one epoch to the next
 
 
+@pickled_as("torcheq.optim")
 class ACRCD(AcceleratedOptimizer):
     """The paper's ACRCD*, after Nesterov and Stich, for a convex loss Φ plus a separable h.
 

@@ -18,11 +18,13 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..errors import InputError
+from ..migration import pickled_as
 from . import search
 from .optimizer import NO_GRADIENT, RUN, Closure, ClosureOptimizer, Group, positive
 from .search import assign, read_finite, total
 
 
+@pickled_as("torcheq.optim")
 class Sinkhorn(ClosureOptimizer):
     """Exact minimisation in each vector of potentials in turn.
 

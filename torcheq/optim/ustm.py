@@ -7,11 +7,13 @@ anchor, a the weight and A the mass.
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from ..migration import pickled_as
 from . import search
 from .optimizer import RUN, AcceleratedOptimizer, Closure, SavedRun, State, proximal, trainable
 from .search import assign
 
 
+@pickled_as("torcheq.optim")
 class USTM(AcceleratedOptimizer):
     """Gasnikov and Nesterov's accelerated method for a convex loss Φ, smooth or not, plus h.
 
