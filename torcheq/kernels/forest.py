@@ -1,10 +1,16 @@
-"""The routes of a run of origins, stored as one prefix tree for each origin.
+"""The routes of a block of origins, stored as one prefix tree for each origin.
 
-Routes from one origin share most of their links, so costing and loading all of them takes time in
-proportion to the tree, and not to their total length.
+Routes from one origin share most of their links. In a prefix tree each node stands for the
+beginning of some routes: that of its parent, and one link more. A route is the node at its end.
+Two passes over a tree then serve all its routes, in time proportional to the tree's size:
+
+    cost[node] = cost[parent] + cost of its link          from the root outwards,
+    flow[node] = trips that end there + Σ flow[child]     from the leaves inwards.
+
+Two tree nodes can lie at the same junction of the network, if their routes reach it differently.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,19 +19,23 @@ from .stars import Star
 
 
 class Forest(NamedTuple):
-    """Row r, an origin, has steps from ``first_step[r]`` and routes from ``first_route[r]``.
+    """The prefix trees of some origins, each in a *row*.
 
-    A step extends an earlier one by a link. Steps are counted from their row's first, which is
-    the root and has no link. A row's routes are sorted by destination, then by key.
+    Row r has the nodes from ``first_node[r]`` and the routes from ``first_route[r]``. Nodes are
+    numbered within their row, parents before children. Node 0 is the root, and has no link. A
+    row's routes are sorted by destination, then by key.
+
+    In a *stack* of forests, every array has a leading axis for the samples, and is padded to the
+    largest of them.
 
     Attributes:
-        parent, link: for each step.
-        destination, end: each route's zone, and its last step.
+        parent, link: for each node.
+        destination, end: each route's zone, and its last node.
         share: the part of its pair's trips that each route carries.
-        key: the sum of a fixed random number for each link, over each route's links.
+        key: each route's hash: the sum of its links' *salts*, which are fixed random numbers.
     """
 
-    first_step: Ints
+    first_node: Ints
     first_route: Ints
     parent: Indices
     link: Indices
@@ -36,41 +46,102 @@ class Forest(NamedTuple):
 
 
 class Task(NamedTuple):
-    """The ``samples`` of a stack to work on, whose routes are a class's from zone ``first`` on."""
+    """The ``samples`` of a stack that a kernel is to work on, and whose routes the stack holds."""
 
     samples: Ints
-    user: int
-    first: int
+    user_class: int
+    first_origin: int
+    user: int  # TEMPORARY
+    first: int  # TEMPORARY
 
 
-def empty_forests(samples: int, rows: int, steps: int = 0, routes: int = 0) -> Forest:
-    """A stack of forests with nothing in them, and room in each for so many steps and routes."""
-    first_step, first_route = np.zeros((2, samples, rows + 1), np.int64)
-    parent, link, destination, end = (
-        np.empty((samples, n), np.uint32) for n in (steps, steps, routes, routes)
+NODE_ARRAYS = ("parent", "link")
+ROUTE_ARRAYS = ("destination", "end", "share", "key")
+
+
+def empty_stack(samples: int, rows: int, nodes: int = 0, routes: int = 0) -> Forest:
+    """A stack of forests with nothing in them, and room in each for so many nodes and routes."""
+    return Forest(
+        first_node=np.zeros((samples, rows + 1), np.int64),
+        first_route=np.zeros((samples, rows + 1), np.int64),
+        parent=np.empty((samples, nodes), np.uint32),
+        link=np.empty((samples, nodes), np.uint32),
+        destination=np.empty((samples, routes), np.uint32),
+        end=np.empty((samples, routes), np.uint32),
+        share=np.empty((samples, routes)),
+        key=np.empty((samples, routes), np.int64),
     )
-    share, key = np.empty((samples, routes)), np.empty((samples, routes), np.int64)
-    return Forest(first_step, first_route, parent, link, destination, end, share, key)
+
+
+def used_widths(stack: Forest) -> dict[str, int]:
+    """How much of each padded array the largest forest of a stack fills."""
+    nodes = max(stack.first_node[:, -1].tolist())
+    routes = max(stack.first_route[:, -1].tolist())
+    return dict.fromkeys(NODE_ARRAYS, nodes) | dict.fromkeys(ROUTE_ARRAYS, routes)
 
 
 def trimmed(stack: Forest) -> Forest:
-    """The stack without the room that no sample needs. It and its views may no longer be used."""
-    steps, routes = (max(first[:, -1].tolist()) for first in stack[:2])
-    if len(stack.first_step) == 1:  # shrinking a single row copies nothing
-        columns: list[Any] = [*stack[2:]]
-        for place, column in enumerate(columns):
-            column.resize((1, steps if place < 2 else routes), refcheck=False)
+    """The stack without the room that no sample needs. The old one may no longer be used."""
+    widths = used_widths(stack)
+    if len(stack.first_node) == 1:
+        # A single row shrinks in place, so a large network's routes are never held twice.
+        for name, width in widths.items():
+            getattr(stack, name).resize((1, width), refcheck=False)
         return stack
-    of_steps = [column[:, :steps].copy() for column in stack[2:4]]
-    of_routes = [column[:, :routes].copy() for column in stack[4:]]
-    return Forest._make([*stack[:2], *of_steps, *of_routes])
+    arrays = {name: getattr(stack, name)[:, :width].copy() for name, width in widths.items()}
+    return stack._replace(**arrays)
+
+
+@kernel
+def load(stack: Forest, task: Task, demand: Floats, flows: Floats) -> None:
+    """Add each pair's trips, split by its routes' shares, to ``flows``, ``[samples, links]``."""
+    passing = np.empty(largest_tree(stack, task.samples))
+    for k in task.samples:
+        forest = forest_of(stack, k)
+        link_flows = flows[k]
+        for row in range(len(forest.first_node) - 1):
+            nodes = slice(forest.first_node[row], forest.first_node[row + 1])
+            parent, link = forest.parent[nodes], forest.link[nodes]
+            trips = demand[k, task.user_class, task.first_origin + row]
+            for node in range(len(parent)):
+                passing[node] = 0.0
+            for route in range(forest.first_route[row], forest.first_route[row + 1]):
+                passing[forest.end[route]] = forest.share[route] * trips[forest.destination[route]]
+            for node in range(len(parent) - 1, 0, -1):
+                link_flows[link[node]] += passing[node]
+                passing[parent[node]] += passing[node]
+
+
+@kernel
+def average(stack: Forest, task: Task, values: Floats, means: Floats) -> None:
+    """Add each pair's mean sum of the links' ``values`` to ``means``: the transpose of ``load``."""
+    sums = np.empty(largest_tree(stack, task.samples))
+    for k in task.samples:
+        forest = forest_of(stack, k)
+        link_values = values[k, task.user_class]
+        for row in range(len(forest.first_node) - 1):
+            accumulate(forest, row, link_values, sums)
+            mean = means[k, task.user_class, task.first_origin + row]
+            for route in range(forest.first_route[row], forest.first_route[row + 1]):
+                if forest.share[route] > 0:  # an empty route may cost ∞
+                    mean[forest.destination[route]] += forest.share[route] * sums[forest.end[route]]
+
+
+@hot
+def accumulate(forest: Forest, row: int, values: Floats, sums: Floats) -> None:
+    """For each node of a row's tree, the sum of the links' ``values`` from the root."""
+    nodes = slice(forest.first_node[row], forest.first_node[row + 1])
+    parent, link = forest.parent[nodes], forest.link[nodes]
+    sums[0] = 0.0
+    for node in range(uint64(1), uint64(len(parent))):
+        sums[node] = sums[parent[node]] + values[link[node]]
 
 
 @inner
 def forest_of(stack: Forest, k: int) -> Forest:
     """One sample of a stack, with its padding."""
     return Forest(
-        stack.first_step[k],
+        stack.first_node[k],
         stack.first_route[k],
         stack.parent[k],
         stack.link[k],
@@ -82,68 +153,23 @@ def forest_of(stack: Forest, k: int) -> Forest:
 
 
 @hot
-def most_steps(stack: Forest, samples: Ints) -> int:
-    """The size of the largest tree of these samples."""
-    most = int64(1)
+def largest_tree(stack: Forest, samples: Ints) -> int:
+    """The most nodes that a tree of these samples has."""
+    largest = int64(1)
     for k in samples:
-        for row in range(stack.first_step.shape[1] - 1):
-            size = stack.first_step[k, row + 1] - stack.first_step[k, row]
-            most = size if size > most else most
-    return most
+        for row in range(stack.first_node.shape[1] - 1):
+            size = stack.first_node[k, row + 1] - stack.first_node[k, row]
+            largest = size if size > largest else largest
+    return largest
 
 
-@hot
-def accumulate(forest: Forest, row: int, values: Floats, sums: Floats) -> None:
-    """For each of a row's steps, the sum of the links' ``values`` from the root."""
-    steps = slice(forest.first_step[row], forest.first_step[row + 1])
-    parent, link = forest.parent[steps], forest.link[steps]
-    sums[0] = 0.0
-    for step in range(uint64(1), uint64(len(parent))):
-        sums[step] = sums[parent[step]] + values[link[step]]
-
-
-@kernel
-def load(stack: Forest, task: Task, demand: Floats, flows: Floats) -> None:
-    """Add to ``flows``, ``[samples, links]``, each pair's trips, split by its routes' shares."""
-    passing = np.empty(most_steps(stack, task.samples))
-    for k in task.samples:
-        forest, own = forest_of(stack, k), flows[k]
-        for row in range(len(forest.first_step) - 1):
-            steps = slice(forest.first_step[row], forest.first_step[row + 1])
-            parent, link = forest.parent[steps], forest.link[steps]
-            trips = demand[k, task.user, task.first + row]
-            for step in range(len(parent)):
-                passing[step] = 0.0
-            for route in range(forest.first_route[row], forest.first_route[row + 1]):
-                passing[forest.end[route]] = forest.share[route] * trips[forest.destination[route]]
-            for step in range(len(parent) - 1, 0, -1):
-                own[link[step]] += passing[step]
-                passing[parent[step]] += passing[step]
-
-
-@kernel
-def average(stack: Forest, task: Task, values: Floats, means: Floats) -> None:
-    """Add to ``means`` each pair's mean sum of the links' ``values``: the transpose of ``load``."""
-    sums = np.empty(most_steps(stack, task.samples))
-    for k in task.samples:
-        forest, summands = forest_of(stack, k), values[k, task.user]
-        for row in range(len(forest.first_step) - 1):
-            accumulate(forest, row, summands, sums)
-            own = means[k, task.user, task.first + row]
-            for route in range(forest.first_route[row], forest.first_route[row + 1]):
-                if forest.share[route] > 0:
-                    own[forest.destination[route]] += forest.share[route] * sums[forest.end[route]]
-
-
-# Copying a forest of routes onto a graph whose links and zones have other numbers, or are gone.
-
-
-class Target(NamedTuple):
-    """The new graph.
+class NewGraph(NamedTuple):
+    """A graph to :func:`transfer` routes to, whose links and zones may be numbered differently.
 
     Attributes:
-        links: the new number of each old link, or -1.
-        zones: the old number of each new zone, or -1.
+        links: the new number of each old link, or -1 if it is gone.
+        zones: the old number of each new zone, or -1 if it had none.
+        origins, destinations: the junctions at which each zone's routes begin and end.
     """
 
     links: Ints
@@ -156,113 +182,170 @@ class Target(NamedTuple):
     leaving: Star
 
 
-class Growing(NamedTuple):
-    """For each step of the row that is being written: its node and key, and its children."""
+class GrowingTree(NamedTuple):
+    """What :func:`transfer` knows of the tree that it is writing.
 
-    node: Ints
+    Attributes:
+        junction, key: where each new node lies, and the sum of the salts on the way there.
+        child, sibling: each new node's last child, and its parent's child before it (0: none).
+        reached: the last new node on the way to each old one, or -1 beyond a gap.
+    """
+
+    junction: Ints
     key: Ints
     child: Ints
     sibling: Ints
+    reached: Ints
 
 
 @kernel
-def transfer(old: Forest, graph: Target, first: int, new: Forest) -> None:
-    """Fill in the rows of ``new``, from zone ``first`` on. ``old`` has a row for each old zone."""
-    size = len(new.link)
-    room = np.empty((5, size), np.int64)
-    steps, moved = Growing(room[0], room[1], room[2], room[3]), room[4]
-    for row in range(len(new.first_step) - 1):
-        source, root = graph.zones[first + row], new.first_step[row]
-        new.first_step[row + 1], new.first_route[row + 1] = root + 1, new.first_route[row]
-        new.parent[root] = new.link[root] = steps.key[0] = steps.child[0] = moved[0] = 0
-        steps.node[0] = graph.origins[first + row]
-        if source >= 0:
-            _copy_steps(old, source, graph, new, row, steps, moved)
-            _copy_routes(old, source, graph, new, row, steps, moved)
+def transfer(old: Forest, graph: NewGraph, first_origin: int, new: Forest) -> None:
+    """Copy routes onto another graph. ``old`` has a row for every old zone.
+
+    The rows of ``new`` are the zones from ``first_origin`` on.
+    """
+    room = np.empty((5, len(new.link)), np.int64)
+    tree = GrowingTree(room[0], room[1], room[2], room[3], room[4])
+    for row in range(len(new.first_node) - 1):
+        root = new.first_node[row]
+        new.first_node[row + 1] = root + 1
+        new.first_route[row + 1] = new.first_route[row]
+        new.parent[root] = new.link[root] = 0
+        tree.key[0] = tree.child[0] = tree.reached[0] = 0
+        tree.junction[0] = graph.origins[first_origin + row]
+        old_row = graph.zones[first_origin + row]
+        if old_row >= 0:
+            _copy_nodes(old, old_row, graph, new, row, tree)
+            _copy_routes(old, old_row, graph, new, row, tree)
 
 
 @hot
-def _copy_steps(
-    old: Forest, source: int, graph: Target, new: Forest, row: int, steps: Growing, moved: Ints
+def _copy_nodes(
+    old: Forest, old_row: int, graph: NewGraph, new: Forest, row: int, tree: GrowingTree
 ) -> None:
-    """``moved`` gets the last new step on the way to each old one, or -1 beyond a gap."""
-    root = old.first_step[source]
-    for step in range(1, old.first_step[source + 1] - root):
-        at, link = moved[old.parent[root + step]], graph.links[old.link[root + step]]
+    """Follow the old tree on the new graph. A link that is gone is passed over."""
+    root = old.first_node[old_row]
+    for old_node in range(1, old.first_node[old_row + 1] - root):
+        node = tree.reached[old.parent[root + old_node]]
+        link = graph.links[old.link[root + old_node]]
         if link >= 0:
-            at = _reach(graph, new, row, steps, at, graph.tail[link])
-            at = _extend(graph, new, row, steps, at, link) if at >= 0 else at
-        moved[step] = at
+            node = _bridge(graph, new, row, tree, node, graph.tail[link])
+            if node >= 0:
+                node = _child(graph, new, row, tree, node, link)
+        tree.reached[old_node] = node
 
 
 @hot
 def _copy_routes(
-    old: Forest, source: int, graph: Target, new: Forest, row: int, steps: Growing, moved: Ints
+    old: Forest, old_row: int, graph: NewGraph, new: Forest, row: int, tree: GrowingTree
 ) -> None:
-    first, last = old.first_route[source], old.first_route[source + 1]
+    """List the used routes that still arrive, and share all of each pair's trips among them."""
+    first, last = old.first_route[old_row], old.first_route[old_row + 1]
     size = new.first_route[row]
     for zone in range(len(graph.zones)):
-        low, total = size, 0.0
-        route = _first_to(old, first, last, graph.zones[zone])
+        low = size
+        total = 0.0
+        route = _first_route_to(old, first, last, graph.zones[zone])
         while route < last and old.destination[route] == graph.zones[zone]:
-            end = _reach(graph, new, row, steps, moved[old.end[route]], graph.destinations[zone])
+            reached = tree.reached[old.end[route]]
+            end = _bridge(graph, new, row, tree, reached, graph.destinations[zone])
             if end > 0 and old.share[route] > 0:
-                size += _add_route(new, low, size, end, steps.key[end], old.share[route])
+                size += _add_route(new, low, size, end, tree.key[end], old.share[route])
                 total += old.share[route]
             route += 1
-        for other in range(low, size):
-            new.destination[other] = zone
-            new.share[other] /= total
+        for copied in range(low, size):
+            new.destination[copied] = zone
+            new.share[copied] /= total
     new.first_route[row + 1] = size
 
 
 @hot
-def _first_to(old: Forest, low: int, high: int, zone: int) -> int:
+def _first_route_to(forest: Forest, low: int, high: int, zone: int) -> int:
     """Where the routes to a zone begin, among those from ``low`` to ``high``."""
     while low < high:
         middle = (low + high) // 2
-        low, high = (middle + 1, high) if old.destination[middle] < zone else (low, middle)
+        if forest.destination[middle] < zone:
+            low = middle + 1
+        else:
+            high = middle
     return low
 
 
 @hot
 def _add_route(new: Forest, low: int, high: int, end: int, key: int, share: float) -> int:
-    """Put a route among its pair's, by its key. Returns 0 if it has become the same as one."""
+    """Put a route among its pair's, by its key. Returns 0 if it has become one of them, or 1."""
     for route in range(low, high):
         if new.end[route] == end:
             new.share[route] += share
             return 0
-    while high > low and new.key[high - 1] > key:
-        high -= 1
-        new.end[high + 1], new.key[high + 1] = new.end[high], new.key[high]
-        new.share[high + 1] = new.share[high]
-    new.end[high], new.key[high], new.share[high] = end, key, share
+    place = high
+    while place > low and new.key[place - 1] > key:
+        new.end[place] = new.end[place - 1]
+        new.key[place] = new.key[place - 1]
+        new.share[place] = new.share[place - 1]
+        place -= 1
+    new.end[place] = end
+    new.key[place] = key
+    new.share[place] = share
     return 1
 
 
 @hot
-def _reach(graph: Target, new: Forest, row: int, steps: Growing, step: int, node: int) -> int:
-    """``step`` if it is at ``node``, or else a step that gets there by one more link, or -1."""
-    if step < 0 or steps.node[step] == node:
-        return step
-    leaving, here = graph.leaving, steps.node[step]
+def _bridge(
+    graph: NewGraph, new: Forest, row: int, tree: GrowingTree, node: int, junction: int
+) -> int:
+    """``node`` if it lies at ``junction``, or else a child that gets there by one link, or -1."""
+    if node < 0 or tree.junction[node] == junction:
+        return node
+    leaving = graph.leaving
+    here = tree.junction[node]
     for place in range(leaving.first[here], leaving.first[here + 1]):
-        if leaving.node[place] == node:
-            return _extend(graph, new, row, steps, step, int64(leaving.arc[place]))
+        if leaving.node[place] == junction:
+            return _child(graph, new, row, tree, node, int64(leaving.arc[place]))
     return -1
 
 
 @hot
-def _extend(graph: Target, new: Forest, row: int, steps: Growing, parent: int, link: int) -> int:
-    """The step that adds a link to ``parent``, which is made if there is none."""
-    root, step = new.first_step[row], steps.child[parent]
-    while step and new.link[root + step] != link:
-        step = steps.sibling[step]
-    if not step:
-        step = new.first_step[row + 1] - root
-        new.first_step[row + 1] += 1
-        new.parent[root + step], new.link[root + step] = parent, link
-        steps.node[step], steps.key[step] = graph.head[link], steps.key[parent] + graph.salts[link]
-        steps.child[step], steps.sibling[step] = 0, steps.child[parent]
-        steps.child[parent] = step
-    return step
+def _child(
+    graph: NewGraph, new: Forest, row: int, tree: GrowingTree, parent: int, link: int
+) -> int:
+    """The node that adds a link to ``parent``. It is made if there is none."""
+    root = new.first_node[row]
+    node = tree.child[parent]
+    while node and new.link[root + node] != link:
+        node = tree.sibling[node]
+    if not node:
+        node = new.first_node[row + 1] - root
+        new.first_node[row + 1] += 1
+        new.parent[root + node] = parent
+        new.link[root + node] = link
+        tree.junction[node] = graph.head[link]
+        tree.key[node] = tree.key[parent] + graph.salts[link]
+        tree.child[node] = 0
+        tree.sibling[node] = tree.child[parent]
+        tree.child[parent] = node
+    return node
+
+
+# TEMPORARY: the names that the kernels of cycles and tight routes still use.
+# ruff: noqa
+from numba.core import types as _types
+from numba.core.imputils import impl_ret_borrowed as _borrowed
+from numba.core.typing import templates as _templates
+from numba.extending import lower_getattr as _lower
+
+most_steps = largest_tree
+Forest.first_step = Forest.first_node
+
+
+@_templates.infer_getattr
+class _FirstStep(_templates.AttributeTemplate):
+    key = _types.BaseNamedTuple
+
+    def resolve_first_step(self, forest):
+        return forest[0]
+
+
+@_lower(_types.BaseNamedTuple, "first_step")
+def _first_step(context, builder, kind, value):
+    return _borrowed(context, builder, kind[0], builder.extract_value(value, 0))

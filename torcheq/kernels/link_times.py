@@ -1,4 +1,12 @@
-"""Link times that follow small changes of flow along their tangent, and larger ones exactly."""
+"""The links' times, kept up to date while gradient projection moves flow.
+
+Most moves are tiny, and evaluating a delay function for each would be most of the work. So each
+link remembers the flow f₀ at which its time was last exact, and follows the tangent there,
+
+    t(f) ≈ t(f₀) + t′(f₀) (f − f₀),
+
+until its flow leaves a trust radius round f₀. Then it is *anchored* again, at its new flow.
+"""
 
 from typing import NamedTuple
 
@@ -7,23 +15,27 @@ import numpy as np
 from ..delays import formulas
 from .jit import Flags, Floats, Ints, either, hot, inline, inner, kernel
 
+# The kernels share their formulas with the delay functions for tensors.
 for _formula in filter(callable, vars(formulas).values()):
     if getattr(_formula, "__module__", None) == formulas.__name__:
         either(_formula)
 
+# The columns of `Traffic.state`. They are side by side so that a link takes one trip to memory.
 FLOW, TIME, SLOPE, ANCHOR, RADIUS = range(5)
 
-TRUST = 0.05  # the tangent serves for at most this relative change of flow
-BEND = 0.1  # and only as far as the slope is likely to stay within this share of itself
+MAX_RADIUS = 0.05  # as a share of the flow
+MAX_SLOPE_CHANGE = 0.1  # the share by which the slope may be expected to change within the radius
 
 
 class Traffic(NamedTuple):
-    """Each link's delay curve, as in ``delays.base.Curves``, and where on it the link is.
+    """Each link's delay curve, as in the delays' ``Curves``, and where on it the link is.
+
+    In a *stack*, the curves are ``[samples, links]``, and the samples take turns with the state.
 
     Attributes:
-        marginal: whether TIME is the marginal time, for a system optimum.
+        marginal: whether TIME is the marginal time t + f t′, for a system optimum.
         state: ``[links, 5]``. TIME and SLOPE were exact at the flow ANCHOR, and are made so again
-            once FLOW is more than RADIUS away from it. The samples of a stack take turns with one.
+            once FLOW is more than RADIUS away from it.
     """
 
     formula: Ints
@@ -36,22 +48,28 @@ class Traffic(NamedTuple):
     state: Floats
 
 
-@inner
-def traffic_of(stack: Traffic, k: int) -> Traffic:
-    return Traffic(
-        stack.formula[k],
-        stack.free_flow_time[k],
-        stack.capacity[k],
-        stack.first[k],
-        stack.second[k],
-        stack.background[k],
-        stack.marginal,
-        stack.state,
-    )
+@kernel
+def exact_times(stack: Traffic, varies: Flags, flows: Floats, times: Floats) -> None:
+    """Fill in the times at ``flows``, with 0 where a time never ``varies``. No state is needed."""
+    for k in range(len(flows)):
+        traffic = traffic_of(stack, k)
+        for link in range(flows.shape[1]):
+            if varies[k, link]:
+                times[k, link] = _perceived(traffic, link, flows[k, link])[0]
+            else:
+                times[k, link] = 0.0
 
 
 @inline
-def shift(traffic: Traffic, link: int, amount: float) -> bool:
+def set_flow(traffic: Traffic, link: int, flow: float) -> None:
+    """Put a link at a flow, where it has yet to be anchored."""
+    state = traffic.state
+    state[link, FLOW] = flow
+    state[link, TIME] = state[link, SLOPE] = state[link, ANCHOR] = state[link, RADIUS] = np.nan
+
+
+@inline
+def add_flow(traffic: Traffic, link: int, amount: float) -> bool:
     """Add to a link's flow. Returns whether it left the tangent."""
     state = traffic.state
     state[link, FLOW] += amount
@@ -68,21 +86,28 @@ def anchor(traffic: Traffic, link: int) -> None:
     state = traffic.state
     flow = state[link, FLOW] if state[link, FLOW] > 0 else 0.0
     time, slope = _perceived(traffic, link, flow)
-    radius = BEND * abs((flow - state[link, ANCHOR]) * slope / (slope - state[link, SLOPE]))
-    state[link, RADIUS] = radius if radius < TRUST * flow else TRUST * flow
+    # The change in the slope since the last anchor shows how quickly the curve bends.
+    moved = flow - state[link, ANCHOR]
+    radius = MAX_SLOPE_CHANGE * abs(moved * slope / (slope - state[link, SLOPE]))
+    state[link, RADIUS] = radius if radius < MAX_RADIUS * flow else MAX_RADIUS * flow
     state[link, FLOW] = state[link, ANCHOR] = flow
-    state[link, TIME], state[link, SLOPE] = time, slope
+    state[link, TIME] = time
+    state[link, SLOPE] = slope
 
 
-@kernel
-def exact_times(stack: Traffic, varies: Flags, flows: Floats, times: Floats) -> None:
-    """Fill in the times at other flows than the state's, with 0 where a time never ``varies``."""
-    for k in range(len(flows)):
-        traffic = traffic_of(stack, k)
-        for link in range(flows.shape[1]):
-            times[k, link] = (
-                _perceived(traffic, link, flows[k, link])[0] if varies[k, link] else 0.0
-            )
+@inner
+def traffic_of(stack: Traffic, k: int) -> Traffic:
+    """One sample of a stack."""
+    return Traffic(
+        stack.formula[k],
+        stack.free_flow_time[k],
+        stack.capacity[k],
+        stack.first[k],
+        stack.second[k],
+        stack.background[k],
+        stack.marginal,
+        stack.state,
+    )
 
 
 @inline
@@ -94,8 +119,10 @@ def _perceived(traffic: Traffic, link: int, flow: float) -> tuple[float, float]:
     time, slope = _evaluate(traffic.formula[link], curve, ratio)
     if traffic.marginal and flow > 0:
         # The second derivative only sets the length of a step, so a difference will do.
-        bend = (_evaluate(traffic.formula[link], curve, ratio * 1.0001)[1] - slope) / (ratio * 1e-4)
-        time, slope = time + flow / capacity * slope, 2 * slope + flow / capacity * bend
+        slope_beyond = _evaluate(traffic.formula[link], curve, ratio * 1.0001)[1]
+        bend = (slope_beyond - slope) / (ratio * 1e-4)
+        time = time + flow / capacity * slope
+        slope = 2 * slope + flow / capacity * bend
     return time, slope / capacity
 
 
@@ -113,11 +140,3 @@ def _evaluate(formula: int, curve: tuple[float, float, float], ratio: float) -> 
     # Below a power of 1 an empty link is infinitely steep, and a Newton step would never leave it.
     slope = formulas.bpr_slope(ratio if ratio > 0 or second >= 1 else 1e-30, free, first, second)
     return formulas.bpr(ratio, free, first, second), slope
-
-
-@inline
-def place(traffic: Traffic, link: int, flow: float) -> None:
-    """Put a link at a flow, where it has yet to be anchored."""
-    state = traffic.state
-    state[link, FLOW] = flow
-    state[link, TIME] = state[link, SLOPE] = state[link, ANCHOR] = state[link, RADIUS] = np.nan

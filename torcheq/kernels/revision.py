@@ -1,64 +1,47 @@
-"""One pass of route generation: drop the routes that carry nothing, and add the new best ones."""
+"""One pass of route generation: skim, drop the routes that carry nothing, add the new best ones.
+
+The three are fused, so that each origin's distances are used while they are in the cache. For
+each origin in turn:
+
+1. *Review.* Cost its known routes, and compare each pair's with the skim. A route stays if it
+   carries trips or is nearly the best. A pair lacks its best route if all are dearer than the skim.
+2. *Prune.* Copy the prefix-tree nodes that lead to a route that stays.
+3. *Graft.* Trace the missing best routes back from the distances, and merge them into the tree.
+4. *List* the routes, pair by pair.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from .forest import Forest, Task, accumulate, forest_of, most_steps
+from .forest import Forest, Task, accumulate, forest_of, largest_tree
+from .hierarchy import Hierarchy, Metric, metric_of
 from .jit import Flags, Floats, Indices, Ints, hot, inline, inner, int64, kernel, uint32, uint64
-from .shortest_paths import (
-    Metric,
-    Roads,
-    Tree,
-    copy_skims,
-    distance_table,
-    grow,
-    measure,
-    new_tree,
-    plant,
-)
+from .shortest_paths import Tree, copy_skims, distance_table, grow, measure, new_tree, plant
 from .vectors import LANES
 
-ROUNDING = 1e-14  # a route this close to the skim is a best route
+TIE = 1e-14  # a route within this share of the skim is a best route
+LOST_SHARE = 1e-12  # a pair has lost a used route if its shares fall this far short of 1
 
 # The columns of `Request.margins`.
-SPARE, SLIGHT, LITTLE = range(3)
-
-
-class Scratch(NamedTuple):
-    """Working space for one origin.
-
-    Attributes:
-        kept: the old routes that stay.
-        cost, moved: each old step's cost from the root, and its place in the new tree (0: none).
-        child, sibling: for each new step, its last child and the child before it (0: none).
-        lacking: the destinations whose best route is missing.
-        step, key: for each node of the shortest-path tree, its new step and its route's key.
-    """
-
-    kept: Flags
-    cost: Floats
-    moved: Indices
-    child: Indices
-    sibling: Indices
-    lacking: Indices
-    step: Indices
-    key: Ints
+KEEP_WITHIN = 0  # an empty route is kept if it is within this share of the skim
+# A new route waits if it saves less than both of these:
+MIN_SAVING = 1  # a share of the skim,
+MIN_TOTAL_SAVING = 2  # and a cost, over all its pair's trips
 
 
 class Request(NamedTuple):
-    """The pairs that need routes, their trips, and room for what is found, for every sample.
+    """The pairs that need routes, and room for what is found. Every sample has a row.
 
     Attributes:
-        wanted, demand, skims: ``[samples, classes, zones, zones]``.
-        salts: the random number of each link that the routes' keys are sums of.
-        margins: ``[samples, 3]``. An empty route is kept if it is within the share SPARE of the
-            skim. A new one can wait if it saves less than the share SLIGHT, and less than LITTLE
-            over all its pair's trips.
+        wanted, demand, skims: ``[samples, classes, zones, zones]``. The skims are filled in.
+        salts: the random number of each link, of which the routes' keys are sums.
+        margins: which routes to keep and to add, ``[samples, 3]``.
         skim_only: whether to leave the routes alone.
-        distances: empty, or those to each node from another engine, ``[samples, rows, nodes]``.
+        distances: those to each junction from another engine, ``[samples, rows, junctions]``. If
+            it is empty, they are found here.
         least_cost: to add Σ trips × skim to.
-        rerouted: to count the pairs whose trips had to move, as they had no open route.
+        rerouted: to count the pairs whose trips had to move, as a used route had closed.
     """
 
     wanted: Flags
@@ -72,61 +55,69 @@ class Request(NamedTuple):
     rerouted: Ints
 
 
+class Scratch(NamedTuple):
+    """Working space for one origin.
+
+    Attributes:
+        kept: whether each old route stays.
+        cost: each old tree node's cost from the root.
+        renumbered: each old tree node's number in the new tree (0: none). Until the tree is
+            pruned, it only marks the nodes that stay.
+        child, sibling: each new tree node's last child, and its parent's child before it (0: none).
+        lacking: the destinations whose best route is missing.
+        node, key: for each junction of the shortest-path tree, its new tree node and its key.
+    """
+
+    kept: Flags
+    cost: Floats
+    renumbered: Indices
+    child: Indices
+    sibling: Indices
+    lacking: Indices
+    node: Indices
+    key: Ints
+
+
 @kernel
 def revise(
-    before: Forest, task: Task, roads: Roads, metrics: Metric, request: Request, after: Forest
+    before: Forest,
+    task: Task,
+    hierarchy: Hierarchy,
+    metrics: Metric,
+    request: Request,
+    after: Forest,
 ) -> None:
     """Fill in the skims and the stack ``after``. A new route gets no share, unless it is alone."""
-    first, user, rows = task.first, task.user, before.first_step.shape[1] - 1
-    table, tree, scratch = distance_table(roads), new_tree(roads), _scratch(roads, before, task)
+    first, user_class = task.first_origin, task.user_class
+    rows = before.first_node.shape[1] - 1
+    table = distance_table(hierarchy)
+    tree = new_tree(hierarchy)
+    scratch = _new_scratch(hierarchy, before, task)
     for k in task.samples:
         old, new = forest_of(before, k), forest_of(after, k)
-        metric = Metric(metrics.links[k], metrics.up[k], metrics.down[k])
-        skims = request.skims[k, user][first : first + rows]
+        metric = metric_of(metrics, k)
+        skims = request.skims[k, user_class][first : first + rows]
         for row in range(rows):
-            if row % LANES == 0:
+            # The distances are found for several origins at once, each in a lane of the table.
+            lane = row % LANES
+            if lane == 0:
                 if len(request.distances):
-                    for lane in range(LANES if rows - row > LANES else rows - row):
-                        for node in range(len(table)):
-                            table[node, lane] = request.distances[k, row + lane, node]
+                    _copy_distances(request.distances[k][row : row + LANES], table)
                 else:
-                    measure(roads, metric, first + row, first + rows, table)
-                copy_skims(roads, table, first + row, skims[row:])
-            wanted = request.wanted[k, user, first + row]
-            trips = request.demand[k, user, first + row]
-            request.least_cost[k] += _paid(wanted, trips, skims[row])
+                    measure(hierarchy, metric, first + row, first + rows, table)
+                copy_skims(hierarchy, table, first + row, skims[row:])
+            wanted = request.wanted[k, user_class, first + row]
+            trips = request.demand[k, user_class, first + row]
+            request.least_cost[k] += _least_cost(wanted, trips, skims[row])
             if request.skim_only:
                 continue
             accumulate(old, row, metric.links, scratch.cost)
-            count = _review(old, row, wanted, trips, skims[row], request.margins[k], scratch)
+            lacking = _review(old, row, wanted, trips, skims[row], request.margins[k], scratch)
             _prune(old, new, row, scratch)
-            plant(tree, roads.origins[first + row], row % LANES)
-            grow(tree, roads, metric.links, table, row % LANES, scratch.lacking[:count])
-            _graft(new, row, roads, tree, request.salts, scratch)
-            request.rerouted[k] += _list_routes(old, new, row, roads, count, scratch)
-
-
-@inner
-def _scratch(roads: Roads, stack: Forest, task: Task) -> Scratch:
-    nodes, steps = len(roads.entering.first), most_steps(stack, task.samples)
-    return Scratch(
-        np.empty(stack.end.shape[1], np.bool_),
-        np.empty(steps),
-        np.empty(steps, np.uint32),
-        np.empty(steps + nodes, np.uint32),
-        np.empty(steps + nodes, np.uint32),
-        np.empty(len(roads.origins), np.uint32),
-        np.empty(nodes, np.uint32),
-        np.empty(nodes, np.int64),
-    )
-
-
-@inline
-def _paid(wanted: Flags, demand: Floats, skims: Floats) -> float:
-    total = 0.0
-    for zone in range(len(wanted)):
-        total += demand[zone] * skims[zone] if wanted[zone] & (skims[zone] < np.inf) else 0.0
-    return total
+            plant(tree, hierarchy.origins[first + row], lane)
+            grow(tree, hierarchy, metric.links, table, lane, scratch.lacking[:lacking])
+            _graft(new, row, hierarchy, tree, request.salts, scratch)
+            request.rerouted[k] += _list_routes(old, new, row, hierarchy, lacking, scratch)
 
 
 @hot
@@ -139,122 +130,180 @@ def _review(
     margins: Floats,
     scratch: Scratch,
 ) -> int:
-    """Mark the ends of the routes to keep, and list the destinations that lack their best route."""
-    route, last, count = old.first_route[row], old.first_route[row + 1], int64(0)
-    spare, slight, little = margins[SPARE], margins[SLIGHT], margins[LITTLE]
-    for step in range(uint64(old.first_step[row + 1] - old.first_step[row])):
-        scratch.moved[step] = 0
+    """Mark the routes to keep, and list and count the destinations that lack their best route."""
+    route, last = old.first_route[row], old.first_route[row + 1]
+    keep_within = margins[KEEP_WITHIN]
+    min_saving = margins[MIN_SAVING]
+    min_total_saving = margins[MIN_TOTAL_SAVING]
+    for node in range(uint64(old.first_node[row + 1] - old.first_node[row])):
+        scratch.renumbered[node] = 0
     for other in range(uint64(route), uint64(last)):
         scratch.kept[other] = False
+    lacking = int64(0)
     for zone in range(len(wanted)):
-        if not (wanted[zone] and skims[zone] < np.inf):
+        skim = skims[zone]
+        if not (wanted[zone] and skim < np.inf):
             continue
         while route < last and old.destination[route] < zone:
             route += 1
-        best, skim = np.inf, skims[zone]
+        best = np.inf
         while route < last and old.destination[route] == zone:
             cost = scratch.cost[old.end[route]]
-            keep = (cost <= skim * (1 + spare)) | ((old.share[route] > 0) & (cost < np.inf))
-            scratch.moved[old.end[route]] = scratch.kept[route] = keep
+            used = (old.share[route] > 0) & (cost < np.inf)
+            keep = used | (cost <= skim * (1 + keep_within))
+            scratch.renumbered[old.end[route]] = scratch.kept[route] = keep
             best = cost if cost < best else best
             route += 1
-        waits = (best - skim < slight * skim) & ((best - skim) * trips[zone] < little)
-        scratch.lacking[count] = zone
-        count += (best > skim * (1 + ROUNDING)) & ~waits
-    return count
+        saving = best - skim
+        waits = (saving < min_saving * skim) & (saving * trips[zone] < min_total_saving)
+        # Every zone is written and only some are counted, since a branch would be mispredicted.
+        scratch.lacking[lacking] = zone
+        lacking += (best > skim * (1 + TIE)) & ~waits
+    return lacking
 
 
 @hot
 def _prune(old: Forest, new: Forest, row: int, scratch: Scratch) -> None:
-    """Copy the steps that lead to a marked one."""
-    steps, start = slice(old.first_step[row], old.first_step[row + 1]), new.first_step[row]
-    parent, link, moved = old.parent[steps], old.link[steps], scratch.moved
-    new_parent, new_link = new.parent[start:], new.link[start:]
-    for step in range(len(parent) - 1, 0, -1):
-        moved[parent[step]] |= moved[step]
-    new_parent[0] = new_link[0] = scratch.child[0] = moved[0] = 0
+    """Copy the tree nodes that lead to a marked one."""
+    nodes = slice(old.first_node[row], old.first_node[row + 1])
+    parent, link = old.parent[nodes], old.link[nodes]
+    root = new.first_node[row]
+    new_parent, new_link = new.parent[root:], new.link[root:]
+    renumbered = scratch.renumbered
+    for node in range(len(parent) - 1, 0, -1):
+        renumbered[parent[node]] |= renumbered[node]
+    new_parent[0] = new_link[0] = scratch.child[0] = renumbered[0] = 0
     size = uint64(1)
-    for step in range(uint64(1), uint64(len(parent))):
-        if moved[step]:
-            _add_step(new_parent, new_link, size, moved[parent[step]], link[step], scratch)
-            moved[step] = size
+    for node in range(uint64(1), uint64(len(parent))):
+        if renumbered[node]:
+            _add_node(new_parent, new_link, size, renumbered[parent[node]], link[node], scratch)
+            renumbered[node] = size
             size += uint64(1)
-    new.first_step[row + 1] = start + int64(size)
-
-
-@inline
-def _add_step(
-    parents: Indices, links: Indices, step: int, parent: int, link: int, scratch: Scratch
-) -> None:
-    parents[step], links[step] = parent, link
-    scratch.child[step], scratch.sibling[step] = 0, scratch.child[parent]
-    scratch.child[parent] = step
+    new.first_node[row + 1] = root + int64(size)
 
 
 @hot
-def _graft(new: Forest, row: int, roads: Roads, tree: Tree, salts: Ints, scratch: Scratch) -> None:
-    """Merge the shortest-path tree into the row's steps."""
-    start = new.first_step[row]
-    parents, links, size = new.parent[start:], new.link[start:], new.first_step[row + 1] - start
-    scratch.step[tree.order[0]] = scratch.key[tree.order[0]] = 0
-    for node in tree.order[1 : tree.size[0]]:
-        link = uint32(tree.entry[node])
-        parent = scratch.step[roads.tail[link]]
-        step = scratch.child[parent]
-        while step and links[step] != link:
-            step = scratch.sibling[step]
-        if not step:
-            step, size = uint32(size), size + 1
-            _add_step(parents, links, step, parent, link, scratch)
-        scratch.step[node], scratch.key[node] = step, scratch.key[roads.tail[link]] + salts[link]
-    new.first_step[row + 1] = start + size
+def _graft(
+    new: Forest, row: int, hierarchy: Hierarchy, tree: Tree, salts: Ints, scratch: Scratch
+) -> None:
+    """Merge the shortest-path tree into the row's prefix tree."""
+    root = new.first_node[row]
+    parents, links = new.parent[root:], new.link[root:]
+    size = new.first_node[row + 1] - root
+    origin = tree.order[0]
+    scratch.node[origin] = scratch.key[origin] = 0
+    for junction in tree.order[1 : tree.size[0]]:
+        link = uint32(tree.entry[junction])
+        tail = hierarchy.tail[link]
+        parent = scratch.node[tail]
+        node = scratch.child[parent]
+        while node and links[node] != link:
+            node = scratch.sibling[node]
+        if not node:
+            node = uint32(size)
+            size += 1
+            _add_node(parents, links, node, parent, link, scratch)
+        scratch.node[junction] = node
+        scratch.key[junction] = scratch.key[tail] + salts[link]
+    new.first_node[row + 1] = root + size
 
 
 @hot
 def _list_routes(
-    old: Forest, new: Forest, row: int, roads: Roads, count: int, scratch: Scratch
+    old: Forest, new: Forest, row: int, hierarchy: Hierarchy, lacking: int, scratch: Scratch
 ) -> int:
-    """Write the kept routes and the new ones, pair by pair. Returns how many pairs were moved."""
+    """Write the kept routes and the new ones. Returns how many pairs had to move their trips."""
     route, last = old.first_route[row], old.first_route[row + 1]
-    size, done, rerouted, zones = new.first_route[row], 0, 0, len(roads.destinations)
-    while route < last or done < count:
-        lacking = int64(scratch.lacking[done]) if done < count else zones
-        zone = int64(old.destination[route]) if route < last else zones
-        zone, low, kept = lacking if lacking < zone else zone, size, 0.0
+    size = new.first_route[row]
+    zones = len(hierarchy.destinations)
+    added = rerouted = 0
+    # The old routes and the lacking destinations are both sorted by zone, so they are merged.
+    while route < last or added < lacking:
+        next_lacking = int64(scratch.lacking[added]) if added < lacking else zones
+        next_old = int64(old.destination[route]) if route < last else zones
+        zone = next_lacking if next_lacking < next_old else next_old
+        low = size
+        kept_share = 0.0
         while route < last and old.destination[route] == zone:
             if scratch.kept[route]:
-                end = scratch.moved[old.end[route]]
+                end = scratch.renumbered[old.end[route]]
                 _set_route(new, size, zone, end, old.share[route], old.key[route])
-                kept, size = kept + old.share[route], size + 1
+                kept_share += old.share[route]
+                size += 1
             route += 1
-        if zone == lacking:
-            node, done = roads.destinations[zone], done + 1
-            size += _insert(new, low, size, zone, scratch.step[node], scratch.key[node])
-        if size > low and kept < 1 - 1e-12:
+        if zone == next_lacking:
+            junction = hierarchy.destinations[zone]
+            size += _insert(new, low, size, zone, scratch.node[junction], scratch.key[junction])
+            added += 1
+        if size > low and kept_share < 1 - LOST_SHARE:
             for other in range(low, size):
-                new.share[other] = new.share[other] / kept if kept > 0 else 1 / (size - low)
+                share = new.share[other] / kept_share if kept_share > 0 else 1 / (size - low)
+                new.share[other] = share
             rerouted += 1
     new.first_route[row + 1] = size
     return rerouted
 
 
+@inner
+def _new_scratch(hierarchy: Hierarchy, stack: Forest, task: Task) -> Scratch:
+    junctions = len(hierarchy.entering.first)
+    nodes = largest_tree(stack, task.samples)
+    return Scratch(
+        kept=np.empty(stack.end.shape[1], np.bool_),
+        cost=np.empty(nodes),
+        renumbered=np.empty(nodes, np.uint32),
+        child=np.empty(nodes + junctions, np.uint32),
+        sibling=np.empty(nodes + junctions, np.uint32),
+        lacking=np.empty(len(hierarchy.origins), np.uint32),
+        node=np.empty(junctions, np.uint32),
+        key=np.empty(junctions, np.int64),
+    )
+
+
+@hot
+def _copy_distances(distances: Floats, table: Floats) -> None:
+    for lane in range(len(distances)):
+        for junction in range(len(table)):
+            table[junction, lane] = distances[lane, junction]
+
+
+@inline
+def _least_cost(wanted: Flags, trips: Floats, skims: Floats) -> float:
+    total = 0.0
+    for zone in range(len(wanted)):
+        total += trips[zone] * skims[zone] if wanted[zone] & (skims[zone] < np.inf) else 0.0
+    return total
+
+
+@inline
+def _add_node(
+    parents: Indices, links: Indices, node: int, parent: int, link: int, scratch: Scratch
+) -> None:
+    parents[node] = parent
+    links[node] = link
+    scratch.child[node] = 0
+    scratch.sibling[node] = scratch.child[parent]
+    scratch.child[parent] = node
+
+
 @inline
 def _insert(forest: Forest, low: int, high: int, zone: int, end: int, key: int) -> int:
-    """Put an empty route among its pair's, unless it is there already. Returns 1 if it was not."""
+    """Put an empty route among its pair's, by its key. Returns 0 if it is there already, or 1."""
     for route in range(low, high):
         if forest.end[route] == end:
             return 0
     place = high
     while place > low and forest.key[place - 1] > key:
-        place -= 1
-        _set_route(
-            forest, place + 1, zone, forest.end[place], forest.share[place], forest.key[place]
-        )
+        left = place - 1
+        _set_route(forest, place, zone, forest.end[left], forest.share[left], forest.key[left])
+        place = left
     _set_route(forest, place, zone, end, 0.0, key)
     return 1
 
 
 @inline
 def _set_route(forest: Forest, route: int, zone: int, end: int, share: float, key: int) -> None:
-    forest.destination[route], forest.end[route] = zone, end
-    forest.share[route], forest.key[route] = share, key
+    forest.destination[route] = zone
+    forest.end[route] = end
+    forest.share[route] = share
+    forest.key[route] = key

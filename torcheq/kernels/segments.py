@@ -1,8 +1,21 @@
-"""The distinct choices that travellers face.
+"""From the routes of all pairs of zones to their few distinct alternative segments, and back.
 
-Thousands of pairs choose between the same two ways round a block. Once the links that all of a
-pair's routes have in common are struck out, such pairs are one choice, with their trips added up.
-Balancing the choices is the same problem as balancing the pairs, and far smaller.
+Thousands of pairs choose between the same two ways round a block. Strike out the links that all
+of a pair's routes have in common, and what is left of each route is a *segment*. Two routes leave
+a pair of alternative segments, or *PAS* (Bar-Gera, 2010). Here a PAS may have more than two.
+
+Pairs of zones with the same PAS can be treated as one, with their trips added up. To equilibrate
+the PASs is then the same problem as to equilibrate the pairs, and far smaller. Equal PASs are
+found without reading a link: a route's key is a sum over its links, so the common links cancel in
+the differences between a pair's keys, and a hash of those is the PAS's *signature*.
+
+The kernels run in this order. A *part* holds the routes of one class from a block of origins.
+
+1. :func:`group` finds each part's distinct PASs, and their flows.
+2. :func:`merge` makes one of the equal PASs of different parts.
+3. :func:`trace` lists each segment's links, from the routes of one pair that has it, and
+   :func:`gather` puts the parts' lists together.
+4. Once the flows have been equilibrated, :func:`spread` gives every route its segment's share.
 """
 
 from typing import NamedTuple
@@ -10,54 +23,27 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .forest import Forest, Task, forest_of, most_steps
+from .forest import Forest, Task, forest_of, largest_tree
 from .jit import Flags, Floats, Indices, Ints, hot, inline, inner, int64, kernel, uint64
 
-# A table from 64-bit signatures, which are already random, to numbers.
+# Walking up a tree waits on memory at every turn. Copying it first brings it into the cache at
+# once, which pays if it has a PAS for every so many nodes.
+NODES_PER_PAS = 1_000
 
 
-def new_tables(count: int, entries: int) -> Ints:
-    """Room for so many tables, each to be cleared, and each for twice the entries."""
-    return np.empty((count, 2 << max(entries - 1, 0).bit_length(), 2), np.int64)
+class Segments(NamedTuple):
+    """PAS p has the segments from ``first_segment[p]``, and s the links from ``first_link[s]``.
 
-
-@hot
-def clear(table: Ints) -> None:
-    """A table's rows hold a signature and its number, or -1."""
-    for slot in range(len(table)):
-        table[slot, 1] = -1
-
-
-@inline
-def number(table: Ints, signature: int, fresh: int) -> int:
-    """The number that a signature has. One that is new gets ``fresh``."""
-    slot = (signature >> 16) & (len(table) - 1)
-    while table[slot, 1] >= 0:
-        if table[slot, 0] == signature:
-            return table[slot, 1]
-        slot = (slot + 1) & (len(table) - 1)
-    table[slot, 0], table[slot, 1] = signature, fresh
-    return fresh
-
-
-@inline
-def mix(signature: int, value: int) -> int:
-    """A signature extended by one more value."""
-    signature = (signature + value) * 0x2545F4914F6CDD1D
-    return signature ^ (signature >> 29)
-
-
-class Choices(NamedTuple):
-    """Choice c has the options from ``first_option[c]``, option o the links from ``first_link[o]``.
+    In a *stack*, every array has a leading axis for the samples, and is padded.
 
     Attributes:
-        signature: equal for equal choices of one class.
-        flow, fixed: each option's trips, and the part of its cost that no flow changes.
+        signature: for each PAS. It is equal for equal PASs of one class.
+        flow, fixed: each segment's trips, and the part of its cost that no flow changes.
         links: only those whose time depends on flow.
     """
 
     signature: Ints
-    first_option: Ints
+    first_segment: Ints
     flow: Floats
     fixed: Floats
     first_link: Ints
@@ -65,147 +51,38 @@ class Choices(NamedTuple):
 
 
 class Grouping(NamedTuple):
-    """How the routes of each sample of one part fall into choices.
+    """How the routes of one part fall into PASs. Every sample has a row.
 
     Attributes:
-        option: each route's, or -1 if it has no rival.
-        examples: the row and the first route of one pair that faces each choice.
-        counts: the number of choices.
+        segment: each route's, or -1 if its pair has no other route or no trips.
+        examples: for each PAS, the row and the first route of a pair that has it.
+        counts: the number of PASs.
     """
 
-    option: NDArray[np.int32]
+    segment: NDArray[np.int32]
     examples: Indices
     counts: Ints
 
 
-def empty_choices(samples: int, choices: int, options: int, links: int) -> Choices:
-    """A stack with room for so many of each in every sample."""
-    room = Choices(
-        np.empty((samples, choices), np.int64),
-        np.empty((samples, choices + 1), np.int64),
-        np.empty((samples, options)),
-        np.empty((samples, options)),
-        np.empty((samples, options + 1), np.int64),
-        np.empty((samples, links), np.uint32),
-    )
-    room.first_option[:, 0] = room.first_link[:, 0] = 0
-    return room
+class ConstantCosts(NamedTuple):
+    """What need not be looked up again when flows change.
 
-
-@inner
-def choices_of(stack: Choices, k: int) -> Choices:
-    """One sample of a stack, with its padding."""
-    return Choices(
-        stack.signature[k],
-        stack.first_option[k],
-        stack.flow[k],
-        stack.fixed[k],
-        stack.first_link[k],
-        stack.links[k],
-    )
-
-
-@kernel
-def group(
-    forests: Forest, task: Task, demand: Floats, found: Grouping, stack: Choices, tables: Ints
-) -> None:
-    """Add up the flows of a part's equal choices. Their links are left to ``spell``."""
-    for k in task.samples:
-        forest, room, option = forest_of(forests, k), choices_of(stack, k), found.option[k]
-        table, count = tables[k], int64(0)
-        clear(table)
-        for row in range(len(forest.first_route) - 1):
-            low, last = forest.first_route[row], forest.first_route[row + 1]
-            trips = demand[k, task.user, task.first + row]
-            while low < last:
-                zone, high, signature = forest.destination[low], low + 1, task.user
-                option[low] = -1
-                while high < last and forest.destination[high] == zone:
-                    # The common links cancel in a difference of keys.
-                    signature = mix(signature, forest.key[high] - forest.key[low])
-                    option[high], high = -1, high + 1
-                if high > low + 1 and trips[zone] > 0:
-                    choice = number(table, signature, count)
-                    first = room.first_option[choice]
-                    if choice == count:
-                        room.signature[count] = signature
-                        room.first_option[count + 1] = first + high - low
-                        found.examples[k, count, 0], found.examples[k, count, 1] = row, low
-                        for place in range(high - low):
-                            room.flow[first + place] = 0.0
-                        count += 1
-                    for route in range(low, high):
-                        option[route] = first + route - low
-                        room.flow[option[route]] += forest.share[route] * trips[zone]
-                low = high
-        found.counts[k] = count
-
-
-@kernel
-def absorb(
-    wholes: Choices, totals: Ints, tables: Ints, parts: Choices, found: Grouping, merged: Indices
-) -> None:
-    """In each sample, add a part's choices to the ``totals`` that the whole has.
-
-    ``merged`` is filled with the option of the whole that each of the part's became. Only the
-    examples of the choices that were new are kept.
-    """
-    for k in range(len(totals)):
-        whole, part, examples = choices_of(wholes, k), choices_of(parts, k), found.examples[k]
-        table, count = tables[k], totals[k]
-        if found.counts[k] and not count:
-            clear(table)
-        for choice in range(found.counts[k]):
-            twin = number(table, part.signature[choice], count)
-            low, high = part.first_option[choice], part.first_option[choice + 1]
-            for option in range(low, high):
-                merged[k, option] = place = whole.first_option[twin] + option - low
-                whole.flow[place] = part.flow[option] + (whole.flow[place] if twin < count else 0.0)
-            if twin == count:
-                whole.signature[count] = part.signature[choice]
-                whole.first_option[count + 1] = whole.first_option[count] + high - low
-                for column in range(2):
-                    examples[count - totals[k], column] = examples[choice, column]
-                count += 1
-        totals[k] = count
-
-
-@kernel
-def adopt(
-    forests: Forest, task: Task, found: Grouping, merged: Indices, wanted: Floats, shares: Floats
-) -> None:
-    """Fill in the routes' ``shares``: those ``wanted`` for options, and the old ones otherwise."""
-    for k in task.samples:
-        for route in range(forests.first_route[k, -1]):
-            option = found.option[k, route]
-            shares[k, route] = (
-                forests.share[k, route] if option < 0 else wanted[k, merged[k, option]]
-            )
-
-
-# The links of each choice's options, read from the routes of one pair that faces it.
-
-# Walking up a tree waits on memory at every turn. Copying it first brings it into the cache at
-# once, which pays if it has a choice for every so many steps.
-STEPS_PER_CHOICE = 1_000
-
-
-class Pricing(NamedTuple):
-    """For each link, whether its time ``varies`` with flow, and the cost that does not.
-
-    They are ``[samples, links]`` and ``[samples, classes, links]``.
+    Attributes:
+        varies: whether each link's time depends on its flow, ``[samples, links]``.
+        fixed: the rest of its cost, ``[samples, classes, links]``.
     """
 
     varies: Flags
     fixed: Floats
 
 
-class Spelling(NamedTuple):
-    """In each sample, the choices from ``low`` to ``high``, which one part was the first to have.
+class Tracing(NamedTuple):
+    """The PASs from ``low`` to ``high``, which one part was the first to have, in each sample.
 
     Attributes:
-        examples: the row and the first route of a pair that faces each.
-        links, sizes: room for their options' links, and how many those are, or -1 if too many.
+        examples: as in that part's ``Grouping``.
+        links: room for the links of their segments.
+        sizes: how many links were written, or -1 if the room ran out.
     """
 
     low: Ints
@@ -215,37 +92,267 @@ class Spelling(NamedTuple):
     sizes: Ints
 
 
+def empty_segments(samples: int, sets: int, segments: int) -> Segments:
+    """A stack with room in every sample for so many PASs and segments, and none yet for links."""
+    stack = Segments(
+        signature=np.empty((samples, sets), np.int64),
+        first_segment=np.empty((samples, sets + 1), np.int64),
+        flow=np.empty((samples, segments)),
+        fixed=np.empty((samples, segments)),
+        first_link=np.empty((samples, segments + 1), np.int64),
+        links=np.empty((samples, 0), np.uint32),
+    )
+    stack.first_segment[:, 0] = stack.first_link[:, 0] = 0
+    return stack
+
+
+def new_hash_tables(count: int, entries: int) -> Ints:
+    """Room for hash tables that so many entries fill by half. A slot is a signature and a PAS."""
+    slots = 2 << max(entries - 1, 0).bit_length()
+    return np.empty((count, slots, 2), np.int64)
+
+
 @kernel
-def spell(forests: Forest, task: Task, pricing: Pricing, own: Spelling, stack: Choices) -> None:
-    """List the options' links and sum their fixed costs. ``first_link`` counts within ``own``."""
-    users, ends = np.empty(pricing.varies.shape[1], np.uint32), np.empty(8, np.uint32)
-    users[:], near = 0, np.empty((2, most_steps(forests, task.samples)), np.uint32)
+def group(
+    forests: Forest, task: Task, demand: Floats, grouping: Grouping, stack: Segments, tables: Ints
+) -> None:
+    """Find a part's distinct PASs, and add up the flows on their segments."""
     for k in task.samples:
-        forest, whole, room = forest_of(forests, k), choices_of(stack, k), own.links[k]
-        prices = Pricing(pricing.varies[k], pricing.fixed[k, task.user])
-        examples, count = own.examples[k, : own.high[k] - own.low[k]], int64(0)
+        forest = forest_of(forests, k)
+        found = segments_of(stack, k)
+        segment = grouping.segment[k]
+        table = tables[k]
+        _clear(table)
+        count = int64(0)
+        for row in range(len(forest.first_route) - 1):
+            low, last = forest.first_route[row], forest.first_route[row + 1]
+            trips = demand[k, task.user_class, task.first_origin + row]
+            while low < last:
+                # The routes from `low` to `high` are one pair's.
+                zone = forest.destination[low]
+                high = low + 1
+                signature = task.user_class
+                segment[low] = -1
+                while high < last and forest.destination[high] == zone:
+                    signature = _mix(signature, forest.key[high] - forest.key[low])
+                    segment[high] = -1
+                    high += 1
+                if high > low + 1 and trips[zone] > 0:
+                    pas = _look_up(table, signature, count)
+                    first = found.first_segment[pas]
+                    if pas == count:
+                        found.signature[pas] = signature
+                        found.first_segment[pas + 1] = first + high - low
+                        grouping.examples[k, pas, 0] = row
+                        grouping.examples[k, pas, 1] = low
+                        for place in range(high - low):
+                            found.flow[first + place] = 0.0
+                        count += 1
+                    for route in range(low, high):
+                        segment[route] = first + route - low
+                        found.flow[segment[route]] += forest.share[route] * trips[zone]
+                low = high
+        grouping.counts[k] = count
+
+
+@kernel
+def merge(
+    wholes: Segments,
+    totals: Ints,
+    tables: Ints,
+    parts: Segments,
+    grouping: Grouping,
+    merged: Indices,
+) -> None:
+    """In each sample, add a part's PASs to those of the whole, whose number is in ``totals``.
+
+    ``merged`` is filled with the segment of the whole that each of the part's became. Only the
+    examples of the PASs that were new are kept.
+    """
+    for k in range(len(totals)):
+        whole, part = segments_of(wholes, k), segments_of(parts, k)
+        examples = grouping.examples[k]
+        table = tables[k]
+        count = totals[k]
+        if grouping.counts[k] and not count:
+            _clear(table)
+        for pas in range(grouping.counts[k]):
+            twin = _look_up(table, part.signature[pas], count)
+            is_new = twin == count
+            low, high = part.first_segment[pas], part.first_segment[pas + 1]
+            for segment in range(low, high):
+                place = whole.first_segment[twin] + segment - low
+                merged[k, segment] = place
+                whole.flow[place] = part.flow[segment] + (0.0 if is_new else whole.flow[place])
+            if is_new:
+                whole.signature[count] = part.signature[pas]
+                whole.first_segment[count + 1] = whole.first_segment[count] + high - low
+                for column in range(2):
+                    examples[count - totals[k], column] = examples[pas, column]
+                count += 1
+        totals[k] = count
+
+
+@kernel
+def trace(
+    forests: Forest, task: Task, constants: ConstantCosts, tracing: Tracing, stack: Segments
+) -> None:
+    """List the segments' links, and sum their fixed costs.
+
+    Until they are gathered, ``first_link`` counts within ``tracing.links``.
+    """
+    users = np.empty(constants.varies.shape[1], np.uint32)
+    users[:] = 0
+    ends = np.empty(8, np.uint32)
+    cached = np.empty((2, largest_tree(forests, task.samples)), np.uint32)
+    for k in task.samples:
+        forest = forest_of(forests, k)
+        whole = segments_of(stack, k)
+        costs = ConstantCosts(constants.varies[k], constants.fixed[k, task.user_class])
+        examples = tracing.examples[k, : tracing.high[k] - tracing.low[k]]
+        room = tracing.links[k]
+        written = int64(0)
         parent, link = forest.parent, forest.link
         for place in range(len(examples)):
             row, route = examples[place, 0], examples[place, 1]
             if place == 0 or row != examples[place - 1, 0]:
-                steps = slice(forest.first_step[row], forest.first_step[row + 1])
-                parent, link = forest.parent[steps], forest.link[steps]
-                ahead = place + len(parent) // STEPS_PER_CHOICE
+                nodes = slice(forest.first_node[row], forest.first_node[row + 1])
+                parent, link = forest.parent[nodes], forest.link[nodes]
+                ahead = place + len(parent) // NODES_PER_PAS
                 if ahead < len(examples) and examples[ahead, 0] == row:
-                    _copy(parent, near[0])
-                    _copy(link, near[1])
-                    parent, link = near[0], near[1]
-            first = whole.first_option[own.low[k] + place]
-            size = whole.first_option[own.low[k] + place + 1] - first
+                    _copy(parent, cached[0])
+                    _copy(link, cached[1])
+                    parent, link = cached[0], cached[1]
+            pas = tracing.low[k] + place
+            first = whole.first_segment[pas]
+            size = whole.first_segment[pas + 1] - first
             if size > len(ends):
                 ends = np.empty(2 * size, np.uint32)
             _copy(forest.end[route : route + size], ends)
             stops = whole.first_link[first + 1 : first + size + 1]
-            if not _walk(parent, link, ends[:size], room, count, stops, users):
-                own.sizes[k] = -1
+            if not _walk_back(parent, link, ends[:size], room, written, stops, users):
+                tracing.sizes[k] = -1
                 return
-            count = _strike_out(room, count, stops, users, prices, whole.fixed[first:])
-        own.sizes[k] = count
+            written = _strike_out(room, written, stops, users, costs, whole.fixed[first:])
+        tracing.sizes[k] = written
+
+
+@kernel
+def gather(tracing: Tracing, offsets: Ints, stack: Segments) -> None:
+    """Move a part's links to their place among those of all parts, from ``offsets`` on."""
+    for k in range(len(offsets)):
+        whole = segments_of(stack, k)
+        _copy(tracing.links[k, : tracing.sizes[k]], whole.links[offsets[k] :])
+        low, high = whole.first_segment[tracing.low[k]], whole.first_segment[tracing.high[k]]
+        for segment in range(low, high):
+            whole.first_link[segment + 1] += offsets[k]
+
+
+@kernel
+def spread(
+    forests: Forest,
+    task: Task,
+    grouping: Grouping,
+    merged: Indices,
+    segment_shares: Floats,
+    shares: Floats,
+) -> None:
+    """Fill in the routes' ``shares``: their segments', or their old ones if they have none."""
+    for k in task.samples:
+        for route in range(forests.first_route[k, -1]):
+            segment = grouping.segment[k, route]
+            if segment < 0:
+                shares[k, route] = forests.share[k, route]
+            else:
+                shares[k, route] = segment_shares[k, merged[k, segment]]
+
+
+@inner
+def segments_of(stack: Segments, k: int) -> Segments:
+    """One sample of a stack, with its padding."""
+    return Segments(
+        stack.signature[k],
+        stack.first_segment[k],
+        stack.flow[k],
+        stack.fixed[k],
+        stack.first_link[k],
+        stack.links[k],
+    )
+
+
+@inline
+def _walk_back(
+    parent: Indices,
+    link: Indices,
+    ends: Indices,
+    room: Indices,
+    start: int,
+    stops: Ints,
+    users: Indices,
+) -> bool:
+    """Write some routes' links, from where they last meet back to where they first part.
+
+    Each route's links end at its entry of ``stops``, and ``users`` counts the routes on each link.
+    Returns False if the room ran out.
+    """
+    while _end_alike(link, ends):
+        for place in range(len(ends)):
+            ends[place] = parent[ends[place]]
+    # The fork is the lowest common ancestor. A parent comes before its child, so of two nodes
+    # the later one climbs.
+    fork = ends[0]
+    for node in ends[1:]:
+        while node != fork:
+            while node > fork:
+                node = parent[node]
+            while fork > node:
+                fork = parent[fork]
+    written = uint64(start)
+    for place in range(len(ends)):
+        node = ends[place]
+        while node != fork:
+            if written == uint64(len(room)):
+                return False
+            room[written] = link[node]
+            users[link[node]] += 1
+            written += uint64(1)
+            node = parent[node]
+        stops[place] = written
+    return True
+
+
+@inline
+def _end_alike(link: Indices, ends: Indices) -> bool:
+    alike = True
+    for node in ends:
+        alike &= (node > 0) & (link[node] == link[ends[0]])
+    return alike
+
+
+@hot
+def _strike_out(
+    room: Indices, start: int, stops: Ints, users: Indices, costs: ConstantCosts, fixed: Floats
+) -> int:
+    """Drop the links that all segments have or whose time is constant, and sum the fixed costs.
+
+    It leaves ``users`` at 0, and returns where the links now end.
+    """
+    written = uint64(start)
+    size = len(stops)
+    for segment in range(size):
+        cost = 0.0
+        stop = stops[segment]
+        is_last = segment == size - 1
+        for link in room[start:stop]:
+            differs = users[link] < size
+            cost += costs.fixed[link] if differs else 0.0
+            room[written] = link
+            written += uint64(differs & costs.varies[link])
+            users[link] = 0 if is_last else users[link] - differs
+        fixed[segment] = cost
+        stops[segment] = written
+        start = stop
+    return int64(written)
 
 
 @inline
@@ -254,70 +361,27 @@ def _copy(source: Indices, target: Indices) -> None:
         target[place] = source[place]
 
 
-@inline
-def _walk(
-    parent: Indices,
-    link: Indices,
-    ends: Indices,
-    room: Indices,
-    at: int,
-    stops: Ints,
-    users: Indices,
-) -> bool:
-    """Write the routes' links from where they part to where they meet, if there is room."""
-    while _end_alike(link, ends):
-        for place in range(len(ends)):
-            ends[place] = parent[ends[place]]
-    fork, count = ends[0], uint64(at)
-    for step in ends[1:]:
-        while step != fork:  # a parent comes before its child
-            while step > fork:
-                step = parent[step]
-            while fork > step:
-                fork = parent[fork]
-    for place in range(len(ends)):
-        step = ends[place]
-        while step != fork:
-            if count == uint64(len(room)):
-                return False
-            room[count] = link[step]
-            users[link[step]] += 1
-            step, count = parent[step], count + uint64(1)
-        stops[place] = count
-    return True
-
-
-@inline
-def _end_alike(link: Indices, ends: Indices) -> bool:
-    alike = True
-    for step in ends:
-        alike &= (step > 0) & (link[step] == link[ends[0]])
-    return alike
-
-
 @hot
-def _strike_out(
-    room: Indices, start: int, stops: Ints, users: Indices, pricing: Pricing, fixed: Floats
-) -> int:
-    """Drop the links that all options have or whose time is constant. Returns the new end."""
-    count, size = uint64(start), len(stops)
-    for option in range(size):
-        cost, stop, last = 0.0, stops[option], option == size - 1
-        for link in room[start:stop]:
-            own = users[link] < size
-            cost += pricing.fixed[link] if own else 0.0
-            room[count] = link
-            count += uint64(own & pricing.varies[link])
-            users[link] = 0 if last else users[link] - own
-        fixed[option], stops[option], start = cost, count, stop
-    return int64(count)
+def _clear(table: Ints) -> None:
+    for slot in range(len(table)):
+        table[slot, 1] = -1
 
 
-@kernel
-def gather(own: Spelling, offsets: Ints, stack: Choices) -> None:
-    """Move a part's links to their place, from ``offsets`` on, among those of all parts."""
-    for k in range(len(offsets)):
-        whole = choices_of(stack, k)
-        _copy(own.links[k, : own.sizes[k]], whole.links[offsets[k] :])
-        for option in range(whole.first_option[own.low[k]], whole.first_option[own.high[k]]):
-            whole.first_link[option + 1] += offsets[k]
+@inline
+def _look_up(table: Ints, signature: int, unused: int) -> int:
+    """The PAS that has a signature. A new signature is entered with the number ``unused``."""
+    slot = (signature >> 16) & (len(table) - 1)  # a signature is random already
+    while table[slot, 1] >= 0:
+        if table[slot, 0] == signature:
+            return table[slot, 1]
+        slot = (slot + 1) & (len(table) - 1)
+    table[slot, 0] = signature
+    table[slot, 1] = unused
+    return unused
+
+
+@inline
+def _mix(signature: int, value: int) -> int:
+    """A signature extended by one more value."""
+    signature = (signature + value) * 0x2545F4914F6CDD1D
+    return signature ^ (signature >> 29)

@@ -1,11 +1,29 @@
-"""The routes of every class and pair, and the share of the pair's trips on each."""
+"""The store of routes on the host: prefix trees in arrays, for the kernels.
+
+The routes are cut into *parts*, one for each class and block of origins. A part holds a stack of
+forests, one for each sample, so that one call of a kernel serves many samples. Threads take either
+the parts or the samples of one part. The cut into parts depends on the graph alone, and their
+results are added in order, so no bit depends on the number of threads or on the other samples.
+
+Routes are saved in a layout that owes nothing to that cut. Its *steps* are the prefix trees' nodes:
+
+=====================  ================================================================
+``step_parent``        the earlier step that each step extends, or -1 if it is a first
+``step_link``          the link that it adds
+``route_class``        each route's user class, counted from 0
+``route_origin``       its origin zone
+``route_destination``  its destination zone
+``route_end``          its last step
+``route_share``        the part of its pair's trips that it carries
+``classes``            the number of user classes
+=====================  ================================================================
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 import torch
@@ -13,186 +31,249 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..errors import InputError
-from ..kernels import cycle_basis as cycles
-from ..kernels import forest as forests
-from ..kernels.forest import Forest, Target, Task, empty_forests, transfer, trimmed
+from ..kernels import cycle_basis
+from ..kernels import forest as forest_kernels
+from ..kernels.forest import Forest, NewGraph, Task, empty_stack, trimmed, used_widths
+from ..kernels.hierarchy import Hierarchy, Metric
 from ..kernels.jit import Flags, Floats, Ints
 from ..kernels.revision import Request, revise
-from ..kernels.shortest_paths import Metric, Roads
-from ..kernels.stars import grouped
 from ..network.graph import Graph
 from ..numerics import threads
 from ..numerics.deferred import sparse
-from .compiled.best import Engine, as_array, blocks, dijkstra
-from .routes import RouteShares
-from .store import RouteStore
+from .compiled.best import as_array, blocks, customized, flat_hierarchy, hierarchy_of, leaving
+from .store import NEARLY_BEST, RouteStore
 from .tensor.sweeps import Links, best_potentials
 
-# The routes of a batch, laid out so that one call of a kernel serves many samples.
+if TYPE_CHECKING:
+    from .router import Router
 
-R = TypeVar("R")
+Result = TypeVar("Result")
+Arguments = ParamSpec("Arguments")
+Arrays = Mapping[str, NDArray[Any]]
 
-LEAST_RUN = 15_000  # the samples × origins × links that are worth handing to a thread
+MIN_THREAD_WORK = 15_000  # the samples × origins × links that are worth handing to a thread
+ADD_EVERY_ROUTE = np.array([NEARLY_BEST, 0.0, 0.0])  # the margins at which no new route waits
+
+STEP_COLUMNS = ("step_parent", "step_link")
+ROUTE_COLUMNS = ("route_class", "route_origin", "route_destination", "route_end", "route_share")
+MAX_STORED_CLASSES = 10_000  # more can only be damage
 
 
 class Part(NamedTuple):
-    """The routes of one class from a run of origins."""
+    """The routes of one class from a block of origins."""
 
-    user: int
+    user_class: int
     origins: range
     forest: Forest
+
+    @property
+    def user(self) -> int:  # TEMPORARY
+        return self.user_class
 
 
 @dataclass(frozen=True, eq=False)
 class HostRoutes(RouteStore):
-    """Each sample's ``RouteSet``, with each part's forests in a stack. It is immutable.
-
-    Links are ``[samples, classes, links]`` and pairs are ``[samples, classes, zones, zones]``. A
-    tensor for a stack of one may do without the first dimension.
-    """
+    """Routes from every origin, in parts that each hold a stack of forests."""
 
     graph: Graph
     classes: int
     parts: tuple[Part, ...]
 
-    @property
-    def size(self) -> int:
-        return len(self.parts[0].forest.first_step)
+    @classmethod
+    def empty(cls, graph: Graph, classes: int, samples: int = 1) -> HostRoutes:
+        """So many samples without a route."""
+        parts = [
+            Part(user_class, origins, empty_stack(samples, len(origins)))
+            for user_class in range(classes)
+            for origins in blocks(graph)
+        ]
+        return cls(graph, classes, tuple(parts))
 
-    def __len__(self) -> int:
-        return self.size
-
-    def __getitem__(self, samples: Sequence[int]) -> HostRoutes:
-        if list(samples) == list(range(self.size)):
-            return self
-        return self.with_forests([_selected(part.forest, list(samples)) for part in self.parts])
+    @classmethod
+    def from_arrays(cls, arrays: Arrays, graph: Graph) -> HostRoutes:
+        """The inverse of :meth:`to_arrays`. Damage is an ``InputError``."""
+        return _from_arrays(arrays, graph)
 
     @classmethod
     def concatenate(cls, stores: Sequence[HostRoutes]) -> HostRoutes:
         if len(stores) == 1:
             return stores[0]
-        columns = zip(*(store.parts for store in stores), strict=True)
-        forests = [_concatenated([part.forest for part in parts]) for parts in columns]
-        return stores[0].with_forests(forests)
+        by_part = zip(*(store.parts for store in stores), strict=True)
+        stacks = [_concatenated([part.forest for part in parts]) for parts in by_part]
+        return stores[0].with_forests(stacks)
+
+    def __len__(self) -> int:
+        return len(self.parts[0].forest.first_node)
+
+    def __getitem__(self, samples: Sequence[int]) -> HostRoutes:
+        if list(samples) == list(range(len(self))):
+            return self
+        return self.with_forests([_selected(part.forest, list(samples)) for part in self.parts])
 
     @property
-    def steps(self) -> Ints:
-        """The size of each sample's trees."""
-        return np.add.reduce([part.forest.first_step[:, -1] for part in self.parts])
+    def tree_sizes(self) -> Ints:
+        """The number of prefix-tree nodes in each sample."""
+        return np.add.reduce([part.forest.first_node[:, -1] for part in self.parts])
 
-    def load(self, demand: Tensor) -> Tensor:
-        flows = self.flows(self._pairs(demand), np.arange(self.size))
+    def load(self, demand: Tensor, samples: Ints | None = None) -> Tensor:
+        samples = np.arange(len(self)) if samples is None else samples
+        flows = self.flows(self._matrices(demand), samples)
         return torch.from_numpy(flows.reshape(*demand.shape[:-2], self.graph.num_links))
 
     def flows(self, demand: Floats, samples: Ints) -> Floats:
-        """:meth:`load` for some samples. The others get 0."""
+        """:meth:`load`, on arrays."""
 
-        def task(part: Part) -> Floats:
-            flows = np.zeros((self.size, self.graph.num_links))
-            self.run(forests.load, part, samples, demand, flows)
+        def load_part(_: int, part: Part) -> Floats:
+            flows = np.zeros((len(self), self.graph.num_links))
+            self.run_kernel(forest_kernels.load, part, samples, demand, flows)
             return flows
 
-        total = np.zeros((self.size, self.classes, self.graph.num_links))
-        for part, flows in zip(self.parts, self.each(task, samples), strict=True):
-            total[:, part.user] += flows
+        total = np.zeros((len(self), self.classes, self.graph.num_links))
+        for part, flows in zip(self.parts, self.map_parts(load_part, samples), strict=True):
+            total[:, part.user_class] += flows
         return total
 
     def along(self, values: Tensor) -> Tensor:
-        zones, samples = self.graph.num_zones, np.arange(self.size)
-        links = as_array(values).reshape(self.size, self.classes, self.graph.num_links)
-        means = np.zeros((self.size, self.classes, zones, zones))
-        self.each(lambda part: self.run(forests.average, part, samples, links, means), samples)
+        zones = self.graph.num_zones
+        samples = np.arange(len(self))
+        on_links = as_array(values).reshape(len(self), self.classes, self.graph.num_links)
+        means = np.zeros((len(self), self.classes, zones, zones))
+
+        def average_part(_: int, part: Part) -> None:
+            self.run_kernel(forest_kernels.average, part, samples, on_links, means)
+
+        self.map_parts(average_part, samples)
         return torch.from_numpy(means.reshape(*values.shape[:-1], zones, zones))
 
-    def cycles(self, demand: Tensor) -> sparse.csr_array:
-        """The samples' cycles in turn, as rows of ±1, ``[cycles, samples × classes × links]``."""
-        graph, trips, samples = self.graph, self._pairs(demand), np.arange(self.size)
-        ends = graph.tail.numpy(), graph.head.numpy()
-        links = cycles.SaltedLinks(*ends, link_salts(graph), graph.num_nodes)
+    def with_best_routes(
+        self, costs: Tensor, wanted: Tensor, routers: Sequence[Router]
+    ) -> HostRoutes:
+        query = Search(
+            costs=as_array(costs),
+            wanted=np.ascontiguousarray(wanted.numpy()),
+            demand=np.zeros(wanted.shape),
+            engine=routers[0].engine,
+        )
+        return search(self, query, np.arange(len(self))).routes
 
-        def task(part: Part) -> tuple[Ints, ...]:
-            found = self.run(cycles.find, part, samples, trips, links)
+    def on_host(self) -> HostRoutes:
+        return self
+
+    def to(self, device: torch.device) -> HostRoutes:
+        return self
+
+    def cycles(self, demand: Tensor) -> sparse.csr_array:
+        """The cycles that flow can move round, both ways, without leaving an origin's used links.
+
+        They are rows of ±1, ``[cycles, samples × classes × links]``, sample after sample.
+        """
+        graph = self.graph
+        trips = self._matrices(demand)
+        samples = np.arange(len(self))
+        links = cycle_basis.SaltedLinks(
+            graph.tail.numpy(), graph.head.numpy(), link_salts(graph), graph.num_nodes
+        )
+
+        def find_in_part(_: int, part: Part) -> tuple[Ints, Ints, Ints, Ints, Floats]:
+            found = self.run_kernel(cycle_basis.find, part, samples, trips, links)
             sample, keys, lengths, members = map(np.concatenate, zip(*found, strict=True))
-            block = sample * self.classes + part.user
+            block = sample * self.classes + part.user_class
+            # A link that the cycle runs against is given as its complement.
             columns = np.maximum(members, ~members) + np.repeat(block * graph.num_links, lengths)
             return sample, keys + block, lengths, columns, np.where(members < 0, -1.0, 1.0)
 
-        parts = zip(*self.each(task, samples), strict=True)
-        sample, keys, lengths, columns, signs = map(np.concatenate, parts)
-        shape = (len(lengths), self.size * self.classes * graph.num_links)
-        found = sparse.csr_array((signs, columns, np.append(0, lengths.cumsum())), shape)
+        by_part = self.map_parts(find_in_part, samples)
+        sample, keys, lengths, columns, signs = map(np.concatenate, zip(*by_part, strict=True))
+        shape = (len(lengths), len(self) * self.classes * graph.num_links)
+        cycles = sparse.csr_array((signs, columns, np.append(0, lengths.cumsum())), shape)
         if len(self.parts) == 1:
-            return found
+            return cycles
         distinct = np.sort(np.unique(keys, return_index=True)[1])
-        return found[distinct[np.argsort(sample[distinct], kind="stable")]]
+        return cycles[distinct[np.argsort(sample[distinct], kind="stable")]]
+
+    def parts_of(self, sample: int) -> list[Part]:
+        """One sample's parts, whose forests are views without the samples' axis or padding."""
+        return [part._replace(forest=_unstacked(part.forest, sample)) for part in self.parts]
+
+    def to_arrays(self) -> dict[str, NDArray[Any]]:
+        """The routes of a store of one sample, in the saved layout."""
+        assert len(self) == 1
+        return _to_arrays(self.parts_of(0)) | {"classes": np.array(self.classes)}
+
+    def transferred(self, graph: Graph, links: Ints, zones: Ints) -> HostRoutes:
+        """The routes that still connect their zones on another graph, with all their pairs' trips.
+
+        Where a route has a gap that one link closes, it takes that link. So it survives a link
+        being replaced, and a junction getting or losing its turn links.
+
+        Args:
+            links: the place in ``graph`` of each of the routes' links, or −1.
+            zones: the place among the routes' zones of each of the graph's, or −1.
+        """
+        target = NewGraph(
+            links=links,
+            zones=zones,
+            tail=np.ascontiguousarray(graph.tail.numpy()),
+            head=np.ascontiguousarray(graph.head.numpy()),
+            origins=np.ascontiguousarray(graph.origins.numpy()),
+            destinations=np.ascontiguousarray(graph.destinations.numpy()),
+            salts=link_salts(graph),
+            leaving=leaving(graph),
+        )
+        empty = self.empty(graph, self.classes)
+        stores = [_transferred(self.parts_of(k), target, empty) for k in range(len(self))]
+        return self.concatenate(stores)
 
     def with_shares(self, shares: Sequence[Floats]) -> HostRoutes:
         """The same routes, with new shares for each part."""
-        parts = zip(self.parts, shares, strict=True)
-        return self.with_forests([part.forest._replace(share=own) for part, own in parts])
-
-    def repeated(self, size: int) -> HostRoutes:
-        """A stack of one, so many times."""
-        stacks = ([column.repeat(size, 0) for column in part.forest[:]] for part in self.parts)
-        return self.with_forests([*map(Forest._make, stacks)])
+        pairs = zip(self.parts, shares, strict=True)
+        return self.with_forests([part.forest._replace(share=share) for part, share in pairs])
 
     def with_forests(self, stacks: Sequence[Forest]) -> HostRoutes:
-        parts = (Part(p.user, p.origins, own) for p, own in zip(self.parts, stacks, strict=True))
+        """The same cut into parts, with another stack for each."""
+        pairs = zip(self.parts, stacks, strict=True)
+        parts = [Part(part.user_class, part.origins, stack) for part, stack in pairs]
         return HostRoutes(self.graph, self.classes, tuple(parts))
 
-    def each(self, task: Callable[..., R], samples: Ints, *more: Sequence[Any]) -> list[R]:
-        """A task for each part, which is also given its entry of each of ``more``.
+    def map_parts(self, task: Callable[[int, Part], Result], samples: Ints) -> list[Result]:
+        """The results of a task that is given each part, after its number.
 
         The parts run on threads, unless those are better spent on the ``samples`` of each.
         """
-        items = [*zip(self.parts, *more, strict=True)]
-        if len(items) == 1 or len(items) < min(len(samples), threads.available()):
-            return [task(*item) for item in items]
-        return threads.each(lambda item: task(*item), items)
+        numbered = list(enumerate(self.parts))
+        if len(numbered) == 1 or len(numbered) < min(len(samples), threads.available()):
+            return [task(number, part) for number, part in numbered]
+        return threads.each(lambda item: task(*item), numbered)
 
-    def run(self, kernel: Callable[..., R], part: Part, samples: Ints, *arguments: Any) -> list[R]:
-        """Call a kernel of a stack and a ``Task``, for each of the :meth:`runs` of some samples."""
-        if len(samples) == 1:
-            return [kernel(part.forest, Task(samples, part.user, part.origins.start), *arguments)]
+    def run_kernel(
+        self,
+        kernel: Callable[Concatenate[Forest, Task, Arguments], Result],
+        part: Part,
+        samples: Ints,
+        *args: Arguments.args,
+        **kwargs: Arguments.kwargs,
+    ) -> list[Result]:
+        """Call a kernel on a part, for each thread's share of the ``samples``."""
 
-        def call(run: Ints) -> R:
-            return kernel(part.forest, Task(run, part.user, part.origins.start), *arguments)
+        def call(chunk: Ints) -> Result:
+            first = part.origins.start
+            task = Task(chunk, part.user_class, first, part.user_class, first)  # TEMPORARY
+            return kernel(part.forest, task, *args, **kwargs)
 
-        return threads.each(call, self.runs(samples, len(part.origins)))
+        return threads.each(call, self.chunks(samples, len(part.origins)))
 
-    def runs(self, samples: Ints, origins: int) -> list[Ints]:
-        """The samples, cut up for the threads. No sample's result depends on the cut."""
+    def chunks(self, samples: Ints, origins: int) -> list[Ints]:
+        """The samples, cut up for the threads, if each has so many ``origins`` to work on."""
         if len(samples) <= 1:
             return [samples]
         work = len(samples) * origins * self.graph.num_links
-        count = max(min(work // LEAST_RUN, threads.available()), 1)
+        count = max(min(work // MIN_THREAD_WORK, threads.available()), 1)
         width = -(-len(samples) // count)
         return [samples[first : first + width] for first in range(0, len(samples), width)]
 
-    def _pairs(self, matrices: Tensor) -> Floats:
-        return as_array(matrices).reshape(self.size, self.classes, *[self.graph.num_zones] * 2)
-
-
-def _selected(stack: Forest, samples: list[int]) -> Forest:
-    """A copy of some forests of a stack, without the room that none of them needs."""
-    first_step, first_route = stack.first_step[samples], stack.first_route[samples]
-    steps, routes = first_step[:, -1].max(), first_route[:, -1].max()
-    of_steps = [column[samples, :steps] for column in stack[2:4]]
-    of_routes = [column[samples, :routes] for column in stack[4:]]
-    return Forest._make([first_step, first_route, *of_steps, *of_routes])
-
-
-def _concatenated(stacks: list[Forest]) -> Forest:
-    samples = sum(len(stack.first_step) for stack in stacks)
-    steps = max(stack.link.shape[1] for stack in stacks)
-    routes = max(stack.end.shape[1] for stack in stacks)
-    whole = empty_forests(samples, stacks[0].first_step.shape[1] - 1, steps, routes)
-    for room, *columns in zip(whole[:], *stacks, strict=True):
-        first = 0
-        for column in columns:
-            room[first : first + len(column), : column.shape[1]] = column
-            first += len(column)
-    return whole
+    def _matrices(self, matrices: Tensor) -> Floats:
+        zones = self.graph.num_zones
+        return as_array(matrices).reshape(len(self), self.classes, zones, zones)
 
 
 def link_salts(graph: Graph) -> Ints:
@@ -204,14 +285,12 @@ def link_salts(graph: Graph) -> Ints:
     return graph.derived("salts", draw)
 
 
-# Skimming the samples of a batch, and giving each pair a best route.
-
-
 class Search(NamedTuple):
     """The link costs to search at, and the ``wanted`` pairs of distinct zones with their trips.
 
     Attributes:
-        margins: which routes each sample keeps and adds, as for a ``Request``.
+        margins: which routes each sample keeps and adds, as for the kernel's ``Request``. By
+            default, every missing best route is added.
         skim_only: whether to leave the routes as they are.
     """
 
@@ -219,7 +298,7 @@ class Search(NamedTuple):
     wanted: Flags
     demand: Floats
     engine: str
-    margins: Floats
+    margins: Floats | None = None
     skim_only: bool = False
 
 
@@ -228,7 +307,7 @@ class Found(NamedTuple):
 
     Attributes:
         least_cost: Σ trips × skim. It is NaN where no best route could be traced.
-        rerouted: the number of pairs whose trips had to move, as they had no open route.
+        rerouted: the number of pairs whose trips had to move, as a used route had closed.
     """
 
     routes: HostRoutes
@@ -237,179 +316,336 @@ class Found(NamedTuple):
     rerouted: Ints
 
 
-def search(routes: HostRoutes, asked: Search, samples: Ints) -> Found:
+def search(routes: HostRoutes, query: Search, samples: Ints) -> Found:
     """Skim some samples, drop their routes that carry nothing, and add the best ones.
 
     If nothing else holds the old ``routes``, each part is freed as soon as it has been revised.
+    That is why this is no method.
     """
-    graph, size, skims = routes.graph, routes.size, np.empty(asked.demand.shape)
+    graph = routes.graph
+    size = len(routes)
+    salts = link_salts(graph)
+    skims = np.empty(query.demand.shape)
+    margins = ADD_EVERY_ROUTE[None].repeat(size, 0) if query.margins is None else query.margins
     # Without a hierarchy the nodes keep their numbers, as the scatter engine has them.
-    engine = Engine.of(graph) if asked.engine == "auto" else graph.derived("dijkstra", dijkstra)
+    hierarchy = hierarchy_of(graph) if query.engine == "auto" else flat_hierarchy(graph)
     metrics = threads.each(
-        lambda costs: _metrics(routes, engine, costs, samples), [*asked.costs.swapaxes(0, 1)]
+        lambda costs: _metrics(routes, hierarchy, costs, samples), list(query.costs.swapaxes(0, 1))
     )
-    shared = asked.wanted, asked.demand, skims, link_salts(graph), asked.margins, asked.skim_only
-
     waiting = dict(enumerate(routes.parts))
     if len(waiting) > 1:
-        routes = routes.with_forests([empty_forests(size, 0)] * len(waiting))
+        routes = routes.with_forests([empty_stack(size, 0)] * len(waiting))
 
-    def task(_: Part, place: int) -> tuple[Forest, Floats, Ints]:
-        part = waiting.pop(place)
-        old, rows, metric = part.forest, len(part.origins), metrics[part.user]
+    def search_part(number: int, _: Part) -> tuple[Forest, Floats, Ints]:
+        part = waiting.pop(number)
+        old = part.forest
+        metric = metrics[part.user_class]
         distances = np.empty((0, 0, 0))
-        if asked.engine == "scatter":
-            distances = _by_scatter(graph, part.origins, metric.links, samples)
-        request = Request(*shared, distances, np.zeros(size), np.zeros(size, np.int64))
-        if asked.skim_only:
-            routes.run(revise, part, samples, engine.roads, metric, request, old)
+        if query.engine == "scatter":
+            distances = _scatter_distances(graph, part.origins, metric.links, samples)
+        request = Request(
+            wanted=query.wanted,
+            demand=query.demand,
+            skims=skims,
+            salts=salts,
+            margins=margins,
+            skim_only=query.skim_only,
+            distances=distances,
+            least_cost=np.zeros(size),
+            rerouted=np.zeros(size, np.int64),
+        )
+        if query.skim_only:
+            routes.run_kernel(revise, part, samples, hierarchy, metric, request, old)
             return old, request.least_cost, request.rerouted
-        steps = old.link.shape[1] + rows * graph.num_nodes
-        new = empty_forests(size, rows, steps, old.end.shape[1] + rows * graph.num_zones)
-        routes.run(_revise, part, samples, engine.roads, metric, request, new)
+        # Each origin can gain a whole tree, and a route to every zone.
+        rows = len(part.origins)
+        node_room = old.link.shape[1] + rows * graph.num_nodes
+        route_room = old.end.shape[1] + rows * graph.num_zones
+        new = empty_stack(size, rows, node_room, route_room)
+        routes.run_kernel(_revise_apart, part, samples, hierarchy, metric, request, new)
         if len(samples) < size:
-            _copy(old, new, np.delete(np.arange(size), samples))
+            _copy_samples(old, new, np.delete(np.arange(size), samples))
         return trimmed(new), request.least_cost, request.rerouted
 
-    stacks, least_costs, rerouted = zip(
-        *routes.each(task, samples, range(len(waiting))), strict=True
+    stacks, least_costs, rerouted = zip(*routes.map_parts(search_part, samples), strict=True)
+    return Found(
+        routes=routes.with_forests(stacks),
+        skims=skims,
+        least_cost=sum(least_costs[1:], least_costs[0]),
+        rerouted=sum(rerouted[1:], rerouted[0]),
     )
-    sums = (sum(x[1:], x[0]) for x in (least_costs, rerouted))
-    return Found(routes.with_forests(stacks), skims, *sums)
 
 
-def _metrics(routes: HostRoutes, engine: Engine, costs: Floats, samples: Ints) -> Metric:
-    """``Engine.metrics``, filled in for some samples."""
-    runs = routes.runs(samples, len(routes.parts[0].origins))
-    if len(runs[0]) == len(costs):
-        return engine.metrics(costs)
-    found = threads.each(lambda run: engine.metrics(costs[run]), runs)
-    stack = Metric._make([np.empty((len(costs), column.shape[1])) for column in found[0]])
-    for run, own in zip(runs, found, strict=True):
-        stack.links[run], stack.up[run], stack.down[run] = own
+def _metrics(routes: HostRoutes, hierarchy: Hierarchy, costs: Floats, samples: Ints) -> Metric:
+    """The hierarchy customized to the ``costs``, filled in for some samples."""
+    chunks = routes.chunks(samples, len(routes.parts[0].origins))
+    if len(chunks[0]) == len(costs):
+        return customized(hierarchy, costs)
+    found = threads.each(lambda chunk: customized(hierarchy, costs[chunk]), chunks)
+    stack = Metric._make([np.empty((len(costs), array.shape[1])) for array in found[0]])
+    for chunk, metric in zip(chunks, found, strict=True):
+        stack.links[chunk], stack.up[chunk], stack.down[chunk] = metric
     return stack
 
 
-def _by_scatter(graph: Graph, origins: range, costs: Floats, samples: Ints) -> Floats:
-    """The distances ``[samples, origins, nodes]``, filled in for some samples."""
+def _scatter_distances(graph: Graph, origins: range, costs: Floats, samples: Ints) -> Floats:
+    """The scatter engine's distances ``[samples, origins, nodes]``, filled in for some samples."""
     distances = np.empty((len(costs), len(origins), graph.num_nodes))
     links = Links.on(graph, torch.device("cpu"), origins)
     for k in samples:
-        distances[k] = as_array(best_potentials(links, torch.from_numpy(costs[k])[:, None])[0].T)
+        potentials, _ = best_potentials(links, torch.from_numpy(costs[k])[:, None])
+        distances[k] = as_array(potentials.T)
     return distances
 
 
-def _revise(
-    old: Forest, task: Task, roads: Roads, metric: Metric, request: Request, new: Forest
+def _revise_apart(
+    old: Forest, task: Task, hierarchy: Hierarchy, metric: Metric, request: Request, new: Forest
 ) -> None:
     """``revise``, in which a sample whose routes cannot be traced harms no other."""
     try:
-        revise(old, task, roads, metric, request, new)
+        revise(old, task, hierarchy, metric, request, new)
     except ArithmeticError:
-        if len(request.margins) == 1:
+        if len(request.margins) == 1:  # there is no other to spare
             raise
         request.least_cost[task.samples] = request.rerouted[task.samples] = 0
         if len(task.samples) > 1:
             for alone in task.samples[:, None]:
-                _revise(old, task._replace(samples=alone), roads, metric, request, new)
+                _revise_apart(old, task._replace(samples=alone), hierarchy, metric, request, new)
             return
         request.least_cost[task.samples] = request.skims[task.samples] = np.nan
-        _copy(old, new, task.samples)
+        _copy_samples(old, new, task.samples)
 
 
-def _copy(old: Forest, new: Forest, samples: Ints) -> None:
-    columns: Iterable[Any] = zip(old, new, strict=True)
-    for source, room in columns:
+def _arrays_of(forest: Forest) -> tuple[NDArray[Any], ...]:
+    return tuple(forest)
+
+
+def _copy_samples(old: Forest, new: Forest, samples: Ints) -> None:
+    for source, room in zip(_arrays_of(old), _arrays_of(new), strict=True):
         room[samples, : source.shape[1]] = source[samples]
 
 
-# Routes as plain arrays, for storing. The layout owes nothing to how the solver cuts up its work.
-#
-# Routes from one origin share their beginnings, so they are stored as steps that extend one
-# another:
-#
-# ====================
-# ==============================================================================
-# ``step_parent``      the earlier step that each step extends, or -1 if it leaves the origin
-# ``step_link``        the link that it adds
-# ``route_class``      each route's user class, counted from 0
-# ``route_origin``     its origin zone
-# ``route_destination`` its destination zone
-# ``route_end``        its last step
-# ``route_share``      the part of its pair's trips that it carries
-# ``classes``          the number of user classes
-# ====================
-# ==============================================================================
-
-Arrays = Mapping[str, NDArray[Any]]
-
-_STEPS = ("step_parent", "step_link")
-_ROUTES = ("route_class", "route_origin", "route_destination", "route_end", "route_share")
-
-
-def to_arrays(routes: RouteSet) -> dict[str, NDArray[Any]]:
-    columns, offset = [], 0
-    for user, origins, forest in routes.parts:
-        rows = np.arange(len(origins))
-        root = np.repeat(forest.first_step[:-1], np.diff(forest.first_step))
-        real = np.arange(len(root)) != root
-        place = np.where(real, offset + real.cumsum() - 1, -1)
-        row = np.repeat(rows, np.diff(forest.first_route))
-        steps = (place[root + forest.parent][real], forest.link[real])
-        ends = place[forest.first_step[row] + forest.end]
-        pairs = (np.full(len(row), user), origins.start + row, forest.destination)
-        columns.append((*steps, *pairs, ends, forest.share))
-        offset += int(real.sum())
-    whole = np.int32 if offset < 2**31 else np.int64
-    arrays = {
-        name: np.concatenate(column).astype(float if name == "route_share" else whole)
-        for name, column in zip(_STEPS + _ROUTES, zip(*columns, strict=True), strict=True)
-    }
-    return arrays | {"classes": np.array(routes.classes)}
-
-
-def from_arrays(arrays: Arrays, empty: RouteSet, salts: Ints) -> RouteSet:
-    """The routes in arrays that may have been damaged, cut up as ``empty`` is."""
-    graph = empty.graph
-    _require(_well_formed(arrays, empty), "an array is missing, or an index is out of range")
-    parent, link = (arrays[name].astype(np.int64) for name in _STEPS)
-    user, origin, destination, end = (arrays[name].astype(np.int64) for name in _ROUTES[:4])
-    key, first = sums_and_firsts(parent, salts[link])
-    row = user * graph.num_zones + origin
-    row_of_first = np.full(len(parent), -1)
-    row_of_first[first[end]] = row
-    step_row = row_of_first[first]
-    _require(
-        _connected(graph, parent, link, first, (origin, destination, end)), "a route is broken"
+def _selected(stack: Forest, samples: list[int]) -> Forest:
+    """A copy of some forests of a stack, without the room that none of them needs."""
+    firsts = stack._replace(
+        first_node=stack.first_node[samples], first_route=stack.first_route[samples]
     )
+    widths = used_widths(firsts)
+    return firsts._replace(
+        **{name: getattr(stack, name)[samples, :n] for name, n in widths.items()}
+    )
+
+
+def _concatenated(stacks: Sequence[Forest]) -> Forest:
+    whole = empty_stack(
+        samples=sum(len(stack.first_node) for stack in stacks),
+        rows=stacks[0].first_node.shape[1] - 1,
+        nodes=max(stack.link.shape[1] for stack in stacks),
+        routes=max(stack.end.shape[1] for stack in stacks),
+    )
+    for room, *arrays in zip(_arrays_of(whole), *stacks, strict=True):
+        first = 0
+        for array in arrays:
+            room[first : first + len(array), : array.shape[1]] = array
+            first += len(array)
+    return whole
+
+
+def _unstacked(stack: Forest, sample: int) -> Forest:
+    nodes = stack.first_node.item(sample, -1)
+    routes = stack.first_route.item(sample, -1)
+    return Forest(
+        first_node=stack.first_node[sample],
+        first_route=stack.first_route[sample],
+        parent=stack.parent[sample, :nodes],
+        link=stack.link[sample, :nodes],
+        destination=stack.destination[sample, :routes],
+        end=stack.end[sample, :routes],
+        share=stack.share[sample, :routes],
+        key=stack.key[sample, :routes],
+    )
+
+
+def _transferred(parts: Sequence[Part], target: NewGraph, empty: HostRoutes) -> HostRoutes:
+    """One sample's ``parts`` on a new graph, cut up as ``empty`` is."""
+    by_class = [
+        _joined([part.forest for part in parts if part.user_class == user_class])
+        for user_class in range(empty.classes)
+    ]
+
+    def transfer_part(part: Part) -> Forest:
+        old = by_class[part.user_class]
+        old_rows = target.zones[part.origins.start : part.origins.stop]
+        old_rows = old_rows[old_rows >= 0]
+        nodes = int(np.diff(old.first_node)[old_rows].sum())
+        routes = int(np.diff(old.first_route)[old_rows].sum())
+        # A link may close a gap before each node, and after each route.
+        rows = len(part.origins)
+        stack = empty_stack(1, rows, rows + 2 * nodes + routes, routes)
+        room = Forest._make([array[0] for array in _arrays_of(stack)])
+        forest_kernels.transfer(old, target, part.origins.start, room)
+        return trimmed(stack)
+
+    return empty.with_forests(threads.each(transfer_part, empty.parts))
+
+
+def _joined(forests: Sequence[Forest]) -> Forest:
+    """The rows of several forests, in one."""
+    first_nodes, first_routes, *others = zip(*forests, strict=True)
+    first_node = np.concatenate([[0], *map(np.diff, first_nodes)]).cumsum()
+    first_route = np.concatenate([[0], *map(np.diff, first_routes)]).cumsum()
+    return Forest._make([first_node, first_route, *map(np.concatenate, others)])
+
+
+def _to_arrays(parts: Sequence[Part]) -> dict[str, NDArray[Any]]:
+    pieces: list[dict[str, NDArray[Any]]] = []
+    steps = 0
+    for user_class, origins, forest in parts:
+        # Every node but a root becomes a step.
+        root = np.repeat(forest.first_node[:-1], np.diff(forest.first_node))
+        is_step = np.arange(len(root)) != root
+        step = np.where(is_step, steps + is_step.cumsum() - 1, -1)
+        row = np.repeat(np.arange(len(origins)), np.diff(forest.first_route))
+        piece = {
+            "step_parent": step[root + forest.parent][is_step],
+            "step_link": forest.link[is_step],
+            "route_class": np.full(len(row), user_class),
+            "route_origin": origins.start + row,
+            "route_destination": forest.destination,
+            "route_end": step[forest.first_node[row] + forest.end],
+            "route_share": forest.share,
+        }
+        pieces.append(piece)
+        steps += int(is_step.sum())
+    index_type = np.int32 if steps < 2**31 else np.int64
+    arrays = {}
+    for name in STEP_COLUMNS + ROUTE_COLUMNS:
+        column = np.concatenate([piece[name] for piece in pieces])
+        arrays[name] = column.astype(float if name == "route_share" else index_type)
+    return arrays
+
+
+def _from_arrays(arrays: Arrays, graph: Graph) -> HostRoutes:
+    classes = _checked_classes(arrays)
+    _require(
+        _well_formed(arrays, graph, classes), "an array is missing, or an index is out of range"
+    )
+    zones = graph.num_zones
+    parent, link = (arrays[name].astype(np.int64) for name in STEP_COLUMNS)
+    user_class, origin, destination, end = (
+        arrays[name].astype(np.int64) for name in ROUTE_COLUMNS[:4]
+    )
+    share = arrays["route_share"].astype(float)
+    key, first = sums_and_firsts(parent, link_salts(graph)[link])
+    row = user_class * zones + origin
+    step_row = rows_of_steps(first, end, row)
+    pair = np.unique(row * zones + destination, return_inverse=True)[1]
+
+    tail, head = graph.tail.numpy()[link], graph.head.numpy()[link]
+    joined = ((parent < 0) | (head[parent] == tail)).all()
+    departs = (tail[first[end]] == graph.origins.numpy()[origin]).all()
+    arrives = (head[end] == graph.destinations.numpy()[destination]).all()
+    _require(joined and departs and arrives, "a route is broken")
     _require((step_row[end] == row).all(), "two origins share a step")
     _require(len(np.unique(end)) == len(end), "a route is listed twice")
-    pair = np.unique(row * graph.num_zones + destination, return_inverse=True)[1]
-    share = arrays["route_share"].astype(float)
-    whole = np.abs(np.bincount(pair, share) - 1) < 1e-9
-    _require((share >= 0).all() and whole.all(), "a pair's shares do not add up to 1")
+    complete = np.abs(np.bincount(pair, share) - 1) < 1e-9
+    _require((share >= 0).all() and complete.all(), "a pair's shares do not add up to 1")
 
-    # Put each row's steps together, behind a root of its own.
-    rows = empty.classes * graph.num_zones
+    # Put each row's steps together, behind a root. Those that lead to no route are left out.
+    rows = classes * zones
     steps = np.argsort(step_row, kind="stable")[(step_row < 0).sum() :]
-    first_step = np.concatenate([[0], (np.bincount(step_row[steps], minlength=rows) + 1).cumsum()])
-    place, local = np.arange(len(steps)) + step_row[steps] + 1, np.zeros(len(parent) + 1, np.uint32)
-    local[steps] = place - first_step[step_row[steps]]
-    parents, links = np.zeros((2, first_step[-1]), np.uint32)
-    parents[place], links[place] = local[parent[steps]], link[steps]
+    first_node = np.append(0, (np.bincount(step_row[steps], minlength=rows) + 1).cumsum())
+    place = np.arange(len(steps)) + step_row[steps] + 1
+    node = np.zeros(len(parent) + 1, np.uint32)  # the last is for the parent -1, which is the root
+    node[steps] = place - first_node[step_row[steps]]
+    parents, links = np.zeros((2, first_node[-1]), np.uint32)
+    parents[place] = node[parent[steps]]
+    links[place] = link[steps]
     order = np.lexsort((key[end], pair))
-    first_route = np.searchsorted(row[order], np.arange(rows + 1))
-    columns = [x[order] for x in (destination.astype(np.uint32), local[end], share, key[end])]
+    whole = Forest(
+        first_node=first_node,
+        first_route=np.searchsorted(row[order], np.arange(rows + 1)),
+        parent=parents,
+        link=links,
+        destination=destination[order].astype(np.uint32),
+        end=node[end[order]],
+        share=share[order],
+        key=key[end[order]],
+    )
+    empty = HostRoutes.empty(graph, classes)
+    return empty.with_forests(
+        [
+            _rows_as_stack(whole, part.user_class * zones + part.origins.start, len(part.origins))
+            for part in empty.parts
+        ]
+    )
 
-    def forest(user: int, origins: range) -> Forest:
-        low, high = (user * graph.num_zones + zone for zone in (origins.start, origins.stop))
-        own_steps, own_routes = (slice(x[low], x[high]) for x in (first_step, first_route))
-        firsts = (x[low : high + 1] - x[low] for x in (first_step, first_route))
-        of_routes = (x[own_routes] for x in columns)
-        return Forest._make([*firsts, parents[own_steps], links[own_steps], *of_routes])
 
-    parts = tuple(p._replace(forest=forest(p.user, p.origins)) for p in empty.parts)
-    return replace(empty, parts=parts)
+def _rows_as_stack(forest: Forest, first_row: int, rows: int) -> Forest:
+    """A view of some rows of a forest, as a stack of one."""
+    first_node = forest.first_node[first_row : first_row + rows + 1]
+    first_route = forest.first_route[first_row : first_row + rows + 1]
+    nodes = slice(first_node[0], first_node[-1])
+    routes = slice(first_route[0], first_route[-1])
+    return Forest(
+        first_node=first_node[None] - first_node[0],
+        first_route=first_route[None] - first_route[0],
+        parent=forest.parent[None, nodes],
+        link=forest.link[None, nodes],
+        destination=forest.destination[None, routes],
+        end=forest.end[None, routes],
+        share=forest.share[None, routes],
+        key=forest.key[None, routes],
+    )
+
+
+def sums_and_firsts(parent: Ints, values: Ints) -> tuple[Ints, Ints]:
+    """Each saved step's sum of ``values`` from its origin, and the first step on the way to it.
+
+    In each round, every step looks twice as far back as before.
+    """
+    sums = np.where(parent < 0, 0, values)
+    first = np.where(parent < 0, np.arange(len(parent)), parent)
+    while (parent[first] >= 0).any():
+        sums = sums + sums[first]
+        first = first[first]
+    return sums + values[first], first
+
+
+def rows_of_steps(first: Ints, end: Ints, row: Ints) -> Ints:
+    """Each saved step's row, or -1, from its ``first`` step and the routes' ends and rows."""
+    row_of_first = np.full(len(first), -1)
+    row_of_first[first[end]] = row
+    return row_of_first[first]
+
+
+def _checked_classes(arrays: Arrays) -> int:
+    classes = np.asarray(arrays.get("classes", 0))
+    is_number = not classes.shape and classes.dtype.kind in "iu"
+    _require(is_number and 0 < classes < MAX_STORED_CLASSES, "the number of classes is wrong")
+    return int(classes)
+
+
+def _well_formed(arrays: Arrays, graph: Graph, classes: int) -> bool:
+    for names in (STEP_COLUMNS, ROUTE_COLUMNS):
+        if any(name not in arrays or arrays[name].ndim != 1 for name in names):
+            return False
+        if len({len(arrays[name]) for name in names}) > 1:
+            return False
+    steps = len(arrays["step_link"])
+    ranges: dict[str, tuple[int, int | Ints]] = {
+        "step_parent": (-1, np.arange(steps)),
+        "step_link": (0, graph.num_links),
+        "route_class": (0, classes),
+        "route_origin": (0, graph.num_zones),
+        "route_destination": (0, graph.num_zones),
+        "route_end": (0, steps),
+    }
+    for name, (low, high) in ranges.items():
+        column = arrays[name]
+        if column.dtype.kind not in "iu" or not ((low <= column) & (column < high)).all():
+            return False
+    return arrays["route_share"].dtype.kind == "f"
 
 
 def _require(holds: object, fault: str) -> None:
@@ -417,170 +653,28 @@ def _require(holds: object, fault: str) -> None:
         raise InputError(f"The stored routes are damaged: {fault}.")
 
 
-def _well_formed(arrays: Arrays, empty: RouteSet) -> bool:
-    for names in (_STEPS, _ROUTES):
-        if any(name not in arrays or arrays[name].ndim != 1 for name in names):
-            return False
-        if len({len(arrays[name]) for name in names}) > 1:
-            return False
-    zones, steps = empty.graph.num_zones, len(arrays["step_link"])
-    limits = (np.arange(steps), empty.graph.num_links, empty.classes, zones, zones, steps)
-    return arrays["route_share"].dtype.kind == "f" and all(
-        arrays[name].dtype.kind in "iu"
-        and ((arrays[name] >= -(name == "step_parent")) & (arrays[name] < limit)).all()
-        for name, limit in zip(_STEPS + _ROUTES, limits, strict=False)
-    )
+# TEMPORARY: the old names, until their users have switched.
+class RouteSet:
+    def __init__(self, store: HostRoutes) -> None:
+        self._alone, self.graph, self.classes = store, store.graph, store.classes
+        self.load, self.along, self.to_arrays = store.load, store.along, store.to_arrays
+        self.parts = store.parts_of(0)
 
-
-def sums_and_firsts(parent: Ints, values: Ints) -> tuple[Ints, Ints]:
-    """Each step's sum of ``values`` from its origin, and its first step, by pointer jumping."""
-    sums = np.where(parent < 0, 0, values)
-    first = np.where(parent < 0, np.arange(len(parent)), parent)
-    while (parent[first] >= 0).any():
-        sums, first = sums + sums[first], first[first]
-    return sums + values[first], first
-
-
-def _connected(
-    graph: Graph, parent: Ints, link: Ints, first: Ints, routes: tuple[Ints, Ints, Ints]
-) -> bool:
-    origin, destination, end = routes
-    tail, head = graph.tail.numpy()[link], graph.head.numpy()[link]
-    return bool(
-        ((parent < 0) | (head[parent] == tail)).all()
-        and (tail[first[end]] == graph.origins.numpy()[origin]).all()
-        and (head[end] == graph.destinations.numpy()[destination]).all()
-    )
-
-
-@dataclass(frozen=True, eq=False)
-class RouteSet(RouteShares):
-    """Routes with shares rather than flows, so that they serve any demand. It is immutable."""
-
-    graph: Graph
-    classes: int
-    parts: tuple[Part, ...]
+    def on_host(self) -> HostRoutes:
+        return self._alone
 
     @classmethod
     def empty(cls, graph: Graph, classes: int) -> RouteSet:
-        cut = [(user, block) for user in range(classes) for block in blocks(graph)]
-        parts = (Part(*at, _sample(empty_forests(1, len(at[1])), 0)) for at in cut)
-        return cls(graph, classes, tuple(parts))
-
-    @classmethod
-    def stack(cls, states: Sequence[Any]) -> HostRoutes:
-        """The routes of a batch, from those of its samples."""
-        columns = zip(*(state.parts for state in states), strict=True)
-        parts = (own[0]._replace(forest=_stacked([x.forest for x in own])) for own in columns)
-        return HostRoutes(states[0].graph, states[0].classes, tuple(parts))
-
-    @classmethod
-    def of(cls, stack: HostRoutes, sample: int, lasting: bool = False) -> RouteSet:
-        """One sample of a batch: a view of it, or a copy if it is ``lasting``."""
-        parts = [Part(user, rows, _sample(own, sample, lasting)) for user, rows, own in stack.parts]
-        return cls(stack.graph, stack.classes, tuple(parts))
+        return cls(HostRoutes.empty(graph, classes))
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, graph: Graph) -> RouteSet:
-        """The inverse of :meth:`to_arrays`. Damage is an ``InputError``."""
-        classes = np.asarray(arrays.get("classes", 0))
-        if classes.shape or classes.dtype.kind not in "iu" or not 0 < classes < 10_000:
-            raise InputError("The stored routes are damaged: the number of classes is wrong.")
-        return from_arrays(arrays, cls.empty(graph, int(classes)), link_salts(graph))
-
-    def to_arrays(self) -> Arrays:
-        """The routes in the layout that ``route_arrays`` describes."""
-        return to_arrays(self)
-
-    def __reduce__(self) -> tuple[object, ...]:
-        # A pickle holds the stable layout, so that it outlives any change to the kernels.
-        return RouteSet.from_arrays, (self.to_arrays(), self.graph)
-
-    def __deepcopy__(self, memo: object) -> RouteSet:
-        return self
-
-    @cached_property
-    def _alone(self) -> HostRoutes:
-        return self.stack([self])
-
-    def load(self, demand: Tensor) -> Tensor:
-        return self._alone.load(demand)
-
-    def along(self, values: Tensor) -> Tensor:
-        return self._alone.along(values)
-
-    def cycles(self, demand: Tensor) -> sparse.csr_array:
-        return self._alone.cycles(demand)
+        return cls(HostRoutes.from_arrays(arrays, graph))
 
     def extended(self, costs: Floats, wanted: Flags, engine: str) -> RouteSet:
-        """With a best route at these costs for each ``wanted`` pair of distinct zones."""
-        only, nobody = np.zeros(1, np.int64), np.zeros((1, *wanted.shape))
-        asked = Search(costs[None], wanted[None], nobody, engine, np.zeros((1, 3)))
-        return self.of(search(self._alone, asked, only).routes, 0)
-
-    def with_shares(self, shares: list[Floats]) -> RouteSet:
-        """The same routes, with new shares for each part."""
-        parts = zip(self.parts, shares, strict=True)
-        return replace(
-            self, parts=tuple(p._replace(forest=p.forest._replace(share=s)) for p, s in parts)
-        )
-
-
-def _stacked(forests: list[Forest]) -> Forest:
-    if len(forests) == 1:
-        return Forest._make([column[None] for column in forests[0]])
-    steps, routes = max(len(x.link) for x in forests), max(len(x.end) for x in forests)
-    stack = empty_forests(len(forests), len(forests[0].first_step) - 1, steps, routes)
-    for room, *columns in zip(stack[:], *forests, strict=True):
-        for sample, column in enumerate(columns):
-            room[sample, : len(column)] = column
-    return stack
-
-
-def _sample(stack: Forest, k: int, copy: bool = False) -> Forest:
-    steps, routes = stack.first_step.item(k, -1), stack.first_route.item(k, -1)
-    columns: list[Any] = [stack.first_step[k], stack.first_route[k], stack.parent[k, :steps]]
-    columns += [stack.link[k, :steps], *(column[k, :routes] for column in stack[4:])]
-    return Forest._make([x.copy() for x in columns] if copy else columns)
-
-
-# Routes that were found on one graph, as routes on another.
+        query = Search(costs[None], wanted[None], np.zeros((1, *wanted.shape)), engine)
+        return RouteSet(search(self._alone, query, np.arange(1)).routes)
 
 
 def transferred(routes: RouteSet, graph: Graph, links: Ints, zones: Ints) -> RouteSet:
-    """The routes that still connect their zones. A pair's trips go to those that it has left.
-
-    Where a route has a gap that one link closes, it takes that link. So it survives a link being
-    replaced, and a junction getting or losing its turn links.
-
-    Args:
-        links: the place in ``graph`` of each of the routes' links, or −1.
-        zones: the place among the routes' zones of each of the graph's, or −1.
-    """
-    ends = (graph.tail, graph.head, graph.origins, graph.destinations)
-    tail, head, *nodes = (np.ascontiguousarray(x.numpy()) for x in ends)
-    leaving = grouped(tail.astype(np.uint32), head.astype(np.uint32), graph.num_nodes)
-    target = Target._make([links, zones, tail, head, *nodes, link_salts(graph), leaving])
-    whole = [_joined(routes, user) for user in range(routes.classes)]
-
-    def task(part: Part) -> Part:
-        old, rows = whole[part.user], zones[part.origins.start : part.origins.stop]
-        steps, count = (int(np.diff(first)[rows[rows >= 0]].sum()) for first in old[:2])
-        # A link may close a gap before each step, and after each route.
-        stack = empty_forests(1, len(rows), len(rows) + 2 * steps + count, count)
-        transfer(old, target, part.origins.start, _only(stack))
-        return part._replace(forest=_only(trimmed(stack)))
-
-    empty = RouteSet.empty(graph, routes.classes)
-    return replace(empty, parts=tuple(threads.each(task, empty.parts)))
-
-
-def _joined(routes: RouteSet, user: int) -> Forest:
-    """One class's routes in one forest."""
-    columns = [*zip(*(part.forest for part in routes.parts if part.user == user), strict=True)]
-    firsts = (np.concatenate([[0], *map(np.diff, own)]).cumsum() for own in columns[:2])
-    return Forest._make([*firsts, *map(np.concatenate, columns[2:])])
-
-
-def _only(stack: Forest) -> Forest:
-    return Forest._make([column[0] for column in stack[:]])
+    return RouteSet(routes.on_host().transferred(graph, links, zones))

@@ -13,16 +13,32 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
+import torch
 from torch import Tensor
+
+if TYPE_CHECKING:
+    from ..kernels.jit import Ints
+    from ..network.graph import Graph
+    from .host_store import HostRoutes
+    from .router import Router
+
+NEARLY_BEST = 1e-3  # an empty route within this share of the skim is worth keeping
 
 
 class RouteStore(ABC):
     """The routes of some samples, with their shares. It is immutable.
 
     Links are ``[samples, classes, links]`` and pairs are ``[samples, classes, origins, zones]``.
+
+    Attributes:
+        graph: what the routes run on.
+        classes: the number of user classes.
     """
+
+    graph: Graph
+    classes: int
 
     @abstractmethod
     def __len__(self) -> int:
@@ -38,12 +54,28 @@ class RouteStore(ABC):
         """The samples of several stores, in one."""
 
     @abstractmethod
-    def load(self, demand: Tensor) -> Tensor:
-        """Each class's link flows: A trips."""
+    def load(self, demand: Tensor, samples: Ints | None = None) -> Tensor:
+        """Each class's link flows: A trips. Given some ``samples``, it may give 0 for the rest."""
 
     @abstractmethod
     def along(self, values: Tensor) -> Tensor:
         """The mean sum of the links' values along each pair's routes, or 0 if it has none."""
+
+    @abstractmethod
+    def with_best_routes(self, costs: Tensor, wanted: Tensor, routers: Sequence[Router]) -> Self:
+        """These routes, with a best one at ``costs`` for each ``wanted`` pair of distinct zones.
+
+        A new route has no share, unless its pair has no other open route. Empty routes are dropped,
+        unless they are nearly the best. There is a router for each class.
+        """
+
+    @abstractmethod
+    def on_host(self) -> HostRoutes:
+        """The same routes, as the kernels hold them."""
+
+    @abstractmethod
+    def to(self, device: torch.device) -> Self:
+        """The same routes, with any tensors that they have on that device."""
 
     def __deepcopy__(self, memo: object) -> Self:
         return self

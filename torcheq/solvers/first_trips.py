@@ -1,38 +1,57 @@
-"""The trips that a method begins with."""
+"""The trips that a method begins with.
+
+They are d(T) at the first skims. But under congestion d(T) overshoots, so from a start that is
+nearly solved it would undo the last iterations. A start therefore keeps its trips if they are no
+further from d(T) than its residual says that they were: then the problem has hardly changed.
+"""
 
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from ..solved import Point
 from ..travellers import Travellers
-from .loop import Point
 
-ROUNDING = 1e-5  # of trips and skims in float32
-MET = 1e-12  # the share of the trips by which the totals may be missed
+FLOAT32_NOISE = 1e-5  # what storing a start's trips and skims in float32 can add to its residual
+TOTALS_TOLERANCE = 1e-12  # the share of the trips by which the totals may be missed
 
 
 def first_trips(travellers: Travellers, skims: Tensor, starts: Sequence[Point | None]) -> Tensor:
-    """d(T), capped, or a start's own trips where those are no further from it than they were.
+    """Each sample's d(T), capped, or the trips of its start.
 
-    Under congestion d(T) overshoots, so it would undo the last iterations of a solved problem.
+    Args:
+        starts: one or None for each sample. It may be empty if no sample has one.
     """
-    trips, origins = travellers.demand(skims), travellers.problem.origins
-    own = [x if x and x.demand.shape[-3:] == trips.shape[-3:] else None for x in starts]
-    if travellers.fixed is not None:
+    problem = travellers.problem
+    trips = travellers.demand(skims)
+    if not problem.elastic:
         return trips
-    capped = travellers.problem.joined(travellers.problem.by_class("capped", trips))
-    if not any(own):
+    capped = problem.joined(problem.by_class("capped", trips))
+    fitting = {
+        sample: start
+        for sample, start in enumerate(starts)
+        if start is not None and start.demand.shape[1:] == trips.shape[1:]
+    }
+    if not fitting:
         return capped
-    each = trips.reshape(len(own), *trips.shape[-3:])
-    old = torch.stack([x.demand[0].to(new) if x else new for x, new in zip(own, each, strict=True)])
-    sizes = (old - each).abs(), each, ((old > 0) != (each > 0)).to(each)
-    moved, total, other_pairs = origins.sum(torch.stack([x.sum((1, 2, 3)) for x in sizes]))
-    allowed = total.new_tensor([1.01 * x.residual.item() + ROUNDING if x else -1.0 for x in own])
-    if not (near := ((moved < allowed * total) & (other_pairs == 0))[:, None, None, None]).any():
+
+    old = trips.clone()
+    allowed = [-1.0] * len(trips)
+    for sample, start in fitting.items():
+        old[sample] = start.demand[0].to(trips)
+        allowed[sample] = 1.01 * start.residual.item() + FLOAT32_NOISE
+    other_pairs = ((old > 0) != (trips > 0)).to(trips)
+    sums = torch.stack([x.sum((1, 2, 3)) for x in ((old - trips).abs(), trips, other_pairs)])
+    moved, total, changed_pairs = problem.origins.sum(sums)
+    near = (moved < total.new_tensor(allowed) * total) & (changed_pairs == 0)
+    if not near.any():
         return capped
-    old = old.where(near, capped.view(each.shape)).view(trips.shape)
-    missed = torch.cat(travellers.problem.by_class("violation", old), -1).abs().sum(-1).view(-1)
-    if not (astray := near & (missed > MET * total)[:, None, None, None]).any():
-        return old
-    return travellers.projected(old).where(astray if old.dim() > 3 else astray[0], old)
+
+    # The totals may have changed a little, or the start's trips have been rounded.
+    chosen = old.where(near[:, None, None, None], capped)
+    missed = torch.cat(problem.by_class("violation", chosen), 1).abs().sum(1)
+    astray = near & (missed > TOTALS_TOLERANCE * total)
+    if not astray.any():
+        return chosen
+    return travellers.projected(chosen).where(astray[:, None, None, None], chosen)

@@ -1,7 +1,18 @@
-"""Equilibrium among the routes that are known.
+"""Equilibrium among the known routes, on the host.
 
-Arrays have a row for each sample, even where the problem is no batch.
+With the routes fixed, what is left is to minimise Beckmann's objective over their shares:
+
+    min Σ σ(f)   with   f = A(shares) trips.
+
+The pairs of zones are first merged into their few distinct pairs of alternative segments, or PASs
+(``kernels/segments.py``). Gradient projection then equilibrates those
+(``kernels/gradient_projection.py``), and every route takes the share of its segment.
+
+The kernels know the built-in delay functions. For any other, they work on power curves that
+match it at the present flows, and a line search on the true objective checks what they propose.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -11,11 +22,17 @@ from ..delays import formulas
 from ..delays.delay import Curves
 from ..errors import InputError
 from ..kernels import segments as kernels
-from ..kernels import segments as spelling
-from ..kernels.gradient_projection import Aims, new_workspace, settle
+from ..kernels.gradient_projection import Targets, equilibrate, new_workspace
 from ..kernels.jit import Flags, Floats, Indices, Ints
 from ..kernels.link_times import Traffic, exact_times
-from ..kernels.segments import Choices, Grouping, Pricing, Spelling, empty_choices, new_tables
+from ..kernels.segments import (
+    ConstantCosts,
+    Grouping,
+    Segments,
+    Tracing,
+    empty_segments,
+    new_hash_tables,
+)
 from ..network import name_link
 from ..network.congestion import Congestion
 from ..numerics import threads
@@ -25,175 +42,44 @@ from ..routing.compiled.best import as_array
 from ..routing.host_store import HostRoutes, Part
 from .line_search import step_lengths
 
-# From the routes of a batch to its distinct choices, and back.
-
-LIKELY_LINKS = 96  # the room first tried for each option's links
-WAVE = 8  # the parts for each thread whose links are held apart at once
-
-
-class Gathered:
-    """The choices that all classes and origins of some samples face.
-
-    Each part groups its routes, the parts' equal choices become one, and only then are the links
-    of each listed, by the first part that has it.
-
-    Args:
-        room: for the links, if it is enough. Fresh memory takes longer to get than to fill.
-
-    Attributes:
-        choices: a stack, in which the other samples have none.
-        counts, options, links: how many of each every sample has.
-    """
-
-    choices: Choices
-    links: Ints
-
-    def __init__(
-        self, routes: HostRoutes, samples: Ints, demand: Floats, pricing: Pricing, room: Indices
-    ) -> None:
-        self.routes, self.samples, size = routes, samples, routes.size
-        self._every = np.arange(size)
-
-        def group(part: Part) -> tuple[Choices, Grouping]:
-            width = part.forest.end.shape[1]
-            option, most = np.empty((size, width), np.int32), width // 2
-            found = Grouping(option, np.empty((size, most, 2), np.uint32), np.zeros(size, np.int64))
-            room = empty_choices(size, most, width, 0)
-            routes.run(kernels.group, part, samples, demand, found, room, new_tables(size, most))
-            return room, found
-
-        stacks, self._groupings = zip(*routes.each(group, samples), strict=True)
-        counts = self._merge(stacks)
-        del stacks
-        self.counts, self.options = counts[-1], self._options(self.choices, counts[-1])
-
-        def spell(place: int) -> Spelling:
-            low, high, examples = counts[place], counts[place + 1], self._groupings[place].examples
-            options = self._options(self.choices, high) - self._options(self.choices, low)
-            width, sizes = LIKELY_LINKS * max(options.tolist()), np.zeros(size, np.int64)
-            while True:
-                own = Spelling(low, high, examples, np.empty((size, width), np.uint32), sizes)
-                routes.run(spelling.spell, routes.parts[place], samples, pricing, own, self.choices)
-                if min(sizes.tolist()) >= 0:
-                    return own
-                width *= 4
-
-        if len(places := range(len(routes.parts))) == 1:
-            own = spell(0)
-            self.choices, self.links = self.choices._replace(links=own.links), own.sizes
-            return
-        self.choices, self.links = self.choices._replace(links=room), np.zeros(size, np.int64)
-        wave = WAVE * threads.available()
-        for first in places[::wave]:
-            self._append(threads.each(spell, places[first : first + wave]))
-
-    def adopted(self) -> HostRoutes:
-        """The routes, with the shares that the options now have in place of flows."""
-        routes, samples, wanted = self.routes, self.samples, self.choices.flow
-
-        def adopt(part: Part, found: Grouping, merged: Indices) -> Floats:
-            old = part.forest.share
-            shares = np.empty(old.shape) if len(samples) == routes.size else old.copy()
-            routes.run(kernels.adopt, part, samples, found, merged, wanted, shares)
-            return shares
-
-        return routes.with_shares(routes.each(adopt, samples, self._groupings, self._merged))
-
-    def _merge(self, stacks: tuple[Choices, ...]) -> list[Ints]:
-        """Make one of the parts' equal choices. Returns how many there are after each part."""
-        size, parts = self.routes.size, [*zip(stacks, self._groupings, strict=True)]
-        widths = [max(self._options(own, found.counts).tolist()) for own, found in parts]
-        counts = [np.zeros(size, np.int64)]
-        if len(parts) == 1:
-            self.choices = stacks[0]
-            self._merged = [np.arange(widths[0], dtype=np.uint32)[None].repeat(size, 0)]
-            return [*counts, self._groupings[0].counts]
-        most = sum(max(found.counts.tolist()) for found in self._groupings)
-        self.choices, tables = empty_choices(size, most, sum(widths), 0), new_tables(size, most)
-        self._merged = [np.empty((size, width), np.uint32) for width in widths]
-        for part, merged in zip(parts, self._merged, strict=True):
-            counts.append(counts[-1].copy())
-            kernels.absorb(self.choices, counts[-1], tables, *part, merged)
-        return counts
-
-    def _append(self, spellings: list[Spelling]) -> None:
-        """Put some parts' links after those that the choices have."""
-        ends, room = self.links + np.cumsum([own.sizes for own in spellings], 0), self.choices.links
-        if (needed := max(ends[-1].tolist())) > room.shape[1]:
-            # Room that is never written to costs no memory.
-            width, used = max(2 * needed, LIKELY_LINKS * self.options.max()), self.links.max()
-            self.choices = self.choices._replace(links=np.empty((len(room), width), np.uint32))
-            self.choices.links[:, :used] = room[:, :used]
-        places = [(own, end - own.sizes) for own, end in zip(spellings, ends, strict=True)]
-        threads.each(lambda place: spelling.gather(*place, self.choices), places)
-        self.links = ends[-1]
-
-    def _options(self, stack: Choices, counts: Ints) -> Ints:
-        """The options of each sample's first so many choices."""
-        return stack.first_option[self._every, counts]
+WORK_BETWEEN_PAUSES = 5_000_000  # rounds × links between two chances to notice Ctrl-C
+ITERATION_OVERHEAD = 300_000  # what an iteration costs on the smallest network, in tree nodes
+LIKELY_LINKS = 96  # the room first tried for each segment's links
+PARTS_PER_WAVE = 8  # the parts for each thread whose links are held apart at once
 
 
-# Power curves as surrogates of a delay function that the kernels do not know.
-
-
-def fit(congestion: Congestion, flows: Tensor) -> tuple[Curves, Tensor]:
-    """BPR curves, and the time to add to each, that agree with the perceived time at ``flows``.
-
-    They share its value and slope there, so both have the same equilibrium conditions, and where
-    they can they also pass through its value on the empty link.
-    """
-    capacity, used = congestion.network.capacity, flows > 0
-    usable = (capacity > 0) & capacity.isfinite()
-    at = torch.where(used, flows, torch.where(usable, capacity / 2, 1.0))
-    empty, time = congestion.perceived(torch.zeros_like(at)), congestion.perceived(at)
-    # A delay that couples links may have a negative slope here, though each rises with its flow.
-    slope = congestion.slope(at) if congestion.system_optimum else congestion.slope(at).abs()
-    for link in (used & ~(slope >= 0)).nonzero()[:1, -1].tolist():
-        raise InputError(
-            f"The time on {name_link(congestion.network, link)} does not increase up to a flow "
-            f"of {at[0, link]:g}. A delay function must increase with flow."
-        )
-    power = (slope * at / (time - empty)).nan_to_num(1.0).clamp(0.1, 20.0)
-    rise = torch.where(used, slope * at / power, time - empty).clamp(min=0.0)
-    formula = torch.full_like(congestion.network.tail, formulas.BPR)
-    offset = congestion.perceived(flows) - torch.where(used, 2 * rise, rise)
-    return Curves(formula, rise, at, torch.ones_like(at), power), offset
-
-
-ATTENTION = 5_000_000  # rounds × links between two chances to notice Ctrl-C
-OVERHEAD = 300_000  # what an iteration costs on the smallest network, in steps of a route tree
-
-
-class Balancing:
+class GradientProjection:
     """Shifts trips among each pair's routes until those in use cost the same.
 
-    A delay function that the kernels do not know is never batched.
+    Flows and costs are arrays ``[samples, classes, links]``.
 
     Attributes:
-        links: how many each sample's choices last had.
+        segment_links: how many links each sample's segments last had.
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, network = problem, problem.network
-        self.traffic: Traffic | None = None
-        self.links = np.zeros(problem.batch.numel(), np.int64)
-        self._room = np.empty((len(self.links), 0), np.uint32)
-        if (curves := network.delay._curves(network)) is not None:
-            self.traffic = _traffic(curves, network.background, problem.system_optimum)
-            curved = network.delay._varies(network) & network.capacity.isfinite()
-            varies = np.atleast_2d(curved.contiguous().numpy())
-            constant = np.empty(varies.shape)
-            exact_times(self.traffic, ~varies, np.zeros(varies.shape), constant)
-            self.pricing = self._pricing(varies, constant)
+        self.problem = problem
+        network = problem.network
+        self.segment_links = np.zeros(len(network.capacity), np.int64)
+        self._room: Indices | None = None
+        self._traffic: Traffic | None = None
+        curves = network.delay._curves(network)
+        if curves is not None:
+            self._traffic = _as_traffic(curves, network.background, problem.system_optimum)
+            varies = network.delay._varies(network) & network.capacity.isfinite()
+            constant = ~varies.contiguous().numpy()
+            times = np.empty(constant.shape)
+            exact_times(self._traffic, constant, np.zeros(constant.shape), times)
+            self._constants = self._constant_costs(~constant, times)
 
     @np.errstate(all="ignore")
     def costs(self, flows: Floats) -> Floats:
         """``Problem.costs``, by a kernel where there is one: threads queue for each torch call."""
-        if self.traffic is None:
+        if self._traffic is None:
             return as_array(self.problem.costs(torch.from_numpy(flows)))
-        times = np.empty(self.pricing.varies.shape)
-        exact_times(self.traffic, self.pricing.varies, flows.sum(1), times)
-        return times[:, None] + self.pricing.fixed
+        times = np.empty(self._constants.varies.shape)
+        exact_times(self._traffic, self._constants.varies, flows.sum(1), times)
+        return times[:, None] + self._constants.fixed
 
     def __call__(
         self,
@@ -201,84 +87,272 @@ class Balancing:
         samples: Ints,
         demand: Floats,
         flows: Floats,
-        aim: tuple[Floats, float],
+        total_cost: Floats,
+        enough: float,
     ) -> HostRoutes:
         """Better shares for some samples of ``routes``, which load ``demand`` as ``flows``.
 
-        ``aim`` is each sample's total cost, and the share of it that is a small enough excess.
+        An excess cost below the share ``enough`` of a sample's ``total_cost`` may be left.
         """
         cars = flows.sum(1)
-        if self.traffic is not None:
-            gathered = self._gathered(routes, samples, demand, self.pricing)
-            return _balance(gathered, self.traffic, cars, aim)
-        curves, offset = fit(self.problem.congestion, torch.from_numpy(cars))
-        pricing = self._pricing(np.ones(cars.shape, bool), as_array(offset))
-        traffic = _traffic(curves, torch.zeros_like(offset), False)
-        proposed = _balance(self._gathered(routes, samples, demand, pricing), traffic, cars, aim)
-        return self._towards(routes, proposed, *map(torch.from_numpy, (demand, flows)))
+        if self._traffic is not None:
+            segments = self._segments(routes, samples, demand, self._constants)
+            return _equilibrated(segments, self._traffic, cars, total_cost, enough)
+        curves, offset = _fitted_curves(self.problem.congestion, torch.from_numpy(cars))
+        constants = self._constant_costs(np.ones(cars.shape, bool), as_array(offset))
+        traffic = _as_traffic(curves, torch.zeros_like(offset), marginal=False)
+        segments = self._segments(routes, samples, demand, constants)
+        proposed = _equilibrated(segments, traffic, cars, total_cost, enough)
+        return self._towards(routes, proposed, torch.from_numpy(demand), torch.from_numpy(flows))
 
-    def _gathered(
-        self, routes: HostRoutes, samples: Ints, demand: Floats, pricing: Pricing
-    ) -> Gathered:
-        gathered = Gathered(routes, samples, demand, pricing, self._room)
-        self._room = gathered.choices.links
-        self.links[samples] = gathered.links[samples]
-        return gathered
+    def _segments(
+        self, routes: HostRoutes, samples: Ints, demand: Floats, constants: ConstantCosts
+    ) -> "HostSegments":
+        found = HostSegments(routes, samples, demand, constants, self._room)
+        self._room = found.segments.links
+        self.segment_links[samples] = found.num_links[samples]
+        return found
 
     @np.errstate(all="ignore")
-    def _pricing(self, varies: Flags, times: Floats) -> Pricing:
-        return Pricing(varies, as_array(self.problem.fixed_costs) + times[:, None])
+    def _constant_costs(self, varies: Flags, times: Floats) -> ConstantCosts:
+        return ConstantCosts(varies, as_array(self.problem.fixed_costs) + times[:, None])
 
     def _towards(
         self, old: HostRoutes, new: HostRoutes, demand: Tensor, flows: Tensor
     ) -> HostRoutes:
-        """Go only as far towards what the surrogate curves propose as the true ones bear out."""
-        pairs = [
-            (a.forest.share, b.forest.share) for a, b in zip(old.parts, new.parts, strict=True)
-        ]
-        change = old.with_shares([b - a for a, b in pairs]).load(demand)
+        """Go only as far towards what the fitted curves propose as the true ones bear out."""
+        shares = [part.forest.share for part in old.parts]
+        moves = [part.forest.share - share for part, share in zip(new.parts, shares, strict=True)]
+        d_flows = old.with_shares(moves).load(demand)
 
-        def slope(length: Floats) -> Floats:
-            costs = self.problem.costs((flows + length[0] * change).clamp(min=0))
-            return as_array(spent(change, costs).sum()).reshape(1)
+        def slope(lengths: Floats) -> Floats:
+            there = flows + torch.from_numpy(lengths)[:, None, None] * d_flows
+            return as_array(spent(d_flows, self.problem.costs(there.clamp(min=0))).sum(1))
 
-        first = slope(np.zeros(1))
-        if first >= 0 or slope(np.ones(1)) <= abs(first) / 2:
+        first = slope(np.zeros(len(old)))
+        whole_way = (first >= 0) | (slope(np.ones(len(old))) <= abs(first) / 2)
+        if whole_way.all():
             return new
-        length = step_lengths(slope, first)
-        return old.with_shares([a + length * (b - a) for a, b in pairs])
+        lengths = np.where(whole_way, 1.0, step_lengths(slope, first))[:, None]
+        pairs = zip(shares, moves, strict=True)
+        return old.with_shares([share + lengths * move for share, move in pairs])
 
 
-def _traffic(curves: Curves, background: Tensor, marginal: bool) -> Traffic:
-    """The stack of the curves, with no state yet."""
-    formula = curves.formula.expand_as(background).contiguous().numpy()
-    table = [np.atleast_2d(x) for x in (formula, *map(as_array, (*curves[1:], background)))]
-    return Traffic._make([*table, bool(marginal), np.empty((0, 5))])
+class HostSegments:
+    """The distinct PASs among the routes of all classes and origins, in some samples.
+
+    Each part groups its routes, the parts' equal PASs become one, and only then are the links of
+    each traced, by the first part that has it.
+
+    Args:
+        room: for the links, if it is enough. Fresh memory takes longer to get than to fill.
+
+    Attributes:
+        segments: a stack, in which the other samples have none.
+        num_sets, num_segments, num_links: how many of each every sample has.
+    """
+
+    segments: Segments
+
+    def __init__(
+        self,
+        routes: HostRoutes,
+        samples: Ints,
+        demand: Floats,
+        constants: ConstantCosts,
+        room: Indices | None = None,
+    ) -> None:
+        self.routes = routes
+        self.samples = samples
+        self._all = np.arange(len(routes))
+        # The PASs that part p was the first to have are those from bounds[p] to bounds[p + 1].
+        self._bounds = self._merge(self._group(demand))
+        self.num_sets = self._bounds[-1]
+        self.num_segments = self._segments_before(self.segments, self.num_sets)
+
+        if len(routes.parts) == 1:
+            tracing = self._trace(0, constants)
+            self.segments = self.segments._replace(links=tracing.links)
+            self.num_links = tracing.sizes
+            return
+        if room is not None:
+            self.segments = self.segments._replace(links=room)
+        self.num_links = np.zeros(len(routes), np.int64)
+        # Tracing in waves bounds the memory for the links that have yet to be gathered.
+        numbers = range(len(routes.parts))
+        wave = PARTS_PER_WAVE * threads.available()
+        for first in numbers[::wave]:
+            in_wave = numbers[first : first + wave]
+            self._gather(threads.each(lambda number: self._trace(number, constants), in_wave))
+
+    def updated_routes(self) -> HostRoutes:
+        """The routes, with the shares that the segments now hold in place of their flows."""
+        routes, samples = self.routes, self.samples
+
+        def spread(number: int, part: Part) -> Floats:
+            old = part.forest.share
+            shares = np.empty(old.shape) if len(samples) == len(routes) else old.copy()
+            grouping, merged = self._groupings[number], self._merged[number]
+            routes.run_kernel(
+                kernels.spread, part, samples, grouping, merged, self.segments.flow, shares
+            )
+            return shares
+
+        return routes.with_shares(routes.map_parts(spread, samples))
+
+    def _group(self, demand: Floats) -> Sequence[Segments]:
+        """The PASs of each part."""
+        routes, samples = self.routes, self.samples
+        size = len(routes)
+
+        def group(_: int, part: Part) -> tuple[Segments, Grouping]:
+            most_segments = part.forest.end.shape[1]
+            most_sets = most_segments // 2
+            grouping = Grouping(
+                segment=np.empty((size, most_segments), np.int32),
+                examples=np.empty((size, most_sets, 2), np.uint32),
+                counts=np.zeros(size, np.int64),
+            )
+            stack = empty_segments(size, most_sets, most_segments)
+            tables = new_hash_tables(size, most_sets)
+            routes.run_kernel(kernels.group, part, samples, demand, grouping, stack, tables)
+            return stack, grouping
+
+        stacks, self._groupings = zip(*routes.map_parts(group, samples), strict=True)
+        return stacks
+
+    def _merge(self, stacks: Sequence[Segments]) -> list[Ints]:
+        """Make one of the parts' equal PASs. Returns 0, and how many there are after each part."""
+        size = len(self.routes)
+        parts = list(zip(stacks, self._groupings, strict=True))
+        widths = [
+            max(self._segments_before(stack, grouping.counts).tolist()) for stack, grouping in parts
+        ]
+        bounds = [np.zeros(size, np.int64)]
+        if len(parts) == 1:
+            self.segments = stacks[0]
+            self._merged = [np.arange(widths[0], dtype=np.uint32)[None].repeat(size, 0)]
+            return [*bounds, self._groupings[0].counts]
+        most_sets = sum(max(grouping.counts.tolist()) for grouping in self._groupings)
+        self.segments = empty_segments(size, most_sets, sum(widths))
+        self._merged = [np.empty((size, width), np.uint32) for width in widths]
+        tables = new_hash_tables(size, most_sets)
+        for (stack, grouping), merged in zip(parts, self._merged, strict=True):
+            bounds.append(bounds[-1].copy())
+            kernels.merge(self.segments, bounds[-1], tables, stack, grouping, merged)
+        return bounds
+
+    def _trace(self, number: int, constants: ConstantCosts) -> Tracing:
+        """The links of the PASs that a part was the first to have."""
+        routes, stack = self.routes, self.segments
+        low, high = self._bounds[number], self._bounds[number + 1]
+        examples = self._groupings[number].examples
+        segments = self._segments_before(stack, high) - self._segments_before(stack, low)
+        width = LIKELY_LINKS * max(segments.tolist())
+        sizes = np.zeros(len(routes), np.int64)
+        part = routes.parts[number]
+        while True:
+            tracing = Tracing(low, high, examples, np.empty((len(routes), width), np.uint32), sizes)
+            routes.run_kernel(kernels.trace, part, self.samples, constants, tracing, stack)
+            if min(sizes.tolist()) >= 0:
+                return tracing
+            width *= 4
+
+    def _gather(self, tracings: list[Tracing]) -> None:
+        """Put some parts' links after those that the segments have."""
+        ends = self.num_links + np.cumsum([tracing.sizes for tracing in tracings], 0)
+        needed = max(ends[-1].tolist())
+        room = self.segments.links
+        if needed > room.shape[1]:
+            # Room that is never written to costs no memory.
+            width = max(2 * needed, LIKELY_LINKS * self.num_segments.max())
+            used = self.num_links.max()
+            self.segments = self.segments._replace(links=np.empty((len(room), width), np.uint32))
+            self.segments.links[:, :used] = room[:, :used]
+
+        def gather(number: int) -> None:
+            tracing = tracings[number]
+            kernels.gather(tracing, ends[number] - tracing.sizes, self.segments)
+
+        threads.each(gather, range(len(tracings)))
+        self.num_links = ends[-1]
+
+    def _segments_before(self, stack: Segments, sets: Ints) -> Ints:
+        """The number of segments in each sample's first so many PASs."""
+        return stack.first_segment[self._all, sets]
 
 
-def _balance(
-    gathered: Gathered, curves: Traffic, cars: Floats, aim: tuple[Floats, float]
+def _equilibrated(
+    found: HostSegments, curves: Traffic, cars: Floats, total_cost: Floats, enough: float
 ) -> HostRoutes:
-    routes, counts, links = gathered.routes, gathered.counts, cars.shape[1]
-    if not len(facing := counts.nonzero()[0]):
+    """The routes after gradient projection, which starts from the links' flows of ``cars``."""
+    routes = found.routes
+    size, links = cars.shape
+    choosing = found.num_sets.nonzero()[0]
+    if not len(choosing):
         return routes
-    # Past what it needs, a balancing may take about as long as the rest of an iteration.
-    aims = Aims(
-        aim[0],
-        float(aim[1]),
-        (routes.steps + OVERHEAD) // (gathered.links + links),
-        np.empty(len(cars)),
-        np.empty(len(cars)),
-    )
-    room = max(counts.tolist()), max(gathered.options.tolist()), links
+    # Past what it needs, a call may take about as long as the rest of an iteration.
+    spare_rounds = (routes.tree_sizes + ITERATION_OVERHEAD) // (found.num_links + links)
+    targets = Targets(total_cost, float(enough), spare_rounds, np.empty(size), np.empty(size))
+    most_sets = max(found.num_sets.tolist())
+    most_segments = max(found.num_segments.tolist())
 
-    def task(samples: Ints) -> None:
-        traffic, rounds = curves._replace(state=np.empty((links, 5))), 0
-        shared = gathered.choices, counts, traffic, cars, aims, new_workspace(*room)
+    def equilibrate_chunk(samples: Ints) -> None:
+        traffic = curves._replace(state=np.empty((links, 5)))
+        workspace = new_workspace(most_sets, most_segments, links)
+        rounds = 0
         while len(samples):
             threads.check_interrupt()
-            done, rounds = settle(*shared, samples, rounds, ATTENTION)
+            done, rounds = equilibrate(
+                found.segments,
+                found.num_sets,
+                traffic,
+                cars,
+                targets,
+                workspace,
+                samples,
+                rounds,
+                WORK_BETWEEN_PAUSES,
+            )
             samples = samples[done:]
 
-    threads.each(task, routes.runs(facing, routes.graph.num_zones))
-    return gathered.adopted()
+    threads.each(equilibrate_chunk, routes.chunks(choosing, routes.graph.num_zones))
+    return found.updated_routes()
+
+
+def _as_traffic(curves: Curves, background: Tensor, marginal: bool) -> Traffic:
+    """The curves as the kernels take them, with no state yet."""
+    formula = curves.formula.expand_as(background).contiguous().numpy()
+    numbers = [as_array(column) for column in (*curves[1:], background)]
+    return Traffic._make([formula, *numbers, bool(marginal), np.empty((0, 5))])
+
+
+def _fitted_curves(congestion: Congestion, flows: Tensor) -> tuple[Curves, Tensor]:
+    """BPR curves, and the time to add to each, that agree with the perceived time at ``flows``.
+
+    They share its value and slope there, so both have the same equilibrium conditions, and where
+    they can they also pass through its value on the empty link.
+    """
+    network = congestion.network
+    used = flows > 0
+    # An empty link says nothing of its curve, which is then fitted at a plausible flow.
+    has_capacity = (network.capacity > 0) & network.capacity.isfinite()
+    at = torch.where(used, flows, torch.where(has_capacity, network.capacity / 2, 1.0))
+    congestion_time = congestion.perceived(at) - congestion.perceived(torch.zeros_like(at))
+    slope = congestion.slope(at)
+    if not congestion.system_optimum:
+        # A delay that couples links may have a negative slope here, though each rises with flow.
+        slope = slope.abs()
+    falling = (used & ~(slope >= 0)).nonzero().tolist()
+    if falling:
+        sample, link = falling[0]
+        raise InputError(
+            f"The time on {name_link(network, link)} does not increase up to a flow "
+            f"of {at[sample, link]:g}. A delay function must increase with flow."
+        )
+    # The curve is rise × (1 + (f / at) ^ power).
+    power = (slope * at / congestion_time).nan_to_num(1.0).clamp(0.1, 20.0)
+    rise = torch.where(used, slope * at / power, congestion_time).clamp(min=0.0)
+    formula = torch.full_like(network.tail, formulas.BPR)
+    offset = congestion.perceived(flows) - torch.where(used, 2 * rise, rise)
+    return Curves(formula, rise, at, torch.ones_like(at), power), offset

@@ -17,7 +17,6 @@ from ..errors import InputError, require_choice
 from ..numerics.inputs import shape_of
 from ..problem import Problem
 from . import column_generation as stable
-from . import device_generation as proximal
 from . import dual as optimizers
 from . import frank_wolfe, loop, user_delay
 from . import frank_wolfe as feedback
@@ -138,7 +137,9 @@ METHODS = {
     "newton": Solver(
         newton.solve, {*ANY_DEMAND, LOGIT, *PRIMAL}, newton.MAX_ITERATIONS, batched=True
     ),
-    "proximal": Solver(proximal.solve, {*ANY_DEMAND, BEST, *PRIMAL}, 2_000, batched=True),
+    "proximal": Solver(
+        generation.solve_on_device, {*ANY_DEMAND, BEST, *PRIMAL}, 2_000, batched=True
+    ),
     "frank-wolfe": Solver(frank_wolfe.solve, {*ANY_DEMAND, BEST, *PRIMAL}, 100_000),
     "evans": Solver(frank_wolfe.evans, {*ELASTIC, BEST, *PRIMAL}, 100_000),
     "feedback": Solver(feedback.feedback, {*ELASTIC, BEST, *PRIMAL}, 200),

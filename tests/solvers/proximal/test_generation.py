@@ -8,7 +8,8 @@ import torch
 import torcheq as teq
 from tests import judge
 from tests.support import braess, build, grid, random_network, trips
-from torcheq.solvers import proximal as newton_system
+from torcheq.equilibrium import solved_of
+from torcheq.solvers import proximal
 
 
 def assign(network, demand, **options):
@@ -30,7 +31,7 @@ def days(demand, count):
 @pytest.mark.parametrize(("seed", "load"), [(0, 1), (1, 5), (2, 30), (3, 200)])
 def test_awkward_and_jammed_networks_reach_a_tight_gap(seed, load, factorised, monkeypatch):
     if not factorised:
-        monkeypatch.setattr(newton_system, "FEW", 0)
+        monkeypatch.setattr(proximal, "MAX_DENSE_SEGMENTS", 0)
     network, demand = random_network(seed, awkward=True)
     result = assign(network, load * demand, gap=1e-10)
     assert_equilibrium(network, result.flows, load * demand, 1e-10)
@@ -98,10 +99,10 @@ def test_a_pickled_sample_holds_only_its_own_routes_and_the_kernels_can_take_the
     network, demand = random_network(6)
     batch = days(4 * demand, 8)
     result = assign(network, batch)
-    state, alone = result[5]._state, assign(network, batch[5])._state
+    state, alone = (solved_of(x).point.routes for x in (result[5], assign(network, batch[5])))
     assert len(pickle.dumps(state)) < 1.5 * len(pickle.dumps(alone))
     state = pickle.loads(pickle.dumps(state))
-    for routes in (state, state.on_host_set(network._graph)):
-        torch.testing.assert_close(routes.load(batch[5:6])[0], result.flows[5])
-        times = result.times[5:6]
-        torch.testing.assert_close(routes.along(times)[0], result.skims[5], rtol=1e-4, atol=0)
+    for routes in (state, state.on_host()):
+        torch.testing.assert_close(routes.load(batch[5:6, None])[0, 0], result.flows[5])
+        times = result.times[5:6, None]
+        torch.testing.assert_close(routes.along(times)[0, 0], result.skims[5], rtol=1e-4, atol=0)

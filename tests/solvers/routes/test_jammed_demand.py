@@ -10,7 +10,7 @@ from tests import judge
 from tests.demand.cases import NAMES, model, parts
 from tests.demand.oracle import respond
 from tests.support import grid, random_network
-from torcheq.solvers import demand_step as demand_newton
+from torcheq.solvers import demand_step
 
 FEW = {"gap": 1e-10, "max_iterations": 40}
 
@@ -38,20 +38,23 @@ def assert_optimal(network, part, demand, gamma=1.0, costs=None):
 @pytest.fixture
 def newton_steps(monkeypatch):
     """The samples that took each Newton step."""
-    calls, take = [], demand_newton.NewtonSteps.take
+    calls, take = [], demand_step.NewtonSteps.take
 
-    def noted(self, point, routes, samples, *rest):
+    def noted(self, point, samples, *rest):
         calls.append(samples.tolist())
-        return take(self, point, routes, samples, *rest)
+        return take(self, point, samples, *rest)
 
-    monkeypatch.setattr(demand_newton.NewtonSteps, "take", noted)
+    monkeypatch.setattr(demand_step.NewtonSteps, "take", noted)
     return calls
 
 
-@pytest.mark.parametrize("seed", [2, 4, 5, 8, 23])
-def test_two_stages_reach_a_tight_gap_in_few_iterations(seed):
+@pytest.mark.parametrize(
+    ("method", "seed"), [*(("routes", seed) for seed in (2, 4, 5, 8, 23)), ("proximal", 5)]
+)
+def test_two_stages_reach_a_tight_gap_in_few_iterations(method, seed):
     network, demand = jam(seed)
-    assert_optimal(network, teq.solve(network, gravity(demand), residual=1e-7, **FEW), demand)
+    result = teq.solve(network, gravity(demand), method=method, residual=1e-7, **FEW)
+    assert_optimal(network, result, demand)
 
 
 def test_a_custom_delay_does_so_too():
@@ -104,7 +107,7 @@ def test_an_ordinary_problem_takes_none(newton_steps):
 
 def test_steps_that_keep_failing_are_undone_and_leave_it_to_evans(monkeypatch, newton_steps):
     network, demand = jam(3)
-    monkeypatch.setattr(demand_newton, "_moved", lambda trips, step, target: trips * torch.nan)
+    monkeypatch.setattr(demand_step, "_moved", lambda trips, *_: trips * torch.nan)
     result = teq.solve(network, gravity(demand / 2), residual=1e-7, gap=1e-10)
     assert newton_steps
     assert_optimal(network, result, demand / 2)

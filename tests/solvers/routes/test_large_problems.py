@@ -6,19 +6,18 @@ import torch
 import torcheq as teq
 from tests import judge
 from tests.support import random_network
-from torcheq.routing.compiled import best as hierarchy
-from torcheq.solvers import gradient_projection as gathering
-from torcheq.solvers import route_generation as margins
+from torcheq.routing.compiled import best
+from torcheq.solvers import assignment, gradient_projection
 
 
 @pytest.fixture
 def large(monkeypatch):
     """Every gap is measured before its search, the origins come in parts, and room runs out."""
-    monkeypatch.setattr(margins, "CALLED", 0)
-    monkeypatch.setattr(margins, "SWEPT", 10**12)
-    monkeypatch.setattr(hierarchy, "TASK_SIZE", 1)
-    monkeypatch.setattr(gathering, "LIKELY_LINKS", 1)
-    monkeypatch.setattr(gathering, "WAVE", 1)
+    monkeypatch.setattr(assignment, "SKIM_OVERHEAD", 0)
+    monkeypatch.setattr(assignment, "SKIMMED_PER_LINK", 10**12)
+    monkeypatch.setattr(best, "TASK_SIZE", 1)
+    monkeypatch.setattr(gradient_projection, "LIKELY_LINKS", 1)
+    monkeypatch.setattr(gradient_projection, "PARTS_PER_WAVE", 1)
 
 
 @pytest.mark.parametrize("seed", range(4))

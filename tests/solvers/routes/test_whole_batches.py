@@ -7,13 +7,12 @@ import torch
 import torcheq as teq
 from tests import judge
 from tests.support import city, grid, random_network
+from torcheq.equilibrium import solved_of
 from torcheq.implicit import cycles
-from torcheq.routing import host_store as route_search
-from torcheq.routing import host_store as route_stack
-from torcheq.routing.host_store import RouteSet
-from torcheq.solvers import gradient_projection as balancing
+from torcheq.routing import host_store
+from torcheq.solvers import gradient_projection
 
-# From no choices at all to a jam, so that the samples finish at different times.
+# From no alternative routes at all to a jam, so that the samples finish at different times.
 FACTORS = torch.tensor([1.0, 0.0, 2.5, 0.01, 1.4], dtype=torch.float64)
 
 
@@ -24,9 +23,9 @@ def days(demand):
 def assert_same(batch, number, alone):
     assert torch.equal(batch.flows[number], alone.flows)
     assert batch.iterations[number] == alone.iterations
-    own, expected = batch[number]._state, alone._state
-    assert isinstance(own, RouteSet)
-    np.testing.assert_equal(own.to_arrays(), expected.to_arrays())
+    routes, expected = (solved_of(x).point.routes for x in (batch[number], alone))
+    assert isinstance(routes, host_store.HostRoutes)
+    np.testing.assert_equal(routes.to_arrays(), expected.to_arrays())
 
 
 @pytest.mark.parametrize(
@@ -97,14 +96,14 @@ def test_a_sample_that_overflows_harms_no_other(stages):
 
 def test_a_sample_whose_routes_cannot_be_traced_harms_no_other(monkeypatch):
     network, demand = grid()
-    expected, revise = teq.assign(network, 0.9 * demand), route_search.revise
+    expected, revise = teq.assign(network, 0.9 * demand), host_store.revise
 
     def failing(old, task, *arguments):
         revise(old, task, *arguments)
         if 1 in task.samples and old.link.size:
             raise ArithmeticError
 
-    monkeypatch.setattr(route_search, "revise", failing)
+    monkeypatch.setattr(host_store, "revise", failing)
     batch = teq.assign(network, torch.stack([demand, demand, 0.9 * demand]), strict=False)
     assert batch.converged.tolist() == [True, False, True]
     assert_same(batch, 2, expected)
@@ -114,8 +113,8 @@ def test_neither_threads_nor_pauses_for_interrupts_change_a_bit(monkeypatch):
     network, demand = city()
     classes = [teq.UserClass(name, days(demand / 2)) for name in "ab"]
     expected, before = teq.assign(network, classes), torch.get_num_threads()
-    monkeypatch.setattr(balancing, "ATTENTION", 1)
-    monkeypatch.setattr(route_stack, "LEAST_RUN", 1)
+    monkeypatch.setattr(gradient_projection, "WORK_BETWEEN_PAUSES", 1)
+    monkeypatch.setattr(host_store, "MIN_THREAD_WORK", 1)
     try:
         torch.set_num_threads(3)
         assert torch.equal(teq.assign(network, classes).flows, expected.flows)
