@@ -1,12 +1,10 @@
 """Windows, control groups and NCCL, all mocked."""
 
-import ctypes
-import struct
-import sys
 import tomllib
 import types
 import warnings
 
+import psutil
 import pytest
 import torch
 import torch.distributed as dist
@@ -22,14 +20,8 @@ def test_scipy_can_factor_an_empty_matrix():
 
 
 def test_the_memory_guard_asks_windows(monkeypatch):
-    def status(buffer):
-        assert struct.unpack_from("I", buffer)[0] == ctypes.sizeof(buffer) == 64
-        struct.pack_into("IIQQ", buffer, 0, 64, 50, 500, 250)
-
-    kernel32 = types.SimpleNamespace(GlobalMemoryStatusEx=status)
-    monkeypatch.setattr(ctypes, "windll", types.SimpleNamespace(kernel32=kernel32), raising=False)
-    monkeypatch.setattr(memory, "sys", types.SimpleNamespace(platform="win32"), raising=False)
-    monkeypatch.setitem(sys.modules, "resource", None)
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: types.SimpleNamespace(total=500))
+    monkeypatch.delattr(psutil, "RLIMIT_AS", raising=False)
     monkeypatch.setattr(memory, "SLIGHT_BYTES", 0)
     assert memory.memory_limit() == 500
     with pytest.raises(teq.InputError, match="GB of memory"):

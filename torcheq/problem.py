@@ -1,4 +1,12 @@
-"""What is solved: a network, its user classes, and how they choose their routes."""
+"""What is solved: a network, its user classes, and how they choose their routes.
+
+Every equilibrium here is the minimum of one convex function of the link flows f and the trips d,
+
+    P = Σ over links σ(f) + Σ over classes (fixed costs · flows + Ω(d)) + the routes' entropy,
+
+among the flows that carry the trips. σ is the integral of a link's time, and Ω is the class's
+demand model. Only logit routes have the last term.
+"""
 
 from __future__ import annotations
 
@@ -30,8 +38,10 @@ class Loading(NamedTuple):
     demand: Tensor
 
     def towards(self, other: Loading, step: float) -> Loading:
-        pairs = zip(self, other, strict=True)
-        return Loading(*(a if a is b else a.lerp(b, step) for a, b in pairs))
+        """The loading that lies a share ``step`` of the way to the other."""
+        is_fixed = self.demand is other.demand
+        demand = self.demand if is_fixed else self.demand.lerp(other.demand, step)
+        return Loading(self.flows.lerp(other.flows, step), demand)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +84,9 @@ class Problem:
     """An equilibrium to find, or a batch of them: any tensor may have leading batch dimensions.
 
     As built from the user's arguments, its tensors may require gradients. As given to a solver it
-    is checked, detached and in float64. Links are ``[..., classes, links]``, and pairs are
+    is checked, detached and in float64, and every tensor has one leading axis for the samples.
+
+    Flows and costs are ``[..., classes, links]``. Skims and trips are
     ``[..., classes, origins, zones]``. After the classes' trips by road comes one more matrix for
     each class that has other modes, with its trips by those.
 
@@ -113,9 +125,10 @@ class Problem:
         return mapped(self, lambda found: taken(found.tensor, index))
 
     def to(self, device: torch.device | str, dtype: torch.dtype = torch.float64) -> Problem:
-        tensors = (x.tensor for x in self.inputs())
-        moved = (x.to(device, dtype if x.is_floating_point() else None) for x in tensors)
-        return replace(self.with_inputs(moved), network=self.network.to(device, dtype))
+        def moved(found: Input) -> Tensor:
+            return found.tensor.to(device, dtype if found.tensor.is_floating_point() else None)
+
+        return replace(mapped(self, moved), network=self.network.to(device, dtype))
 
     def on_host(self, home: torch.device | None = None) -> Problem:
         """The problem on the CPU. A user's delay function still runs on the device ``home``."""
@@ -195,34 +208,34 @@ class Problem:
 
     def split(self, matrices: Tensor) -> Sequence[Tensor]:
         """Each class's part of skims or of trips, as its demand model takes it."""
-        if (classes := len(self.classes)) == matrices.shape[-3]:
+        classes = len(self.classes)
+        if classes == matrices.shape[-3]:
             return matrices.unbind(-3)
         if classes == 1:
             return [matrices]
-        rows = matrices.unbind(-3)
-        others = iter(rows[classes:])
+        by_road = matrices.unbind(-3)[:classes]
+        by_other_modes = iter(matrices.unbind(-3)[classes:])
         return [
-            torch.stack([road, next(others)], -3) if model.off_road else road
-            for model, road in zip(self.models, rows, strict=False)
+            torch.stack([road, next(by_other_modes)], -3) if model.off_road else road
+            for model, road in zip(self.models, by_road, strict=True)
         ]
 
     def joined(self, parts: Sequence[Tensor]) -> Tensor:
-        """The trips of all classes, from those of each demand model."""
-        models = self.models
-        if not models[1:] and models[0].off_road:
+        """The inverse of :meth:`split`: the trips of all classes, from those of each model."""
+        if len(parts) == 1 and self.classes[0].model.off_road:
             return parts[0]
-        roads = [model.on_road(own) for model, own in zip(models, parts, strict=True)]
-        others = [own[..., 1, :, :] for x, own in zip(models, parts, strict=True) if x.off_road]
-        return stacked(roads + others, -3)
+        by_class = list(zip(self.models, parts, strict=True))
+        by_road = [model.on_road(trips) for model, trips in by_class]
+        by_other_modes = [trips[..., 1, :, :] for model, trips in by_class if model.off_road]
+        return stacked(by_road + by_other_modes, -3)
 
     def by_class(self, method: str, *matrices: Tensor) -> list[Any]:
         """A method of each class's demand model, on that class's part of the matrices."""
         parts = zip(self.models, *map(self.split, matrices), strict=True)
-        return [getattr(model, method)(*own) for model, *own in parts]
+        return [getattr(model, method)(*arguments) for model, *arguments in parts]
 
     def objective(self, flows: Tensor, demand: Tensor) -> Tensor:
-        """Σσ(f) + Ω(d), which is P in the paper, without the :meth:`route_entropy`."""
-        links = self.congestion.integral(flows.sum(-2)).sum(-1)
-        return sum(
-            self.by_class("objective", demand), links + spent(flows, self.fixed_costs).sum(-1)
-        )
+        """P, without the :meth:`route_entropy`."""
+        on_links = self.congestion.integral(flows.sum(-2)).sum(-1)
+        on_links = on_links + spent(flows, self.fixed_costs).sum(-1)
+        return sum(self.by_class("objective", demand), on_links)

@@ -1,4 +1,12 @@
-"""What travellers do at given costs, where the demand models meet the route model."""
+"""What travellers do at given link costs, where the demand models meet the route model.
+
+    costs ──routes──▶ skims T ──demand──▶ trips d(T) ──load──▶ flows
+
+Every method is built on these three steps. An equilibrium is a set of costs whose flows give those
+costs back.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Sequence
 
@@ -11,27 +19,31 @@ from .routing.routes import Routes
 
 
 class Travellers:
-    """Every class's router and demand function, during one solve of a checked problem or batch.
+    """Every class's router and demand function, during one solve of a checked problem.
+
+    Shapes are as ``Problem`` lays them out.
 
     Attributes:
-        fixed: the trips, if none respond to cost.
+        fixed: the trips, if none respond to cost, and otherwise None.
     """
 
     def __init__(self, problem: Problem, engine: str) -> None:
         self.problem, self.engine = problem, engine
         self.routers = [problem.router(segment, engine) for segment in problem.classes]
         self.functions = [model.function() for model in problem.models]
-        given = [model.demand for model in problem.models if isinstance(model, Fixed)]
-        self.fixed = None if problem.elastic else stacked(given, -3)
-        self._skims: Tensor | None = None
+        matrices = [model.demand for model in problem.models if isinstance(model, Fixed)]
+        self.fixed = None if problem.elastic else stacked(matrices, -3)
+        self._latest_skims: Tensor | None = None
 
     @property
     def passes(self) -> int:
+        """How many times routes have been found, over all classes."""
         return sum(router.passes for router in self.routers)
 
     def routes(self, costs: Tensor, gamma: Tensor | None = None) -> list[Routes]:
-        parts = zip(self.routers, costs.unbind(-2), strict=True)
-        return [router.at(own, gamma) for router, own in parts]
+        """Each class's routes at its costs, and perhaps at another dispersion than the model's."""
+        by_class = zip(self.routers, costs.unbind(-2), strict=True)
+        return [router.at(class_costs, gamma) for router, class_costs in by_class]
 
     def skims(self, costs: Tensor) -> Tensor:
         return skims_of(self.routes(costs))
@@ -40,30 +52,35 @@ class Travellers:
         """d(T). Asking again about the same tensor costs nothing."""
         if self.fixed is not None:
             return self.fixed
-        if skims is not self._skims:
-            parts = zip(self.functions, skims.unbind(-3), strict=True)
-            self._trips = self.problem.joined([solve(own) for solve, own in parts])
-            self._skims = skims
-        return self._trips
+        if skims is not self._latest_skims:
+            by_class = zip(self.functions, skims.unbind(-3), strict=True)
+            trips = [function(class_skims) for function, class_skims in by_class]
+            self._latest_trips = self.problem.joined(trips)
+            self._latest_skims = skims
+        return self._latest_trips
 
     def projected(self, demand: Tensor) -> Tensor:
         """The nearest trips that meet the demand models' constraints."""
-        self._skims = None
-        parts = zip(self.functions, self.problem.split(demand), strict=True)
-        return self.problem.joined([function.projected(own) for function, own in parts])
+        self._latest_skims = None  # the functions' multipliers will no longer belong to them
+        by_class = zip(self.functions, self.problem.split(demand), strict=True)
+        return self.problem.joined([function.projected(trips) for function, trips in by_class])
 
     def load(self, routes: Sequence[Routes], demand: Tensor) -> Tensor:
         """The flows of every rank's trips."""
-        parts = zip(routes, self.problem.on_road(demand).unbind(-3), strict=True)
-        return self.problem.origins.sum(stacked([own.load(trips) for own, trips in parts], -2))
+        by_class = zip(routes, self.problem.on_road(demand).unbind(-3), strict=True)
+        flows = [class_routes.load(trips) for class_routes, trips in by_class]
+        return self.problem.origins.sum(stacked(flows, -2))
 
     def loading(self, routes: Sequence[Routes]) -> tuple[Loading, Tensor]:
         """The trips that these routes call for, with their flows, and the skims."""
-        if self.fixed is not None:  # loading finds the skims on its way
+        # Loading finds the skims on its way, so fixed trips are loaded before those are asked for.
+        if self.fixed is not None:
             return Loading(self.load(routes, self.fixed), self.fixed), skims_of(routes)
-        demand = self.demand(skims := skims_of(routes))
+        skims = skims_of(routes)
+        demand = self.demand(skims)
         return Loading(self.load(routes, demand), demand), skims
 
 
 def skims_of(routes: Sequence[Routes]) -> Tensor:
-    return stacked([own.skims for own in routes], -3)
+    """Every class's skims, ``[..., classes, origins, zones]``."""
+    return stacked([class_routes.skims for class_routes in routes], -3)

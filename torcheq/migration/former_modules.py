@@ -29,6 +29,7 @@ _SURVIVORS = (
     "network.turns",
     "problem",
     "routing.router",
+    "samples",
     "solvers.loop",
 )
 
@@ -74,12 +75,15 @@ class StandIns(Loader):
 
     def exec_module(self, module: ModuleType) -> None:
         module.__getattr__ = functools.partial(_stand_in, module.__name__)  # type: ignore[method-assign]
-        _prepare_survivors()
+        prepare_survivors()
 
 
 @functools.cache
-def _prepare_survivors() -> None:
-    """Every old pickle names a former module before any private class of a module that is left."""
+def prepare_survivors() -> None:
+    """Let the modules that are left answer for the private classes that they have lost.
+
+    An old pickle names a former module, or holds a whole network, before it names any of those.
+    """
     for name in _SURVIVORS:
         module = import_module(f"torcheq.{name}")
         module.__getattr__ = _lost_class  # type: ignore[method-assign]

@@ -13,6 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .former_modules import prepare_survivors
+
 State = dict[str, Any]
 
 _MODEL_KINDS = {
@@ -26,6 +28,7 @@ _MODEL_KINDS = {
 
 def upgraded(kind: str, state: State) -> State:
     """The fields of an object of the class ``kind``. Those of most classes have not changed."""
+    prepare_survivors()
     state = {name: value for name, value in state.items() if name != "_children"}
     return _UPGRADES.get(kind, dict)(state)
 

@@ -1,11 +1,15 @@
-"""The road network."""
+"""The road network: nodes, one-way links, zones and listed turns.
+
+A ``Network`` is an immutable set of tensors over the links, with the user's labels. Variants that
+have the same links share one routing ``Graph``, so whatever is worked out about it, such as its
+contraction hierarchy, serves every scenario.
+"""
 
 from __future__ import annotations
 
 import copy
 import dataclasses
-import warnings
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -15,7 +19,7 @@ from torch import Tensor
 
 from ..delays import BPR, Delay
 from ..delays.snapshot import Snapshot
-from ..errors import InputError, InputWarning, some
+from ..errors import InputError, some, warn
 from ..migration import compact, current_form, pickled_as, versioned
 from ..numerics.devices import recallable, recalled
 from ..numerics.inputs import as_floats, by_label, mapped, pytree, with_fields
@@ -26,71 +30,10 @@ from .turns import ZONE, Topology, Turns, as_array
 if TYPE_CHECKING:
     import pandas as pd
 
-# Links and turns as messages name them.
-
-
-def name_link(network: Network, link: int) -> str:
-    """A link in the user's own labels, such as ``link 7 (31 -> 40)``."""
-    if network._expanded is not None and (place := link - network._expanded[1].num_links) >= 0:
-        expansion = network._expanded[0].expansion
-        return name_turn(network, expansion.before[place], expansion.after[place])
-    tail, head = (network.node_ids[int(end[link])] for end in (network.tail, network.head))
-    return f"link {network.link_ids[link]} ({tail} -> {head})"
-
-
-def name_turn(network: Network, before: int, after: int) -> str:
-    names = ["its zone" if link == ZONE else name_link(network, link) for link in (before, after)]
-    return f"the turn from {names[0]} to {names[1]}"
-
-
-# A network's ``turn_links`` and ``turn_penalty``, as they are given and as they are checked.
-
-
-def replaced_turns(network: Network, given: dict[str, Any]) -> dict[str, Any]:
-    """The fields for other turns, or for other penalties. A number holds for every turn."""
-    fields: dict[str, Any] = {}
-    if (links := given.get("turn_links", network.turn_links)) is not network.turn_links:
-        if links is not None and not isinstance(links, Tensor):
-            whole = as_floats("turn_links", links).to(network.device)
-            links = whole.long() if (whole == whole.long()).all() else whole
-        links = links if links is None or links.numel() else None
-        fields = {"turn_links": links, "_turns": None}
-    if (penalty := given.get("turn_penalty")) is None:
-        return fields if links is not None else fields | {"turn_penalty": None}
-    penalty = as_floats("turn_penalty", penalty, like=network.free_flow_time)
-    count = 0 if links is None else links.numel() // 2
-    return fields | {"turn_penalty": penalty.repeat(count) if penalty.dim() == 0 else penalty}
-
-
-def listed_turns(network: Network) -> dict[str, Any]:
-    """Check a new network's turns, and give the fields that follow from them."""
-    links, penalty = network.turn_links, network.turn_penalty
-    if links is None:
-        links = network.tail.new_empty(0, 2)
-    if not isinstance(links, Tensor) or links.shape[1:] != (2,) or links.dtype != torch.int64:
-        raise InputError(f"turn_links must be a {torch.int64} tensor of shape [turns, 2].")
-    if not isinstance(penalty, Tensor) or penalty.shape[-1:] != (len(links),):
-        raise InputError(
-            f"turn_penalty has shape {list(np.shape(penalty))}, but turn_links lists "
-            f"{len(links):,} turns. It must be a tensor whose last dimension runs over them."
-        )
-    if not len(links):
-        return {"turn_links": None, "_turns": None}
-    if network._turns is not None:
-        return {}
-    roads = Topology(*(as_array(getattr(network, name)) for name in Topology._fields))
-    pairs, count = as_array(links), network.num_links
-    if ((pairs < 0) | (pairs >= count)).any():
-        raise InputError(f"turn_links must hold link indices from 0 to {count - 1}.")
-    for a, b in pairs[roads.head[pairs[:, 0]] != roads.tail[pairs[:, 1]]][:1]:
-        raise InputError(f"{name_turn(network, a, b)} cannot be made: the links do not meet.")
-    keys, times = np.unique(pairs[:, 0] * count + pairs[:, 1], return_counts=True)
-    for key in keys[times > 1][:1]:
-        raise InputError(f"{name_turn(network, *divmod(key, count))} is listed twice.")
-    return {"_turns": Turns.listed(roads, pairs, penalty)}
-
-
-# What a network's files say of it that no solve reads.
+LINK_FIELDS = ("free_flow_time", "capacity", "alpha", "beta", "toll", "length", "background")
+FACTORS = ("toll_factor", "distance_factor")
+_TOPOLOGY = ("tail", "head", "zone_nodes", "closed")
+_TURNS = ("turn_links", "turn_penalty")
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,61 +56,6 @@ class Features:
     time_unit: str | None = None
 
 
-# What a network's turns and shapes become when its links or its nodes' places are replaced.
-
-
-def carried_over(old: Network, new: Network) -> dict[str, Any]:
-    """The fields that give ``new`` the turns, names and shapes of the links that it has kept."""
-    features = old._features
-    if old.turn_links is None and features.names is None and features.points is None:
-        return {"_features": _after_moves(features, old, new)}
-    places = np.arange(new.num_links)
-    if new.tail is not old.tail or new.head is not old.head:
-        places = match_links(old, new).in_base
-    fields: dict[str, Any] = {"_features": _after_moves(_taken(features, places), old, new)}
-    if old.turn_links is not None:
-        links = inverse(places, old.num_links)[as_array(old.turn_links)]
-        kept = np.flatnonzero((links >= 0).all(1))
-        fields["turn_links"] = torch.tensor(links[kept], device=old.device)
-        fields["turn_penalty"] = old.turn_penalty[..., kept.tolist()]
-    return fields
-
-
-def _taken(features: Features, places: np.ndarray) -> Features:
-    """The features of the links at these places. At -1 is a link that has none."""
-    if features.names is not None:
-        names = (*features.names, None)
-        features = dataclasses.replace(features, names=tuple(names[k] for k in places.tolist()))
-    if features.points is None or features.first_point is None:
-        return features
-    counts = np.append(np.diff(features.first_point), 0)[places]
-    first = np.append(0, counts.cumsum())
-    rows = np.arange(first[-1]) + np.repeat(features.first_point[places] - first[:-1], counts)
-    return dataclasses.replace(features, points=features.points[rows], first_point=first)
-
-
-def _after_moves(features: Features, old: Network, new: Network) -> Features:
-    """A link whose end has moved loses its shape. If all nodes have, their system is unknown."""
-    if old.coordinates is None or new.coordinates is old.coordinates:
-        return features
-    before = dict(zip(old.node_ids, old.coordinates.tolist(), strict=True))
-    was = np.array([before.get(node, [np.nan] * 2) for node in new.node_ids])
-    now = np.full_like(was, np.nan) if new.coordinates is None else as_array(new.coordinates)
-    known = ~np.isnan(was).any(1)
-    moved = known & ~np.isclose(was, now, rtol=1e-7, atol=0).all(1)
-    if moved.any() and (moved == known).all():
-        return dataclasses.replace(features, points=None, first_point=None, crs=None)
-    bent = moved[as_array(new.tail)] | moved[as_array(new.head)]
-    shapes = _taken(features, np.where(bent, -1, np.arange(new.num_links)))
-    return dataclasses.replace(shapes, names=features.names)
-
-
-LINK_FIELDS = ("free_flow_time", "capacity", "alpha", "beta", "toll", "length", "background")
-FACTORS = ("toll_factor", "distance_factor")
-_TOPOLOGY = ("tail", "head", "zone_nodes", "closed")
-_TURNS = ("turn_links", "turn_penalty")
-
-
 class _TurnPenalty:
     """The field ``turn_penalty``. Without turns it reads as empty, but is held as None.
 
@@ -177,7 +65,7 @@ class _TurnPenalty:
     def __get__(self, network: Network | None, owner: type) -> Tensor | None:
         if network is None:
             return None  # the field's default
-        penalty = vars(network)["turn_penalty"]
+        penalty = vars(network).get("turn_penalty")
         return network.free_flow_time.new_empty(0) if penalty is None else penalty
 
     def __set__(self, network: Network, penalty: Tensor | None) -> None:
@@ -235,8 +123,10 @@ class Network:
     demand_multiplier: float = 1.0
     turn_links: Tensor | None = None
     turn_penalty: Tensor = _TurnPenalty()  # type: ignore[assignment]
+    # Which of the listed turns get links of their own when the network is expanded.
     _turns: Turns | None = None
-    _expanded: tuple[Turns, Graph] | None = None  # if it is an expansion: by what, and of what
+    # If this network is itself an expansion: by which turns, and of which graph.
+    _expanded: tuple[Turns, Graph] | None = None
     _features: Features = Features()
     _graph: Graph = None  # type: ignore[assignment]
 
@@ -259,12 +149,13 @@ class Network:
             graph = Graph(*(getattr(self, name).clone() for name in _TOPOLOGY))
             object.__setattr__(self, "_graph", graph)
         if self.turn_links is not None or vars(self)["turn_penalty"] is not None:
-            vars(self).update(listed_turns(self))
+            self.__dict__.update(_listed_turns(self))
 
     def _check_topology(self) -> None:
         links, zones, nodes = self.num_links, self.num_zones, self.num_nodes
         for name, size in zip(_TOPOLOGY, (links, links, zones, nodes), strict=True):
-            value, kind = getattr(self, name), torch.bool if name == "closed" else torch.int64
+            value = getattr(self, name)
+            kind = torch.bool if name == "closed" else torch.int64
             if not isinstance(value, Tensor) or value.shape != (size,) or value.dtype != kind:
                 raise InputError(f"{name} must be a {kind} tensor of shape [{size}].")
             if name != "closed" and ((value < 0) | (value >= nodes)).any():
@@ -348,15 +239,16 @@ class Network:
             value = as_floats(name, by_label(fields[name], self.link_ids), like=self.free_flow_time)
             fields[name] = value.repeat(self.num_links) if value.dim() == 0 else value
         if fields.keys() & _TURNS:
-            fields |= replaced_turns(self, fields)
+            fields |= _replaced_turns(self, fields)
         if fields.keys() & _TOPOLOGY:
             fields |= {"_graph": None, "_turns": None}
         if not fields.keys() & {"tail", "head", "coordinates"}:
             return dataclasses.replace(self, **fields)
+        # The links or the nodes' places change. What is tied to them is carried over afterwards.
         turns = {name: fields[name] for name in _TURNS if name in fields}
         fields.update(turn_links=None, turn_penalty=None)  # the old ones may not fit the new links
         new = dataclasses.replace(self, **fields)
-        return dataclasses.replace(new, **carried_over(self, new) | turns)
+        return dataclasses.replace(new, **_carried_over(self, new) | turns)
 
     def to(self, *args: Any, **kwargs: Any) -> Network:
         """A copy on another device or in another dtype. It takes what ``Tensor.to`` takes.
@@ -421,6 +313,73 @@ class Network:
         return f"Network({sizes}{turns}, delay={self.delay!r})"
 
 
+def require_network(network: Any) -> None:
+    if not isinstance(network, Network):
+        raise InputError(
+            f"The first argument must be a Network, not {type(network).__name__}. "
+            "Check the order of the arguments; read_network reads one from a file."
+        )
+
+
+def name_link(network: Network, link: int) -> str:
+    """A link in the user's own labels, such as ``link 7 (31 -> 40)``, or the turn that it is."""
+    if _is_turn_link(network, link):
+        assert network._expanded is not None
+        turns, roads = network._expanded
+        place = link - roads.num_links
+        return name_turn(network, turns.expansion.before[place], turns.expansion.after[place])
+    tail = network.node_ids[int(network.tail[link])]
+    head = network.node_ids[int(network.head[link])]
+    return f"link {network.link_ids[link]} ({tail} -> {head})"
+
+
+def name_turn(network: Network, before: int, after: int) -> str:
+    names = ["its zone" if link == ZONE else name_link(network, link) for link in (before, after)]
+    return f"the turn from {names[0]} to {names[1]}"
+
+
+def link_faults(network: Network) -> Iterator[tuple[int, str]]:
+    """Every impossible value in a network, as a link and the rest of a sentence."""
+    # One test of all the fields at once shows which of them need a closer look.
+    fields = torch.stack([getattr(network, name) for name in LINK_FIELDS]).flatten(1)
+    is_plain = ((fields >= 0) & (fields < torch.inf)).all(1).tolist()
+    for name, plain in zip(LINK_FIELDS, is_plain, strict=True):
+        if not plain:
+            yield from _field_faults(network, name)
+    for bad, fault in network.delay._faults(network):
+        for link in _flagged(bad):
+            yield link, fault
+    cost = network.delay.time(network, torch.zeros_like(network.capacity)) + network.fixed_cost
+    for link in _flagged((cost < 0) & (network.free_flow_time >= 0) & (network.length >= 0)):
+        least = cost[..., link].min().item()
+        yield link, f"costs {least:g} when empty. No toll may make a cost negative."
+
+
+def _field_faults(network: Network, name: str) -> Iterator[tuple[int, str]]:
+    values = getattr(network, name)
+    need = "a finite number, 0 or more"
+    if name == "toll":  # a subsidy is a negative toll
+        bad, need = ~values.isfinite(), "a finite number"
+    elif name == "capacity":  # a link that never fills has infinite capacity
+        bad = ~(values >= 0)
+    else:
+        bad = ~values.isfinite() | (values < 0)
+    for link in _flagged(bad):
+        value = values[..., link].min().item()
+        if _is_turn_link(network, link):
+            yield link, f"has the penalty {value:g}. It must be 0 or more, or ∞ for a ban."
+        else:
+            yield link, f"has {name} {value:g}. It must be {need}."
+
+
+def _flagged(bad: Tensor) -> list[int]:
+    return bad.nonzero()[:, -1].tolist()
+
+
+def _is_turn_link(network: Network, link: int) -> bool:
+    return network._expanded is not None and link >= network._expanded[1].num_links
+
+
 def unharmed(name: str, value: Tensor, cast: Tensor) -> Tensor:
     """``cast``, unless it made ∞ or 0 of a number in ``value``: then that, on the new device."""
     if cast.dtype in (value.dtype, torch.float64):
@@ -431,51 +390,106 @@ def unharmed(name: str, value: Tensor, cast: Tensor) -> Tensor:
             return cast
     except RuntimeError:  # under vmap, and on the meta device, there are no values to read
         return cast
-    warnings.warn(
+    warn(
         f"{name} has values beyond the range of {cast.dtype}, so it stays in {value.dtype}. "
         "Use a wider dtype, or other units.",
-        InputWarning,
         stacklevel=3,
     )
     return value.to(cast.device)
 
 
-def require_network(network: Any) -> None:
-    if not isinstance(network, Network):
+def _replaced_turns(network: Network, given: dict[str, Any]) -> dict[str, Any]:
+    """The fields for other turns, or for other penalties. A number holds for every turn."""
+    fields: dict[str, Any] = {}
+    links = given.get("turn_links", network.turn_links)
+    if links is not network.turn_links:
+        if links is not None and not isinstance(links, Tensor):
+            numbers = as_floats("turn_links", links).to(network.device)
+            links = numbers.long() if (numbers == numbers.long()).all() else numbers
+        if links is not None and not links.numel():
+            links = None
+        fields = {"turn_links": links, "_turns": None}
+    if given.get("turn_penalty") is not None:
+        penalty = as_floats("turn_penalty", given["turn_penalty"], like=network.free_flow_time)
+        count = 0 if links is None else links.numel() // 2
+        fields["turn_penalty"] = penalty.repeat(count) if penalty.dim() == 0 else penalty
+    elif links is None:
+        fields["turn_penalty"] = None
+    return fields
+
+
+def _listed_turns(network: Network) -> dict[str, Any]:
+    """Check a new network's turns, and give the fields that follow from them."""
+    links, penalty = network.turn_links, network.turn_penalty
+    if links is None:
+        links = network.tail.new_empty(0, 2)
+    if not isinstance(links, Tensor) or links.shape[1:] != (2,) or links.dtype != torch.int64:
+        raise InputError(f"turn_links must be a {torch.int64} tensor of shape [turns, 2].")
+    if not isinstance(penalty, Tensor) or penalty.shape[-1:] != (len(links),):
         raise InputError(
-            f"The first argument must be a Network, not {type(network).__name__}. "
-            "Check the order of the arguments; read_network reads one from a file."
+            f"turn_penalty has shape {list(np.shape(penalty))}, but turn_links lists "
+            f"{len(links):,} turns. It must be a tensor whose last dimension runs over them."
         )
+    if not len(links):
+        return {"turn_links": None, "_turns": None}
+    if network._turns is not None:  # the same turns were checked in the network that it came from
+        return {}
+
+    roads = Topology(*(as_array(getattr(network, name)) for name in Topology._fields))
+    pairs, count = as_array(links), network.num_links
+    if ((pairs < 0) | (pairs >= count)).any():
+        raise InputError(f"turn_links must hold link indices from 0 to {count - 1}.")
+    apart = pairs[roads.head[pairs[:, 0]] != roads.tail[pairs[:, 1]]]
+    if len(apart):
+        raise InputError(f"{name_turn(network, *apart[0])} cannot be made: the links do not meet.")
+    keys, listings = np.unique(pairs[:, 0] * count + pairs[:, 1], return_counts=True)
+    repeated = keys[listings > 1]
+    if len(repeated):
+        raise InputError(f"{name_turn(network, *divmod(repeated[0], count))} is listed twice.")
+    return {"_turns": Turns.listed(roads, pairs, penalty)}
 
 
-# The values that no link can have.
+def _carried_over(old: Network, new: Network) -> dict[str, Any]:
+    """The fields that give ``new`` the turns, names and shapes of the links that it has kept."""
+    features = old._features
+    if old.turn_links is None and features.names is None and features.points is None:
+        return {"_features": _after_moves(features, old, new)}
+    places = np.arange(new.num_links)
+    if new.tail is not old.tail or new.head is not old.head:
+        places = match_links(old, new).in_base
+    fields: dict[str, Any] = {"_features": _after_moves(_taken(features, places), old, new)}
+    if old.turn_links is not None:
+        links = inverse(places, old.num_links)[as_array(old.turn_links)]
+        kept = np.flatnonzero((links >= 0).all(1))
+        fields["turn_links"] = torch.tensor(links[kept], device=old.device)
+        fields["turn_penalty"] = old.turn_penalty[..., kept.tolist()]
+    return fields
 
 
-def link_faults(network: Network) -> Iterator[tuple[int, str]]:
-    """Every impossible value in a network, as a link and the rest of a sentence."""
+def _taken(features: Features, places: np.ndarray) -> Features:
+    """The features of the links at these places. At -1 is a link that has none."""
+    if features.names is not None:
+        names = (*features.names, None)
+        features = dataclasses.replace(features, names=tuple(names[k] for k in places.tolist()))
+    if features.points is None or features.first_point is None:
+        return features
+    counts = np.append(np.diff(features.first_point), 0)[places]
+    first = np.append(0, counts.cumsum())
+    rows = np.arange(first[-1]) + np.repeat(features.first_point[places] - first[:-1], counts)
+    return dataclasses.replace(features, points=features.points[rows], first_point=first)
 
-    def flagged(bad: Tensor) -> Iterable[int]:
-        return bad.nonzero()[:, -1].tolist()
 
-    fields = torch.stack([getattr(network, name) for name in LINK_FIELDS]).flatten(1)
-    for name in (LINK_FIELDS[k] for k in flagged(~((fields >= 0) & (fields < torch.inf)).all(1))):
-        values = getattr(network, name)
-        # A subsidy is a negative toll, and a link that never fills has infinite capacity.
-        bad = values.isnan() if name == "capacity" else ~values.isfinite()
-        need = "a finite number" if name == "toll" else "a finite number, 0 or more"
-        for link in flagged(bad if name == "toll" else bad | (values < 0)):
-            value = values[..., link].min().item()
-            if network._expanded is not None and link >= network._expanded[1].num_links:
-                yield link, f"has the penalty {value:g}. It must be 0 or more, or ∞ for a ban."
-            else:
-                yield link, f"has {name} {value:g}. It must be {need}."
-    for bad, fault in network.delay._faults(network):
-        for link in flagged(bad):
-            yield link, fault
-    empty = torch.zeros_like(network.capacity)
-    cost = network.delay.time(network, empty) + network.fixed_cost
-    for link in flagged((cost < 0) & (network.free_flow_time >= 0) & (network.length >= 0)):
-        yield (
-            link,
-            f"costs {cost[..., link].min().item():g} when empty. No toll may make a cost negative.",
-        )
+def _after_moves(features: Features, old: Network, new: Network) -> Features:
+    """A link whose end has moved loses its shape. If all nodes have, their system is unknown."""
+    if old.coordinates is None or new.coordinates is old.coordinates:
+        return features
+    before = dict(zip(old.node_ids, old.coordinates.tolist(), strict=True))
+    was = np.array([before.get(node, [np.nan] * 2) for node in new.node_ids])
+    now = np.full_like(was, np.nan) if new.coordinates is None else as_array(new.coordinates)
+    known = ~np.isnan(was).any(1)
+    moved = known & ~np.isclose(was, now, rtol=1e-7, atol=0).all(1)
+    if moved.any() and (moved == known).all():
+        return dataclasses.replace(features, points=None, first_point=None, crs=None)
+    bent = moved[as_array(new.tail)] | moved[as_array(new.head)]
+    shapes = _taken(features, np.where(bent, -1, np.arange(new.num_links)))
+    return dataclasses.replace(shapes, names=features.names)

@@ -1,10 +1,14 @@
-"""Each model with its options, its parameters and its last solution."""
+"""The solves as layers: each holds its options, its parameters and its last solution.
+
+A layer keeps every option and link field as an attribute, and reads them all at each call. So
+whatever torch does to a module's attributes works here too: buffers, parametrizations, pruning.
+Each call starts from the solution of the call before, which is what makes training quick.
+"""
 
 import dataclasses
 import functools
 import inspect
 import re
-import warnings
 from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, ClassVar, Self
 
@@ -17,7 +21,7 @@ from ..delays import ByType, Custom, Delay
 from ..delays.custom import user_code
 from ..demand import Elastic, Gravity, Modes
 from ..equilibrium import Equilibrium as Result
-from ..errors import ConvergenceError, InputError, InputWarning
+from ..errors import ConvergenceError, InputError, warn
 from ..migration import current_form, pickled_as, versioned
 from ..network import LINK_FIELDS, Network, require_network
 from ..network.network import unharmed
@@ -31,52 +35,14 @@ from ..solving.precision import hosted, rounded
 from ..solving.starts import Earlier
 from ..user_class import UserClass
 
-# How the tensors that are no parameters follow a layer's ``to``, ``half`` and ``to_empty``.
-
 Move = Callable[[Tensor], Tensor]
-
-
-def carried(tensor: Tensor, fn: Move, name: str | None = None) -> Tensor:
-    """The tensor where ``fn`` would move it, if that device can hold it. It is never narrowed.
-
-    Args:
-        name: what to call it in a warning, if it leaves the meta device without values.
-    """
-    like = fn(torch.empty(0, dtype=torch.half, device=tensor.device))
-    given = tensor = _with_values(tensor, like.device, name)
-    if tensor.is_floating_point() and like.dtype != torch.half:
-        tensor = tensor.to(torch.promote_types(tensor.dtype, like.dtype))
-    stays = tensor.dtype == torch.float64 and like.device.type in NO_FLOAT64
-    return tensor if stays else recallable(tensor.to(like.device), given)
-
-
-def carried_network(network: Network, fn: Move, replaced: Collection[str]) -> Network:
-    """The same for a network, of which the layer has its own values for the ``replaced`` fields."""
-    tensors = {k: x for k, x in vars(network).items() if isinstance(x, Tensor)}
-    tensors.pop("coordinates", None)
-    moved = {k: carried(x, fn, None if k in replaced else k) for k, x in tensors.items()}
-    network = dataclasses.replace(network, **moved)  # type: ignore[arg-type]
-    return network.to(network.device)  # so that all stay where the widest must
-
-
-def _with_values(tensor: Tensor, device: torch.device, name: str | None) -> Tensor:
-    if not tensor.is_meta or device.type == "meta" or type(tensor) not in (Tensor, Parameter):
-        return tensor
-    if (values := recalled(tensor)) is not None:
-        return values.to(tensor.dtype)
-    if name:
-        warnings.warn(
-            f"{name} was made on the meta device, and is no parameter or buffer, so no state dict "
-            f"holds its values. Set layer.{name}.",
-            InputWarning,
-            stacklevel=2,
-        )
-    return torch.full_like(tensor, torch.nan if tensor.is_floating_point() else 0, device="cpu")
 
 
 _FIELDS = tuple(Network._dims)
 # The option behind a parameter or a buffer, as parametrize, weight_norm and prune name them.
-_OWNER = re.compile(r"parametrizations\.(\w+)\..*|(delays)\..*|(\w+?)(?:_orig|_mask|_g|_v)?")
+_OPTION_BEHIND = re.compile(
+    r"parametrizations\.(\w+)\..*|(delays)\..*|(\w+?)(?:_orig|_mask|_g|_v)?"
+)
 
 
 def _options_of(function: Callable[..., Any], inputs: int) -> set[str]:
@@ -113,31 +79,41 @@ class _Layer(Module):
     def _read(self, names: Collection[str]) -> dict[str, Any]:
         """Those of the attributes that the layer has, but for its methods and submodules."""
         held = {*vars(self), *self._parameters, *self._buffers}
-        found = {k: getattr(self, k) for k in names if k in held or hasattr(type(self), k)}
-        return {name: x for name, x in found.items() if not callable(x)}
+        present = [name for name in names if name in held or hasattr(type(self), name)]
+        values = {name: getattr(self, name) for name in present}
+        return {name: value for name, value in values.items() if not callable(value)}
 
     def _arguments(self, given: dict[str, Any]) -> dict[str, Any]:
-        return self._read(sorted({*self._known, *self._given} - {*given})) | given
+        """The keywords of a call: those ``given`` to it, and for the rest the layer's own."""
+        return self._read(sorted({*self._known, *self._given} - given.keys())) | given
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """A cast sets the dtype of the results. It narrows only parameters, and to 32 bits."""
-        probe = torch.empty(0, dtype=torch.float32, device="cpu")
-        half, single = fn(probe.half()).dtype, fn(probe).dtype  # a cast makes them the same
-        self._dtype = single if half == single else self._dtype
+    def _apply(self, fn: Move, recurse: bool = True) -> Self:
+        """Every ``to``, ``cuda`` and ``half`` ends here. A cast sets the dtype of the results."""
+        dtype = _cast_by(fn)
+        self._dtype = dtype or self._dtype
         self.reset()
         for name in self._known & vars(self).keys():
-            if isinstance(value := vars(self)[name], Tensor):
-                setattr(self, name, carried(value, fn, name))
+            if isinstance(value := getattr(self, name), Tensor):
+                setattr(self, name, _carried(value, fn, name))
+        spared = set() if dtype in (None, torch.float64) else self._spoilt_by(dtype)
+        return super()._apply(lambda x: _carried(x, fn) if id(x) in spared else fn(x), recurse)
 
-        kept = set()
-        for name, x in (*self.named_parameters(), *self.named_buffers()):
-            owner = _OWNER.fullmatch(name)
-            read = owner and owner[owner.lastindex or 0] in {*self._known, "delays"}
-            if not (read and half == single != torch.float64 and x.is_floating_point()):
+    def _spoilt_by(self, dtype: torch.dtype) -> set[int]:
+        """The ids of the solve's parameters and buffers that a cast would harm, and of their grads.
+
+        Sixteen bits are too few for any of them.
+        """
+        spoilt = set()
+        for name, tensor in (*self.named_parameters(), *self.named_buffers()):
+            match = _OPTION_BEHIND.fullmatch(name)
+            option = match[match.lastindex or 0] if match else None
+            if option not in {*self._known, "delays"} or not tensor.is_floating_point():
                 continue
-            if single.itemsize < 4 or unharmed(name, x, x.to(single)).dtype != single:
-                kept |= {id(x), id(x.grad if x.is_leaf else x)}
-        return super()._apply(lambda x: carried(x, fn) if id(x) in kept else fn(x), recurse)
+            if dtype.itemsize < 4 or unharmed(name, tensor, tensor.to(dtype)).dtype != dtype:
+                spoilt.add(id(tensor))
+                if tensor.is_leaf:
+                    spoilt.add(id(tensor.grad))
+        return spoilt
 
     def __getstate__(self) -> dict[str, Any]:
         return versioned(super().__getstate__() | {"_last": None})
@@ -151,6 +127,8 @@ class _Layer(Module):
 
 
 class _NetworkLayer(_Layer):
+    """A layer on a network, whose fields and delay modules it may replace and train."""
+
     _known = _options_of(assign, 2) | {*_FIELDS}
     _route_network: Network | None = None  # whose efficient routes the layer keeps
 
@@ -196,6 +174,7 @@ class _NetworkLayer(_Layer):
         return self._network.replace(**fields)
 
     def _solve(self, model: Callable[..., Result], trips: Any, overrides: dict[str, Any]) -> Result:
+        # A cast layer's results are still as wide as the tensors that the call is given.
         wide = [trips, *(overrides.get(name) for name in LINK_FIELDS)]
         arguments = {"start": self._last} | self._arguments(overrides)
         if arguments.get("route_set") == "efficient":
@@ -222,7 +201,7 @@ class _NetworkLayer(_Layer):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         held = [k for k in _FIELDS if k in dir(self)]
-        self._network = carried_network(self._network, fn, held)
+        self._network = _carried_network(self._network, fn, held)
         return super()._apply(fn, recurse)
 
     def extra_repr(self) -> str:
@@ -238,7 +217,11 @@ def _with_modules(delay: Delay, modules: Iterator[Any]) -> Delay:
     if isinstance(delay, ByType):
         parts = {kind: _with_modules(part, modules) for kind, part in delay.delays.items()}
         return ByType(parts, _with_modules(delay.default, modules))
-    if not (own := _modules_of(delay)) or (module := next(modules)) is own[0]:
+    present = _modules_of(delay)
+    if not present:
+        return delay
+    module = next(modules)
+    if module is present[0]:
         return delay
     return module if isinstance(module, Delay) else Custom(module)
 
@@ -322,3 +305,46 @@ class Distribution(_Layer):
             self._last, self._zone_ids, costs, departures, arrivals, **arguments
         )
         return trips
+
+
+def _cast_by(fn: Move) -> torch.dtype | None:
+    """The dtype that a move casts to, if it does. It then makes two dtypes the same."""
+    probe = torch.empty(0, dtype=torch.float32, device="cpu")
+    dtype = fn(probe).dtype
+    return dtype if fn(probe.half()).dtype == dtype else None
+
+
+def _carried(tensor: Tensor, fn: Move, name: str | None = None) -> Tensor:
+    """The tensor where ``fn`` would move it, if that device can hold it. It is never narrowed.
+
+    Args:
+        name: what to call it in a warning, if it leaves the meta device without values.
+    """
+    like = fn(torch.empty(0, dtype=torch.half, device=tensor.device))
+    given = tensor = _with_values(tensor, like.device, name)
+    if tensor.is_floating_point() and like.dtype != torch.half:
+        tensor = tensor.to(torch.promote_types(tensor.dtype, like.dtype))
+    stays = tensor.dtype == torch.float64 and like.device.type in NO_FLOAT64
+    return tensor if stays else recallable(tensor.to(like.device), given)
+
+
+def _carried_network(network: Network, fn: Move, replaced: Collection[str]) -> Network:
+    """The same for a network, of which the layer has its own values for the ``replaced`` fields."""
+    tensors = {k: x for k, x in vars(network).items() if isinstance(x, Tensor)}
+    tensors.pop("coordinates", None)
+    moved = {k: _carried(x, fn, None if k in replaced else k) for k, x in tensors.items()}
+    network = dataclasses.replace(network, **moved)  # type: ignore[arg-type]
+    return network.to(network.device)  # so that all stay where the widest must
+
+
+def _with_values(tensor: Tensor, device: torch.device, name: str | None) -> Tensor:
+    if not tensor.is_meta or device.type == "meta" or type(tensor) not in (Tensor, Parameter):
+        return tensor
+    if (values := recalled(tensor)) is not None:
+        return values.to(tensor.dtype)
+    if name:
+        warn(
+            f"{name} was made on the meta device, and is no parameter or buffer, so no state dict "
+            f"holds its values. Set layer.{name}.",
+        )
+    return torch.full_like(tensor, torch.nan if tensor.is_floating_point() else 0, device="cpu")

@@ -1,4 +1,9 @@
-"""What the package's own autograd functions share, under ``torch.func`` and ``torch.compile``."""
+"""What the package's own autograd functions share, under ``torch.func`` and ``torch.compile``.
+
+A solver reads values and branches on them, which no transform allows. So it runs outside them all:
+:func:`uncompiled` hides it from the compiler, and :func:`plainly` hands it ordinary tensors, with
+whatever ``vmap`` maps over as one more batch dimension. Derivatives are attached afterwards.
+"""
 
 import functools
 from collections.abc import Callable, Iterable, Iterator
@@ -118,9 +123,6 @@ class _Total(Batched):
     @staticmethod
     def jvp(ctx: Any, *changes: Tensor) -> Tensor:
         return _Total.apply(*changes)
-
-
-# Keeping autocast away from arithmetic that needs every digit.
 
 
 @contextmanager

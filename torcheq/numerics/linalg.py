@@ -201,6 +201,7 @@ class ConjugateGradients(Generic[Array]):
         size = self._inner(residual, scaled)
         return scaled, size, size if self._size_is_norm else self._inner(residual, residual)
 
+
 def _inner(first: Array, second: Array) -> Array:
     return first @ second if first.ndim == 1 else (first * second).sum(-1)
 

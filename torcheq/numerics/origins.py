@@ -1,9 +1,17 @@
-"""Which origins a process works on, and sums over all of them."""
+"""Which origins a process works on, and sums over all of them.
+
+Routes from different origins meet only in the links' flows and in the totals by destination. So
+processes can share a problem by rows of its matrices, and exchange just those sums:
+
+    flows = Σ over ranks of the flows from that rank's origins.
+
+The sum's gradient is shared, and a shared tensor's gradient is summed. The two autograd functions
+at the end say so.
+"""
 
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,7 +21,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ..errors import InputError, InputWarning
+from ..errors import InputError, Message, warn
 
 T = TypeVar("T")
 
@@ -44,19 +52,19 @@ class Origins:
         # Without a backend for the host, `collect` goes through the current GPU. Sharing the first
         # one is likely and not certain: each rank may have been shown different GPUs.
         local = int(os.environ.get("LOCAL_RANK", 0))
-        several = local and "cpu" not in _backends() and torch.cuda.device_count() > 1
-        if several and torch.cuda.current_device() == 0:
-            warnings.warn(
+        has_other_gpus = local and "cpu" not in _backends() and torch.cuda.device_count() > 1
+        if has_other_gpus and torch.cuda.current_device() == 0:
+            warn(
                 f"Rank {dist.get_rank()} is on the first GPU, but NCCL fails or hangs unless each "
                 f"rank has its own. Call torch.cuda.set_device({local}) first.",
-                InputWarning,
                 stacklevel=4,
             )
         return cls(zones, dist.get_rank(), ranks)
 
     @property
     def rows(self) -> range:
-        return range(*((self.rank + k) * self.zones // self.ranks for k in (0, 1)))
+        first = self.rank * self.zones // self.ranks
+        return range(first, (self.rank + 1) * self.zones // self.ranks)
 
     def diagonal(self, device: torch.device) -> Tensor:
         """The mask ``[origins, zones]`` of trips that stay in their zone."""
@@ -114,9 +122,10 @@ class Origins:
         try:
             yield
         except InputError as error:
-            fault = f"On rank {self.rank}: {error}"
-        for message in filter(None, self.collect(fault)):
-            raise InputError(message)
+            fault = Message(error.message, place=f"On rank {self.rank}")
+        faults = [message for message in self.collect(fault) if message is not None]
+        if faults:
+            raise InputError(faults[0])
 
 
 def _backends() -> dict[str, str]:
@@ -124,7 +133,7 @@ def _backends() -> dict[str, str]:
     return dict(pair.split(":") for pair in dist.get_backend_config().split(","))
 
 
-def _reduced(part: Tensor, how: Any) -> Tensor:
+def _reduced(part: Tensor, how: dist.ReduceOp.RedOpType) -> Tensor:
     if part.device.type not in (backends := _backends()):
         device, backend = next(iter(backends.items()))
         raise InputError(

@@ -1,4 +1,8 @@
-"""Traffic assignment: which routes given trips take."""
+"""The public solves. ``assign`` and ``two_stage`` are short forms of ``solve``.
+
+All three minimise Σσ(f) + Ω(d): Beckmann's integral of the links' costs, plus the demand model's
+own convex function of the trips. They differ only in how they read the demand.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,6 +13,7 @@ from ..demand import Elastic, Gravity, Modes
 from ..equilibrium import Equilibrium
 from ..network import Network
 from ..numerics.autodiff import uncompiled
+from ..routing.route_sets import RouteSetOption
 from ..user_class import UserClass
 from . import arguments
 from .pipeline import solve_problem
@@ -31,7 +36,7 @@ def assign(
     method: str = "auto",
     engine: str = "auto",
     route_gamma: float | Tensor = 0.0,
-    route_set: str = "walks",
+    route_set: RouteSetOption = "walks",
     max_links: int | None = None,
     system_optimum: bool = False,
     unreachable: str = "error",
@@ -58,7 +63,9 @@ def assign(
         engine: ``"scatter"`` uses torch operations alone, as on a GPU, even on the CPU.
         route_gamma: above 0, travellers spread over routes by a logit model of this dispersion.
         route_set, max_links: the logit model's routes: ``"walks"``, perhaps of at most
-            ``max_links`` links, or Dial's ``"efficient"`` routes.
+            ``max_links`` links, or Dial's ``"efficient"`` routes. A network stands for its
+            efficient routes, which are then held while costs change, as a derivative in tolls or
+            times needs. A dict of networks gives each class its own.
         system_optimum: minimise everyone's total cost instead.
         unreachable: ``"drop"`` leaves out trips that have no route, and warns of them.
         shard: share the origins among the ranks of ``torch.distributed``. Each passes and gets
@@ -72,13 +79,21 @@ def assign(
     """
     options = (route_gamma, route_set, max_links, system_optimum, shard)
     problem = arguments.problem(network, demand, arguments.given_trips, *options)
-    limits = {"max_iterations": max_iterations, "max_seconds": max_seconds, "strict": strict}
-    ways = {"method": method, "engine": engine, "unreachable": unreachable, "seed": seed}
-    ways |= {"damping": damping, "progress": progress}
-    return solve_problem(problem, start, gap=gap, residual=residual, **limits, **ways)
-
-
-# The equilibrium of routes and any demand model.
+    return solve_problem(
+        problem,
+        start,
+        gap=gap,
+        residual=residual,
+        max_iterations=max_iterations,
+        max_seconds=max_seconds,
+        strict=strict,
+        method=method,
+        engine=engine,
+        unreachable=unreachable,
+        damping=damping,
+        seed=seed,
+        progress=progress,
+    )
 
 
 @uncompiled
@@ -88,7 +103,7 @@ def solve(
     model: Tensor | Gravity | Elastic | Modes | Sequence[UserClass],
     *,
     route_gamma: float | Tensor = 0.0,
-    route_set: str = "walks",
+    route_set: RouteSetOption = "walks",
     max_links: int | None = None,
     system_optimum: bool = False,
     shard: bool = False,
@@ -113,9 +128,6 @@ def solve(
     return solve_problem(problem, **settings)
 
 
-# The two-stage model: where people travel and by which routes, at once.
-
-
 @uncompiled
 @hosted
 def two_stage(
@@ -130,7 +142,7 @@ def two_stage(
     pairs: Tensor | None = None,
     balance: str | None = None,
     route_gamma: float | Tensor = 0.0,
-    route_set: str = "walks",
+    route_set: RouteSetOption = "walks",
     max_links: int | None = None,
     system_optimum: bool = False,
     shard: bool = False,

@@ -1,4 +1,8 @@
-"""Checks on the values of one sample, which make it fit for a solver."""
+"""Checks on the values of some samples, which make their problem fit for a solver.
+
+The links must have possible values, no cost may be negative, and the trips must have routes. An
+error's message is right for one sample only, so a piece that is refused is halved until it is one.
+"""
 
 import hashlib
 from collections.abc import Sequence
@@ -13,12 +17,66 @@ from ..network import FACTORS, Network, link_faults, name_link, require_network
 from ..numerics.inputs import inputs_of
 from ..numerics.origins import Origins
 from ..problem import Problem, Segment
+from ..solved import Point
 from ..solvers.column_generation import require_capacity
-from ..solvers.loop import Point, Settings
+from ..solvers.loop import Settings
 from .memory import require_memory
 from .unreachable import routable
 
-# What a problem must satisfy when several processes share its origins.
+
+def checked(
+    problem: Problem, settings: Settings, start: Point | None = None
+) -> tuple[Problem, list[float]]:
+    """A detached float64 problem, made fit for a solver, and the vehicles each sample drops."""
+    network = problem.network
+    if problem.shard is not None:
+        _require_one_problem(problem, settings, start)
+    with problem.origins.together():
+        require_memory(problem, keeps_routes=settings.method == "routes")
+    _check_network(network)
+    for name, value, _ in inputs_of(problem.routes):
+        require_positive(name, value)
+
+    segments = []
+    dropped = np.zeros(problem.batch.numel())
+    for segment in problem.classes:
+        if segment.name:
+            _check_class(network, segment)
+        routed = problem.router(segment, settings.engine).reachable(segment.fixed_cost.isinf())
+        kept = routable(network, segment, routed, settings.unreachable)
+        model = kept.model.checked(routed, network.zone_ids, segment.owner)
+        segments.append(replace(segment, model=model, stranded=kept.stranded))
+        dropped += kept.dropped
+    problem = replace(problem, classes=tuple(segments))
+
+    # Column generation proves as it goes that the trips fit. The other methods would not notice.
+    if problem.hard_capacity and settings.method != "column-generation":
+        require_capacity(problem)
+    return problem, dropped.tolist()
+
+
+def _check_network(network: Network) -> None:
+    for name in FACTORS:
+        given = getattr(network, name)
+        for factor in given.flatten().tolist() if isinstance(given, Tensor) else [given]:
+            if not abs(factor) < torch.inf:
+                raise InputError(f"{name} is {factor:g}. It must be a finite number.")
+    first_fault = next(link_faults(network), None)
+    if first_fault is not None:
+        link, fault = first_fault
+        raise InputError(f"{name_link(network, link)} {fault}")
+
+
+def _check_class(network: Network, segment: Segment) -> None:
+    require_positive(f"pce{segment.owner}", segment.pce)
+    cost = network.delay.time(network, network.background) + segment.fixed_cost
+    negative = (~(cost >= 0)).nonzero()
+    if len(negative):
+        link = int(negative[0, -1])
+        raise InputError(
+            f"{name_link(network, link)} costs {cost[..., link].min().item():g} when empty, "
+            f"with the toll and distance factors{segment.owner}. A cost must be 0 or more."
+        )
 
 
 def own_origins(network: Network) -> slice:
@@ -33,37 +91,46 @@ def own_origins(network: Network) -> slice:
 
 def require_plain(shard: Origins, batch: Sequence[int], tracked: bool) -> None:
     """Refuse what a sharded solve does not offer."""
+    otherwise = "or give each rank whole samples, as DistributedDataParallel does."
     with shard.together():
-        if batch or tracked:
+        if batch:
             raise InputError(
-                f"A solve with shard=True {'takes no batch' if batch else 'has no gradients'}. "
-                f"{'Solve the samples in turn' if batch else 'Call it under torch.no_grad()'}, or "
-                "give each rank whole samples, as DistributedDataParallel does."
+                f"A solve with shard=True takes no batch. Solve the samples in turn, {otherwise}"
+            )
+        if tracked:
+            raise InputError(
+                "A solve with shard=True has no gradients. Call it under torch.no_grad(), "
+                + otherwise
             )
 
 
-def require_one_problem(problem: Problem, settings: Settings, start: Point | None) -> None:
+def _require_one_problem(problem: Problem, settings: Settings, start: Point | None) -> None:
     """Refuse ranks that differ in anything but their rows. They would fall out of step."""
-    network = problem.network
     if problem.hard_capacity:
         raise InputError("Hard capacities cannot be sharded: their checks need all the trips.")
+    network = problem.network
     fields = ("tail", "head", "zone_nodes", "closed", *network._dims)
-    shared: dict[str, object] = {f"the network's {name}": getattr(network, name) for name in fields}
-    shared |= {"the delay function": type(network.delay), "the user classes": len(problem.classes)}
-    shared |= {"the demand models": [type(model) for model in problem.models]}
-    shared |= vars(problem.routes) | {"system_optimum": problem.system_optimum}
-    shared |= {name: tensor for name, tensor, dims in problem.inputs() if dims < 2}
-    shared |= vars(settings) | {"start": start and start.flows, "progress": None}
-    # Each rank repeats the work on shared tensors and branches on it, so all must round alike.
-    shared["torch's version"] = torch.__version__
-    shared["the kind of processor"] = network.device.type, torch.backends.cpu.get_cpu_capability()
-    shared["the number of threads"] = torch.get_num_threads()
-
+    shared = {
+        **{f"the network's {name}": getattr(network, name) for name in fields},
+        "the delay function": type(network.delay),
+        "the user classes": len(problem.classes),
+        "the demand models": [type(model) for model in problem.models],
+        **vars(problem.routes),
+        "system_optimum": problem.system_optimum,
+        **{name: tensor for name, tensor, dims in problem.inputs() if dims < 2},
+        **vars(replace(settings, progress=False)),
+        "start": None if start is None else start.flows,
+        # Each rank repeats the work on shared tensors and branches on it, so all must round alike.
+        "torch's version": torch.__version__,
+        "the kind of processor": (network.device.type, torch.backends.cpu.get_cpu_capability()),
+        "the number of threads": torch.get_num_threads(),
+    }
     first, *others = problem.origins.collect({name: _digest(x) for name, x in shared.items()})
     for rank, other in enumerate(others, 1):
-        for name in (name for name in first if first[name] != other.get(name)):
+        different = [name for name in first if first[name] != other.get(name)]
+        if different:
             raise InputError(
-                f"Ranks 0 and {rank} differ in {name}. With shard=True, only the rows of "
+                f"Ranks 0 and {rank} differ in {different[0]}. With shard=True, only the rows of "
                 "zone-to-zone matrices may differ between ranks."
             )
 
@@ -72,54 +139,3 @@ def _digest(value: object) -> str:
     if isinstance(value, Tensor):
         return hashlib.sha256(repr(value.tolist()).encode()).hexdigest()
     return repr(value)
-
-
-def checked(
-    problem: Problem, settings: Settings, start: Point | None = None
-) -> tuple[Problem, list[float]]:
-    """A detached float64 problem, made fit for a solver, and the trips dropped.
-
-    Those are in vehicles, for each sample. The message of an error is right for one sample only.
-    """
-    origins = problem.origins
-    if problem.shard is not None:
-        require_one_problem(problem, settings, start)
-    with origins.together():
-        require_memory(problem, keeps_routes=settings.method == "routes")
-    _check_network(network := problem.network)
-    for name, value, _ in inputs_of(problem.routes):
-        require_positive(name, value)
-    classes, dropped = [], np.zeros(problem.batch.numel())
-    for segment in problem.classes:
-        if segment.name:
-            _check_class(network, segment)
-        router = problem.router(segment, settings.engine)
-        routed = router.reachable(segment.fixed_cost.isinf())
-        kept = routable(network, segment, routed, settings.unreachable)
-        model = kept.model.checked(routed, network.zone_ids, segment.owner)
-        classes.append(replace(segment, model=model, stranded=kept.stranded))
-        dropped += kept.dropped
-    problem = replace(problem, classes=tuple(classes))
-    if problem.hard_capacity and settings.method != "column-generation":  # which proves it itself
-        require_capacity(problem)
-    return problem, dropped.tolist()
-
-
-def _check_network(network: Network) -> None:
-    for name in FACTORS:
-        given = getattr(network, name)
-        for factor in given.flatten().tolist() if isinstance(given, Tensor) else [given]:
-            if not abs(factor) < torch.inf:
-                raise InputError(f"{name} is {factor:g}. It must be a finite number.")
-    for link, fault in link_faults(network):
-        raise InputError(f"{name_link(network, link)} {fault}")
-
-
-def _check_class(network: Network, segment: Segment) -> None:
-    require_positive(f"pce{segment.owner}", segment.pce)
-    cost = network.delay.time(network, network.background) + segment.fixed_cost
-    for link in (~(cost >= 0)).nonzero()[:1, -1].tolist():
-        raise InputError(
-            f"{name_link(network, link)} costs {cost[..., link].min().item():g} when empty, "
-            f"with the toll and distance factors{segment.owner}. A cost must be 0 or more."
-        )

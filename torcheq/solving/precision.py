@@ -1,48 +1,49 @@
 """Between the float64 of a solve and the caller's dtype and device."""
 
 import functools
-import warnings
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree
 
-from ..errors import ConvergenceError, InputWarning, some
-from ..implicit.functions import plainly
+from ..equilibrium import STATUS
+from ..errors import ConvergenceError, some, warn
 from ..network import Network
+from ..numerics.autodiff import plainly
 from ..numerics.devices import NO_FLOAT64
+from ..numerics.torch_private import keystr, tree_leaves, tree_map, tree_map_with_path
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
 
 def rounded(result: R, dtype: torch.dtype) -> R:
-    """A result's tensors in ``dtype``, with a warning of those that overflow it."""
+    """A result, or a matrix of trips, in ``dtype``. It warns of the fields that overflow that."""
     if dtype == torch.float64:
         return result
-    wide: dict[str, Tensor] = {}
+    originals: dict[str, Tensor] = {}
 
-    def narrow(path: Any, x: Any) -> Any:
-        name = _pytree.keystr(path).lstrip(".") or "trips"
-        if isinstance(x, Network) or name in ("gap", "residual", "dropped"):
-            return x
-        return wide.setdefault(name, x).to(dtype) if x.is_floating_point() else x
+    def narrow(path: tuple[object, ...], leaf: Tensor | Network) -> Tensor | Network:
+        name = keystr(path).lstrip(".") or "trips"  # type: ignore[arg-type]
+        if isinstance(leaf, Network) or name in STATUS:
+            return leaf
+        if not name.startswith("_"):
+            originals[name] = leaf.detach()
+        return leaf.to(dtype)
 
     def check(*tensors: Tensor) -> tuple[Tensor]:
-        lost = torch.stack([(x.isfinite() & x.to(dtype).isinf()).any() for x in tensors])
-        if names := [name for name, bad in zip(wide, lost.tolist(), strict=True) if bad]:
-            warnings.warn(
+        overflows = torch.stack([(x.isfinite() & x.to(dtype).isinf()).any() for x in tensors])
+        names = [name for name, bad in zip(originals, overflows.tolist(), strict=True) if bad]
+        if names:
+            warn(
                 f"The result's {some(names)} overflowed to infinity: {dtype} ends at "
-                f"{torch.finfo(dtype).max:g}. Use a wider dtype, or larger units.",
-                InputWarning,
-                stacklevel=2,
+                f"{torch.finfo(dtype).max:g}. Use a wider dtype, or larger units."
             )
         return (tensors[0].new_empty(tensors[0].shape),)
 
-    result = _pytree.tree_map_with_path(narrow, result, is_leaf=_is_network)
-    plainly(check, *(x.detach() for x in wide.values()))
+    result = tree_map_with_path(narrow, result, is_leaf=_is_network)
+    plainly(check, *originals.values())
     return result
 
 
@@ -51,8 +52,9 @@ def hosted(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def run(*args: P.args, **kwargs: P.kwargs) -> R:
-        devices = (x.device for x in _pytree.tree_leaves((args, kwargs)) if isinstance(x, Tensor))
-        if (device := next((d for d in devices if d.type in NO_FLOAT64), None)) is None:
+        devices = (leaf.device for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor))
+        device = next((device for device in devices if device.type in NO_FLOAT64), None)
+        if device is None:
             return function(*args, **kwargs)
         try:
             return moved(function(*moved(args, "cpu"), **moved(kwargs, "cpu")), device)
@@ -65,16 +67,18 @@ def hosted(function: Callable[P, R]) -> Callable[P, R]:
 
 def moved(tree: R, device: torch.device | str) -> R:
     """The tensors and networks of ``tree`` on a device, in float32 if it has no float64."""
+    must_narrow = torch.device(device).type in NO_FLOAT64
 
-    def move(x: Any) -> Any:
-        if not isinstance(x, Tensor | Network):
-            return x
-        narrow = torch.device(device).type in NO_FLOAT64
-        if narrow and any(leaf.dtype == torch.float64 for leaf in _pytree.tree_leaves(x)):
-            x = x.to(torch.float32)  # apart from the move, so that gradients widen on the host
-        return x.to(device)
+    def move(leaf: object) -> object:
+        if not isinstance(leaf, Tensor | Network):
+            return leaf
+        if must_narrow and any(tensor.dtype == torch.float64 for tensor in tree_leaves(leaf)):
+            leaf = leaf.to(
+                torch.float32
+            )  # apart from the move, so that gradients widen on the host
+        return leaf.to(device)
 
-    return _pytree.tree_map(move, tree, is_leaf=_is_network)
+    return tree_map(move, tree, is_leaf=_is_network)
 
 
 def _is_network(node: object) -> bool:
