@@ -16,8 +16,9 @@ from torch.utils._pytree import tree_map
 
 import torcheq as teq
 from tests.support import build, grid, random_network, trips
+from torcheq.equilibrium import solved_of
 from torcheq.proportional.tight_routes import tight_routes
-from torcheq.solving.unique import as_solved, entropy_routes, routers_of
+from torcheq.proportional.unique import route_flows_of
 
 # Zones 1 and 2 both reach zone 3 by either of two roads, which take 1/4 and 3/4 of the traffic.
 FORK = [(1, 4, 1, 50), (2, 4, 2, 50), (4, 5, 3, 10), (4, 5, 3, 30), (5, 3, 1, 50)]
@@ -25,6 +26,11 @@ FORK = [(1, 4, 1, 50), (2, 4, 2, 50), (4, 5, 3, 10), (4, 5, 3, 30), (5, 3, 1, 50
 
 def fork():
     return build(FORK, zones=3), trips(3, {(1, 3): 20, (2, 3): 40})
+
+
+def entropy_routes(result):
+    (routes,) = route_flows_of(solved_of(result)).unique_parts
+    return routes
 
 
 def best_routes(result):
@@ -116,7 +122,7 @@ def test_two_starts_give_the_same_routes_and_class_flows():
     classes = [teq.UserClass("car", demand.triu()), teq.UserClass("hgv", demand / 4, pce=2.0)]
     other = teq.assign(network.replace(capacity=network.capacity.flip(0)), classes, gap=1e-4)
     first, second = (teq.assign(network, classes, gap=1e-12, start=x) for x in (None, other))
-    solved = [as_solved(x).classes["car"].flows for x in (first, second)]
+    solved = [solved_of(x).point.flows[0, 0] for x in (first, second)]
     assert (solved[0] - solved[1]).abs().max() > 1
     assert_close(first.classes["car"].flows, second.classes["car"].flows, atol=1e-3, rtol=0)
     assert_close(first.classes["car"].flows + 2 * first.classes["hgv"].flows, first.flows)
@@ -141,7 +147,9 @@ def test_class_flows_are_unique_however_they_are_reached(tmp_path):
 
 
 def test_a_solve_does_not_work_out_class_flows_that_nobody_reads(monkeypatch):
-    monkeypatch.setattr("torcheq.solving.unique.EntropyRoutes", lambda _: pytest.fail("it did"))
+    monkeypatch.setattr(
+        "torcheq.proportional.unique.EntropyRoutes", lambda *_: pytest.fail("it did")
+    )
     result = teq.assign(fork()[0], fork_classes(20, 20))
     again = teq.assign(fork()[0], fork_classes(21, 20), start=result.detach())
     assert again.classes["car"].demand.sum() == 21
@@ -179,12 +187,12 @@ def test_a_rough_result_is_matched_or_it_says_so():
 
 
 def test_a_large_rough_result_keeps_the_solvers_split_and_says_so(monkeypatch):
-    monkeypatch.setattr("torcheq.solving.unique.LARGE", 0)
+    monkeypatch.setattr("torcheq.proportional.unique.LARGE_SIZE", 0)
     network, demand = grid()
     result = teq.assign(network, [teq.UserClass(x, demand / 2) for x in "ab"], gap=1e-2)
     with pytest.warns(teq.InputWarning, match="unique flows by class"):
         own = result.classes["b"]
-        assert torch.equal(own.flows, as_solved(result).classes["b"].flows)
+        assert torch.equal(own.flows, solved_of(result).point.flows[0, 1])
     with pytest.warns(teq.InputWarning, match="unique route skims"):
         distance = teq.route_skims(result, "b").distance
     assert_close((own.demand * distance).sum(), own.flows @ network.length)
@@ -194,8 +202,11 @@ def test_a_large_rough_result_keeps_the_solvers_split_and_says_so(monkeypatch):
     assert turns["flow"].sum() == pytest.approx(
         own.flows.sum() - own.demand.triu(1).sum() - own.demand.tril(-1).sum()
     )
+    with pytest.warns(teq.InputWarning, match="too far from equilibrium for unique"):
+        assert_one_set_of_route_flows(result)
+    unstored = teq.assign(network, demand, method="frank-wolfe", gap=1e-4)
     with pytest.warns(teq.InputWarning, match="many times as long as the solve"):
-        teq.select_link(result, 30)
+        teq.select_link(unstored, 30)
 
 
 def test_origins_that_choose_between_the_same_ways_share_one_choice():
@@ -203,7 +214,7 @@ def test_origins_that_choose_between_the_same_ways_share_one_choice():
     nests = entropy_routes(teq.assign(network, demand, gap=1e-12)).loading.nested.nests
     assert (nests.links.tolist(), len(nests.prior), nests.demand[-1]) == ([2, 3], 2, 60)
     # The merged choices have the flows and the Jacobian of all origins' own.
-    point, bushes = many.loading, many.choices.bushes
+    point, bushes = many.loading, many.ties.bushes
     links, x = point.nested.nests.links, np.random.default_rng(0).normal(size=bushes.num_links)
     assert len(point.nested.shares) < np.count_nonzero(point.shares < 1)
     assert_close(point.nested.flows, bushes.on_links(point.arc_flows)[links])
@@ -214,7 +225,7 @@ def test_origins_that_choose_between_the_same_ways_share_one_choice():
 
 def test_routes_tie_where_they_end_in_links_of_no_cost():
     network = build([(1, 3, 3, 9), (1, 4, 3 + 1e-9, 9), (3, 2, 0, 9), (4, 2, 0, 9)], zones=2)
-    allowed = routers_of(teq.assign(network, trips(2, {(1, 2): 1})))[1].allowed[0]
+    allowed = entropy_routes(teq.assign(network, trips(2, {(1, 2): 1}))).target.allowed[0]
     costs, unused = network.free_flow_time.numpy(), np.zeros((1, 4), bool)
     for margin, links in [(1e-8, [0, 1, 2, 3]), (1e-10, [0, 2])]:
         assert sorted(tight_routes(allowed, range(1), costs, margin, unused)[0].link) == links
@@ -266,3 +277,112 @@ def test_a_list_of_routes_says_what_it_leaves_out():
     assert teq.pair_routes(result, 3, 1).empty
     with pytest.raises(teq.InputError, match="no zone with the id 4"):
         teq.pair_routes(result, 4, 1)
+
+
+def paying_classes(demand, far=0.3):
+    """Two classes that pay alike, and trucks that also mind distance and go elsewhere."""
+    trucks = teq.UserClass("hgv", demand.T.triu() / 4, pce=2.0, distance_factor=far)
+    return [teq.UserClass("car", demand / 2), teq.UserClass("van", demand / 4), trucks]
+
+
+def assert_one_set_of_route_flows(result):
+    """Every question about each class gives its link flows back."""
+    network = result.network
+    every_link = list(network.link_ids)
+    assert_close(sum(part.pce * part.flows for part in result.classes.values()), result.flows)
+    for name, part in result.classes.items():
+        assert_close(teq.select_link(result, every_link, name).flows, part.flows, atol=0.05, rtol=0)
+        turns = teq.turn_flows(result, name)
+        for side in ("from_link", "to_link"):
+            turning = turns.groupby(side)["flow"].sum().reindex(every_link, fill_value=0)
+            assert (turning.to_numpy() < part.flows.numpy() + 0.05).all()
+        distance = (teq.route_skims(result, name).distance * part.demand).sum()
+        assert_close(distance, part.flows @ network.length, rtol=1e-6, atol=0)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"gap": 1e-2}, {"gap": 1e-4}, {"gap": 1e-9}, {"gap": 1e-4, "engine": "scatter"}],
+    ids=str,
+)
+def test_all_that_is_said_of_a_class_agrees_at_any_gap_and_when_saved(options, tmp_path):
+    network, demand = grid()
+    network = network.replace(length=network.length.flip(0))
+    result = teq.assign(network, paying_classes(demand), **options)
+    assert_one_set_of_route_flows(result)
+    assert_close(result.classes["car"].flows, 2 * result.classes["van"].flows, atol=0.05, rtol=0)
+    result.save(tmp_path)
+    loaded = teq.load_result(tmp_path)
+    assert_one_set_of_route_flows(loaded)
+    assert_close(loaded.classes["hgv"].flows, result.classes["hgv"].flows, atol=0.05, rtol=0)
+
+
+def test_class_flows_and_their_derivatives_under_vmap_are_those_of_each_sample():
+    network, demand = grid()
+    weights = torch.linspace(-1, 1, network.num_links).double().sin()
+
+    def flows(capacity, day):
+        classes = [teq.UserClass("car", day.triu() / 2), teq.UserClass("hgv", day / 4, pce=2.0)]
+        return (
+            teq.assign(network.replace(capacity=capacity), classes, gap=1e-13).classes["hgv"].flows
+        )
+
+    def loss(capacity, day):
+        return flows(capacity, day) @ weights
+
+    days = torch.stack([0.7 * demand, demand.T])
+    for function in (flows, torch.func.grad(loss)):
+        expected = torch.stack([function(network.capacity, day) for day in days])
+        found = torch.vmap(function, (None, 0))(network.capacity, days)
+        assert_close(found, expected, rtol=1e-5, atol=1e-6)
+    change = network.capacity * weights.flip(0)
+    ends = [loss(network.capacity + step * change, days[1]) for step in (1e-5, -1e-5)]
+    assert_close(found[1] @ change, (ends[0] - ends[1]) / 2e-5, rtol=1e-3, atol=0)
+
+
+def test_class_flows_have_second_derivatives():
+    network = build([*FORK, (2, 5, 5.5, 30), (5, 3, 1, 20)], zones=3)
+
+    def loss(x):
+        roads = network.replace(capacity=network.capacity * x[2:])
+        result = teq.assign(roads, fork_classes(*(30 * x[:2])), gap=1e-14)
+        return result.classes["hgv"].flows @ torch.arange(7.0).double().square()
+
+    x, change = torch.ones(9).double(), torch.linspace(-1, 1, 9).double()
+    gradient = torch.func.grad(loss)
+    expected = (gradient(x + 1e-4 * change) - gradient(x - 1e-4 * change)) / 2e-4
+    assert_close(torch.func.jvp(gradient, (x,), (change,))[1], expected, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_first_trips_of_an_empty_class_split_as_all_others_do(seed):
+    network, demand = grid()
+    cars = demand.clone()
+    cars[seed :: 3 + seed] *= not seed  # the new class may also come from where no car does
+    new = demand * torch.rand(demand.shape, generator=torch.Generator().manual_seed(seed))
+
+    def flows(share):
+        classes = [teq.UserClass("car", cars), teq.UserClass("new", share * new, pce=2.0)]
+        return teq.assign(network, classes, gap=1e-14).classes["new"].flows
+
+    zero = torch.zeros((), dtype=torch.float64)
+    expected = flows(zero + 1e-6) / 1e-6
+    for jacobian in (torch.func.jacrev, torch.func.jacfwd):
+        assert (jacobian(flows)(zero) - expected).norm() < 1e-3 * expected.norm()
+
+
+def test_a_derivative_whose_linear_system_is_not_solved_is_an_error(monkeypatch):
+    monkeypatch.setattr("torcheq.proportional.multipliers.MOST_DERIVATIVE_PRODUCTS", 0)
+    cars = torch.tensor(20.0, dtype=torch.float64, requires_grad=True)
+    flows = teq.assign(fork()[0], fork_classes(cars, 20)).classes["hgv"].flows
+    with pytest.raises(teq.ConvergenceError, match="derivative of the flows by class"):
+        flows[2].backward()
+
+
+@pytest.mark.parametrize("options", [{}, {"route_set": "efficient"}, {"route_gamma": 0.0}], ids=str)
+def test_turn_flows_stay_on_the_host_whatever_the_default_device(options):
+    options = {"route_gamma": 0.5, "residual": 1e-9} | options
+    first, second = (teq.assign(fork()[0], fork_classes(20, 20), **options) for _ in range(2))
+    with torch.device("meta"):
+        found = teq.turn_flows(first)
+    pd.testing.assert_frame_equal(found, teq.turn_flows(second))

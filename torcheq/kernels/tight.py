@@ -23,13 +23,13 @@ def mark_used(forest: Forest, demand: Floats, used: Flags) -> None:
     """Mark the links that each origin's routes put trips on, ``[origins, links]``."""
     seen = np.zeros(len(forest.parent), np.bool_)
     for row in range(len(used)):
-        root = forest.first_step[row]
+        root = forest.first_node[row]
         for route in range(forest.first_route[row], forest.first_route[row + 1]):
             if forest.share[route] * demand[row, forest.destination[route]] > 0:
-                step = root + forest.end[route]
-                while step != root and not seen[step]:
-                    seen[step] = used[row, forest.link[step]] = True
-                    step = root + forest.parent[step]
+                node = root + forest.end[route]
+                while node != root and not seen[node]:
+                    seen[node] = used[row, forest.link[node]] = True
+                    node = root + forest.parent[node]
 
 
 @kernel

@@ -1,7 +1,11 @@
 """The route flows of greatest entropy among those that give an equilibrium's link flows.
 
-They are a logit loading over each origin's best routes, with a multiplier on each link in place of
-its cost. ``tight`` finds those routes as ``bushes``, ``choices`` keeps the parts where they tie,
-``nests`` merges those that origins have in common, ``multipliers`` fits the link flows there, and
-``routes`` puts the steps together.
+An equilibrium of best routes fixes the link flows, but not how origins and classes share the routes
+that tie. The split of greatest entropy is unique, and is *proportional*: all trips that choose
+between the same two segments split alike (Bar-Gera). It is a logit loading over each origin's best
+routes, with a multiplier on each link in place of its cost.
+
+``tight_routes`` finds those routes, as ``bushes``, and ``multipliers`` fits them to the link flows.
+``route_flows`` puts the two together, and ``class_derivative`` differentiates the result.
+``unique`` is the way in: it gives every question about a solution the same route flows.
 """

@@ -1,5 +1,22 @@
-"""How the class flows of greatest entropy follow the link flows and the trips."""
+"""How the class flows of greatest entropy follow the link flows and the trips.
 
+The solver's derivative gives the change in each class's flows for *its* split of the tied routes.
+The unique split has the same total, so only a regrouping among the classes is to be added:
+
+1. The change in the trips is loaded at unchanged shares. That includes the first trips of a pair or
+   of a class that has none.
+2. What each class's flows then lack is a rerouting among tied routes. The multipliers change by
+   J⁻¹ lack, so that all classes make it up together, in proportion.
+3. The logarithms of the shares must stay linear in the multipliers, which bends the arcs' flows at
+   the second order. The multipliers make up for that too.
+
+Every step but one square is a linear map of one sample's own. So autograd gets both orders and both
+modes from one function that applies such maps, and ``vmap`` only has to say which sample is which.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,111 +25,190 @@ from torch import Tensor
 
 from ..kernels.jit import Floats
 from ..numerics.autodiff import Batched
+from ..numerics.deferred import sparse_linalg
 from .multipliers import Map
 from .route_flows import EntropyRoutes
 
-RIDGE, TOLERANCE = 1e-11, 1e-11
-NEGLIGIBLE = 1e-9  # a flow, over the greatest
+LEAST_FLOW = 1e-9  # over the greatest; an arc with less has no curvature worth having
 
 
-def class_flow_change(routes: EntropyRoutes, d_flows: Tensor, d_demand: Tensor) -> Tensor:
-    """The change in the flows ``[classes, links]``, to second order, from that of any other split.
+def regrouping(
+    samples: Sequence[Sequence[EntropyRoutes]], numbers: Tensor, d_flows: Tensor, d_demand: Tensor
+) -> Tensor:
+    """What to add to a change in the solver's class flows, for that in the unique ones.
 
-    The trips are loaded at unchanged shares, and the multipliers make up what the links then lack.
+    Args:
+        samples: each sample's route flows, for all its classes or for groups of them.
+        numbers: which sample each is, ``[...]``.
+        d_flows, d_demand: ``[..., classes, links]`` and ``[..., classes, zones, zones]``.
     """
-    choices, point, shape = routes.choices, routes.loading, d_flows.shape
-    bushes, total = choices.bushes, routes.flows.sum(0)
-    solve = point.multiplier_change
-
-    def by_class(arcs: Tensor) -> Tensor:
-        room = arcs.new_zeros(shape[0] * (shape[1] + 1))
-        return room.index_add(0, torch.from_numpy(choices.slots), arcs).view(shape[0], -1)[:, :-1]
-
-    def making_up(lack: Tensor) -> Tensor:
-        """The change in the arcs' flows that adds this to the links'."""
-        return _linear(
-            lambda x: point.shift(bushes.on_arcs(solve(x))),
-            lambda x: solve(bushes.on_links(point.shift(x))),
-            len(choices.user_class),
-            lack,
-        )
-
-    loads = _Loads(routes)
-    loaded = _linear(
-        loads, loads.transposed, shape.numel() + len(choices.user_class), d_demand.flatten()
-    )
-    settled, arcs = loaded[: shape.numel()].view(shape), loaded[shape.numel() :]
-    arcs = arcs + making_up((d_flows - settled - by_class(arcs)).sum(0))
-
-    # The logarithms of the shares must stay linear in the multipliers. This is their curvature.
-    head = torch.from_numpy(bushes.head.astype(int))
-    flows, least = torch.from_numpy(point.arc_flows), NEGLIGIBLE * total.max()
-
-    def relative(change: Tensor, flows: Tensor) -> Tensor:
-        return change * torch.where(flows > least, 1 / flows, 0.0)
-
-    def at_heads(x: Tensor) -> Tensor:
-        return x.new_zeros(bushes.num_nodes).index_add(0, head, x)[head]
-
-    bend = (relative(arcs, flows) ** 2 - relative(at_heads(arcs), at_heads(flows)) ** 2) / 2
-    moved = _linear(point.shift, point.shift, len(head), bend)
-    change = settled + by_class(arcs + moved + making_up(-by_class(moved).sum(0)))
-    # A pair without trips may start on another of its tied routes than the solver's.
-    parts = np.divide(routes.flows, total, np.full(shape, 1 / shape[0]), where=total > 0)
-    return change + torch.from_numpy(parts) * (d_flows - change).sum(0)
+    by_classes = [
+        {routes.classes: routes for routes in parts if routes.classes[1:] and routes.ties.size}
+        for parts in samples
+    ]
+    change = torch.zeros_like(d_flows)
+    for classes in sorted(set().union(*by_classes)):
+        rows = torch.from_numpy(np.array(classes))
+        group = [parts.get(classes) for parts in by_classes]
+        changes = d_flows.index_select(-2, rows), d_demand.index_select(-3, rows)
+        change = change.index_add(-2, rows, _within_group(group, numbers, *changes))
+    return change
 
 
-class _Loads:
-    """From trips, to the settled flows and then those on the arcs of the choices, all flattened."""
+def _within_group(
+    samples: list[EntropyRoutes | None], numbers: Tensor, d_flows: Tensor, d_demand: Tensor
+) -> Tensor:
+    """The regrouping among the classes of one group. It is 0 for a sample without such routes."""
+    class_links = d_flows.shape[-2:]
 
-    def __init__(self, routes: EntropyRoutes) -> None:
-        self.routes, self.places = routes, routes.choices.places
+    def apply(build: Callable[[EntropyRoutes], LinearMap], vectors: Tensor) -> Tensor:
+        maps = [None if routes is None else build(routes) for routes in samples]
+        size = max(linear.shape[0] for linear in maps if linear is not None)
+        # A sample may have a vector for each class.
+        which = numbers if vectors.dim() == numbers.dim() + 1 else numbers[..., None]
+        return _PerSample.apply(maps, size, which.expand(vectors.shape[:-1]), vectors)
 
-    def __call__(self, trips: Floats) -> Floats:
-        settled, arcs = np.zeros_like(self.routes.flows), []
-        for user, demand in enumerate(trips.reshape(self.routes.solved.demand.shape)):
-            blocks = zip(self.routes.blocks(user), self.places[user], strict=True)
-            for (origins, bushes, shares), places in blocks:
-                flows = bushes.load(shares, demand[origins])
-                arcs.append(flows[places])
-                flows[places] = 0
-                settled[user] += bushes.on_links(flows)
-        return np.concatenate([settled.ravel(), *arcs])
+    loaded = apply(_loading, d_demand.flatten(-3))
+    on_links, on_arcs = loaded[..., : class_links.numel()], loaded[..., class_links.numel() :]
+    lack = d_flows - on_links.unflatten(-1, class_links)
+    made_up = apply(_making_up, lack)
+    rerouted = made_up.sum(-2)
 
-    def transposed(self, values: Floats) -> Floats:
-        means, first = np.zeros_like(self.routes.solved.demand), self.routes.flows.size
-        for user, own in enumerate(values[:first].reshape(self.routes.flows.shape)):
-            blocks = zip(self.routes.blocks(user), self.places[user], strict=True)
-            for (origins, bushes, shares), places in blocks:
-                arcs, last = bushes.on_arcs(own), first + len(places)
-                arcs[places], first = values[first:last], last
-                means[user, origins] = bushes.along(shares, arcs)[bushes.ends]
+    arcs = on_arcs + rerouted
+    bend = (apply(_over_arc_flows, arcs).square() - apply(_over_head_flows, arcs).square()) / 2
+    bent = apply(_shift, bend)
+    rerouted = rerouted + bent - apply(_making_up, apply(_on_links, bent))
+    # Each class gives up its own rerouting, and takes its part of everybody's. What it lacks beyond
+    # that, no tied routes can give, so it keeps it.
+    return apply(_by_class, rerouted).unflatten(-1, class_links) - apply(_on_links, made_up)
+
+
+# One sample's linear maps. "Arcs" are the tied ones.
+
+LinearMap = Any  # a `scipy.sparse.linalg.LinearOperator`, which is imported on first use
+
+
+def _linear(rows: int, columns: int, function: Map, transposed: Map) -> LinearMap:
+    return sparse_linalg.LinearOperator((rows, columns), function, transposed, dtype=float)
+
+
+def _loading(routes: EntropyRoutes) -> LinearMap:
+    """From each class's trips, to its flows on the links and then to the flows on the arcs."""
+    link_shape = routes.flows.shape
+    trip_shape = (len(routes.classes), *routes.target.demand.shape[1:])
+
+    def load(trips: Floats) -> Floats:
+        on_links = np.zeros(link_shape)
+        on_arcs = []
+        for row, user_class in enumerate(routes.classes):
+            blocks = zip(routes.logit_blocks(user_class), routes.ties.places[row], strict=True)
+            for (origins, bushes, shares), tied in blocks:
+                flows = bushes.load(shares, trips.reshape(trip_shape)[row, origins])
+                on_links[row] += bushes.on_links(flows)
+                on_arcs.append(flows[tied])
+        return np.concatenate([on_links.ravel(), *on_arcs])
+
+    def along(values: Floats) -> Floats:
+        of_links, of_arcs = np.split(values, [routes.flows.size])
+        means = np.zeros(trip_shape)
+        for row, user_class in enumerate(routes.classes):
+            blocks = zip(routes.logit_blocks(user_class), routes.ties.places[row], strict=True)
+            for (origins, bushes, shares), tied in blocks:
+                summands = bushes.on_arcs(of_links.reshape(link_shape)[row])
+                summands[tied] += of_arcs[: len(tied)]
+                of_arcs = of_arcs[len(tied) :]
+                means[row, origins] = bushes.along(shares, summands)[bushes.ends]
         return means.ravel()
 
-
-def _linear(function: Map, transposed: Map, size: int, vector: Tensor) -> Tensor:
-    """A linear function of arrays, which gives ``size`` numbers, as one of tensors."""
-    return _Linear.apply(function, transposed, size, vector)
+    return _linear(routes.flows.size + routes.ties.size, int(np.prod(trip_shape)), load, along)
 
 
-class _Linear(Batched):
+def _making_up(routes: EntropyRoutes) -> LinearMap:
+    """From a change in the links' flows, to that in the arcs' by which the multipliers give it."""
+    loading, bushes = routes.loading, routes.ties.bushes
+    return _linear(
+        routes.ties.size,
+        bushes.num_links,
+        lambda links: loading.shift(bushes.on_arcs(loading.multiplier_change(links))),
+        lambda arcs: loading.multiplier_change(bushes.on_links(loading.shift(arcs))),
+    )
+
+
+def _shift(routes: EntropyRoutes) -> LinearMap:
+    """From a change in the arcs' log-weights, to that in their flows."""
+    return _linear(routes.ties.size, routes.ties.size, routes.loading.shift, routes.loading.shift)
+
+
+def _on_links(routes: EntropyRoutes) -> LinearMap:
+    bushes = routes.ties.bushes
+    return _linear(bushes.num_links, routes.ties.size, bushes.on_links, bushes.on_arcs)
+
+
+def _by_class(routes: EntropyRoutes) -> LinearMap:
+    ties = routes.ties
+
+    def on_arcs(values: Floats) -> Floats:
+        padded = np.pad(values.reshape(routes.flows.shape), [(0, 0), (0, 1)])
+        return padded.ravel()[ties.slots]
+
+    return _linear(routes.flows.size, ties.size, lambda arcs: ties.by_class(arcs).ravel(), on_arcs)
+
+
+def _over_arc_flows(routes: EntropyRoutes) -> LinearMap:
+    """From a change in the arcs' flows, to that in their logarithms."""
+    scale = _reciprocal(routes, routes.loading.arc_flows)
+    return _linear(len(scale), len(scale), scale.__mul__, scale.__mul__)
+
+
+def _over_head_flows(routes: EntropyRoutes) -> LinearMap:
+    """From a change in the arcs' flows, to that in the logarithm of the flow into their heads."""
+    bushes = routes.ties.bushes
+    scale = _reciprocal(routes, routes.loading.arriving)
+
+    def at_heads(arcs: Floats) -> Floats:
+        return (scale * bushes.arriving(arcs))[bushes.head]
+
+    return _linear(routes.ties.size, routes.ties.size, at_heads, at_heads)
+
+
+def _reciprocal(routes: EntropyRoutes, flows: Floats) -> Floats:
+    least = LEAST_FLOW * routes.flows.sum(0).max()
+    return np.divide(1.0, flows, np.zeros_like(flows), where=flows > least)
+
+
+class _PerSample(Batched):
+    """Each vector times the map of the sample that ``numbers`` names, or 0 if that has none.
+
+    The samples' maps differ in size, so vectors are padded with zeros to the longest.
+    """
+
     @staticmethod
-    def forward(function: Map, transposed: Map, size: int, vectors: Tensor) -> Tensor:
-        images, rows = np.zeros((*vectors.shape[:-1], size)), vectors.numpy(force=True)
-        for index in np.ndindex(vectors.shape[:-1]):
-            if rows[index].any():
-                images[index] = function(np.ascontiguousarray(rows[index]))
+    def forward(
+        maps: list[LinearMap | None], size: int, numbers: Tensor, vectors: Tensor
+    ) -> Tensor:
+        given = vectors.numpy(force=True)
+        images = np.zeros((*numbers.shape, size))
+        for index, number in np.ndenumerate(numbers.numpy()):
+            linear = maps[number]
+            if linear is not None and given[index].any():
+                rows, columns = linear.shape
+                images[index][:rows] = linear @ np.ascontiguousarray(given[index][:columns])
         return torch.from_numpy(images)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.function, ctx.transposed, ctx.size = inputs[:3]
-        ctx.width = inputs[3].shape[-1]
+        ctx.maps, ctx.size, numbers, vectors = inputs
+        ctx.input_size = vectors.shape[-1]
+        ctx.save_for_backward(numbers)
+        ctx.save_for_forward(numbers)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        return None, None, None, _linear(ctx.transposed, ctx.function, ctx.width, gradient)
+        (numbers,) = ctx.saved_tensors
+        transposed = [None if linear is None else linear.adjoint() for linear in ctx.maps]
+        return None, None, None, _PerSample.apply(transposed, ctx.input_size, numbers, gradient)
 
     @staticmethod
-    def jvp(ctx: Any, *changes: Any) -> Tensor:
-        return _linear(ctx.function, ctx.transposed, ctx.size, changes[3])
+    def jvp(ctx: Any, *changes: Tensor | None) -> Tensor:
+        (numbers,) = ctx.saved_tensors
+        return _PerSample.apply(ctx.maps, ctx.size, numbers, changes[3])

@@ -266,9 +266,14 @@ class Ties:
         )
 
     @property
+    def size(self) -> int:
+        """The number of arcs."""
+        return len(self.user_class)
+
+    @property
     def shared(self) -> bool:
         """Whether the choices of two classes bear on one link."""
-        return bool(((self.by_class(np.ones(len(self.user_class))) > 0).sum(0) > 1).any())
+        return bool(((self.by_class(np.ones(self.size)) > 0).sum(0) > 1).any())
 
     @property
     def slots(self) -> Ints:

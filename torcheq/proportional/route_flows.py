@@ -1,37 +1,67 @@
-"""All classes' route flows of greatest entropy, for one equilibrium."""
+"""Route flows that give the link flows of one solution of best routes.
+
+``EntropyRoutes`` are those of greatest entropy. A route r of a pair with d trips carries
+
+    d × exp(Σ λ) / Z,
+
+where the sum runs over the route's links, Z over the pair's tight routes, and the multipliers λ are
+such that the link flows come out. Only λ is kept: the routes are found again, a block of origins at
+a time, whenever they are asked for.
+
+``SolverRoutes`` are the ones that the solver stored, in the same form.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from ..kernels.jit import Floats
-from ..routing.host_store import RouteSet
+from ..routing.host_store import HostRoutes, Part
 from ..routing.routes import AllowedRoutes
-from .bushes import Bushes
-from .multipliers import FINEST_ERROR, BlockTies, TieLoading, Ties, fit, sizes, ties_among
-from .tight_routes import origin_blocks, tight_routes, used_links
+from .bushes import Bushes, joined
+from .multipliers import FINEST_ERROR, BlockTies, Ties, fit, sizes, ties_among
+from .tight_routes import origin_blocks, stored_routes, tight_routes, used_links
 
-EMPTY = -1e4  # the weight of a link without flow, which only trips with no other way then take
-WIDEST, WIDTHS = 0.1, 4  # of margins to try without stored routes: over a trip's cost, and how many
-CLOSE = 1e-6  # an error on a link that is not worth telling, over the greatest flow
-COARSEST = 1e-8  # of errors to aim at, over the same
-LOOSE = 1e-7  # a gap
-STRICTER = (4, 16, 64, 256)  # the weights of reduced costs to try, over the margin
+EMPTY_LINK = -1e4  # the log-weight of a link without flow, which only trips with no other way take
+
+# Errors on a link, over the greatest flow.
+NEGLIGIBLE_ERROR = 1e-6  # route flows that miss by no more are said to give the link flows
+COARSEST_ERROR = 1e-8  # a fit aims at this or less
+
+# Without stored routes, wider and wider margins are tried until the link flows can be met.
+WIDEST_MARGIN = 0.1  # over a trip's mean cost
+MARGINS_TRIED = 4
+
+# Where classes pay differently.
+LOOSE_GAP = 1e-7  # above it, they may not change the total cost at all by swapping routes
+GAP_GROWTH = 1e-3  # below it, they may widen the gap by this share
+STRICTNESSES = (4, 16, 64, 256)  # to try as the weight of an arc's excess, over the margin
+
+Classes = tuple[int, ...]  # some user classes, by their numbers
+
+
+class RouteBlock(NamedTuple):
+    """One class's routes from some origins, and each arc's share of the trips to its head."""
+
+    origins: range
+    bushes: Bushes
+    shares: Floats
 
 
 @dataclass(frozen=True, eq=False)
-class Solved:
-    """An equilibrium of best routes, in passenger cars.
+class FlowTarget:
+    """What route flows must give: one sample's solution, as arrays in passenger cars.
 
     Attributes:
         allowed: each class's routes.
         costs, flows: what each class chooses by and what the solver gave it, ``[classes, links]``.
-        demand: ``[classes, zones, zones]``.
+        demand: the trips by road, ``[classes, zones, zones]``.
         rounding: the relative precision of those numbers.
         stored: the solver's own routes, if there are any.
     """
@@ -42,31 +72,18 @@ class Solved:
     demand: Floats
     gap: float
     rounding: float
-    stored: RouteSet | None
+    stored: HostRoutes | None
 
-    @property
+    @cached_property
     def total_cost(self) -> float:
-        return float(self.flows[self.flows > 0] @ self.costs[self.flows > 0])
+        used = self.flows > 0  # a closed link costs ∞
+        return float(self.flows[used] @ self.costs[used])
 
-    @property
+    @cached_property
     def mean_cost(self) -> float:
+        """That of a trip between two zones."""
         trips = self.demand.sum() - np.trace(self.demand, axis1=1, axis2=2).sum()
         return self.total_cost / trips if trips > 0 else 0.0
-
-    @property
-    def accuracy(self) -> float:
-        """The error on a link that will do, over the greatest flow.
-
-        The gap leaves the link flows themselves far less certain. But where classes pay
-        differently, the error must not look like a swap of routes that widens the gap.
-        """
-        part = 1.0 if (self.costs == self.costs[0]).all() else 1e-3
-        return float(np.clip(part * np.nan_to_num(self.gap), FINEST_ERROR, COARSEST))
-
-    def alike(self, user: int) -> tuple[int, ...]:
-        """The classes that have the same best routes as one."""
-        same = (self.costs == self.costs[user]).all(1) & self.allowed[user].unlimited
-        return tuple(k for k in range(len(same)) if same[k] or k == user)
 
     @cached_property
     def margin(self) -> float:
@@ -75,95 +92,211 @@ class Solved:
         Routes that tie at the exact equilibrium differ here by some multiple of the gap. Too wide a
         margin does little harm, since the link flows leave the dearer routes next to no trips.
         """
-        gap = min(max(self.gap, 1e-12), 1e-2) if np.isfinite(self.gap) else 1e-2
-        return max(min(1e3 * gap, 0.3 * gap**0.5), 10 * self.rounding) * self.mean_cost
+        gap = float(np.clip(self.gap, 1e-12, 1e-2)) if np.isfinite(self.gap) else 1e-2
+        share = min(1e3 * gap, 0.3 * gap**0.5)
+        return max(share, 10 * self.rounding) * self.mean_cost
+
+    @cached_property
+    def tolerance(self) -> float:
+        """The error on a link that is not worth telling."""
+        return max(NEGLIGIBLE_ERROR, 100 * self.rounding) * self.flows.sum(0).max(initial=0.0)
+
+    @cached_property
+    def stored_flows(self) -> Floats | None:
+        """The stored routes' link flows, which are exact however ``flows`` were rounded."""
+        if self.stored is None:
+            return None
+        return self.stored.load(torch.from_numpy(self.demand)[None]).numpy()[0]
+
+    @cached_property
+    def parts(self) -> list[Part]:
+        """The stored routes, for each class and block of origins."""
+        return [] if self.stored is None else self.stored.parts_of(0)
+
+    def is_carried(self, classes: Classes) -> bool:
+        """Whether the stored routes give the sum of these classes' flows."""
+        if self.stored_flows is None:
+            return False
+        error = (self.stored_flows - self.flows)[list(classes)].sum(0)
+        return bool(abs(error).max(initial=0.0) <= self.tolerance)
+
+    def alike(self, classes: Classes) -> list[Classes]:
+        """The classes, in groups that have the same best routes."""
+        groups: list[list[int]] = []
+        for user_class in classes:
+            for group in groups:
+                same_costs = np.array_equal(self.costs[group[0]], self.costs[user_class])
+                if same_costs and self.allowed[user_class].unlimited:
+                    group.append(user_class)
+                    break
+            else:
+                groups.append([user_class])
+        return [tuple(group) for group in groups]
 
 
 class EntropyRoutes:
-    """Holds a multiplier for each link, from which any block of origins' routes follow.
+    """The route flows of greatest entropy that give the sum of some classes' link flows.
 
     Attributes:
-        flows: each class's part of the link flows, ``[classes, links]``.
+        flows: each of those classes' part of the sum, ``[len(classes), links]``.
         error: the most by which the routes miss a link's flow.
-        consistent: whether that is next to nothing.
-        dearer: whether classes that pay differently have swapped routes so as to widen the gap.
-        repriced: whether they have changed the total cost at all, at a loose gap. Such a result has
-            no unique split, and its gap and objective are those of the solver's.
+        ties, loading: the arcs on which routes tie, and their flows at the fitted multipliers.
     """
 
-    def __init__(self, solved: Solved) -> None:
-        self.solved, self._stored, self._strictness = solved, solved.stored, 0.0
-        self._wanted = solved.flows.sum(0)
-        enough = max(CLOSE, 100 * solved.rounding) * self._wanted.max(initial=0.0)
-        if self._stored is not None:  # they carry the flows exactly, however those were rounded
-            exact = self._stored.load(torch.from_numpy(solved.demand)).numpy().sum(0)
-            if abs(exact - self._wanted).max(initial=0.0) <= enough:
-                self._wanted = exact
-            else:
-                self._stored = None
-        widest = max(WIDEST * solved.mean_cost / solved.margin, 1) if solved.margin else 1
-        for factor in np.unique(np.geomspace(1, widest, WIDTHS)):
-            self._margin = factor * solved.margin
-            self.choices = self._choices()
-            self._fit()
-            if self._stored is not None or self.error <= enough:
+    def __init__(self, target: FlowTarget, classes: Classes) -> None:
+        self.target = target
+        self.classes = classes
+        self._groups = target.alike(classes)
+        self._solver_flows = target.flows[list(classes)]
+        # With the stored routes among the tight ones, some loading is sure to give the flows.
+        self._feasible = target.is_carried(classes)
+        exact = target.stored_flows if self._feasible else target.flows
+        assert exact is not None
+        self._wanted = exact[list(classes)].sum(0)
+        self._link_prior = EMPTY_LINK * (self._wanted == 0)
+
+        for margin in self._margins():
+            self._margin = margin
+            self.ties = self._find_ties()
+            self._fit(strictness=0.0)
+            if self.consistent:
                 break
-        for strictness in STRICTER:
-            if self.error > enough or not self.dearer:
-                break
-            self._strictness = strictness / self._margin
-            self._fit()
-        self.consistent = self.error <= enough
+        # Within the margin, a class can take over routes that cost it more than they cost another.
+        # Weighing each arc's excess against it stops that.
+        if target.gap <= LOOSE_GAP:
+            for strictness in STRICTNESSES:
+                if self.keeps_gap or not self.consistent:
+                    break
+                self._fit(strictness / self._margin)
 
     @property
-    def usable(self) -> bool:
-        """Whether ``flows`` can stand for the solver's."""
-        return self.consistent and not self.dearer and not self.repriced
+    def consistent(self) -> bool:
+        """Whether the routes give the link flows."""
+        return self.error <= self.target.tolerance
 
-    def blocks(self, user: int, zone: int | None = None) -> Iterator[tuple[range, Bushes, Floats]]:
-        """Some origins at a time, or the block with one ``zone``: their routes and arcs' shares."""
-        busy = sizes(self._wanted) if self._wanted.any() else self._wanted + 1
-        for origins, bushes, excess in self._tight(user, zone):
-            weights = bushes.on_arcs(self.loading.multipliers + EMPTY * (self._wanted == 0))
-            shares = bushes.logit(weights - self._strictness * excess)
-            # The multipliers are arbitrary where no trips go, so there the link flows decide ties.
-            flows = bushes.load(shares, self.solved.demand[user, origins])
-            idle = np.bincount(bushes.head, flows)[bushes.head] == 0
-            amounts = np.append(busy, busy.max(initial=1.0))[bushes.link]
-            others = bushes.in_proportion(amounts * (excess <= self.solved.margin))
-            yield origins, bushes, np.where(idle, others, shares)
+    @property
+    def keeps_gap(self) -> bool:
+        """Whether the solution's gap and objective are still true of these classes' flows."""
+        target = self.target
+        costs = target.costs[list(self.classes)]
+        with np.errstate(invalid="ignore"):  # ∞ − ∞, on a link that is closed to all
+            surcharges = np.nan_to_num(costs - costs.min(0), posinf=0.0)
+        change = ((self.flows - self._solver_flows) * surcharges).sum()
+        rounding = max(1e-14, target.rounding)
+        if target.gap > LOOSE_GAP:
+            return bool(abs(change) <= rounding * target.total_cost)
+        return not change > max(GAP_GROWTH * target.gap, rounding) * target.total_cost
 
-    def _tight(self, user: int, zone: int | None = None) -> Iterator[tuple[range, Bushes, Floats]]:
-        """The same for all classes that choose alike."""
-        solved, parts = self.solved, self._stored.parts if self._stored else []
-        allowed, costs, alike = solved.allowed[user], solved.costs[user], solved.alike(user)
-        stored = [part for part in parts if part.user in alike]
-        for origins in [x.origins for x in stored if x.user == user] or origin_blocks(allowed):
-            if zone is None or zone in origins:
-                own = [(x, solved.demand[x.user, origins]) for x in stored if x.origins == origins]
-                used = used_links(own, (len(origins), len(costs)))
-                yield origins, *tight_routes(allowed, origins, costs, self._margin, used)
+    def blocks(self, user_class: int, zone: int | None = None) -> Iterator[RouteBlock]:
+        """A class's routes, some origins at a time, or only the block that has one ``zone``.
 
-    def _choices(self) -> Ties:
-        empty, demand = EMPTY * (self._wanted == 0), self.solved.demand
-        classes: list[list[BlockTies]] = [[] for _ in demand]
-        for alike in {self.solved.alike(user) for user in range(len(demand))}:
-            for origins, bushes, excess in self._tight(alike[0]):
-                shares = bushes.logit(bushes.on_arcs(empty))
-                for user in alike:
-                    classes[user].append(ties_among(bushes, shares, demand[user, origins], excess))
-        return Ties.of(classes)
+        The multipliers may be arbitrary where no trips go, so there the link flows decide ties.
+        """
+        group = self._group_of(user_class)
+        busy = sizes(self._wanted) if self._wanted.any() else np.ones_like(self._wanted)
+        busy = np.append(busy, busy.max(initial=1.0))  # for the arcs that are no link
+        for origins, bushes, excess in self._tight(group, zone):
+            shares = self._shares(bushes, excess)
+            trips = sum(self.target.demand[member, origins] for member in group)
+            idle = bushes.arriving(bushes.load(shares, np.asarray(trips)))[bushes.head] == 0
+            by_flows = bushes.in_proportion(busy[bushes.link] * (excess <= self.target.margin))
+            yield RouteBlock(origins, bushes, np.where(idle, by_flows, shares))
 
-    def _fit(self) -> None:
-        choices, feasible = self.choices, self._stored is not None
-        prior = choices.bushes.on_arcs(EMPTY * (self._wanted == 0))
-        prior -= self._strictness * choices.excess
-        self.loading: TieLoading = fit(choices, prior, self._wanted, self.solved.accuracy, feasible)
-        flows, solved = choices.settled + choices.by_class(self.loading.arc_flows), self.solved
-        self.error = float(abs((total := flows.sum(0)) - self._wanted).max(initial=0.0))
-        self.flows = np.divide(flows * self._wanted, total, solved.flows.copy(), where=total > 0)
-        with np.errstate(invalid="ignore"):
-            extra = np.nan_to_num(solved.costs - solved.costs.min(0), posinf=0.0)
-        change, rounding = ((self.flows - solved.flows) * extra).sum(), max(1e-14, solved.rounding)
-        self.dearer = bool(change > max(1e-3 * solved.gap, rounding) * solved.total_cost)
-        self.repriced = bool(solved.gap > LOOSE and abs(change) > rounding * solved.total_cost)
+    def logit_blocks(self, user_class: int) -> Iterator[RouteBlock]:
+        """The same by the multipliers alone, which is how a pair's first trips change the flows."""
+        for origins, bushes, excess in self._tight(self._group_of(user_class)):
+            yield RouteBlock(origins, bushes, self._shares(bushes, excess))
+
+    def _group_of(self, user_class: int) -> Classes:
+        return next(group for group in self._groups if user_class in group)
+
+    def _shares(self, bushes: Bushes, excess: Floats) -> Floats:
+        weights = bushes.on_arcs(self.loading.multipliers + self._link_prior)
+        return bushes.logit(weights - self._strictness * excess)
+
+    def _margins(self) -> list[float]:
+        margin = self.target.margin
+        widest = WIDEST_MARGIN * self.target.mean_cost
+        if self._feasible or not 0 < margin < widest:
+            return [margin]
+        return np.geomspace(margin, widest, MARGINS_TRIED).tolist()
+
+    def _tight(
+        self, group: Classes, zone: int | None = None
+    ) -> Iterator[tuple[range, Bushes, Floats]]:
+        """Each block of origins, with the bushes of a group of like classes and their excesses."""
+        target = self.target
+        allowed, costs = target.allowed[group[0]], target.costs[group[0]]
+        parts = [part for part in target.parts if self._feasible and part.user_class in group]
+        stored_blocks = [part.origins for part in parts if part.user_class == group[0]]
+        for origins in stored_blocks or origin_blocks(allowed):
+            if zone is not None and zone not in origins:
+                continue
+            with_trips = [
+                (part, target.demand[part.user_class, origins])
+                for part in parts
+                if part.origins == origins
+            ]
+            used = used_links(with_trips, (len(origins), len(costs)))
+            bushes, excess = tight_routes(allowed, origins, costs, self._margin, used)
+            yield origins, bushes, excess
+
+    def _find_ties(self) -> Ties:
+        blocks: dict[int, list[BlockTies]] = {user_class: [] for user_class in self.classes}
+        for group in self._groups:
+            for origins, bushes, excess in self._tight(group):
+                shares = bushes.logit(bushes.on_arcs(self._link_prior))
+                for user_class in group:
+                    trips = self.target.demand[user_class, origins]
+                    blocks[user_class].append(ties_among(bushes, shares, trips, excess))
+        return Ties.of(list(blocks.values()))
+
+    def _fit(self, strictness: float) -> None:
+        """Find the multipliers, and with them ``flows`` and ``error``."""
+        ties = self.ties
+        self._strictness = strictness
+        prior = ties.bushes.on_arcs(self._link_prior) - strictness * ties.excess
+        self.loading = fit(ties, prior, self._wanted, self._accuracy(), self._feasible)
+        flows = ties.settled + ties.by_class(self.loading.arc_flows)
+        total = flows.sum(0)
+        self.error = float(abs(total - self._wanted).max(initial=0.0))
+        # The classes share the error, so that they add up to the link flows exactly.
+        scaled = flows * self._wanted
+        self.flows: Floats = np.divide(scaled, total, self._solver_flows.copy(), where=total > 0)
+
+    def _accuracy(self) -> float:
+        """The error on a link that will do, over the greatest flow.
+
+        The gap leaves the link flows themselves far less certain. But where classes pay
+        differently, the error must not look like a swap of routes that widens the gap.
+        """
+        share = 1.0 if len(self._groups) == 1 else GAP_GROWTH
+        return float(np.clip(share * np.nan_to_num(self.target.gap), FINEST_ERROR, COARSEST_ERROR))
+
+
+class SolverRoutes:
+    """The routes that the solver stored, which must carry each class's flows."""
+
+    error = 0.0
+
+    def __init__(self, target: FlowTarget) -> None:
+        self.target = target
+        self.classes = tuple(range(len(target.flows)))
+        self.flows = target.flows
+
+    def blocks(self, user_class: int, zone: int | None = None) -> Iterator[RouteBlock]:
+        """As for ``EntropyRoutes``. A pair without trips has no stored route, so gets the best."""
+        target = self.target
+        allowed, costs = target.allowed[user_class], target.costs[user_class]
+        for part in target.parts:
+            origins = part.origins
+            if part.user_class != user_class or (zone is not None and zone not in origins):
+                continue
+            stored, stored_shares = stored_routes(part, allowed.network._graph)
+            unused = np.zeros((len(origins), len(costs)), bool)
+            best, _ = tight_routes(allowed, origins, costs, 0.0, unused)
+            both = joined([stored, best])
+            stored_ends, best_ends = both.ends.reshape(2, *stored.ends.shape)
+            ends = np.where(target.demand[user_class, origins] > 0, stored_ends, best_ends)
+            shares = np.append(stored_shares, best.in_proportion(np.ones(len(best.tail))))
+            yield RouteBlock(origins, replace(both, ends=ends), shares)

@@ -72,10 +72,10 @@ def used_links(parts: list[tuple[Part, Floats]], shape: tuple[int, int]) -> Flag
 def stored_routes(part: Part, graph: Graph) -> tuple[Bushes, Floats]:
     """The solver's own routes and their arcs' shares. An arc without a link ends each route."""
     forest = part.forest
-    first_node, first_route = forest[:2]
+    first_node = forest.first_node
     rows = np.arange(len(part.origins))
     node_row = np.repeat(rows, np.diff(first_node))
-    route_row = np.repeat(rows, np.diff(first_route))
+    route_row = np.repeat(rows, np.diff(forest.first_route))
     # The nodes are those of the origins' prefix trees, and then one for each pair.
     nodes = np.arange(len(node_row))
     ends = len(nodes) + graph.num_zones * rows[:, None] + np.arange(graph.num_zones)

@@ -1,98 +1,205 @@
-"""The one split of a solution's link flows among routes and classes that has greatest entropy."""
+"""The one set of route flows behind a solution of best routes, and the flows by class.
+
+Flows by class, turn flows, selected links, route skims and listed routes all come from the same
+route flows, so they agree with one another. Those are the first of these that a solution allows:
+
+1. The route flows of greatest entropy, over all classes together.
+2. The same within each group of classes that pay alike. At a loose gap, classes that pay
+   differently would change the total cost by swapping routes, and the gap would no longer be true.
+3. The routes that the solver stored. A large network at a loose gap goes straight to these, since
+   so many of its routes nearly tie that sharing them out takes many times as long as the solve.
+4. The route flows of greatest entropy for each class alone.
+
+A method that stores no routes may stop so far from equilibrium that no nearly best routes give its
+link flows. The last of these then come as close as they can, with a warning.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from weakref import WeakKeyDictionary
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..errors import warn
-from ..numerics.autodiff import is_mapped, is_tracked, plainly
+from ..kernels.jit import Floats
+from ..numerics.autodiff import is_tracked, plainly, uncompiled
 from ..numerics.linalg import tangent
-from ..routing.device_store import host_routes
+from ..routing.compiled.best import as_array
 from ..routing.router import Router
 from ..solved import Solved
-from . import route_flows
-from .class_derivative import class_flow_change
-from .route_flows import EntropyRoutes
+from .class_derivative import regrouping
+from .route_flows import EntropyRoutes, FlowTarget, RouteBlock, SolverRoutes
 
-# Past both, so many routes tie that sharing them out takes many times as long as the solve did.
-ROUGH_GAP, LARGE = 1e-6, 2e7  # the latter in classes × zones × links
+# A solution that is past both is too rough to be made unique.
+ROUGH_GAP = 1e-6
+LARGE_SIZE = 2e7  # classes × zones × links
 
-_ROUTES: WeakKeyDictionary[Solved, EntropyRoutes] = WeakKeyDictionary()
-
-
-def routers_of(solved: Solved) -> tuple[list[Router], route_flows.Solved]:
-    """Each class's router, and one sample as arrays."""
-    problem, point, costs = solved.problem[0], solved.point, solved.costs[0]
-    if problem.system_optimum:
-        congestion, total = problem.congestion, point.flows[0].sum(0)
-        costs = costs + (congestion.perceived(total) - congestion.time(total)).detach()
-    routers = [problem.router(c) for c in problem.classes]
-    allowed, stored = [router.allowed for router in routers], host_routes(point.routes)
-    arrays = (
-        x.contiguous().numpy() for x in (costs, point.flows[0], problem.on_road(point.demand[0]))
-    )
-    return routers, route_flows.Solved(allowed, *arrays, point.gap.item(), solved.rounding, stored)
+_ROUTE_FLOWS: WeakKeyDictionary[Solved, RouteFlows] = WeakKeyDictionary()
 
 
-def is_too_rough(solved: Solved) -> bool:
-    """Whether what every saved result holds should keep the solver's own split."""
-    problem = solved.problem
-    size = len(problem.classes) * problem.network.num_zones * solved.num_roads
-    return size > LARGE and bool(solved.point.gap > ROUGH_GAP)
+class RouteFlows:
+    """One sample's route flows. They are worked out when they are first needed."""
 
+    def __init__(self, solved: Solved) -> None:
+        self.target = flow_target(solved)
+        self.method = solved.method
+        classes, zones, _ = self.target.demand.shape
+        is_large = classes * zones * solved.num_roads > LARGE_SIZE
+        self.too_rough = is_large and self.target.gap > ROUGH_GAP
 
-def warn_of_own_split(solved: Solved, what: str) -> None:
-    warn(
-        f"The result is too far from equilibrium for unique {what}, so these are the ones that "
-        f"method {solved.method!r} came to. Solve to a smaller gap.",
-        stacklevel=3,
-    )
+    @cached_property
+    def unique_parts(self) -> list[EntropyRoutes]:
+        """The route flows of greatest entropy, of all classes or by groups, if either will do."""
+        if self.too_rough:
+            return []
+        if self._together.consistent and self._together.keeps_gap:
+            return [self._together]
+        if not self._together.consistent:  # to hold each group's flows would only be harder
+            return []
+        groups = self.target.alike(self._together.classes)
+        parts = [EntropyRoutes(self.target, group) for group in groups]
+        return parts if all(part.consistent for part in parts) else []
 
-
-def entropy_routes(solved: Solved) -> EntropyRoutes:
-    """Those of one sample with best routes. They are found once."""
-    if solved not in _ROUTES:
-        if is_too_rough(solved):
+    @cached_property
+    def parts(self) -> Sequence[EntropyRoutes | SolverRoutes]:
+        """Route flows that have each class in exactly one part."""
+        if self.unique_parts:
+            return self.unique_parts
+        target = self.target
+        each_alone = [(user_class,) for user_class in range(len(target.flows))]
+        if all(map(target.is_carried, each_alone)):
+            return [SolverRoutes(target)]
+        if self.too_rough:
             warn(
-                f"At a gap of {solved.point.gap.item():.1e} so many routes nearly tie that sharing "
-                "the trips among them can take many times as long as the solve. It is faster at a "
-                f"gap of {ROUGH_GAP:.0e} or less."
+                f"At a gap of {target.gap:.1e} so many routes nearly tie that sharing the trips "
+                "among them can take many times as long as the solve. It is faster at a gap of "
+                f"{ROUGH_GAP:.0e} or less."
             )
-        _ROUTES[solved] = EntropyRoutes(routers_of(solved)[1])
-    return _ROUTES[solved]
+        if len(each_alone) == 1:
+            return [self._together]
+        return [EntropyRoutes(target, classes) for classes in each_alone]
+
+    @cached_property
+    def flows(self) -> Floats:
+        """Each class's link flows, ``[classes, links]``."""
+        flows = self.target.flows.copy()
+        for part in self.unique_parts:
+            if part.ties.shared:  # else the link flows leave the classes no choice
+                flows[list(part.classes)] = part.flows
+        return flows
+
+    def blocks(self, user_class: int, zone: int | None = None) -> Iterator[RouteBlock]:
+        """A class's routes, some origins at a time, or only the block that has one ``zone``."""
+        part = next(part for part in self.parts if user_class in part.classes)
+        return part.blocks(user_class, zone)
+
+    def warn_if_rough(self, what: str, stacklevel: int) -> None:
+        """Say if the routes miss the link flows, or if ``what`` comes of them is not unique."""
+        target = self.target
+        error = max(part.error for part in self.parts)
+        if error > target.tolerance:
+            warn_of_error(target.gap, error, target.flows.sum(0).max(), stacklevel + 1)
+        elif not self.unique_parts and (self.parts[1:] or isinstance(self.parts[0], SolverRoutes)):
+            self.warn_of_solver_split(what, stacklevel + 1)
+
+    def warn_of_solver_split(self, what: str, stacklevel: int) -> None:
+        warn(
+            f"The result is too far from equilibrium for unique {what}, so these are the ones that "
+            f"method {self.method!r} came to. Solve to a smaller gap.",
+            stacklevel=stacklevel + 1,
+        )
+
+    @cached_property
+    def _together(self) -> EntropyRoutes:
+        return EntropyRoutes(self.target, tuple(range(len(self.target.flows))))
 
 
+def route_flows_of(solved: Solved) -> RouteFlows:
+    """Those of one sample on the host. They are kept as long as it is."""
+    if solved not in _ROUTE_FLOWS:
+        _ROUTE_FLOWS[solved] = RouteFlows(solved)
+    return _ROUTE_FLOWS[solved]
+
+
+@uncompiled
 def class_flows(samples: Sequence[Solved | None], flows: Tensor, demand: Tensor) -> Tensor:
-    """The unique flows ``[..., classes, links]``, from the solver's and the trips by road."""
-    if is_mapped(flows) or len(samples) != flows.shape[:-2].numel():
-        return flows
-    if rough := [solved for solved in samples if solved and is_too_rough(solved)]:
-        warn_of_own_split(rough[0], "flows by class")
-        return flows
-    found: list[EntropyRoutes | None] = []
+    """The unique flows by class, twice differentiable in the solver's flows and in the trips.
 
-    def find(blank: Tensor) -> tuple[Tensor]:
+    Args:
+        samples: each sample's solution, or None if it is invalid. They are in row-major order, with
+            the dimensions that ``vmap`` hides in front.
+        flows: the solver's, ``[..., classes, links]``, in passenger cars.
+        demand: the trips by road, ``[..., classes, zones, zones]``, likewise.
+    """
+    found: list[RouteFlows | None] = []
+
+    def find(solver_flows: Tensor) -> tuple[Tensor, Tensor]:
+        """The unique flows and each sample's number. This sees the whole batch, and its values."""
         for solved in samples:
-            routes = (
-                entropy_routes(solved) if solved and solved.point.flows.isfinite().all() else None
-            )
-            found.append(routes if routes and routes.choices.shared else None)
-        return (blank.new_zeros(()),)
+            if solved is not None and solved.point.flows.isfinite().all():
+                found.append(route_flows_of(solved))
+            else:
+                found.append(None)
+        batch = solver_flows.shape[:-2]
+        # Where `vmap` maps over nothing that the solve depends on, it repeats the samples.
+        numbers = np.arange(batch.numel()).reshape(batch) % len(samples)
+        values = solver_flows.numpy().copy()
+        for index, number in np.ndenumerate(numbers):
+            routes = found[number]
+            if routes is not None:
+                values[index] = routes.flows
+        return torch.from_numpy(values), torch.from_numpy(np.asarray(numbers))
 
-    plainly(find, flows.detach())
-    for solved, x in zip(samples, found, strict=True):
-        if solved and x and not x.usable and not (x.consistent and x.repriced):
-            warn_of_own_split(solved, "flows by class")
-            break
-    each = flows.reshape(-1, *flows.shape[-2:]), demand.reshape(-1, *demand.shape[-3:])
-    unique = []
-    for routes, own, trips in zip(found, *each, strict=True):
-        usable = routes is not None and routes.usable
-        unique.append(torch.from_numpy(routes.flows) if routes and usable else own)
-        if routes and usable and is_tracked([own, trips]):
-            unique[-1] = unique[-1] + class_flow_change(routes, tangent(own), tangent(trips))
-    return torch.stack(unique).reshape(flows.shape)
+    device = flows.device
+    flows, demand = flows.cpu(), demand.cpu()
+    unique, numbers = plainly(find, flows.detach())
+    rough = [routes for routes in found if routes is not None and not routes.unique_parts]
+    if rough:
+        rough[0].warn_of_solver_split("flows by class", stacklevel=3)
+    if is_tracked([flows, demand]):
+        parts = [[] if routes is None else routes.unique_parts for routes in found]
+        d_flows = tangent(flows)
+        unique = unique + d_flows + regrouping(parts, numbers, d_flows, tangent(demand))
+    return unique.to(device)
+
+
+def routers_of(solved: Solved) -> list[Router]:
+    """Each class's router, for one sample and without its axis."""
+    problem = solved.problem[0]
+    return [problem.router(segment) for segment in problem.classes]
+
+
+def choice_costs(solved: Solved) -> Tensor:
+    """What each class of one sample chooses its routes by, ``[classes, links]``."""
+    costs = solved.costs
+    if solved.problem.system_optimum:
+        congestion = solved.problem.congestion
+        total = solved.point.flows.sum(1)
+        costs = costs + (congestion.perceived(total) - congestion.time(total))[:, None]
+    return costs[0].detach()
+
+
+def flow_target(solved: Solved) -> FlowTarget:
+    point = solved.point
+    return FlowTarget(
+        allowed=[router.allowed for router in routers_of(solved)],
+        costs=as_array(choice_costs(solved)),
+        flows=as_array(point.flows[0]),
+        demand=as_array(solved.problem.on_road(point.demand)[0]),
+        gap=point.gap.item(),
+        rounding=solved.rounding,
+        stored=None if point.routes is None else point.routes.on_host(),
+    )
+
+
+def warn_of_error(gap: float, error: float, greatest_flow: float, stacklevel: int) -> None:
+    warn(
+        f"At a gap of {gap:.1e} the routes do not quite give the result's link flows: they miss "
+        f"one by {error:.3g}, of flows up to {greatest_flow:.3g}. Solve to a smaller gap, by the "
+        "default method.",
+        stacklevel=stacklevel + 1,
+    )
