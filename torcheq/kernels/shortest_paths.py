@@ -24,8 +24,6 @@ from .queues import pop, push
 from .stars import Star
 from .vectors import LANES, full_like, if_less, load_row, store_column, store_row
 
-Roads = Hierarchy
-
 # A link is flat if it costs less than this share of the distance to its head. Stepping back over
 # any other link certainly comes closer to the origin, so only flat links can lead in a circle.
 FLAT = 1e-10

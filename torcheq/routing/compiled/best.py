@@ -12,7 +12,6 @@ Where contraction would not pay, the hierarchy is flat and the queries use Dijks
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -210,18 +209,3 @@ def _renumbered(
         earlier=earlier,
         triangles=triangles,
     )
-
-
-class Engine(NamedTuple):
-    roads: Hierarchy
-
-    @staticmethod
-    def of(graph: Graph) -> Engine:
-        return Engine(hierarchy_of(graph))
-
-    def metrics(self, costs: Floats) -> Metric:
-        return customized(self.roads, costs)
-
-
-def dijkstra(graph: Graph) -> Engine:
-    return Engine(flat_hierarchy(graph))
