@@ -1,7 +1,11 @@
-"""Who uses a link."""
+"""Select-link analysis: whose trips use a link, and which other links they use.
+
+Link flows alone do not tell that where best routes tie. The answer here is that of the route flows
+of greatest entropy, which are unique.
+"""
 
 from collections.abc import Hashable, Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -42,30 +46,44 @@ def select_link(
         user_class: one class, in its own vehicles. By default all, in passenger cars.
     """
     require_single(result)
-    numbers, parts = link_numbers(result.network, link), []
-    for chosen, weight in classes_of(result, user_class):
-        trips, flows = chosen.through(selected := np.isin(np.arange(len(chosen.costs)), numbers))
+    numbers = link_numbers(result.network, link)
+    trips_by_class = []
+    flows_by_class = []
+    for routes, weight in classes_of(result, user_class):
+        selected = np.isin(np.arange(len(routes.costs)), numbers)
+        trips, flows = routes.through(selected)
         if len(numbers) == 1:
-            trips = chosen.demand * chosen.along(torch.tensor(selected)) if chosen.gamma else trips
-            # Logit flows match the loading at their own costs only to within the residual.
-            weight *= float(chosen.flows[numbers[0]] / trips.sum()) if trips.any() else 1.0
-        parts.append((weight * trips, weight * flows[: result.network.num_links]))
-    chosen.warn_if_inconsistent()
-    return SelectedLink(*(torch.stack(x).sum(0).to(result.flows) for x in zip(*parts, strict=True)))
+            if routes.gamma:  # a walk counts as often as it passes the link
+                trips = routes.demand * routes.along(torch.tensor(selected))
+            # The routes give the result's flows only to within the solve's error.
+            if trips.any():
+                weight *= float(routes.flows[numbers[0]] / trips.sum())
+        trips_by_class.append(weight * trips)
+        flows_by_class.append(weight * flows[: result.network.num_links])
+    routes.warn_if_inconsistent()  # which is about all the classes
+    return SelectedLink(
+        trips=torch.stack(trips_by_class).sum(0).to(result.flows),
+        flows=torch.stack(flows_by_class).sum(0).to(result.flows),
+    )
 
 
-def link_numbers(network: Network, links: Any) -> list[int]:
-    """The places of some ids, or of one. An id may itself be a tuple."""
-    links = links.tolist() if isinstance(links, Tensor | np.ndarray) else links
-    several = isinstance(links, Iterable) and not isinstance(links, str | bytes)
-    if not several or (isinstance(links, tuple) and links in network.link_ids):
+def link_numbers(network: Network, links: Hashable | Iterable[Hashable]) -> list[int]:
+    """The places of the links with some ids, or with one. An id may itself be a tuple."""
+    if isinstance(links, Tensor | np.ndarray):
+        links = links.tolist()
+    is_id = isinstance(links, str | bytes) or (
+        isinstance(links, tuple) and links in network.link_ids
+    )
+    if is_id or not isinstance(links, Iterable):
         return [link_number(network, links)]
-    if not (numbers := sorted({link_number(network, link) for link in links})):
+    numbers = sorted({link_number(network, link) for link in links})
+    if not numbers:
         raise InputError("The set of links is empty. Give at least one link's id.")
     return numbers
 
 
-def link_number(network: Network, link: Hashable) -> int:
+def link_number(network: Network, link: object) -> int:
+    """The place of the link with this id."""
     if link not in network.link_ids:
         known = some([*map(repr, network.link_ids[:5])], network.num_links)
         raise InputError(f"The network has no link with the id {link!r}. Its ids are {known}.")
