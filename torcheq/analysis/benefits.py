@@ -32,10 +32,9 @@ from ..demand.elastic import Exponential
 from ..demand.fixed import Fixed
 from ..demand.model import DemandModel
 from ..demand.modes import ModeChoice
-from ..equilibrium import ClassResult, Equilibrium
+from ..equilibrium import ClassResult, Equilibrium, solved_of
 from ..errors import InputError, some
 from ..network.matching import inverse, match_zones
-from ..solving.turns import problem_of
 from .measures import alike, array, part_of, total_cost, traffic_totals
 from .route_skims import route_costs
 
@@ -217,7 +216,7 @@ class Market:
 
 
 def _markets(result: Equilibrium, places: np.ndarray) -> Markets:
-    segments = problem_of(result).classes
+    segments = solved_of(result).problem[0].classes
     return {user.name: Market(result, user.name, user.model, places) for user in segments}
 
 

@@ -8,11 +8,10 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..delays.delay import usable_capacity
-from ..equilibrium import ClassResult, Equilibrium
+from ..equilibrium import ClassResult, Equilibrium, solved_of, unique_flows
 from ..errors import InputError, some
 from ..network import Network
 from ..numerics.inputs import as_floats, by_label
-from ..solving.turns import expanded
 
 # Sums and ratios.
 
@@ -23,14 +22,13 @@ def traffic_totals(result: Equilibrium, user_class: str | None = None) -> dict[s
     Over all classes, time and distance are in passenger cars, but a vehicle pays its toll once.
     Time includes that of turns.
     """
-    whole = expanded(result)
-    part = part_of(whole, user_class)
+    part = part_of(result, user_class)
     flows = array(part.flows)
     totals = {
         "trips": float(array(part.demand).sum()),
-        "total_time": float(flows @ array(whole.times)),
-        "total_distance": float(flows @ array(whole.network.length)),
-        "total_toll": float(flows @ array(whole.network.toll)),
+        "total_time": float(flows @ array(result.times)) + _turning_time(result, user_class),
+        "total_distance": float(flows @ array(result.network.length)),
+        "total_toll": float(flows @ array(result.network.toll)),
     }
     if user_class is None and result.classes:
         tolls = (traffic_totals(result, name)["total_toll"] for name in result.classes)
@@ -42,8 +40,25 @@ def total_cost(result: Equilibrium, user_class: str | None = None) -> float:
     """Σ flow × cost over the links and turns, in one class's vehicles or in those of all."""
     if user_class is None and result.classes:
         return sum(total_cost(result, name) for name in result.classes)
-    part = part_of(expanded(result), user_class)
-    return float(array(part.flows) @ np.nan_to_num(array(part.costs), posinf=0.0))
+    part = part_of(result, user_class)
+    on_links = array(part.flows) @ np.nan_to_num(array(part.costs), posinf=0.0)
+    return float(on_links) + _turning_time(result, user_class)
+
+
+def _turning_time(result: Equilibrium, user_class: str | None) -> float:
+    """Σ flow × penalty over the turns, in one class's vehicles or in everyone's passenger cars."""
+    if result.network.turn_links is None:
+        return 0.0
+    solved = solved_of(result)
+    cars = solved.point.flows[0]
+    if user_class is None:
+        flows = cars.sum(0)
+    else:
+        number = [*result.classes].index(user_class)
+        if result._solver_flows is not None:  # the solver's split among the classes is arbitrary
+            cars = unique_flows(result).detach()
+        flows = cars[number] / solved.problem.classes[number].pce
+    return float(flows[solved.num_roads :] @ solved.times[0, solved.num_roads :])
 
 
 def mode_totals(part: Equilibrium | ClassResult) -> dict[str, float]:

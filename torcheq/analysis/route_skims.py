@@ -8,9 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..equilibrium import Equilibrium
-from ..solving.turns import expanded
-from ..solving.unique import as_solved, is_too_rough, warn_of_own_split
+from ..equilibrium import Equilibrium, solved_of
 from .class_routes import ClassRoutes
 from .measures import part_of, require_single
 
@@ -34,12 +32,11 @@ def route_skims(result: Equilibrium, user_class: str | None = None) -> RouteSkim
         user_class: whose routes. By default the first class's, as in ``result.skims``.
     """
     require_single(result)
-    chosen, wide = ClassRoutes(result, user_class), expanded(as_solved(result))
-    sums = chosen.along(torch.stack([wide.times, wide.network.length, wide.network.toll]))
-    if not chosen.gamma and is_too_rough(result):
-        warn_of_own_split(result, "route skims")
-    else:
-        chosen.warn_if_inconsistent()
+    chosen = ClassRoutes(result, user_class)
+    solved = solved_of(result)
+    network = solved.problem.network
+    sums = chosen.along(torch.cat([solved.times, network.length, network.toll]))
+    chosen.warn_if_rough("route skims")
     no_route = chosen.routes.skims.isinf()
     return RouteSkims(*sums.masked_fill(no_route, torch.inf).to(result.flows))
 
@@ -53,6 +50,7 @@ def route_costs(result: Equilibrium, user_class: str | None) -> Tensor:
     skims = part_of(result, user_class).skims
     if not (result.settings["route_gamma"] or result.settings["system_optimum"]):
         return skims
-    costs = part_of(expanded(result), user_class).costs.nan_to_num(posinf=0.0)
-    paid = ClassRoutes(result, user_class).along(costs).to(skims)
+    chosen = ClassRoutes(result, user_class)
+    costs = solved_of(result).costs[0, chosen.number]
+    paid = chosen.along(costs.nan_to_num(posinf=0.0)).to(skims)
     return paid.masked_fill(skims.isinf(), torch.inf)

@@ -60,7 +60,7 @@ def select_link(
                 weight *= float(routes.flows[numbers[0]] / trips.sum())
         trips_by_class.append(weight * trips)
         flows_by_class.append(weight * flows[: result.network.num_links])
-    routes.warn_if_inconsistent()  # which is about all the classes
+    routes.warn_if_rough("selected trips")  # which is about all the classes
     return SelectedLink(
         trips=torch.stack(trips_by_class).sum(0).to(result.flows),
         flows=torch.stack(flows_by_class).sum(0).to(result.flows),

@@ -15,12 +15,12 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from ..pytrees import pytree
+from ..numerics.inputs import pytree
 from .entropy import EntropyFunction, EntropyModel
 from .model import Jacobian, require_amounts, require_each
 
 
-@pytree()
+@pytree
 @dataclass(frozen=True, eq=False)
 class Elastic:
     """Each pair's trips respond to its own cost: trips × exp((costs − skims) / gamma).

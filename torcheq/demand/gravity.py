@@ -23,7 +23,7 @@ from torch import Tensor
 
 from ..errors import InputError, Option, some
 from ..numerics.linalg import TINY, finite, tangent
-from ..pytrees import pytree
+from ..numerics.inputs import pytree
 from .entropy import EntropyFunction, EntropyModel
 from .feasibility import SUM_TOLERANCE, feasible_arrivals, rebalanced_on_routes
 from .furness import Furness
@@ -33,7 +33,7 @@ from .model import Jacobian, require_amounts, shut_utility
 ROUNDING, feasible = SUM_TOLERANCE, feasible_arrivals
 
 
-@pytree()
+@pytree
 @dataclass(frozen=True, eq=False)
 class Gravity:
     """Trips ∝ prior × exp(−(skims + pair_costs) / gamma), scaled to meet the zones' totals.

@@ -25,13 +25,13 @@ from torch import Tensor
 
 from ..errors import require_positive
 from ..numerics.linalg import TINY, finite, spent, tangent
-from ..pytrees import pytree
+from ..numerics.inputs import pytree
 from .elastic import Elastic
 from .gravity import Gravity
 from .model import DemandFunction, DemandModel, Jacobian, require_each, shut_utility
 
 
-@pytree("model", "costs")
+@pytree
 @dataclass(frozen=True, eq=False)
 class Modes:
     """Trips that split between the road and other modes by a logit model.

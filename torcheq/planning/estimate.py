@@ -28,12 +28,11 @@ from torch import Tensor
 
 from ..analysis.measures import array, geh, label_links, part_of, shaped_like
 from ..analysis.validation import Sites
-from ..equilibrium import Equilibrium
+from ..equilibrium import Equilibrium, solved_of
 from ..errors import InputError, InputWarning, Option
 from ..network import Network, name_link, require_network
 from ..numerics.inputs import as_floats, by_label
-from ..routing.device_store import host_routes
-from ..routing.routes import RouteShares
+from ..routing.store import RouteStore
 from ..solving.arguments import MODELS, named_classes
 from ..solving.calls import assign
 from ..user_class import UserClass
@@ -357,9 +356,10 @@ def held_routes(result: Equilibrium) -> Callable[[ByClass], ByClass] | None:
 
     None if the result stores no routes.
     """
-    routes = host_routes(result._state)
-    if routes is None:
+    solved = solved_of(result)
+    if solved.point.routes is None:
         return None
+    routes = solved.point.routes.on_host()
     result = result.detach()
     names: list[str | None] = [*result.classes] or [None]
     sizes = [part.pce.item() for part in result.classes.values()] or [1.0]
@@ -367,7 +367,7 @@ def held_routes(result: Equilibrium) -> Callable[[ByClass], ByClass] | None:
 
     def flows(changed: ByClass) -> ByClass:
         trips = torch.stack([changed.get(name, present[name]) for name in names])
-        by_class = _Loading.apply(trips.cpu(), routes).to(trips)
+        by_class = _Loading.apply(trips.cpu()[None], routes)[0].to(trips)
         in_cars = by_class.new_tensor(sizes) @ by_class
         return dict(zip(names, by_class, strict=True)) | {None: in_cars}
 
@@ -378,7 +378,7 @@ class _Loading(torch.autograd.Function):
     """Loads trips on stored routes. That is linear, and its adjoint sums values along them."""
 
     @staticmethod
-    def forward(ctx: Any, trips: Tensor, routes: RouteShares) -> Tensor:
+    def forward(ctx: Any, trips: Tensor, routes: RouteStore) -> Tensor:
         ctx.routes = routes
         return routes.load(trips.detach())
 

@@ -1,20 +1,22 @@
-"""What a little more capacity or toll on each link would do."""
+"""What a little more capacity, toll or turn penalty would do to the total time.
 
-import warnings
+A result keeps its problem, so that is solved again with gradients, starting from the result. One
+backward pass then gives the slope for every link or turn.
+"""
+
 from dataclasses import replace
-from typing import Any
 
 import pandas as pd
 import torch
+from torch import Tensor
 
 from ..analysis.measures import array, label_links, require_single
-from ..equilibrium import Equilibrium
-from ..errors import InputError, InputWarning
+from ..equilibrium import Equilibrium, solved_of
+from ..errors import InputError, Option, warn
 from ..network import Network
 from ..numerics.linalg import tangent
 from ..problem import Problem
 from ..solving.pipeline import solve_problem
-from ..solving.turns import problem_of
 from .trials import TRIAL_GAP, TRIAL_RESIDUAL, require_derivatives
 
 
@@ -36,48 +38,81 @@ def sensitivity(result: Equilibrium, *, turns: bool = False) -> pd.DataFrame:
     require_single(result)
     require_derivatives(result.network)
     if turns and result.network.turn_links is None:
-        raise InputError("The network lists no turns. Read them with turns=.")
+        raise InputError("The network lists no turns. Read them with ", Option("turns"), ".")
+
     with torch.inference_mode(False), torch.enable_grad():
-        problem = problem_of(result)
-        problem = problem.with_inputs(x.tensor.clone() for x in problem.inputs())
-        names = ("turn_penalty",) if turns else ("capacity", "toll")
-        fields = [getattr(problem.network, name).requires_grad_() for name in names]
-        options = {
-            "gap": TRIAL_GAP,
-            "residual": TRIAL_RESIDUAL,
-            "engine": result.settings["engine"],
-        }
-        again = solve_problem(problem if turns else _feeling_tolls(problem), result, **options)
-        slopes = [array(x) for x in torch.autograd.grad(again.total_time, fields)]
-    if turns:
-        return _label_turns(result.network).assign(total_time_per_penalty=slopes[0])
-    columns = {f"total_time_per_{name}": x for name, x in zip(names, slopes, strict=True)}
-    return label_links(result.network).assign(**columns)
+        problem = _on_roads(result)
+        network = problem.network
+        if turns:
+            table = _label_turns(result.network)
+            fields = {"penalty": network.turn_penalty.requires_grad_()}
+        else:
+            table = label_links(result.network)
+            fields = {
+                "capacity": network.capacity.requires_grad_(),
+                "toll": network.toll.requires_grad_(),
+            }
+            problem = _feeling_tolls(problem)
+        engine = result.settings["engine"]
+        again = solve_problem(
+            problem, start=result, gap=TRIAL_GAP, residual=TRIAL_RESIDUAL, engine=engine
+        )
+        slopes = torch.autograd.grad(again.total_time, [*fields.values()])
+    for name, slope in zip(fields, slopes, strict=True):
+        table[f"total_time_per_{name}"] = array(slope)
+    return table
+
+
+def _on_roads(result: Equilibrium) -> Problem:
+    """A copy of the result's problem on the host, with turns that are not yet links.
+
+    As it was solved, a turn without a penalty may have no link to carry a gradient.
+    """
+    solved = solved_of(result)
+    problem = solved.problem[0]
+    classes = tuple(
+        replace(user, fixed_cost=user.fixed_cost[: solved.num_roads], stranded=None)
+        for user in problem.classes
+    )
+    problem = replace(problem, network=result.network, classes=classes).on_host().to("cpu")
+    return problem.with_inputs(found.tensor.detach().clone() for found in problem.inputs())
 
 
 def _feeling_tolls(problem: Problem) -> Problem:
     """The problem, in which each class's fixed costs move with the network's tolls."""
     network = problem.network
-    factors: list[Any] = [c.toll_factor if c.name else network.toll_factor for c in problem.classes]
-    if any(factor is None for factor in factors):
-        raise InputError("This result does not record its classes' toll factors. Solve it again.")
+    factors: list[Tensor | float] = []
+    for user in problem.classes:
+        factor = user.toll_factor if user.name else network.toll_factor
+        if factor is None:
+            raise InputError(
+                "This result does not record its classes' toll factors. Solve it again."
+            )
+        factors.append(factor)
     if not any(factors):
-        warnings.warn(
+        warn(
             "Tolls count for nothing here, so total_time_per_toll is 0 on every link. "
-            "Say what time a unit of toll is worth, as in toll_factor=1.",
-            InputWarning,
+            "Say what time a unit of toll is worth, as in ",
+            Option("toll_factor", 1),
+            ".",
             stacklevel=3,
         )
-    tolled = zip(problem.classes, factors, strict=True)
-    classes = [replace(c, fixed_cost=c.fixed_cost + x * tangent(network.toll)) for c, x in tolled]
-    return replace(problem, classes=tuple(classes))
+    classes = tuple(
+        replace(user, fixed_cost=user.fixed_cost + factor * tangent(network.toll))
+        for user, factor in zip(problem.classes, factors, strict=True)
+    )
+    return replace(problem, classes=classes)
 
 
 def _label_turns(network: Network) -> pd.DataFrame:
     assert network.turn_links is not None
     links = label_links(network)
-    before, after = (links.iloc[x].reset_index() for x in network.turn_links.T.tolist())
-    ends = {"from_link": before["link_id"], "to_link": after["link_id"]}
+    before, after = (links.iloc[places].reset_index() for places in network.turn_links.T.tolist())
     return pd.DataFrame(
-        ends | {"via_node": before["to_node"], "penalty": array(network.turn_penalty)}
+        {
+            "from_link": before["link_id"],
+            "to_link": after["link_id"],
+            "via_node": before["to_node"],
+            "penalty": array(network.turn_penalty),
+        }
     )

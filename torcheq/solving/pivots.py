@@ -23,14 +23,13 @@ from torch import Tensor
 
 from ..demand import Gravity, Modes
 from ..demand.modes import ModeChoice, logit
-from ..equilibrium import ClassResult, Equilibrium
+from ..equilibrium import ClassResult, Equilibrium, solved_of
 from ..errors import InputError, some
 from ..network import FACTORS, Network
 from ..network.matching import match_links
 from ..network.uses import barred_links
 from ..numerics.autodiff import is_tracked, refuse
 from ..numerics.torch_private import in_func_transform
-from ..solving.turns import problem_of
 from ..user_class import UserClass
 
 NO_DERIVATIVE = (
@@ -192,7 +191,7 @@ def _source(part: object) -> tuple[Equilibrium, str | None] | None:
     """The result that is or holds this part, and the name of its class, if they are known."""
     if isinstance(part, Equilibrium):
         return part, next(iter(part.classes), None)
-    return getattr(part, "_source", None) if isinstance(part, ClassResult) else None
+    return part._source if isinstance(part, ClassResult) else None
 
 
 def _mode_choice(result: Equilibrium, name: str | None, num_modes: int) -> tuple[Tensor, Tensor]:
@@ -205,6 +204,6 @@ def _mode_choice(result: Equilibrium, name: str | None, num_modes: int) -> tuple
         unknown = torch.tensor(torch.nan, dtype=torch.float64, device="cpu")
         return unknown.expand(num_modes, *result.skims.shape), unknown
     number = 0 if name is None else [*result.classes].index(name)
-    model = problem_of(result).models[number]
+    model = solved_of(result).problem[0].models[number]
     assert isinstance(model, ModeChoice)
     return model.mode_costs, model.mode_gamma

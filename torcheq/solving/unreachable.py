@@ -75,12 +75,6 @@ def routable(network: Network, segment: Segment, routed: Tensor, unreachable: st
     return Routable(kept, dropped, affected.bool().view(segment.pce.shape))
 
 
-def without_unrouted(
-    network: Network, segment: Segment, routed: Tensor, unreachable: str
-) -> tuple[DemandModel, np.ndarray]:
-    return routable(network, segment, routed, unreachable)[:2]
-
-
 def _amounts(model: DemandModel) -> list[Tensor]:
     """The model's tensors that count trips, by zone or by pair, each with one sample axis."""
     return [
