@@ -1,31 +1,41 @@
-"""The routes between two zones, busiest first."""
+"""The routes between two zones, busiest first.
+
+A route's share of its pair's trips is the product of its arcs' shares. So with −ln(share) as each
+arc's cost, the busiest routes are the shortest paths, and an A* search lists them in order.
+"""
 
 import heapq
 import itertools
 import math
-import warnings
 from collections.abc import Hashable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
 
-from ..equilibrium import Equilibrium
-from ..errors import InputError, InputWarning, some
+from ..equilibrium import Equilibrium, solved_of
+from ..errors import InputError, some, warn
 from ..kernels.dial import potentials
 from ..kernels.jit import Floats
 from ..kernels.stars import grouped
 from ..network import Network
 from ..proportional.bushes import Bushes, unordered
 from ..routing.compiled.best import leaving
-from ..solving.turns import expanded
-from ..solving.unique import as_solved
 from .class_routes import ClassRoutes
-from .measures import array, part_of, require_single
+from .measures import array, require_single
 
-NEGLIGIBLE, NOTICEABLE = 1e-9, 1e-3  # shares of the trips: of one route, and of all those left out
+# A route with less than this share of the busiest one's trips is not listed.
+LEAST_RELATIVE_SHARE = 1e-9
+# There is a warning if the routes beyond ``most`` have more than this share of the pair's trips.
+NOTICEABLE_SHARE = 1e-3
 
-Route = tuple[float, list[int]]  # its share, and its links
+
+class Route(NamedTuple):
+    """A route's share of its pair's trips, and its links, with any turn links among them."""
+
+    share: float
+    links: list[int]
 
 
 @torch.no_grad()
@@ -48,88 +58,103 @@ def pair_routes(
         most: how many routes to list for a class. It warns if the rest have over 0.1% of the trips.
     """
     require_single(result)
-    network, wide = result.network, expanded(as_solved(result))
-    start, end = (zone_number(network, zone) for zone in (origin, destination))
+    network = result.network
+    start = zone_number(network, origin)
+    end = zone_number(network, destination)
     if not isinstance(most, int | np.integer) or most < 1:
         raise InputError(f"most must be a whole number, 1 or more, not {most!r}.")
-    named = user_class is None and bool(result.classes)
-    heads, first = network.head.tolist(), int(network.zone_nodes[start])
+    every_class = user_class is None and bool(result.classes)
+    first_node = int(network.zone_nodes[start])
+    heads = network.head.tolist()
+
     rows = []
-    for name in result.classes if named else [user_class]:
-        chosen, costs = ClassRoutes(result, name), array(part_of(wide, name).costs)
-        found = [*itertools.islice(_routes(chosen, start, end), most + 1)]
-        if found[most:] and (rest := 1 - sum(share for share, _ in found[:most])) > NOTICEABLE:
-            warnings.warn(
+    for name in result.classes if every_class else [user_class]:
+        chosen = ClassRoutes(result, name)
+        routes = [*itertools.islice(_busiest_routes(chosen, start, end), most + 1)]
+        unlisted = 1 - sum(route.share for route in routes[:most])
+        if len(routes) > most and unlisted > NOTICEABLE_SHARE:
+            warn(
                 f"Only the {most:,} busiest routes from zone {origin} to zone {destination} are "
-                f"listed. The others have {rest:.1%} of the trips.",
-                InputWarning,
+                f"listed. The others have {unlisted:.1%} of the trips.",
                 stacklevel=3,
             )
-        for share, links in found[:most]:
+        trips = float(chosen.demand[start, end])
+        costs = array(solved_of(result).costs[0, chosen.number])
+        for share, links in routes[:most]:
             roads = [link for link in links if link < network.num_links]
-            nodes = tuple(network.node_ids[node] for node in [first, *(heads[k] for k in roads)])
-            flow, ids = share * float(chosen.demand[start, end]), network.link_ids
-            rows.append(
-                (name, nodes, tuple(ids[k] for k in roads), flow, share, costs[links].sum())
-            )
-    chosen.warn_if_inconsistent()
+            nodes = [first_node, *(heads[link] for link in roads)]
+            node_ids = tuple(network.node_ids[node] for node in nodes)
+            link_ids = tuple(network.link_ids[link] for link in roads)
+            rows.append((name, node_ids, link_ids, share * trips, share, costs[links].sum()))
+    chosen.warn_if_rough("routes")  # which is about all the classes
     table = pd.DataFrame(rows, columns=["class", "nodes", "links", "flow", "share", "cost"])
-    return table if named else table.drop(columns="class")
+    return table if every_class else table.drop(columns="class")
 
 
 def zone_number(network: Network, zone: Hashable) -> int:
+    """The place of the zone with this id."""
     if zone not in network.zone_ids:
         known = some([*map(repr, network.zone_ids[:5])], network.num_zones)
         raise InputError(f"The network has no zone with the id {zone!r}. Its ids are {known}.")
     return network.zone_ids.index(zone)
 
 
-def _routes(chosen: ClassRoutes, origin: int, destination: int) -> Iterator[Route]:
+def _busiest_routes(chosen: ClassRoutes, origin: int, destination: int) -> Iterator[Route]:
     if origin == destination:
-        return iter([(1.0, [])])
+        return iter([Route(1.0, [])])
     if chosen.has_loops:
-        return _walks(chosen, origin, destination)
+        return _busiest_walks(chosen, origin, destination)
     origins, bushes, shares = next(chosen.blocks(origin))
-    if not bushes.entered[end := bushes.ends[origins.index(origin), destination]]:
+    end = bushes.ends[origins.index(origin), destination]
+    if not bushes.entered[end]:  # there is no route
         return iter([])
     with np.errstate(divide="ignore"):
         costs = -np.log(shares)
-    return _cheapest(bushes, costs, bushes.least(costs), ~bushes.entered, end, 0.0)
+    return _shortest_paths(bushes, costs, bushes.least(costs), ~bushes.entered, end, 0.0)
 
 
-def _walks(chosen: ClassRoutes, origin: int, destination: int) -> Iterator[Route]:
-    graph, costs = chosen.router.allowed.network._graph, chosen.costs.numpy() / chosen.gamma
-    starts, ends = graph.origins.numpy()[[origin]], graph.destinations.numpy()
-    least = np.empty((1, graph.num_nodes))
-    potentials(graph.derived("leaving", leaving), costs, starts, least, np.empty(least.shape, int))
-    columns = graph.tail.numpy(), graph.head.numpy(), np.arange(graph.num_links)
-    arcs = unordered(*columns, ends, graph.num_nodes, graph.num_links)
-    whole = float(chosen.routes.skims[origin, destination]) / chosen.gamma
+def _busiest_walks(chosen: ClassRoutes, origin: int, destination: int) -> Iterator[Route]:
+    """Walks form no bush, so the search runs on the graph. A share is exp((skim − cost) / γ)."""
+    graph = chosen.router.allowed.network._graph
+    costs = chosen.costs.numpy() / chosen.gamma
+    starts = graph.origins.numpy()[[origin]]
+    ends = graph.destinations.numpy()
+    distances = np.empty((1, graph.num_nodes))
+    scratch = np.empty(distances.shape, int)
+    potentials(graph.derived("leaving", leaving), costs, starts, distances, scratch)
+
+    links = np.arange(graph.num_links)
+    tail, head = graph.tail.numpy(), graph.head.numpy()
+    arcs = unordered(tail, head, links, ends, graph.num_nodes, graph.num_links)
+    skim = float(chosen.routes.skims[origin, destination]) / chosen.gamma
     is_start = np.arange(graph.num_nodes) == starts
-    return _cheapest(arcs, costs, least[0], is_start, ends[destination], whole)
+    return _shortest_paths(arcs, costs, distances[0], is_start, ends[destination], skim)
 
 
-def _cheapest(
-    arcs: Bushes, costs: Floats, least: Floats, is_start: np.ndarray, end: int, whole: float
+def _shortest_paths(
+    arcs: Bushes, costs: Floats, distances: Floats, is_start: np.ndarray, end: int, skim: float
 ) -> Iterator[Route]:
-    """The routes to ``end`` by rising cost, each with the share exp(``whole`` − cost).
+    """The routes to ``end`` by rising cost, each with the share exp(``skim`` − cost).
 
-    They grow backwards, by what they cost over the ``least`` to each node, which loses no search.
+    Routes grow backwards from the end. The ``distances`` from the start tell exactly the least
+    cost at which each can be completed, so no part is grown in vain.
     """
-    entering, order = grouped(arcs.head, arcs.tail, arcs.num_nodes), itertools.count(0, -1)
+    if distances[end] == math.inf:
+        return
+    entering = grouped(arcs.head, arcs.tail, arcs.num_nodes)
     # Among equals the latest goes first, so that one route is finished before the next is begun.
-    pending: list[tuple[float, int, int, tuple[int, ...]]] = [(least[end], 0, end, ())]
-    floor = None
-    while pending and pending[0][0] < math.inf:
+    order = itertools.count(0, -1)
+    pending: list[tuple[float, int, int, tuple[int, ...]]] = [(distances[end], 0, end, ())]
+    least_share = LEAST_RELATIVE_SHARE * math.exp(skim - distances[end])
+    while pending:
         cost, _, node, links = heapq.heappop(pending)
-        share = math.exp(whole - cost)
-        if share < (floor := floor or NEGLIGIBLE * share):
+        share = math.exp(skim - cost)
+        if not cost < math.inf or share < least_share:
             return
         if is_start[node]:
-            yield share, [link for link in links if link < arcs.num_links]
+            yield Route(share, [link for link in links if link < arcs.num_links])
         for arc in entering.arc[entering.first[node] : entering.first[node + 1]].tolist():
             tail = int(arcs.tail[arc])
-            excess = least[tail] + costs[arc] - least[node]
-            heapq.heappush(
-                pending, (cost + excess, next(order), tail, (int(arcs.link[arc]), *links))
-            )
+            detour = distances[tail] + costs[arc] - distances[node]
+            longer = (int(arcs.link[arc]), *links)
+            heapq.heappush(pending, (cost + detour, next(order), tail, longer))
