@@ -22,8 +22,8 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, Option, some
-from ..numerics.linalg import TINY, finite, tangent
 from ..numerics.inputs import pytree
+from ..numerics.linalg import TINY, finite, tangent
 from .entropy import EntropyFunction, EntropyModel
 from .feasibility import SUM_TOLERANCE, feasible_arrivals, rebalanced_on_routes
 from .furness import Furness

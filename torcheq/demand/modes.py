@@ -24,8 +24,8 @@ import torch
 from torch import Tensor
 
 from ..errors import require_positive
-from ..numerics.linalg import TINY, finite, spent, tangent
 from ..numerics.inputs import pytree
+from ..numerics.linalg import TINY, finite, spent, tangent
 from .elastic import Elastic
 from .gravity import Gravity
 from .model import DemandFunction, DemandModel, Jacobian, require_each, shut_utility
