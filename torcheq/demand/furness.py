@@ -82,6 +82,7 @@ class Furness(EntropyFunction):
     """
 
     model: DoublyConstrained
+    _newton_step: _NewtonStep
 
     def __init__(self, model: DoublyConstrained) -> None:
         super().__init__(model)
@@ -186,7 +187,7 @@ class Furness(EntropyFunction):
         """Take each sample's step, or none, and tell its schedule the outcome."""
         asked = set(steps)
 
-        def where_asked(kinds: Collection[Step], new: Tensor, old: Tensor) -> Tensor:
+        def where_asked(kinds: Collection[Step | None], new: Tensor, old: Tensor) -> Tensor:
             if asked.issubset(kinds):
                 return new
             return new.where(self._per_sample([step in kinds for step in steps], torch.bool), old)

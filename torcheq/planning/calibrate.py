@@ -241,8 +241,8 @@ class FittedModels:
         users = [
             user if user.name in fixed else _with_model(zones, user, options) for user in users
         ]
-        fitted = {
-            user.name or None: user.demand
+        fitted: dict[str | None, Gravity] = {
+            user.name or None: cast(Gravity, user.demand)
             for user in users
             if isinstance(user.demand, Gravity) and user.demand.gamma is None
         }

@@ -148,7 +148,8 @@ def base_as_start(network: Network, demand: Any) -> Equilibrium | None:
     base = sources[0][0]
     if any(result is not base for result, _ in sources):
         return None
-    if [name for _, name in sources] != ([*base.classes] or [None]) or base.flows.dim() > 1:
+    names = [name for _, name in sources]
+    if (names != [*base.classes] and names != [None]) or base.flows.dim() > 1:
         return None
     same_links = base.network._graph.matches(network._graph)
     return base if same_links and base.network.device == network.device else None
@@ -184,7 +185,7 @@ def _require_same_order(base_zones: Sequence[object], zones: Sequence[object]) -
 def _pivot_source(model: object) -> tuple[Equilibrium, str | None] | None:
     """The result and the class that a model pivots on, if it does."""
     inner = model.model if isinstance(model, Modes) else model
-    return _source(inner._base) if isinstance(inner, Gravity) else None
+    return _source(getattr(inner, "_base", None)) if isinstance(inner, Gravity) else None
 
 
 def _source(part: object) -> tuple[Equilibrium, str | None] | None:
