@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ..equilibrium import Equilibrium, solved_of
+from ..equilibrium import Equilibrium
 from ..errors import InputError, some, warn
 from ..kernels.dial import potentials
 from ..kernels.jit import Floats
@@ -79,7 +79,7 @@ def pair_routes(
                 stacklevel=3,
             )
         trips = float(chosen.demand[start, end])
-        costs = array(solved_of(result).costs[0, chosen.number])
+        costs = array(chosen.solved.costs[0, chosen.number])
         for share, links in routes[:most]:
             roads = [link for link in links if link < network.num_links]
             nodes = [first_node, *(heads[link] for link in roads)]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..equilibrium import Equilibrium, solved_of
+from ..equilibrium import Equilibrium
 from .class_routes import ClassRoutes
 from .measures import part_of, require_single
 
@@ -33,7 +33,7 @@ def route_skims(result: Equilibrium, user_class: str | None = None) -> RouteSkim
     """
     require_single(result)
     chosen = ClassRoutes(result, user_class)
-    solved = solved_of(result)
+    solved = chosen.solved
     network = solved.problem.network
     sums = chosen.along(torch.cat([solved.times, network.length, network.toll]))
     chosen.warn_if_rough("route skims")
@@ -51,6 +51,6 @@ def route_costs(result: Equilibrium, user_class: str | None) -> Tensor:
     if not (result.settings["route_gamma"] or result.settings["system_optimum"]):
         return skims
     chosen = ClassRoutes(result, user_class)
-    costs = solved_of(result).costs[0, chosen.number]
+    costs = chosen.solved.costs[0, chosen.number]
     paid = chosen.along(costs.nan_to_num(posinf=0.0)).to(skims)
     return paid.masked_fill(skims.isinf(), torch.inf)

@@ -54,7 +54,7 @@ def select_link(
         trips, flows = routes.through(selected)
         if len(numbers) == 1:
             if routes.gamma:  # a walk counts as often as it passes the link
-                trips = routes.demand * routes.along(torch.tensor(selected))
+                trips = routes.demand * routes.along(torch.from_numpy(selected))
             # The routes give the result's flows only to within the solve's error.
             if trips.any():
                 weight *= float(routes.flows[numbers[0]] / trips.sum())

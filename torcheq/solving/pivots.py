@@ -109,7 +109,7 @@ def class_terms(result: Equilibrium, name: str, network: Network) -> dict[str, A
     closed = closed & ~np.array(barred_links(result.network, name))
     if closed.any():
         in_base = match_links(result.network, network).in_base
-        terms["closed_links"] = torch.tensor(closed[in_base] & (in_base >= 0))
+        terms["closed_links"] = torch.from_numpy(closed[in_base] & (in_base >= 0))
     return terms
 
 
