@@ -38,7 +38,7 @@ TOLERANCES = {
     "misfit, in trips": 1e-2,
 }
 COUNT_ERROR = 0.02  # small, so that an error in the flows is a large part of the misfit
-# Above this many entries, a batch's linear systems are solved by iteration and not factorised.
+# Above this many entries, a batch's linear systems are factorised a few samples at a time.
 LARGE_BATCH_LIMIT = "torcheq.implicit.cycles.DENSE"
 
 Delivery = Callable[[Tensor], Tensor]  # takes an input to the device

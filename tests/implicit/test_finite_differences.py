@@ -8,7 +8,9 @@ import torcheq as teq
 from tests.implicit.cases import EXACT, diamonds, everything, leaves, number, town
 from tests.support import build, city, grid, random_network, rough_city, trips
 from torcheq.delays import Akcelik, ByType, Conical, Custom
+from torcheq.equilibrium import solved_of
 from torcheq.implicit import cycles
+from torcheq.routing.host_store import HostRoutes
 
 FIELDS = ("free_flow_time", "capacity", "alpha", "beta", "toll", "length", "background")
 FIELDS += ("toll_factor", "distance_factor")
@@ -94,7 +96,7 @@ def test_two_routes_through_two_diamonds_still_give_both_cycles():
         "classes": 1,
     }
     arrays = {name: torch.tensor(values).numpy() for name, values in arrays.items()}
-    vars(start)["_state"] = type(start._state).from_arrays(arrays, network._graph)
+    vars(solved_of(start).point)["routes"] = HostRoutes.from_arrays(arrays, network._graph)
     (toll,) = leaves(network.toll)
     result = teq.assign(network.replace(toll=toll), demand, start=start)
     result.flows[0].backward()

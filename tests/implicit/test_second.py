@@ -70,8 +70,8 @@ def test_best_routes(options):
 
 @pytest.mark.parametrize(
     "options",
-    [{"system_optimum": True}, {"engine": "scatter"}, {"route_set": "efficient"}, {"max_links": 3}],
-    ids=str,
+    [{"system_optimum": True}, {"engine": "scatter"}, {"route_set": NETWORK}, {"max_links": 3}],
+    ids=["system optimum", "scatter", "efficient", "max_links"],
 )
 def test_logit_routes(options):
     inputs = FIELDS | {"demand": DEMAND, "route_gamma": number(1.5)}

@@ -20,9 +20,10 @@ def test_a_route_that_the_gap_does_not_see_counts_in_the_derivative(engine):
     network, demand = nearly_empty(2.0)
     toll, capacity = leaves(network.toll, network.capacity)
     result = teq.assign(network.replace(toll=toll, capacity=capacity), demand, engine=engine)
-    assert result.flows[1:].prod() == 0
+    assert teq.assign(network, demand, engine=engine).flows[1:].prod() == 0
 
     # At equilibrium both have the ratio 1/30.
+    assert_close(result.flows[1:], number([10, 20]) / 3, rtol=1e-6, atol=0)
     slopes = 0.15 * 4 / 30**3 / number([100, 200])
     of_toll, of_capacity = torch.autograd.grad(result.flows[1], (toll, capacity), retain_graph=True)
     assert_close(of_toll, number([0, -1, 1]) / slopes.sum(), rtol=1e-2, atol=0)
@@ -36,7 +37,7 @@ def test_the_gradient_of_the_objective_in_the_tolls_is_the_flows(options):
     network, demand = city()
     (toll,) = leaves(network.toll)
     totals = demand.sum(1), demand.sum(0), 5.0
-    options = options | {"route_set": "efficient"} if "route_gamma" in options else options
+    options = options | {"route_set": network} if "route_gamma" in options else options
     result = teq.two_stage(network.replace(toll=toll), *totals, **options)
     result.objective.backward()
     assert_close(toll.grad, result.flows.detach())

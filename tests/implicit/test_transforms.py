@@ -120,10 +120,11 @@ def test_any_method_gets_the_derivative_of_the_equilibrium(model, options):
     torch.testing.assert_close(*gradients, rtol=1e-3, atol=1e-4)
 
 
-def test_gradients_leave_the_values_as_they_are():
-    for model, trips in ((teq.assign, (DEMAND,)), (teq.two_stage, TOTALS)):
-        results = [model(NETWORK, x, *trips[1:]) for x in (trips[0], *leaves(trips[0]))]
-        assert torch.equal(*map(everything, results))
+def test_values_that_may_be_differentiated_are_the_settled_ones():
+    for model, trips, error in ((teq.assign, (DEMAND,), 1e-12), (teq.two_stage, TOTALS, 1e-5)):
+        settled = model(NETWORK, *leaves(trips[0]), *trips[1:])
+        exact = model(NETWORK, *trips, **EXACT | {"gap": 1e-15}, strict=False)
+        torch.testing.assert_close(everything(settled), everything(exact), rtol=error, atol=1e-6)
 
 
 def test_the_backward_pass_ignores_later_changes_to_the_result():

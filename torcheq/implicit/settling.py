@@ -1,51 +1,334 @@
-"""The solution at which a derivative is taken, which is closer than the one that was asked for."""
+"""The point at which a derivative is taken, which is also the one that the solve returns.
 
+A gap of 1e-8 leaves the flows on nearly empty links far from their equilibrium, and those have the
+largest derivatives. A loss taken at such flows would have the wrong gradient. So whenever a
+derivative may be asked for, the solution is *settled* first:
+
+1. The solver goes on until the gap and the residual are small.
+2. With best routes and at unchanged trips, Newton's method makes the known routes tie to rounding
+   error, and a search adds the cheaper ones that are missing, in turn.
+
+A route is then *in use* if it carries trips. Whatever the method, the engine or the start, those
+are best routes.
+
+That leaves ties that congestion does not break: among links of constant time, and among classes
+that pay the same. There the flows are not unique, and an input that breaks the tie has a kink. So
+the routes are also settled twice more, with the tie broken slightly one way and then the other.
+These two *sides* are unique. The result lies midway between them, and so does its derivative.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from ..delays.custom import user_code
 from ..demand.fixed import Fixed
-from ..errors import ConvergenceError
-from ..problem import Problem
-from ..solvers.loop import Point, Run, Settings
+from ..errors import Message
+from ..network import FACTORS
+from ..network.graph import Graph
+from ..numerics.linalg import TINY, finite, stacked
+from ..numerics.torch_private import has_derivative, in_forward_mode
+from ..problem import Loading, Problem
+from ..routing.device_store import DeviceRoutes
+from ..routing.store import RouteStore
+from ..solved import Point
+from ..solvers.gap import measured
+from ..solvers.loop import Run, Settings
 from ..solvers.methods import METHODS, choose
+from ..travellers import Travellers
+from .route_newton import RouteNewton
 
-EXACT_ENOUGH = 1e-8  # the largest gap at which a derivative is taken
-# The gap hardly sees flows on nearly empty links, which have the largest derivatives. So best
-# routes go on towards rounding error, for a bounded number of iterations.
-SETTLED, MOST_ITERATIONS = 1e-13, 20
+SMALL_GAP = 1e-8  # from which Newton's method takes over
+SMALL_RESIDUAL = 1e-6  # the error in trips and logit flows, of which the gap is about the square
+MAX_ITERATIONS = 50  # that the solver may spend on the residual
+MAX_SEARCHES = 20
+MISSING_ROUTE = 1e-13  # a pair lacks its best route if it pays this share more than its skim
+TIE_BREAK = 1e-8  # the largest cost that breaks a tie, as a share of a trip's
+
+# Newton's steps are dense in the cycles. A network with more is left to the solver's own sweeps.
+MAX_CYCLES = 3_000
+SWEPT_GAP = 1e-13
+MAX_SWEEPS = 20
+
+# The names of the inputs that may be differentiated. Those that are one tensor have one number.
+Varied = Mapping[str, int]
 
 
-def settled(problem: Problem, point: Point, settings: Settings) -> tuple[Problem, Point]:
-    """A solution that tells which routes are in use. If need be, the default method finds it."""
-    shares = point.routes is not None
-    method = settings.method if shares else choose(problem, "auto", settings.engine)
-    settings = replace(settings, method=method, residual=None, max_iterations=None, progress=False)
-    if not (np.max(point.gap) <= EXACT_ENOUGH and (shares or problem.routes.smooth)):
-        problem = problem.on_host() if METHODS[method].on_host else problem
-        run = _continued(problem, point, replace(settings, gap=EXACT_ENOUGH))
-        for shortfall in (x for x in run.shortfalls if x and settings.strict):
-            raise ConvergenceError(
-                f"The derivative needs a closer solution. Method {method!r} {shortfall}."
-            )
+class Settled(NamedTuple):
+    """A settled point.
+
+    Attributes:
+        problem: the problem, on the device of the point.
+        sides: the routes that the derivative holds in use: one store, or one for each side of a
+            kink. There are none for logit routes.
+        shortfall: why the solver could not get close enough, or None.
+    """
+
+    problem: Problem
+    point: Point
+    sides: Sequence[RouteStore] = ()
+    shortfall: Message | None = None
+
+
+def varied_inputs(problem: Problem) -> Varied | None:
+    """The inputs in which a derivative may be asked for, or None if only ``vmap`` is at work."""
+    inputs = problem.inputs()
+    varied = [x for x in inputs if has_derivative(x.tensor)]
+    if not varied and in_forward_mode():  # the tangents of an outer transform cannot be seen
+        varied = inputs
+    if not (varied or user_code(problem.network.delay)):  # whose parameters cannot be listed
+        return None
+    numbers: dict[int, int] = {}
+    return {x.name: numbers.setdefault(id(x.tensor), len(numbers)) for x in varied}
+
+
+def settle(problem: Problem, point: Point, settings: Settings, varied: Varied) -> Settled:
+    """Carry a solution on until it is fit to be differentiated. Its gap stays true of it."""
+    smooth = problem.routes.smooth
+    settings = replace(settings, max_iterations=None, progress=False)
+    lacks_routes = not smooth and point.routes is None
+    if lacks_routes or (smooth and settings.method != "newton"):
+        settings = replace(settings, method=choose(problem, "auto", settings.engine))
+        problem = problem.on_host() if METHODS[settings.method].on_host else problem
+        point = on_device_of(problem, point)
+
+    if lacks_routes or not point.gap.max() <= SMALL_GAP:
+        closer = replace(settings, gap=min(SMALL_GAP, max(settings.gap, point.gap.max())))
+        run = _continued(problem, point, replace(closer, residual=None))
         point = run.point
-    if not problem.routes.smooth and np.max(point.gap) > SETTLED:
-        point = _with_settled_routes(problem, point, settings)
-    return problem, point
+        if shortfall := next(filter(None, run.shortfalls), None):
+            sides = () if point.routes is None else (point.routes,)
+            reason = Message(f"Method {settings.method!r} ", shortfall, ".")
+            return Settled(problem, point, sides, reason)
+
+    settings = replace(settings, gap=min(settings.gap, SMALL_GAP), max_iterations=MAX_ITERATIONS)
+    if point.residual.max() > _wanted_residual(settings):
+        closer = replace(settings, residual=_wanted_residual(settings))
+        new = _continued(problem, point, closer).point
+        point = _where(_as_good(new, point, settings) & (new.residual < point.residual), new, point)
+    if smooth:
+        return Settled(problem, point)
+
+    new, sides = _with_settled_routes(problem, point, settings, varied)
+    if not _as_good(new, point, settings).all():
+        # The new skims call for other trips, or the gap that was asked for is below rounding.
+        new = _continued(problem, new, settings).point
+        new = _where(_as_good(new, point, settings), new, point)
+    return Settled(problem, new, sides)
 
 
-def _with_settled_routes(problem: Problem, point: Point, settings: Settings) -> Point:
-    """The same trips, on better balanced routes."""
-    trips = problem.on_road(point.demand)
-    fixed = problem.with_models(Fixed(own, origins=problem.origins) for own in trips.unbind(-3))
-    closer = replace(settings, gap=SETTLED, max_iterations=MOST_ITERATIONS)
-    new = _continued(fixed, replace(point, demand=trips), closer).point
-    better = np.flatnonzero(new.gap < point.gap).tolist()
-    settled = replace(point, flows=new.flows, routes=new.routes)
-    if len(better) == len(point):
-        return settled
-    return point.with_samples(better, settled[better]) if better else point
+def _wanted_residual(settings: Settings) -> float:
+    return SMALL_RESIDUAL if settings.residual is None else min(settings.residual, SMALL_RESIDUAL)
+
+
+def _as_good(new: Point, old: Point, settings: Settings) -> np.ndarray:
+    """The samples whose new point meets the user's tolerances, or comes as near as the old."""
+    residual = np.inf if settings.residual is None else np.maximum(settings.residual, old.residual)
+    return (new.gap <= np.maximum(settings.gap, old.gap)) & (new.residual <= residual)
+
+
+def _where(chosen: np.ndarray, new: Point, old: Point) -> Point:
+    """The new point for the ``chosen`` samples, and the old one for the others."""
+    if chosen.all() or not chosen.any():
+        return new if chosen.all() else old
+    samples = np.flatnonzero(chosen).tolist()
+    return replace(old, passes=0).with_samples(samples, replace(new, passes=0)[samples])
 
 
 def _continued(problem: Problem, point: Point, settings: Settings) -> Run[Point]:
-    return METHODS[settings.method].run(problem, settings, [point[[k]] for k in range(len(point))])
+    starts = [point[[sample]] for sample in range(len(point))]
+    return METHODS[settings.method].run(problem, settings, starts)
+
+
+def on_device_of(problem: Problem, point: Point) -> Point:
+    """The point, with its tensors where the problem is."""
+    tensors = {name: x for name, x in vars(point).items() if isinstance(x, Tensor)}
+    return replace(point, **{name: x.to(problem.network.device) for name, x in tensors.items()})
+
+
+def _with_settled_routes(
+    problem: Problem, point: Point, settings: Settings, varied: Varied
+) -> tuple[Point, Sequence[RouteStore]]:
+    """The same trips on routes that tie, and the sides of the derivative."""
+    assert point.routes is not None
+    engine = "scatter" if isinstance(point.routes, DeviceRoutes) else settings.engine
+    travellers = Travellers(problem, engine)
+    trips = problem.on_road(point.demand)
+    newton = RouteNewton(problem, point.routes, trips, point.flows)
+    sides: Sequence[RouteStore] = ()
+    if newton.most_cycles() > MAX_CYCLES:
+        del newton  # which is large
+        loaded = _load(travellers, _swept(problem, point, settings), trips)
+    else:
+        if (nudge := _tie_break(problem, point, varied)) is not None:
+            middle, sides = _between_sides(travellers, newton, nudge)
+            newton = RouteNewton(problem, middle, trips, middle.load(trips))
+        loaded = _tied(travellers, newton, MAX_SEARCHES)
+
+    routes, flows, costs, skims = loaded
+    loading = Loading(flows, point.demand)
+    settled = measured(travellers, loading, costs, skims, routes=routes, passes=point.passes)
+    return settled, sides or (routes,)
+
+
+def _swept(problem: Problem, point: Point, settings: Settings) -> RouteStore:
+    """The routes, as well balanced as the solver gets them in a few more iterations."""
+    trips = problem.on_road(point.demand)
+    fixed = problem.with_models(Fixed(x, origins=problem.origins) for x in trips.unbind(1))
+    closer = replace(settings, gap=SWEPT_GAP, residual=None, max_iterations=MAX_SWEEPS)
+    routes = _continued(fixed, replace(point, demand=trips), closer).point.routes
+    assert routes is not None
+    return routes
+
+
+class _Loaded(NamedTuple):
+    """Routes, the flows of the trips on them, and the costs and skims that those lead to."""
+
+    routes: RouteStore
+    flows: Tensor
+    costs: Tensor
+    skims: Tensor
+
+    def lacking(self, trips: Tensor) -> list[int]:
+        """The samples in which some pair pays more than its skim, so lacks its best route."""
+        paid = self.routes.along(finite(self.costs))
+        overpaid = (paid > self.skims * (1 + MISSING_ROUTE)) & (trips > 0)
+        return np.flatnonzero(overpaid.flatten(1).any(1).tolist()).tolist()
+
+
+def _load(
+    travellers: Travellers, routes: RouteStore, trips: Tensor, nudge: Tensor | None = None
+) -> _Loaded:
+    flows = routes.load(trips)
+    costs = travellers.problem.costs(flows)
+    if nudge is not None:
+        costs = (costs + nudge).clamp_(min=0)
+    return _Loaded(routes, flows, costs, travellers.skims(costs))
+
+
+def _extended(travellers: Travellers, routes: RouteStore, costs: Tensor) -> RouteStore:
+    """The routes, with a best one at these costs for every pair that can have trips."""
+    problem = travellers.problem
+    support = stacked([model.support for model in problem.models], 1)
+    pairs = support & ~problem.origins.diagonal(costs.device)
+    return routes.with_best_routes(costs, pairs, travellers.routers)
+
+
+def _tied(travellers: Travellers, newton: RouteNewton, searches: int) -> _Loaded:
+    """Routes on which every trip has the least cost, if so many ``searches`` find them."""
+    problem, trips = newton.problem, newton.trips
+    loaded = _load(travellers, newton.segments.routes(newton.balanced(problem.fixed_costs)), trips)
+    lacking = loaded.lacking(trips) if searches else []
+    if not lacking:
+        return loaded
+
+    # Only the samples that lack a route go on.
+    travellers = Travellers(problem[lacking], travellers.engine)
+    routes = _extended(travellers, loaded.routes[lacking], loaded.costs[lacking])
+    newton = RouteNewton(travellers.problem, routes, trips[lacking], loaded.flows[lacking])
+    better = _tied(travellers, newton, searches - 1)
+    if len(lacking) == len(trips):
+        return better
+    order = np.arange(len(trips))
+    order[lacking] = len(trips) + np.arange(len(lacking))
+    samples = order.tolist()
+    tensors = [torch.cat(both)[samples] for both in zip(loaded[1:], better[1:], strict=True)]
+    return _Loaded(routes.concatenate([loaded.routes, better.routes])[samples], *tensors)
+
+
+def _between_sides(
+    travellers: Travellers, newton: RouteNewton, nudge: Tensor
+) -> tuple[RouteStore, Sequence[RouteStore]]:
+    """The routes midway between those at the costs ± ``nudge``, and those two if they differ.
+
+    Both sides are balanced on one store of routes, since only then can their shares be averaged.
+    """
+    problem, trips = newton.problem, newton.trips
+    costs = problem.costs(newton.flows)
+    nudges = [_keeping_costs_positive(x, costs, problem.network._graph) for x in (nudge, -nudge)]
+    for _ in range(MAX_SEARCHES):
+        above, below = (newton.balanced(problem.fixed_costs + x) for x in nudges)
+        first = _load(travellers, newton.segments.routes(above), trips, nudges[0])
+        second = _load(travellers, newton.segments.routes(below), trips, nudges[1])
+        middle = newton.segments.routes((above + below) / 2)
+        if not (first.lacking(trips) or second.lacking(trips)):
+            break
+        routes = _extended(travellers, _extended(travellers, middle, first.costs), second.costs)
+        newton = RouteNewton(problem, routes, trips, (first.flows + second.flows) / 2)
+    if torch.equal(above > 0, below > 0):
+        return middle, ()
+    return middle, (first.routes, second.routes)
+
+
+def _tie_break(problem: Problem, point: Point, varied: Varied) -> Tensor | None:
+    """Slight costs ``[samples, classes, links]`` that break the ties which ``varied`` inputs could.
+
+    They are the change in the costs for a small rise in each of those inputs. If there is only one,
+    and it is a single number, the two sides are exactly those of its kink.
+    """
+    network = problem.network
+    flows = point.flows.sum(1)
+
+    def rise(name: str, links: int = 1) -> Tensor | float:
+        """About 1, but uneven, so that no two routes' sums are alike. It is always the same."""
+        if name not in varied:
+            return 0.0
+        generator = torch.Generator().manual_seed(varied[name])
+        uneven = torch.rand(links, generator=generator, dtype=flows.dtype, device="cpu")
+        return (1 + uneven / 10).to(flows.device)
+
+    changes = []
+    for user in problem.classes:
+        change = torch.zeros_like(flows) + rise("free_flow_time", network.num_links)
+        for factor, field in zip(FACTORS, ("toll", "length"), strict=True):
+            values = finite(getattr(network, field))
+            weight = getattr(user if user.name else network, factor)
+            weight = weight[:, None] if isinstance(weight, Tensor) else weight
+            change += rise(factor + user.owner) * values + weight * rise(field, network.num_links)
+        changes.append(change)
+    nudge = stacked(changes, 1)
+
+    # Where time rises with flow, a change that all classes share breaks no tie.
+    rising = network.delay._varies(network) & network.capacity.isfinite()
+    nudge = nudge - nudge[:, :1] * rising[:, None]
+    nudge = nudge.masked_fill(_unavoidable(network._graph).to(flows.device), 0.0)
+    if not nudge.any():
+        return None
+    trips = problem.on_road(point.demand).sum((1, 2, 3))
+    trip_cost = problem.total_cost(point.flows, problem.costs(point.flows)) / trips.clamp(min=TINY)
+    scale = TIE_BREAK * trip_cost / nudge.abs().amax((1, 2))
+    return nudge * scale.nan_to_num(0.0, 0.0)[:, None, None]
+
+
+def _unavoidable(graph: Graph) -> Tensor:
+    """A mask of the links that are a zone's only way out or only way in, and so in no tie."""
+
+    def find(graph: Graph) -> Tensor:
+        leaving = torch.bincount(graph.tail, minlength=graph.num_nodes)
+        entering = torch.bincount(graph.head, minlength=graph.num_nodes)
+        dead_end = (leaving <= 1) & (entering <= 1)
+        from_zone = torch.isin(graph.tail, graph.origins) & dead_end[graph.tail]
+        to_zone = torch.isin(graph.head, graph.destinations) & dead_end[graph.head]
+        return from_zone | to_zone
+
+    return graph.derived("unavoidable links", find)
+
+
+def _keeping_costs_positive(nudge: Tensor, costs: Tensor, graph: Graph) -> Tensor:
+    """A ``nudge`` that changes no choice of route, and takes no link's cost below 0.
+
+    What a free link, such as a turn, cannot give is taken from the links that lead to it. These are
+    the node potentials of Johnson's algorithm, after a few of its rounds.
+    """
+    tail, head = graph.tail.to(costs.device), graph.head.to(costs.device)
+    potential = costs.new_zeros(*costs.shape[:2], graph.num_nodes)
+    for _ in range(3):
+        debt = potential[..., head] - (costs + nudge)
+        potential = potential.scatter_reduce(2, tail.expand_as(debt), debt, "amax")
+    return (nudge + potential[..., tail] - potential[..., head]).maximum(-costs)

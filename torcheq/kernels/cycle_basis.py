@@ -1,15 +1,24 @@
-"""The cycles that flow can move round, both ways, without leaving the links in use."""
+"""The cycles that flow can move round, both ways, without leaving the links in use.
+
+Take a spanning tree of the links that one origin's trips use. Each other used link closes one cycle
+with the tree, and these *fundamental cycles* span every change in the origin's flows that keeps its
+trips. Differences between routes would not do: two routes through two diamonds in series differ by
+one cycle, though flow can move round each diamond by itself.
+
+Many origins have the same cycle. A cycle is known by its *signature*, the signed sum of its links'
+salts, so each is listed once.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from .forest import Forest, Task, forest_of, most_steps
+from .forest import Forest, Task, forest_of, largest_tree
 from .jit import Floats, Ints, hot, inner, int64, kernel
 
 
 class SaltedLinks(NamedTuple):
-    """Each link's two nodes and its random number, whose sums tell cycles apart."""
+    """Each link's two nodes and its salt, a fixed random number. ``nodes`` is their number."""
 
     tail: Ints
     head: Ints
@@ -17,12 +26,13 @@ class SaltedLinks(NamedTuple):
     nodes: int
 
 
-class Spanning(NamedTuple):
-    """A spanning tree of the links that one origin uses. Every array runs over the nodes.
+class SpanningTree(NamedTuple):
+    """A tree of the links that one origin uses. Every array runs over the graph's nodes.
 
     Attributes:
-        owner: the sample's origin whose tree the node was last in.
-        entry, depth, key: the link into it, and the number and the salts of those from the root.
+        owner: the origin whose tree the node was last in, which spares clearing the arrays.
+        entry: the link by which the tree enters the node.
+        depth, key: the number of links on the way from the root, and the sum of their salts.
     """
 
     owner: Ints
@@ -32,69 +42,80 @@ class Spanning(NamedTuple):
 
 
 def find(stack: Forest, task: Task, demand: Floats, links: SaltedLinks) -> tuple[Ints, ...]:
-    """In each sample, the distinct cycles that the used links of an origin close.
+    """The distinct fundamental cycles of each sample.
 
-    Returns each cycle's sample, signature and length, and all their links: ``~link`` where it runs
-    against the link. Differences between routes would not do, as two routes can pass two diamonds.
+    Returns each cycle's sample, its signature and its length, and then all their links in turn. A
+    link that a cycle runs against is given as its complement, ``~link``.
     """
-    cycles, members = (np.array(x, np.int64)[1:] for x in _find(stack, task, demand, links))
-    return *cycles.reshape(-1, 3).T, members
+    cycles, members = _find(stack, task, demand, links)
+    sample, signature, length = np.array(cycles[1:], np.int64).reshape(-1, 3).T
+    return sample, signature, length, np.array(members[1:], np.int64)
 
 
 @kernel
 def _find(
     stack: Forest, task: Task, demand: Floats, links: SaltedLinks
 ) -> tuple[list[int], list[int]]:
-    space, used = np.full((4, links.nodes), -1), np.empty(most_steps(stack, task.samples))
-    tree, rows = Spanning(space[0], space[1], space[2], space[3]), stack.first_step.shape[1] - 1
+    room = np.full((4, links.nodes), -1)
+    tree = SpanningTree(room[0], room[1], room[2], room[3])
+    passing = np.empty(largest_tree(stack, task.samples))
+    rows = stack.first_node.shape[1] - 1
     cycles, members = [0], [0]  # a dummy gives each list its type
-    for k in task.samples:
-        forest, seen = forest_of(stack, k), {0}
+    for sample in task.samples:
+        forest = forest_of(stack, sample)
+        seen = {0}
         for row in range(rows):
-            first, owner = forest.first_step[row], k * rows + row
-            _mark_used(forest, row, demand[k, task.user, task.first + row], used)
-            for step in range(1, forest.first_step[row + 1] - first):
-                if not used[step] > 0:
+            first, owner = forest.first_node[row], sample * rows + row
+            trips = demand[sample, task.user_class, task.first_origin + row]
+            _count_trips(forest, row, trips, passing)
+            # Parents come before children, so the tail of a link is always in the tree already.
+            for node in range(1, forest.first_node[row + 1] - first):
+                if not passing[node] > 0:
                     continue
-                link = int64(forest.link[first + step])
+                link = int64(forest.link[first + node])
                 tail, head = links.tail[link], links.head[link]
-                if tree.owner[tail] != owner:
-                    tree.owner[tail], tree.depth[tail], tree.key[tail] = owner, 0, 0
+                if tree.owner[tail] != owner:  # but for the origin itself
+                    tree.owner[tail] = owner
+                    tree.depth[tail] = tree.key[tail] = 0
                 key = tree.key[tail] + links.salt[link]
                 if tree.owner[head] != owner:
-                    tree.owner[head], tree.entry[head] = owner, link
-                    tree.depth[head], tree.key[head] = tree.depth[tail] + 1, key
-                signature = abs(key - tree.key[head])
-                if signature and signature not in seen:  # it is 0 for a link of the tree
+                    tree.owner[head] = owner
+                    tree.entry[head] = link
+                    tree.depth[head] = tree.depth[tail] + 1
+                    tree.key[head] = key
+                signature = abs(key - tree.key[head])  # which is 0 for a link of the tree
+                if signature and signature not in seen:
                     seen.add(signature)
-                    cycles.append(k)
+                    cycles.append(sample)
                     cycles.append(signature)
                     cycles.append(_trace(tree, links, int(link), members))
     return cycles, members
 
 
 @hot
-def _mark_used(forest: Forest, row: int, trips: Floats, used: Floats) -> None:
-    """The trips that pass each of a row's steps."""
-    parent = forest.parent[forest.first_step[row] : forest.first_step[row + 1]]
-    for step in range(len(parent)):
-        used[step] = 0.0
+def _count_trips(forest: Forest, row: int, trips: Floats, passing: Floats) -> None:
+    """Fill in the trips that pass each node of one origin's prefix tree."""
+    parent = forest.parent[forest.first_node[row] : forest.first_node[row + 1]]
+    for node in range(len(parent)):
+        passing[node] = 0.0
     for route in range(forest.first_route[row], forest.first_route[row + 1]):
-        used[forest.end[route]] = forest.share[route] * trips[forest.destination[route]]
-    for step in range(len(parent) - 1, 0, -1):
-        used[parent[step]] += used[step]
+        passing[forest.end[route]] = forest.share[route] * trips[forest.destination[route]]
+    for node in range(len(parent) - 1, 0, -1):
+        passing[parent[node]] += passing[node]
 
 
 @inner
-def _trace(tree: Spanning, links: SaltedLinks, link: int, members: list[int]) -> int:
+def _trace(tree: SpanningTree, links: SaltedLinks, link: int, members: list[int]) -> int:
     """Append the cycle that a link closes with the tree, and return its length."""
-    before, forward, backward = len(members), links.tail[link], links.head[link]
+    before = len(members)
     members.append(link)
-    while forward != backward:
-        if tree.depth[forward] > tree.depth[backward]:
-            members.append(tree.entry[forward])
-            forward = links.tail[tree.entry[forward]]
+    # Climb from both ends of the link until the two ways meet.
+    along, against = links.tail[link], links.head[link]
+    while along != against:
+        if tree.depth[along] > tree.depth[against]:
+            members.append(tree.entry[along])
+            along = links.tail[tree.entry[along]]
         else:
-            members.append(~tree.entry[backward])
-            backward = links.tail[tree.entry[backward]]
+            members.append(~tree.entry[against])
+            against = links.tail[tree.entry[against]]
     return len(members) - before

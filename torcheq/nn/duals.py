@@ -20,9 +20,8 @@ from ..duals.function import DualFunction, count_trips
 from ..duals.objective import Dual, Layout
 from ..duals.recovery import conserved
 from ..errors import InputError, InputWarning
-from ..implicit.functions import plainly
 from ..network import Network
-from ..numerics.autodiff import is_mapped, is_tracked, uncompiled, without_autocast
+from ..numerics.autodiff import is_mapped, is_tracked, plainly, uncompiled, without_autocast
 from ..numerics.inputs import Index, Input, mapped, shape_of
 from ..numerics.linalg import TINY, finite, spent, tangent
 from ..problem import Loading, Problem

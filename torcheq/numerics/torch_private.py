@@ -83,3 +83,15 @@ def _saved_attributes(kind: type) -> list[tuple[str, str]]:
     """The attributes under which a kind of node offers its saved tensors, packed and unpacked."""
     names = [name.removeprefix("_raw_") for name in dir(kind) if name.startswith("_raw_saved_")]
     return [(f"_raw_{name}", name if hasattr(kind, name) else f"_{name}") for name in names]
+
+
+def has_derivative(tensor: Tensor) -> bool:
+    """Whether a tensor requires a gradient or carries a tangent, also beneath a transform."""
+    while not tensor.requires_grad:
+        is_mapped = torch._C._functorch.is_batchedtensor(tensor)
+        if not is_mapped and forward_ad.unpack_dual(tensor).tangent is not None:
+            return True
+        if not torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+            return False
+        tensor = torch._C._functorch.get_unwrapped(tensor)
+    return True

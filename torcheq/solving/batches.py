@@ -9,11 +9,10 @@ invalid sample ends up alone, and spoils no other.
 from __future__ import annotations
 
 import contextlib
-import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import torch
@@ -21,10 +20,9 @@ from torch import Tensor
 from tqdm import tqdm
 
 from ..errors import InputError, Message
-from ..implicit.attach import Responder
-from ..implicit.functions import Tensors, sets
+from ..implicit.functions import BatchDerivatives, DifferentiablePiece
 from ..numerics import threads
-from ..numerics.autodiff import plainly, uncompiled
+from ..numerics.autodiff import Tensors, plainly
 from ..numerics.inputs import Index, Input, shape_of
 from ..solvers.loop import Settings
 
@@ -34,24 +32,19 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 
-class SolvedPiece(Protocol):
+class SolvedPiece(DifferentiablePiece, Protocol):
     """Some samples, solved together.
 
     Attributes:
-        numbers: their numbers in the batch.
         shortfall: why they stopped short, or None. Such a sample comes alone.
         finite: False if it overflowed, which makes it as good as invalid.
     """
 
-    numbers: list[int]
-    shortfall: str | None
+    shortfall: str | Message | None
     finite: bool
 
     def tensors(self) -> Tensors:
         """What the batch puts together, each ``[samples, ...]``."""
-
-    def respond(self, part: Any, tangents: Tensors, wanted: Sequence[bool]) -> Tensors:
-        """One of their symmetric maps, as ``Responses`` describes them, on any device."""
 
 
 S = TypeVar("S", bound=SolvedPiece)
@@ -121,7 +114,6 @@ class Batch(Generic[S]):
         policy: Policy,
     ) -> None:
         self.policy = policy
-        self._drops = settings.unreachable == "drop"
         visible = shape_of(inputs)
         wide = [found.in_float64(visible) for found in inputs]
 
@@ -163,10 +155,9 @@ class Batch(Generic[S]):
         return table[self.numbers[..., None]][..., 0]
 
     @property
-    def respond(self) -> Responder:
-        """Makes zeros that change as each piece's ``respond`` answers some tensors' tangents."""
-        answer = functools.partial(_respond, self.pieces, self.policy)
-        return Responder(lambda part: functools.partial(answer, part), self.numbers, self._drops)
+    def derivatives(self) -> BatchDerivatives[S]:
+        """The way from the batch's tensors to each piece's derivatives."""
+        return BatchDerivatives(self.pieces, self.policy.each, self.numbers)
 
     def _solve(self, solve: PieceSolver[S], settings: Settings) -> None:
         """Set ``pieces`` and ``failures``. A batch with nothing to return is an error."""
@@ -240,36 +231,3 @@ def _solved_by_halves(
 def about(index: Index, reason: str | Message) -> Message:
     """A message about one sample."""
     return Message(reason, place=f"Sample {list(index)}" if index else "")
-
-
-@uncompiled
-def _respond(
-    pieces: Sequence[SolvedPiece],
-    policy: Policy,
-    part: Any,
-    numbers: Tensor,
-    tangents: Tensors,
-    wanted: Sequence[bool],
-) -> Tensors:
-    """Each tangent answered by the sample that ``numbers`` names. In a Jacobian, one has many."""
-    places: dict[int, list[int]] = {}
-    for place, number in enumerate(numbers.flatten().tolist()):
-        places.setdefault(number, []).append(place)
-    flat = [x.detach().reshape(numbers.numel(), *x.shape[numbers.dim() :]) for x in tangents]
-    answers = [x.new_zeros(x.shape) for x in flat[: len(wanted)]]
-
-    def task(piece: SolvedPiece) -> None:
-        for own in zip(*(places[number] for number in piece.numbers), strict=True):
-            index: Any = (
-                torch.tensor(own, device=numbers.device) if own[1:] else slice(own[0], own[0] + 1)
-            )
-            given = tuple(x[index] for x in flat)
-            idle = not all(any(x.any() for x in each) for each in sets(given, len(wanted)))
-            if idle and not getattr(piece, "refusal", None):
-                continue  # the loss may leave these samples out because they stopped short
-            parts = zip(answers, piece.respond(part, given, wanted), strict=True)
-            for answer, tangent in itertools.compress(parts, wanted):
-                answer[index] = tangent.to(answer.device)
-
-    policy.each(task, pieces)
-    return tuple(x.view(like.shape) for x, like in zip(answers, tangents, strict=False))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
@@ -17,8 +18,7 @@ from ..demand.furness import Furness
 from ..demand.gravity import DoublyConstrained
 from ..demand.model import DemandModel, Jacobian
 from ..errors import ConvergenceError, InputError, warn
-from ..implicit.functions import Tensors
-from ..numerics.autodiff import is_tracked, uncompiled
+from ..numerics.autodiff import Tensors, is_tracked, uncompiled
 from ..numerics.inputs import Input, as_floats, as_text, by_label, copied, inputs_of, mapped
 from ..numerics.origins import Origins
 from ..solved import Progress
@@ -125,7 +125,7 @@ def distribute_from(
     )
     (trips,), (wide, *totals) = batch.outputs, batch.inputs
     if tracked:
-        respond = functools.partial(batch.respond, None)
+        respond = functools.partial(batch.derivatives.differential, _Distribution.derivative)
         trips = trips + with_inputs(totals).tangent(
             wide.nan_to_num(0.0, math.inf, 0.0), respond, trips
         )
@@ -150,6 +150,7 @@ class _Distribution:
     ends: list[Start]
     shortfall: str | None = None
     finite: bool = True
+    refusal: str | None = None
 
     def part(self, places: list[int]) -> _Distribution:
         index: Any = torch.tensor(places, device=self.costs.device)
@@ -160,8 +161,12 @@ class _Distribution:
     def tensors(self) -> tuple[Tensor]:
         return (self.trips.clone(),)  # the caller may change the result in place
 
-    def respond(self, part: None, tangents: Tensors, wanted: Sequence[bool]) -> Tensors:
-        return self._jacobian(*tangents)
+    @property
+    def device(self) -> torch.device:
+        return self.costs.device
+
+    def derivative(self, changes: Sequence[Tensors], wanted: Sequence[bool]) -> Tensors:
+        return self._jacobian(*itertools.chain(*changes))
 
     @functools.cached_property
     def _jacobian(self) -> Jacobian:

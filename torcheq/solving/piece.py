@@ -1,101 +1,95 @@
-"""Some samples of a batch, solved together."""
+"""Some samples of a batch, solved together, and on demand their derivative."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any
-
-from torch import Tensor
+from collections.abc import Iterator
 
 from ..delays.custom import user_code
+from ..errors import ConvergenceError, Message
 from ..implicit.attach import Solution
-from ..implicit.functions import Tensors
-from ..implicit.response import Response
-from ..network import FACTORS
+from ..implicit.linearisation import Linearisation
+from ..implicit.settling import SMALL_GAP, Settled, Varied, on_device_of, settle
 from ..problem import Problem
+from ..solved import Point
 from ..solvers import user_delay
-from ..solvers.loop import Point, Run, Settings
+from ..solvers.loop import Run, Settings
 
 
 class Piece:
-    """A checked problem, a solver's run on each of its samples, and on demand their derivative.
+    """A checked problem, and the point that a solver's run came to.
+
+    Args:
+        varied: the inputs in which a derivative may be asked for, or None if none may. Unless it is
+            None, the point is settled at once, so that values and derivatives belong to one point.
 
     Attributes:
-        status: the fields of an ``Equilibrium`` that say how the solve went, with each sample's.
+        numbers: the samples' places in the batch.
+        shortfall: why they stopped short, or None. Such a sample comes alone.
+        finite: False if it overflowed.
+        refusal: why there is no derivative, or None.
     """
 
     def __init__(
         self,
         numbers: list[int],
         problem: Problem,
-        dropped: list[float],
         settings: Settings,
         run: Run[Point],
+        varied: Varied | None,
     ) -> None:
-        self.numbers, self.problem, self.settings = numbers, problem, settings
-        self.point, histories, (shortfall, *_) = run
-        samples, routes = range(len(numbers)), self.point.routes
-        self.shortfall = shortfall and f"Method {settings.method!r} {shortfall}."
-        self.finite = not shortfall or not math.isnan(self.point.gap[0])
-        self.refusal = (
-            user_delay.refusal(problem[0], self.point) if user_code(problem.network.delay) else None
-        )
-        self.status: dict[str, Sequence[Any]] = {
-            **{name: getattr(self.point, name).tolist() for name in ("gap", "residual")},
-            "converged": [shortfall is None] * len(numbers),
-            "iterations": [len(rows) - 1 for rows in histories],
-            "dropped": dropped,
-            "history": histories,
-            "settings": self._described(),
-            "_state": [routes and routes[[k]] for k in samples],
-            "_problem": [(problem, k) for k in samples],
-        }
-        self._response: Response | None = None
+        self.numbers = numbers
+        self.problem = problem
+        self.settings = settings
+        self.point = run.point
+        self.device = problem.network.device
+        stopped = run.shortfalls[0]
+        self.shortfall = stopped and Message(f"Method {settings.method!r} ", stopped, ".")
+        self.finite = not stopped or not math.isnan(self.point.gap[0])
+        is_custom = bool(user_code(problem.network.delay))
+        self.refusal = user_delay.refusal(problem[0], self.point) if is_custom else None
+        self._settled: Settled | None = None
+        self._linearisation: Linearisation | None = None
+
+        if varied is None or self.refusal or problem.hard_capacity:
+            return
+        # A sample that its limits stopped far from equilibrium is returned as it is.
+        if not stopped or self.point.gap[0] <= SMALL_GAP:
+            self._settled = settle(problem, self.point, settings, varied)
+            if not self._settled.shortfall:
+                self.problem, self.point = self._settled.problem, self._settled.point
+        if is_custom and not stopped:  # by the time of backward, it may have other parameters
+            self.linearise()
 
     def tensors(self) -> Solution:
-        flows, demand, skims, times = (getattr(self.point, name) for name in Solution._fields[:4])
-        times = self.problem.congestion.time(flows.sum(-2)) if times is None else times
-        entropy = flows.new_zeros(self.problem.batch) + self.point.route_entropy
-        return Solution(flows, demand, skims, times, entropy)
+        """What the batch puts together."""
+        point, times = self.point, self.point.times
+        if times is None:
+            times = self.problem.congestion.time(point.flows.sum(1))
+        tensors = point.flows, point.demand, point.skims, times, point.route_entropy
+        return Solution(*(tensor.to(self.device) for tensor in tensors))
 
-    def respond(self, part: Any, tangents: Tensors, wanted: Sequence[bool]) -> Tensors:
-        """The equilibrium's response, or that of one class's demand at unchanged skims."""
-        if self.refusal:
-            raise NotImplementedError(self.refusal)
-        return self.linearise().respond(part, tangents, wanted)
+    def linearise(self) -> Linearisation:
+        """The derivative at the point that was returned.
 
-    def linearise(self) -> Response:
-        if self._response is None:
-            self._response = Response(self.problem, self.point, self.settings)
-        return self._response
-
-    def _described(self) -> list[dict[str, Any]]:
-        """The options of each sample's solve, as plain values."""
-        problem, routes = self.problem, self.problem.routes
-        options = {k: v for k, v in vars(self.settings).items() if k != "progress"}
-        mixed = len({type(model) for model in problem.models}) > 1
-        for c in filter(lambda c: c.name, problem.classes):
-            own = {k: getattr(c, k) for k in FACTORS} | {"gamma": c.model.describe()["gamma"]}
-            own["model"] = c.model.describe()["model"] if mixed else None
-            options |= {f"{k}_{c.name}": x for k, x in own.items() if x is not None}
-        options |= problem.models[0].describe() | vars(routes)
-        options["system_optimum"] = problem.system_optimum
-        for name in FACTORS:
-            factor = getattr(problem.network, name)
-            options[name] = factor if isinstance(factor, Tensor) else float(factor)
-        options["delay"] = repr(problem.network.delay)
-        options = {k: x.tolist() if isinstance(x, Tensor) else x for k, x in options.items()}
-        varying = {k: x for k, x in options.items() if isinstance(x, list)}
-        return [options | {k: x[at] for k, x in varying.items()} for at in range(len(self.numbers))]
+        If that was not settled, a closer solution is found now, only to tell the routes in use.
+        """
+        if self._linearisation is None:
+            settled = self._settled or settle(self.problem, self.point, self.settings, {})
+            if settled.shortfall and self.settings.strict:
+                needed = Message("The derivative needs a closer solution. ", settled.shortfall)
+                raise ConvergenceError(needed)
+            problem = settled.problem
+            point = on_device_of(problem, self.point)
+            self._linearisation = Linearisation(problem, point, settled.sides, self.settings)
+        return self._linearisation
 
 
 def pieces(
-    numbers: list[int], problem: Problem, dropped: list[float], settings: Settings, run: Run[Point]
+    numbers: list[int], problem: Problem, settings: Settings, run: Run[Point], varied: Varied | None
 ) -> Iterator[Piece]:
     """The samples that converged, and each other alone, since a loss may well leave it out."""
     converged = [k for k, shortfall in enumerate(run.shortfalls) if shortfall is None]
     others = [[k] for k, shortfall in enumerate(run.shortfalls) if shortfall]
     for group in filter(None, [converged, *others]):
-        chosen, lost = [numbers[k] for k in group], [dropped[k] for k in group]
-        yield Piece(chosen, problem[group], lost, settings, run.only(group))
+        yield Piece([numbers[k] for k in group], problem[group], settings, run.only(group), varied)

@@ -3,7 +3,7 @@
 1. Turns become links of their own, and a method is chosen.
 2. ``Batch`` copies the inputs and cuts them into pieces. Each piece is checked, given its starts
    and solved, without gradients, and is kept as a ``Solved``.
-3. If a derivative may be asked for, the solution is attached to the inputs' autograd graph.
+3. If a derivative may be asked for, the solution is settled, and attached to the inputs' graph.
 4. ``view`` puts it in the user's terms.
 """
 
@@ -21,6 +21,7 @@ from ..delays.custom import user_code
 from ..equilibrium import Equilibrium
 from ..errors import ConvergenceError, InputError
 from ..implicit.attach import Solution, attached
+from ..implicit.settling import varied_inputs
 from ..network import LINK_FIELDS, Network
 from ..network.expanded import fitted
 from ..numerics.autodiff import is_mapped, is_tracked, refuse
@@ -58,6 +59,7 @@ def solve_problem(problem: Problem, start: Start = None, **options: Any) -> Equi
     policy = _policy(problem, inputs, settings)
     if problem.shard is not None:
         require_plain(problem.shard, shape_of(inputs), policy.tracked)
+    varied = varied_inputs(problem) if policy.tracked else None
     logs: dict[int, Log] = {}
 
     def prepare(tensors: list[Tensor]) -> PieceSolver[Piece]:
@@ -73,10 +75,7 @@ def solve_problem(problem: Problem, start: Start = None, **options: Any) -> Equi
             piece, dropped = checked(piece, chosen, starts.first)
             run = solver.run(piece, chosen, starts.of(numbers, piece))
             logs.update(zip(numbers, map(Log, run.histories, dropped), strict=True))
-            solved = list(pieces(list(numbers), piece, dropped, chosen, run))
-            if policy.tracked and user_code(problem.network.delay) and not solved[0].refusal:
-                solved[0].linearise()  # by the time of backward, it may have other parameters
-            return solved
+            return list(pieces(list(numbers), piece, chosen, run, varied))
 
         return solve_piece
 
@@ -86,7 +85,7 @@ def solve_problem(problem: Problem, start: Start = None, **options: Any) -> Equi
         guard = refuse(NO_QUEUES, *batch.inputs)
         solution = Solution(*(tensor + guard for tensor in solution))
     elif policy.tracked:
-        solution = attached(problem, solution, batch.respond)
+        solution = attached(problem, solution, batch.derivatives, settings.unreachable == "drop")
 
     result = view(roads, problem, solution, batch, logs, time.perf_counter() - began)
     dtypes = [getattr(roads, name).dtype for name in LINK_FIELDS]

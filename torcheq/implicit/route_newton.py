@@ -1,0 +1,440 @@
+"""Newton's method among the known routes, which makes those in use tie to rounding error.
+
+A pair with several routes chooses among a set of alternative segments (a PAS): its routes, without
+the links that they all share. Moving flow from the busiest segment of a set, its *base*, to another
+moves it round a cycle. With C the distinct cycles, c the link costs and J their slopes, a step
+moves the amounts y that
+
+    minimise  (Cᵀc)ᵀ y + ½ yᵀ (CᵀJC + R) y,    while no segment's flow falls below 0.
+
+Many cycles are sums of others, so CᵀJC is singular. The diagonal R mends that. As in Coleman and
+Li's method, it is a cycle's difference in cost over the flow that could move to its cheaper side.
+So it vanishes at the solution, and the steps converge quadratically.
+
+The solvers stop by the gap, which weighs each difference in cost by its flow. This stops by the
+differences themselves, so it also empties a slightly dearer route that has only a vehicle or two.
+
+All of it is tensor operations on a whole batch, the same for both stores of routes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..kernels.jit import Flags, Ints
+from ..kernels.segments import ConstantCosts
+from ..numerics.linalg import TINY, dot, finite
+from ..numerics.threads import check_interrupt
+from ..problem import Problem
+from ..routing.compiled.best import as_array
+from ..routing.device_store import (
+    DeviceRoutes,
+    GraphTensors,
+    distinct,
+    group_minima,
+    group_sums,
+    take,
+    true_places,
+)
+from ..routing.host_store import HostRoutes
+from ..routing.store import RouteStore
+from ..solvers.gradient_projection import HostSegments
+from ..solvers.line_search import step_lengths
+from .cycles import CycleMatrix, cholesky_solve, cholesky_with_ridge, places_in_blocks
+
+TIE = 4e-15  # two segments tie if they differ by less than this share of their and a trip's costs
+MAX_STEPS = 30
+# R is only this share of Coleman and Li's, so that a route that should be empty gets there at once.
+REGULARISATION = 1e-3
+RIDGE = 1e-14  # the share of its diagonal that keeps CᵀJC + R definite despite rounding
+MAX_ACTIVE_SETS = 5  # tried in one step
+FEW_HELD = 0.1  # the share of the unknowns, beyond ten, that may be held all at once
+FLATNESS = 0.5  # the share of its first slope that a line search may leave
+FIRST_FLOW = 1e-9  # where an empty link's slope is taken, as a share of the largest flow
+LEAST_FLOW = 1e-100  # that is divided by
+KEY_BITS = 44  # of a cycle's name that tell it from others. The rest hold its sample.
+
+
+class RouteNewton:
+    """Balances the segments of a store of routes.
+
+    Args:
+        trips: those by road, ``[samples, classes, origins, zones]``.
+        flows: the link flows that the routes give them, ``[samples, classes, links]``.
+    """
+
+    def __init__(self, problem: Problem, routes: RouteStore, trips: Tensor, flows: Tensor) -> None:
+        self.problem, self.trips, self.flows = problem, trips, flows
+        self.segments = segments = Segments.of(routes, trips)
+        self._samples, self._classes, self._links = flows.shape
+        self._sample = segments.owner // self._classes
+        self._link_place = take(self._sample, segments.segment) * self._links + segments.link
+        owner = take(segments.owner, segments.segment)
+        self._class_link_place = owner * self._links + segments.link
+        salt = GraphTensors.on(problem.network._graph, flows.device).salt
+        self._key = segments.sums(take(salt, segments.link) * segments.sign.long())
+        self._first_entry = segments.length.cumsum(0) - segments.length
+
+        costs = finite(problem.costs(flows))
+        trip_cost = (flows * costs).sum((1, 2)) / trips.sum((1, 2, 3)).clamp(min=LEAST_FLOW)
+        size = segments.sums(take(costs.flatten(), self._class_link_place))
+        self._rounding = TIE * (size + take(trip_cost, self._sample) / 2)
+
+    def most_cycles(self) -> int:
+        """The most distinct cycles that a sample has in use, which is the size of its systems."""
+        flow = self.segments.flow
+        base = self._bases(flow)
+        used = true_places((flow > 0) & (base != torch.arange(len(flow), device=flow.device)))
+        first, _ = distinct(self._cycle_names(used, take(base, used))[0])
+        sample = take(self._sample, take(used, first))
+        return int(group_sums(torch.ones_like(sample), sample, self._samples).max())
+
+    def balanced(self, fixed_costs: Tensor) -> Tensor:
+        """The segments' flows at which all in use tie, or the last of ``MAX_STEPS`` steps.
+
+        Args:
+            fixed_costs: what each class pays besides time, ``[samples, classes, links]``.
+        """
+        segments, congestion = self.segments, self.problem.congestion
+        flow, link_flows = segments.flow, self.flows.sum(1)
+        fixed = take(finite(fixed_costs).flatten(), self._class_link_place)
+        fixed = segments.sums(fixed * segments.sign)
+        number = torch.arange(len(flow), device=flow.device)
+        times = congestion.perceived(link_flows)
+        for _ in range(MAX_STEPS):
+            check_interrupt()
+            cost = fixed + segments.sums(take(times.flatten(), self._link_place) * segments.sign)
+            base = self._bases(flow)
+            excess = cost - take(cost, base)
+            rounding = self._rounding + take(self._rounding, base)
+            used = (flow > 0) & (base != number)
+            cheaper = excess < -rounding
+            untied = cheaper | (used & (excess > rounding))
+            going = group_sums(untied.long(), self._sample, self._samples) > 0
+            moving = true_places((used | cheaper) & take(going, self._sample))
+            if not len(moving):
+                break
+            base = take(base, moving)
+            differences = take(excess, moving), take(rounding, moving)
+            step = self._step(flow, link_flows, going, moving, base, *differences)
+            length, link_flows, times = self._line_search(link_flows, times, step)
+            gain = step.gain * take(length, take(self._sample, moving))
+            flow = flow.index_add(0, moving, gain).index_add_(0, base, -gain).clamp_(min=0)
+        return flow
+
+    def _step(
+        self,
+        flow: Tensor,
+        link_flows: Tensor,
+        going: Tensor,
+        moving: Tensor,
+        base: Tensor,
+        excess: Tensor,
+        rounding: Tensor,
+    ) -> _Step:
+        """Newton's step for the ``going`` samples.
+
+        Args:
+            moving, base: the segments whose flow may change, and the base of each.
+            excess, rounding: what each costs above its base, and how much of that may be rounding.
+        """
+        # Many sets have the same cycle, perhaps the other way round. Each cycle is one unknown.
+        name, forwards = self._cycle_names(moving, base)
+        first, cycle = distinct(name)
+        block = take(going.cumsum(0) - 1, take(self._sample, take(moving, first)))
+        blocks = int(going.sum())
+        place, width = places_in_blocks(block, blocks)
+        cycle = take(place, cycle)
+        direction = forwards.to(flow) * 2 - 1
+        example = take(moving, first), take(base, first), take(direction, first)
+        matrix = self._matrix(*example, place, blocks, width)
+
+        def on_cycles(values: Tensor, places: Tensor) -> Tensor:
+            return group_sums(values, places, blocks * width).view(blocks, width)
+
+        # A segment can lose all its flow, or gain an equal part of its base's.
+        rivals = group_sums(torch.ones_like(excess), base, len(flow))
+        can_gain = take(flow, base) / take(rivals, base)
+        can_lose = take(flow, moving)
+        upper = on_cycles(can_gain.where(forwards, can_lose), cycle)
+        lower = -on_cycles(can_lose.where(forwards, can_gain), cycle)
+
+        gradient = on_cycles(take(excess * direction, first), place)
+        noise = on_cycles(take(rounding, first), place)
+        room = upper.where(gradient < 0, -lower).clamp_(min=LEAST_FLOW)
+        diagonal = (REGULARISATION * gradient.abs()).maximum(noise) / room
+        hessian = matrix.gram(self._slopes(link_flows))
+        hessian.diagonal(0, 1, 2).add_(diagonal.where(diagonal > 0, 1.0))  # 1 for the padding
+        amounts = _box_minimum(hessian, gradient, lower, upper)
+
+        # Each segment gives the same share of what it can, so that all run out together.
+        share = take((amounts / upper.where(amounts > 0, lower)).nan_to_num_().flatten(), cycle)
+        gains = (take(amounts.flatten(), cycle) > 0) == forwards
+        slope = flow.new_zeros(self._samples).masked_scatter_(going, dot(gradient, amounts))
+        return _Step(
+            gain=share * can_gain.where(gains, -can_lose),
+            link_flows=matrix.load(amounts).view(link_flows.shape),
+            slope=slope,
+        )
+
+    def _bases(self, flow: Tensor) -> Tensor:
+        """For each segment, the first of its set that has the most flow."""
+        pas, sets = self.segments.pas, self.segments.sets
+        busiest = -flow == take(group_minima(-flow, pas, sets), pas)
+        number = torch.arange(len(flow), device=flow.device)
+        return take(group_minima(number.where(busiest, len(flow)), pas, sets), pas)
+
+    def _cycle_names(self, segment: Tensor, base: Tensor) -> tuple[Tensor, Tensor]:
+        """Names that tell cycles apart and sort by sample, and whether each runs forwards."""
+        key = take(self._key, segment) - take(self._key, base)
+        name = (key.abs() + take(self.segments.owner, segment) % self._classes) % 2**KEY_BITS
+        return name + (take(self._sample, segment) << KEY_BITS), key > 0
+
+    def _matrix(
+        self,
+        segment: Tensor,
+        base: Tensor,
+        direction: Tensor,
+        place: Tensor,
+        blocks: int,
+        width: int,
+    ) -> CycleMatrix:
+        """C, whose cycle at each ``place`` is a segment less its base, times a ``direction``."""
+        sides = torch.stack([segment, base], 1).flatten()
+        signs = torch.stack([direction, -direction], 1).flatten()
+        lengths = take(self.segments.length, sides)
+        side = torch.repeat_interleave(lengths)
+        offsets = take(self._first_entry, sides) - (lengths.cumsum(0) - lengths)
+        entry = torch.arange(len(side), device=side.device) + take(offsets, side)
+        link = take(self._link_place, entry)
+        sign = take(self.segments.sign, entry) * take(signs, side)
+        size = self._samples * self._links  # the flows of all classes together will do
+        return CycleMatrix(take(place, side >> 1), link, link, sign, blocks, width, size)
+
+    def _slopes(self, link_flows: Tensor) -> Tensor:
+        """The links' slopes. Below a power of 1, an empty link's would be infinite."""
+        at = link_flows.where(link_flows > 0, FIRST_FLOW * link_flows.amax(1, keepdim=True))
+        return self.problem.congestion.slope(at).nan_to_num(0.0, 0.0, 0.0).clamp_(min=0)
+
+    def _line_search(
+        self, link_flows: Tensor, times: Tensor, step: _Step
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """How far each sample goes, and its flows and times there.
+
+        A step onto a nearly empty link overshoots, since the link's slope is nearly 0.
+        """
+        new_flows, new_times = link_flows, times
+
+        def slope(length: Tensor) -> Tensor:
+            nonlocal new_flows, new_times
+            new_flows = link_flows.addcmul(length[:, None], step.link_flows).clamp_(min=0)
+            new_times = self.problem.congestion.perceived(new_flows)
+            # A time seems to fall only beyond the pole of a custom delay, which is too far.
+            return step.slope + ((new_times - times) * step.link_flows).abs_().sum(1)
+
+        length = step_lengths(slope, step.slope, flatness=FLATNESS)
+        return length, new_flows, new_times
+
+
+class _Step(NamedTuple):
+    """What the moving segments gain, the change in the link flows, and the objective's slope."""
+
+    gain: Tensor
+    link_flows: Tensor
+    slope: Tensor
+
+
+def _box_minimum(hessian: Tensor, gradient: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """The y within bounds at which gᵀy + ½ yᵀHy is least, or at least lower than at 0.
+
+    This is the primal-dual active set method. It holds some unknowns at their bounds and solves for
+    the rest. Then it holds those that went too far, and frees those that pull away from their
+    bounds. Vectors are ``[blocks, width]``, and the bounds enclose 0.
+    """
+    factor = cholesky_with_ridge(hessian, RIDGE)
+    y = unbounded = -cholesky_solve(factor, gradient)
+    at_lower, at_upper = y < lower, y > upper
+    changed = at_lower | at_upper
+    for _ in range(MAX_ACTIVE_SETS):
+        held = at_lower | at_upper
+        if not changed.any() or held.sum(1).max() > FEW_HELD * held.shape[1] + 10:
+            break
+        bound = lower.where(at_lower, upper)
+        move, force = _held(factor, held, bound - unbounded)
+        y = bound.where(held, unbounded + move)
+        was_lower, was_upper = at_lower, at_upper
+        at_lower = torch.where(held, was_lower & (force >= 0), y < lower)
+        at_upper = torch.where(held, was_upper & (force <= 0), y > upper)
+        changed = (at_lower != was_lower) | (at_upper != was_upper)
+
+    # That can go round in circles where the problem is nearly linear.
+    if len(rest := true_places(changed.any(1))):
+        y[rest] = _towards(unbounded[rest], factor[rest], lower[rest], upper[rest])
+    return y
+
+
+def _towards(target: Tensor, factor: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """The primal active set method, which is slower but descends at every step.
+
+    It goes from 0 towards a quadratic's minimum until an unknown meets its bound, holds that one,
+    and heads for the minimum of the rest. ``basis`` grows into the Q of :func:`_held`.
+    """
+    y = torch.zeros_like(target)
+    held = torch.zeros_like(target, dtype=torch.bool)
+    basis = torch.empty_like(factor)
+    for count in range(target.shape[1] + 1):
+        check_interrupt()
+        bound = lower.where(target < y, upper)
+        outside = (target < lower) | (target > upper)
+        reach, first = ((bound - y) / (target - y)).where(outside, torch.inf).min(1, keepdim=True)
+        blocked = reach < torch.inf
+        if not blocked.any():
+            break
+        meets = torch.zeros_like(held).scatter_(1, first, blocked)
+        y = bound.where(meets, y.lerp(target, reach.clamp(0, 1)).clamp_(lower, upper))
+        held |= meets
+
+        column = torch.linalg.solve_triangular(factor, meets.to(y)[..., None], upper=False).mT
+        for _ in range(2):  # Gram and Schmidt's projection needs a second pass to keep its digits
+            column = column - (column @ basis[:, :count].mT) @ basis[:, :count]
+        size = column.norm(dim=2, keepdim=True).clamp_(min=TINY)
+        basis[:, count : count + 1] = column / size
+        move = torch.linalg.solve_triangular(factor.mT, (column / size / size).mT, upper=True)
+        target = y.where(held, target + move[..., 0] * (y - target).gather(1, first) * blocked)
+    return target
+
+
+def _held(factor: Tensor, held: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
+    """The least move from a quadratic's minimum in which the ``held`` unknowns move as ``wanted``.
+
+    It also gives the gradient there, which is the force that holds them. Few are held, so this is
+    far cheaper than a new factor. With H = LLᵀ, the held columns E of the identity, and
+    L⁻¹E = QU, the move is L⁻ᵀ Q U⁻ᵀ wanted. Forming EᵀH⁻¹E = UᵀU would lose twice the digits.
+    """
+    blocks, width = held.shape
+    count = int(held.sum(1).max())
+    place = held.byte().topk(count).indices
+    real = held.gather(1, place).to(factor)
+    columns = factor.new_zeros(blocks, count, width).scatter_(2, place[..., None], real[..., None])
+    columns = torch.linalg.solve_triangular(factor, columns.mT, upper=False)
+    # A block that holds fewer is padded with unknowns of their own.
+    q, u = torch.linalg.qr(torch.cat([columns, torch.diag_embed(1 - real)], 1))
+    wanted = (wanted.gather(1, place) * real)[..., None]
+    half = torch.linalg.solve_triangular(u.mT, wanted, upper=False)
+    move = torch.linalg.solve_triangular(factor.mT, q[:, :width] @ half, upper=True)[..., 0]
+    force = torch.linalg.solve_triangular(u, half, upper=True)[..., 0]
+    return move, torch.zeros_like(move).scatter_(1, place, force)
+
+
+@dataclass(frozen=True)
+class Segments:
+    """The alternative segments of a store of routes, in flat tensors.
+
+    Attributes:
+        flow, pas, owner, length: for each segment, its trips, its set, its place in a flattened
+            ``[samples, classes]``, and its number of entries.
+        sets: the number of sets.
+        segment, link, sign: the entries, in order of their segments. A segment may be given as its
+            difference from another of its set, whose links then have the sign −1.
+        with_shares: makes the store in which the segments have other shares of their sets' trips.
+    """
+
+    flow: Tensor
+    pas: Tensor
+    owner: Tensor
+    length: Tensor
+    sets: int
+    segment: Tensor
+    link: Tensor
+    sign: Tensor
+    with_shares: Callable[[Tensor], RouteStore]
+
+    @staticmethod
+    def of(routes: RouteStore, trips: Tensor) -> Segments:
+        if isinstance(routes, DeviceRoutes):
+            return _device_segments(routes, trips)
+        return _host_segments(routes.on_host(), trips)
+
+    def sums(self, entries: Tensor) -> Tensor:
+        """The sum of each segment's entries."""
+        return group_sums(entries, self.segment, len(self.flow))
+
+    def routes(self, flow: Tensor) -> RouteStore:
+        """The store in which the segments have other flows."""
+        # The trips of a pair can be so few that all its flows underflow.
+        flow = flow + (take(group_sums(flow, self.pas, self.sets), self.pas) == 0)
+        return self.with_shares(flow / take(group_sums(flow, self.pas, self.sets), self.pas))
+
+
+def _host_segments(routes: HostRoutes, trips: Tensor) -> Segments:
+    """The kernels' segments, in which the pairs that face the same set are one."""
+    samples, classes, links = len(routes), routes.classes, routes.graph.num_links
+    # The kernels list the links that vary, and add up a fixed cost over them. If that is each
+    # class's number, its mean over a segment tells the class.
+    class_numbers = np.zeros((samples, classes, links)) + np.arange(classes)[:, None]
+    constants = ConstantCosts(varies=np.ones((samples, links), bool), fixed=class_numbers)
+    found = HostSegments(routes, np.arange(samples), as_array(trips), constants)
+    stack = found.segments
+
+    def filled(rows: np.ndarray, counts: Ints) -> tuple[np.ndarray, Flags]:
+        """Rows that have room to spare, cut to the longest, and a mask of what they hold."""
+        longest = counts.max()
+        return rows[:, :longest], np.arange(longest) < counts[:, None]
+
+    def joined(rows: np.ndarray, counts: Ints) -> np.ndarray:
+        rows, mask = filled(rows, counts)
+        return rows[mask]
+
+    def sizes(starts: Ints, counts: Ints) -> Ints:
+        return joined(starts[:, 1:], counts) - joined(starts, counts)
+
+    def with_shares(shares: Tensor) -> HostRoutes:
+        rows, mask = filled(stack.flow, found.num_segments)
+        rows[mask] = shares.numpy()
+        return found.updated_routes()
+
+    set_sizes = sizes(stack.first_segment, found.num_sets)
+    length = sizes(stack.first_link, found.num_segments)
+    user_class = joined(stack.fixed, found.num_segments).astype(np.int64) // np.maximum(length, 1)
+    link = torch.from_numpy(joined(stack.links, found.num_links).astype(np.int64))
+    return Segments(
+        flow=torch.from_numpy(joined(stack.flow, found.num_segments)),
+        pas=torch.from_numpy(np.arange(len(set_sizes)).repeat(set_sizes)),
+        owner=torch.from_numpy(
+            np.arange(samples).repeat(found.num_segments) * classes + user_class
+        ),
+        length=torch.from_numpy(length),
+        sets=len(set_sizes),
+        segment=torch.from_numpy(np.arange(len(length)).repeat(length)),
+        link=link,
+        sign=trips.new_ones(len(link)),
+        with_shares=with_shares,
+    )
+
+
+def _device_segments(routes: DeviceRoutes, trips: Tensor) -> Segments:
+    """Each route that has rivals, as its difference from the first route of its pair."""
+    columns, trips = routes.columns, trips.flatten()
+    counts = group_sums(torch.ones_like(columns.pair), columns.pair, len(trips))
+    rivals = true_places(take((counts > 1) & (trips > 0), columns.pair))
+    pair = take(columns.pair, rivals)
+    end = take(columns.end, rivals)
+    first, pas = distinct(pair)
+    segment, link, sign = routes.trees.differences(end, take(end, take(first, pas)))
+    return Segments(
+        flow=take(trips, pair) * take(columns.share, rivals),
+        pas=pas,
+        owner=pair // (routes.layout.pairs // routes.layout.classes),
+        length=group_sums(torch.ones_like(segment), segment, len(rivals)),
+        sets=len(first),
+        segment=segment,
+        link=link,
+        sign=sign,
+        with_shares=lambda shares: routes.with_shares(columns.share.scatter(0, rivals, shares)),
+    )
