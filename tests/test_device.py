@@ -101,7 +101,9 @@ def test_the_simulated_device_refuses_the_hosts_tensors():
 
 
 def test_a_large_batch_stays_on_the_device(monkeypatch):
-    monkeypatch.setattr("torcheq.solvers.methods.LEAST_WORK", 8 * 2**14)
+    # Launches so quick that the device wins from 8 samples on, against one thread.
+    monkeypatch.setattr("torcheq.numerics.threads.available", lambda: 1)
+    monkeypatch.setattr("torcheq.solvers.methods.SECONDS_PER_LAUNCH", 5.9e-8)
     with simulated() as simulation:
         network, days = NETWORK.to(DEVICE), DAYS.repeat(4, 1, 1).to(DEVICE).requires_grad_()
         result = teq.assign(network, days, gap=1e-8)

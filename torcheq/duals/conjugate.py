@@ -1,4 +1,16 @@
-"""The links' side of the dual: σ*, its slope and its proximal step."""
+"""The links' side of the dual: the conjugate σ*, its slope, and its proximal step.
+
+A link's time τ(f) rises with its flow, and σ is its integral. The conjugate is
+
+    σ*(t) = max over f ≥ 0 of  t f − σ(f).
+
+Its slope is the flow f(t) at which the link takes the time t, so that σ*(t) = t f(t) − σ(f(t)). The
+proximal step from t with step size a is the time τ(f) at the flow that solves τ(f) + a f = t.
+
+BPR and hard capacities have formulas for these. Any other delay function is inverted by bisection.
+"""
+
+from __future__ import annotations
 
 import copy
 import math
@@ -11,13 +23,27 @@ from ..delays import BPR, HardCapacity
 from ..network.congestion import Congestion
 from ..numerics.linalg import tangent
 
-Step = Tensor | float  # a tensor is ``[..., 1]``, for the samples of a batch
+Step = Tensor | float  # a tensor is ``[samples, 1]``
+
+# Bisection looks for the logarithm of a flow, over that of all trips, in this range.
+LEAST_LOG_FLOW = -48.0
+MOST_LOG_FLOW = 12.0
+BISECTIONS = 52
+NEWTON_STEPS = 6  # of BPR's proximal step
+
+
+def conjugate(congestion: Congestion, trips: Tensor | float) -> Conjugate:
+    """σ* for these links, in closed form where there is one. ``trips`` is the scale of flows."""
+    network = congestion.network
+    if isinstance(network.delay, HardCapacity):
+        return _Queue(congestion, trips)
+    if type(network.delay) is BPR and not (congestion.system_optimum and network.background.any()):
+        return _Power(congestion, trips)
+    return Conjugate(congestion, trips)
 
 
 class Conjugate:
-    """σ*(t) = max over f ≥ 0 of t·f − σ(f), where σ is the integral of a link's perceived time.
-
-    This class serves any delay function, by bisection. Make one with :func:`conjugate`.
+    """σ* for any delay function, by bisection. Make one with :func:`conjugate`.
 
     Attributes:
         lowest: each link's time without assigned flow, t̄ in the paper.
@@ -25,7 +51,8 @@ class Conjugate:
     """
 
     def __init__(self, congestion: Congestion, trips: Tensor | float) -> None:
-        self.congestion, self.trips = congestion, trips
+        self.congestion = congestion
+        self.trips = trips
         self.lowest = _lowest(congestion).detach()
         self.varies = congestion.network.capacity.isfinite() & self._responds()
         self._followed: Congestion | None = None
@@ -33,13 +60,17 @@ class Conjugate:
     def following(self, congestion: Congestion) -> Self:
         """The same σ*, ``lowest`` and projection, with derivatives in these equal links too."""
         new = copy.copy(self)
-        new._followed, new.lowest = congestion, self.lowest + tangent(_lowest(congestion))
+        new._followed = congestion
+        new.lowest = self.lowest + tangent(_lowest(congestion))
         return new
 
     def __call__(self, times: Tensor) -> Tensor:
         """σ* of each link, with two derivatives in every mode: in t, the flow and 1 / τ′."""
         flows = self.flow_at(times.detach()).detach()
-        slope, links = self.congestion.slope(flows).detach(), self._followed or self.congestion
+        slope = self.congestion.slope(flows).detach()
+        links = self._followed or self.congestion
+        # The flow is held constant, which gives the first derivatives. This term is 0, and adds the
+        # second: those of the quadratic model of σ* around the present time.
         excess = tangent(times - links.perceived(flows) if self._followed else times)
         curvature = excess.square() / (2 * slope.where((flows > 0) & (slope > 0), torch.inf))
         return flows * times - links.integral(flows) + curvature
@@ -71,9 +102,9 @@ class Conjugate:
     @torch.no_grad()
     def _root(self, times: Tensor, step: Step) -> Tensor:
         """The flow at which time + step·flow = ``times``, by bisection in its logarithm."""
-        width = 60.0
-        flows = torch.full_like(times + self.lowest.detach(), math.exp(12 - width)) * self.trips
-        for _ in range(52):
+        width = MOST_LOG_FLOW - LEAST_LOG_FLOW
+        flows = torch.full_like(times + self.lowest.detach(), math.exp(LEAST_LOG_FLOW)) * self.trips
+        for _ in range(BISECTIONS):
             width /= 2
             more = flows * math.exp(width)
             flows = torch.where(self.congestion.perceived(more) + step * more <= times, more, flows)
@@ -89,9 +120,10 @@ class _Power(Conjugate):
         rise = network.free_flow_time * network.alpha
         if congestion.system_optimum:
             rise = rise * (network.beta + 1)
-        self.rise, self.beta, self.capacity = (
-            torch.where(self.varies, x, 1.0) for x in (rise, network.beta, network.capacity)
-        )
+        # A constant link's values are never used, but must not give NaN on the way.
+        self.rise = rise.where(self.varies, 1.0)
+        self.beta = network.beta.where(self.varies, 1.0)
+        self.capacity = network.capacity.where(self.varies, 1.0)
 
     def _flow_at(self, times: Tensor) -> Tensor:
         network = self.congestion.network
@@ -103,10 +135,12 @@ class _Power(Conjugate):
         # is convex and nearly two straight lines, so Newton's method needs only a few steps.
         network, beta = self.congestion.network, self.beta
         scale = times - network.free_flow_time + step * network.background
-        curved, straight = (self.rise / scale).log(), (step * self.capacity / scale).log()
+        curved = (self.rise / scale).log()
+        straight = (step * self.capacity / scale).log()
         log_ratio = -torch.maximum(curved / beta, straight)
-        for _ in range(6):
-            first, second = curved + beta * log_ratio, straight + log_ratio
+        for _ in range(NEWTON_STEPS):
+            first = curved + beta * log_ratio
+            second = straight + log_ratio
             slope = 1 + (beta - 1) * (first - second).sigmoid()
             log_ratio = log_ratio - torch.logaddexp(first, second) / slope
         return network.free_flow_time + self.rise * (beta * log_ratio).exp()
@@ -127,16 +161,6 @@ class _Queue(Conjugate):
 
     def _prox(self, times: Tensor, step: Step) -> Tensor:
         return times - step * self.flow_at(times)
-
-
-def conjugate(congestion: Congestion, trips: Tensor | float) -> Conjugate:
-    """σ* for these links, in closed form where there is one. ``trips`` is the scale of flows."""
-    network = congestion.network
-    if isinstance(network.delay, HardCapacity):
-        return _Queue(congestion, trips)
-    if type(network.delay) is BPR and not (congestion.system_optimum and network.background.any()):
-        return _Power(congestion, trips)
-    return Conjugate(congestion, trips)
 
 
 def _lowest(congestion: Congestion) -> Tensor:

@@ -1,8 +1,15 @@
-"""The terms of the dual, D(t) = −V(T(t)) + Σ σ*(t), for a checked problem or batch."""
+"""The terms of the dual, per trip, for a checked problem:
+
+    D(t) = Φ(t) + Σ σ*(t),    Φ(t) = −V(T(t)).
+
+Φ is the smooth part, which optimizers differentiate. Its gradient is minus the link flows that the
+times t lead to. A demand model with constraints adds its multipliers to the unknowns, and Φ's
+gradient in those is the error in the totals.
+"""
 
 import copy
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -11,29 +18,40 @@ from ..demand.fixed import Fixed
 from ..network.expanded import joined
 from ..numerics.linalg import TINY, stacked, tangent
 from ..problem import Loading, Problem
-from ..routing.router import Router
 from .conjugate import conjugate
 
-Multipliers = Mapping[str, Tensor]  # by name, ``[..., classes that have it, zones]``
+Multipliers = Mapping[str, Tensor]  # by name, ``[..., samples, classes that have it, zones]``
+
+
+class Marginals(NamedTuple):
+    """What Sinkhorn's method needs to know of the classes that have multipliers.
+
+    Attributes:
+        totals: for each multiplier, its totals per trip, ``[samples, classes, zones]``.
+        gamma: ``[samples, classes, 1]``.
+    """
+
+    totals: list[Tensor]
+    gamma: Tensor
 
 
 class DualFunction:
-    """Its values are per trip. Arguments may have more batch dimensions than the problem.
+    """D and its parts. Times are ``[..., samples, links]``, where more dimensions may lead.
 
     Attributes:
         trips: what the values are divided by, from :func:`count_trips`.
-        owners: for each multiplier, the classes whose demand models have it.
+        owners: for each multiplier's name, the classes whose demand models have it.
     """
 
     def __init__(self, problem: Problem, engine: str, trips: Tensor) -> None:
-        shared = problem.network, problem.routes, engine, problem.origins
-        self.problem, self.trips = problem, trips
-        self.routers = [Router(*shared, c.fixed_cost) for c in problem.classes]
-        self.conjugate = conjugate(problem.congestion, trips[..., None])
+        self.problem = problem
+        self.trips = trips
+        self.routers = [problem.router(segment, engine) for segment in problem.classes]
+        self.conjugate = conjugate(problem.congestion, trips[:, None])
         self.owners: dict[str, list[int]] = {}
-        for k, model in enumerate(problem.models):
+        for user, model in enumerate(problem.models):
             for name in model.multipliers:
-                self.owners.setdefault(name, []).append(k)
+                self.owners.setdefault(name, []).append(user)
 
     @property
     def passes(self) -> int:
@@ -42,70 +60,78 @@ class DualFunction:
     def following(self, problem: Problem) -> Self:
         """The same function, of a problem whose equal tensors may be differentiated."""
         new = copy.copy(self)
-        new.problem, new.trips = problem, self.trips + tangent(count_trips(problem)).to(self.trips)
+        new.problem = problem
+        new.trips = self.trips + tangent(count_trips(problem)).to(self.trips)
         new.conjugate = self.conjugate.following(problem.congestion)
         new.routers = [copy.copy(router) for router in self.routers]
         for router in new.routers:
             router.model = problem.routes
         return new
 
-    def with_turns(self, times: Tensor) -> Tensor:
-        """Times on a network's own links, followed by those of any turn links, which are fixed."""
-        lowest, links = self.conjugate.lowest, times.shape[-1]
-        return (
-            times if self.problem.network._expanded is None else joined(times, lowest[..., links:])
-        )
-
     def links(self, times: Tensor) -> Tensor:
         """Σ σ*(t)."""
         return self.conjugate(times).sum(-1) / self.trips
 
     def smooth(self, skims: Tensor, multipliers: Multipliers) -> Tensor:
-        """−V(T), if the multipliers are the best."""
-        parts = enumerate(zip(self.problem.models, skims.unbind(-3), strict=True))
-        first, *others = (model.value(x, *self._own(k, multipliers)) for k, (model, x) in parts)
-        return -sum(others, first) / self.trips
+        """Φ. It is −V(T) at the optimal multipliers, and more at any others."""
+        classes = enumerate(zip(self.problem.models, skims.unbind(-3), strict=True))
+        values = [
+            model.value(class_skims, *self.multipliers_of(user, multipliers))
+            for user, (model, class_skims) in classes
+        ]
+        return -sum(values[1:], values[0]) / self.trips
 
     def skims(self, times: Tensor) -> Tensor:
-        """T(t), ``[..., classes, origins, zones]``: all NaN if one of a sample's times is."""
-        parts = zip(self.routers, self.costs(times).unbind(-2), strict=True)
-        skims = stacked(torch.broadcast_tensors(*(router.skim(x) for router, x in parts)), -3)
-        return skims + 0 * times.detach().sum(-1)[..., None, None, None]
+        """T(t), ``[..., samples, classes, origins, zones]``."""
+        classes = zip(self.routers, self.costs(times).unbind(-2), strict=True)
+        skims = [router.skim(costs) for router, costs in classes]
+        # A time of NaN has closed its link. It must spoil its sample's value, not go unnoticed.
+        spoilt = 0 * times.detach().sum(-1)
+        return stacked(torch.broadcast_tensors(*skims), -3) + spoilt[..., None, None, None]
 
     def costs(self, times: Tensor) -> Tensor:
-        """Any times, such as a line search may try, as costs that a route finder takes."""
+        """Any times, such as a line search may try, as costs that a router takes."""
         costs = times.unsqueeze(-2) + self.problem.fixed_costs
         return costs.masked_fill(costs < 0, 0.0).masked_fill(costs.isnan(), torch.inf)
 
     def loading(self, times: Tensor, multipliers: Multipliers) -> Loading:
         """The trips and flows behind the gradient of :meth:`smooth`."""
-        problem, parts = self.problem, zip(self.routers, self.costs(times).unbind(-2), strict=True)
-        routes = [router.at(costs) for router, costs in parts]
-        trips = [
-            model.demand  # its skims would take a pass of their own
-            if isinstance(model, Fixed)
-            else model.trips(routes[k].skims, *self._own(k, multipliers))
-            for k, model in enumerate(problem.models)
-        ]
-        each = zip(routes, problem.models, trips, strict=True)
-        flows = stacked([own.load(model.on_road(x)) for own, model, x in each], -2)
-        return Loading(problem.origins.sum(flows), problem.joined(trips))
+        problem = self.problem
+        costs = self.costs(times)
+        trips, flows = [], []
+        for user, model in enumerate(problem.models):
+            routes = self.routers[user].at(costs[:, user])
+            if isinstance(model, Fixed):  # its skims would take a pass of their own
+                trips.append(model.demand)
+            else:
+                trips.append(model.trips(routes.skims, *self.multipliers_of(user, multipliers)))
+            flows.append(routes.load(model.on_road(trips[-1])))
+        return Loading(problem.origins.sum(stacked(flows, 1)), problem.joined(trips))
 
-    def balancing(self) -> dict[str, Any]:
-        """What ``Sinkhorn`` needs: a ``gamma``, and ``totals`` per trip for each multiplier."""
+    def with_turns(self, times: Tensor) -> Tensor:
+        """Times on a network's own links, followed by those of any turn links, which are fixed."""
+        if self.problem.network._expanded is None:
+            return times
+        return joined(times, self.conjugate.lowest[..., times.shape[-1] :])
+
+    def multipliers_of(self, user: int, multipliers: Multipliers) -> list[Tensor]:
+        """Views of one class's multipliers, in its model's order."""
+        names = self.problem.classes[user].model.multipliers
+        return [multipliers[name][..., self.owners[name].index(user), :] for name in names]
+
+    def marginals(self) -> Marginals | None:
+        """What Sinkhorn's method needs, or None if some model's multipliers are not for it."""
         models = [model for model in self.problem.models if model.multipliers]
         blocks = [model.block() for model in models]
         if not all("totals" in block for block in blocks):
-            return {}
-        parts = [(model.total().clamp(min=TINY) / self.trips)[..., None] for model in models]
-        each = ([x * part for x in b["totals"]] for b, part in zip(blocks, parts, strict=True))
+            return None
+        by_class = []
+        for model, block in zip(models, blocks, strict=True):
+            share = model.total().clamp(min=TINY) / self.trips  # a block's totals add up to 1
+            by_class.append([totals * share[:, None] for totals in block["totals"]])
+        totals = [torch.stack(classes, 1) for classes in zip(*by_class, strict=True)]
         gamma = torch.stack([self.trips.new_tensor(block["gamma"]) for block in blocks], -1)
-        totals = [torch.stack(shares, -2) for shares in zip(*each, strict=True)]
-        return {"totals": totals, "gamma": gamma[..., None]}
-
-    def _own(self, k: int, multipliers: Multipliers) -> list[Tensor]:
-        names = self.problem.classes[k].model.multipliers
-        return [multipliers[name][..., self.owners[name].index(k), :] for name in names]
+        return Marginals(totals, gamma[..., None])
 
 
 def count_trips(problem: Problem) -> Tensor:

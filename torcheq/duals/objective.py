@@ -1,4 +1,14 @@
-"""The dual as a module: its parameters, and the mean loading that its primal point is made from."""
+"""The dual as a torch module: its parameters, and the mean loading behind its primal point.
+
+The parameters are the link times and the demand models' multipliers. Any optimizer can minimise the
+module's value, D per trip. With best routes the loading at the times jumps about, so the module
+also keeps a running mean of loadings, from which ``primal`` recovers feasible flows.
+
+Users see their own batch dimensions, and a dimension for classes only if they named some. Inside,
+there is always one axis for the samples and one for the classes. :class:`Layout` converts.
+"""
+
+from __future__ import annotations
 
 import math
 from collections.abc import Callable
@@ -17,48 +27,11 @@ from ..travellers import Travellers
 from .function import DualFunction, count_trips
 from .recovery import recover
 
-# Between the shapes of a dual's tensors as its user sees them, and as a ``Problem`` has them.
+ValueOf = Callable[[Tensor], Tensor]  # from a parameter to the value to use for it
+Group = dict[str, Any]  # an optimizer's parameter group, or some of its options
 
-
-class Layout(NamedTuple):
-    """A problem has at most one batch dimension, and always one for its classes.
-
-    Attributes:
-        batch: the user's batch dimensions.
-        classes: whether the user named classes, and so sees their dimension.
-    """
-
-    batch: tuple[int, ...] = ()
-    classes: bool = False
-
-    def flat(self, tensor: Tensor, dims: int) -> Tensor:
-        """With the batch in one dimension. The last ``dims`` are the tensor's own."""
-        if len(self.batch) < 2:
-            return tensor
-        given, own = tensor.shape[: tensor.dim() - dims], tensor.shape[tensor.dim() - dims :]
-        whole = np.broadcast_shapes(given, self.batch)
-        return tensor.expand(whole + own).flatten(len(whole) - len(self.batch), len(whole) - 1)
-
-    def shaped(self, tensor: Tensor, dims: int) -> Tensor:
-        """The inverse of :meth:`flat`."""
-        return tensor if len(self.batch) < 2 else tensor.unflatten(-1 - dims, self.batch)
-
-    def flat_classes(self, tensor: Tensor, dims: int) -> Tensor:
-        """:meth:`flat`, with the classes' dimension before the last ``dims``."""
-        return self.flat(tensor if self.classes else tensor.unsqueeze(-1 - dims), dims + 1)
-
-    def shaped_classes(self, tensor: Tensor, dims: int) -> Tensor:
-        """The inverse of :meth:`flat_classes`."""
-        tensor = self.shaped(tensor, dims + 1)
-        return tensor if self.classes else tensor.squeeze(-1 - dims)
-
-    def holds(self, tensor: Tensor, dims: int) -> bool:
-        """Whether a tensor has no more samples than the batch."""
-        given = tensor.shape[: tensor.dim() - dims]
-        return math.prod(np.broadcast_shapes(given, self.batch)) == math.prod(self.batch)
-
-
-At = Callable[[Tensor], Tensor]  # from a parameter to the value to use for it
+# The running mean gives each new loading the weight of this many plain ones, to forget the first.
+RECENCY = 3
 
 
 class Primal(NamedTuple):
@@ -79,20 +52,23 @@ class Primal(NamedTuple):
 
 
 class Dual(nn.Module):
-    """Its parameters are the link times and the demand models' multipliers.
+    """The dual of a checked problem.
 
     Args:
-        problem: a checked one, or a batch.
+        layout: the shapes that its user sees. By default, those of one sample without a batch.
         links: how many of its links have a time to find, where the rest are turns. By default, all.
+
+    Attributes:
+        mean_flows, mean_demand: the running mean of the loadings, and then the mean of that.
+        averaged: how many loadings are in the mean.
     """
 
     _version = 1  # of the state dict, in which torch stores it
-    _in_gradient = False  # whether σ* has been differentiated since Φ was last worked out
     _constant = True  # whether the problem stays as it is
-    _layout = Layout()
-    _weights: Tensor | None = None  # of a batch's samples, in the last loss made of Φ
-    _balancing: dict[str, Any] | None = None  # what blocks() has handed to Sinkhorn
-    mean_flows: Tensor  # the running mean, and the mean of that
+    _in_gradient = False  # whether σ* has been differentiated since Φ was last worked out
+    _weights: Tensor | None = None  # of the samples, in the last loss made of Φ
+    _for_sinkhorn: Group | None = None  # what blocks() has handed out with the potentials
+    mean_flows: Tensor
     mean_demand: Tensor
     averaged: Tensor
 
@@ -100,21 +76,27 @@ class Dual(nn.Module):
         self, problem: Problem, engine: str, layout: Layout | None = None, links: int | None = None
     ) -> None:
         super().__init__()
-        self._exact, self._engine, self._trips = problem, engine, count_trips(problem).detach()
-        self._layout = layout = layout or Layout(tuple(problem.batch), len(problem.classes) > 1)
-        self._function = function = DualFunction(problem, engine, self._trips)
-        times = layout.shaped(function.conjugate.lowest[..., :links], 1)
+        self._engine = engine
+        self._layout = layout = layout or Layout((), len(problem.classes) > 1)
+        self._exact = problem  # in float64, whatever becomes of the parameters
+        self._trips = count_trips(problem).detach()
+        self._function = DualFunction(problem, engine, self._trips)
+
+        times = layout.shaped(self._function.conjugate.lowest[:, :links], 1)
         self.times = nn.Parameter(times.clone(memory_format=torch.contiguous_format))
-        for name, owners in function.owners.items():
-            shape = (*layout.batch, *[len(owners)] * layout.classes, problem.network.num_zones)
-            self.register_parameter(name, nn.Parameter(times.new_zeros(shape)))
+        for name, owners in self._function.owners.items():
+            classes = [len(owners)] if layout.classes else []
+            zeros = times.new_zeros(*layout.batch, *classes, problem.network.num_zones)
+            self.register_parameter(name, nn.Parameter(zeros))
         self._forget()
 
     @without_autocast()
     def forward(self) -> Tensor:
         """D per trip, at the times that :meth:`project_` would leave, for each sample."""
-        function, self._in_gradient = self._current(), False
-        links = function.links(times := function.conjugate.project(self._times(function)))
+        function = self._current()
+        self._in_gradient = False
+        times = function.conjugate.project(self._times(function))
+        links = function.links(times)
         if links.requires_grad:
             links.register_hook(lambda _: setattr(self, "_in_gradient", True))
         smooth = function.smooth(function.skims(times), self._multipliers())
@@ -126,13 +108,15 @@ class Dual(nn.Module):
         Args:
             skims: what :meth:`skims` gave, to save finding the routes again.
         """
-        function, self._in_gradient = self._current(), False
+        function = self._current()
+        self._in_gradient = False
         if skims is None:
             skims = function.skims(self._times(function))
         else:
             skims = self._layout.flat_classes(skims, 2)
         values = function.smooth(skims, self._multipliers())
         if self._layout.batch and values.requires_grad and values.dim() == 1:
+            # The loss may be their sum or their mean, and the prox must weigh σ* alike.
             values.register_hook(lambda weights: setattr(self, "_weights", weights.detach()))
         return self._layout.shaped(values, 0)
 
@@ -141,26 +125,27 @@ class Dual(nn.Module):
 
         With user classes it is ``[..., classes, zones, zones]``.
         """
-        function, self._in_gradient = self._current(), False
+        function = self._current()
+        self._in_gradient = False
         return self._layout.shaped_classes(function.skims(self._times(function)), 2)
 
-    def blocks(self) -> list[dict[str, Any]]:
+    def blocks(self) -> list[Group]:
         """Parameter groups for minimising :meth:`smooth`: the times, and any potentials.
 
         σ* is in the times' ``prox``. The potentials come with what ``Sinkhorn`` needs. The loss of
         a batch is the sum of its values, and for USTM and ACRCD it may be their mean.
         """
-        blocks = [{"params": [self.times], "prox": self._prox}]
-        if not (potentials := self._potentials()):
-            return blocks
-        self._balancing = self._balancing or self._for_sinkhorn()
-        return [*blocks, {"params": potentials, **self._balancing}]
+        blocks: list[Group] = [{"params": [self.times], "prox": self._prox}]
+        if potentials := self._potentials():
+            self._for_sinkhorn = self._for_sinkhorn or self._sinkhorn_options()
+            blocks.append({"params": potentials, **self._for_sinkhorn})
+        return blocks
 
     @torch.no_grad()
     def project_(self) -> Self:
         """Raise times that fell below free flow, and put back those that are constant."""
         function = self._current()
-        self.times.copy_(self._like_times(function.conjugate.project(self._times(function))))
+        self.times.copy_(self._user_links(function.conjugate.project(self._times(function))))
         return self
 
     @torch.no_grad()
@@ -176,15 +161,19 @@ class Dual(nn.Module):
             return self  # logit flows vary smoothly, so the latest are the best
         function = self._current()
         share = 1 / (self.averaged + 1).to(self.times.dtype)
-        at: At = Tensor.detach
+        value_of: ValueOf = Tensor.detach
         if isinstance(optimizer, AcceleratedOptimizer):
-            if not (own := optimizer.share(self.times)):
+            step_share = optimizer.share(self.times)
+            if not step_share:
                 return self
-            share, at = share.masked_fill(self.averaged > 0, own), optimizer.probe
-        share = 1 - (1 - share) ** 3
-        loading = function.loading(*self._point(function, at))
+            share = share.masked_fill(self.averaged > 0, step_share)
+            value_of = optimizer.probe
+        share = 1 - (1 - share) ** RECENCY
+
+        loading = function.loading(*self._unknowns(function, value_of))
         for means, new in zip((self.mean_flows, self.mean_demand), loading, strict=True):
-            means[1].lerp_(means[0].lerp_(new.reshape(means.shape[1:]), share), share)
+            means[0].lerp_(new.reshape(means.shape[1:]), share)
+            means[1].lerp_(means[0], share)
         self.averaged += 1
         return self
 
@@ -198,18 +187,27 @@ class Dual(nn.Module):
         """
         function, layout = self._current(), self._layout
         problem = self._exact.to(self.times.device)
-        times = function.conjugate.project(self._point(function, Tensor.detach)[0]).double()
+        times, _ = self._unknowns(function, Tensor.detach)
+        times = function.conjugate.project(times).double()
         loading, entropy = recover(Travellers(problem, self._engine), times, self._mean())
-        objective = (problem.objective(*loading) + entropy) / self._trips.to(times.device)
-        objective = layout.shaped(objective, 0)
-        sizes = torch.stack([c.pce for c in problem.classes], -1)[..., None, None]
-        demand = layout.shaped((problem.on_road(loading.demand) / sizes).sum(-3), 2)
-        parts = self._like_times(loading.flows.sum(-2)), demand, objective, objective + self()
-        return Primal(*(x.to(self.times.dtype, copy=True) for x in parts))
+
+        per_trip = (problem.objective(*loading) + entropy) / self._trips.to(times.device)
+        objective = layout.shaped(per_trip, 0)
+        pce = torch.stack([c.pce for c in problem.classes], 1)
+        vehicles = problem.on_road(loading.demand) / pce[..., None, None]
+        primal = Primal(
+            flows=self._user_links(loading.flows.sum(1)),
+            demand=layout.shaped(vehicles.sum(1), 2),
+            objective=objective,
+            duality_gap=objective + self(),
+        )
+        return Primal(*(field.to(self.times.dtype, copy=True) for field in primal))
 
     def duality_gap(self) -> Tensor:
         """P + D per trip, at :meth:`primal` and the current parameters."""
         return self.primal().duality_gap
+
+    # The parameters and the mean, as a ``Problem`` lays them out.
 
     def _current(self) -> DualFunction:
         """The function to evaluate. A subclass may follow inputs that change."""
@@ -218,75 +216,96 @@ class Dual(nn.Module):
     def _times(self, function: DualFunction) -> Tensor:
         return function.with_turns(self._layout.flat(self.times, 1))
 
-    def _like_times(self, values: Tensor) -> Tensor:
+    def _user_links(self, values: Tensor) -> Tensor:
+        """Values on the problem's links, in the shape of ``times``."""
         return self._layout.shaped(values[..., : self.times.shape[-1]], 1)
 
     def _potentials(self) -> list[Tensor]:
         return [getattr(self, name) for name in self._function.owners]
 
     def _multipliers(self) -> dict[str, Tensor]:
-        pairs = zip(self._function.owners, self._potentials(), strict=True)
-        return {name: self._layout.flat_classes(x, 1) for name, x in pairs}
+        layout = self._layout
+        return {name: layout.flat_classes(getattr(self, name), 1) for name in self._function.owners}
 
-    def _point(self, function: DualFunction, at: At) -> tuple[Tensor, dict[str, Tensor]]:
-        """The times and the multipliers ``at`` gives, with just the problem's samples."""
-        layout, batch = self._layout, self._exact.batch
+    def _unknowns(
+        self, function: DualFunction, value_of: ValueOf
+    ) -> tuple[Tensor, dict[str, Tensor]]:
+        """Values for the times and the multipliers, with exactly the problem's samples."""
+        layout, samples = self._layout, len(self._trips)
 
-        def own(name: str, dims: int) -> Tensor:
-            if not layout.holds(p := getattr(self, name), dims):
+        def for_samples(name: str, dims: int) -> Tensor:
+            parameter = getattr(self, name)
+            if not layout.holds(parameter, dims):
                 raise InputError(
-                    f"{name} has shape {list(p.shape)}, but a dual keeps one primal point for each "
-                    "sample of its inputs. Give the inputs that batch too."
+                    f"{name} has shape {list(parameter.shape)}, but a dual keeps one primal point "
+                    "for each sample of its inputs. Give the inputs that batch too."
                 )
-            value = layout.flat(at(p), dims).reshape(-1, *p.shape[-dims:])
-            return value.expand(*batch, *p.shape[-dims:]) if batch else value[0]
+            shape = parameter.shape[-dims:]
+            return (
+                layout.flat(value_of(parameter), dims).reshape(-1, *shape).expand(samples, *shape)
+            )
 
-        found = {name: own(name, 1 + layout.classes) for name in function.owners}
-        multipliers = {k: x if layout.classes else x.unsqueeze(-2) for k, x in found.items()}
-        return function.with_turns(own("times", 1)), multipliers
+        times = function.with_turns(for_samples("times", 1))
+        if layout.classes:
+            return times, {name: for_samples(name, 2) for name in function.owners}
+        return times, {name: for_samples(name, 1)[:, None] for name in function.owners}
 
     def _mean(self) -> Loading | None:
         """The mean of the loadings so far, in float64."""
         if not self.averaged:
             return None
-        flows, demand, batch = self.mean_flows[1], self.mean_demand[1], self._exact.batch
-        flows = flows.reshape(*batch, -1, flows.shape[-1])
-        return Loading(flows.double(), demand.reshape(*batch, -1, *demand.shape[-2:]).double())
+        samples = len(self._trips)
+        flows = self.mean_flows[1].reshape(samples, -1, self.mean_flows.shape[-1])
+        demand = self.mean_demand[1].reshape(samples, -1, *self.mean_demand.shape[-2:])
+        return Loading(flows.double(), demand.double())
 
     def _forget(self) -> None:
         """Start a new mean. The old tensors may be a caller's own, and are left as they are."""
-        problem, layout, network = self._exact, self._layout, self._exact.network
+        problem, layout = self._exact, self._layout
         classes = len(problem.classes)
         matrices = classes + sum(model.off_road for model in problem.models)
         shapes = {
-            "mean_flows": (classes, network.num_links),
-            "mean_demand": (matrices, len(problem.origins.rows), network.num_zones),
+            "mean_flows": (classes, problem.network.num_links),
+            "mean_demand": (matrices, len(problem.origins.rows), problem.network.num_zones),
         }
         for name, shape in shapes.items():
-            shape = shape if layout.classes or shape[0] > 1 else shape[1:]
-            self.register_buffer(name, self.times.new_zeros(2, *layout.batch, *shape))
+            shown = shape if layout.classes or shape[0] > 1 else shape[1:]
+            self.register_buffer(name, self.times.new_zeros(2, *layout.batch, *shown))
         self.register_buffer("averaged", self.times.new_zeros((), dtype=torch.int64))
+
+    # What optimizers are given.
 
     @without_autocast()
     def _prox(self, times: Tensor, step: float) -> Tensor:
+        """The proximal step of σ*. Pickled optimizers refer to it by this name."""
         if self._in_gradient:
             raise InputError(
                 "σ* would count twice: dual() has it, and so has the prox of dual.blocks(). Step "
                 "with dual.smooth, or give the optimizer dual.parameters()."
             )
-        function, weights = self._function, 1.0 if self._weights is None else self._weights
+        function = self._function
+        weights = 1.0 if self._weights is None else self._weights
+        steps = step * weights / function.trips
         times = function.with_turns(self._layout.flat(times, 1))
-        steps = (step * weights / function.trips)[..., None]
-        return self._like_times(function.conjugate.prox(times, steps))
+        return self._user_links(function.conjugate.prox(times, steps[:, None]))
 
-    def _for_sinkhorn(self) -> dict[str, Any]:
-        if not (found := self._function.balancing()):
+    def _sinkhorn_options(self) -> Group:
+        marginals = self._function.marginals()
+        if marginals is None:
             return {}
-        gamma, *totals = (
-            self._layout.shaped_classes(x, 1) for x in (found["gamma"], *found["totals"])
-        )
-        plain = self._constant and gamma.numel() == 1
-        return {"totals": totals, "gamma": gamma.item() if plain else gamma}
+        totals = [self._layout.shaped_classes(totals, 1) for totals in marginals.totals]
+        gamma = self._layout.shaped_classes(marginals.gamma, 1)
+        # A γ that may change stays a tensor, so that it can be changed in the optimizer's hands.
+        is_number = self._constant and gamma.numel() == 1
+        return {"totals": totals, "gamma": gamma.item() if is_number else gamma}
+
+    # The problem follows the parameters to their device and dtype.
+
+    def _take(self, problem: Problem) -> None:
+        """Go on with a checked problem of the same shapes."""
+        self._exact = problem
+        self._trips = count_trips(problem).detach()
+        self._bind()
 
     @without_autocast()
     def _bind(self) -> None:
@@ -295,16 +314,56 @@ class Dual(nn.Module):
         self._function = DualFunction(problem, self._engine, self._trips.to(self.times))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Every ``to``, ``cuda`` and ``float`` ends here. The problem follows the parameters."""
+        """Every ``to``, ``cuda`` and ``float`` ends here."""
         super()._apply(fn, recurse)
-        self._weights = self._balancing = None
+        self._weights = None
+        self._for_sinkhorn = None
         self._bind()
         return self
 
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | dict.fromkeys(("_function", "_weights"))
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._trips = torch.as_tensor(self._trips, dtype=torch.float64)  # it was once a number
-        self._bind()
+class Layout(NamedTuple):
+    """Between the shapes that a dual's user sees, and those of a ``Problem``.
+
+    In each method, the last ``dims`` dimensions are those of one sample and one class. A tensor may
+    have more dimensions in front of the batch, and they stay there.
+
+    Attributes:
+        batch: the user's batch dimensions, which may be none.
+        classes: whether the user named classes, and so sees their dimension.
+    """
+
+    batch: tuple[int, ...]
+    classes: bool
+
+    def flat(self, tensor: Tensor, dims: int) -> Tensor:
+        """With one axis for the samples in place of the batch."""
+        if not self.batch:
+            return tensor.unsqueeze(-1 - dims)
+        if len(self.batch) == 1:
+            return tensor
+        leading = self._leading(tensor, dims)
+        tensor = tensor.expand(leading + tensor.shape[tensor.dim() - dims :])
+        return tensor.flatten(len(leading) - len(self.batch), len(leading) - 1)
+
+    def shaped(self, tensor: Tensor, dims: int) -> Tensor:
+        """The inverse of :meth:`flat`."""
+        if not self.batch:
+            return tensor.squeeze(-1 - dims)
+        return tensor if len(self.batch) == 1 else tensor.unflatten(-1 - dims, self.batch)
+
+    def flat_classes(self, tensor: Tensor, dims: int) -> Tensor:
+        """:meth:`flat`, with an axis for the classes too."""
+        return self.flat(tensor if self.classes else tensor.unsqueeze(-1 - dims), dims + 1)
+
+    def shaped_classes(self, tensor: Tensor, dims: int) -> Tensor:
+        """The inverse of :meth:`flat_classes`."""
+        tensor = self.shaped(tensor, dims + 1)
+        return tensor if self.classes else tensor.squeeze(-1 - dims)
+
+    def holds(self, tensor: Tensor, dims: int) -> bool:
+        """Whether a tensor has no more samples than the batch."""
+        return math.prod(self._leading(tensor, dims)) == math.prod(self.batch)
+
+    def _leading(self, tensor: Tensor, dims: int) -> tuple[int, ...]:
+        return np.broadcast_shapes(tensor.shape[: tensor.dim() - dims], self.batch)

@@ -1,9 +1,14 @@
-"""What the dual methods share: a start, and an optimizer's steps as feasible, measured points."""
+"""The dual methods: an optimizer of ``torcheq.optim`` minimises the dual over the link times.
+
+The dual D(t) is that of ``torcheq.duals``. Its minimiser is the equilibrium's times, and its
+gradient holds the loading at t. With best routes that loading jumps about, so the primal point is
+made from a mean of the loadings met on the way. Every few steps it is recovered and measured like
+any other method's, and the best so far is shown. These methods take one sample at a time.
+"""
 
 import dataclasses
 import itertools
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,30 +21,43 @@ from ..optim import ACRCD, USTM, Sinkhorn
 from ..optim.optimizer import AcceleratedOptimizer
 from ..optim.search import NoStepError
 from ..problem import Loading, Problem
+from ..solved import Point
 from ..travellers import Travellers, skims_of
 from .frank_wolfe import Descent, loading_of
 from .gap import measured
-from .loop import Point, Points, Settings
+from .loop import Points, Settings, Starts
+
+# A measurement costs about as much as a step, so the wait between two grows with the steps taken.
+STEPS_PER_WAIT = 20
+LONGEST_WAIT = 10
+FEASIBLE = 1e-9  # the share by which a total or a hard capacity may be missed
+WIDEST_MARGIN = 0.01  # the share of a hard capacity that the dual may be kept from using
+
+SINKHORN_CUT = 1e-2  # the share of its error that a balancing leaves, so it shrinks with the steps
+SINKHORN_EXACT = 1e-14
+PLAIN_SWEEPS = 10
+ACCELERATED_SWEEPS = 200
 
 Stepper = tuple[AcceleratedOptimizer, Callable[[], Tensor]]  # an optimizer and its closure
 
-LONGEST_WAIT = 10  # steps between measurements, each of which costs about as much as a step
-TOLERANCE = 1e-9  # the share by which a total or a hard capacity may be missed
-
 
 def minimise(
-    build: Callable[[Dual, int], Stepper], problem: Problem, settings: Settings, start: Point | None
+    build: Callable[[Dual, int], Stepper], problem: Problem, settings: Settings, starts: Starts
 ) -> Points:
-    """One point for each step of the optimizer that ``build`` makes: the best measured so far."""
+    """One point for each step of the optimizer that ``build`` makes from a dual and a seed."""
+    (start,) = starts
     # A demand function starts from its last solution, so each kind of costs gets its own.
-    recovering, measuring = (Travellers(problem, settings.engine) for _ in range(2))
-    dual, mean = Dual(_with_margin(problem, settings.gap / 2), settings.engine), None
+    recovering = Travellers(problem, settings.engine)
+    measuring = Travellers(problem, settings.engine)
+    dual = Dual(_with_margin(problem, settings.gap / 2), settings.engine)
     _start(dual, start, measuring)
-    if not problem.routes.smooth and (old := loading_of(start, problem)) is not None:
-        mean = Descent(recovering).begin(old)
+    old = None if problem.routes.smooth else loading_of(start, problem)
+    mean = None if old is None else Descent(recovering).begin(old)
+
     counts = _count_gradients(dual)
     optimizer, closure = build(dual, settings.seed)
-    best, due = _point(recovering, measuring, dual.times.detach(), mean), 1
+    best = _point(recovering, measuring, _times(dual), mean)
+    next_measured = 1
     for step in itertools.count(1):
         passes = dual._function.passes + recovering.passes + measuring.passes
         yield dataclasses.replace(best, passes=passes, counts={**counts, **best.counts})
@@ -48,59 +66,42 @@ def minimise(
         except (FloatingPointError, NoStepError):  # the costs are beyond floating point
             return
         dual.average_(optimizer)
-        if step in (due, settings.max_iterations):
-            due += min(1 + step // 20, LONGEST_WAIT)
-            point = _point(recovering, measuring, dual.times.detach(), dual._mean())
-            best = min(best, point, key=lambda point: _distance(point, settings))
+        if step in (next_measured, settings.max_iterations):
+            next_measured += min(1 + step // STEPS_PER_WAIT, LONGEST_WAIT)
+            point = _point(recovering, measuring, _times(dual), dual._mean())
+            if _distance(point, settings) < _distance(best, settings):
+                best = point
 
 
-def _start(dual: Dual, start: Point | None, travellers: Travellers) -> None:
-    """Put the dual at the times of ``start``, if any, with multipliers that suit its times."""
-    problem = travellers.problem
-    if start is not None:
-        times = start.times if problem.hard_capacity else None
-        flows = start.flows.sum(0).to(dual.times)
-        dual.times.copy_(problem.congestion.perceived(flows) if times is None else times)
-        dual.times.nan_to_num_(0.0, 0.0)
-        dual.project_()
-    if multipliers := dual._multipliers():
-        travellers.demand(dual._function.skims(dual.times.detach()))
-        for k, function in enumerate(travellers.functions):
-            for name, best in zip(function.model.multipliers, function.multipliers, strict=True):
-                multipliers[name].detach()[dual._function.owners[name].index(k)] = best
+def ustm(dual: Dual, seed: int) -> Stepper:
+    """USTM on the whole dual: the times and any potentials move together."""
+    return USTM(dual.blocks(), check_closure=False), dual.smooth
 
 
-def _point(
-    recovering: Travellers, measuring: Travellers, times: Tensor, mean: Loading | None
-) -> Point:
-    """The recovered loading, measured at its own times, or under hard capacities at the dual's."""
-    problem, network = measuring.problem, measuring.problem.network
-    if mean is not None and measuring.fixed is not None:  # a solver's own mean is feasible
-        loading, entropy = Loading(mean.flows.clone(), measuring.fixed), times.new_zeros(())
-    else:
-        loading, entropy = recover(recovering, times, mean)
-    flows, trips = loading.flows.sum(0), count_trips(problem)
-    missed = torch.cat(problem.by_class("violation", loading.demand)).norm() / trips
-    counts, queues = {"totals_error": float(missed)}, None
-    if problem.hard_capacity:
-        overload = (flows + network.background - network.capacity) / network.capacity.clamp(
-            min=TINY
-        )
-        counts["overload"] = float(overload.nan_to_num(0.0).max().relu())
-        queues, costs = times - network.free_flow_time, times + problem.fixed_costs
-    else:
-        costs = problem.costs(loading.flows)
-    routes = measuring.routes(costs)
-    own, skims = measuring.loading(routes) if problem.routes.smooth else (None, skims_of(routes))
-    fields: dict[str, Any] = {
-        "counts": counts,
-        "feasible": max(counts.values()) <= TOLERANCE,
-        "queues": queues,
-    }
-    reloaded = None if own is None else own.flows
-    return measured(
-        measuring, loading, costs, skims, route_entropy=entropy, reloaded=reloaded, **fields
-    )
+def acrcd(dual: Dual, seed: int) -> Stepper:
+    """ACRCD*: each step draws either the times or the potentials."""
+    return ACRCD(dual.blocks(), seed=seed, check_closure=False), dual.smooth
+
+
+def ustm_sinkhorn(dual: Dual, seed: int) -> Stepper:
+    """USTM in the times, with the potentials minimised out by Sinkhorn's method at each."""
+    times, potentials = dual.blocks()
+    plain = Sinkhorn([dict(potentials)], accelerated=False)
+    accelerated = Sinkhorn([dict(potentials)], accelerated=True)
+
+    def closure() -> Tensor:
+        skims = dual.skims()
+        accelerated.state.clear()  # its momentum belongs to the last skims
+        wanted = None
+        for sinkhorn in [plain] * PLAIN_SWEEPS + [accelerated] * ACCELERATED_SWEEPS:
+            sinkhorn.step(lambda: dual.smooth(skims.detach()))
+            if wanted is None:
+                wanted = max(SINKHORN_CUT * sinkhorn.error, SINKHORN_EXACT)
+            if sinkhorn.error <= wanted:
+                break
+        return dual.smooth(skims)
+
+    return USTM([times], check_closure=False), closure
 
 
 def _with_margin(problem: Problem, margin: float) -> Problem:
@@ -111,23 +112,72 @@ def _with_margin(problem: Problem, margin: float) -> Problem:
     if not problem.hard_capacity:
         return problem
     network = problem.network
-    room = (network.capacity - network.background) * (1 - min(margin, 0.01))
+    room = (network.capacity - network.background) * (1 - min(margin, WIDEST_MARGIN))
     return dataclasses.replace(problem, network=network.replace(capacity=network.background + room))
 
 
-def _count_gradients(dual: Dual) -> dict[str, int]:
-    """Counts that follow the gradients which autograd works out."""
-    counts = {"time_gradients": 0, "multiplier_gradients": 0}
+def _start(dual: Dual, start: Point | None, travellers: Travellers) -> None:
+    """Put the dual at the times of ``start``, if any, with multipliers that suit its times."""
+    problem = travellers.problem
+    if start is not None:
+        times = start.times
+        if times is None or not problem.hard_capacity:
+            times = problem.congestion.perceived(start.flows.sum(1).to(dual.times))
+        dual.times.copy_(dual._user_links(times).nan_to_num(0.0, 0.0))
+        dual.project_()
+    if multipliers := dual._multipliers():
+        travellers.demand(dual._function.skims(_times(dual)))
+        for user, function in enumerate(travellers.functions):
+            views = dual._function.multipliers_of(user, multipliers)
+            for view, optimal in zip(views, function.multipliers, strict=True):
+                view.detach().copy_(optimal)
 
-    def count(name: str) -> Callable[[object], None]:
-        return lambda _: counts.update({name: counts[name] + 1})
 
-    dual.times.register_hook(count("time_gradients"))
-    if potentials := dual._potentials():
-        torch.autograd.graph.register_multi_grad_hook(
-            potentials, count("multiplier_gradients"), mode="any"
-        )
-    return counts
+def _times(dual: Dual) -> Tensor:
+    """The dual's present times, ``[1, links]``."""
+    return dual.times.detach()[None]
+
+
+def _point(
+    recovering: Travellers, measuring: Travellers, times: Tensor, mean: Loading | None
+) -> Point:
+    """The recovered loading, measured at its own times, or under hard capacities at the dual's."""
+    problem = measuring.problem
+    network = problem.network
+    if mean is not None and measuring.fixed is not None:  # a mean of fixed trips is feasible
+        loading = Loading(mean.flows.clone(), measuring.fixed)
+        entropy = times.new_zeros(1)
+    else:
+        loading, entropy = recover(recovering, times, mean)
+
+    missed = torch.cat(problem.by_class("violation", loading.demand), -1).norm()
+    breaches = {"totals_error": float(missed / count_trips(problem))}
+    if problem.hard_capacity:
+        over = loading.flows.sum(1) + network.background - network.capacity
+        overload = over / network.capacity.clamp(min=TINY)
+        breaches["overload"] = float(overload.nan_to_num(0.0).max().relu())
+        queues = times - network.free_flow_time
+        costs = times[:, None] + problem.fixed_costs
+    else:
+        queues = None
+        costs = problem.costs(loading.flows)
+
+    routes = measuring.routes(costs)
+    if problem.routes.smooth:
+        (reloaded, _), skims = measuring.loading(routes)
+    else:
+        reloaded, skims = None, skims_of(routes)
+    return measured(
+        measuring,
+        loading,
+        costs,
+        skims,
+        route_entropy=entropy,
+        reloaded=reloaded,
+        queues=queues,
+        feasible=max(breaches.values()) <= FEASIBLE,
+        counts=breaches,
+    )
 
 
 def _distance(point: Point, settings: Settings) -> tuple[float, ...]:
@@ -138,36 +188,19 @@ def _distance(point: Point, settings: Settings) -> tuple[float, ...]:
     return breach, max(point.gap.item(), settings.gap), point.residual.item()
 
 
-# The optimizers of the dual, each with its closure.
+def _count_gradients(dual: Dual) -> dict[str, int]:
+    """Counts that rise with each gradient that autograd works out."""
+    counts = {"time_gradients": 0, "multiplier_gradients": 0}
 
-CUT = 1e-2  # the share of its error that a balancing leaves, so that it shrinks with USTM's steps
-EXACT = 1e-14
-PLAIN_SWEEPS, ACCELERATED_SWEEPS = 10, 200
+    def counter(name: str) -> Callable[[object], None]:
+        def count(gradient: object) -> None:
+            counts[name] += 1
 
+        return count
 
-def ustm(dual: Dual, seed: int) -> Stepper:
-    """USTM on the whole dual: the times and any potentials move together."""
-    return USTM(dual.blocks()), dual.smooth
-
-
-def acrcd(dual: Dual, seed: int) -> Stepper:
-    """ACRCD*: each step draws either the times or the potentials."""
-    return ACRCD(dual.blocks(), seed=seed), dual.smooth
-
-
-def ustm_sinkhorn(dual: Dual, seed: int) -> Stepper:
-    """USTM in the times, with the potentials minimised out by Sinkhorn's method at each."""
-    times, potentials = dual.blocks()
-    plain, accelerated = (Sinkhorn([dict(potentials)], accelerated=x) for x in (False, True))
-
-    def closure() -> Tensor:
-        skims, wanted = dual.skims(), 0.0
-        accelerated.state.clear()
-        for sinkhorn in [plain] * PLAIN_SWEEPS + [accelerated] * ACCELERATED_SWEEPS:
-            sinkhorn.step(lambda: dual.smooth(skims.detach()))
-            wanted = wanted or max(CUT * sinkhorn.error, EXACT)
-            if sinkhorn.error <= wanted:
-                break
-        return dual.smooth(skims)
-
-    return USTM([times]), closure
+    dual.times.register_hook(counter("time_gradients"))
+    if potentials := dual._potentials():
+        torch.autograd.graph.register_multi_grad_hook(
+            potentials, counter("multiplier_gradients"), mode="any"
+        )
+    return counts

@@ -1,7 +1,17 @@
-"""Biconjugate Frank-Wolfe (Mitradjieva and Lindberg, 2013).
+"""The methods that work on link flows: Frank-Wolfe, Evans's method, and the feedback loop.
 
-Each step heads for a mix of the best loading at today's costs and the last two aims, chosen so that
-it undoes nothing that the last two steps gained. Where trips respond, that best is Evans's.
+At a loading x, which is trips and the flows that carry them, let y be the loading that would be
+best if the costs stayed: all or nothing on the best routes, with the trips that their skims call
+for. Frank and Wolfe's method moves to
+
+    x + λ (y − x),
+
+where λ in [0, 1] makes the objective P least. Where the trips respond, this is Evans's method
+(1976). Its steps zigzag. The biconjugate method (Mitradjieva and Lindberg, 2013) heads instead for
+a mix of y and the last two aims, whose direction is conjugate to the last two under P's Hessian,
+and so undoes nothing that they gained.
+
+These methods keep no routes, and take one sample at a time.
 """
 
 from collections.abc import Sequence
@@ -12,48 +22,81 @@ from torch import Tensor
 
 from ..demand.fixed import Fixed
 from ..duals.recovery import conserved, rerouted
+from ..kernels.jit import Floats
 from ..numerics.linalg import spent
 from ..problem import Loading, Problem
+from ..solved import Point
 from ..travellers import Travellers, skims_of
+from . import loop
 from .first_trips import first_trips
 from .gap import measured
 from .line_search import step_lengths
-from .loop import Point, Points, Settings, run
+from .loop import Points, Settings, Starts
 
-# What the link-based methods share: a feasible loading, where it should head, and how far.
+STEP_TOLERANCE = 1e-4  # conjugate directions need steps this close to the best
+START_TOLERANCE = 1e-12  # the share by which a start's trips and flows may fail to add up
+HEAVIEST = 1e5  # the most that the earlier aims may outweigh the new one
+PARALLEL = 1e-12  # two directions count as one if the squared sine of their angle is less
 
-EXACT_STEP = 1e-4  # conjugate directions need steps this close to the best
-ROUNDING = 1e-12
+FEEDBACK_GAP = 0.01  # each assignment's gap, as a share of the gap that the loop has reached
+FEEDBACK_STEPS = 200  # of each assignment; the next goes on from where it stopped
+
+
+def solve(problem: Problem, settings: Settings, starts: Starts, memory: int = 2) -> Points:
+    """Biconjugate Frank-Wolfe. Each step is conjugate to the ``memory`` steps before it."""
+    descent = Descent(Travellers(problem, settings.engine))
+    first = descent.begin(loading_of(starts[0], problem))
+    yield from _descend(descent, first, memory)
+
+
+def evans(problem: Problem, settings: Settings, starts: Starts) -> Points:
+    """Evans's method: an exact step towards the best loading alone."""
+    return solve(problem, settings, starts, memory=0)
+
+
+def feedback(problem: Problem, settings: Settings, starts: Starts) -> Points:
+    """The feedback loop of practice: distribute, assign, and repeat, with no averaging.
+
+    It is a baseline. Under heavy congestion it swings between two states for ever.
+    """
+    descent = Descent(Travellers(problem, settings.engine))
+    loading = descent.begin(loading_of(starts[0], problem))
+    while True:
+        point, best = descent.survey(loading)
+        yield point
+        loading = _assign(descent, best.demand, loading, FEEDBACK_GAP * point.gap.item())
 
 
 class Descent:
     """The objective P of one problem, as seen from its loadings."""
 
     def __init__(self, travellers: Travellers) -> None:
-        self.travellers, self.problem = travellers, travellers.problem
-        self.origins, self.congestion = self.problem.origins, self.problem.congestion
-        self.fixed_costs, self.elastic = self.problem.fixed_costs, self.problem.elastic
+        self.travellers = travellers
+        self.problem = problem = travellers.problem
+        self.origins = problem.origins
+        self.congestion = problem.congestion
+        self.fixed_costs = problem.fixed_costs
+        self.elastic = problem.elastic
 
     def begin(self, old: Loading | None) -> Loading:
         """A first loading, which keeps as much of an old one as this problem allows."""
         problem, travellers = self.problem, self.travellers
         flows = torch.zeros_like(self.fixed_costs) if old is None else old.flows
         routes = travellers.routes(problem.costs(flows))
+        demand = travellers.fixed
         if old is None:
-            demand = travellers.fixed
-            demand = first_trips(travellers, skims_of(routes), []) if demand is None else demand
+            if demand is None:
+                demand = first_trips(travellers, skims_of(routes), [None])
             return Loading(travellers.load(routes, demand), demand)
-        if (demand := travellers.fixed) is None:
-            missed = torch.cat(problem.by_class("violation", old.demand)).abs().sum()
+
+        if demand is None:
             demand = travellers.demand(skims_of(routes))
-            missed = missed + self.origins.sum(demand[old.demand == 0].sum())  # as in a scheme
-            if missed <= ROUNDING * self.origins.sum(old.demand.sum()):
+            if self._still_fit(old.demand, demand):
                 demand = old.demand
-        old = Loading(flows, problem.on_road(old.demand))
-        usable = conserved(problem, old, ROUNDING)  # flows that were rounded to float32 are not
-        return rerouted(
-            travellers, Loading(flows, old.demand * usable[:, None, None]), demand, routes
-        )
+        # Flows that were rounded to float32 do not add up at the nodes, and are of no use.
+        usable = conserved(problem, old, START_TOLERANCE)
+        kept = problem.on_road(old.demand) * usable[..., None, None]
+        return rerouted(travellers, Loading(flows, kept), demand, routes)
 
     def survey(self, now: Loading) -> tuple[Point, Loading]:
         """The loading as a measured point, and the one that would be best if its costs stayed."""
@@ -63,132 +106,120 @@ class Descent:
 
     def products(self, now: Loading, aims: Sequence[Loading]) -> list[list[float]]:
         """The inner products, under P's Hessian, of the directions from a loading to its aims."""
-        moves = torch.stack([(aim.flows - now.flows).sum(0) for aim in aims])
+        problem = self.problem
+        moves = torch.cat([aim.flows - now.flows for aim in aims]).sum(1)
         # The infinite slope of an empty link says nothing about a step of any size.
-        slopes = self.congestion.slope(now.flows.sum(0)).nan_to_num(posinf=0.0)
+        slopes = self.congestion.slope(now.flows.sum(1)).nan_to_num(posinf=0.0)
         products = moves * slopes @ moves.T
         if self.elastic:
-            moves = torch.stack([aim.demand - now.demand for aim in aims])
-            problem = self.problem
-            images = [problem.joined(problem.by_class("hvp", now.demand, move)) for move in moves]
-            inner = moves.flatten(1) @ torch.stack(images).view(len(aims), -1).T
-            products = products + self.origins.sum(inner)
+            shifts = torch.cat([aim.demand - now.demand for aim in aims])
+            images = [
+                problem.joined(problem.by_class("hvp", now.demand, shift))
+                for shift in shifts.split(1)
+            ]
+            products += self.origins.sum(shifts.flatten(1) @ torch.cat(images).flatten(1).T)
         return products.tolist()
 
     def search(self, now: Loading, aim: Loading) -> float:
         """The step from 0 to 1 at which P is least."""
-        flows, ends = now.flows.sum(0), aim.flows.sum(0)
+        problem = self.problem
+        cars_now = now.flows.sum(1)
+        cars_aim = aim.flows.sum(1)
+        move = (cars_aim - cars_now).ravel()
         fixed = spent(aim.flows - now.flows, self.fixed_costs).sum()
-        shift = aim.demand - now.demand if self.elastic else None
+        shift = (aim.demand - now.demand).ravel() if self.elastic else None
 
-        def slope(step: float) -> float:
-            value = (ends - flows) @ self.congestion.perceived(flows.lerp(ends, step)) + fixed
+        def slope(lengths: Floats) -> Floats:
+            length = lengths.item()
+            times = self.congestion.perceived(cars_now.lerp(cars_aim, length))
+            value = move @ times.ravel() + fixed
             if shift is not None:
-                gradients = self.problem.by_class("gradient", now.demand.lerp(aim.demand, step))
-                slopes = self.problem.joined(gradients)
-                value = value + self.origins.sum(slopes.ravel() @ shift.ravel())
-            return float(value)
+                trips = now.demand.lerp(aim.demand, length)
+                gradient = problem.joined(problem.by_class("gradient", trips))
+                value += self.origins.sum(gradient.ravel() @ shift)
+            return np.array([value.item()])
 
-        first = np.array([slope(0.0)])
-        return step_lengths(
-            lambda x: np.array([slope(x.item())]), first, tolerance=EXACT_STEP
-        ).item()
+        return step_lengths(slope, slope(np.zeros(1)), tolerance=STEP_TOLERANCE).item()
+
+    def _still_fit(self, old: Tensor, wanted: Tensor) -> bool:
+        """Whether old trips meet this problem's totals, and leave out no pair that is wanted."""
+        missed = torch.cat(self.problem.by_class("violation", old), -1).abs().sum()
+        missed += self.origins.sum(wanted[old == 0].sum())  # as where a scheme adds a road
+        return bool(missed <= START_TOLERANCE * self.origins.sum(old.sum()))
 
 
 def loading_of(start: Point | None, problem: Problem) -> Loading | None:
     """The loading of a start, if it has as many classes as this problem."""
-    if start is None or len(start.flows) != len(problem.classes):
+    classes = len(problem.classes)
+    if start is None or start.flows.shape[1] != classes:
         return None
-    exact = start.flows, start.demand
-    flows, demand = (x.to(problem.network.free_flow_time) for x in exact)
-    matrices = len(flows) + sum(model.off_road for model in problem.models)
-    if len(demand) != matrices:  # it does not say what went by other modes
-        others = demand.new_zeros(matrices - len(flows), *demand.shape[1:])
-        demand = torch.cat([problem.on_road(demand), others])
+    flows = start.flows.to(problem.network.free_flow_time)
+    demand = start.demand.to(flows)
+    off_road = sum(model.off_road for model in problem.models)
+    if demand.shape[1] != classes + off_road:  # it does not say what went by other modes
+        others = demand.new_zeros(1, off_road, *demand.shape[2:])
+        demand = torch.cat([problem.on_road(demand), others], 1)
     return Loading(flows, demand)
 
 
-HEAVIEST = 1e5  # the most that the earlier aims may outweigh the new one
-
-
-def solve(problem: Problem, settings: Settings, start: Point | None, memory: int = 2) -> Points:
-    descent = Descent(Travellers(problem, settings.engine))
-    yield from descend(descent, descent.begin(loading_of(start, problem)), memory)
-
-
-def evans(problem: Problem, settings: Settings, start: Point | None) -> Points:
-    """Evans's method (1976): an exact step towards the best loading alone."""
-    return solve(problem, settings, start, memory=0)
-
-
-def descend(descent: Descent, loading: Loading, memory: int = 2) -> Points:
-    """Step with exact line searches, each step conjugate to the ``memory`` before it."""
-    earlier: list[Loading] = []
+def _descend(descent: Descent, loading: Loading, memory: int = 2) -> Points:
+    earlier: list[Loading] = []  # the aims of the last steps, the latest first
     while True:
         point, best = descent.survey(loading)
         yield point
-        aim = _conjugate(descent, loading, best, earlier)
+        aim = _conjugate_aim(descent, loading, best, earlier)
         step = descent.search(loading, aim)
         if step == 0 and aim is not best:
-            aim, earlier, step = best, [], descent.search(loading, best)
+            aim, earlier = best, []
+            step = descent.search(loading, aim)
         if step == 0:
             return
         loading = loading.towards(aim, step)
+        # After a whole step the loading is at its aim, which then gives no direction.
         earlier = [aim, *earlier][:memory] if step < 1 else []
 
 
-def _conjugate(
+def _conjugate_aim(
     descent: Descent, loading: Loading, best: Loading, earlier: list[Loading]
 ) -> Loading:
+    """The mean of the ``best`` loading and the ``earlier`` aims, at their conjugate weights."""
     if not earlier:
         return best
+    weights = _conjugate_weights(descent.products(loading, [best, *earlier]))
     aim, total = best, 1.0
-    weights = _weights(descent.products(loading, [best, *earlier]))
     for other, weight in zip(earlier, weights, strict=False):
         total += weight
         aim = aim.towards(other, weight / total)
     return aim
 
 
-def _weights(products: list[list[float]]) -> list[float]:
+def _conjugate_weights(products: list[list[float]]) -> list[float]:
     """How much of each earlier direction to add to the new one, to make it conjugate to them.
 
     A negative weight would lead out of the feasible set. The older direction is then given up,
     and if need be the later one too.
     """
-    weights = [-products[0][1] / products[1][1]] if products[1][1] > 0 else []
+    new_last, last = products[0][1], products[1][1]
+    weights = [-new_last / last] if last > 0 else []
     if len(products) == 3:
-        (_, with_last, with_older), (_, last, between), (_, _, older) = products
-        if (determinant := last * older - between * between) > 1e-12 * last * older:
+        new_older, last_older, older = (row[2] for row in products)
+        determinant = last * older - last_older * last_older
+        if determinant > PARALLEL * last * older:
             both = [
-                (between * with_older - older * with_last) / determinant,
-                (between * with_last - last * with_older) / determinant,
+                (last_older * new_older - older * new_last) / determinant,
+                (last_older * new_last - last * new_older) / determinant,
             ]
-            weights = both if min(both) >= 0 else weights
+            if min(both) >= 0:
+                weights = both
     return weights if 0 < sum(weights) < HEAVIEST else []
 
 
-# The feedback loop of practice: distribute, assign, and repeat, with no averaging.
-#
-# It is a baseline. Under heavy congestion it swings between two states for ever.
-
-FINER = 0.01  # each assignment's gap, as a share of the gap that the loop has reached
-MOST_STEPS = 200  # of each assignment; the next goes on from where it stopped
-
-
-def feedback(problem: Problem, settings: Settings, start: Point | None) -> Points:
-    descent = Descent(Travellers(problem, settings.engine))
-    loading = descent.begin(loading_of(start, problem))
-    while True:
-        point, best = descent.survey(loading)
-        yield point
-        loading = _assign(descent, best.demand, loading, FINER * point.gap.item())
-
-
 def _assign(descent: Descent, demand: Tensor, old: Loading, gap: float) -> Loading:
+    """The equilibrium flows of these trips, were they fixed, from an old loading on."""
     problem = descent.problem
-    fixed = problem.with_models(Fixed(x, origins=descent.origins) for x in problem.on_road(demand))
-    inner = Descent(Travellers(fixed, descent.travellers.engine))
-    inner.travellers.routers = descent.travellers.routers  # which count the passes
-    steps = descend(inner, inner.begin(old))
-    return Loading(run(steps, Settings(gap=gap), MOST_STEPS).point.flows, demand)
+    models = [Fixed(trips, origins=descent.origins) for trips in problem.on_road(demand).unbind(1)]
+    travellers = Travellers(problem.with_models(models), descent.travellers.engine)
+    travellers.routers = descent.travellers.routers  # which count the passes
+    inner = Descent(travellers)
+    run = loop.run(_descend(inner, inner.begin(old)), Settings(gap=gap), FEEDBACK_STEPS)
+    return Loading(run.point.flows, demand)

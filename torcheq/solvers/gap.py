@@ -1,18 +1,32 @@
-"""The duality gap and the residual of an iterate, whichever method made it."""
+"""How far a point is from equilibrium, whichever method made it.
 
-import math
-from typing import Any
+With f the flows, c the links' costs, d the trips and T the skims at those costs,
+
+    gap = (Σ f c − Σ d T + the routes' entropy + the demand's excess) / Σ f c.
+
+The numerator is the primal objective plus the dual, P + D, and is 0 only at equilibrium. With fixed
+trips on best routes its last two terms vanish, which leaves the field's relative gap.
+
+Those two terms are quadratic in the error, so a point also has a residual: the relative L1 distance
+from its trips to those that its skims call for, or from its flows to the logit loading at its own
+costs, whichever is larger.
+"""
+
+from collections.abc import Mapping
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..numerics.linalg import TINY, spent
+from ..kernels.jit import Flags, Floats, Ints
+from ..numerics.linalg import TINY, read, spent
 from ..problem import Loading
+from ..routing.store import RouteStore
+from ..solved import Point
 from ..travellers import Travellers
-from .loop import Point
 
-ROUNDING = 1e-9
+NEGLIGIBLE_RESIDUAL = 1e-9  # where no trip pays anything, a smaller one is rounding error
+EXACT_TRIPS = 1e-12  # trips with a smaller residual are as exact as a demand model makes them
 
 
 def measured(
@@ -25,52 +39,73 @@ def measured(
     reloaded: Tensor | None = None,
     queues: Tensor | None = None,
     sums: tuple[Tensor, Tensor] | None = None,
-    **fields: Any,
+    feasible: Flags | bool = True,
+    passes: Ints | int | None = None,
+    counts: Mapping[str, float] | None = None,
+    routes: RouteStore | None = None,
 ) -> Point:
-    """A feasible loading as a point, whose gap is P + D over the total cost.
+    """A loading as a point, with its gap and its residual.
 
     Args:
         costs, skims: at the loading's own flows, or at its queues. The dual is taken there.
-        reloaded: for a smooth route model, the flows that those costs lead to.
-        queues: under hard capacities, each link's delay.
-        sums: the total cost and Σ trips × skim, if the method has them already.
-        fields: more fields of the point.
+        reloaded: for logit routes, the flows that those costs lead to.
+        queues: under hard capacities, each link's delay, ``[samples, links]``.
+        sums: Σ f c and Σ d T, ``[samples]``, if the method has them already.
+        passes: the shortest-path passes so far. By default, those that the ``travellers`` made.
+        route_entropy, feasible, counts, routes: as a ``Point`` has them.
     """
-    problem, (flows, demand) = travellers.problem, loading
+    problem = travellers.problem
+    flows, demand = loading
     total, paid = sums or (problem.total_cost(flows, costs), problem.paid(demand, skims))
-    excess: Any = total + route_entropy - paid
-    residual: Any = 0.0
+    zeros = torch.zeros_like(total)
+    excess = total + route_entropy - paid
+    residual = zeros
+
     if travellers.fixed is None:
-        moved = (demand - travellers.demand(skims)).abs_().sum((-3, -2, -1))
-        moved, trips = problem.origins.sum(torch.stack([moved, demand.sum((-3, -2, -1))]))
+        moved = (demand - travellers.demand(skims)).abs_().sum((1, 2, 3))
+        moved, trips = problem.origins.sum(torch.stack([moved, demand.sum((1, 2, 3))]))
         residual = moved / trips.clamp(min=TINY)
-        for function, own in zip(travellers.functions, problem.split(demand), strict=True):
-            excess = excess + function.excess(own)
+        classes = zip(travellers.functions, problem.split(demand), strict=True)
+        demand_excess = sum(function.excess(class_trips) for function, class_trips in classes)
+        # Trips that are exact leave only the rounding error of Ω, which is not small against the
+        # total cost if nearly all of them stay in their zones.
+        excess = excess + torch.where(residual <= EXACT_TRIPS, zeros, demand_excess)
     if reloaded is not None:
-        moved = (flows - reloaded).abs().sum((-2, -1))
-        residual = (moved / flows.sum((-2, -1)).clamp(min=TINY)).clamp(min=residual)
+        moved = (flows - reloaded).abs().sum((1, 2))
+        residual = residual.maximum(moved / flows.sum((1, 2)).clamp(min=TINY))
+
+    times = None
     if queues is not None:
+        # A queue belongs only on a full link.
         network = problem.network
-        excess = excess + spent(
-            queues, (network.capacity - network.background - flows.sum(-2)).abs()
-        )
+        spare = network.capacity - network.background - flows.sum(1)
+        excess = excess + spent(queues, spare.abs())
         # At a system optimum the multipliers are tolls, and nobody queues.
-        fields["times"] = None if problem.system_optimum else network.free_flow_time + queues
-    fields.setdefault("passes", travellers.passes)
-    zeros = torch.zeros_like(excess)
-    numbers = torch.stack([x + zeros for x in (excess, total, residual)]).view(3, -1).tolist()
-    fields["gap"] = np.array([*map(relative_gap, *numbers)])
-    fields |= {"residual": np.array(numbers[2]), "route_entropy": route_entropy + zeros}
-    return Point(flows=flows, demand=demand, skims=skims, **fields)
+        if not problem.system_optimum:
+            times = network.free_flow_time + queues
+
+    numbers = read(torch.stack([excess, total, residual]))
+    return Point(
+        gap=relative_gaps(*numbers),
+        residual=numbers[2],
+        feasible=feasible,
+        passes=travellers.passes if passes is None else passes,
+        counts=counts or {},
+        flows=flows,
+        demand=demand,
+        skims=skims,
+        route_entropy=route_entropy + zeros,
+        times=times,
+        routes=routes,
+    )
 
 
-def relative_gap(excess: float, total_cost: float, residual: float = 0.0) -> float:
-    """The excess over the total cost. Rounding can take it below 0.
-
-    With no cost to divide by, only the residual tells an excess from rounding.
-    """
-    if not math.isfinite(excess + total_cost):
-        return math.nan
-    if total_cost > 0:
-        return max(excess, 0.0) / total_cost
-    return math.inf if residual > ROUNDING else 0.0
+@np.errstate(all="ignore")
+def relative_gaps(excess: Floats, total_cost: Floats, residual: Floats | float = 0.0) -> Floats:
+    """Each sample's excess over its total cost, or NaN if either has overflowed."""
+    gaps = np.maximum(excess, 0.0) / total_cost  # rounding can take the excess below 0
+    if not (total_cost > 0).all():
+        # With no cost to divide by, only the residual tells an excess from rounding.
+        gaps = np.where(total_cost > 0, gaps, np.where(residual > NEGLIGIBLE_RESIDUAL, np.inf, 0.0))
+    gaps[~np.isfinite(excess + total_cost)] = np.nan
+    return gaps

@@ -12,11 +12,10 @@ computed, so a trial costs a device one copy each way and no further operation.
 from collections.abc import Callable
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ..kernels.jit import Flags, Floats
-from ..numerics.linalg import Array
+from ..numerics.linalg import Array, read
 
 MAX_TRIALS = 100
 SHORTEST_FIRST_TRIAL = 1e-2
@@ -46,13 +45,10 @@ def step_lengths(
     if not isinstance(first, Tensor):
         return _search(slope, first, tolerance, flatness)
 
-    def on_device(lengths: Floats) -> Tensor:
-        return torch.from_numpy(np.asarray(lengths)).to(first)
-
     def slope_on_host(lengths: Floats) -> Floats:
-        return slope(on_device(lengths)).cpu().numpy()
+        return read(slope(first.new_tensor(lengths.tolist())))
 
-    return on_device(_search(slope_on_host, first.cpu().numpy(), tolerance, flatness))
+    return first.new_tensor(_search(slope_on_host, read(first), tolerance, flatness).tolist())
 
 
 @np.errstate(all="ignore")
@@ -130,9 +126,3 @@ class _Bracket:
         bend = (c - a) / (b - a) * at_b / (at_c - at_a) - at_c / (at_b - at_a)
         share = np.where(monotone, at_a / (at_c - at_b) * bend, 0.5)
         return a + share * (b - a), monotone
-
-
-def tensor_step_lengths(
-    slope: Callable[[Tensor], Tensor], first: Tensor, tolerance: float
-) -> Tensor:
-    return step_lengths(slope, first, flatness=tolerance)

@@ -1,182 +1,286 @@
-"""The table of methods, and the choice among them."""
+"""The methods by name, the choice of a method and a device, and how a method is run.
 
-import contextlib
-import dataclasses
+:func:`plan` chooses. :meth:`Solver.run` runs a method under the loop, and guards against the two
+things that would spoil any method's answer: a bad start, and a gap that vast costs have swamped.
+"""
+
+from __future__ import annotations
+
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from torch import Tensor
+import torch
 
 from ..delays.custom import user_code
 from ..demand.fixed import Fixed
 from ..demand.gravity import DoublyConstrained
 from ..demand.model import DemandModel
 from ..errors import InputError, require_choice
+from ..numerics import threads
 from ..numerics.inputs import shape_of
 from ..problem import Problem
-from . import column_generation as stable
-from . import dual as optimizers
-from . import frank_wolfe, loop, user_delay
-from . import frank_wolfe as feedback
-from . import logit_newton as newton
-from . import route_generation as generation
-from .dual import minimise
-from .loop import Point, Points, Run, Settings
+from ..solved import Point
+from . import (
+    column_generation,
+    dual,
+    frank_wolfe,
+    logit_newton,
+    loop,
+    route_generation,
+    swamping,
+    user_delay,
+)
+from .loop import AT_LIMIT, Points, Run, Settings, Starts
 
-# What a solver is, and how one is run.
+HOST = torch.device("cpu")
 
-ROUNDING = 1e-10  # a solve that stops short at a smaller gap has not been spoilt by its start
+UNSPOILT_GAP = 1e-10  # a solve that stops short at a smaller gap has not been spoilt by its start
+
 # The most entries (classes × origins × links or zones) in the samples that are solved at once.
-HOST_ENTRIES, DEVICE_ENTRIES = 2**21, 2**27
+HOST_ENTRIES = 2**21
+DEVICE_ENTRIES = 2**27
+BYTES_PER_ENTRY = 320  # an estimate: twenty tensors in float64, and as much again to spare
+
+
+class Effort(NamedTuple):
+    """What a kind of solve takes, against one for best routes on the same network.
+
+    Attributes:
+        launches: the ratio of their tensor operations on a device.
+        arithmetic: the ratio of their times on one of the host's cores.
+    """
+
+    launches: float = 1.0
+    arithmetic: float = 1.0
 
 
 class Solver(NamedTuple):
-    """A method, as a generator of points from a checked problem, the settings and a start or None.
+    """A method, and what there is to know about it.
 
     Attributes:
-        handles: the features of problems that it solves, as ``methods`` names them.
+        points: from a checked problem, the settings and the starts, to its generator of points.
+        handles: the features of the problems that it solves, from the constants below.
         max_iterations: its patience, where the user sets none.
-        on_host: whether the problem must be on the CPU.
-        batched: whether it also takes a problem with one batch dimension, and a list of starts.
+        on_host: whether it runs only on the CPU.
+        batched: whether it takes several samples at once. Otherwise their axis has length 1.
+        effort: for the choice of a device. With None it stays where the problem is.
+        residual_aim: from the settings, the residual that it goes on to if the user sets none.
     """
 
-    points: Callable[[Problem, Settings, Any], Points]
+    points: Callable[[Problem, Settings, Starts], Points]
     handles: set[str]
     max_iterations: int
     on_host: bool = False
     batched: bool = False
+    effort: Effort | None = None
+    residual_aim: Callable[[Settings], float] | None = None
 
-    def capacity(self, problem: Problem) -> int:
-        """How many samples it takes at once."""
+    def capacity(self, problem: Problem, device: torch.device | None = None) -> int:
+        """How many samples it takes at once on a device."""
         network = problem.network
+        device = device or (HOST if self.on_host else network.device)
         if not self.batched or user_code(network.delay):
             return 1
-        entries = (
-            len(problem.classes) * network.num_zones * max(network.num_links, network.num_zones)
-        )
-        on_host = self.on_host or network.device.type == "cpu"
-        return max((HOST_ENTRIES if on_host else DEVICE_ENTRIES) // max(entries, 1), 1)
+        columns = max(network.num_links, network.num_zones)
+        return samples_that_fit(len(problem.classes) * network.num_zones * columns, device)
 
-    def run(
-        self, problem: Problem, settings: Settings, starts: Sequence[Point | None]
-    ) -> Run[Point]:
-        """Solve each sample. Those that fail from a start, within the user's limits, do without."""
-        samples = range(len(starts))
+    def run(self, problem: Problem, settings: Settings, starts: Starts) -> Run[Point]:
+        """Solve each sample of a checked problem, from its start if it has one."""
+        run = self._from_starts(problem, settings, starts)
+        return swamping.resolved(self._once, problem, settings, run)
+
+    def _from_starts(self, problem: Problem, settings: Settings, starts: Starts) -> Run[Point]:
+        """Samples that fail from their start, within the user's limits, do without it."""
         if not any(starts):
-            return self._run(problem, settings, starts)
+            return self._once(problem, settings, starts)
         try:
-            warm = self._run(problem, settings, starts)
+            warm = self._once(problem, settings, starts)
         except (ArithmeticError, InputError):
-            return self._run(problem, settings, [None] * len(starts))
-        again = [k for k in samples if starts[k] and _spoilt(warm, k, settings)]
-        if not again:
+            return self._once(problem, settings, [None] * len(starts))
+        spoilt = [k for k, start in enumerate(starts) if start and _is_spoilt(warm, k)]
+        if not spoilt:
             return warm
-        cold = self._run(problem[again], settings, [None] * len(again))
-        kept = [k for k in samples if k not in again]
-        return Run.merged([(kept, warm.only(kept)), (again, cold)]) if kept else cold
+        cold = self._once(problem[spoilt], settings, [None] * len(spoilt))
+        return warm.with_samples(spoilt, cold)
 
-    def _run(
-        self, problem: Problem, settings: Settings, starts: Sequence[Point | None]
-    ) -> Run[Point]:
-        if settings.max_seconds is not None:  # each sample brings its own time
-            settings = dataclasses.replace(settings, max_seconds=settings.max_seconds * len(starts))
-        method = self.points if self.batched else partial(_without_axis, self.points)
-        points = user_delay.points(method, problem, settings, [*starts])
-        return loop.run(points, settings, self.max_iterations, shard=problem.shard)
+    def _once(self, problem: Problem, settings: Settings, starts: Starts) -> Run[Point]:
+        points = user_delay.points(self.points, problem, settings, starts)
+        aim = None if self.residual_aim is None else self.residual_aim(settings)
+        return loop.run(
+            points, settings, self.max_iterations, shard=problem.shard, residual_aim=aim
+        )
 
 
-def _without_axis(
-    method: Callable[[Problem, Settings, Any], Points],
-    problem: Problem,
-    settings: Settings,
-    starts: list[Point | None],
-) -> Points:
-    """The points of a method whose tensors have no axis for the samples."""
-
-    def changed(point: Point, index: int | None) -> Point:
-        tensors = {k: x[index] for k, x in vars(point).items() if isinstance(x, Tensor)}
-        return dataclasses.replace(point, **tensors)
-
-    with contextlib.closing(
-        method(problem[0], settings, starts[0] and changed(starts[0], 0))
-    ) as points:
-        for point in points:
-            yield changed(point, None)
-
-
-def _spoilt(run: Run[Point], sample: int, settings: Settings) -> bool:
-    last, limits = run.histories[sample][-1], (settings.max_iterations, settings.max_seconds)
-    used = zip((last["iteration"], last["seconds"]), limits, strict=True)
-    limited = any(limit is not None and x >= limit for x, limit in used)
-    return not (run.shortfalls[sample] is None or limited or run.point.gap[sample] < ROUNDING)
-
-
-ASSIGNMENT, TWO_STAGE, OTHER_DEMAND = Fixed.kind, DoublyConstrained.kind, DemandModel.kind
-BEST, LOGIT = "best routes", "logit routes"
-CURVES, QUEUES, CLASSES = "delay functions", "hard capacities", "several user classes"
+# The features of a problem, as messages name them.
+ASSIGNMENT = Fixed.kind
+TWO_STAGE = DoublyConstrained.kind
+OTHER_DEMAND = DemandModel.kind
+BEST = "best routes"
+LOGIT = "logit routes"
+CURVES = "delay functions"
+QUEUES = "hard capacities"
+CLASSES = "several user classes"
 SHARDS = "sharded origins"
 
 ELASTIC = {TWO_STAGE, OTHER_DEMAND}
 ANY_DEMAND = {ASSIGNMENT, *ELASTIC}
-PRIMAL, DUAL = {CURVES, CLASSES, SHARDS}, {BEST, LOGIT, CURVES, QUEUES, SHARDS}
+PRIMAL = {CURVES, CLASSES, SHARDS}
+DUAL = {BEST, LOGIT, CURVES, QUEUES, SHARDS}
 
-# A GPU repays its fixed costs from so many samples, and so much work in all. A sample's work is its
-# classes × zones × links, and a fixed part. These are estimates, from counts of operations.
-FEWEST_SAMPLES, LEAST_WORK, SAMPLE_WORK = 8, 2**23, 2**14
-
-# "auto" takes the first that handles the problem, or "proximal" where the host is to be avoided.
+# "auto" takes the first that handles the problem. On a device, "proximal" stands in for "routes".
 METHODS = {
     "routes": Solver(
-        generation.solve, {*ANY_DEMAND, BEST, CURVES, CLASSES}, 5_000, on_host=True, batched=True
+        route_generation.solve,
+        {*ANY_DEMAND, BEST, CURVES, CLASSES},
+        max_iterations=5_000,
+        on_host=True,
+        batched=True,
     ),
     "column-generation": Solver(
-        stable.solve, {ASSIGNMENT, TWO_STAGE, BEST, QUEUES, CLASSES}, 500, on_host=True
+        column_generation.solve,
+        {ASSIGNMENT, TWO_STAGE, BEST, QUEUES, CLASSES},
+        max_iterations=500,
+        on_host=True,
     ),
     "newton": Solver(
-        newton.solve, {*ANY_DEMAND, LOGIT, *PRIMAL}, newton.MAX_ITERATIONS, batched=True
+        logit_newton.solve,
+        {*ANY_DEMAND, LOGIT, *PRIMAL},
+        max_iterations=500,
+        batched=True,
+        effort=Effort(launches=0.12, arithmetic=5.0),
+        residual_aim=logit_newton.residual_aim,
     ),
     "proximal": Solver(
-        generation.solve_on_device, {*ANY_DEMAND, BEST, *PRIMAL}, 2_000, batched=True
+        route_generation.solve_on_device,
+        {*ANY_DEMAND, BEST, *PRIMAL},
+        max_iterations=2_000,
+        batched=True,
     ),
-    "frank-wolfe": Solver(frank_wolfe.solve, {*ANY_DEMAND, BEST, *PRIMAL}, 100_000),
-    "evans": Solver(frank_wolfe.evans, {*ELASTIC, BEST, *PRIMAL}, 100_000),
-    "feedback": Solver(feedback.feedback, {*ELASTIC, BEST, *PRIMAL}, 200),
+    "frank-wolfe": Solver(
+        frank_wolfe.solve, {*ANY_DEMAND, BEST, *PRIMAL}, max_iterations=100_000, effort=Effort()
+    ),
+    "evans": Solver(
+        frank_wolfe.evans, {*ELASTIC, BEST, *PRIMAL}, max_iterations=100_000, effort=Effort()
+    ),
+    "feedback": Solver(
+        frank_wolfe.feedback, {*ELASTIC, BEST, *PRIMAL}, max_iterations=200, effort=Effort()
+    ),
     "ustm-sinkhorn": Solver(
-        partial(minimise, optimizers.ustm_sinkhorn), {TWO_STAGE, *DUAL}, 20_000
+        partial(dual.minimise, dual.ustm_sinkhorn), {TWO_STAGE, *DUAL}, max_iterations=20_000
     ),
-    "ustm": Solver(partial(minimise, optimizers.ustm), {*ANY_DEMAND, *DUAL}, 20_000),
-    "acrcd": Solver(partial(minimise, optimizers.acrcd), {TWO_STAGE, *DUAL}, 50_000),
+    "ustm": Solver(partial(dual.minimise, dual.ustm), {*ANY_DEMAND, *DUAL}, max_iterations=20_000),
+    "acrcd": Solver(partial(dual.minimise, dual.acrcd), {TWO_STAGE, *DUAL}, max_iterations=50_000),
 }
 
 
+class Plan(NamedTuple):
+    """The name of the method to run, the device to run it on, and the most samples in a piece."""
+
+    method: str
+    device: torch.device
+    capacity: int
+
+
+def plan(problem: Problem, method: str = "auto", engine: str = "auto") -> Plan:
+    """How to solve a problem or a batch. A method that cannot solve it is an error.
+
+    A problem on a GPU goes to the host, unless :func:`_device_wins` says that it should not. It
+    always stays with ``engine="scatter"``, with sharded origins, and where the user has asked for
+    ``"proximal"`` or a dual method, which are made for a device.
+    """
+    able = _able(problem, method)
+    device = problem.network.device
+    stays = engine == "scatter" or problem.shard is not None
+    if method == "auto":
+        method = able[0]
+        if "proximal" in able and (stays or _device_wins(problem, METHODS["proximal"], Effort())):
+            method = "proximal"
+    solver = METHODS[method]
+    if not (stays or solver.effort is None or _device_wins(problem, solver, solver.effort)):
+        device = HOST
+    if solver.on_host:
+        device = HOST
+    return Plan(method, device, solver.capacity(problem, device))
+
+
 def choose(problem: Problem, name: str, engine: str) -> str:
-    """The name of the method to use. One that cannot solve the problem is an error."""
-    require_choice("method", name, ("auto", *METHODS))
+    return plan(problem, name, engine).method
+
+
+def samples_that_fit(entries: int, device: torch.device) -> int:
+    """How many samples of so many entries are solved at once. On a GPU its free memory decides."""
+    most = HOST_ENTRIES if device.type == "cpu" else DEVICE_ENTRIES
+    if device.type == "cuda":
+        free, _ = torch.cuda.mem_get_info(device)
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        most = min(most, (free + cached) // BYTES_PER_ENTRY)
+    return max(most // max(entries, 1), 1)
+
+
+def _able(problem: Problem, method: str) -> list[str]:
+    """The methods that can solve a problem, which must include the one that was asked for."""
+    require_choice("method", method, ("auto", *METHODS))
     kinds = {model.kind for model in problem.models}
     needs = [
         kinds.pop() if len(kinds) == 1 else OTHER_DEMAND,
         LOGIT if problem.routes.smooth else BEST,
         QUEUES if problem.hard_capacity else CURVES,
-        *([CLASSES] if len(problem.classes) > 1 else []),
-        *([SHARDS] if problem.shard is not None else []),
     ]
-    able = [key for key, method in METHODS.items() if method.handles.issuperset(needs)]
+    if len(problem.classes) > 1:
+        needs.append(CLASSES)
+    if problem.shard is not None:
+        needs.append(SHARDS)
+
+    able = [name for name, solver in METHODS.items() if solver.handles.issuperset(needs)]
     if not able:
         raise InputError(f"No method handles all of: {', '.join(needs)}.")
-    if name == "auto":
-        return "proximal" if "proximal" in able and _stays_on_device(problem, engine) else able[0]
-    if name not in able:
-        missing = " or ".join(need for need in needs if need not in METHODS[name].handles)
-        raise InputError(f"Method {name!r} does not handle {missing}. Use {', '.join(able)}.")
-    return name
+    if method not in ("auto", *able):
+        missing = " or ".join(need for need in needs if need not in METHODS[method].handles)
+        raise InputError(f"Method {method!r} does not handle {missing}. Use {', '.join(able)}.")
+    return able
 
 
-def _stays_on_device(problem: Problem, engine: str) -> bool:
+# The time of a solve for best routes, with its backward pass. An entry is one of classes × zones ×
+# links. The host's figures are fitted to measured times. The device's come from counted operations
+# and bytes, at the slow end of what an H100 should need. None has been timed on a GPU.
+HOST_SECONDS_PER_SAMPLE = 2.2e-3
+HOST_SECONDS_PER_ENTRY = 1.3e-7
+SERIAL_SHARE = 0.24  # of the host's time, which more threads do not shorten
+SECONDS_PER_LAUNCH = 11e-6
+LAUNCHES_PER_PIECE = 200_000
+LAUNCHES_PER_DEPTH = 6_000
+DEVICE_SHARE = 0.2  # of one core's time, that the device needs for the same arithmetic
+DEVICE_SECONDS_PER_SWEPT_ENTRY = 2e-10
+
+
+def _device_wins(problem: Problem, solver: Solver, effort: Effort) -> bool:
+    """Whether the problem's device should beat the host's threads, even if it is slow.
+
+    A device pays for each operation that it launches, however small, and a piece of a batch needs
+    about as many as one sample does. So it wins only with many samples, against few threads.
+    """
     network = problem.network
-    if engine == "scatter" or network.device.type == "cpu" or user_code(network.delay):
-        return engine == "scatter"
+    if network.device.type == "cpu":
+        return False
     samples = math.prod(shape_of(problem.inputs()))
-    work = len(problem.classes) * network.num_zones * network.num_links + SAMPLE_WORK
-    return samples >= FEWEST_SAMPLES and samples * work >= LEAST_WORK
+    entries = len(problem.classes) * network.num_zones * network.num_links
+    one_core = samples * (HOST_SECONDS_PER_SAMPLE + HOST_SECONDS_PER_ENTRY * entries)
+    host = effort.arithmetic * one_core * (SERIAL_SHARE + (1 - SERIAL_SHARE) / threads.available())
+
+    # The device sweeps all entries once for each link of the longest route, as on a square grid.
+    depth = math.sqrt(network.num_links)
+    sweeps = samples * entries * depth * DEVICE_SECONDS_PER_SWEPT_ENTRY
+    pieces = math.ceil(samples / solver.capacity(problem, network.device))
+    launches = effort.launches * pieces * (LAUNCHES_PER_PIECE + LAUNCHES_PER_DEPTH * depth)
+    device = launches * SECONDS_PER_LAUNCH + effort.arithmetic * (DEVICE_SHARE * one_core + sweeps)
+    return device < host
+
+
+def _is_spoilt(run: Run[Point], sample: int) -> bool:
+    """Whether a sample stopped short in a way that its start may be to blame for."""
+    shortfall = run.shortfalls[sample]
+    if shortfall is None or shortfall.kind == AT_LIMIT:
+        return False
+    return not run.point.gap[sample] < UNSPOILT_GAP

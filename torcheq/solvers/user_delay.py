@@ -1,80 +1,119 @@
-"""Solving with a user's delay function, which may have a pole, fall or couple links."""
+"""Solving with a user's delay function, which may have a pole, fall, or couple links.
+
+The methods need times that are finite and never fall. So they are given a surrogate, which is level
+where the user's function falls, and a straight line from a knee just below each pole. Under its
+knees the surrogate is the true function, and the gap is true. While a flow is beyond its knee, the
+gap is shown as ∞. The knee is then moved nearer to the pole, and the solve goes on from there.
+
+A user's function is solved for one sample at a time, and is shown it as the user gave it.
+"""
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import closing
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..delays import Delay, HardCapacity
 from ..delays.custom import NOISE, Surrogate, coupled_link, scan, user_code
-from ..errors import InputError, InputWarning
+from ..delays.delay import Fault
+from ..errors import InputError, warn
 from ..network import Network, name_link
 from ..numerics.inputs import mapped
 from ..problem import Problem
+from ..solved import Point
 from .column_generation import require_capacity
-from .loop import Point, Points, Settings
+from .loop import Points, Settings, Starts
 
-FIRST_ROOM, LEAST_ROOM = 0.02, 1e-11  # from a knee to its pole, as a share of the pole
+# A link's room is the distance from its knee to its pole, as a share of the pole.
+FIRST_ROOM = 0.02
+LEAST_ROOM = 1e-11
+ROOM_CUT = 10.0  # the factor by which it shrinks each time that the flow ends up beyond the knee
+NEAR_POLE = 1e-6  # the room of a knee that does not move, and the least that a start is trusted at
+AT_POLE = 1e-7  # trips that do not fit with this much room do not fit at all
+MOVING_GAP = 1e-7  # a knee is moved at this gap at the latest
 PATIENCE = 20  # iterations with flows beyond a pole, before asking whether the trips fit at all
+MOST_VISITS = 4  # the scan allows for so many times all trips on a link, as a walk may repeat it
+
+
+class _Limits(NamedTuple):
+    """Where a delay function stops rising: each link's ``pole``, and its ``Surrogate.peaks``."""
+
+    pole: Tensor
+    peaks: Tensor
 
 
 def points(
-    solve: Callable[..., Points], problem: Problem, settings: Settings, starts: list[Point | None]
+    solve: Callable[[Problem, Settings, Starts], Points],
+    problem: Problem,
+    settings: Settings,
+    starts: Starts,
 ) -> Points:
-    """The points of ``solve``, on surrogates whose knees near the poles until no flow is beyond.
-
-    Under its knees a surrogate is the true function, so the gap is true. Elsewhere the gap is ∞.
-    """
-    if (limits := user_code(problem.network.delay) and _limits(problem[0])) in (None, []):
+    """The points of the method ``solve``, on surrogates if the delay function is the user's."""
+    limits = _limits(problem)
+    if limits is None:
         yield from solve(problem, settings, starts)
         return
-    network, (pole, peaks), (start,) = problem[0].network, limits, starts
-    room, fits = (1 - network.background / pole) * FIRST_ROOM, False
+    (start,) = starts
+    network = _only_sample(problem.network)
+    pole = limits.pole
+    room = (1 - network.background / pole) * FIRST_ROOM
     if start is not None:
-        left = 1 - (start.flows[0].sum(0).to(pole) + network.background) / pole
-        room = room.minimum(left / 2).where(left > 1e-6, room)
+        left = 1 - _link_flows(start, network) / pole
+        room = room.minimum(left / 2).where(left > NEAR_POLE, room)
+
+    known_to_fit = False
     while True:
         knee = pole * (1 - room)
-        _, surrogate = _continued(problem[0], peaks, knee)
-        continued = dataclasses.replace(problem, network=problem.network.replace(delay=surrogate))
-        with closing(solve(continued, settings, [start])) as steps:
+        surrogate = _surrogate(network, limits.peaks, knee)
+        with closing(solve(_with_delay(problem, surrogate), settings, [start])) as steps:
             for iteration, point in enumerate(steps):
-                flows = point.flows[0].sum(0) + network.background
-                _require_rising(
-                    network, surrogate, flows.minimum(knee), point.gap.item() <= settings.gap
-                )
-                beyond = room[flows > knee].tolist()
+                flows = _link_flows(point, network)
+                gap = point.gap.item()
+                _require_rising(network, surrogate, flows.minimum(knee), gap <= settings.gap)
+                beyond = flows > knee
+                if not beyond.any():
+                    yield point
+                    continue
                 # The nearer a knee is to its pole, the smaller the gap at which it is moved.
-                settled = beyond and point.gap.item() <= max(max(beyond) / 10, 1e-7)
-                if not fits and (settled or iteration >= PATIENCE) and (flows >= pole).any():
-                    fits = _require_room(problem[0], pole)
-                yield dataclasses.replace(point, gap=point.gap + math.inf) if beyond else point
+                settled = gap <= max(room[beyond].max().item() / ROOM_CUT, MOVING_GAP)
+                if (
+                    not known_to_fit
+                    and (settled or iteration >= PATIENCE)
+                    and (flows >= pole).any()
+                ):
+                    _require_room(problem, pole)
+                    known_to_fit = True
+                yield dataclasses.replace(point, gap=point.gap + math.inf)
                 if settled:
                     break
-        if not beyond:
+        if not beyond.any():
             return
-        last = knee.where(room < LEAST_ROOM, math.inf)
-        _require_below(network, flows, last, "the trips have no equilibrium below that")
-        room, start = room.where(flows <= knee, room / 10), point
+        last_knee = knee.where(room < LEAST_ROOM, math.inf)
+        _require_below(network, flows, last_knee, "the trips have no equilibrium below that")
+        room = (room / ROOM_CUT).where(beyond, room)
+        start = point
 
 
 def for_dual(problem: Problem) -> Problem:
-    """The problem on one surrogate, with knees so near the poles that they need not move."""
+    """One sample's problem on one surrogate, with knees so near the poles that they never move."""
     limits = _limits(problem)
-    return _continued(problem, limits[1], limits[0] * (1 - 1e-6))[0] if limits else problem
+    if limits is None:
+        return problem
+    knee = limits.pole * (1 - NEAR_POLE)
+    return _with_delay(problem, _surrogate(_only_sample(problem.network), limits.peaks, knee))
 
 
 def refusal(problem: Problem, point: Point | None = None) -> str | None:
-    """Why a solution has no derivative, if its delay couples links. That is also a warning."""
-    network = problem.network
-    if not user_code(network.delay):
+    """Why one sample's solution has no derivative, if its delay couples links. It also warns."""
+    if not user_code(problem.network.delay):
         return None
-    flows = None if point is None else point.flows[0].sum(0) + network.background
-    if (link := coupled_link(network, flows)) is None:
+    network = _only_sample(problem.network)
+    link = coupled_link(network, None if point is None else _link_flows(point, network))
+    if link is None:
         return None
     message = (
         f"The custom delay couples links: the time on {name_link(network, link)} depends on "
@@ -83,68 +122,20 @@ def refusal(problem: Problem, point: Point | None = None) -> str | None:
     )
     if problem.system_optimum:  # its marginal times would be wrong
         raise InputError(message)
-    warnings.warn(message, InputWarning, stacklevel=2)
+    warn(message)
     return message
-
-
-def _limits(problem: Problem) -> tuple[Tensor, Tensor] | None:
-    """The poles and peaks of a user's delay, unless it couples links."""
-    network = problem.network
-    if not user_code(network.delay) or problem.hard_capacity or refusal(problem):
-        return None
-    trips = sum(model.total() for model in problem.models)
-    with torch.no_grad():
-        pole, peaks = scan(network, network.background + 4 * trips)  # a walk may repeat a link
-    _require_below(network, network.background, pole, "its background flow is not below that")
-    return pole, peaks
-
-
-def _continued(problem: Problem, peaks: Tensor, knee: Tensor) -> tuple[Problem, Surrogate]:
-    network = problem.network
-    slope = network.delay.slope(network, knee.nan_to_num(posinf=0.0)).detach().nan_to_num()
-    surrogate = Surrogate(network.delay, peaks, knee, slope.relu().where(knee.isfinite(), 0.0))
-    return dataclasses.replace(problem, network=network.replace(delay=surrogate)), surrogate
-
-
-def _require_rising(network: Network, surrogate: Surrogate, flows: Tensor, last: bool) -> None:
-    time, slope = network.delay.time(network, flows), network.delay.slope(network, flows)
-    highest = surrogate.highest(flows)
-    falls = (slope * flows < -NOISE * time) | (time < highest * (1 - NOISE))
-    for link in falls.nonzero()[:1, 0].tolist():
-        raise InputError(
-            f"{name_link(network, link)} has a custom delay that does not increase up to a flow "
-            f"of {flows[link]:g}, which the solve met. The time must not fall as flow rises."
-        )
-    for link in (last & (highest > 0)).nonzero()[:1, 0].tolist():
-        what = f"{name_link(network, link)} has a custom delay that falls at a lower flow"
-        warnings.warn(f"{what}, so there may be other equilibria.", InputWarning, stacklevel=2)
-
-
-def _require_below(network: Network, flows: Tensor, limit: Tensor, fault: str) -> None:
-    for link in (flows >= limit).nonzero()[:1, 0].tolist():
-        raise InputError(
-            f"{name_link(network, link)} has a custom delay that is finite only up to a flow of "
-            f"{limit[link]:g}, and {fault}. Add capacity, or use a delay that is finite."
-        )
-
-
-def _require_room(problem: Problem, pole: Tensor) -> bool:
-    network = problem.network.replace(capacity=pole * (1 - 1e-7), delay=HardCapacity())
-    try:
-        require_capacity(dataclasses.replace(problem, network=network))
-    except InputError as error:
-        raise InputError(
-            "The trips do not fit below the poles of the custom delay, which act as hard "
-            f"capacities. {str(error).replace('a delay function', 'a delay without a pole')}"
-        ) from None
-    return True
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class OneSample(Delay):
-    """A user's ``delay``, which is shown one sample without the axis that solvers give it."""
+    """A user's ``delay``, shown its one sample as the user gave it.
+
+    That is without the axis that solvers give a sample, and on the ``device`` of the tensors that
+    the function closes over, if the solve has moved from there.
+    """
 
     delay: Delay
+    device: torch.device | None = None
 
     def time(self, network: Network, flows: Tensor) -> Tensor:
         return self._call(self.delay.time, network, flows)
@@ -155,24 +146,108 @@ class OneSample(Delay):
     def integral(self, network: Network, flows: Tensor) -> Tensor:
         return self._call(self.delay.integral, network, flows)
 
-    def _faults(self, network: Network) -> Iterator[tuple[Tensor, str]]:
-        for bad, fault in self.delay._faults(self._only_sample(network)):
-            yield bad.expand_as(network.capacity), fault
+    def _faults(self, network: Network) -> Iterator[Fault]:
+        for bad, fault in self.delay._faults(self._as_given(network)):
+            yield bad.to(network.device).expand_as(network.capacity), fault
 
     def _varies(self, network: Network) -> Tensor:
-        return self.delay._varies(self._only_sample(network)).expand_as(network.capacity)
+        varies = self.delay._varies(self._as_given(network))
+        return varies.to(network.device).expand_as(network.capacity)
 
     def _call(
         self, curve: Callable[[Network, Tensor], Tensor], network: Network, flows: Tensor
     ) -> Tensor:
-        flows = flows.expand(torch.broadcast_shapes(flows.shape, network.capacity.shape))
-        alone = flows[0] if flows.shape[:-1] == (1,) else flows
-        return curve(self._only_sample(network), alone).expand_as(flows)
+        """Any dimensions of the ``flows`` before the sample's axis are passed on."""
+        if network.capacity.dim() == 1:
+            return curve(self._as_given(network), flows.to(device=self.device)).to(flows.device)
+        alone = flows.squeeze(-2) if flows.dim() > 1 else flows
+        values = curve(self._as_given(network), alone.to(device=self.device))
+        return values.to(flows.device).expand_as(alone).unsqueeze(-2)
 
-    def _only_sample(self, network: Network) -> Network:
-        alone = mapped(network, lambda x: x.tensor[0] if x.batch else x.tensor)
+    def _as_given(self, network: Network) -> Network:
+        alone = _only_sample(network)
         object.__setattr__(alone, "delay", self.delay)
-        return alone
+        return alone if self.device is None else alone.to(self.device)
 
     def __repr__(self) -> str:
         return repr(self.delay)
+
+
+def _only_sample(network: Network) -> Network:
+    """The network of a problem with one sample, without the samples' axis."""
+    return mapped(network, lambda found: found.tensor[0] if found.batch else found.tensor)
+
+
+def _link_flows(point: Point, network: Network) -> Tensor:
+    """All that is on each link in a point's one sample, ``[links]``."""
+    return point.flows.sum((0, 1)).to(network.background) + network.background
+
+
+def _with_delay(problem: Problem, delay: Delay) -> Problem:
+    return dataclasses.replace(problem, network=problem.network.replace(delay=delay))
+
+
+def _limits(problem: Problem) -> _Limits | None:
+    """The poles and peaks of a user's delay. None for one of ours, or one that couples links."""
+    if not user_code(problem.network.delay) or problem.hard_capacity or refusal(problem):
+        return None
+    network = _only_sample(problem.network)
+    trips = sum(model.total() for model in problem.models)
+    with torch.no_grad():
+        limits = _Limits(*scan(network, network.background + MOST_VISITS * trips))
+    _require_below(
+        network, network.background, limits.pole, "its background flow is not below that"
+    )
+    return limits
+
+
+def _surrogate(network: Network, peaks: Tensor, knee: Tensor) -> Surrogate:
+    slope = network.delay.slope(network, knee.nan_to_num(posinf=0.0)).detach().nan_to_num()
+    return Surrogate(network.delay, peaks, knee, slope.relu().where(knee.isfinite(), 0.0))
+
+
+def _require_rising(network: Network, surrogate: Surrogate, flows: Tensor, last: bool) -> None:
+    """Refuse flows at which the true time falls. Warn if the ``last`` ones are past such a dip."""
+    time = network.delay.time(network, flows)
+    slope = network.delay.slope(network, flows)
+    highest = surrogate.highest(flows)
+    link = _first((slope * flows < -NOISE * time) | (time < highest * (1 - NOISE)))
+    if link is not None:
+        raise InputError(
+            f"{name_link(network, link)} has a custom delay that does not increase up to a flow "
+            f"of {flows[link]:g}, which the solve met. The time must not fall as flow rises."
+        )
+    link = _first(highest > 0) if last else None
+    if link is not None:
+        warn(
+            f"{name_link(network, link)} has a custom delay that falls at a lower flow, so there "
+            "may be other equilibria."
+        )
+
+
+def _require_below(network: Network, flows: Tensor, limit: Tensor, fault: str) -> None:
+    link = _first(flows >= limit)
+    if link is not None:
+        raise InputError(
+            f"{name_link(network, link)} has a custom delay that is finite only up to a flow of "
+            f"{limit[link]:g}, and {fault}. Add capacity, or use a delay that is finite."
+        )
+
+
+def _require_room(problem: Problem, pole: Tensor) -> None:
+    """Refuse trips that no routes can carry below the poles."""
+    network = problem.network.replace(capacity=pole[None] * (1 - AT_POLE), delay=HardCapacity())
+    try:
+        require_capacity(dataclasses.replace(problem, network=network), "a delay without a pole")
+    except InputError as error:
+        raise InputError(
+            "The trips do not fit below the poles of the custom delay, which act as hard "
+            "capacities. ",
+            error.message,
+        ) from None
+
+
+def _first(mask: Tensor) -> int | None:
+    """The first link in a mask, if it has one."""
+    links = mask.nonzero()
+    return int(links[0]) if len(links) else None
