@@ -9,6 +9,8 @@ from torch.testing import assert_close
 import torcheq as teq
 from tests.simulated_device import DEVICE, simulated
 from tests.support import nine_nodes
+from torcheq.solvers import methods
+from torcheq.solving import arguments
 
 NETWORK, TRIPS = nine_nodes()
 DAYS = torch.stack([0.6 * TRIPS, 0.4 * TRIPS])
@@ -119,3 +121,47 @@ def test_routes_from_the_device_are_saved_analysed_and_started_from(tmp_path):
     for found in (result, teq.load_result(tmp_path)):
         assert_close(teq.select_link(found, 7).trips.sum(), result.flows[6])
         assert teq.assign(NETWORK, DAYS[1], start=found).iterations == 0
+
+
+def planned(monkeypatch, threads, samples, route_gamma=0.0, **options):
+    """The method for so many samples on the simulated device, and whether they stay there."""
+    monkeypatch.setattr("torcheq.numerics.threads.available", lambda: threads)
+    with simulated():
+        days = TRIPS.to(DEVICE).expand(samples, -1, -1)
+        routes = route_gamma, "walks", None, False, False
+        problem = arguments.problem(NETWORK.to(DEVICE), days, arguments.given_trips, *routes)
+        method, device, _ = methods.plan(problem, **options)
+    return method, device == DEVICE
+
+
+@pytest.mark.parametrize(
+    ("threads", "samples", "options", "expected"),
+    [
+        (1, 4096, {}, ("proximal", True)),
+        (16, 4096, {}, ("routes", False)),
+        (1, 460, {}, ("routes", False)),
+        (1, 1, {"route_gamma": 1.0}, ("newton", False)),
+        (1, 4096, {"route_gamma": 1.0}, ("newton", True)),
+        (1, 4096, {"method": "frank-wolfe"}, ("frank-wolfe", False)),
+        (1, 4096, {"method": "routes"}, ("routes", False)),
+        (16, 1, {"engine": "scatter"}, ("proximal", True)),
+        (16, 1, {"engine": "scatter", "route_gamma": 1.0}, ("newton", True)),
+        (16, 1, {"method": "proximal"}, ("proximal", True)),
+        (16, 1, {"method": "ustm"}, ("ustm", True)),
+    ],
+)
+def test_launches_are_weighed_against_the_hosts_threads(
+    monkeypatch, threads, samples, options, expected
+):
+    assert planned(monkeypatch, threads, samples, **options) == expected
+
+
+def test_a_piece_is_sized_by_the_cards_free_memory(monkeypatch):
+    def fitting(free, cached):
+        monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (free, 80 * 2**30))
+        monkeypatch.setattr(torch.cuda, "memory_reserved", lambda device: cached + 2**30)
+        monkeypatch.setattr(torch.cuda, "memory_allocated", lambda device: 2**30)
+        return methods.samples_that_fit(10**5, torch.device("cuda"))
+
+    assert fitting(0, 0) == 1
+    assert fitting(2**32, 2**32) == fitting(2**33, 0) == pytest.approx(2 * fitting(2**32, 0), abs=1)

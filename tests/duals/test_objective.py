@@ -2,6 +2,7 @@ import copy
 import io
 import math
 import pickle
+import sys
 
 import numpy as np
 import pytest
@@ -222,3 +223,65 @@ def test_bad_arguments_are_named():
     ]:
         with pytest.raises(teq.InputError, match=words):
             call()
+
+
+@both
+def test_a_pickle_holds_its_arguments_as_they_were_and_names_nothing_private(make):
+    network, demand = nine_nodes()
+    network = network.replace(capacity=network.capacity.clone())
+    dual = make(network, demand)
+    train(dual, teq.optim.USTM(dual.blocks()), 5)
+    network.capacity.mul_(2)
+    names = []
+
+    class Watching(pickle.Unpickler):
+        def find_class(self, module, name):
+            names.append((module, name))
+            return super().find_class(module, name)
+
+    loaded = Watching(io.BytesIO(pickle.dumps(dual))).load()
+    assert all(map(torch.equal, loaded.primal(), dual.primal()))
+    for module, name in names:
+        if module.startswith("torcheq"):
+            assert name in sys.modules[module].__all__, f"{module}.{name}"
+
+
+def test_a_dual_and_its_optimizer_are_pickled_together():
+    dual = two_stage_dual(*nine_nodes())
+    optimizer = teq.optim.ACRCD(dual.blocks())
+    train(dual, optimizer, 5)
+    loaded = pickle.loads(pickle.dumps((dual, optimizer)))
+    assert all(map(torch.equal, train(*loaded, 5).primal(), train(dual, optimizer, 5).primal()))
+
+
+def test_it_keeps_the_efficient_routes_that_it_was_built_on():
+    network, demand = nine_nodes()
+    toll = torch.zeros_like(network.toll).requires_grad_()
+    tolled = network.replace(toll=toll, toll_factor=1.0)
+    dual = teq.AssignmentDual(tolled, demand, 5.0, route_set="efficient")
+    toll.data = 20 * torch.rand(toll.shape, generator=torch.Generator().manual_seed(0)).double()
+    later = network.replace(toll=toll.detach(), toll_factor=1.0)
+    held, rebuilt = (
+        teq.AssignmentDual(later, demand, 5.0, route_set=route_set)().item()
+        for route_set in (network, "efficient")
+    )
+    assert dual().item() == pytest.approx(held)
+    assert pickle.loads(pickle.dumps(dual))().item() == pytest.approx(held)
+    assert held != pytest.approx(rebuilt)
+    assert torch.autograd.grad(dual(), toll)[0].any()
+
+
+def test_a_users_delay_is_shown_no_axis_for_the_samples():
+    shapes = set()
+
+    def quartic(ratio):
+        shapes.add(ratio.shape)
+        return 1 + 0.15 * ratio**4
+
+    network, demand = nine_nodes()
+    custom = network.replace(delay=teq.delays.Custom(quartic))
+    dual = teq.AssignmentDual(custom, demand)
+    train(dual, teq.optim.USTM(dual.blocks()), 2).primal()
+    teq.assign(custom, demand, method="frank-wolfe", gap=1e-2)
+    assert (network.num_links,) in shapes
+    assert (1, network.num_links) not in shapes

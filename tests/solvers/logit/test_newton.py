@@ -257,3 +257,23 @@ def test_newton_is_portable(model, most_reads, options, device):
     assert (reads[1] - reads[0]) / result.iterations <= most_reads
     assert result.flows.device.type == device
     assert_close_in_sum(result.flows.cpu(), expected.flows)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_by_default_the_flows_are_the_loading_at_their_own_costs(seed):
+    network, demand = random_network(seed)
+    result = teq.assign(network, 2 * demand, route_gamma=1.0)
+    flows = dense_loading(network, result.costs, result.demand, 1.0)[0]
+    assert (result.flows - flows).abs().sum() < 1e-7 * flows.sum()
+
+
+@pytest.mark.parametrize("route_gamma", [0.0, 1.0])
+@pytest.mark.parametrize("seed", range(4))
+def test_totals_that_leave_no_trips_by_road(seed, route_gamma):
+    network, demand = random_network(seed)
+    totals = demand.sum(1)
+    one_way = torch.ones_like(demand).triu().bool()  # so a trip that left could not be made up for
+    for options in ({"gamma": 10.0, "pairs": one_way}, {"gamma": 0.05}):
+        result = teq.two_stage(network, totals, totals, route_gamma=route_gamma, **options)
+        assert result.flows.sum() < 1e-9 * totals.sum()
+        assert result.demand.diagonal().numpy() == pytest.approx(totals.numpy())
