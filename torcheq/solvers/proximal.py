@@ -217,7 +217,8 @@ class Subproblem:
         self.change = (wish - level).where(free, self.floor).maximum(self.floor)
 
 
-MAX_DENSE_SEGMENTS = 256  # with more in a sample, a factor would cost more than it saves
+MAX_DENSE_SEGMENTS = 256  # with more in the typical sample, a factor costs more than it saves
+MAX_PADDING = 2  # nor may the largest sample, to which all are padded, have over so many times that
 FACTOR_RIDGE = 1e-12
 
 
@@ -225,7 +226,7 @@ class NewtonSystem:
     """The matrix I + √J Dᵀ W P D √J over the links, and the means to invert it.
 
     D holds the segments' detours, W their weights, and P centres a vector on each PAS's free
-    segments. Conjugate gradients are preconditioned by the diagonal or, where a sample has few
+    segments. Conjugate gradients are preconditioned by the diagonal or, where samples have few
     segments, by nearly the inverse. The number of samples plays no part in that.
 
     Args:
@@ -237,9 +238,7 @@ class NewtonSystem:
         self.segments = segments
         self.root = root
         self.weights = weights
-        # A rank knows only its own segments, so it could not factorise the whole.
-        dense = segments.origins.ranks == 1 and 0 < segments.room <= MAX_DENSE_SEGMENTS
-        self._overlaps = segments.overlaps(root) if dense else None
+        self._overlaps = segments.overlaps(root) if _worth_factorising(segments) else None
 
     def solver(self, free: Tensor, tolerance: float, max_steps: int) -> Callable[[Tensor], Tensor]:
         """An approximate inverse, for a caller that tests where it leads.
@@ -305,6 +304,14 @@ class NewtonSystem:
             return residual.addcmul(root, flows, value=-1).where(factorised, residual)
 
         return inverse
+
+
+def _worth_factorising(segments: DeviceSegments) -> bool:
+    # A rank knows only its own segments, so it could not factorise the whole.
+    if segments.origins.ranks > 1 or not segments.counts:
+        return False
+    typical = sum(segments.counts) / len(segments.counts)
+    return typical <= MAX_DENSE_SEGMENTS and segments.room <= MAX_PADDING * MAX_DENSE_SEGMENTS
 
 
 HASH_MULTIPLIER = 0x2545F4914F6CDD1D  # an odd number with no pattern in its bits
@@ -411,10 +418,15 @@ class DeviceSegments:
         return self.trips > MIN_TRIPS * len(self._route_numbers)
 
     @cached_property
+    def counts(self) -> list[int]:
+        """The number of segments in each sample that has some."""
+        counts = group_sums(torch.ones_like(self.sample), self.sample, len(self.routes))
+        return [count for count in counts.tolist() if count]
+
+    @cached_property
     def room(self) -> int:
         """The most segments that a sample has."""
-        ones = torch.ones_like(self.sample)
-        return int(group_sums(ones, self.sample, len(self.routes)).max())
+        return max(self.counts, default=0)
 
     @cached_property
     def seat(self) -> Tensor:
