@@ -51,8 +51,6 @@ class Task(NamedTuple):
     samples: Ints
     user_class: int
     first_origin: int
-    user: int  # TEMPORARY
-    first: int  # TEMPORARY
 
 
 NODE_ARRAYS = ("parent", "link")
@@ -325,27 +323,3 @@ def _child(
         tree.sibling[node] = tree.child[parent]
         tree.child[parent] = node
     return node
-
-
-# TEMPORARY: the names that the kernels of cycles and tight routes still use.
-# ruff: noqa
-from numba.core import types as _types
-from numba.core.imputils import impl_ret_borrowed as _borrowed
-from numba.core.typing import templates as _templates
-from numba.extending import lower_getattr as _lower
-
-most_steps = largest_tree
-Forest.first_step = Forest.first_node
-
-
-@_templates.infer_getattr
-class _FirstStep(_templates.AttributeTemplate):
-    key = _types.BaseNamedTuple
-
-    def resolve_first_step(self, forest):
-        return forest[0]
-
-
-@_lower(_types.BaseNamedTuple, "first_step")
-def _first_step(context, builder, kind, value):
-    return _borrowed(context, builder, kind[0], builder.extract_value(value, 0))

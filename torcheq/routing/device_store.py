@@ -127,10 +127,6 @@ class DeviceRoutes(RouteStore):
     def classes(self) -> int:  # type: ignore[override]
         return self.layout.classes
 
-    @property
-    def steps(self) -> PrefixTrees:  # TEMPORARY
-        return self.trees
-
     def __len__(self) -> int:
         return self.samples
 
@@ -306,8 +302,6 @@ class PrefixTrees:
         tails = take(GraphTensors.on(graph, link.device).tail, link).view(entries.shape)
         parent = places.where(entries == graph.num_links, tails.add_(places[:, :1]))
         return cls(parent.flatten(), link, rounds)
-
-    of_trees = of_shortest_paths  # TEMPORARY
 
     @cached_property
     def ancestors(self) -> list[Tensor]:
@@ -502,8 +496,5 @@ def _columns_from_host(routes: HostRoutes, layout: Layout) -> Columns:
 
 
 # TEMPORARY: the old names, until their users have switched.
-Steps, added, least, where = PrefixTrees, group_sums, group_minima, true_places
-
-
 def host_routes(state: Any) -> RouteSet | None:
     return RouteSet(state.on_host()) if isinstance(state, RouteStore | RouteSet) else None

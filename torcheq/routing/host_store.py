@@ -66,10 +66,6 @@ class Part(NamedTuple):
     origins: range
     forest: Forest
 
-    @property
-    def user(self) -> int:  # TEMPORARY
-        return self.user_class
-
 
 @dataclass(frozen=True, eq=False)
 class HostRoutes(RouteStore):
@@ -256,10 +252,11 @@ class HostRoutes(RouteStore):
         """Call a kernel on a part, for each thread's share of the ``samples``."""
 
         def call(chunk: Ints) -> Result:
-            first = part.origins.start
-            task = Task(chunk, part.user_class, first, part.user_class, first)  # TEMPORARY
+            task = Task(chunk, part.user_class, part.origins.start)
             return kernel(part.forest, task, *args, **kwargs)
 
+        if len(samples) == 1:
+            return [call(samples)]
         return threads.each(call, self.chunks(samples, len(part.origins)))
 
     def chunks(self, samples: Ints, origins: int) -> list[Ints]:

@@ -11,7 +11,6 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from typing import ClassVar, Self
 
 import numpy as np
@@ -21,7 +20,7 @@ from torch import Tensor
 from ..kernels.jit import Flags, Floats, Ints
 from ..kernels.revision import KEEP_WITHIN, MIN_TOTAL_SAVING
 from ..network.graph import Graph
-from ..numerics.linalg import stacked
+from ..numerics.linalg import read, stacked
 from ..problem import Loading, Problem
 from ..routing.compiled.best import as_array
 from ..routing.device_store import DeviceRoutes, Layout
@@ -32,7 +31,7 @@ from ..solved import Point
 from ..travellers import Travellers, skims_of
 from .gap import measured
 from .gradient_projection import GradientProjection
-from .loop import Settings
+from .loop import Settings, Starts
 from .proximal import ProximalNewton
 
 ROUNDING_GAP = 1e-13  # a gap this small may be rounding error alone
@@ -96,10 +95,6 @@ class Assignment(ABC):
     def point(self) -> Point:
         """The iterate that was last certified."""
 
-    def only(self, samples: list[int]) -> Self:
-        """The assignment of some of these samples, where finished ones cannot just be skipped."""
-        raise NotImplementedError
-
 
 class HostAssignment(Assignment):
     """Its state is in arrays, since a call of torch costs more than a small sample's kernel."""
@@ -107,9 +102,7 @@ class HostAssignment(Assignment):
     routes: HostRoutes
     patience = 100
 
-    def __init__(
-        self, problem: Problem, settings: Settings, starts: Sequence[Point | None]
-    ) -> None:
+    def __init__(self, problem: Problem, settings: Settings, starts: Starts) -> None:
         super().__init__(problem, settings, settings.engine)
         graph = problem.network._graph
         size, classes = len(starts), len(problem.classes)
@@ -191,7 +184,7 @@ class HostAssignment(Assignment):
         """A gap among the routes at which a sample is sure to be finished."""
         return 0.0 if self.problem.elastic else self.settings.gap
 
-    def _find_first_routes(self, starts: Sequence[Point | None], samples: Ints) -> None:
+    def _find_first_routes(self, starts: Starts, samples: Ints) -> None:
         """Search at the costs of the starts' flows, or of none."""
         flows = np.zeros(self._flows.shape)
         for k, start in enumerate(starts):
@@ -334,7 +327,7 @@ class Margins:
 
 
 EXCESS_LEFT = 0.1  # the part of its excess cost that equilibration on a device may leave
-MIN_SAVING = 0.1  # there, a route that saves less than this share of the gap can wait
+WAITING_SAVING = 0.1  # there, a route that saves less than this share of the gap can wait
 MAX_TIME = 1e100  # stands in for a time that overflows at a start's flows
 
 
@@ -348,9 +341,7 @@ class DeviceAssignment(Assignment):
     routes: DeviceRoutes
     patience = 30
 
-    def __init__(
-        self, problem: Problem, settings: Settings, starts: Sequence[Point | None]
-    ) -> None:
+    def __init__(self, problem: Problem, settings: Settings, starts: Starts) -> None:
         super().__init__(problem, settings, "scatter")
         self._proximal = ProximalNewton(problem)
         self._passes = 0
@@ -385,10 +376,10 @@ class DeviceAssignment(Assignment):
         total = self._total_cost
         excess = (total - self._least_cost).clamp(min=0)
         if self._best or self._entries is not None:
-            saving = (MIN_SAVING * excess / total).nan_to_num(0.0, 0.0)
+            saving = (WAITING_SAVING * excess / total).nan_to_num(0.0, 0.0)
             self._add_best_routes(self._skims * (1 + saving[:, None, None, None]))
         tolerance = (EXCESS_LEFT * excess).maximum(self.enough * total)
-        going = torch.from_numpy(np.isin(np.arange(len(total)), samples)).to(total.device)
+        going = torch.from_numpy(mask_of(samples, len(total))).to(total.device)
         demand = self.problem.on_road(self.trips)
         self.routes = self._proximal(self.routes, demand, self._flows, tolerance, going)
 
@@ -402,7 +393,7 @@ class DeviceAssignment(Assignment):
         return self.problem.costs(flows)
 
     def cost_sums(self) -> tuple[Floats, Floats]:
-        return self._total_cost.numpy(force=True), self._least_cost.numpy(force=True)
+        return read(self._total_cost), read(self._least_cost)
 
     def point(self) -> Point:
         return measured(
@@ -416,6 +407,7 @@ class DeviceAssignment(Assignment):
         )
 
     def only(self, samples: list[int]) -> Self:
+        """The assignment of some of these samples, since no operation can skip the others."""
         index = torch.tensor(samples, device=self._flows.device)
         entries = self._take_entries()
         fewer = copy.copy(self)
@@ -455,6 +447,13 @@ class DeviceAssignment(Assignment):
         self.routes = self.routes.revised(self._costs, self._take_entries(), limit, self.wanted)
 
 
+def mask_of(samples: Ints, size: int) -> Flags:
+    """The mask of the samples with these numbers, in a batch of that size."""
+    mask = np.zeros(size, bool)
+    mask[samples] = True
+    return mask
+
+
 def _host_routes(start: Point | None, empty: HostRoutes) -> HostRoutes:
     """A start's routes, or the ``empty`` ones if it has none for these classes."""
     if start is None or start.routes is None or start.routes.classes != empty.classes:
@@ -462,7 +461,7 @@ def _host_routes(start: Point | None, empty: HostRoutes) -> HostRoutes:
     return start.routes.on_host()
 
 
-def _total_flows(starts: Sequence[Point | None], like: Tensor) -> Tensor:
+def _total_flows(starts: Starts, like: Tensor) -> Tensor:
     """The flows of all classes in each start, ``[samples, links]``. ``like`` is ``[1, links]``."""
     none = torch.zeros_like(like)
     by_class = [none if start is None else start.flows[0].to(like) for start in starts]
@@ -474,7 +473,6 @@ def _total_flows(starts: Sequence[Point | None], like: Tensor) -> Tensor:
 def _updated(old: Floats, new: Floats, samples: Ints) -> Floats:
     """``new``, once the rows of all but these samples have been set to the old ones."""
     if len(samples) < len(old):
-        others = np.ones(len(old), bool)
-        others[samples] = False
+        others = ~mask_of(samples, len(old))
         new[others] = old[others]
     return new

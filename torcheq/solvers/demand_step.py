@@ -32,7 +32,7 @@ from torch import Tensor
 
 from ..kernels.jit import Flags, Floats, Ints
 from ..numerics.deferred import sparse, sparse_linalg
-from ..numerics.linalg import ConjugateGradients, dot
+from ..numerics.linalg import ConjugateGradients, dot, read
 from ..numerics.origins import Origins
 from ..problem import Problem
 from ..routing.device_store import DeviceRoutes
@@ -40,7 +40,7 @@ from ..routing.host_store import HostRoutes
 from ..routing.store import RouteStore
 from ..solved import Point
 from ..travellers import Travellers
-from .assignment import Assignment
+from .assignment import Assignment, mask_of
 from .line_search import step_lengths
 from .proximal import DeviceSegments, NewtonSystem
 
@@ -103,8 +103,8 @@ class DemandSteps:
         slow = (SLOW_GAIN * residual > self.residuals[0]) & (residual > ROUNDING_RESIDUAL)
         if slow.any():
             origins = self.assignment.problem.origins
-            moved = _on_host(_total(origins, (point.demand - self.trips_before).abs_()))
-            total = _on_host(_total(origins, point.demand))
+            moved = read(_total(origins, (point.demand - self.trips_before).abs_()))
+            total = read(_total(origins, point.demand))
             self.jammed |= slow & (moved < SHORT_STEP * self.residuals[-1] * total)
         self.residuals = np.vstack([self.residuals[1:], residual])
         self.trips_before = point.demand
@@ -157,7 +157,7 @@ class EvansSteps:
             )
             return self._dot(direction, in_trips) + on_links.sum((1, 2)).view(length.shape)
 
-        moving = _per_sample(_mask(samples, len(trips)), trips)
+        moving = _per_sample(mask_of(samples, len(trips)), trips)
         length = step_lengths(slope, self._dot(direction, gradient).where(moving, 0.0))
         return trips.addcmul(direction, length).clamp_(min=0)
 
@@ -245,10 +245,10 @@ class NewtonSteps:
     @np.errstate(all="ignore")
     def _step(self, at: Loaded, skims: Tensor, samples: Ints) -> Loaded:
         assignment = self.assignment
-        going = _mask(samples, len(at.trips))
+        going = mask_of(samples, len(at.trips))
         costs = assignment.costs_at(at.flows)
         step, promised = DemandSystem(assignment, at, going, costs, skims, self.trust).solve()
-        total_cost = _on_host(self.problem.total_cost(at.flows, costs))
+        total_cost = read(self.problem.total_cost(at.flows, costs))
         measurable = promised > UNMEASURABLE_FALL * total_cost
         target = assignment.travellers.demand(skims)
         before = self._demand_objective(at.trips)
@@ -280,13 +280,13 @@ class NewtonSteps:
 
     def _demand_objective(self, trips: Tensor) -> Floats:
         """Ω(d), over all classes."""
-        return _on_host(torch.stack(self.problem.by_class("objective", trips)).sum(0))
+        return read(torch.stack(self.problem.by_class("objective", trips)).sum(0))
 
     def _link_objective_rise(self, flows: Tensor, costs: Tensor, new_flows: Tensor) -> Floats:
         """The rise in Σ σ(f), by Simpson's rule: a difference of integrals would be less exact."""
         halfway = self.assignment.costs_at((flows + new_flows) / 2)
         mean = (costs + 4 * halfway + self.assignment.costs_at(new_flows)) / 6
-        return _on_host(((new_flows - flows) * mean).where(new_flows != flows, 0.0).sum((1, 2)))
+        return read(((new_flows - flows) * mean).where(new_flows != flows, 0.0).sum((1, 2)))
 
 
 def _moved(trips: Tensor, step: Tensor, target: Tensor, origins: Origins) -> Tensor:
@@ -350,18 +350,17 @@ class DemandSystem:
             STEP_TOLERANCE,
             self._precondition,
             preconditioned_norm=True,
+            definite=True,
             inner=lambda first, second: problem.origins.sum(dot(first, second)),
         )
         hessian_product = wanted
-        fall = torch.zeros_like(solver.size)
-        for count, direction in enumerate(solver.directions(MAX_PRODUCTS), 1):
+        progress = _Progress(solver)
+        for direction in solver.directions(MAX_PRODUCTS):
             image = hessian_product.view(shape) / self.trust
             problem.on_road(image).add_(self._congestion(direction.view(shape)))
-            size = solver.size
-            solver.step(image.flatten(1), functools.partial(_gaining, solver, size, fall, count))
-            fall = fall + (solver.length * size / 2).nan_to_num_(0.0)
+            solver.step(image.flatten(1), persist=progress.after_step)
             hessian_product = solver.residual.addcmul(solver.weight[:, None], hessian_product)
-        return solver.solution.view(shape), _on_host(fall)
+        return solver.solution.view(shape), read(progress.twice_the_fall) / 2
 
     def _rerouting(self, at: Loaded, ridge: Floats) -> Rerouting:
         problem, origins = self.problem, self.problem.origins
@@ -388,10 +387,22 @@ class DemandSystem:
         return self.routes.along(d_times[:, None].expand_as(d_flows))
 
 
-def _gaining(solver: ConjugateGradients[Tensor], size: Tensor, fall: Tensor, count: int) -> Tensor:
-    """Nash and Sofer's test: whether a step gained a fair part of the mean gain of all so far."""
-    gain = solver.length * size / 2
-    return count * gain > MIN_GAIN * (fall + gain)
+class _Progress:
+    """How far the steps of conjugate gradients have lowered the quadratic model."""
+
+    def __init__(self, solver: ConjugateGradients[Tensor]) -> None:
+        self.solver = solver
+        self.size = solver.size
+        self.steps = 0
+        self.twice_the_fall = torch.zeros_like(solver.size)
+
+    def after_step(self) -> Tensor:
+        """Nash and Sofer's test: whether the step gained a fair part of the mean gain so far."""
+        gain = self.solver.length * self.size
+        self.size = self.solver.size
+        self.steps += 1
+        self.twice_the_fall += gain
+        return gain * (self.steps / MIN_GAIN) > self.twice_the_fall
 
 
 class Rerouting(ABC):
@@ -533,16 +544,6 @@ def _total(origins: Origins, matrices: Tensor) -> Tensor:
     return origins.sum(matrices.flatten(1).sum(1))
 
 
-def _mask(samples: Ints, size: int) -> Flags:
-    mask = np.zeros(size, bool)
-    mask[samples] = True
-    return mask
-
-
 def _per_sample(numbers: Floats | Flags, like: Tensor) -> Tensor:
     """A number for each sample, to broadcast over trips ``like`` these."""
     return torch.from_numpy(numbers).to(like.device).view(-1, 1, 1, 1)
-
-
-def _on_host(numbers: Tensor) -> Floats:
-    return numbers.numpy(force=True)

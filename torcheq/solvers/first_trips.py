@@ -5,19 +5,17 @@ nearly solved it would undo the last iterations. A start therefore keeps its tri
 further from d(T) than its residual says that they were: then the problem has hardly changed.
 """
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
-from ..solved import Point
 from ..travellers import Travellers
+from .loop import Starts
 
 FLOAT32_NOISE = 1e-5  # what storing a start's trips and skims in float32 can add to its residual
 TOTALS_TOLERANCE = 1e-12  # the share of the trips by which the totals may be missed
 
 
-def first_trips(travellers: Travellers, skims: Tensor, starts: Sequence[Point | None]) -> Tensor:
+def first_trips(travellers: Travellers, skims: Tensor, starts: Starts) -> Tensor:
     """Each sample's d(T), capped, or the trips of its start.
 
     Args:

@@ -19,76 +19,93 @@ way the samples of a batch go through each step together, but decide for themsel
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
 
 import numpy as np
 
 from ..kernels.jit import Flags
 from ..problem import Problem
-from ..solved import Point
 from .assignment import ROUNDING_GAP, Assignment, DeviceAssignment, HostAssignment
 from .demand_step import DemandSteps
 from .first_trips import first_trips
-from .loop import Points, Settings
+from .loop import Points, Settings, Starts, Working
 
 GRIDLOCK = 1e-3  # the cost on best routes over that on the routes taken, below which trips wait
 MAX_GRIDLOCK_ITERATIONS = 100
 
 
-def solve(problem: Problem, settings: Settings, starts: Sequence[Point | None]) -> Points:
-    """The points of ``method="routes"``, from a start or None for each sample."""
+def solve(problem: Problem, settings: Settings, starts: Starts) -> Points:
+    """The points of ``method="routes"``."""
+    batch = RouteGeneration(HostAssignment(problem, settings, starts), starts)
     # The kernels skip a finished sample, so it need never leave the batch.
-    return _points(RouteGeneration(HostAssignment(problem, settings, starts), starts), 0.0)
+    return _points(batch, Working(len(starts), narrow_at=0.0))
 
 
-def solve_on_device(problem: Problem, settings: Settings, starts: Sequence[Point | None]) -> Points:
-    """The points of ``method="proximal"``, from a start or None for each sample."""
-    return _points(RouteGeneration(DeviceAssignment(problem, settings, starts), starts), 0.75)
+def solve_on_device(problem: Problem, settings: Settings, starts: Starts) -> Points:
+    """The points of ``method="proximal"``."""
+    batch = RouteGeneration(DeviceAssignment(problem, settings, starts), starts)
+    return _points(batch, Working(len(starts)))
+
+
+def _points(batch: RouteGeneration, working: Working) -> Points:
+    done = np.zeros(len(working.numbers), bool)
+    while True:
+        finished = yield working.whole(batch.point)
+        if finished is not None:
+            done |= finished
+        done[working.numbers] |= batch.stalled()
+        if done.all():
+            return
+        left = working.narrow(done)
+        if left is not None:
+            batch = batch.only(left)
+        batch.advance(~done[working.numbers])
 
 
 class RouteGeneration:
-    """The iterations of a batch, which begin with the first routes of an ``assignment``."""
+    """The iterations of a batch, which begin with the first routes of an ``assignment``.
 
-    def __init__(self, assignment: Assignment, starts: Sequence[Point | None]) -> None:
+    Attributes:
+        point: the latest iterate.
+    """
+
+    def __init__(self, assignment: Assignment, starts: Starts) -> None:
         self.assignment = assignment
         assignment.begin(first_trips(assignment.travellers, assignment.skims, starts))
         self.demand_steps = None
         if assignment.problem.elastic:
             self._clear_gridlock()
             self.demand_steps = DemandSteps(assignment)
-        self.latest = assignment.point()
-        self._least_error = self.latest.gap + self.latest.residual
+        self.point = assignment.point()
+        self._least_error = self.point.gap + self.point.residual
         self._idle = np.zeros(len(starts), int)
-
-    def point(self) -> Point:
-        return self.latest
 
     def advance(self, going: Flags) -> None:
         """Take an iteration in the ``going`` samples."""
         samples = going.nonzero()[0]
-        self.latest.release_routes()
+        self.point.release_routes()
         if self.demand_steps is None:
             self.assignment.equilibrate(samples)
         else:
-            self.demand_steps.take(self.latest, samples)
+            self.demand_steps.take(self.point, samples)
         self.assignment.certify(samples)
-        self.latest = self.assignment.point()
+        self.point = self.assignment.point()
 
-        error = self.latest.gap + self.latest.residual
+        error = self.point.gap + self.point.residual
         self._idle = np.where(error < self._least_error, 0, self._idle + 1)
         self._least_error = np.fmin(self._least_error, error)
 
     def stalled(self) -> Flags:
         """The samples whose gap is rounding error, which more iterations will not remove."""
-        return (self._idle >= self.assignment.patience) & (self.latest.gap < ROUNDING_GAP)
+        return (self._idle >= self.assignment.patience) & (self.point.gap < ROUNDING_GAP)
 
     def only(self, samples: list[int]) -> RouteGeneration:
         """The batch of some of these samples, as far as they have come."""
+        assert isinstance(self.assignment, DeviceAssignment)
         fewer = copy.copy(self)
         fewer.assignment = self.assignment.only(samples)
         if self.demand_steps is not None:
             fewer.demand_steps = self.demand_steps.only(samples, fewer.assignment)
-        fewer.latest = fewer.assignment.point()
+        fewer.point = fewer.assignment.point()
         fewer._least_error = self._least_error[samples]
         fewer._idle = self._idle[samples]
         return fewer
@@ -102,28 +119,3 @@ class RouteGeneration:
                 return
             self.assignment.equilibrate(samples)
             self.assignment.certify(samples)
-
-
-def _points(batch: RouteGeneration, shrink: float) -> Points:  # TEMPORARY
-    point = batch.point()
-    members = np.arange(len(point))
-    going = np.ones(len(point), bool)
-    while True:
-        finished = yield point
-        going &= ~batch.stalled()
-        if finished is not None:
-            going &= ~finished[members]
-        if not going.any():
-            return
-        if going.mean() <= shrink:
-            batch, members, going = (
-                batch.only(going.nonzero()[0].tolist()),
-                members[going],
-                going[going],
-            )
-        if len(members) == len(point):
-            batch.advance(going)
-            point = batch.point()
-        else:
-            batch.advance(going)
-            point = point.with_samples(members.tolist(), batch.point())

@@ -37,6 +37,27 @@ def test_awkward_and_jammed_networks_reach_a_tight_gap(seed, load, factorised, m
     assert_equilibrium(network, result.flows, load * demand, 1e-10)
 
 
+def test_a_batch_too_large_to_be_dense_at_once_keeps_its_preconditioner(monkeypatch):
+    network, demand = random_network(1)
+    batch = days(5 * demand, 5)
+    products, solve = [], proximal.solve_symmetric
+
+    def counted(product, *arguments, **options):
+        return solve(lambda x: products.append(1) or product(x), *arguments, **options)
+
+    def products_with(name, value):
+        monkeypatch.setattr(proximal, name, value)
+        products.clear()
+        assert_equilibrium(network, assign(network, batch).flows[4], batch[4], 1e-8)
+        return len(products)
+
+    monkeypatch.setattr(proximal, "solve_symmetric", counted)
+    at_once = products_with("DENSE_ENTRIES", 2**24)
+    for entries in (1, 300 * network.num_links):
+        assert products_with("DENSE_ENTRIES", entries) < 1.2 * at_once
+    assert products_with("MAX_DENSE_SEGMENTS", 0) > 2 * at_once
+
+
 def test_a_custom_delay_with_a_pole_gives_the_default_methods_flows():
     network, demand = random_network(7)
     delay = teq.delays.Custom(lambda ratio: 1 / (1 - ratio / 2))

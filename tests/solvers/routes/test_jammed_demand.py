@@ -1,5 +1,7 @@
 """Trips that respond to costs which far exceed γ, where Evans's steps alone would need hundreds."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
@@ -9,8 +11,9 @@ import torcheq as teq
 from tests import judge
 from tests.demand.cases import NAMES, model, parts
 from tests.demand.oracle import respond
+from tests.simulated_device import DEVICE, simulated
 from tests.support import grid, random_network
-from torcheq.solvers import demand_step
+from torcheq.solvers import demand_step, proximal
 
 FEW = {"gap": 1e-10, "max_iterations": 40}
 
@@ -97,6 +100,20 @@ def test_only_the_jammed_samples_of_a_batch_take_them_and_each_when_it_would_alo
         # A jam magnifies rounding, so the last steps differ.
         assert batch.iterations[number] - counts[number] == alone.iterations - len(newton_steps)
         assert_close(batch.flows[number], alone.flows, rtol=1e-3, atol=1e-2)
+
+
+@pytest.mark.parametrize("most_dense", [0, proximal.MAX_DENSE_SEGMENTS])
+def test_a_batch_on_a_device_takes_them_there(most_dense, newton_steps, monkeypatch):
+    monkeypatch.setattr(proximal, "MAX_DENSE_SEGMENTS", most_dense)
+    network, demand = random_network(1, nodes=13, zones=7)
+    days = torch.stack([0.1 * demand, 6 * demand])
+    with simulated() as simulation:
+        model = gravity(days.to(DEVICE))
+        batch = teq.solve(network.to(DEVICE), model, engine="scatter", residual=1e-7, **FEW)
+        assert simulation.largest_download < network.num_links
+        jammed = SimpleNamespace(flows=batch.flows[1].cpu(), demand=batch.demand[1].cpu())
+    assert newton_steps
+    assert_optimal(network, jammed, days[1])
 
 
 def test_an_ordinary_problem_takes_none(newton_steps):
