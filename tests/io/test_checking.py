@@ -1,21 +1,18 @@
 from pathlib import Path
 
-import click
 from click.testing import CliRunner
 
 from tests.io.samples import LINKS, TNTP_LINKS, TNTP_TRIPS, TOTALS, TRIPS, xlsx
 from tests.support import shared
 from torcheq.cli import main
-from torcheq.cli.console import warn
 from torcheq.io.checking import check
-from torcheq.io.report import grouped
 
 
 def assert_errors(report, *causes):
     """The report has these errors, in this order, and no others."""
     assert len(report.errors) == len(causes), report.errors
     for error, cause in zip(report.errors, causes, strict=True):
-        assert cause in error
+        assert cause in str(error)
 
 
 def test_sound_files_are_described(write):
@@ -68,7 +65,7 @@ def test_trips_are_checked_even_without_a_network(write):
 def test_without_trips_a_missing_route_is_a_warning(write):
     report = check(write("net", LINKS.replace("3,1,", "1,3,")))
     assert report.ok
-    assert "no route leads from zone 2 to zone 1, zone 3 to zone 1" in report.warnings[0]
+    assert "no route leads from zone 2 to zone 1, zone 3 to zone 1" in str(report.warnings[0])
 
 
 def test_totals_must_be_equal_and_possible(write):
@@ -134,21 +131,3 @@ def test_the_command_groups_messages_unless_all_are_asked_for(write):
     assert (few.output.count("'many'"), every.output.count("'many'")) == (3, 100)
     assert "There are 100 like this, on lines 5-104." in few.output
     assert "counts, line 2: count is -4" in few.output
-
-
-def test_warnings_of_one_kind_are_counted_and_others_are_not():
-    alike = [f"f.csv, line {n}: cell 'x{n}' is {n / 3:g}." for n in range(9)]
-    others = [f"f.csv: the column '{name}' was not used." for name in "abcde"]
-    assert grouped(alike + others) == [
-        *alike[:3],
-        f"{alike[3]} There are 5 more like this.",
-        *others,
-    ]
-
-    @click.group()
-    def program():
-        pass
-
-    program.command("say")(lambda: [warn(text) for text in 2 * (alike + others)])
-    said = CliRunner().invoke(program, ["say"]).output.splitlines()
-    assert sorted(said) == sorted(f"Warning: {text}" for text in grouped(alike + others))

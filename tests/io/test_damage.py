@@ -151,7 +151,7 @@ def test_a_damaged_gmns_folder_gets_a_report(write, name):
 def test_a_file_of_another_format_in_a_gmns_folder(write):
     write("town/node.csv", GMNS["node.csv"])
     write("town/link.csv", samples.TNTP_LINKS)
-    assert "is TNTP, where a table was expected" in check("town").errors[0]
+    assert "is TNTP, where a table was expected" in str(check("town").errors[0])
 
 
 @pytest.mark.parametrize("cut", ["links.csv", "turns.csv"])

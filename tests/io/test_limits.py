@@ -28,7 +28,7 @@ import resource, sys
 resource.setrlimit(resource.RLIMIT_DATA, (2 * 10**9,) * 2)
 from torcheq.io.checking import check
 for files in sys.argv[1:]:
-    print(check(*files.split()).errors[:1])
+    print([str(error) for error in check(*files.split()).errors[:1]])
 """
 
 

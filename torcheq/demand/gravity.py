@@ -30,8 +30,6 @@ from .furness import Furness
 from .gravity_derivative import GravityJacobian
 from .model import Jacobian, require_amounts, shut_utility
 
-ROUNDING, feasible = SUM_TOLERANCE, feasible_arrivals
-
 
 @pytree
 @dataclass(frozen=True, eq=False)

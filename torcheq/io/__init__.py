@@ -1,9 +1,11 @@
 """Reading and writing files.
 
-Reading starts in ``read`` (files), ``frames`` and ``osmnx`` (Python objects) or ``checking`` (the
-check command). A ``source`` is one file, and what is found in it goes to a ``report``. ``tables``
-turns it into columns; ``networks``, ``demand`` and ``counts`` give those their meaning, and match
-the user's ids by ``labels``.
+Reading starts in ``read``, or in ``checking`` for ``torcheq check``. It has three steps:
 
-Writing starts in ``results``.
+1. A ``source`` is one file. A module in ``formats`` turns its bytes into raw cells.
+2. ``header`` finds among those the column names that ``vocabulary`` lists, and gives a ``table``,
+   which reads its cells as ``numbers`` or as ``labels`` and knows the line of each.
+3. ``networks``, ``trips``, ``matrices`` and ``counts`` give the tables their meaning.
+
+Whatever is found on the way goes to one ``report``. Writing starts in ``results``.
 """

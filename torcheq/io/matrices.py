@@ -1,2 +1,469 @@
-from .demand.pair_values import pair_values_in  # noqa: F401
-from .zone_costs import intrazonal_costs_in, terminal_costs_in  # noqa: F401
+"""A number for each pair of zones, from any format.
+
+A table may hold them in three ways, which :func:`content_of` tells apart by the header:
+
+    a list of pairs             a labelled matrix         zone totals
+    origin,destination,trips    ,1,2                      zone,departures,arrivals
+    1,2,100                     1,0,100                   1,100,30
+    2,1,30                      2,30,0                    2,30,100
+
+``trips`` reads these as trips. The readers here are for costs and K-factors, which differ in that a
+pair without a number has none, and not 0.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from itertools import filterfalse
+
+import numpy as np
+
+from ..errors import Message, Option, some
+from ..network import Network
+from .formats.omx import read_omx
+from .formats.tntp import Tntp
+from .header import (
+    Grid,
+    Header,
+    agrees,
+    find_header,
+    holds,
+    likeliest_header,
+    no_such,
+    one_sheet,
+    read_table,
+    sheets_of,
+    without_totals,
+)
+from .labels import Index, distinct, label, loosely
+from .numbers import is_blank, parse, readings
+from .report import quoted, some_quoted
+from .source import DAMAGED, Source
+from .table import Sheet, Table
+from .vocabulary import (
+    BASIC_LINKS,
+    INTRAZONAL_COSTS,
+    PAIRS,
+    TERMINAL_COSTS,
+    TEXT,
+    TOTALS,
+    TRIPS,
+    Layout,
+    bare,
+    is_total,
+)
+
+NO_ROUTE = 999_999  # what some programs write in a skim in place of infinity
+
+_DASHES = ("-", "–", "—")  # typed on the diagonal, and shown for 0 by accounting formats
+_NO_NUMBER = (*_DASHES, "nan", "na", "n/a", "#n/a", "null")  # for a cost or a factor
+_DESTINATIONS_FIRST = re.compile(r"(to|d|dest\w*)\W+(from|o|orig\w*)\W*", re.IGNORECASE)
+# A column that may say when a row holds, or what it must be multiplied by.
+_QUALIFIES_A_ROW = re.compile(
+    r"(time|demand)?period|timeofday|tod|hour|day|year|scenario|(departure|start)time"
+    r"|(expansion|growth|scale|sample)?(factor|weight)|multiplier|pce|pcu|occupancy"
+)
+
+
+@dataclass
+class Matrix:
+    """Numbers ``[origins, destinations]``, in the file's order. A missing one is NaN."""
+
+    source: Source
+    origins: list[Hashable]
+    destinations: list[Hashable]
+    values: np.ndarray
+
+    def pair(self, cell: int) -> str:
+        """Words for a place in the flattened values."""
+        row, column = divmod(cell, len(self.destinations))
+        return f"from zone {self.origins[row]} to zone {self.destinations[column]}"
+
+    def places(self, zones: Sequence[Hashable]) -> tuple[np.ndarray, np.ndarray]:
+        """Where each row and each column is among ``zones``, or -1."""
+        index = Index(zones)
+        rows = index.find(self.origins)
+        columns = index.find(self.destinations)
+        if any(len(set(side[side >= 0])) < (side >= 0).sum() for side in (rows, columns)):
+            raise self.source.error("names one zone twice, in two spellings.", kind="bad id")
+        return rows, columns
+
+    def unknown(self, rows: np.ndarray, columns: np.ndarray) -> list[Hashable]:
+        """The ids that have no such place."""
+        ids = zip(self.origins + self.destinations, [*rows, *columns], strict=True)
+        return distinct(id for id, place in ids if place < 0)
+
+    def spread(self, rows: np.ndarray, columns: np.ndarray, zones: int, rest: float) -> np.ndarray:
+        """The values in those places of a square matrix, which has ``rest`` in the others."""
+        square = np.full((zones, zones), rest)
+        known = np.ix_(rows >= 0, columns >= 0)
+        square[np.ix_(rows[rows >= 0], columns[columns >= 0])] = self.values[known]
+        return square
+
+
+def content_of(
+    source: Source,
+    layout: Layout,
+    matrix: str | None,
+    lookup: str | None,
+    zones: Sequence[Hashable] | None,
+) -> Table | Matrix:
+    """What a file holds: a matrix, or a table that lists pairs or has the column ``zone``.
+
+    ``layout`` is ``TRIPS`` or ``PAIRS``. The network's ``zones`` help to choose an OMX lookup.
+    """
+    if source.format == "omx":
+        return Matrix(source, *read_omx(source, matrix, lookup, zones))
+    if lookup is not None:
+        source.warn(
+            "is not an OMX file, so ", Option("lookup"), " was not used.", kind="unused option"
+        )
+    if source.format != "tntp":
+        return content_of_sheets(source, sheets_of(source), matrix, layout)
+    if matrix is not None and layout is TRIPS:
+        raise no_such(source, f"matrix {quoted(matrix)}", [])
+    return Tntp(source).trips()
+
+
+def content_of_sheets(
+    source: Source, sheets: list[Sheet], matrix: str | None, layout: Layout = TRIPS
+) -> Table | Matrix:
+    """As :func:`content_of`, for a table. ``matrix`` names a sheet, or a list's column."""
+    if chosen := [sheet for sheet in sheets if sheet.is_called(matrix or "")]:
+        sheets = chosen
+        matrix = None
+    elif source.format == "xlsx" and len(sheets) > 1:
+        fitting = [sheet for sheet in sheets if _has_trips(source, sheet)]
+        sheets = [one_sheet(source, fitting or sheets, Option("matrix"))]
+    if any(holds(sheet, BASIC_LINKS) for sheet in sheets):
+        raise source.error(
+            "holds links, not trips. Check the order of the arguments.", kind="wrong content"
+        )
+    if header := _list_header(sheets):
+        ids = [places[0] for name, places in TRIPS.match(header.names).items() if name in TEXT]
+        return _list_of_pairs(Grid.cut(source, header, ids), matrix, layout)
+    if matrix is not None:
+        raise no_such(source, f"matrix {quoted(matrix)}", sheets)
+    header = find_header([sheet for sheet in sheets if holds(sheet, TOTALS)], TOTALS)
+    if header and not looks_like_matrix(source, header.sheet):
+        grid = Grid.cut(source, header)
+        table = grid.named(TOTALS)
+        table.require("departures", "arrivals")
+        return without_totals(grid, table)
+    grid = Grid.cut(source, likeliest_header(source, sheets), ids=[0])
+    return _labelled_matrix(grid, of_trips=layout is TRIPS)
+
+
+def looks_like_matrix(source: Source, sheet: Sheet) -> bool:
+    """Whether most of the first rows begin with an id that the header has too."""
+    header = likeliest_header(source, [sheet])
+    ids = set(map(loosely, header.names))
+    rows = (filterfalse(is_blank, cells) for line, cells in sheet.head if line > header.line)
+    known = [loosely(next(cells, "")) in ids for cells in rows]
+    return 2 * sum(known) > len(known)
+
+
+def _has_trips(source: Source, sheet: Sheet) -> bool:
+    if holds(sheet, BASIC_LINKS):
+        return False
+    return bool(_list_header([sheet])) or holds(sheet, TOTALS) or looks_like_matrix(source, sheet)
+
+
+# A list of pairs. Its numbers are in the column "trips", whatever they mean.
+
+
+def require_values(table: Table, what: str) -> None:
+    """Make sure that a list of pairs has its column of numbers, and say what was read."""
+    if "trips" not in table:
+        raise table.source.error(
+            f"has no column {what}. Choose one of {some_quoted(table.unused)} with ",
+            Option("matrix"),
+            ".",
+            kind="missing column",
+        )
+    tell_of_columns(table)
+
+
+def tell_of_columns(table: Table) -> None:
+    """Say what was read, and warn of an unused column that may change what a row means."""
+    table.note_columns()
+    qualifying = (name for name in table.unused if _QUALIFIES_A_ROW.fullmatch(bare(name)))
+    if names := some_quoted(qualifying):
+        table.source.warn(
+            f"the column {names} was not used, so every row counts in full and for one period. "
+            "If that is wrong, choose or scale the rows.",
+            kind="unused column",
+        )
+
+
+def _list_header(sheets: list[Sheet]) -> Header | None:
+    header = find_header(sheets, TRIPS)
+    # The two words alone may be captions above a matrix.
+    return header if header and sum(not is_blank(name) for name in header.names) > 2 else None
+
+
+def _list_of_pairs(grid: Grid, column: str | None, layout: Layout) -> Table:
+    """``column`` holds the numbers. Any but trips may also be in the one column that is left."""
+    settled = {}
+    known = layout.match(grid.header)
+    if column is not None:
+        places = [at for at, name in enumerate(grid.header) if name.lower() == str(column).lower()]
+        if len(places) != 1:
+            raise grid.source.error(
+                f"needs one column called {quoted(column)}. It has {some_quoted(grid.header)}.",
+                kind="no such choice",
+            )
+        settled["trips"] = places[0]
+    elif layout is not TRIPS and "trips" not in known:
+        taken = {place for places in known.values() for place in places}
+        others = [place for place, name in enumerate(grid.header) if name and place not in taken]
+        if len(others) == 1:
+            settled["trips"] = others[0]
+    return without_totals(grid, grid.named_beside(layout, settled))
+
+
+# A labelled matrix
+
+
+def _labelled_matrix(grid: Grid, of_trips: bool) -> Matrix:
+    """The matrix in a grid that has zone ids along its first row and column.
+
+    Trips are finite and not negative, and a blank is 0. Other numbers are taken as they stand.
+    """
+    source = grid.source
+    first, *places = (
+        place
+        for place, name in enumerate(grid.header)
+        if name or not all(map(is_blank, grid.columns[place]))
+    )
+    # All the cells as one column, row by row, so that they share one decimal mark.
+    cells = np.stack([grid.columns[place] for place in places or [0]], axis=1).ravel()
+    lines = np.repeat(grid.lines, len(places))
+    table = replace(grid.table({}), columns={"trips": cells}, lines=lines)
+    origins = [table.as_id(cell) for cell in grid.columns[first].tolist()]
+    destinations = [table.as_id(grid.header[place]) for place in places]
+    shared_ids = set(map(loosely, origins)) & set(map(loosely, destinations)) - {None}
+    corner = grid.header[first]
+    # A number in the corner is the first of a list or a matrix that has no header.
+    if not shared_ids or any(readings(corner)):
+        raise source.error(
+            "is not a list of trips (origin, destination, trips), zone totals (zone, departures, "
+            "arrivals), or a matrix with the same zone ids along its first row and column. Its "
+            f"header is {some_quoted(grid.header, most=10)}.",
+            kind="wrong content",
+        )
+    if _DESTINATIONS_FIRST.fullmatch(corner):
+        source.warn(
+            f"its corner says {quoted(corner)}, but its rows were read as origins.",
+            kind="perhaps transposed",
+        )
+    matrix = Matrix(source, origins, destinations, np.empty(0))
+    matrix.values = _cell_values(table, matrix, of_trips)
+    matrix = _without_margins(matrix)
+    if of_trips:
+        np.nan_to_num(matrix.values, copy=False)
+    _require_distinct(source, "row", zip(matrix.origins, grid.lines, strict=False))
+    _require_distinct(source, "column", ((id, grid.header_line) for id in matrix.destinations))
+    rows = list(map(loosely, matrix.origins))
+    columns = list(map(loosely, matrix.destinations))
+    if len(rows) < len(columns) and rows == columns[: len(rows)]:
+        raise source.error(
+            f"has {len(columns):,} columns but only {len(rows):,} rows, so it is truncated. "
+            f"The first zone without a row is {columns[len(rows)]}.",
+            kind=DAMAGED,
+        )
+    return matrix
+
+
+def _cell_values(table: Table, matrix: Matrix, of_trips: bool) -> np.ndarray:
+    """A matrix's numbers, NaN where blank or reported."""
+    cells = table.columns["trips"]
+    values, blank = parse(cells, table.decimal)
+    unread = np.flatnonzero(np.isnan(values) & ~blank)
+    marks = _DASHES if of_trips else _NO_NUMBER
+    blank[unread] = [str(cell).strip().casefold() in marks for cell in cells[unread]]
+    bad = np.isnan(values) & ~blank
+    if of_trips:
+        bad |= (values < 0) | np.isinf(values)
+
+    def cause(cell: int) -> Message:
+        subject = f"the cell {matrix.pair(cell)} is "
+        if np.isnan(values[cell]):
+            return Message(subject, table.why_unreadable(cells[cell]))
+        return Message(subject, f"{values[cell]:g}. It must be a finite number, 0 or more.")
+
+    table.fail(bad, cause, kind="impossible value")
+    if of_trips and blank.any():
+        table.source.note(f"cells that are blank or a dash were read as no trips: {blank.sum():,}.")
+    return np.where(bad, np.nan, values).reshape(-1, len(matrix.destinations))
+
+
+def _without_margins(matrix: Matrix) -> Matrix:
+    """The matrix without a last row or column of totals."""
+
+    def zone_count(ids: list[Hashable]) -> int:
+        is_margin = is_total(ids[-1]) or TOTALS.match(ids[-1:]).keys() & TOTALS.telling
+        return len(ids) - 1 if len(ids) > 1 and is_margin else len(ids)
+
+    height = zone_count(matrix.origins)
+    width = zone_count(matrix.destinations)
+    inner = matrix.values[:height, :width]
+    checks = [agrees(totals, inner) for totals in matrix.values[height:, :width]]
+    checks += [agrees(totals, inner.T) for totals in matrix.values[:height, width:].T]
+    if not all(checks):
+        matrix.source.warn(
+            "its totals were left out, but they are not the sums of its trips.", kind="wrong total"
+        )
+    elif checks:
+        matrix.source.note("its totals were left out.")
+    return Matrix(matrix.source, matrix.origins[:height], matrix.destinations[:width], inner)
+
+
+def _require_distinct(source: Source, what: str, ids: Iterable[tuple[Hashable, int]]) -> None:
+    """``ids`` are those of the rows or the columns, each with its line."""
+    seen: set[Hashable] = {None}
+    for id, line in ids:
+        if label(id) in seen:
+            cause = f"a {what} has no zone id" if id is None else f"zone {id} has two {what}s"
+            raise source.error(
+                f"{cause}. A matrix has each id once along its first row, and once down its first "
+                "column.",
+                kind="bad id",
+                line=line or None,
+            )
+        seen.add(label(id))
+
+
+# Costs and K-factors
+
+
+def pair_values_in(
+    source: Source,
+    network: Network,
+    matrix: str | None = None,
+    lookup: str | None = None,
+    missing: float = np.inf,
+) -> np.ndarray:
+    """``[zones, zones]`` in the network's order, with ``missing`` where the file has no number."""
+    values, _ = matrix_in(source, network, matrix, lookup, missing)
+    return values
+
+
+def matrix_in(
+    source: Source,
+    network: Network | None,
+    matrix: str | None,
+    lookup: str | None,
+    missing: float | None,
+) -> tuple[np.ndarray, Sequence[Hashable]]:
+    """The numbers ``[zones, zones]`` and their zones: the network's, or else the file's."""
+    zones: Sequence[Hashable] | None = None if network is None else network.zone_ids
+    content = content_of(source, PAIRS, matrix, lookup, zones)
+    found = content if isinstance(content, Matrix) else _matrix_of_list(content)
+    if zones is None:
+        only_destinations = np.flatnonzero(Index(found.origins).find(found.destinations) < 0)
+        zones = found.origins + [found.destinations[column] for column in only_destinations]
+    source.require_zones(len(zones))
+    values = _arranged(found, zones)
+    values[values == NO_ROUTE] = np.inf
+    if np.isnan(values).all():
+        raise source.error("has no number for any pair of zones.", kind="empty file")
+    blank = np.flatnonzero(np.isnan(values))
+    if len(blank):
+        first = Matrix(source, list(zones), list(zones), values).pair(blank[0])
+        text = f"pairs without a number: {len(blank):,}, such as that {first}. They were read as"
+        if missing is None:
+            advice = Message("Give them a value with ", Option("missing"), ".")
+            source.warn(f"{text} NaN. ", advice, kind="missing pairs")
+        else:
+            source.note(f"{text} {missing:g}.")
+            values.flat[blank] = missing
+    return values, zones
+
+
+def terminal_costs_in(source: Source, network: Network, matrix: str | None) -> np.ndarray:
+    """What each pair pays at its two ends, ``[zones, zones]``. ``matrix`` names a sheet.
+
+    The column ``cost`` is paid at either end, on top of that end's own column.
+    """
+    costs = _costs_by_zone(source, TERMINAL_COSTS, matrix, network)
+    leaving, arriving, either = np.nan_to_num(costs, posinf=np.inf)
+    return np.add.outer(leaving + either, arriving + either)
+
+
+def intrazonal_costs_in(source: Source, network: Network, matrix: str | None) -> np.ndarray:
+    """``[zones]``, from a table of zones or from the diagonal of any matrix."""
+    sheets = [] if source.format in ("omx", "tntp") else sheets_of(source)
+    by_zone = (sheet for sheet in sheets if holds(sheet, INTRAZONAL_COSTS))
+    if any(not looks_like_matrix(source, sheet) for sheet in by_zone):
+        (costs,) = _costs_by_zone(source, INTRAZONAL_COSTS, matrix, network)
+    else:
+        costs = pair_values_in(source, network, matrix, missing=np.nan).diagonal()
+    if absent := [network.zone_ids[zone] for zone in np.flatnonzero(np.isnan(costs))]:
+        source.warn(
+            f"has no cost for zone {some(absent)}, so trips within it cost nothing.",
+            kind="missing zones",
+        )
+    return np.nan_to_num(costs, posinf=np.inf)
+
+
+def _matrix_of_list(table: Table) -> Matrix:
+    source = table.source
+    if "zone" in table:
+        raise source.error(
+            "holds zone totals, not a number for each pair of zones.", kind="wrong content"
+        )
+    require_values(table, "cost, factor or value")
+    rows, origins = _zones_in_column(table, "origin")
+    columns, destinations = _zones_in_column(table, "destination")
+    source.require_zones(max(len(origins), len(destinations)))
+    values = np.full((len(origins), len(destinations)), np.nan)
+    matrix = Matrix(source, origins, destinations, values)
+    cells = np.where((rows < 0) | (columns < 0), -1, rows * len(destinations) + columns)
+    table.fail_repeats(cells, lambda row: f"the pair {matrix.pair(cells[row])}")
+    given = table.columns["trips"]
+    if given.dtype == object:
+        marked = [str(cell).strip().casefold() in _NO_NUMBER for cell in given.tolist()]
+        table.columns["trips"] = np.where(marked, "", given)
+    values.flat[cells[cells >= 0]] = table.numbers("trips", needed=False)[cells >= 0]
+    return matrix
+
+
+def _zones_in_column(table: Table, column: str) -> tuple[np.ndarray, list[Hashable]]:
+    """Each row's place among the column's zones, and those zones."""
+    codes, ids = table.coded(column)
+    zones = distinct(id for id in ids if id is not None)
+    return Index(zones).find(ids)[codes], zones
+
+
+def _arranged(matrix: Matrix, zones: Sequence[Hashable]) -> np.ndarray:
+    rows, columns = matrix.places(zones)
+    if (rows < 0).all() or (columns < 0).all():
+        raise matrix.source.error(
+            f"has none of the network's zones, {some(zones, most=3)}.", kind="unknown id"
+        )
+    if unknown := matrix.unknown(rows, columns):
+        matrix.source.warn(
+            f"zone {some(unknown)} is not a zone of the network, and was left out.",
+            kind="zones left out",
+        )
+    return matrix.spread(rows, columns, len(zones), np.nan)
+
+
+def _costs_by_zone(
+    source: Source, layout: Layout, sheet: str | None, network: Network
+) -> np.ndarray:
+    """Each of the layout's costs for each zone, ``[costs, zones]``, NaN where there is none."""
+    table = read_table(source, layout, sheet)
+    if not layout.describes(table.columns):
+        table.require(*layout.telling)
+    if table.unused:
+        source.warn(f"the column {some_quoted(table.unused)} was not used.", kind="unused column")
+    zones = table.positions("zone", Index(network.zone_ids), "a zone of the network")
+    table.fail_repeats(zones, lambda row: f"zone {network.zone_ids[zones[row]]}")
+    costs = np.full((len(layout.telling), network.num_zones), np.nan)
+    for place, column in enumerate(layout.telling):
+        costs[place, zones[zones >= 0]] = table.numbers(column, needed=False)[zones >= 0]
+    return costs

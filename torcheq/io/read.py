@@ -1,9 +1,12 @@
-"""Read a user's files. The manual's page on formats says what they may look like."""
+"""The public readers. The manual's page on formats says what the files may look like.
+
+Each reads its file as far as it can, and then raises one error that lists every fault found.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import pandas as pd
 import torch
@@ -13,12 +16,12 @@ from ..delays import Delay
 from ..errors import InputError
 from ..network import Network
 from .counts import counts_in, flows_in
-from .demand.pair_values import matrix_in
-from .demand.trips import demand_in, totals_in
+from .matrices import matrix_in
 from .networks.files import network_in
-from .networks.options import Options
+from .networks.options import NetworkOptions
 from .report import reading
 from .source import PathLike, Source, as_path
+from .trips import demand_in, totals_in
 
 
 def read_network(
@@ -81,7 +84,7 @@ def read_network(
         decimal: the decimal mark, ``"."`` or ``","``, where the file leaves it in doubt.
         encoding: the code page of a text file that is not Unicode, such as ``"cp1251"``.
     """
-    options = Options.of(
+    options = NetworkOptions.of(
         toll_factor=toll_factor,
         distance_factor=distance_factor,
         delay=delay,
@@ -130,8 +133,8 @@ def read_demand(
     """
     with reading() as report:
         source = Source(as_path(path), report, decimal, encoding)
-        options = matrix, lookup, user_class, unreachable
-        return torch.from_numpy(demand_in(source, _checked(network), *options))
+        trips = demand_in(source, _checked(network), matrix, lookup, user_class, unreachable)
+        return torch.from_numpy(trips)
 
 
 def read_totals(
@@ -153,9 +156,16 @@ def read_totals(
     """
     with reading() as report:
         source = Source(as_path(path), report, decimal, encoding)
-        options = matrix, lookup, user_class, unreachable
-        ends = totals_in(source, _checked(network), *options, intrazonal=intrazonal)
-        return torch.from_numpy(ends[0]), torch.from_numpy(ends[1])
+        departures, arrivals = totals_in(
+            source,
+            _checked(network),
+            matrix,
+            lookup,
+            user_class,
+            unreachable,
+            intrazonal=intrazonal,
+        )
+        return torch.from_numpy(departures), torch.from_numpy(arrivals)
 
 
 def read_counts(
@@ -228,10 +238,11 @@ def read_matrix(
         return torch.from_numpy(values), tuple(zones)
 
 
-def _checked(network: Any) -> Network:
+def _checked(network: object) -> Network:
     if not isinstance(network, Network):
         raise InputError(
             f"The second argument must be a Network, not {type(network).__name__}. "
-            "read_network reads one from a file."
+            "read_network reads one from a file.",
+            kind="option",
         )
     return network.to("cpu")

@@ -29,7 +29,9 @@ class Report:
         errors: what is wrong.
         brief: the same errors, with only the first few of each kind.
         opened: every file whose content was looked at, whether or not it was used in the end.
-        dropped: the trips that were left out because their zones are not the network's.
+        dropped: the trips that were left out because their zones are not the network's. Of
+            zone totals, these are the departures.
+        dropped_arrivals: the same, but of zone totals the arrivals.
     """
 
     facts: list[tuple[Path, Message]] = field(default_factory=list)
@@ -38,6 +40,7 @@ class Report:
     brief: list[Message] = field(default_factory=list)
     opened: set[Path] = field(default_factory=set)
     dropped: float = 0.0
+    dropped_arrivals: float = 0.0
 
     @property
     def ok(self) -> bool:
@@ -139,7 +142,3 @@ def spans(numbers: Iterable[int]) -> str:
         first, *rest = (number for _, number in ranked)
         runs.append(f"{first}-{rest[-1]}" if rest else str(first))
     return some(runs, most=30)
-
-
-def kind_of(message: str) -> str:
-    return message

@@ -111,14 +111,14 @@ class Source:
         """Record a fact, which ``torcheq check`` prints."""
         self.report.facts.append((self.path, Message(*parts)))
 
-    def warn(self, *parts: Part, kind: str = "") -> None:
+    def warn(self, *parts: Part, kind: str) -> None:
         self.report.warnings.append(self.message(*parts, kind=kind))
 
-    def fail(self, *parts: Part, kind: str = "", line: int | None = None) -> None:
+    def fail(self, *parts: Part, kind: str, line: int | None = None) -> None:
         """Record an error after which reading can go on."""
         self.report.fail(self.message(*parts, kind=kind, line=line))
 
-    def error(self, *parts: Part, kind: str = "", line: int | None = None) -> InputError:
+    def error(self, *parts: Part, kind: str, line: int | None = None) -> InputError:
         """An error to raise, which ends the reading of this file."""
         return InputError(self.message(*parts, kind=kind, line=line))
 
@@ -170,11 +170,15 @@ class Source:
             if not self.path.is_file():
                 cause = "is not a file." if self.path.exists() else "no such file."
                 raise self.error(cause, kind="missing file")
-            self.report.opened.add(self.path)
-            note_input(self.path)
+            self.count_as_opened()
             return self.path.open("rb") if self._unpacked is None else io.BytesIO(self._unpacked)
         except OSError as error:
             raise self.error(f"cannot be read ({error.strerror}).", kind="missing file") from None
+
+    def count_as_opened(self) -> None:
+        """Record that the file is an input, so that no result of this run takes its place."""
+        self.report.opened.add(self.path)
+        note_input(self.path)
 
     def content(self) -> bytes:
         """All the bytes, if they are within the limit."""

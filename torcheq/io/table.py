@@ -1,2 +1,459 @@
-from .tables.classes import spelling_of  # noqa: F401
-from .tables.sheet import Sheet  # noqa: F401
+"""Cells that know their lines.
+
+A format's module gives a :class:`Sheet` of raw cells, and ``header`` cuts a :class:`Table` out of
+it: columns under our own names. The cells stay raw until a reader asks for a column as numbers, ids
+or flags. Each cell that will not do is then reported with its line, and reading goes on.
+"""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Collection, Hashable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from ..errors import Message, Option, Part, some
+from .labels import Index, label, loosely, spelled
+from .numbers import blank_cells, decimal_mark, doubtful_point, is_blank, parse, readings
+from .report import listing, quoted, some_quoted, spans
+from .source import Source
+from .vocabulary import TEXT, bare, is_total
+
+Row: TypeAlias = tuple[int, Sequence[Any]]  # a line number and the cells
+Cause: TypeAlias = str | Callable[[int], Part]  # what is wrong: with any row, or with this one
+
+HEAD_ROWS = 50  # how many rows down the header may be
+FOOT_ROWS = 20  # how many rows of footnotes there may be
+BY_CLASS = "demand_by_class.csv"  # in a folder of results
+
+# A number format may have reached the ids, and a spreadsheet rounds long ones as it saves them.
+_FORMATTED_ID = re.compile(r"\d+(?:[.,][\d.,]+(?:[eE]\+\d+)?|[eE]\+\d+)")
+_ROUNDED_ID = re.compile(r"\d[.,]\d{1,5}E\+(?:09|1\d)")
+_PHRASE = re.compile(r"[^\W\d]\W*\s\S")  # a word and something more
+_TRUTHS = {
+    **dict.fromkeys(["1", "true", "t", "yes", "y"], True),
+    **dict.fromkeys(["0", "false", "f", "no", "n"], False),
+}
+
+
+@dataclass
+class Table:
+    """Columns of raw cells. Reading one as numbers or ids reports each cell that will not do.
+
+    Attributes:
+        columns: the cells, under the names that ``vocabulary`` gives the columns.
+        names: what the file calls each column.
+        lines: each row's line in the file, or its row in a sheet.
+        word: which of the two that is, ``line`` or ``row``.
+        unused: the names of the file's other columns.
+        separator: what stands between cells, if the file is delimited text.
+        known_decimal: the decimal mark, if the numbers were read with it already.
+        verbatim: the cells are the user's Python objects, so ids stay as they are, and NaN is no
+            blank.
+        shared_lines: a line may have given two rows, as that of a two-way link does.
+    """
+
+    source: Source
+    columns: dict[str, np.ndarray]
+    names: dict[str, str]
+    lines: np.ndarray
+    word: str = "line"
+    unused: list[str] = field(default_factory=list)
+    separator: str | None = None
+    known_decimal: str | None = None
+    verbatim: bool = False
+    shared_lines: bool = False
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def __contains__(self, column: str) -> bool:
+        return column in self.columns
+
+    def take(self, rows: np.ndarray | slice) -> Table:
+        """Some of the rows. They keep the decimal mark, which other rows may have settled."""
+        columns = {name: cells[rows] for name, cells in self.columns.items()}
+        return replace(self, columns=columns, lines=self.lines[rows], known_decimal=self.decimal)
+
+    def with_column(self, column: str, cells: np.ndarray) -> Table:
+        """The table with these cells for a column, which it need not have had."""
+        names = self.names if column in self else self.names | {column: column}
+        return replace(self, columns=self.columns | {column: cells}, names=names)
+
+    # Columns as numbers
+
+    @cached_property
+    def decimal(self) -> str | None:
+        """The decimal mark. None leaves each cell to speak for itself."""
+        numeric = [cells for column, cells in self.columns.items() if column not in TEXT]
+        mark = self.source.decimal or self.known_decimal or decimal_mark(numeric, self.separator)
+        if mark or self.separator == ";":
+            return mark
+        if (cell := doubtful_point(numeric)) is None:
+            return None
+        if self.separator or self.word == "row":  # TNTP has no marks for thousands
+            self.source.warn(
+                f"{cell} was read with a decimal point. If that marks thousands, say ",
+                Option("decimal", ","),
+                ".",
+                kind="guessed decimal mark",
+            )
+        return "."
+
+    def blanks(self, column: str) -> np.ndarray:
+        """The mask of the rows without a value, which is all if there is no such column."""
+        if column not in self:
+            return np.ones(len(self), dtype=bool)
+        return blank_cells(self.columns[column])
+
+    def peek(self, column: str) -> np.ndarray:
+        """A column as float64, NaN where a cell is no number. No cell is reported."""
+        return parse(self.columns[column], self.decimal)[0]
+
+    def numbers(
+        self, column: str, needed: np.ndarray | bool = True, stand_in: float = 1.0
+    ) -> np.ndarray:
+        """A column as float64. A blank is an error in the ``needed`` rows, and NaN in the others.
+
+        A cell that was reported reads as ``stand_in``, so that later checks pass it.
+        """
+        cells = self.columns.get(column, np.full(len(self), np.nan))
+        name = self.names.get(column, column)
+        values, blank = parse(cells, self.decimal)
+        missing = blank & (needed | (self.verbatim and column in self))
+        unreadable = np.isnan(values) & ~blank
+        nothing = "NaN" if self.verbatim else "blank"
+        self.fail(missing, f"{name} is {nothing}. It needs a number.", kind="blank cell")
+        self.fail(
+            unreadable,
+            lambda row: Message(f"{name} is ", self.why_unreadable(cells[row])),
+            kind="not a number",
+        )
+        values[missing | unreadable] = stand_in
+        return values
+
+    def amounts(self, column: str, needed: bool = True) -> np.ndarray:
+        """A column of trips or vehicles, which are finite and not negative."""
+        values = self.numbers(column, needed, stand_in=0.0)
+        bad = (values < 0) | np.isinf(values)
+        name = self.names[column]
+        self.fail(
+            bad,
+            lambda row: f"{name} is {values[row]:g}. It must be a finite number, 0 or more.",
+            kind="impossible value",
+        )
+        return np.where(bad, 0.0, values)
+
+    def why_unreadable(self, cell: object) -> Part:
+        """The end of a sentence such as "trips is ...", about a cell that gave no number."""
+        meanings = sorted(readings(str(cell)))
+        if len(meanings) > 1:
+            either = " or ".join(f"{value:.10g}" for value in meanings)
+            return Message(
+                f"{quoted(cell)}, which may mean {either}. Say which: ",
+                Option("decimal", "."),
+                " or ",
+                Option("decimal", ","),
+                ".",
+            )
+        if meanings and isinstance(cell, str):
+            return f"{quoted(cell)}, which is no number if the decimal mark is {self.decimal!r}."
+        return f"{quoted(cell)}, which is not a number."
+
+    # Columns as ids and words
+
+    def ids(self, column: str, needed: bool = True) -> list[Hashable]:
+        """Each row's id or word. None where it is blank, or there is no such column."""
+        if column not in self:
+            return [None] * len(self)
+        codes, ids = self.coded(column, needed)
+        return [ids[code] for code in codes.tolist()]
+
+    def coded(self, column: str, needed: bool = True) -> tuple[np.ndarray, list[Hashable]]:
+        """A code for each row, and the id that each code stands for, which is None for a blank.
+
+        A list of a million trips names a few thousand zones, so each id is worked out only once.
+        """
+        name = self.names[column]
+        try:
+            codes, cells = pd.factorize(self.columns[column])
+        except TypeError:
+            raise self.source.error(
+                f"{name} must hold one id or word in each row.", kind="bad id"
+            ) from None
+        ids = [self.as_id(cell) for cell in cells.tolist()]
+        ids.append(None)  # the code for a missing value is -1
+        if needed:
+            blank = np.array([id is None for id in ids])
+            self.fail(blank[codes], f"{name} is blank.", kind="blank cell")
+            rounded = np.array([bool(_ROUNDED_ID.fullmatch(str(cell))) for cell in [*cells, None]])
+            self.fail(
+                rounded[codes],
+                lambda row: (
+                    f"{name} is {cells[codes[row]]}, a long id that a spreadsheet has rounded. "
+                    "Format the column as text and save it again."
+                ),
+                kind="bad id",
+            )
+        if self.source.guessed_encoding and (odd := [id for id in ids if not str(id).isascii()]):
+            self.source.warn(
+                f"is not UTF-8, and was read as Windows-1252. If {quoted(odd[0])} looks wrong, "
+                "name the code page, such as ",
+                Option("encoding", "cp1251"),
+                ".",
+                kind="guessed encoding",
+            )
+        return codes, ids
+
+    def as_id(self, cell: Hashable) -> Hashable:
+        """A cell as an id, without any number format that it was saved in."""
+        if self.verbatim and not isinstance(cell, float):
+            return cell
+        id = spelled(cell)
+        if isinstance(id, str) and _FORMATTED_ID.fullmatch(id):
+            values = list(readings(id, self.decimal or ".,"))
+            if len(values) == 1 and values[0].is_integer() and values[0] < 2**53:
+                return int(values[0])
+        return id
+
+    def unique_ids(self, column: str) -> list[Hashable]:
+        """Each row's id, which no other row may have."""
+        ids = self.ids(column)
+        codes: dict[Hashable, int] = {None: -1}
+        keys = np.array([codes.setdefault(label(id), len(codes)) for id in ids])
+        self.fail_repeats(keys, lambda row: f"{self.names[column]} {ids[row]}")
+        return ids
+
+    def flags(self, column: str) -> list[bool | None]:
+        """A column of true or false. None where it is blank, or there is no such column."""
+        words = self.ids(column, needed=False)
+        truths = [_TRUTHS.get(str(word).casefold()) for word in words]
+        unknown = [word is not None and truths[row] is None for row, word in enumerate(words)]
+        self.fail(
+            np.array(unknown),
+            lambda row: f"{self.names[column]} is {quoted(words[row])}. It must be true or false.",
+            kind="impossible value",
+        )
+        return truths
+
+    def positions(
+        self, column: str, index: Index, among: Part | None, needed: bool = True
+    ) -> np.ndarray:
+        """Where each row's id is in ``index``, or -1.
+
+        An unknown id is an error, unless ``among``, which is like "a zone of the network", is None.
+        """
+        codes, ids = self.coded(column, needed)
+        found = index.find(ids)
+        if among is None:
+            return found[codes]
+        unknown = (found < 0) & np.array([id is not None for id in ids])
+        # One error for each unknown id, however many rows name it.
+        rows = np.flatnonzero(unknown[codes])
+        first = np.zeros(len(self), dtype=bool)
+        first[rows[np.unique(codes[rows], return_index=True)[1]]] = True
+
+        def cause(row: int) -> Message:
+            id = ids[codes[row]]
+            shown = quoted(id) if isinstance(id, str) else id
+            return Message(f"{self.names[column]} {shown} is not ", among, ".")
+
+        self.fail(first, cause, kind="unknown id")
+        return found[codes]
+
+    # Telling of columns and rows
+
+    def require(self, *columns: str) -> None:
+        if missing := [column for column in columns if column not in self]:
+            raise self.source.error(self.lacks(" or ".join(missing)), kind="missing column")
+
+    def lacks(self, what: str) -> str:
+        """The words that the table has no such column, with those that it has."""
+        present = some_quoted([*self.names.values(), *self.unused])
+        return f"has no column {what}. Its columns are {present}."
+
+    def note_columns(self) -> None:
+        """Say which columns were read, and as what, and which were not."""
+        read = [
+            name if bare(name) == bare(column) else f"{name} (as {column})"
+            for column, name in self.names.items()
+        ]
+        self.source.note(f"columns read: {some(read, most=30)}.")
+        if self.unused:
+            self.source.note(f"columns not used: {some(self.unused, most=30)}.")
+
+    def places(self, rows: np.ndarray) -> str:
+        """Where these rows are, such as ``lines 3, 7-12``."""
+        lines = np.unique(self.lines[rows]).tolist()
+        plural = "s" if len(lines) > 1 else ""
+        return f"{self.word}{plural} {spans(lines)}"
+
+    def fail(self, bad: np.ndarray, cause: Cause, *, kind: str) -> None:
+        """Report an error for each line that has a row in the mask ``bad``."""
+        rows = np.flatnonzero(bad)
+        if not len(rows):
+            return
+        if self.shared_lines:
+            rows = rows[np.unique(self.lines[rows], return_index=True)[1]]
+
+        def message(row: int) -> Message:
+            place = f"{self.source.path}, {self.word} {self.lines[row]}"
+            return Message(cause if isinstance(cause, str) else cause(row), kind=kind, place=place)
+
+        self.source.report.fail_alike(map(message, rows.tolist()), len(rows), self.places(rows))
+
+    def fail_repeats(self, keys: np.ndarray, name: Callable[[int], str]) -> None:
+        """Report each row whose key an earlier row has. A key of -1 stands for none."""
+        _, first, group = np.unique(keys, return_index=True, return_inverse=True)
+        earliest = first[group]
+        self.fail(
+            (earliest != np.arange(len(self))) & (keys >= 0),
+            lambda row: f"{name(row)} is also on {self.word} {self.lines[earliest[row]]}.",
+            kind="repeated row",
+        )
+
+
+def fail_on_lines(source: Source, lines: Sequence[int], cause: Cause, *, kind: str) -> None:
+    """Report an error on each of these lines, which never became rows of a table."""
+    Table(source, {}, {}, np.array(lines)).fail(np.ones(len(lines), dtype=bool), cause, kind=kind)
+
+
+# The rows of each user class, in a table that has a column for it
+
+
+def class_rows(table: Table) -> dict[str, np.ndarray]:
+    """A mask of the rows under each name in the class column. Blank ones are under ``""``."""
+    if "class" not in table:
+        return {}
+    codes, ids = table.coded("class", needed=False)
+    # People vary how they write a name. Where we do, there are two classes.
+    meaning = str if table.source.path.name == BY_CLASS else meaning_of
+    spellings: dict[object, str] = {}
+    names = ["" if id is None else spellings.setdefault(meaning(id), str(id)) for id in ids]
+    rows = {name: (np.array(names) == name)[codes] for name in dict.fromkeys(names)}
+    return {name: mask for name, mask in rows.items() if mask.any()}
+
+
+def of_class(table: Table, user_class: str) -> Table:
+    """The rows of one class, or with ``"all"``, those of all traffic."""
+    rows = class_rows(table)
+    if not any(rows):  # no row names a class
+        warn_of_no_classes(table.source, user_class)
+        return table
+    name = spelling_of(user_class, rows)
+    if name is None and is_total(user_class):
+        name = next(filter(is_total, rows), None)
+        if name is None:
+            return table
+    if name is None:
+        raise table.source.error(
+            f"has no rows of the class {quoted(user_class)}. Its column "
+            f"{quoted(table.names['class'])} holds {listing(rows)}.",
+            kind="unknown class",
+        )
+    if "" in rows:
+        table.source.warn(
+            f"no class is named on {table.places(rows[''])}: left out.", kind="rows left out"
+        )
+    return table.take(rows[name])
+
+
+def warn_of_no_classes(source: Source, user_class: str) -> None:
+    if not is_total(user_class):
+        source.warn(
+            f"has no column class, so all of it was read as {quoted(user_class)}.",
+            kind="assumed class",
+        )
+
+
+def spelling_of(user_class: str, names: Collection[str]) -> str | None:
+    """The one of ``names`` that means this class."""
+    names = list(names)
+    (place,) = Index(names).find([user_class])
+    if place >= 0:
+        return names[place]
+    alike = [name for name in names if meaning_of(name) == meaning_of(user_class)]
+    return alike[0] if len(alike) == 1 else None
+
+
+def meaning_of(name: object) -> Hashable:
+    """What two spellings of a class or a screenline share, such as ``HGV.`` and ``hgv``."""
+    return loosely(unicodedata.normalize("NFKC", str(name)).removesuffix("."))
+
+
+# Raw cells, before a header has been found among them
+
+
+class Body(NamedTuple):
+    """The cells below a header, each row's line, and the decimal mark if it is known already."""
+
+    columns: list[np.ndarray]
+    lines: np.ndarray
+    decimal: str | None = None
+
+    @classmethod
+    def of_rows(cls, source: Source, rows: list[Row], width: int) -> Body:
+        """Rows of any length, each cut or padded to ``width``."""
+        source.require_size(8 * len(rows) * width, "its cells")
+        grid = np.full((len(rows), width), "", dtype=object)
+        for target, (_, cells) in zip(grid, rows, strict=True):
+            target[: len(cells)] = cells[:width]
+        return cls(list(grid.T), np.array([line for line, _ in rows], dtype=np.int64))
+
+    @classmethod
+    def of_frame(cls, frame: pd.DataFrame) -> Body:
+        """A frame's columns, with its rows numbered from 1."""
+
+        def cells(column: pd.Series) -> np.ndarray:
+            if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":
+                return column.to_numpy()
+            return column.astype(object).to_numpy(na_value=None)
+
+        columns = [cells(frame.iloc[:, place]) for place in range(frame.shape[1])]
+        return cls(columns, np.arange(1, len(frame) + 1))
+
+
+@dataclass
+class Sheet:
+    """A grid of cells: a worksheet, or a text file as one separator would split it.
+
+    Attributes:
+        head: the first rows, among which the header is.
+        body: given the header's row, everything below it. If it is also told which columns hold
+            ids, it may give all the others as numbers, which is faster.
+        name: that of a worksheet.
+        separator: that of a text file.
+    """
+
+    head: list[Row]
+    body: Callable[[Row, Collection[int]], Body]
+    name: str | None = None
+    separator: str | None = None
+
+    def is_called(self, name: object) -> bool:
+        return self.name is not None and self.name.casefold() == str(name).casefold()
+
+    @cached_property
+    def regularity(self) -> int:
+        """The most separators that rows of one width have. It is highest for the right one."""
+        counts = Counter(len(cells) for _, cells in self.head)
+        return max(((width - 1) * rows for width, rows in counts.items()), default=0)
+
+
+def count_footnotes(rows: Sequence[Row]) -> int:
+    """How many of the last rows are a phrase each, set off from the table by an empty line."""
+    upwards = reversed(list(pairwise(rows[-FOOT_ROWS:])))
+    for count, ((line_above, _), (line, cells)) in enumerate(upwards, start=1):
+        filled = [cell for cell in cells if not is_blank(cell)]
+        if len(filled) != 1 or not _PHRASE.search(str(filled[0])):
+            break
+        if line > line_above + 1:
+            return count
+    return 0

@@ -25,9 +25,8 @@ from torch import Tensor
 from ..demand import Elastic, Gravity, Modes
 from ..errors import InputError, Option, Part, some, warn
 from ..io.archive import load_result
-from ..io.demand.pair_values import pair_values_in
-from ..io.demand.trips import demand_in
-from ..io.zone_costs import intrazonal_costs_in, terminal_costs_in
+from ..io.matrices import intrazonal_costs_in, pair_values_in, terminal_costs_in
+from ..io.trips import demand_in
 from ..network import FACTORS, Network
 from ..planning.trip_lengths import free_flow_costs
 from ..solving.pivots import Base

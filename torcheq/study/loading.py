@@ -17,14 +17,14 @@ from .. import delays
 from ..analysis.validation import Sites
 from ..errors import InputError, Message, Option, some, warn
 from ..io.counts import sites_by_class
-from ..io.demand.trips import classes_in, demand_in, totals_in
+from ..io.formats.tntp import Tntp
 from ..io.labels import Index, spelled
 from ..io.read import read_counts, read_network
 from ..io.report import listing, reading
 from ..io.source import Source, as_path
 from ..io.staging import SUMMARY, listed, note_input, read_index
-from ..io.tables.classes import spelling_of
-from ..io.tables.tntp import Tntp
+from ..io.table import spelling_of
+from ..io.trips import classes_in, demand_in, totals_in
 from ..network import FACTORS, Network
 from .notation import MatrixFile, NamedDelay, split_link_ids
 from .saved_base import SavedBases

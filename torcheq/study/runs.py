@@ -22,11 +22,11 @@ from ..equilibrium import Equilibrium
 from ..errors import ConvergenceError, InputError, Message, Option, require_extra, warn
 from ..io import checking
 from ..io.archive import load_result
-from ..io.demand.pair_values import pair_values_in
-from ..io.demand.trips import demand_in
+from ..io.matrices import pair_values_in
 from ..io.report import Report
 from ..io.results import comparison_files, comparison_summary, pair_table, units
 from ..io.staging import note_input, require_writable
+from ..io.trips import demand_in
 from ..io.writers import Content, write_folder
 from ..network import Network
 from ..planning.trip_lengths import free_flow_costs

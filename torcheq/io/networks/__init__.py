@@ -1,6 +1,11 @@
 """From tables to a ``Network``.
 
-``files`` tells the format, and hands ``tntp``, ``gmns`` and ``gis`` theirs. All of them build the
-``links`` first, with a row for each of their ``directions``. Then they add the ``nodes``'
-coordinates, the ``zones`` and the ``turns``, as the user's ``options`` direct.
+``files`` tells a file's format and leads it through the same steps, as the user's ``options``
+direct. ``objects`` does likewise for frames, graphs and tensors.
+
+1. ``gmns`` and ``aequilibrae`` add what the files and tables beside the links say.
+2. ``links`` builds a network without zones. It has a link for each of a row's ``directions``, with
+   its ``link_values``, its ``allowed_uses`` and its entry among the ``shapes``.
+3. ``zones`` chooses the zones, and closes their nodes if routes may not pass through them.
+4. ``turn_tables`` adds turn penalties and bans.
 """

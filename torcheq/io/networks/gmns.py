@@ -1,117 +1,238 @@
-"""The General Modeling Network Specification: a folder with link.csv and node.csv."""
+"""The General Modeling Network Specification: what a folder holds beside link.csv and node.csv.
+
+    config.csv      the units and the coordinate system
+    settings.csv    the hours of the period, as TAPLite and DTALite state them
+    geometry.csv    the shapes that links refer to
+    zone.csv        the nodes of each zone, as Path4GMNS lists them
+    use_group.csv   groups of uses, such as "auto" for cars and trucks
+
+``turn_tables`` reads movement.csv. The files that could change the answer and are not read each
+get a warning.
+"""
 
 from __future__ import annotations
 
-from collections import defaultdict
+import re
 from collections.abc import Hashable
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
-from ...errors import InputError
+from ...errors import InputError, some
 from ...network import Network
-from ..labels import Index, label, ordered
-from ..source import Source, file_in
-from ..tables.columns import TRIPS, bare
-from ..tables.header import find_header, sheets_of
-from ..tables.table import Table
-from .links import unzoned_network
-from .nodes import with_coordinates
-from .options import Options, named_zones
-from .shapes import aligned
-from .side_files import zones_beside
-from .zones import are_centroids, can_be_passed, with_areas, with_closed, with_zones, zone_mask
+from ..formats.gis import crs_named
+from ..header import find_header, read_table, sheets_of
+from ..labels import Index, label
+from ..source import Source
+from ..table import Table
+from ..vocabulary import (
+    GMNS_CONFIG,
+    GMNS_PERIOD,
+    GMNS_SHAPES,
+    GMNS_USE_GROUPS,
+    GMNS_ZONES,
+    TRIPS,
+    Layout,
+    bare,
+)
+from .allowed_uses import Uses, split_uses
+from .options import NetworkOptions
+from .shapes import with_shapes
+
+_UNREAD_FILES = {
+    "changes by time of day": "link_tod.csv lane_tod.csv segment_tod.csv movement_tod.csv",
+    "changes along a link": "segment.csv segment_lane.csv segment_lane_tod.csv",
+    "single lanes and their uses": "lane.csv",
+    "signals": "signal_controller.csv signal_timing_plan.csv signal_timing_phase.csv timing.csv",
+    "the periods in it": "demand_period.csv demand_file_list.csv settings.yml",
+    "the classes in it": "mode_type.csv agent_type.csv use_definition.csv",
+    "the figures for each type of link": "link_type.csv link_vdf.csv link_qvdf.csv",
+    "the changes in it": "supply_side_scenario.csv toll.csv",
+}
 
 
-def gmns_network(links: Table, nodes: Table, options: Options, doubt_lanes: bool) -> Network:
-    """The network in a table of links and a table of nodes that may say which are zones."""
-    network = unzoned_network(links, nodes.unique_ids("node"), options.links, doubt_lanes)
-    network = aligned(with_coordinates(network, nodes))
-    centroids = _centroids(nodes)
-    zoned = options.stated_zones(network, links.source)
-    zoned = zoned or _with_zones(network, nodes, centroids, options)
-    return _with_passage(zoned, centroids, options, nodes.source)
+def with_side_files(links: Table, options: NetworkOptions) -> tuple[Table, NetworkOptions]:
+    """The links with their shapes, and the options with the units, system and period."""
+    source = links.source
+    for what, names in _UNREAD_FILES.items():
+        for file in filter(None, map(source.beside, names.split())):
+            file.warn(f"was not read, so {what} do not count.", kind="unused file")
+    with source.report.catching():
+        options = _with_config(source, options)
+    options = replace(options, hours=_hours(source))
+    return _with_geometry(links), options
 
 
-def _centroids(nodes: Table) -> np.ndarray:
-    kinds = map(bare, nodes.ids("node_type", needed=False))
-    typed = ["centroid" in kind and not kind.startswith(("no", "centroidconn")) for kind in kinds]
-    return np.array(typed) | np.array(nodes.flags("is_centroid"), dtype=bool)
+def without_nan(table: Table) -> Table:
+    """The table with a blank for each ``NaN``, which is how GMNS spells a missing value."""
+
+    def blanked(cells: np.ndarray) -> np.ndarray:
+        if cells.dtype != object:
+            return cells
+        missing = [
+            isinstance(cell, str) and cell.strip() in ("NaN", "nan", "NAN")
+            for cell in cells.tolist()
+        ]
+        return np.where(missing, "", cells) if any(missing) else cells
+
+    return replace(table, columns={name: blanked(cells) for name, cells in table.columns.items()})
 
 
-def _with_zones(network: Network, nodes: Table, centroids: np.ndarray, options: Options) -> Network:
-    members: dict[Hashable, list[int]] = defaultdict(list)
-    zones = [None if label(zone) == 0 else zone for zone in nodes.ids("zone", needed=False)]
-    if options.links.gmns:
-        zones = zones_beside(nodes, zones)
-    zones = [network.node_ids[n] if z is None and centroids[n] else z for n, z in enumerate(zones)]
-    for node, zone in enumerate(zones):
-        if zone is not None:
-            members[label(zone)].append(node)
-    if not members:
-        demand = options.zones_from or [*filter(None, [_demand_beside(nodes)])]
-        return replace(options, zones_from=demand).inferred_zones(network, nodes.source)
-    # Beside a zone's centroid, its other nodes merely lie within it.
-    chosen = {
-        zone: [node for node in members[label(zone)] if centroids[node]] or members[label(zone)]
-        for zone in ordered(zone for zone in zones if zone is not None)
-    }
-    if any(len(group) > 1 for group in chosen.values()):
-        at_nodes = _zones_at_nodes(network, nodes, list(chosen), options)
-        if at_nodes is not None:
-            return at_nodes
-    return with_areas(network, chosen, nodes)
+def zones_beside(nodes: Table, stated: list[Hashable]) -> list[Hashable]:
+    """Each node's zone: as node.csv has ``stated``, or else as zone.csv lists their nodes."""
+    has_zones = any(zone is not None for zone in stated)
+    table = _side_table(nodes.source, "zone.csv", GMNS_ZONES, needed=not has_zones)
+    if table is None:
+        return stated
+    empty = table.blanks("nodes")
+    if empty.all():
+        if not has_zones:
+            table.source.warn(
+                "has no activity_nodes, so it does not say where the zones are.", kind="unused file"
+            )
+        return stated
+    if not has_zones:
+        if empty.any():
+            table.source.warn(
+                f"the zones on {table.places(empty)} have no nodes, and were left out.",
+                kind="rows left out",
+            )
+        return _listed_zones(table, nodes, strict=True)
+    listed = _listed_zones(table, nodes, strict=False)
+    differing = [
+        node
+        for node, zone, other in zip(nodes.ids("node", needed=False), stated, listed, strict=True)
+        if other is not None and label(zone) != label(other)
+    ]
+    if differing:
+        table.source.warn(
+            f"was not used, since node.csv has zones, but they differ at node {some(differing)}.",
+            kind="contradiction",
+        )
+    return stated
 
 
-def _demand_beside(nodes: Table) -> Path | None:
-    return file_in(nodes.source.path.parent, "demand.csv")
+def with_use_groups(network: Network, source: Source) -> Network:
+    """A link that allows a group of uses, such as "auto", allows each member, and conversely."""
+    file = source.beside("use_group.csv")
+    if file is None or network.allowed_uses is None:
+        return network
+    table = read_table(file, GMNS_USE_GROUPS)
+    table.note_columns()
+    rows = zip(table.ids("use_group"), table.ids("uses"), strict=True)
+    groups = {str(group).casefold(): split_uses(uses) for group, uses in rows}
+
+    def expanded(uses: Uses) -> Uses:
+        more = uses.union(*(groups.get(use.casefold(), ()) for use in uses))
+        named = set(map(str.casefold, more))
+        for group, members in groups.items():
+            if members and group not in named and named.issuperset(map(str.casefold, members)):
+                more |= {group}
+        return uses if more == uses else expanded(more)  # groups may be members of groups
+
+    full = {uses: expanded(uses) if uses else uses for uses in set(network.allowed_uses)}
+    return network.replace(allowed_uses=tuple(full[uses] for uses in network.allowed_uses))
 
 
-def _zones_at_nodes(
-    network: Network, nodes: Table, zones: list[Hashable], options: Options
-) -> Network | None:
-    """Zones at the nodes that the demand names, where ``orig_taz`` holds node ids, not zone ids."""
-    for path in filter(None, [*options.zones_from, _demand_beside(nodes)]):
-        if _is_by_taz(nodes.source.at(path).aside()):
-            named = named_zones(nodes.source, [path], network)
-            places = Index(network.node_ids).find(named)
-            if (places >= 0).all() and (Index(zones).find(named) < 0).any():
-                nodes.source.warn(
-                    f"the ids in {path} are all nodes but not all in zone_id, so those "
-                    f"{len(set(places)):,} nodes are the zones. To choose others, give zones=."
-                )
-                return with_zones(network, sorted(set(places.tolist())))
+def is_demand_by_taz(source: Source) -> bool:
+    """Whether a list of trips has the column ``orig_taz``, where some writers put node ids."""
+    try:
+        header = find_header(sheets_of(source), TRIPS) if source.format == "csv" else None
+    except InputError:
+        return False
+    return header is not None and "origtaz" in map(bare, header.names)
+
+
+def _with_config(source: Source, options: NetworkOptions) -> NetworkOptions:
+    has_units = bool(options.length_unit and options.speed_unit)  # all that a solve needs of it
+    config = _side_table(source, "config.csv", GMNS_CONFIG, needed=not has_units)
+    if config is None:
+        return options
+    length, speed, crs = (config.ids(column, needed=False)[0] for column in GMNS_CONFIG.names)
+    config.source.note(
+        f"declares lengths in {length or 'no unit'}, speeds in {speed or 'no unit'}."
+    )
+    return replace(
+        options,
+        length_unit=options.length_unit or (None if length is None else str(length)),
+        speed_unit=options.speed_unit or (None if speed is None else str(speed)),
+        crs=options.crs or crs_named(crs),
+    )
+
+
+def _hours(source: Source) -> float | None:
+    """The length of the period that the trips cover."""
+    settings = _side_table(source, "settings.csv", GMNS_PERIOD, needed=False)
+    if settings is None:
+        return None
+    if settings.columns.keys() == {"start", "end"} and len(settings) == 1:
+        (start,) = settings.numbers("start")
+        (end,) = settings.numbers("end")
+        hours = end - start + (24 if end < start else 0)
+        if 0 < hours <= 24:
+            return float(hours)
+    settings.source.warn(
+        "was not used, since it does not give the hours of one demand period.", kind="unused file"
+    )
     return None
 
 
-def _is_by_taz(source: Source) -> bool:
+def _with_geometry(links: Table) -> Table:
+    """The links, with the shapes in geometry.csv for those that have none of their own."""
+    wanted = links.blanks("geometry") & ~links.blanks("geometry_id")
+    if not wanted.any():
+        return links
+    table = _side_table(links.source, "geometry.csv", GMNS_SHAPES, needed=False)
+    if table is None:
+        return links
+    index = Index(table.ids("geometry_id", needed=False))
+    places = index.find(links.ids("geometry_id", needed=False))
+    if (unknown := wanted & (places < 0)).any():
+        links.source.warn(
+            f"the geometry_id on {links.places(unknown)} is not in geometry.csv.",
+            kind="missing shape",
+        )
+    found = wanted & ~unknown
+    cells = links.columns.get("geometry", np.full(len(links), None)).astype(object)
+    cells[found] = with_shapes(table).columns["geometry"][places[found]]
+    return links.with_column("geometry", cells)
+
+
+def _listed_zones(table: Table, nodes: Table, strict: bool) -> list[Hashable]:
+    """Each node's zone as zone.csv has it, or None. Its faults are errors only if ``strict``."""
+    index = Index(nodes.ids("node", needed=False))
+    zones: list[Hashable] = [None] * len(nodes)
+    faults: dict[int, str] = {}
+    rows = zip(table.ids("zone", needed=strict), table.ids("nodes", needed=False), strict=True)
+    for row, (zone, cell) in enumerate(rows):
+        if cell is None:
+            continue
+        ids: list[Hashable] = [cell]
+        if index.find(ids)[0] < 0:  # it is not one id with a space in it, so it is a list
+            ids = [word for word in re.split(r"[\s;,|\[\]]+", str(cell)) if word]
+        for id, node in zip(ids, index.find(ids), strict=True):
+            if node < 0:
+                faults[row] = f"node {id} is not in the table of nodes."
+            elif zones[node] not in (None, zone):
+                faults[row] = f"node {id} is also in zone {zones[node]}. A node has one zone."
+            else:
+                zones[node] = zone
+    if strict:
+        table.fail(np.isin(np.arange(len(table)), list(faults)), faults.__getitem__, kind="bad id")
+    return zones
+
+
+def _side_table(source: Source, name: str, layout: Layout, needed: bool) -> Table | None:
+    """The table in a file beside ``source``. Unless it is ``needed``, a fault only drops it."""
+    file = source.beside(name)
+    if file is None:
+        return None
     try:
-        found = source.format == "csv" and find_header(sheets_of(source), TRIPS)
-    except InputError:
-        return False
-    return bool(found and "origtaz" in map(bare, found[1][1]))
-
-
-def _with_passage(
-    network: Network, centroids: np.ndarray, options: Options, source: Source
-) -> Network:
-    # Added centroids stay closed in any case, and the nodes that they join stay open.
-    added = network.closed.numpy()
-    marked = np.pad(centroids, (0, len(added) - len(centroids)))
-    if (stated := options.stated_passage(network)) is not None:
-        return with_closed(stated, stated.closed.numpy() | added)
-    if marked.any():
-        source.note("routes may not pass through the nodes that are marked as centroids.")
-        joined = network.head.numpy()[added[network.tail.numpy()]]
-        marked[joined] = False
-        return with_closed(network, marked | added)
-    if added[network.zone_nodes.numpy()].all() or not are_centroids(network):
-        source.note("nothing marks centroids, and the zones' nodes are part of the roads.")
-        return network
-    tell = source.warn if can_be_passed(network) else source.note
-    tell(
-        "nothing marks centroids, but the zones' nodes look like them, so routes may not pass "
-        "through them. Choose with through_zones=False or True."
-    )
-    return with_closed(network, zone_mask(network))
+        table = without_nan(read_table(file, layout))
+    except InputError as error:
+        if needed:
+            raise
+        source.warn(f"{name} was not used. ", error.message, kind="unused file")
+        return None
+    table.note_columns()
+    return table

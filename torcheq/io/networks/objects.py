@@ -1,3 +1,331 @@
-from ..edges import network_from_edge_index  # noqa: F401
-from ..frames import network_from_frame  # noqa: F401
-from ..osmnx import network_from_networkx  # noqa: F401
+"""Networks from Python objects: a DataFrame of links, a NetworkX graph, or PyG's tensors.
+
+A frame takes the same steps as a file's table, but its cells are taken as they stand. A graph is
+made into a frame. Tensors go straight into the network, so that gradients reach them.
+"""
+
+from __future__ import annotations
+
+import numbers
+import re
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ...delays import Delay
+from ...errors import InputError, Option, some, warn
+from ...network import LINK_FIELDS, Network
+from ...numerics.inputs import as_floats
+from ..formats.gis import crs_named
+from ..header import Grid
+from ..report import reading
+from ..source import PathLike, Source
+from ..table import Table
+from ..vocabulary import KILOMETRES_PER_HOUR, LINKS, MINOR_ROAD, NODES, Layout, typical_road
+from .link_values import DEFAULTS
+from .links import node_ids_of, unzoned_network, warn_of_unused_columns
+from .options import NetworkOptions
+from .shapes import aligned, with_node_table
+from .turn_tables import with_turns
+from .zones import listed_zones, with_stated_passage, with_zones
+
+
+def network_from_frame(
+    links: pd.DataFrame,
+    zones: Sequence[Hashable],
+    *,
+    through_zones: bool = True,
+    nodes: pd.DataFrame | None = None,
+    turns: PathLike | pd.DataFrame | None = None,
+    toll_factor: float = 1.0,
+    distance_factor: float = 0.0,
+    delay: Delay | None = None,
+    length_unit: str | None = None,
+    speed_unit: str | None = None,
+) -> Network:
+    """The links in a frame, with zones at the nodes ``zones``. ``nodes`` gives coordinates."""
+    crs = getattr(links, "crs", None)  # a GeoDataFrame's system, or merely a column of that name
+    options = NetworkOptions(
+        toll_factor=toll_factor,
+        distance_factor=distance_factor,
+        delay=delay,
+        turns=turns,
+        length_unit=length_unit,
+        speed_unit=speed_unit,
+        crs=None if isinstance(crs, pd.Series) else crs_named(crs),
+    )
+    with reading() as report:
+        source = Source(Path("links"), report)
+        table = replace(_frame_table(links, source, LINKS), verbatim=True)
+        warn_of_unused_columns(table)
+        network, left_out = unzoned_network(table, node_ids_of(table), options)
+        if nodes is not None:
+            places = _frame_table(nodes, Source(Path("nodes"), report), NODES)
+            network = with_node_table(network, places)
+        network = with_zones(aligned(network), listed_zones(zones, network, source))
+        return with_turns(with_stated_passage(network, through_zones), source, options, left_out)
+
+
+def _frame_table(frame: pd.DataFrame, source: Source, layout: Layout) -> Table:
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(
+            f"{source.path} must be a pandas DataFrame, not {type(frame).__name__}.", kind="option"
+        )
+    if frame.empty:
+        raise source.error("is empty.", kind="empty file")
+    table = Grid.of_frame(source, frame).named(layout)
+    table.require(*layout.keys)
+    return table
+
+
+# A NetworkX graph with OpenStreetMap's attributes, as OSMnx makes them
+
+_OSM_AMOUNT = re.compile(r"\s*(\d+(?:\.\d+)?)\s*(mph|km/h)?\s*")
+
+
+def network_from_networkx(
+    graph: Any,
+    zones: Sequence[Hashable],
+    *,
+    speeds: Mapping[str, float] | None = None,
+    lane_capacities: Mapping[str, float] | None = None,
+    **options: Any,
+) -> Network:
+    """The graph's edges as links, with times in minutes and lengths in metres.
+
+    ``speeds`` (km/h) and ``lane_capacities`` (vehicles an hour) are by ``highway`` class, for the
+    edges that lack their own. The other options are those of ``Network.from_frame``.
+    """
+    if not hasattr(graph, "is_multigraph"):
+        raise InputError(
+            f"graph must be a NetworkX graph, not {type(graph).__name__}.", kind="option"
+        )
+    edges = graph.edges(data=True, keys=True) if graph.is_multigraph() else graph.edges(data=True)
+    reader = _EdgeReader(speeds or {}, lane_capacities or {})
+    links = pd.DataFrame([reader.link(ends, data) for *ends, data in edges])
+    links["directed"] = graph.is_directed()
+    points = [(node, data.get("x"), data.get("y")) for node, data in graph.nodes(data=True)]
+    options.setdefault("nodes", pd.DataFrame(points, columns=["node", "x", "y"]))
+    network = network_from_frame(links, zones, **options)
+    features = replace(network._features, crs=crs_named(graph.graph.get("crs")))
+    if reader.in_osm_units:
+        features = replace(features, length_unit="m", time_unit="min")
+    reader.warn_of_assumptions()
+    return replace(network, _features=features)
+
+
+class _EdgeReader:
+    """Turns edges into rows of a table of links, and counts what it had to assume."""
+
+    def __init__(self, speeds: Mapping[str, float], lane_capacities: Mapping[str, float]) -> None:
+        self.speeds = speeds
+        self.lane_capacities = lane_capacities
+        self.typical_speeds: Counter[str] = Counter()  # edges, by their class of road
+        self.typical_capacities: Counter[str] = Counter()
+        self.without_lanes = 0
+        self.tolled = 0
+        self.in_osm_units = True
+
+    def link(self, ends: list[Hashable], data: Mapping[str, Any]) -> dict[str, Any]:
+        name = "-".join(map(str, ends))
+        road = data.get("highway")
+        if isinstance(road, list):  # the classes along an edge that OSMnx has simplified
+            road = min(map(str, road))
+        values = {field: data.get(field, default) for field, default in DEFAULTS.items()}
+        if isinstance(values["toll"], str | list):  # OpenStreetMap says only yes or no
+            self.tolled += "yes" in values["toll"]
+            values["toll"] = 0.0
+        return {
+            "link_id": data.get("link_id", name),
+            "from_node": ends[0],
+            "to_node": ends[1],
+            "free_flow_time": self._time(name, data, road),
+            "capacity": data["capacity"] if "capacity" in data else self._capacity(data, road),
+            "link_type": data.get("link_type", road),
+            "allowed_uses": data.get("allowed_uses"),
+            "name": data.get("name"),
+            "geometry": data.get("geometry"),
+            **values,
+        }
+
+    def warn_of_assumptions(self) -> None:
+        at_users_call = 4
+        for what, option, counts in (
+            ("speed", "speeds", self.typical_speeds),
+            ("capacity", "lane_capacities", self.typical_capacities),
+        ):
+            if counts:
+                warn(
+                    f"{counts.total():,} edges have no {what}, and got a typical one for their "
+                    f"highway class ({some(list(counts))}). Give your own with ",
+                    Option(option),
+                    ".",
+                    kind="typical figures",
+                    stacklevel=at_users_call,
+                )
+        if self.without_lanes:
+            text = f"{self.without_lanes:,} edges have no capacity or lanes, and got one lane."
+            warn(text, kind="guessed lanes", stacklevel=at_users_call)
+        if self.tolled:
+            text = f"{self.tolled:,} edges have a toll but no amount, and were left free."
+            warn(text, kind="unused tolls", stacklevel=at_users_call)
+
+    def _time(self, name: str, data: Mapping[str, Any], road: Any) -> float:
+        if "free_flow_time" in data:
+            self.in_osm_units = False  # the graph is not OSMnx's, so its units are its owner's
+            return data["free_flow_time"]
+        try:
+            if "travel_time" in data:
+                return float(data["travel_time"]) / 60
+            speed = data.get("speed_kph", _least_amount(data.get("maxspeed")))
+            speed = self._speed_of_class(road) if speed is None else float(speed)
+            return 0.06 * float(data["length"]) / speed  # minutes, from metres and km/h
+        except (KeyError, TypeError, ValueError, ZeroDivisionError):
+            raise InputError(
+                f"Edge {name} needs a number for free_flow_time or travel_time, or a length and "
+                "a speed above 0.",
+                kind="impossible value",
+            ) from None
+
+    def _speed_of_class(self, road: Any) -> float:
+        if road in self.speeds:
+            return self.speeds[road]
+        self.typical_speeds[str(road)] += 1
+        return (typical_road(road) or MINOR_ROAD).speed
+
+    def _capacity(self, data: Mapping[str, Any], road: Any) -> float:
+        lanes = _least_amount(data.get("lanes"))
+        if lanes is None:
+            self.without_lanes += 1
+            lanes = 1
+        elif data.get("oneway") in (False, "no", "False"):
+            lanes /= 2  # OpenStreetMap counts the lanes of both directions
+        if road in self.lane_capacities:
+            return max(lanes, 1) * self.lane_capacities[road]
+        self.typical_capacities[str(road)] += 1
+        return max(lanes, 1) * (typical_road(road) or MINOR_ROAD).lane_capacity
+
+
+def _least_amount(tag: Any) -> float | None:
+    """The least amount above 0 in a tag such as ``"30 mph"``, ``"2;3"`` or a list of those."""
+    parts = re.split("[;|]", ";".join(map(str, np.ravel(tag))))
+    found = filter(None, map(_OSM_AMOUNT.fullmatch, parts))
+    amounts = (float(match[1]) * KILOMETRES_PER_HOUR[match[2] or "km/h"] for match in found)
+    return min(filter(None, amounts), default=None)
+
+
+# Tensors, as graph libraries hold a graph
+
+# The fields that are not tensors, and what each has one entry for.
+_LABEL_FIELDS = {
+    "link_ids": "links",
+    "link_type": "links",
+    "allowed_uses": "links",
+    "node_ids": "nodes",
+    "zone_ids": "zones",
+}
+
+
+def network_from_edge_index(
+    edge_index: Any,
+    zones: Any,
+    *,
+    num_nodes: int | None = None,
+    through_zones: bool = True,
+    **fields: Any,
+) -> Network:
+    """Nodes, links and zones are labelled by their indices, unless ``fields`` has their ids."""
+    if missing := " and ".join(name for name in LINK_FIELDS if name not in DEFAULTS | fields):
+        raise _bad_argument(f"from_edge_index needs {missing}, for each link or for all.")
+    if repeated := sorted(fields.keys() & {"tail", "head", "zone_nodes"}):
+        raise _bad_argument(f"edge_index and zones give {repeated[0]}. Leave it out.")
+    ends = _indices("edge_index", edge_index)
+    if ends.dim() != 2 or len(ends) != 2 or not ends.numel():
+        raise _bad_argument(
+            f"edge_index has shape {list(ends.shape)}. It must be [2, links]: a row with the node "
+            "that each link leaves, and a row with the node that it enters."
+        )
+    zone_nodes, mask_length = _zone_nodes(zones)
+    lengths = [len(fields[name]) for name in ("node_ids", "closed") if name in fields]
+    highest = int(torch.cat([ends.flatten(), zone_nodes]).max())
+    nodes = next(n for n in (num_nodes, mask_length, *lengths, highest + 1) if n is not None)
+    if highest >= nodes:
+        raise _bad_argument(f"edge_index or zones has node {highest}, but there are {nodes} nodes.")
+
+    counts = {"links": ends.shape[1], "nodes": nodes, "zones": len(zone_nodes)}
+    labels = {}
+    for name, what in _LABEL_FIELDS.items():
+        if (given := fields.pop(name, None)) is not None:
+            labels[name] = _labels(name, given, what, counts[what])
+    node_ids = labels.setdefault("node_ids", tuple(range(nodes)))
+    labels.setdefault("link_ids", tuple(range(counts["links"])))
+    labels.setdefault("zone_ids", tuple(node_ids[node] for node in zone_nodes.tolist()))
+    closed = torch.as_tensor(fields.pop("closed", [False] * nodes), device="cpu").clone()
+    if closed.dtype != torch.bool or closed.shape != (nodes,):
+        raise _bad_argument(f"closed must be a mask over the nodes, of shape [{nodes}].")
+    closed[zone_nodes] |= not through_zones
+    if fields.get("coordinates") is not None:
+        fields["coordinates"] = _coordinates(fields["coordinates"], nodes)
+
+    # Start with zeros of the fields' type and device. `replace` then checks and broadcasts each.
+    tensors = [fields[name] for name in LINK_FIELDS if isinstance(fields.get(name), Tensor)]
+    device = next((t.device for t in (*tensors, edge_index) if isinstance(t, Tensor)), "cpu")
+    dtype = next((t.dtype for t in tensors if t.is_floating_point()), torch.float64)
+    zeros = torch.zeros(counts["links"], dtype=dtype, device=device)
+    topology = {"tail": ends[0], "head": ends[1], "zone_nodes": zone_nodes, "closed": closed}
+    parts: dict[str, Any] = {name: tensor.to(device) for name, tensor in topology.items()}
+    parts |= labels | dict.fromkeys(LINK_FIELDS, zeros)
+    return Network(**parts).replace(**DEFAULTS | fields)
+
+
+def _bad_argument(text: str) -> InputError:
+    return InputError(text, kind="option")
+
+
+def _indices(name: str, value: object) -> Tensor:
+    """Whole numbers from 0, in a tensor of their own on the host."""
+    refusal = f"{name} must hold node indices: whole numbers, counted from 0."
+    try:
+        found = np.array(value.tolist() if isinstance(value, Tensor) else value)
+    except (ValueError, RuntimeError):
+        raise _bad_argument(refusal) from None
+    if found.size and (found.dtype.kind not in "iu" or found.min() < 0):
+        raise _bad_argument(refusal)
+    return torch.from_numpy(found.astype(np.int64))
+
+
+def _zone_nodes(zones: Any) -> tuple[Tensor, int | None]:
+    """From their number, their nodes or a mask. A mask also tells the number of nodes."""
+    given = zones.tolist() if hasattr(zones, "tolist") else zones
+    if isinstance(given, numbers.Integral):
+        given = range(given)
+    is_mask = isinstance(given, list | tuple) and set(map(type, given)) == {bool}
+    nodes = _indices("zones", np.flatnonzero(given) if is_mask else given)
+    if nodes.dim() != 1 or not len(nodes):
+        raise _bad_argument(
+            "zones must be a list of node indices, a mask over the nodes, or a count."
+        )
+    return nodes, len(given) if is_mask else None
+
+
+def _labels(name: str, value: Any, what: str, count: int) -> tuple[Hashable, ...]:
+    labels = tuple(value.tolist() if hasattr(value, "tolist") else value)
+    if len(labels) != count:
+        raise _bad_argument(f"{name} has {len(labels)} entries, but there are {count} {what}.")
+    if name.endswith("_ids") and len(set(labels)) < len(labels):
+        raise _bad_argument(f"{name} has an id twice. Give each of the {what} its own.")
+    return labels
+
+
+def _coordinates(value: Any, nodes: int) -> Tensor:
+    points = as_floats("coordinates", value).detach().cpu().double()
+    if points.shape != (nodes, 2):
+        raise _bad_argument(f"coordinates has shape {list(points.shape)}, not [{nodes}, 2].")
+    return points

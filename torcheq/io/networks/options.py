@@ -1,120 +1,109 @@
-"""What the user may say about a network, and the steps that every format takes with it."""
+"""What a table of links leaves open, as the user or the files beside it have settled it."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal
 
-import numpy as np
+import pandas as pd
 
 from ...delays import Delay
-from ...errors import InputError, require_choice
-from ...network import Network
-from ..demand.trips import zones_in
-from ..labels import Index, ordered
+from ...errors import InputError, Option, require_choice
+from ..formats.gis import crs_named
+from ..header import Chosen
+from ..report import quoted
 from ..source import PathLike, Source, as_path
-from .columns import Chosen, checked
-from .lengths import crs_named
-from .link_options import LinkOptions
-from .turns import with_turns
-from .units import Units
-from .zones import listed_zones, with_closed, with_zones, zone_mask
+from ..vocabulary import LINK_NAMES, LINKS, NODES, Road
 
 
 @dataclass(frozen=True)
-class Options:
-    """The arguments of ``read_network``."""
+class NetworkOptions:
+    """The arguments of ``read_network``, and after them what reading finds out.
 
-    links: LinkOptions
-    zones: Any = None
+    Attributes:
+        gmns: the links are GMNS, whose ``capacity`` is that of one lane.
+        from_layer: the links are a GIS layer, so pyproj is at hand to measure their shapes.
+        hours: the length of the period that the trips cover, where capacities are hourly.
+        modes: the use that each letter in the column ``modes`` stands for.
+        roads: the figures for the file's own types of road.
+    """
+
+    toll_factor: float | None = None
+    distance_factor: float | None = None
+    delay: Delay | None = None
+    zones: Sequence[Hashable] | int | PathLike | None = None
     zones_from: Sequence[PathLike] = ()
     through_zones: bool | None = None
     nodes: PathLike | None = None
-    sheet: str | None = None
-    layer: str | None = None
-    turns: Any = None
+    turns: PathLike | pd.DataFrame | Literal[False] | None = None
+    length_unit: str | None = None
+    speed_unit: str | None = None
+    capacity_per: str | None = None
     columns: Chosen = field(default_factory=dict)
+    crs: str | None = None
+    layer: str | None = None
+    sheet: str | None = None
+
+    gmns: bool = False
+    from_layer: bool = False
+    hours: float | None = None
+    modes: Mapping[str, str] = field(default_factory=dict)
+    roads: Mapping[str, Road] = field(default_factory=dict)
 
     @classmethod
     def of(
         cls,
-        toll_factor: float | None = None,
-        distance_factor: float | None = None,
-        delay: Delay | None = None,
-        length_unit: str | None = None,
-        speed_unit: str | None = None,
-        zones_from: Any = None,
+        *,
+        zones_from: PathLike | Sequence[PathLike] | None = None,
         capacity_per: str | None = None,
-        crs: Any = None,
         columns: Chosen | None = None,
-        **rest: Any,
-    ) -> Options:
+        crs: str | int | None = None,
+        **others: Any,
+    ) -> NetworkOptions:
+        """The options as a user gives them, checked and each in one form."""
         if capacity_per is not None:
             require_choice("capacity_per", capacity_per, ("lane", "link"))
-        units = Units(length_unit, speed_unit)
-        links = LinkOptions(
-            toll_factor, distance_factor, delay, units, capacity_per, crs_named(crs)
-        )
         paths = zones_from if isinstance(zones_from, list | tuple) else [zones_from]
-        paths = [as_path(path) for path in paths if path is not None]
-        return cls(links, zones_from=paths, columns=checked(columns), **rest)
+        return cls(
+            zones_from=[as_path(path) for path in paths if path is not None],
+            capacity_per=capacity_per,
+            columns=_checked_columns(columns or {}),
+            crs=crs_named(crs),
+            **others,
+        )
 
-    def with_links(self, **changes: Any) -> Options:
-        return replace(self, links=replace(self.links, **changes))
-
-    def finished(self, network: Network, source: Source) -> Network:
-        """The last step for any format. ``source`` is the file of links."""
-        if not source.report.ok:
-            return network
-        return with_turns(network, self.turns, source, self.links.gmns, self.links.left_out)
+    def with_factors(self, stated: Mapping[str, Any], source: Source) -> NetworkOptions:
+        """The options, with the cost factors that a file states where the user gave none."""
+        taken = {name: value for name, value in stated.items() if getattr(self, name) is None}
+        for name, value in taken.items():
+            source.note(f"{name} is {value:g}, as a TNTP tag states.")
+        return replace(self, **taken)
 
     def warn_of_no_effect(self, source: Source, *names: str) -> None:
         for name in names:
-            if getattr(self if hasattr(self, name) else self.links, name):
-                source.warn(f"{name}= has no effect on a file of this format.")
-
-    def with_factors(self, stated: dict[str, float], source: Source) -> Options:
-        """The options, with the cost factors that a file states where the user gave none."""
-        taken = {name: value for name, value in stated.items() if getattr(self.links, name) is None}
-        for name, value in taken.items():
-            source.note(f"{name} is {value:g}, as a TNTP tag states.")
-        return self.with_links(**taken)
-
-    def stated_zones(self, network: Network, source: Source) -> Network | None:
-        """The network with the zones that the user named, if any."""
-        if self.zones is None:
-            return None
-        zones = self.zones
-        if isinstance(zones, str) or hasattr(zones, "__fspath__"):
-            zones = ordered(zones_in(source.at(zones), network.node_ids))
-        return with_zones(network, listed_zones(zones, network, source))
-
-    def inferred_zones(self, network: Network, source: Source) -> Network:
-        """For a file that names no zones: the nodes that the trips name, or else every node."""
-        named = named_zones(source, self.zones_from, network)
-        nodes = np.unique(Index(network.node_ids).find(named))
-        if len(nodes := nodes[nodes >= 0]):
-            source.note("its zones are the nodes that the demand names.")
-            return with_zones(network, nodes.tolist())
-        source.note("nothing says which nodes are zones, so all are. Name them with zones=.")
-        return with_zones(network, range(network.num_nodes))
-
-    def stated_passage(self, network: Network) -> Network | None:
-        """The network with its zones' nodes open or closed, if the user said which."""
-        if self.through_zones is None:
-            return None
-        if self.through_zones not in (True, False):
-            raise InputError(f"through_zones must be True or False, not {self.through_zones!r}.")
-        return with_closed(network, zone_mask(network) & (not self.through_zones))
+            if getattr(self, name):
+                source.warn(
+                    Option(name), " has no effect on a file of this format.", kind="unused option"
+                )
 
 
-def named_zones(source: Source, paths: Sequence[PathLike], network: Network) -> list[Hashable]:
-    """The zones in files of trips. Their faults are reported when they are read as trips."""
-    zones: list[Hashable] = []
-    for path in paths:
-        try:
-            zones += zones_in(source.at(path).aside(), network.node_ids)
-        except InputError as error:
-            source.warn(f"no zones could be taken from the demand. {error}")
-    return zones
+def _checked_columns(columns: Chosen) -> Chosen:
+    """The user's ``columns`` under our own names, if each key is a column of links or of nodes."""
+    if not isinstance(columns, Mapping):
+        raise InputError(
+            f'columns must be a dict, such as {{"capacity": "CAP"}}, not {columns!r}.',
+            kind="option",
+        )
+    chosen = {}
+    for key, name in columns.items():
+        meanings = [*LINKS.match([key]), *NODES.match([key])]
+        if not meanings:
+            known = ", ".join([*LINK_NAMES, *NODES.names])
+            raise InputError(
+                f"There is no column of links or nodes called {quoted(key)}. There are {known}, "
+                "and pairs such as capacity_ab, capacity_ba.",
+                kind="option",
+            )
+        chosen[meanings[0]] = None if name is None else str(name)
+    return chosen

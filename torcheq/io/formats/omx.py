@@ -1,0 +1,235 @@
+"""Open Matrix (OMX) files, which are HDF5 with matrices under /data and zone ids under /lookup.
+
+A lookup may have any name, and a file may have several, such as zones and their districts. The one
+that holds the zone ids is the one whose entries are distinct, and are all zones of the network.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+
+from ...errors import Option
+from ..labels import Index, distinct, label, spelled
+from ..report import quoted, some_quoted
+from ..source import DAMAGED, Source
+
+if TYPE_CHECKING:
+    from h5py import Dataset, File, Group
+
+Ids: TypeAlias = list[Hashable]
+
+
+def read_omx(
+    source: Source, matrix: str | None, lookup: str | None, zones: Sequence[Hashable] | None = None
+) -> tuple[Ids, Ids, np.ndarray]:
+    """One matrix: the ids of its rows and of its columns, and its values, NaN where missing.
+
+    The network's ``zones`` help to tell which lookup holds the ids.
+    """
+    with _opened(source) as file:
+        matrices = _matrices(source, file)
+        lookups = _datasets(source, file, "lookup")
+        name = _choose(source, "matrix", list(matrices), matrix)
+        dataset = matrices[name]
+        shape = list(dataset.shape or ())
+        has_lookup_for_each_axis = {_axis(ids) for ids in lookups.values()} >= {0, 1}
+        shape_fits = len(shape) == 2 and (has_lookup_for_each_axis or shape[0] == shape[1])
+        if not shape_fits or dataset.dtype.kind not in "iuf":
+            raise source.error(
+                f"matrix {quoted(name)} must be square and hold numbers, but it has shape {shape} "
+                f"and type {dataset.dtype}.",
+                kind="wrong content",
+            )
+        declared = np.ravel(file.attrs.get("SHAPE", shape)).tolist()
+        values = _values(source, dataset).astype(np.float64, copy=False)
+        if declared != shape:
+            raise source.error(
+                f"declares the SHAPE {declared[:4]}, but {quoted(name)} has {shape}.", kind=DAMAGED
+            )
+        values[values == _missing_mark(source, dataset)] = np.nan
+        source.note(f"OMX matrix {quoted(name)}, of {len(matrices)}, for {shape[0]:,} zones.")
+        if others := some_quoted(other for other in matrices if other != name):
+            source.note(f"matrices not used: {others}.")
+        origins, destinations = _ids_by_axis(source, lookups, lookup, shape, zones)
+        return origins, destinations, values
+
+
+def omx_zones(source: Source, nodes: Sequence[Hashable]) -> Ids:
+    """The zone ids alone, which should be among ``nodes``."""
+    with _opened(source) as file:
+        shape = next(iter(_matrices(source, file).values())).shape
+        source.require_zones(max(shape))
+        lookups = _datasets(source, file, "lookup")
+        among = nodes if lookups else None
+        origins, destinations = _ids_by_axis(source, lookups, None, shape, among)
+        return distinct(origins + destinations)
+
+
+@contextmanager
+def _opened(source: Source) -> Iterator[File]:
+    h5py = source.library("h5py")
+    with source.open() as content, source.decoding("an OMX file"), h5py.File(content, "r") as file:
+        yield file
+
+
+def _matrices(source: Source, file: File) -> dict[str, Dataset]:
+    matrices = _datasets(source, file, "data")
+    if not matrices:
+        raise source.error(
+            "has no matrix under /data, so it is not an OMX file.", kind="wrong format"
+        )
+    return matrices
+
+
+def _datasets(source: Source, file: File, group_name: str) -> dict[str, Dataset]:
+    """The arrays in a group. What lies in another file is refused, not followed."""
+    h5py = source.library("h5py")
+
+    def member(group: Group, key: str) -> Group | Dataset:
+        if isinstance(group.get(key, getlink=True), h5py.HardLink):
+            item = group[key]
+            if not isinstance(item, h5py.Dataset) or not (item.is_virtual or item.external):
+                return item
+        raise source.error(
+            f"{quoted(key)} is only a link to data elsewhere, which is not followed.",
+            kind="external data",
+        )
+
+    if group_name not in list(file):
+        return {}
+    group = member(file, group_name)
+    if not isinstance(group, h5py.Group):
+        return {}
+    members = {key: member(group, key) for key in group}
+    return {key: item for key, item in members.items() if isinstance(item, h5py.Dataset)}
+
+
+def _values(source: Source, dataset: Dataset) -> np.ndarray:
+    cells = max(math.prod(dataset.shape), math.prod(dataset.chunks or ()))  # a chunk is read whole
+    what = f"{dataset.name}, for {dataset.shape[0]:,} zones,"
+    source.require_size(cells * max(8, dataset.dtype.itemsize), what)
+    return dataset[()]
+
+
+def _missing_mark(source: Source, dataset: Dataset) -> float:
+    """The value that the attribute NA gives to missing cells, as the matrix would store it."""
+    stated = np.ravel(dataset.attrs.get("NA", dataset.file.attrs.get("NA", np.nan)))
+    try:
+        return float(stated.astype(dataset.dtype if dataset.dtype.kind == "f" else float).item())
+    except (TypeError, ValueError):
+        source.warn(
+            f"the attribute NA of {dataset.name} is not a number, and was not used.",
+            kind="unused attribute",
+        )
+        return np.nan
+
+
+def _choose(source: Source, option: str, names: list[str], wanted: str | None) -> str:
+    """The matrix or lookup that is ``wanted``, in any letter case, or else the only one."""
+    if wanted in names:
+        return wanted
+    fits = [name for name in names if wanted is None or name.casefold() == str(wanted).casefold()]
+    if len(fits) == 1:
+        return fits[0]
+    problem = f"has more than one {option}" if fits else f"has no {option} {quoted(wanted)}"
+    raise source.error(
+        f"{problem}. Choose by name, with ",
+        Option(option),
+        f". It has {some_quoted(names) or 'none'}.",
+        kind="several choices" if fits else "no such choice",
+    )
+
+
+def _axis(lookup: Dataset) -> Hashable:
+    """0 for a lookup of the rows alone, 1 for one of the columns, and None for one of both."""
+    return next(map(spelled, np.ravel(lookup.attrs.get("DIM", []))), None)
+
+
+def _ids_by_axis(
+    source: Source,
+    lookups: dict[str, Dataset],
+    wanted: str | None,
+    shape: Sequence[int],
+    zones: Sequence[Hashable] | None,
+) -> list[Ids]:
+    """The ids of the rows, and those of the columns."""
+    if wanted:
+        wanted = _choose(source, "lookup", list(lookups), wanted)
+    sides = []
+    for axis, (side, other_side) in enumerate([("rows", "columns"), ("columns", "rows")]):
+        fitting = {name: ids for name, ids in lookups.items() if _axis(ids) != 1 - axis}
+        if lookups and not fitting:
+            source.warn(
+                f"has no lookup for its {side}, so they were given the {other_side}' ids.",
+                kind="guessed zones",
+            )
+            fitting = lookups
+        if fitting:
+            name = wanted if wanted in fitting else None
+            sides.append(_looked_up(source, fitting, name, shape[axis], zones))
+        else:
+            sides.append(_numbered(source, shape[axis], zones))
+    return sides
+
+
+def _numbered(source: Source, size: int, zones: Sequence[Hashable] | None) -> Ids:
+    """The ids in a file without a lookup."""
+    ids: Ids = list(range(1, size + 1))
+    if zones is not None and set(map(label, zones)) != set(ids):
+        raise source.error(
+            f"has no lookup of zone ids, and the network's zones are not 1 to {size}, so "
+            "nothing says which row is which zone. Add a lookup.",
+            kind="bad lookup",
+        )
+    source.note(f"has no lookup, so its zones are 1 to {size}.")
+    return ids
+
+
+def _looked_up(
+    source: Source,
+    lookups: dict[str, Dataset],
+    wanted: str | None,
+    size: int,
+    zones: Sequence[Hashable] | None,
+) -> Ids:
+    """The ids in the lookup that is ``wanted``, or else in the only one that could hold them."""
+    vectors = {
+        name: [spelled(id) for id in _values(source, dataset).tolist()]
+        for name, dataset in lookups.items()
+        if dataset.shape == (size,)
+    }
+    names = list(lookups)
+    if wanted is None:
+        of_this_axis = {key: ids for key, ids in vectors.items() if _axis(lookups[key]) is not None}
+        names = _plausible(of_this_axis, zones) or _plausible(vectors, zones) or names
+    name = _choose(source, "lookup", names, wanted)
+    if name not in vectors:
+        raise source.error(
+            f"lookup {quoted(name)} does not have one id for each of {size} zones.",
+            kind="bad lookup",
+        )
+    if not _are_distinct(vectors[name]):
+        raise source.error(
+            f"lookup {quoted(name)} has blank or repeated zone ids.", kind="bad lookup"
+        )
+    source.note(f"zone ids are from the lookup {quoted(name)}.")
+    return vectors[name]
+
+
+def _plausible(vectors: dict[str, Ids], zones: Sequence[Hashable] | None) -> list[str]:
+    """The lookups that could be the zone ids. Of two that are the same, one is enough."""
+    fits = {
+        tuple(ids): name
+        for name, ids in vectors.items()
+        if _are_distinct(ids) and (zones is None or (Index(zones).find(ids) >= 0).all())
+    }
+    return list(fits.values())
+
+
+def _are_distinct(ids: Ids) -> bool:
+    return len(set(map(label, ids)) - {None}) == len(ids)

@@ -1,0 +1,440 @@
+"""Turn penalties and bans, from a table of turns or from the movements of a GMNS network.
+
+A row names its turn by two links, or by three nodes. The two kinds of table differ in what they
+leave out. In a table of turns, one that is not listed is free. GMNS lists the movements that can be
+made, a row for each lane group, so at a node that has any, a turn that is not listed is banned.
+"""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+
+from ...errors import InputError, Option, some
+from ...network import Network, name_link, name_turn
+from ...network.turns import meetings, places
+from ...network.uses import bars_cars
+from ..header import Grid, read_grid, read_table, table_in
+from ..labels import BACK, Index
+from ..report import quoted, some_quoted
+from ..source import Source
+from ..table import Table
+from ..vocabulary import SECONDS, TURNS, bare, unit_in, unit_named
+from .links import LeftOut
+from .options import NetworkOptions
+
+_LINK_COLUMNS = ("from_link", "to_link")
+_NODE_COLUMNS = ("from_node", "via_node", "to_node")
+_BLANK = -2  # as the place of an id, where -1 is that of an unknown one
+_WORDS_FOR_BAN = frozenset({"banned", "ban", "prohibited", "forbidden", "∞"})
+# A column that may hold another penalty, or say when or for whom a row holds.
+_QUALIFIES_A_TURN = re.compile(
+    r"penalt|delay|toll|cost|ban(ned|$)|prohibit|restrict|allow|except|vehicle|truck"
+    r"|period|time|hour|day|year|scenario|active|enabled|status|^(tod|am|pm)$"
+)
+
+
+class NamedTurns(NamedTuple):
+    """Turns as their ``links`` ``[turns, 2]``, and the row that names each.
+
+    A row may name no turn, or several, and several rows may name one.
+    """
+
+    rows: np.ndarray
+    links: np.ndarray
+
+    def count_by_row(self, table: Table) -> np.ndarray:
+        return np.bincount(self.rows, minlength=len(table))
+
+    def distinct(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where each distinct turn first appears, in that order, and each one's number."""
+        group, _ = pd.factorize(self.links[:, 0] * 2**32 + self.links[:, 1])
+        return np.unique(group, return_index=True)[1], group
+
+
+def with_turns(
+    network: Network, source: Source, options: NetworkOptions, left_out: Sequence[LeftOut]
+) -> Network:
+    """The last step for any format: the network with the turns that ``options`` ask for.
+
+    Args:
+        source: the file of links. If it is GMNS, a movement.csv beside it is the default.
+        left_out: the file's links that are not in the network. Their turns are passed over.
+    """
+    table = _table_of_turns(source, options) if source.report.ok else None
+    if table is None:
+        return network
+    are_movements = bare(table.names.get("from_link")) == "iblinkid"
+    if not are_movements and not table.columns.keys() & {"penalty", "banned"}:
+        lacking = table.lacks("penalty, with a time, or inf or banned")
+        raise table.source.error(lacking, kind="missing column")
+    table.fail(
+        ~_filled(table),
+        "a cell is blank. A turn needs both of its links, or all three of its nodes.",
+        kind="blank cell",
+    )
+    table.note_columns()
+    if unused := some_quoted(name for name in table.unused if _QUALIFIES_A_TURN.search(bare(name))):
+        table.source.warn(
+            f"the column {unused} was not used, so each turn has one penalty or ban, at all times "
+            "and for all traffic.",
+            kind="unused column",
+        )
+    named = _named_turns(table, network)
+    penalties = _penalties(table, network, are_movements)
+    table.fail(
+        _filled_in(table, _LINK_COLUMNS) & (named.count_by_row(table) > 1),
+        "these two-way links meet at both ends. Say at which in a column via_node.",
+        kind="several choices",
+    )
+    _report_absent(table, network, named, left_out, needed=options.turns is not None)
+    listed = _listed_movements if are_movements else _listed_turns
+    links, penalties = listed(table, network, named, penalties)
+    if any(table.ids("capacity", needed=False)):
+        table.source.warn(
+            f"{quoted(table.names['capacity'])} was not used: turns do not congest.",
+            kind="unused column",
+        )
+    slowed = ((penalties > 0) & (penalties < np.inf)).sum()
+    banned = np.isinf(penalties).sum()
+    table.source.note(f"{len(links):,} turns: {slowed:,} with a penalty, {banned:,} banned.")
+    return network.replace(
+        turn_links=torch.from_numpy(links), turn_penalty=torch.from_numpy(penalties)
+    )
+
+
+# Finding the table
+
+
+def _table_of_turns(source: Source, options: NetworkOptions) -> Table | None:
+    movements = source.beside("movement.csv") if options.gmns else None
+    if options.turns is None:
+        return None if movements is None else _movements_in(movements)
+    if options.turns is False:
+        if movements is not None:
+            movements.note("was not read, as asked, so every turn is allowed.")
+        return None
+    table = _given_turns(options.turns, source)
+    given_path = None if table is None else table.source.path.resolve()
+    if movements is not None and movements.path.resolve() != given_path:
+        movements.warn("was not read, since other turns were given.", kind="unused turns")
+    return table
+
+
+def _given_turns(turns: object, source: Source) -> Table | None:
+    if isinstance(turns, str | os.PathLike):
+        table = read_table(source.at(turns), TURNS)
+    elif isinstance(turns, pd.DataFrame):
+        if turns.empty:
+            return None
+        table = Grid.of_frame(Source(Path("turns"), source.report), turns).named(TURNS)
+    else:
+        raise InputError(
+            f"turns must be a path, a DataFrame or False, not {turns!r:.40}.", kind="option"
+        )
+    if not any(table.columns.keys() >= set(names) for names in (_LINK_COLUMNS, _NODE_COLUMNS)):
+        lacking = table.lacks("from_link and to_link, nor from_node, via_node and to_node")
+        raise table.source.error(lacking, kind="missing column")
+    return table
+
+
+def _movements_in(source: Source) -> Table | None:
+    """A movement.csv that nobody asked for, if it lists any."""
+    source.count_as_opened()
+    grid = read_grid(source, TURNS) if source.path.stat().st_size else None
+    if grid is None or not len(grid.lines):
+        source.warn("lists no movements, so every turn is allowed.", kind="unused file")
+        return None
+    if not TURNS.match(grid.header).keys() >= set(_LINK_COLUMNS):
+        source.warn(
+            "was not read, since it has no columns ib_link_id and ob_link_id.", kind="unused file"
+        )
+        return None
+    return table_in(grid, TURNS)
+
+
+# Which turns the rows name
+
+
+def _filled_in(table: Table, columns: Sequence[str]) -> np.ndarray:
+    return ~np.any([table.blanks(column) for column in columns], axis=0)
+
+
+def _filled(table: Table) -> np.ndarray:
+    """The rows that have both links or all three nodes."""
+    return _filled_in(table, _LINK_COLUMNS) | _filled_in(table, _NODE_COLUMNS)
+
+
+def _named_turns(table: Table, network: Network) -> NamedTurns:
+    """By nodes a row names the turns of all parallel links. By links it names one turn."""
+    tail, head = network.tail.numpy(), network.head.numpy()
+    nodes = network.num_nodes
+    node_index = Index(network.node_ids)
+    link_index = Index(network.link_ids)
+    link_by_id = {id: link for link, id in enumerate(network.link_ids)}
+    way_back = np.array([link_by_id.get(f"{id}{BACK}", -1) for id in network.link_ids])
+
+    def candidates(column: str, start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The links that may be one side of a turn: row, link, and whether it is as named."""
+        stated = _places(table, column, link_index)
+        by_nodes = (stated == _BLANK) & (start >= 0) & (end >= 0)
+        rows, links = meetings(np.where(by_nodes, start * nodes + end, -1), tail * nodes + head)
+        by_id = np.flatnonzero(stated >= 0)
+        rows = np.concatenate([rows, by_id, by_id])
+        links = np.concatenate([links, stated[by_id], way_back[stated[by_id]]])
+        fits = links >= 0
+        fits &= (start[rows] == _BLANK) | (start[rows] == tail[links])
+        fits &= (end[rows] == _BLANK) | (end[rows] == head[links])
+        as_named = (stated[rows] < 0) | (stated[rows] == links)
+        return rows[fits], links[fits], as_named[fits]
+
+    start, via, end = (_places(table, column, node_index) for column in _NODE_COLUMNS)
+    rows_in, links_in, named_in = candidates("from_link", start, via)
+    rows_out, links_out, named_out = candidates("to_link", via, end)
+    into, out = meetings(rows_in * nodes + head[links_in], rows_out * nodes + tail[links_out])
+    rows = rows_in[into]
+    # An id means the way back of a two-way link only where the turn is not there otherwise.
+    literal = named_in[into] & named_out[out]
+    kept = np.flatnonzero(literal | ~np.isin(rows, rows[literal]))
+    kept = kept[rows[kept].argsort(kind="stable")]
+    return NamedTurns(rows[kept], np.stack([links_in[into], links_out[out]], axis=1)[kept])
+
+
+def _places(table: Table, column: str, index: Index) -> np.ndarray:
+    """Where each row's id is in the index."""
+    if column not in table:
+        return np.full(len(table), _BLANK)
+    found = table.positions(column, index, among=None, needed=False)
+    return np.where(table.blanks(column), _BLANK, found)
+
+
+def _report_absent(
+    table: Table, network: Network, named: NamedTurns, left_out: Sequence[LeftOut], needed: bool
+) -> None:
+    """Tell of the rows that name no turn. That is an error if the table is ``needed``."""
+    absent = (named.count_by_row(table) == 0) & _filled(table)
+    if not absent.any():
+        return
+    if left_out and (excused := absent & _on_links(table, left_out)).any():
+        table.source.note(f"the turns on {table.places(excused)} use links that were left out.")
+        absent &= ~excused
+    why = _why_absent(table, network)
+    if needed:
+        table.fail(absent, why, kind="unknown turn")
+    elif absent.any():
+        rows = np.flatnonzero(absent)
+        table.source.warn(
+            f"{table.places(rows)} could not be used. On {table.places(rows[:1])}, {why(rows[0])}",
+            kind="unknown turn",
+        )
+
+
+def _on_links(table: Table, links: Sequence[LeftOut]) -> np.ndarray:
+    """The rows that name one of these links, by its id or by its nodes."""
+    index = Index([link.link for link in links])
+    ends = {frozenset([str(link.from_node), str(link.to_node)]) for link in links}
+    named = np.zeros(len(table), dtype=bool)
+    for column, pair in zip(_LINK_COLUMNS, (_NODE_COLUMNS[:2], _NODE_COLUMNS[1:]), strict=True):
+        named |= index.find(table.ids(column, needed=False)) >= 0
+        rows = zip(*(table.ids(node, needed=False) for node in pair), strict=True)
+        named |= [frozenset(map(str, nodes)) in ends for nodes in rows]
+    return named
+
+
+def _why_absent(table: Table, network: Network) -> Callable[[int], str]:
+    """From a row that names no turn of the network, to the reason."""
+    known = {"link": Index(network.link_ids), "node": Index(network.node_ids)}
+
+    def reason(row: int) -> str:
+        one = table.take(slice(row, row + 1))
+        cells = {key: one.ids(key, needed=False)[0] for key in (*_LINK_COLUMNS, *_NODE_COLUMNS)}
+        ids = {column: id for column, id in cells.items() if id is not None}
+        for column, id in ids.items():
+            what = "link" if column in _LINK_COLUMNS else "node"
+            if known[what].find([id])[0] < 0:
+                return f"{table.names[column]} {quoted(id)} is not a {what} of the network."
+        said = ", ".join(f"{table.names[column]} {id}" for column, id in ids.items())
+        if ids.keys() >= set(_LINK_COLUMNS):
+            rule = "the first link must end where the second starts"
+        else:
+            rule = "links must lead from each of these nodes to the next"
+        return f"there is no turn with {said}: {rule}."
+
+    return reason
+
+
+# What the rows say of their turns
+
+
+def _penalties(table: Table, network: Network, are_movements: bool) -> np.ndarray:
+    """Each row's penalty in the network's unit of time: ∞ for a ban, NaN for a blank movement."""
+    banned = np.array(table.flags("banned"), dtype=bool)
+    if_blank = np.nan if are_movements else 0.0
+    if "penalty" not in table:
+        return np.where(banned, np.inf, if_blank)
+    cells = table.columns["penalty"]
+    name = table.names["penalty"]
+    if cells.dtype == object:
+        words = [str(cell).strip().casefold() for cell in cells]
+        banned |= [word in _WORDS_FOR_BAN for word in words]
+        cells = np.where(banned | [are_movements and word == "nan" for word in words], "", cells)
+    table = table.with_column("penalty", cells)
+    may_be_blank = are_movements or "banned" in table
+    values = table.numbers("penalty", needed=False if may_be_blank else ~banned)
+    negative = (values < 0) & ~banned
+    table.fail(
+        negative,
+        lambda row: f"{name} is {values[row]:g}. It must be 0 or more, or else inf or banned.",
+        kind="impossible value",
+    )
+    values[np.isnan(values)] = if_blank
+    values[negative | banned] = np.inf
+
+    written = unit_in(name) or ("s" if are_movements else None)
+    if written is None:
+        return values
+    unit = unit_named(written, SECONDS)
+    if unit is None:
+        table.source.warn(
+            f"{quoted(name)} was read in the unit of the links' times.", kind="guessed units"
+        )
+        return values
+    unit_of_links = unit_named(network._features.time_unit, SECONDS)
+    if unit_of_links is None and unit != "min" and ((values > 0) & (values < np.inf)).any():
+        table.source.warn(
+            f"{name} is in {written}, and was turned into minutes, which the links' times were "
+            "taken to be in. If they are not, give a table of turns whose penalty is in their "
+            "unit.",
+            kind="guessed units",
+        )
+    return values * SECONDS[unit] / SECONDS[unit_of_links or "min"]
+
+
+def _uses(table: Table) -> list[frozenset[str]]:
+    """Whom each row is for. No one in particular means everyone."""
+    cells = (str(cell or "").casefold() for cell in table.ids("allowed_uses", needed=False))
+    rows = (frozenset(re.findall(r"[^,;|\s]+", cell)) - {"nan"} for cell in cells)
+    return [frozenset() if "all" in uses else uses for uses in rows]
+
+
+def _warn_of_uses(table: Table, limited: np.ndarray) -> None:
+    if limited.any():
+        table.source.warn(
+            f"{quoted(table.names['allowed_uses'])} was not used: the turns on "
+            f"{table.places(limited)} are the same for every class.",
+            kind="turns by class",
+        )
+
+
+def _listed_turns(
+    table: Table, network: Network, named: NamedTurns, penalties: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The links ``[turns, 2]`` and the penalty of each turn once, in the table's order."""
+    rows = named.rows
+    first, group = named.distinct()
+    differs = penalties[rows] != penalties[rows[first[group]]]
+    earlier = np.full(len(table), -1)  # for a row that contradicts an earlier one, that row's turn
+    earlier[rows[differs]] = first[group[differs]]
+    table.fail(
+        earlier >= 0,
+        lambda row: (
+            f"{name_turn(network, *named.links[earlier[row]])} is also on "
+            f"{table.places(rows[earlier[[row]]])}, with another penalty."
+        ),
+        kind="contradiction",
+    )
+    if (several := named.count_by_row(table) > 1).any():
+        table.source.note(f"the turns on {table.places(several)} hold for each parallel link.")
+    at_closed_node = network.closed.numpy()[network.head.numpy()[named.links[:, 0]]]
+    if at_closed_node.any():
+        table.source.warn(
+            f"the turns on {table.places(rows[at_closed_node])} are at nodes that routes may not "
+            "pass, so they have no effect.",
+            kind="unused turns",
+        )
+    _warn_of_uses(table, np.array([bool(uses) for uses in _uses(table)]))
+    return named.links[first], penalties[rows[first]]
+
+
+# GMNS movements
+
+
+def _listed_movements(
+    table: Table, network: Network, named: NamedTurns, penalties: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each movement once, with the least penalty of its lane groups, and then the bans."""
+    uses = _uses(table)
+    not_for_cars = np.array(list(map(bars_cars, uses)))
+    if (shut := not_for_cars & (named.count_by_row(table) > 0)).any():
+        table.source.warn(
+            f"the movements on {table.places(shut)} are not for cars, so no class may use them.",
+            kind="turns by class",
+        )
+    _warn_of_uses(table, np.array(list(map(bool, uses))) & ~not_for_cars)
+
+    rows = named.rows
+    first, group = named.distinct()
+    driven = ~not_for_cars[rows]
+    least = np.full(len(first), np.nan)
+    most = np.full(len(first), np.nan)
+    np.fmin.at(least, group[driven], penalties[rows[driven]])
+    np.fmax.at(most, group[driven], penalties[rows[driven]])
+    if (differs := (least < most)[group]).any():
+        table.source.warn(
+            f"the lane groups on {table.places(rows[differs])} differ in penalty, and each "
+            "movement got the least of its own.",
+            kind="assumed value",
+        )
+    least[np.isnan(least)] = 0.0
+    least[np.bincount(group[driven], minlength=len(first)) == 0] = np.inf
+    banned = _unlisted(network, named.links[first], named.links[driven], table.source)
+    return np.vstack([named.links[first], banned]), np.append(least, np.full(len(banned), np.inf))
+
+
+def _unlisted(
+    network: Network, listed: np.ndarray, driven: np.ndarray, source: Source
+) -> np.ndarray:
+    """The turns that are not ``listed``, at the nodes that have ``driven`` movements."""
+    tail, head = network.tail.numpy(), network.head.numpy()
+    ruled = np.isin(np.arange(network.num_nodes), head[driven[:, 0]]) & ~network.closed.numpy()
+    exempt = _unlisted_connectors(network, listed, ruled)
+    # -1 and -2 are no nodes and differ, so those links meet no other.
+    entered = np.where(ruled[head] & ~exempt, head, -1)
+    turns = np.stack(meetings(entered, np.where(exempt, -2, tail)), axis=1)
+    banned = turns[places(listed, turns) < 0]
+    if not len(banned):
+        return banned
+    u_turns = (tail[banned[:, 0]] == head[banned[:, 1]]).sum()
+    stuck = np.setdiff1d(banned[:, 0], driven[:, 0]).tolist()
+    names = some([name_link(network, link) for link in stuck[:5]], len(stuck))
+    source.warn(
+        f"at a node with movements, a turn that is not listed is banned. That bans {len(banned):,} "
+        f"turns, of which {u_turns:,} are U-turns. ",
+        f"No movement leads on from {names}. " if stuck else "",
+        "To allow every turn, give ",
+        Option("turns", False),
+        ".",
+        kind="unlisted turns",
+    )
+    return banned
+
+
+def _unlisted_connectors(network: Network, listed: np.ndarray, ruled: np.ndarray) -> np.ndarray:
+    """The centroid connectors that were evidently added after the movements were listed."""
+    tail, head = network.tail.numpy(), network.head.numpy()
+    unnamed = ~np.isin(np.arange(network.num_links), listed)
+    is_connector = network.free_flow_time.numpy() == 0
+    if network.link_type is not None:
+        is_connector |= ["connector" in bare(link_type) for link_type in network.link_type]
+    found = np.zeros_like(unnamed)
+    for zone, road in (tail, head), (head, tail):
+        has_other_way = np.isin(zone, zone[~(unnamed & ruled[road])])
+        found |= network.closed.numpy()[zone] & unnamed & (is_connector | ~has_other_way)
+    return found

@@ -1,1 +1,0 @@
-"""What the rows of a table of turns mean. ``networks.turns`` finds the table."""
