@@ -70,7 +70,10 @@ def test_imports_point_down():
         for module in FILES
         for other in imports(module)
         if DEPTH[other.split(".")[1]] < DEPTH[module.split(".")[1]]
-        and not (module.startswith("torcheq.cli") and other == "torcheq.__init__")  # lazy names
+        # These use the public names, which load on first use.
+        and not (
+            module.startswith(("torcheq.cli", "torcheq.migration.")) and other == "torcheq.__init__"
+        )
     }
     assert upward == EXCEPTIONS
 

@@ -13,11 +13,15 @@ from .version import __version__
 if TYPE_CHECKING:
     from . import delays as delays
     from . import demand as demand
+    from .analysis.compare import Comparison as Comparison
     from .analysis.compare import compare as compare
     from .analysis.pair_routes import pair_routes as pair_routes
+    from .analysis.route_skims import RouteSkims as RouteSkims
     from .analysis.route_skims import route_skims as route_skims
+    from .analysis.select_link import SelectedLink as SelectedLink
     from .analysis.select_link import select_link as select_link
     from .analysis.turn_flows import turn_flows as turn_flows
+    from .duals.objective import Primal as Primal
     from .equilibrium import ClassResult as ClassResult
     from .equilibrium import Equilibrium as Equilibrium
     from .errors import ConvergenceError as ConvergenceError
@@ -33,7 +37,9 @@ if TYPE_CHECKING:
     from .network import Network as Network
     from .nn.duals import AssignmentDual as AssignmentDual
     from .nn.duals import TwoStageDual as TwoStageDual
+    from .planning.calibrate import Calibration as Calibration
     from .planning.calibrate import calibrate as calibrate
+    from .planning.estimate import Estimate as Estimate
     from .planning.estimate import estimate as estimate
     from .planning.sensitivity import sensitivity as sensitivity
     from .routing.skim import skim as skim
@@ -47,19 +53,20 @@ if TYPE_CHECKING:
 
 _NAMESPACES = ("datasets", "delays", "demand", "nn", "optim", "plot")
 _NAMES = {
-    "analysis.compare": "compare",
+    "analysis.compare": "compare Comparison",
     "analysis.pair_routes": "pair_routes",
-    "analysis.route_skims": "route_skims",
-    "analysis.select_link": "select_link",
+    "analysis.route_skims": "route_skims RouteSkims",
+    "analysis.select_link": "select_link SelectedLink",
     "analysis.turn_flows": "turn_flows",
+    "duals.objective": "Primal",
     "equilibrium": "ClassResult Equilibrium",
     "errors": "ConvergenceError InputError InputWarning",
     "io.archive": "load_result",
     "io.read": "read_counts read_demand read_flows read_matrix read_network read_totals",
     "network": "Network",
     "nn.duals": "AssignmentDual TwoStageDual",
-    "planning.calibrate": "calibrate",
-    "planning.estimate": "estimate",
+    "planning.calibrate": "calibrate Calibration",
+    "planning.estimate": "estimate Estimate",
     "planning.sensitivity": "sensitivity",
     "routing.skim": "skim",
     "routing.tensor.scatter": "set_scatter_backend",

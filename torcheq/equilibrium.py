@@ -38,21 +38,18 @@ STATUS = ("gap", "residual", "converged", "iterations", "dropped")
 class _Computed:
     """A dataclass field that holds one thing, and gives ``read(owner, that)`` when it is read."""
 
-    def __init__(self, read: Callable[[Any, Any], Any], default: object = None) -> None:
+    def __init__(self, read: Callable[[Any, Any], Any], default: Callable[[], object]) -> None:
         self._read, self._default = read, default
 
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
 
     def __get__(self, instance: object, owner: type) -> Any:
-        if instance is not None:
-            return self._read(instance, vars(instance)[self._name])
-        if self._default is None:
-            raise AttributeError(self._name)  # which tells the dataclass that it has no default
-        return self._default
+        return self if instance is None else self._read(instance, vars(instance)[self._name])
 
     def __set__(self, instance: object, value: object) -> None:
-        instance.__dict__[self._name] = value
+        # A dataclass passes the field itself where the caller gave no value.
+        instance.__dict__[self._name] = self._default() if value is self else value
 
 
 def _read_flows(part: ClassResult, solver_flows: Tensor) -> Tensor:
@@ -72,7 +69,7 @@ def _read_history(_: Equilibrium, held: History | pd.DataFrame) -> pd.DataFrame:
 
 @pickled_as("torcheq")
 @functools.partial(pytree, prepare=lambda part: part._detached_from_source())
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class ClassResult:
     """One user class's part of an equilibrium, counted in its own vehicles.
 
@@ -84,11 +81,11 @@ class ClassResult:
         surplus, modes: this class's part of those of the result.
     """
 
-    flows: Tensor = _Computed(_read_flows)  # type: ignore[assignment]
-    costs: Tensor = field()
-    demand: Tensor = field()
-    skims: Tensor = field()
-    pce: Tensor = field()
+    flows: Tensor = _Computed(_read_flows, Tensor)  # type: ignore[assignment]
+    costs: Tensor
+    demand: Tensor
+    skims: Tensor
+    pce: Tensor
     surplus: Tensor = None  # type: ignore[assignment]
     modes: Mapping[str, Tensor] = field(default_factory=dict)
     # The result that it was read from, and its name there.
@@ -135,7 +132,8 @@ class Equilibrium:
         total_time: Σ flow × time.
         objective: the convex function that the equilibrium minimises.
         surplus: the consumer surplus, in vehicles × cost. Its level means nothing, but its change
-            between two results of one demand model is the users' benefit.
+            between two results of one demand model is the users' benefit. It is −∞ where fixed
+            trips or totals were dropped. :func:`compare` adds classes up in money.
         gap: a bound on the objective's distance from its minimum, over the total cost.
         residual: how far the demand is from its model, or the flows from the logit
             loading, at their own costs. It is 0 for an assignment to best routes.
@@ -162,10 +160,10 @@ class Equilibrium:
     iterations: int | Tensor
     method: str
     seconds: float
-    history: pd.DataFrame = _Computed(_read_history)
+    history: pd.DataFrame = _Computed(_read_history, pd.DataFrame)
     surplus: Tensor = None  # type: ignore[assignment]
     modes: Mapping[str, Tensor] = field(default_factory=dict)
-    classes: Mapping[str, ClassResult] = _Computed(_read_classes, ())  # type: ignore[assignment]
+    classes: Mapping[str, ClassResult] = _Computed(_read_classes, dict)  # type: ignore[assignment]
     settings: Mapping[str, Any] = field(default_factory=dict)
     dropped: float | Tensor = 0.0
     failures: Mapping[tuple[int, ...], str] = field(default_factory=dict)

@@ -92,6 +92,10 @@ class _Told(Exception):
             self.message = Message(*parts, kind=kind, place=place)
         super().__init__(str(self.message))
 
+    def __reduce__(self) -> tuple[object, ...]:
+        fields = {name: value for name, value in vars(self).items() if name != "message"}
+        return type(self), self.args, fields
+
 
 class InputError(_Told, ValueError):
     """The input cannot be used. The message names the place and the cause."""
@@ -156,3 +160,8 @@ def missing_extra(module: str, purpose: str) -> InputError:
         f"{purpose} needs {module}. Install it: pip install {module} "
         f'(or, in the folder of torcheq\'s source, pip install ".[{_EXTRAS[module]}]")'
     )
+
+
+# Their public names, which tracebacks show and pickles hold.
+for _told in (InputError, InputWarning, ConvergenceError):
+    _told.__module__ = "torcheq"

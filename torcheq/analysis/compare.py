@@ -16,6 +16,7 @@ import pandas as pd
 
 from ..equilibrium import Equilibrium
 from ..errors import InputError, warn
+from ..migration import pickled_as
 from ..network import FACTORS, LINK_FIELDS, Network
 from ..network.matching import inverse, match_links
 from .benefits import COST, appraise
@@ -39,6 +40,7 @@ class _Unpacked(NamedTuple):
     match: str
 
 
+@pickled_as("torcheq")
 class Comparison(_Unpacked):
     """What a scheme changes. It unpacks as ``links, totals, match``.
 

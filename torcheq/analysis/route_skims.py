@@ -9,10 +9,12 @@ import torch
 from torch import Tensor
 
 from ..equilibrium import Equilibrium
+from ..migration import pickled_as
 from .class_routes import ClassRoutes
 from .measures import part_of, require_single
 
 
+@pickled_as("torcheq")
 class RouteSkims(NamedTuple):
     """Each is ``[zones, zones]``, with 0 on the diagonal and ∞ where there is no route."""
 

@@ -13,11 +13,13 @@ from torch import Tensor
 
 from ..equilibrium import Equilibrium
 from ..errors import InputError, some
+from ..migration import pickled_as
 from ..network import Network
 from .class_routes import classes_of
 from .measures import require_single
 
 
+@pickled_as("torcheq")
 class SelectedLink(NamedTuple):
     """The trips that use a link, or any of several.
 

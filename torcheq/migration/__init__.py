@@ -47,6 +47,7 @@ FORMER_MODULES = frozenset(
         "models",
         "network.expansion",
         "network.features",
+        "nn.any_demand",
         "origins",
         "routing.compiled.route_set",
         "routing.models",
@@ -61,6 +62,8 @@ def pickled_as(module: str) -> Callable[[type[T]], type[T]]:
 
     def publish(cls: Any) -> type[T]:
         cls.__module__ = module
+        if issubclass(cls, tuple):  # it pickles as its items, in the order that users unpack
+            return cls
         if cls.__getstate__ is object.__getstate__:
             cls.__getstate__ = lambda self: versioned(vars(self))
         if not hasattr(cls, "__setstate__"):

@@ -16,10 +16,12 @@ from typing import Any, Self
 _PUBLIC = {
     "torcheq.models.duals": "torcheq",
     "torcheq.demand.descriptions": "torcheq.demand",
+    "torcheq.nn.any_demand": "torcheq.nn",
 }
 
 # Modules that still exist, but may have lost the private classes that an old pickle names.
 _SURVIVORS = (
+    "delays.custom",
     "demand.elastic",
     "demand.fixed",
     "demand.modes",

@@ -62,15 +62,16 @@ class _TurnPenalty:
     So a network without turns has no such tensor to batch, differentiate or map over.
     """
 
-    def __get__(self, network: Network | None, owner: type) -> Tensor | None:
+    def __get__(self, network: Network | None, owner: type) -> Tensor | _TurnPenalty:
         if network is None:
-            return None  # the field's default
+            return self
         penalty = vars(network).get("turn_penalty")
         return network.free_flow_time.new_empty(0) if penalty is None else penalty
 
-    def __set__(self, network: Network, penalty: Tensor | None) -> None:
+    def __set__(self, network: Network, penalty: object) -> None:
+        is_omitted = penalty is self  # a dataclass passes the field itself in that case
         is_empty = isinstance(penalty, Tensor) and penalty.shape[-1:] == (0,)
-        network.__dict__["turn_penalty"] = None if is_empty else penalty
+        network.__dict__["turn_penalty"] = None if is_omitted or is_empty else penalty
 
 
 @pickled_as("torcheq")

@@ -35,11 +35,13 @@ from ..demand.entropy import EntropyModel
 from ..demand.model import require_amounts
 from ..equilibrium import Equilibrium
 from ..errors import InputError, Option, Part, warn
+from ..migration import pickled_as
 from ..network import Network, require_network
 from ..numerics.linalg import spent
 from ..numerics.origins import Origins
-from ..solving.arguments import MODELS, Zones, named_classes
+from ..solving.arguments import named_classes
 from ..solving.calls import solve
+from ..solving.demand_arguments import MODELS, Zones
 from ..user_class import UserClass
 from .trials import Fit, StoppedShort, Trials, fixed_classes, positive, require_converged
 from .trip_lengths import Bands, free_flow_costs, mean_of, shortest_distances
@@ -63,6 +65,7 @@ MAX_LOG_SPREAD = 50.0
 Excess = Callable[[float], float]
 
 
+@pickled_as("torcheq")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Calibration(Fit):
     """A fitted gravity model.

@@ -30,11 +30,13 @@ from ..analysis.measures import array, geh, label_links, part_of, shaped_like
 from ..analysis.validation import Sites
 from ..equilibrium import Equilibrium, solved_of
 from ..errors import InputError, InputWarning, Option
+from ..migration import pickled_as
 from ..network import Network, name_link, require_network
 from ..numerics.inputs import as_floats, by_label
 from ..routing.store import RouteStore
-from ..solving.arguments import MODELS, named_classes
+from ..solving.arguments import named_classes
 from ..solving.calls import assign
+from ..solving.demand_arguments import MODELS
 from ..user_class import UserClass
 from .trials import (
     Fit,
@@ -69,6 +71,7 @@ class StallWarning(InputWarning, RuntimeWarning):
     """An estimation ended at a kink, short of the fit that unchanged routes would allow."""
 
 
+@pickled_as("torcheq")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Estimate(Fit):
     """Trips adjusted to counts.

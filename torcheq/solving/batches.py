@@ -56,14 +56,12 @@ class Policy(NamedTuple):
     """How a batch is run.
 
     Attributes:
-        device: where it is solved.
         tracked: whether derivatives may be asked for, or ``vmap`` may be at work.
         claim: whether the threads go to pieces and kernels, rather than to torch's operations.
         parallel: whether pieces may run side by side.
         capacity: the most samples in a piece.
     """
 
-    device: torch.device
     tracked: bool
     claim: bool
     parallel: bool

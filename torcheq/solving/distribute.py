@@ -1,4 +1,9 @@
-"""Trip distribution: where people travel, at given costs."""
+"""Trip distribution: where people travel, at given costs.
+
+This is the gravity model alone, d = a_i b_j K exp(−(T + U) / γ), with no network. It goes through
+the same batches and the same loop as an equilibrium, with Furness's balancing as its method and the
+error in the totals as its gap.
+"""
 
 from __future__ import annotations
 
@@ -17,18 +22,20 @@ from ..demand import Gravity
 from ..demand.furness import Furness
 from ..demand.gravity import DoublyConstrained
 from ..demand.model import DemandModel, Jacobian
-from ..errors import ConvergenceError, InputError, warn
+from ..errors import ConvergenceError, InputError, Message, warn
 from ..numerics.autodiff import Tensors, is_tracked, uncompiled
 from ..numerics.inputs import Input, as_floats, as_text, by_label, copied, inputs_of, mapped
 from ..numerics.origins import Origins
 from ..solved import Progress
 from ..solvers import loop
-from ..solvers.methods import DEVICE_ENTRIES, HOST_ENTRIES
-from .arguments import Zones
+from ..solvers.methods import samples_that_fit
 from .batches import Batch, PieceSolver, Policy, about
+from .demand_arguments import Zones
 from .precision import hosted, rounded
 
 Start = tuple[Furness, int]  # an earlier solve, and a sample's place in it
+MAX_ITERATIONS = 100_000
+MATRICES = 8  # about how many a sample holds while it is balanced
 
 
 @uncompiled
@@ -69,10 +76,26 @@ def distribute(
         max_iterations, max_seconds, progress: as for :func:`assign`.
         strict: whether stopping short raises :class:`ConvergenceError` or only warns.
     """
-    limits = {"max_iterations": max_iterations, "max_seconds": max_seconds, "strict": strict}
-    options: dict[str, Any] = {"gap": gap, "residual": residual, "progress": progress, **limits}
-    totals = (departures, arrivals, gamma, intrazonal, pairs, balance, prior, pair_costs)
-    return distribute_from(None, None, costs, *totals, **options)[0]
+    trips, _ = distribute_from(
+        None,
+        None,
+        costs,
+        departures,
+        arrivals,
+        gamma,
+        prior=prior,
+        pair_costs=pair_costs,
+        intrazonal=intrazonal,
+        pairs=pairs,
+        balance=balance,
+        gap=gap,
+        residual=residual,
+        max_iterations=max_iterations,
+        max_seconds=max_seconds,
+        strict=strict,
+        progress=progress,
+    )
+    return trips
 
 
 def distribute_from(
@@ -81,7 +104,7 @@ def distribute_from(
     costs: Tensor,
     departures: Tensor | None,
     arrivals: Tensor | None,
-    gamma: Any = None,
+    gamma: float | Tensor | None = None,
     intrazonal: bool = True,
     pairs: Tensor | None = None,
     balance: str | None = None,
@@ -91,12 +114,21 @@ def distribute_from(
 ) -> tuple[Tensor, list[Start]]:
     """:func:`distribute`, from the ``starts`` that an earlier call returned beside its trips."""
     costs, zones = _labelled(costs, zone_ids)
-    settings, shape = loop.Settings(**options), costs.shape[-2:]
-    limits: Any = {"intrazonal": intrazonal, "pairs": pairs, "balance": balance}
-    model, dtype = zones.demand(Gravity(departures, arrivals, gamma, prior, pair_costs, **limits))
-    names = zone_ids or range(max(shape))
+    settings = loop.Settings(**options)
+    gravity = Gravity(
+        departures,
+        arrivals,
+        gamma,  # type: ignore[arg-type]
+        prior,
+        pair_costs,
+        intrazonal=intrazonal,
+        pairs=pairs,
+        balance=balance,
+    )
+    model, dtype = zones.demand(gravity)
+    names = zone_ids or range(max(costs.shape[-2:]))
     inputs = [Input("costs", costs, 2), *inputs_of(model)]
-    tracked = is_tracked(x.tensor for x in inputs)
+    tracked = is_tracked(found.tensor for found in inputs)
 
     def with_inputs(tensors: Iterable[Tensor]) -> DemandModel:
         supply = iter(tensors)
@@ -116,19 +148,15 @@ def distribute_from(
 
         return solve
 
-    capacity = max((HOST_ENTRIES if costs.is_cpu else DEVICE_ENTRIES) // (8 * shape.numel()), 1)
-    batch = Batch(
-        inputs,
-        prepare,
-        settings,
-        Policy(costs.device, tracked, costs.is_cpu, costs.is_cpu, capacity),
-    )
-    (trips,), (wide, *totals) = batch.outputs, batch.inputs
+    capacity = samples_that_fit(MATRICES * costs.shape[-2:].numel(), costs.device)
+    policy = Policy(tracked, claim=costs.is_cpu, parallel=costs.is_cpu, capacity=capacity)
+    batch = Batch(inputs, prepare, settings, policy)
+    (trips,) = batch.outputs
     if tracked:
-        respond = functools.partial(batch.derivatives.differential, _Distribution.derivative)
-        trips = trips + with_inputs(totals).tangent(
-            wide.nan_to_num(0.0, math.inf, 0.0), respond, trips
-        )
+        wide_costs, *totals = batch.inputs
+        jacobian = functools.partial(batch.derivatives.differential, _Distribution.derivative)
+        wide_costs = wide_costs.nan_to_num(0.0, math.inf, 0.0)  # a shut pair's may be anything
+        trips = trips + with_inputs(totals).tangent(wide_costs, jacobian, trips)
     dtype = torch.promote_types(costs.dtype, dtype)
     trips = rounded(batch.where_valid(trips), dtype)
     for index, failure in batch.failures.items():
@@ -148,15 +176,20 @@ class _Distribution:
     model: DemandModel
     trips: Tensor
     ends: list[Start]
-    shortfall: str | None = None
+    shortfall: Message | None = None
     finite: bool = True
     refusal: str | None = None
 
     def part(self, places: list[int]) -> _Distribution:
-        index: Any = torch.tensor(places, device=self.costs.device)
-        numbers, ends = [self.numbers[k] for k in places], [self.ends[k] for k in places]
-        model = mapped(self.model, lambda x: x.tensor[index])
-        return _Distribution(numbers, self.costs[index], model, self.trips[index], ends)
+        """Some of the samples."""
+        index = torch.tensor(places, device=self.costs.device)
+        return _Distribution(
+            numbers=[self.numbers[place] for place in places],
+            costs=self.costs[index],
+            model=mapped(self.model, lambda found: found.tensor[index]),
+            trips=self.trips[index],
+            ends=[self.ends[place] for place in places],
+        )
 
     def tensors(self) -> tuple[Tensor]:
         return (self.trips.clone(),)  # the caller may change the result in place
@@ -195,10 +228,12 @@ def _labelled(costs: Any, zone_ids: Sequence[Hashable] | None) -> tuple[Tensor, 
 
 
 def _checked(costs: Tensor, model: Any, zone_ids: Sequence[Hashable]) -> DemandModel:
-    for *sample, origin, zone in (model.pairs & ~(costs > -torch.inf)).nonzero()[:1].tolist():
+    unusable = (model.pairs & ~(costs > -torch.inf)).nonzero()
+    if len(unusable):
+        sample, origin, zone = unusable[0].tolist()
         raise InputError(
             f"The cost from zone {zone_ids[origin]} to zone {zone_ids[zone]} is "
-            f"{costs[*sample, origin, zone]:g}. It must be a number, or ∞ where there is no route."
+            f"{costs[sample, origin, zone]:g}. It must be a number, or ∞ where there is no route."
         )
     return model.checked(costs < torch.inf, zone_ids)
 
@@ -215,18 +250,21 @@ def _solved(
     if starts and (earlier := starts[0][0]).rows.device == costs.device:
         places = [place if source is earlier else starts[0][1] for source, place in starts]
         furness.resume(earlier, torch.tensor(places, device=costs.device))
-    if settings.max_seconds is not None:  # each sample brings its own time
-        settings = dataclasses.replace(settings, max_seconds=settings.max_seconds * len(numbers))
     errors = map(np.array, furness.iterate(costs))
-    steps = (Progress(gap=x, residual=x) for x in errors)
-    run = loop.run(steps, settings, 100_000, exhaust=True)
+    iterates = (Progress(gap=error, residual=error) for error in errors)
+    run = loop.run(iterates, settings, MAX_ITERATIONS, exhaust=True)
     ends = [(furness, place) for place in range(len(numbers))]
-    whole, pieces = _Distribution(numbers, costs, model, furness.trips(), ends), []
+    whole = _Distribution(numbers, costs, model, furness.trips(), ends)
+
+    pieces, converged = [], []
     for place, shortfall in enumerate(run.shortfalls):
-        if shortfall:
-            pieces.append(alone := whole.part([place]))
-            alone.shortfall = f"The distribution {shortfall}."
-            alone.finite = not math.isnan(run.point.gap[place])
-    if good := [place for place, shortfall in enumerate(run.shortfalls) if not shortfall]:
-        pieces.append(whole.part(good) if pieces else whole)
+        if shortfall is None:
+            converged.append(place)
+            continue
+        alone = whole.part([place])
+        alone.shortfall = Message("The distribution ", shortfall, ".")
+        alone.finite = not math.isnan(run.point.gap[place])
+        pieces.append(alone)
+    if converged:
+        pieces.append(whole.part(converged) if pieces else whole)
     return pieces

@@ -28,7 +28,7 @@ from ..numerics.autodiff import is_mapped, is_tracked, refuse
 from ..numerics.inputs import Input, copied, shape_of
 from ..problem import Problem
 from ..solvers.loop import Settings
-from ..solvers.methods import METHODS, choose
+from ..solvers.methods import METHODS, Plan, plan
 from ..stored import for_solvers
 from .batches import HARMLESS, Batch, PieceSolver, Policy
 from .checks import checked, require_plain
@@ -53,10 +53,11 @@ def solve_problem(problem: Problem, start: Start = None, **options: Any) -> Equi
     problem = problem.expanded()
     inputs = problem.inputs()
 
-    method = choose(problem, options.pop("method", "auto"), options.get("engine", "auto"))
-    settings, solver = Settings(method=method, **options), METHODS[method]
+    planned = plan(problem, options.pop("method", "auto"), options.get("engine", "auto"))
+    settings = Settings(method=planned.method, **options)
+    solver = METHODS[planned.method]
     starts = Starts(start, shape_of(inputs))
-    policy = _policy(problem, inputs, settings)
+    policy = _policy(problem.network, inputs, planned, settings.engine)
     if problem.shard is not None:
         require_plain(problem.shard, shape_of(inputs), policy.tracked)
     varied = varied_inputs(problem) if policy.tracked else None
@@ -64,14 +65,13 @@ def solve_problem(problem: Problem, start: Start = None, **options: Any) -> Equi
 
     def prepare(tensors: list[Tensor]) -> PieceSolver[Piece]:
         with problem.origins.together():
-            require_memory(problem.with_inputs(tensors), keeps_routes=method == "routes")
-        whole = _on_device(problem, tensors, policy.device)
+            require_memory(problem.with_inputs(tensors), keeps_routes=planned.method == "routes")
+        whole = _on_device(problem, tensors, planned.device)
 
         def solve_piece(numbers: range, progress: bool) -> list[Piece]:
             chosen = settings if progress else replace(settings, progress=False)
-            piece = (
-                whole if len(numbers) == len(tensors[0]) else whole[numbers.start : numbers.stop]
-            )
+            is_whole = len(numbers) == len(tensors[0])
+            piece = whole if is_whole else whole[numbers.start : numbers.stop]
             piece, dropped = checked(piece, chosen, starts.first)
             run = solver.run(piece, chosen, starts.of(numbers, piece))
             logs.update(zip(numbers, map(Log, run.histories, dropped), strict=True))
@@ -96,17 +96,15 @@ def solve_problem(problem: Problem, start: Start = None, **options: Any) -> Equi
     return result
 
 
-def _policy(problem: Problem, inputs: list[Input], settings: Settings) -> Policy:
-    network, solver = problem.network, METHODS[settings.method]
-    device = torch.device("cpu") if solver.on_host else network.device
-    uses_kernels = solver.on_host or (device.type == "cpu" and settings.engine == "auto")
+def _policy(network: Network, inputs: list[Input], planned: Plan, engine: str) -> Policy:
+    on_host = planned.device.type == "cpu"
+    uses_kernels = METHODS[planned.method].on_host or (on_host and engine == "auto")
     return Policy(
-        device,
         tracked=_is_tracked(network, inputs),
         claim=uses_kernels,
         # A user's delay function is not known to be safe on threads.
         parallel=uses_kernels and not user_code(network.delay),
-        capacity=solver.capacity(problem),
+        capacity=planned.capacity,
     )
 
 
