@@ -23,7 +23,7 @@ LAYERS = [
     "demand",
     "routing",
     "kernels",
-    "network delays pytrees",
+    "network delays",
     "optim",
     "numerics",
     "migration",

@@ -266,10 +266,6 @@ class Equilibrium:
         return vars(self)["classes"]
 
     @property
-    def _state(self) -> object:
-        return solved_of(self).point.routes
-
-    @property
     def _history(self) -> History:
         held = vars(self)["history"]
         return held if isinstance(held, History) else History.of(held)

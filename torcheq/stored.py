@@ -28,8 +28,7 @@ from .numerics.inputs import inputs_of, mapped, with_fields
 from .numerics.linalg import stacked
 from .numerics.origins import Origins
 from .problem import Problem, Segment
-from .routing.device_store import host_routes
-from .routing.host_store import RouteSet
+from .routing.host_store import HostRoutes
 from .routing.route_models import BestRoutes, LogitRoutes, RouteModel
 from .solved import Point, Solved
 from .solvers.user_delay import OneSample
@@ -73,7 +72,7 @@ class Remainder(TypedDict, total=False):
 def remainder_of(solved: Solved, routes: bool = True) -> Remainder:
     """What the view of one sample leaves out, perhaps without its ``routes``."""
     problem, point, roads = solved.problem, solved.point, solved.num_roads
-    kept = host_routes(point.routes) if routes else None
+    kept = point.routes if routes else None
     remainder = Remainder(
         models=[None if type(x) is Fixed else _described(x) for x in problem.models],
         closed=problem.fixed_costs[0, 0, :roads].isinf(),
@@ -81,7 +80,7 @@ def remainder_of(solved: Solved, routes: bool = True) -> Remainder:
             None if c.held_costs is None else compact(c.held_costs[0]) for c in problem.classes
         ],
         turn_flows=point.flows[0, :, roads:].clone(),
-        routes=None if kept is None else kept.to_arrays(),
+        routes=None if kept is None else kept.on_host().to_arrays(),
     )
     if problem.shard is not None:
         remainder["shard"] = problem.shard.rank, problem.shard.ranks
@@ -144,7 +143,7 @@ def restored(view: Equilibrium, parts: Mapping[str, ClassResult], remainder: Rem
         skims=stacked(skims)[None],
         route_entropy=times.new_zeros(1),  # only a solve's own objective needs it
         times=times[None],
-        routes=RouteSet.from_arrays(arrays, network._graph)._alone if arrays else None,
+        routes=HostRoutes.from_arrays(arrays, network._graph) if arrays else None,
     )
     return Solved(problem, point, view.method, torch.finfo(view.flows.dtype).eps)
 

@@ -11,6 +11,7 @@ from torch.utils._pytree import tree_leaves
 import torcheq as teq
 from tests.portability import Watch
 from tests.support import build, random_network, trips
+from torcheq.equilibrium import solved_of
 
 ZONES = 7  # odd, so that the ranks' parts differ in size
 NETWORK, DEMAND = random_network(1, nodes=13, zones=ZONES)
@@ -281,7 +282,7 @@ def held_routes():
     """The default method's result, its warm start, and the trips that the routes held can carry."""
     result = exact_classes(True)
     again = exact_classes(True, start=result)
-    ones = result._state.along(torch.ones_like(result.flows).expand(2, -1))
+    ones = solved_of(result).point.routes.along(torch.ones_like(result.flows).expand(1, 2, -1))[0]
     return result.method, result.gap, again.iterations, ones[0] > 0
 
 

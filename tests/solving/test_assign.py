@@ -8,6 +8,7 @@ from torch.testing import assert_close
 import torcheq as teq
 from tests import judge
 from tests.support import braess, build, nine_nodes, public, random_network, trips
+from torcheq.equilibrium import solved_of
 from torcheq.routing.tensor import scatter
 
 
@@ -169,7 +170,7 @@ def test_any_number_of_threads_gives_the_same_bits(two_stage):
             assert torch.get_num_threads() == count
     finally:
         torch.set_num_threads(1)
-    assert len(results[0]._state.parts) > 1
+    assert len(solved_of(results[0]).point.routes.parts) > 1
     for result in results[1:]:
         assert result.gap == results[0].gap
         assert torch.equal(result.flows, results[0].flows)
@@ -180,7 +181,7 @@ def test_any_number_of_threads_gives_the_same_bits(two_stage):
 def test_the_default_method_finds_its_routes_by_the_engine_asked_for(seed, monkeypatch):
     network, demand = random_network(seed, awkward=True)
     expected = teq.assign(network, demand, gap=1e-12)
-    monkeypatch.delattr("torcheq.routing.compiled.best.Engine.of")
+    monkeypatch.delattr("torcheq.routing.compiled.best.hierarchy_of")
     with mock.patch.object(scatter, "amin", wraps=scatter.amin) as amin:
         result = teq.assign(
             network, demand.requires_grad_(), gap=1e-12, engine="scatter", method="routes"

@@ -1,7 +1,5 @@
 """Starts for each sample, and starts from a network with other links."""
 
-import pickle
-
 import numpy as np
 import pytest
 import torch
@@ -9,9 +7,9 @@ import torch
 import torcheq as teq
 from tests.implicit.cases import number, town
 from tests.support import build, random_network, trips
+from torcheq.equilibrium import solved_of
 from torcheq.network import LINK_FIELDS
 from torcheq.network.matching import inverse
-from torcheq.routing.host_store import transferred
 
 NETWORK, DEMAND = random_network(3)
 DAYS = DEMAND * torch.tensor(np.random.default_rng(0).uniform(1, 4, (4, *DEMAND.shape)))
@@ -140,13 +138,13 @@ def test_flows_that_add_up_without_a_bridge_are_not_taken_for_routes(method):
 def test_routes_close_a_gap_of_one_link_and_merge():
     rows = [(1, 3, 1, 9), (3, 4, 1, 9), (3, 4, 1, 9), (4, 2, 1, 9), (1, 5, 1, 9), (5, 2, 2, 9)]
     demand = trips(2, {(1, 2): 60})
-    routes = teq.assign(build(rows, zones=2), demand)._state
+    routes = solved_of(teq.assign(build(rows, zones=2), demand)).point.routes
     assert len(routes.to_arrays()["route_end"]) == 3
     for links, flows in [([0, 2, 3, 4], [60, 60, 60, 0]), ([0, 4], [0, 0])]:
         graph = build([rows[k] for k in links], zones=2)._graph
-        moved = transferred(routes, graph, inverse(np.array(links), 6), np.arange(2))
-        moved = pickle.loads(pickle.dumps(moved))  # which checks that they are routes
-        assert moved.load(demand[None])[0].tolist() == flows
+        moved = routes.transferred(graph, inverse(np.array(links), 6), np.arange(2))
+        moved = moved.from_arrays(moved.to_arrays(), graph)  # which checks that they are routes
+        assert moved.load(demand[None, None])[0, 0].tolist() == flows
         assert len(moved.to_arrays()["route_end"]) == any(flows)
 
 

@@ -15,11 +15,13 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from ..migration import pickled_as
 from ..numerics.inputs import pytree
 from .entropy import EntropyFunction, EntropyModel
 from .model import Jacobian, require_amounts, require_each
 
 
+@pickled_as("torcheq.demand")
 @pytree
 @dataclass(frozen=True, eq=False)
 class Elastic:

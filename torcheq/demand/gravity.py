@@ -22,6 +22,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, Option, some
+from ..migration import pickled_as
 from ..numerics.inputs import pytree
 from ..numerics.linalg import TINY, finite, tangent
 from .entropy import EntropyFunction, EntropyModel
@@ -31,6 +32,7 @@ from .gravity_derivative import GravityJacobian
 from .model import Jacobian, require_amounts, shut_utility
 
 
+@pickled_as("torcheq.demand")
 @pytree
 @dataclass(frozen=True, eq=False)
 class Gravity:

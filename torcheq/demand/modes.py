@@ -24,6 +24,7 @@ import torch
 from torch import Tensor
 
 from ..errors import require_positive
+from ..migration import pickled_as
 from ..numerics.inputs import pytree
 from ..numerics.linalg import TINY, finite, spent, tangent
 from .elastic import Elastic
@@ -31,6 +32,7 @@ from .gravity import Gravity
 from .model import DemandFunction, DemandModel, Jacobian, require_each, shut_utility
 
 
+@pickled_as("torcheq.demand")
 @pytree
 @dataclass(frozen=True, eq=False)
 class Modes:

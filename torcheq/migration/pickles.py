@@ -221,7 +221,7 @@ def _checked_arguments(problem: State, batch: tuple[int, ...]) -> State:
     routes = vars(problem["routes"]) if "routes" in problem else problem
     arguments = {
         "network": network,
-        "route_gamma": shaped(routes["route_gamma"]),
+        "route_gamma": 0.0 if routes["route_gamma"] is None else shaped(routes["route_gamma"]),
         **{name: routes[name] for name in ("route_set", "max_links")},
         "system_optimum": problem["system_optimum"],
         "shard": problem["shard"] is not None,
@@ -260,7 +260,7 @@ def _segment(old: Any) -> State:
 
 
 def _with_penalties(network: Any, fixed_cost: Tensor) -> Any:
-    """A network from ``_roads``, with the penalty of each listed turn in place of each turn link's."""
+    """A network from ``_roads``, with each listed turn's penalty in place of each turn link's."""
     if network.turn_links is None:
         return network
     turns, times = network._turns, network.turn_penalty

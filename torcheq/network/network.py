@@ -19,7 +19,7 @@ from torch import Tensor
 
 from ..delays import BPR, Delay
 from ..delays.snapshot import Snapshot
-from ..errors import InputError, some, warn
+from ..errors import InputError, Message, some, warn
 from ..migration import compact, current_form, pickled_as, versioned
 from ..numerics.devices import recallable, recalled
 from ..numerics.inputs import as_floats, by_label, mapped, pytree, with_fields
@@ -167,14 +167,14 @@ class Network:
     @classmethod
     def from_frame(cls, links: pd.DataFrame, zones: Sequence[Hashable], **options: Any) -> Network:
         """A network from a table of links. See the manual's page on formats for the options."""
-        from ..io.frames import network_from_frame
+        from ..io.networks.objects import network_from_frame
 
         return network_from_frame(links, zones, **options)
 
     @classmethod
     def from_networkx(cls, graph: Any, zones: Sequence[Hashable], **options: Any) -> Network:
         """A network from an OSMnx-style graph. See the manual's page on formats for the options."""
-        from ..io.osmnx import network_from_networkx
+        from ..io.networks.objects import network_from_networkx
 
         return network_from_networkx(graph, zones, **options)
 
@@ -189,7 +189,7 @@ class Network:
                 indices. ``num_nodes`` counts nodes without links too, and ``through_zones=False``
                 closes the zones' nodes.
         """
-        from ..io.edges import network_from_edge_index
+        from ..io.networks.objects import network_from_edge_index
 
         return network_from_edge_index(edge_index, zones, **fields)
 
@@ -339,7 +339,7 @@ def name_turn(network: Network, before: int, after: int) -> str:
     return f"the turn from {names[0]} to {names[1]}"
 
 
-def link_faults(network: Network) -> Iterator[tuple[int, str]]:
+def link_faults(network: Network) -> Iterator[tuple[int, Message]]:
     """Every impossible value in a network, as a link and the rest of a sentence."""
     # One test of all the fields at once shows which of them need a closer look.
     fields = torch.stack([getattr(network, name) for name in LINK_FIELDS]).flatten(1)
@@ -349,14 +349,15 @@ def link_faults(network: Network) -> Iterator[tuple[int, str]]:
             yield from _field_faults(network, name)
     for bad, fault in network.delay._faults(network):
         for link in _flagged(bad):
-            yield link, fault
+            yield link, Message(fault, kind=fault)
     cost = network.delay.time(network, torch.zeros_like(network.capacity)) + network.fixed_cost
     for link in _flagged((cost < 0) & (network.free_flow_time >= 0) & (network.length >= 0)):
         least = cost[..., link].min().item()
-        yield link, f"costs {least:g} when empty. No toll may make a cost negative."
+        fault = f"costs {least:g} when empty. No toll may make a cost negative."
+        yield link, Message(fault, kind="negative cost")
 
 
-def _field_faults(network: Network, name: str) -> Iterator[tuple[int, str]]:
+def _field_faults(network: Network, name: str) -> Iterator[tuple[int, Message]]:
     values = getattr(network, name)
     need = "a finite number, 0 or more"
     if name == "toll":  # a subsidy is a negative toll
@@ -368,9 +369,10 @@ def _field_faults(network: Network, name: str) -> Iterator[tuple[int, str]]:
     for link in _flagged(bad):
         value = values[..., link].min().item()
         if _is_turn_link(network, link):
-            yield link, f"has the penalty {value:g}. It must be 0 or more, or ∞ for a ban."
+            fault = f"has the penalty {value:g}. It must be 0 or more, or ∞ for a ban."
         else:
-            yield link, f"has {name} {value:g}. It must be {need}."
+            fault = f"has {name} {value:g}. It must be {need}."
+        yield link, Message(fault, kind=f"bad {name}")
 
 
 def _flagged(bad: Tensor) -> list[int]:

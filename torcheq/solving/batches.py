@@ -40,7 +40,7 @@ class SolvedPiece(DifferentiablePiece, Protocol):
         finite: False if it overflowed, which makes it as good as invalid.
     """
 
-    shortfall: str | Message | None
+    shortfall: Message | None
     finite: bool
 
     def tensors(self) -> Tensors:
@@ -181,7 +181,7 @@ class Batch(Generic[S]):
         reasons = {number: error.message for number, error in refusals.items()}
         is_refused = bool(refusals) and settings.strict
         if not is_refused:
-            reasons |= {x.numbers[0]: Message(x.shortfall) for x in pieces if x.shortfall}
+            reasons |= {x.numbers[0]: x.shortfall for x in pieces if x.shortfall}
         indices = list(np.ndindex(self.shape)) if reasons else []
         self.failures = {indices[number]: reasons[number] for number in sorted(reasons)}
         if is_refused or not self.pieces:

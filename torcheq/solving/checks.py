@@ -64,7 +64,7 @@ def _check_network(network: Network) -> None:
     first_fault = next(link_faults(network), None)
     if first_fault is not None:
         link, fault = first_fault
-        raise InputError(f"{name_link(network, link)} {fault}")
+        raise InputError(f"{name_link(network, link)} ", fault)
 
 
 def _check_class(network: Network, segment: Segment) -> None:

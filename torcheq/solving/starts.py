@@ -24,8 +24,6 @@ from ..network.graph import Graph
 from ..network.matching import inverse, match_links, match_zones
 from ..numerics.inputs import Index
 from ..problem import Problem
-from ..routing.device_store import host_routes
-from ..routing.host_store import transferred
 from ..solved import Point, Sample
 
 
@@ -147,9 +145,9 @@ class Scheme:
             return old
         flows = _placed(old.flows, self.links, -1, 0.0)
         demand = self._pairs(old.demand, 0.0)
-        routes = host_routes(old.routes)
+        routes = old.routes
         if routes is not None:
-            routes = transferred(routes, self.graph, self._new_roads, self.zones)._alone
+            routes = routes.on_host().transferred(self.graph, self._new_roads, self.zones)
         if routes is not None and not self.sharded:
             # Only the trips that still have a route are kept.
             served = routes.along(torch.ones(flows.shape, dtype=torch.float64, device="cpu")) > 0

@@ -1,1 +1,0 @@
-from .networks.objects import network_from_networkx  # noqa: F401
