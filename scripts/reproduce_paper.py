@@ -76,9 +76,9 @@ def city(name: str) -> tuple[Callable[[], teq.TwoStageDual], float]:
     network = network.replace(closed=torch.zeros_like(network.closed))
     model = (network, demand.sum(1), demand.sum(0), GAMMA)
     gravity = teq.TwoStageDual(*model)._exact.models[0].function()
-    gravity(teq.two_stage(*model).skims)
+    gravity(teq.two_stage(*model).skims[None])
     # Each potential is free up to a constant, so the shortest solution has a mean of 0.
-    norm = torch.cat([x - x.mean() for x in gravity.multipliers]).norm()
+    norm = torch.cat([side[0] - side.mean() for side in gravity.multipliers]).norm()
     return functools.partial(teq.TwoStageDual, *model), float(norm)
 
 

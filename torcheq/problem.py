@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from .delays import HardCapacity
-from .delays.custom import OnDevice, user_code
+from .delays.custom import OneSample, user_code
 from .demand.fixed import Fixed
 from .demand.model import DemandModel
 from .network import FACTORS, Network
@@ -136,7 +136,7 @@ class Problem:
         if home.type == "cpu":
             return self
         moved, delay = self.to("cpu"), self.network.delay
-        delay = OnDevice(delay, home) if user_code(delay) else delay
+        delay = OneSample(delay, home) if user_code(delay) else delay
         return replace(moved, network=moved.network.replace(delay=delay))
 
     def expanded(self) -> Problem:

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .delays.custom import user_code
+from .delays.custom import OneSample, user_code
 from .demand.elastic import Exponential
 from .demand.fixed import Fixed
 from .demand.gravity import DoublyConstrained, SinglyConstrained
@@ -31,7 +31,6 @@ from .problem import Problem, Segment
 from .routing.host_store import HostRoutes
 from .routing.route_models import BestRoutes, LogitRoutes, RouteModel
 from .solved import Point, Solved
-from .solvers.user_delay import OneSample
 
 if TYPE_CHECKING:
     from .equilibrium import ClassResult, Equilibrium

@@ -9,6 +9,7 @@ affect each other. ``solvers/user_delay.py`` puts these to use.
 from __future__ import annotations
 
 import contextlib
+import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -18,6 +19,7 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..migration import pickled_as
+from ..numerics.inputs import mapped
 from .by_type import ByType
 from .delay import Delay, Fault, usable_capacity
 
@@ -98,30 +100,55 @@ def user_code(delay: Delay) -> list[object]:
 
 
 @dataclass(frozen=True, repr=False)
-class OnDevice(Delay):
-    """A user's ``delay`` for a solve on the host, evaluated where its own tensors are."""
+class OneSample(Delay):
+    """A user's ``delay``, shown its one sample as the user gave it.
+
+    That is without the axis that solvers give a sample, and on the ``device`` of the tensors that
+    the function closes over, if the solve has moved from there.
+    """
 
     delay: Delay
-    device: torch.device
+    device: torch.device | None = None
 
     def time(self, network: Network, flows: Tensor) -> Tensor:
-        return self.delay.time(network.to(self.device), flows.to(self.device)).cpu()
+        return self._call(self.delay.time, network, flows)
 
     def slope(self, network: Network, flows: Tensor) -> Tensor:
-        return self.delay.slope(network.to(self.device), flows.to(self.device)).cpu()
+        return self._call(self.delay.slope, network, flows)
 
     def integral(self, network: Network, flows: Tensor) -> Tensor:
-        return self.delay.integral(network.to(self.device), flows.to(self.device)).cpu()
+        return self._call(self.delay.integral, network, flows)
 
     def _faults(self, network: Network) -> Iterator[Fault]:
-        for bad, fault in self.delay._faults(network.to(self.device)):
-            yield bad.cpu(), fault
+        for bad, fault in self.delay._faults(self._as_given(network)):
+            yield bad.to(network.device).expand_as(network.capacity), fault
 
     def _varies(self, network: Network) -> Tensor:
-        return self.delay._varies(network.to(self.device)).cpu()
+        varies = self.delay._varies(self._as_given(network))
+        return varies.to(network.device).expand_as(network.capacity)
+
+    def _call(
+        self, curve: Callable[[Network, Tensor], Tensor], network: Network, flows: Tensor
+    ) -> Tensor:
+        """Any dimensions of the ``flows`` before the sample's axis are passed on."""
+        if not _has_one_sample(network):
+            return curve(self._as_given(network), flows.to(device=self.device)).to(flows.device)
+        alone = flows.squeeze(-2) if flows.dim() > 1 else flows
+        values = curve(self._as_given(network), alone.to(device=self.device))
+        return values.to(flows.device).expand_as(alone).unsqueeze(-2)
+
+    def _as_given(self, network: Network) -> Network:
+        alone = only_sample(network) if _has_one_sample(network) else copy.copy(network)
+        object.__setattr__(alone, "delay", self.delay)
+        return alone if self.device is None else alone.to(self.device)
 
     def __repr__(self) -> str:
         return repr(self.delay)
+
+
+def only_sample(network: Network) -> Network:
+    """The network of a problem with one sample, without the samples' axis."""
+    return mapped(network, lambda found: found.tensor[0] if found.batch else found.tensor)
 
 
 @dataclass(frozen=True, eq=False)
@@ -215,6 +242,11 @@ def coupled_link(network: Network, flows: Tensor | None = None) -> int | None:
                 if affected.any():
                     return int(affected.nonzero()[0, 0])
     return None
+
+
+def _has_one_sample(network: Network) -> bool:
+    """Whether the network has the samples' axis, and just one on it."""
+    return network.capacity.shape[:-1] == (1,)
 
 
 def _on_grid(network: Network, most: Tensor) -> tuple[Tensor, Tensor]:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..delays.delay import NEARLY_EMPTY, derivative
+from ..delays.delay import derivative
 from .network import Network
 
 
@@ -47,12 +47,15 @@ class Congestion:
         if self.system_optimum:
             return flows * self.time(flows)
         network, delay, background = self.network, self.network.delay, self.network.background
-        area = delay.integral(network, flows + background) - delay.integral(network, background)
-        # That difference cancels where the flow is slight beside the background. The midpoint rule
-        # takes over where the errors of the two, eps·b / f and (f / b)², are equal.
-        slight = flows < torch.finfo(area.dtype).eps ** (1 / 3) * background
-        midpoint = delay.time(network, background.add(flows, alpha=0.5) + NEARLY_EMPTY)
-        return torch.where(slight, flows * midpoint, area)
+        # The difference of two integrals cancels where the flow is slight beside the background.
+        # There the mean time is taken over a wider window with the same centre. Its width makes
+        # the errors of rounding and of curvature, eps·b / width and (width / b)², equal.
+        least_width = torch.finfo(background.dtype).eps ** (1 / 3) * background
+        slight = flows.abs() < least_width
+        margin = torch.where(slight, (least_width - flows) / 2, 0.0)
+        upper = delay.integral(network, flows + background + margin)
+        area = upper - delay.integral(network, background - margin)
+        return torch.where(slight, area * flows / least_width.where(slight, 1.0), area)
 
     def _time_slope(self, flows: Tensor) -> Tensor:
         return self.network.delay.slope(self.network, flows + self.network.background)

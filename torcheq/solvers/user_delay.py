@@ -10,7 +10,7 @@ A user's function is solved for one sample at a time, and is shown it as the use
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import closing
 from typing import NamedTuple
 
@@ -18,11 +18,9 @@ import torch
 from torch import Tensor
 
 from ..delays import Delay, HardCapacity
-from ..delays.custom import NOISE, Surrogate, coupled_link, scan, user_code
-from ..delays.delay import Fault
+from ..delays.custom import NOISE, Surrogate, coupled_link, only_sample, scan, user_code
 from ..errors import InputError, warn
 from ..network import Network, name_link
-from ..numerics.inputs import mapped
 from ..problem import Problem
 from ..solved import Point
 from .column_generation import require_capacity
@@ -58,7 +56,7 @@ def points(
         yield from solve(problem, settings, starts)
         return
     (start,) = starts
-    network = _only_sample(problem.network)
+    network = only_sample(problem.network)
     pole = limits.pole
     room = (1 - network.background / pole) * FIRST_ROOM
     if start is not None:
@@ -104,14 +102,14 @@ def for_dual(problem: Problem) -> Problem:
     if limits is None:
         return problem
     knee = limits.pole * (1 - NEAR_POLE)
-    return _with_delay(problem, _surrogate(_only_sample(problem.network), limits.peaks, knee))
+    return _with_delay(problem, _surrogate(only_sample(problem.network), limits.peaks, knee))
 
 
 def refusal(problem: Problem, point: Point | None = None) -> str | None:
     """Why one sample's solution has no derivative, if its delay couples links. It also warns."""
     if not user_code(problem.network.delay):
         return None
-    network = _only_sample(problem.network)
+    network = only_sample(problem.network)
     link = coupled_link(network, None if point is None else _link_flows(point, network))
     if link is None:
         return None
@@ -124,58 +122,6 @@ def refusal(problem: Problem, point: Point | None = None) -> str | None:
         raise InputError(message)
     warn(message)
     return message
-
-
-@dataclasses.dataclass(frozen=True, repr=False)
-class OneSample(Delay):
-    """A user's ``delay``, shown its one sample as the user gave it.
-
-    That is without the axis that solvers give a sample, and on the ``device`` of the tensors that
-    the function closes over, if the solve has moved from there.
-    """
-
-    delay: Delay
-    device: torch.device | None = None
-
-    def time(self, network: Network, flows: Tensor) -> Tensor:
-        return self._call(self.delay.time, network, flows)
-
-    def slope(self, network: Network, flows: Tensor) -> Tensor:
-        return self._call(self.delay.slope, network, flows)
-
-    def integral(self, network: Network, flows: Tensor) -> Tensor:
-        return self._call(self.delay.integral, network, flows)
-
-    def _faults(self, network: Network) -> Iterator[Fault]:
-        for bad, fault in self.delay._faults(self._as_given(network)):
-            yield bad.to(network.device).expand_as(network.capacity), fault
-
-    def _varies(self, network: Network) -> Tensor:
-        varies = self.delay._varies(self._as_given(network))
-        return varies.to(network.device).expand_as(network.capacity)
-
-    def _call(
-        self, curve: Callable[[Network, Tensor], Tensor], network: Network, flows: Tensor
-    ) -> Tensor:
-        """Any dimensions of the ``flows`` before the sample's axis are passed on."""
-        if network.capacity.dim() == 1:
-            return curve(self._as_given(network), flows.to(device=self.device)).to(flows.device)
-        alone = flows.squeeze(-2) if flows.dim() > 1 else flows
-        values = curve(self._as_given(network), alone.to(device=self.device))
-        return values.to(flows.device).expand_as(alone).unsqueeze(-2)
-
-    def _as_given(self, network: Network) -> Network:
-        alone = _only_sample(network)
-        object.__setattr__(alone, "delay", self.delay)
-        return alone if self.device is None else alone.to(self.device)
-
-    def __repr__(self) -> str:
-        return repr(self.delay)
-
-
-def _only_sample(network: Network) -> Network:
-    """The network of a problem with one sample, without the samples' axis."""
-    return mapped(network, lambda found: found.tensor[0] if found.batch else found.tensor)
 
 
 def _link_flows(point: Point, network: Network) -> Tensor:
@@ -191,7 +137,7 @@ def _limits(problem: Problem) -> _Limits | None:
     """The poles and peaks of a user's delay. None for one of ours, or one that couples links."""
     if not user_code(problem.network.delay) or problem.hard_capacity or refusal(problem):
         return None
-    network = _only_sample(problem.network)
+    network = only_sample(problem.network)
     trips = sum(model.total() for model in problem.models)
     with torch.no_grad():
         limits = _Limits(*scan(network, network.background + MOST_VISITS * trips))
