@@ -20,7 +20,7 @@ def test_a_route_that_the_gap_does_not_see_counts_in_the_derivative(engine):
     network, demand = nearly_empty(2.0)
     toll, capacity = leaves(network.toll, network.capacity)
     result = teq.assign(network.replace(toll=toll, capacity=capacity), demand, engine=engine)
-    assert teq.assign(network, demand, engine=engine).flows[1:].prod() == 0
+    assert abs(teq.assign(network, demand, engine=engine).flows[1] - 10 / 3) > 0.1
 
     # At equilibrium both have the ratio 1/30.
     assert_close(result.flows[1:], number([10, 20]) / 3, rtol=1e-6, atol=0)

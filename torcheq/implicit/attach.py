@@ -115,10 +115,13 @@ def attached(
 
     flows = at + d_flows.sum(-2)
     times = congestion.time(flows)
+    d_all_skims = d_skims
+    if problem.routes.smooth:
+        d_all_skims = tangent(rescaled_skims(problem, finite(solved.skims) + d_skims))
     solution = _Differentiable(
         flows=solved.flows + d_flows,
         demand=solved.demand + (trips_at(d_skims) if problem.elastic else d_trips),
-        skims=solved.skims + tangent(rescaled_skims(problem, finite(solved.skims) + d_skims)),
+        skims=solved.skims + d_all_skims,
         times=solved.times + tangent(times),
         route_entropy=solved.route_entropy,
     )

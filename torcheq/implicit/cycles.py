@@ -17,7 +17,7 @@ from __future__ import annotations
 
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -48,6 +48,7 @@ CONSTANT_LINK = 1e-10
 # A cycle is dependent once others account for all but this share of its slope.
 DEPENDENT_CYCLE = 1e-11
 MAX_STEEPENINGS = 3
+MAX_RIDGES = 5  # that a factorisation tries, each a hundred times the last
 MAX_SOLVE_ERROR = 1e-3
 
 
@@ -248,7 +249,7 @@ class DeviceCycles(Cycles):
             # The others get rows of the identity, and a scale of 0.
             gram *= independent[:, None] & independent[..., None]
             gram.diagonal(0, 1, 2).fill_(1.0)
-            factors.append(cholesky_with_ridge(gram, ridge=1e-15))
+            factors.append(cholesky_with_ridge(gram.clone, ridge=1e-15))
             scales.append(scale * independent)
         self._factor = torch.cat(factors)
         self._scale = torch.cat(scales)
@@ -413,25 +414,26 @@ def _normalised_grams(cycles: CycleMatrix, slope: Tensor) -> Iterator[tuple[Tens
 
 def _pivots(gram: Tensor, ridge: float) -> Tensor:
     """The share of each cycle's slope that earlier ones do not account for, plus a ridge."""
-    scale = gram.diagonal(0, 1, 2)
-    empty = scale == 0
-    scale.masked_fill_(empty, 1.0)
-    return cholesky_with_ridge(gram, ridge).diagonal(0, 1, 2).square().masked_fill_(empty, 0.0)
+    empty = gram.diagonal(0, 1, 2) == 0
+    factor = cholesky_with_ridge(lambda: gram + torch.diag_embed(empty.to(gram)), ridge)
+    return factor.diagonal(0, 1, 2).square().masked_fill_(empty, 0.0)
 
 
-def cholesky_with_ridge(matrix: Tensor, ridge: float) -> Tensor:
-    """Factors of semidefinite matrices, whose positive diagonals are raised by a share, in place.
+def cholesky_with_ridge(new_matrices: Callable[[], Tensor], ridge: float) -> Tensor:
+    """The factors of semidefinite matrices, once their positive diagonals are raised by a share.
 
-    Where rounding outweighs the ``ridge``, it grows until the matrix has a factor.
+    On the CPU they take the matrices' memory, as a copy would take as long as the factorisation.
+    Where rounding outweighs the ``ridge``, the matrices are made again and get a larger one.
     """
-    matrix = matrix.mT  # the same matrix, in the order in which LAPACK takes it
-    diagonal = matrix.diagonal(0, 1, 2)
-    diagonal *= 1 + ridge
-    factor, failed = torch.linalg.cholesky_ex(matrix)
-    while ridge < 1e-6 and failed.any():
-        ridge *= 30
-        diagonal *= 1 + ridge * (failed[:, None] > 0).to(matrix)
-        factor, failed = torch.linalg.cholesky_ex(matrix)
+    ridges: Tensor | float = ridge
+    for _ in range(MAX_RIDGES):
+        factor = new_matrices().mT  # the same matrices, in the order in which LAPACK takes them
+        factor.diagonal(0, 1, 2).mul_(1 + ridges)
+        room = (factor, factor.new_empty(len(factor), dtype=torch.int32)) if factor.is_cpu else None
+        factor, failed = torch.linalg.cholesky_ex(factor, out=room)
+        if not failed.any():
+            break
+        ridges = ridges * (1 + 99 * (failed[:, None] > 0).to(factor))
     return factor
 
 

@@ -376,7 +376,10 @@ def trips_differential(
 
     ``jacobian(k, *tensors)`` is the differential that the Jacobian of class k's model gives.
     """
-    moved = rescaled_skims(problem, finite(skims) + d_skims).masked_fill(skims.isinf(), torch.inf)
+    moved = skims
+    if problem.elastic:
+        moved = rescaled_skims(problem, finite(skims) + d_skims)
+        moved = moved.masked_fill(skims.isinf(), torch.inf)
     classes = zip(problem.models, moved.unbind(-3), problem.split(demand), strict=True)
     return problem.joined(
         [

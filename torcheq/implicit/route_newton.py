@@ -86,14 +86,16 @@ class RouteNewton:
         size = segments.sums(take(costs.flatten(), self._class_link_place))
         self._rounding = TIE * (size + take(trip_cost, self._sample) / 2)
 
-    def most_cycles(self) -> int:
-        """The most distinct cycles that a sample has in use, which is the size of its systems."""
+    def has_more_cycles_than(self, limit: int) -> bool:
+        """Whether a sample has more distinct cycles in use, which is the size of its systems."""
         flow = self.segments.flow
+        if len(flow) <= limit:
+            return False
         base = self._bases(flow)
         used = true_places((flow > 0) & (base != torch.arange(len(flow), device=flow.device)))
         first, _ = distinct(self._cycle_names(used, take(base, used))[0])
         sample = take(self._sample, take(used, first))
-        return int(group_sums(torch.ones_like(sample), sample, self._samples).max())
+        return int(group_sums(torch.ones_like(sample), sample, self._samples).max()) > limit
 
     def balanced(self, fixed_costs: Tensor) -> Tensor:
         """The segments' flows at which all in use tie, or the last of ``MAX_STEPS`` steps.
@@ -169,9 +171,14 @@ class RouteNewton:
         noise = on_cycles(take(rounding, first), place)
         room = upper.where(gradient < 0, -lower).clamp_(min=LEAST_FLOW)
         diagonal = (REGULARISATION * gradient.abs()).maximum(noise) / room
-        hessian = matrix.gram(self._slopes(link_flows))
-        hessian.diagonal(0, 1, 2).add_(diagonal.where(diagonal > 0, 1.0))  # 1 for the padding
-        amounts = _box_minimum(hessian, gradient, lower, upper)
+        slopes = self._slopes(link_flows)
+
+        def hessian() -> Tensor:
+            gram = matrix.gram(slopes)
+            gram.diagonal(0, 1, 2).add_(diagonal.where(diagonal > 0, 1.0))  # 1 for the padding
+            return gram
+
+        amounts = _box_minimum(cholesky_with_ridge(hessian, RIDGE), gradient, lower, upper)
 
         # Each segment gives the same share of what it can, so that all run out together.
         share = take((amounts / upper.where(amounts > 0, lower)).nan_to_num_().flatten(), cycle)
@@ -250,14 +257,14 @@ class _Step(NamedTuple):
     slope: Tensor
 
 
-def _box_minimum(hessian: Tensor, gradient: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+def _box_minimum(factor: Tensor, gradient: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     """The y within bounds at which gᵀy + ½ yᵀHy is least, or at least lower than at 0.
 
     This is the primal-dual active set method. It holds some unknowns at their bounds and solves for
     the rest. Then it holds those that went too far, and frees those that pull away from their
-    bounds. Vectors are ``[blocks, width]``, and the bounds enclose 0.
+    bounds. H is given by its Cholesky ``factor``, vectors are ``[blocks, width]``, and the
+    bounds enclose 0.
     """
-    factor = cholesky_with_ridge(hessian, RIDGE)
     y = unbounded = -cholesky_solve(factor, gradient)
     at_lower, at_upper = y < lower, y > upper
     changed = at_lower | at_upper

@@ -40,11 +40,13 @@ from ..routing.store import RouteStore
 from ..solved import Point
 from ..solvers.gap import measured
 from ..solvers.loop import Run, Settings
-from ..solvers.methods import METHODS, choose
+from ..solvers.methods import METHODS, Solver, plan
 from ..travellers import Travellers
 from .route_newton import RouteNewton
 
 SMALL_GAP = 1e-8  # from which Newton's method takes over
+# Down to here the kernels' sweeps find the routes in use more cheaply than Newton's steps do.
+HANDOVER_GAP = 1e-10
 SMALL_RESIDUAL = 1e-6  # the error in trips and logit flows, of which the gap is about the square
 MAX_ITERATIONS = 50  # that the solver may spend on the residual
 MAX_SEARCHES = 20
@@ -88,14 +90,22 @@ def varied_inputs(problem: Problem) -> Varied | None:
     return {x.name: numbers.setdefault(id(x.tensor), len(numbers)) for x in varied}
 
 
+def before_settling(solver: Solver, problem: Problem) -> Solver:
+    """A solver whose points are to be settled, and which goes a little further if that pays."""
+    if solver is METHODS["routes"] and not problem.elastic:
+        return solver._replace(gap_aim=HANDOVER_GAP)
+    return solver
+
+
 def settle(problem: Problem, point: Point, settings: Settings, varied: Varied) -> Settled:
     """Carry a solution on until it is fit to be differentiated. Its gap stays true of it."""
     smooth = problem.routes.smooth
     settings = replace(settings, max_iterations=None, progress=False)
     lacks_routes = not smooth and point.routes is None
     if lacks_routes or (smooth and settings.method != "newton"):
-        settings = replace(settings, method=choose(problem, "auto", settings.engine))
-        problem = problem.on_host() if METHODS[settings.method].on_host else problem
+        method, device, _ = plan(problem, "auto", settings.engine)
+        settings = replace(settings, method=method)
+        problem = problem.on_host() if device.type == "cpu" else problem
         point = on_device_of(problem, point)
 
     if lacks_routes or not point.gap.max() <= SMALL_GAP:
@@ -162,7 +172,7 @@ def _with_settled_routes(
     trips = problem.on_road(point.demand)
     newton = RouteNewton(problem, point.routes, trips, point.flows)
     sides: Sequence[RouteStore] = ()
-    if newton.most_cycles() > MAX_CYCLES:
+    if newton.has_more_cycles_than(MAX_CYCLES):
         del newton  # which is large
         loaded = _load(travellers, _swept(problem, point, settings), trips)
     else:

@@ -111,6 +111,7 @@ def run(
     exhaust: bool = False,
     shard: Origins | None = None,
     residual_aim: float | None = None,
+    gap_aim: float = math.inf,
 ) -> Run[P]:
     """Draw points until each sample has a good one, a limit is met, or the method gives no more.
 
@@ -121,6 +122,7 @@ def run(
         exhaust: whether to go on past a good point, for as long as the method does.
         shard: where ranks share the problem, so that all run out of time at the same point.
         residual_aim: a residual to go on to where the user set none. To miss it is no failure.
+        gap_aim: a sample whose first good point has a larger gap takes one more iteration.
     """
     if settings.max_iterations is not None:
         max_iterations = settings.max_iterations
@@ -131,6 +133,7 @@ def run(
     with contextlib.closing(points), _progress_bar(settings) as show:
         point = next(points)
         record = _Record[P](len(point), settings)
+        was_good = np.zeros(len(point), bool)
         max_seconds = math.inf
         if settings.max_seconds is not None:
             max_seconds = settings.max_seconds * len(point)
@@ -154,6 +157,7 @@ def run(
             good = (point.gap <= settings.gap) & point.feasible & (not exhaust)
             if residual_aim is not None:
                 good &= point.residual <= residual_aim
+            good, was_good = good & (was_good | (point.gap <= gap_aim)), was_good | good
             overflowed = np.isnan(point.gap)
             record.finish(point, good | overflowed, "the costs overflowed or are not numbers")
             if limit:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -67,6 +68,7 @@ class Solver(NamedTuple):
         batched: whether it takes several samples at once. Otherwise their axis has length 1.
         effort: for the choice of a device. With None it stays where the problem is.
         residual_aim: from the settings, the residual that it goes on to if the user sets none.
+        gap_aim: a gap that it works towards, and spends one more iteration on than it must.
     """
 
     points: Callable[[Problem, Settings, Starts], Points]
@@ -76,6 +78,7 @@ class Solver(NamedTuple):
     batched: bool = False
     effort: Effort | None = None
     residual_aim: Callable[[Settings], float] | None = None
+    gap_aim: float = math.inf
 
     def capacity(self, problem: Problem, device: torch.device | None = None) -> int:
         """How many samples it takes at once on a device."""
@@ -106,10 +109,11 @@ class Solver(NamedTuple):
         return warm.with_samples(spoilt, cold)
 
     def _once(self, problem: Problem, settings: Settings, starts: Starts) -> Run[Point]:
-        points = user_delay.points(self.points, problem, settings, starts)
+        aiming = replace(settings, gap=min(settings.gap, self.gap_aim))
+        points = user_delay.points(self.points, problem, aiming, starts)
         aim = None if self.residual_aim is None else self.residual_aim(settings)
         return loop.run(
-            points, settings, self.max_iterations, shard=problem.shard, residual_aim=aim
+            points, settings, self.max_iterations, False, problem.shard, aim, self.gap_aim
         )
 
 

@@ -21,7 +21,7 @@ from ..delays.custom import user_code
 from ..equilibrium import Equilibrium
 from ..errors import ConvergenceError, InputError
 from ..implicit.attach import Solution, attached
-from ..implicit.settling import varied_inputs
+from ..implicit.settling import before_settling, varied_inputs
 from ..network import LINK_FIELDS, Network
 from ..network.expanded import fitted
 from ..numerics.autodiff import is_mapped, is_tracked, refuse
@@ -61,6 +61,8 @@ def solve_problem(problem: Problem, start: Start = None, **options: Any) -> Equi
     if problem.shard is not None:
         require_plain(problem.shard, shape_of(inputs), policy.tracked)
     varied = varied_inputs(problem) if policy.tracked else None
+    if varied is not None:
+        solver = before_settling(solver, problem)
     logs: dict[int, Log] = {}
 
     def prepare(tensors: list[Tensor]) -> PieceSolver[Piece]:
