@@ -33,6 +33,17 @@ def test_trips_of_an_unknown_zone_are_dropped_on_request(torcheq, command):
     assert torcheq.table("out/links.csv")["flow"][0] == pytest.approx(80)
 
 
+@pytest.mark.parametrize(
+    ("flags", "dropped"),
+    [("--balance departures", 10), ("--balance arrivals", 40), ("--margins arrivals", 40)],
+)
+def test_the_dropped_totals_of_an_unknown_zone_are_the_trips_not_made(torcheq, flags, dropped):
+    Path("zones.csv").write_text("zone,departures,arrivals\n1,60,20\n2,30,40\n9,10,40\n")
+    torcheq(f"two-stage net.tntp zones.csv --gamma 9 {flags} --unreachable drop --out out")
+    summary = torcheq.summary()
+    assert (summary["dropped_trips"], summary["trips"]) == pytest.approx((dropped, 100 - dropped))
+
+
 def test_an_isolated_zone_is_dropped_on_request(torcheq):
     Path("links.csv").write_text(
         "from,to,time,capacity,two_way\n1,2,5,900,1\n2,3,5,900,1\n4,5,1,900,1\n"

@@ -68,6 +68,15 @@ def test_results_that_are_read_are_not_replaced(torcheq, refused, line):
     assert not torcheq(f"{ASSIGN} --start out --out out").stderr
 
 
+def test_a_table_left_by_an_earlier_run_is_not_read_as_this_runs(torcheq):
+    torcheq(f"{ASSIGN} --class car,share=0.5 --out out")
+    with Path("out/demand_by_class.csv").open("a") as edited:
+        edited.write("\n")
+    assert "left in place" in torcheq(f"{ASSIGN} --out out").stderr
+    torcheq("assign net.tntp out --class car --out again")
+    assert torcheq.summary("again")["trips"] == pytest.approx(350)
+
+
 def test_a_gmns_folder_keeps_its_demand(torcheq, refused):
     Path("out").mkdir()
     Path("out/node.csv").write_text("node_id,zone_id,x_coord,y_coord\n1,1,0,0\n2,2,1,1\n")

@@ -204,7 +204,11 @@ class Inputs:
                 unreachable=self.study.solver.unreachable,
                 **options,
             )
-            self.dropped[user.name if user else None] = rows.share * source.report.dropped
+        # The two differ only in a table of totals, where the sum that is met is the one to count.
+        model = self.study.model_of(user)
+        met = model.balance if model.margins in (None, "both") else model.margins
+        dropped = source.report.dropped_arrivals if met == "arrivals" else source.report.dropped
+        self.dropped[user.name if user else None] = rows.share * dropped
         return rows.share * torch.from_numpy(np.asarray(values)).to(self.network.device)
 
     def _matrix(self, user: ClassSettings | None) -> str | None:
