@@ -177,10 +177,14 @@ def test_unique_class_flows_keep_the_gap_where_classes_pay_differently():
     assert 1 - least / paid <= 1.01 * result.gap
 
 
-def test_a_rough_result_is_matched_or_it_says_so():
+def test_a_rough_result_is_matched_or_it_says_so(monkeypatch):
     stored = teq.assign(*grid(), gap=1e-2)
     assert_close(teq.select_link(stored, range(1, 77)).flows, stored.flows)
-    rough = teq.assign(*grid(), method="frank-wolfe", max_iterations=2, strict=False)
+    rough, again = (
+        teq.assign(*grid(), method="frank-wolfe", max_iterations=2, strict=False) for _ in range(2)
+    )
+    assert_close(teq.select_link(again, range(1, 77)).flows, again.flows, atol=0.05, rtol=0)
+    monkeypatch.setattr("torcheq.proportional.route_flows.MOST_ROUNDS", 0)
     with pytest.warns(teq.InputWarning, match="do not quite give the result's link flows"):
         selected = teq.select_link(rough, link := int(rough.flows.argmax()) + 1)
     assert_close(selected.trips.sum(), rough.flows[link - 1])
@@ -205,6 +209,8 @@ def test_a_large_rough_result_keeps_the_solvers_split_and_says_so(monkeypatch):
     with pytest.warns(teq.InputWarning, match="too far from equilibrium for unique"):
         assert_one_set_of_route_flows(result)
     unstored = teq.assign(network, demand, method="frank-wolfe", gap=1e-4)
+    with pytest.warns(teq.InputWarning, match="one best route for each pair"):
+        teq.route_skims(unstored)
     with pytest.warns(teq.InputWarning, match="many times as long as the solve"):
         teq.select_link(unstored, 30)
 
@@ -225,10 +231,9 @@ def test_origins_that_choose_between_the_same_ways_share_one_choice():
 
 def test_routes_tie_where_they_end_in_links_of_no_cost():
     network = build([(1, 3, 3, 9), (1, 4, 3 + 1e-9, 9), (3, 2, 0, 9), (4, 2, 0, 9)], zones=2)
-    allowed = entropy_routes(teq.assign(network, trips(2, {(1, 2): 1}))).target.allowed[0]
-    costs, unused = network.free_flow_time.numpy(), np.zeros((1, 4), bool)
+    costs = network.free_flow_time.numpy()
     for margin, links in [(1e-8, [0, 1, 2, 3]), (1e-10, [0, 2])]:
-        assert sorted(tight_routes(allowed, range(1), costs, margin, unused)[0].link) == links
+        assert sorted(tight_routes(network._graph, range(1), costs, margin)[0].link) == links
 
 
 def test_a_fit_with_sparse_factors_and_a_looser_aim_gives_the_same_routes(monkeypatch):
@@ -302,7 +307,13 @@ def assert_one_set_of_route_flows(result):
 
 @pytest.mark.parametrize(
     "options",
-    [{"gap": 1e-2}, {"gap": 1e-4}, {"gap": 1e-9}, {"gap": 1e-4, "engine": "scatter"}],
+    [
+        {"gap": 1e-2},
+        {"gap": 1e-4},
+        {"gap": 1e-9},
+        {"gap": 1e-4, "engine": "scatter"},
+        {"gap": 1e-2, "method": "frank-wolfe"},
+    ],
     ids=str,
 )
 def test_all_that_is_said_of_a_class_agrees_at_any_gap_and_when_saved(options, tmp_path):

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..equilibrium import Equilibrium, solved_of
+from ..errors import warn
 from ..kernels.jit import Flags
 from ..proportional.route_flows import RouteBlock
 from ..proportional.tight_routes import limited_routes, origin_blocks
@@ -47,6 +48,7 @@ class ClassRoutes:
         self.costs = choice_costs(solved)[self.number]
         self.demand = solved.point.demand[0, self.number] / self.pce
         self.gamma = float(problem.routes.route_gamma)
+        self._took_one_route = False
 
     @cached_property
     def routes(self) -> Routes:
@@ -84,7 +86,9 @@ class ClassRoutes:
         rows = array(values).reshape(-1, values.shape[-1])
         rows = np.pad(rows, [(0, 0), (0, len(self.costs) - rows.shape[1])])
         means = np.zeros((len(rows), *self.demand.shape))
-        if self.gamma:
+        # Every saved result has such sums, so they do not wait for routes that are slow to find.
+        self._took_one_route = not self.gamma and route_flows_of(self.solved).is_slow
+        if self.gamma or self._took_one_route:
             for matrix, row in zip(means, rows, strict=True):
                 matrix[:] = self.routes.along(torch.from_numpy(row)).numpy()
         else:
@@ -117,11 +121,14 @@ class ClassRoutes:
 
         ``what`` names its result, in the plural. It must be wrapped in ``torch.no_grad``.
         """
-        if not self.gamma:
+        if self._took_one_route:
+            warn(
+                f"The result is too far from equilibrium for unique {what}, and keeps no routes, "
+                "so these follow one best route for each pair. Solve to a smaller gap.",
+                stacklevel=4,
+            )
+        elif not self.gamma:
             route_flows_of(self.solved).warn_if_rough(what, stacklevel=4)
-
-    def warn_if_inconsistent(self) -> None:
-        self.warn_if_rough("routes")
 
     def _logit_through(self, selected: Flags) -> tuple[Tensor, Tensor]:
         """All, less the trips that avoid the links, who choose as if those were closed."""

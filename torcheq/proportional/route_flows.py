@@ -8,6 +8,11 @@ where the sum runs over the route's links, Z over the pair's tight routes, and t
 such that the link flows come out. Only λ is kept: the routes are found again, a block of origins at
 a time, whenever they are asked for.
 
+Short of equilibrium, some trips are on routes that are not tight. If the solver stored its routes,
+those are added. If not, as after Frank-Wolfe, the margin is widened. Where that is not enough,
+routes are generated as columns: links that lack flow are made cheaper and those with too much
+dearer, and the best routes at those costs are added.
+
 ``SolverRoutes`` are the ones that the solver stored, in the same form.
 """
 
@@ -21,12 +26,13 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..kernels.jit import Floats
+from ..kernels.jit import Flags, Floats
+from ..network.graph import Graph
+from ..routing.compiled.best import blocks as origin_blocks
 from ..routing.host_store import HostRoutes, Part
-from ..routing.routes import AllowedRoutes
 from .bushes import Bushes, joined
 from .multipliers import FINEST_ERROR, BlockTies, Ties, fit, sizes, ties_among
-from .tight_routes import origin_blocks, stored_routes, tight_routes, used_links
+from .tight_routes import best_links, stored_routes, tight_routes, used_links
 
 EMPTY_LINK = -1e4  # the log-weight of a link without flow, which only trips with no other way take
 
@@ -34,9 +40,13 @@ EMPTY_LINK = -1e4  # the log-weight of a link without flow, which only trips wit
 NEGLIGIBLE_ERROR = 1e-6  # route flows that miss by no more are said to give the link flows
 COARSEST_ERROR = 1e-8  # a fit aims at this or less
 
-# Without stored routes, wider and wider margins are tried until the link flows can be met.
+# Finding routes again, where none are stored.
 WIDEST_MARGIN = 0.1  # over a trip's mean cost
 MARGINS_TRIED = 4
+MOST_ROUNDS = 8  # of generating routes
+MOST_TIED_ARCS = 500_000  # beyond which a round takes minutes, and none is begun
+PRICE_CHANGES = (16, 4)  # in turn: the most by which a link's cost changes, over the mean link's
+LEAST_PRICE = 0.01  # over the link's own cost
 
 # Where classes pay differently.
 LOOSE_GAP = 1e-7  # above it, they may not change the total cost at all by swapping routes
@@ -59,15 +69,16 @@ class FlowTarget:
     """What route flows must give: one sample's solution, as arrays in passenger cars.
 
     Attributes:
-        allowed: each class's routes.
         costs, flows: what each class chooses by and what the solver gave it, ``[classes, links]``.
+        free_flow_costs: the costs without any of those flows.
         demand: the trips by road, ``[classes, zones, zones]``.
         rounding: the relative precision of those numbers.
         stored: the solver's own routes, if there are any.
     """
 
-    allowed: list[AllowedRoutes]
+    graph: Graph
     costs: Floats
+    free_flow_costs: Floats
     flows: Floats
     demand: Floats
     gap: float
@@ -125,8 +136,7 @@ class FlowTarget:
         groups: list[list[int]] = []
         for user_class in classes:
             for group in groups:
-                same_costs = np.array_equal(self.costs[group[0]], self.costs[user_class])
-                if same_costs and self.allowed[user_class].unlimited:
+                if np.array_equal(self.costs[group[0]], self.costs[user_class]):
                     group.append(user_class)
                     break
             else:
@@ -155,12 +165,20 @@ class EntropyRoutes:
         self._wanted = exact[list(classes)].sum(0)
         self._link_prior = EMPTY_LINK * (self._wanted == 0)
 
+        self._generated: dict[Classes, Flags] = {}  # by group: links, ``[origins, links]``
         for margin in self._margins():
             self._margin = margin
             self.ties = self._find_ties()
             self._fit(strictness=0.0)
             if self.consistent:
                 break
+        for round_number in range(0 if self._feasible else MOST_ROUNDS):
+            if not self.error > target.tolerance or self.ties.size > MOST_TIED_ARCS:
+                break
+            self._generate_routes(round_number)
+            self.ties = self._find_ties()
+            self._fit(strictness=0.0)
+
         # Within the margin, a class can take over routes that cost it more than they cost another.
         # Weighing each arc's excess against it stops that.
         if target.gap <= LOOSE_GAP:
@@ -226,10 +244,10 @@ class EntropyRoutes:
     ) -> Iterator[tuple[range, Bushes, Floats]]:
         """Each block of origins, with the bushes of a group of like classes and their excesses."""
         target = self.target
-        allowed, costs = target.allowed[group[0]], target.costs[group[0]]
+        graph, costs = target.graph, target.costs[group[0]]
         parts = [part for part in target.parts if self._feasible and part.user_class in group]
         stored_blocks = [part.origins for part in parts if part.user_class == group[0]]
-        for origins in stored_blocks or origin_blocks(allowed):
+        for origins in stored_blocks or origin_blocks(graph):
             if zone is not None and zone not in origins:
                 continue
             with_trips = [
@@ -238,8 +256,30 @@ class EntropyRoutes:
                 if part.origins == origins
             ]
             used = used_links(with_trips, (len(origins), len(costs)))
-            bushes, excess = tight_routes(allowed, origins, costs, self._margin, used)
+            if group in self._generated:
+                used |= self._generated[group][origins]
+            bushes, excess = tight_routes(graph, origins, costs, self._margin, used)
             yield origins, bushes, excess
+
+    def _generate_routes(self, round_number: int) -> None:
+        """Add the best routes at prices that steer trips towards the links that lack them."""
+        target = self.target
+        lack = self._lack / sizes(self._wanted)
+        urgency = np.sign(lack) * np.sqrt(abs(lack) / abs(lack).max())  # so that small lacks count
+        for group in self._groups:
+            costs = target.costs[group[0]]
+            usable = (self._wanted > 0) & (costs < np.inf)
+            mean = costs[usable].mean() if costs[usable].any() else 1.0
+            if round_number == 0:  # where methods start, and so where some trips still are
+                prices = target.free_flow_costs[group[0]]
+            else:
+                change = PRICE_CHANGES[round_number % len(PRICE_CHANGES)] * mean * urgency
+                prices = np.maximum(costs - change, LEAST_PRICE * costs)
+            prices = np.where(usable, prices + 1e-6 * mean, np.inf)  # so that no cycle is free
+            trips = target.demand[list(group)].sum(0)
+            marked = self._generated.setdefault(group, np.zeros((len(trips), len(costs)), bool))
+            for origins in origin_blocks(target.graph):
+                marked[origins] |= best_links(target.graph, origins, prices, trips[origins])
 
     def _find_ties(self) -> Ties:
         blocks: dict[int, list[BlockTies]] = {user_class: [] for user_class in self.classes}
@@ -259,7 +299,8 @@ class EntropyRoutes:
         self.loading = fit(ties, prior, self._wanted, self._accuracy(), self._feasible)
         flows = ties.settled + ties.by_class(self.loading.arc_flows)
         total = flows.sum(0)
-        self.error = float(abs(total - self._wanted).max(initial=0.0))
+        self._lack = self._wanted - total
+        self.error = float(abs(self._lack).max(initial=0.0))
         # The classes share the error, so that they add up to the link flows exactly.
         scaled = flows * self._wanted
         self.flows: Floats = np.divide(scaled, total, self._solver_flows.copy(), where=total > 0)
@@ -287,14 +328,12 @@ class SolverRoutes:
     def blocks(self, user_class: int, zone: int | None = None) -> Iterator[RouteBlock]:
         """As for ``EntropyRoutes``. A pair without trips has no stored route, so gets the best."""
         target = self.target
-        allowed, costs = target.allowed[user_class], target.costs[user_class]
         for part in target.parts:
             origins = part.origins
             if part.user_class != user_class or (zone is not None and zone not in origins):
                 continue
-            stored, stored_shares = stored_routes(part, allowed.network._graph)
-            unused = np.zeros((len(origins), len(costs)), bool)
-            best, _ = tight_routes(allowed, origins, costs, 0.0, unused)
+            stored, stored_shares = stored_routes(part, target.graph)
+            best, _ = tight_routes(target.graph, origins, target.costs[user_class], 0.0)
             both = joined([stored, best])
             stored_ends, best_ends = both.ends.reshape(2, *stored.ends.shape)
             ends = np.where(target.demand[user_class, origins] > 0, stored_ends, best_ends)

@@ -22,6 +22,41 @@ from .bushes import Bushes, unordered, without_loops
 MOST_ARCS = 2**21  # in a block of walks of limited length
 
 
+def tight_routes(
+    graph: Graph, origins: range, costs: Floats, margin: float, used: Flags | None = None
+) -> tuple[Bushes, Floats]:
+    """Routes whose every link is within ``margin`` of best, or ``used``, and each arc's excess.
+
+    ``used`` is a mask ``[origins, links]``.
+    """
+    if used is None:
+        used = np.zeros((len(origins), graph.num_links), bool)
+    hierarchy = hierarchy_of(graph)
+    metric = Metric(*(column[0] for column in customized(hierarchy, costs[None])))
+    arcs = np.empty((3, used.size), np.uint32)
+    ends = np.empty((len(origins), graph.num_zones), np.int64)
+    count, nodes, cyclic = near_best(hierarchy, metric, origins.start, margin, used, arcs, ends)
+    tail, head, link = arcs[:, :count].copy()
+    bushes = Bushes(tail, head, link, ends, nodes, graph.num_links)
+    if cyclic:
+        bushes = without_loops(bushes)
+    arc_costs = bushes.on_arcs(costs)
+    least = bushes.least(arc_costs)
+    return bushes, least[bushes.tail] + arc_costs - least[bushes.head]
+
+
+def best_links(graph: Graph, origins: range, costs: Floats, demand: Floats) -> Flags:
+    """The links on the best routes of these trips, ``[origins, links]``. No cost may be 0."""
+    bushes, _ = tight_routes(graph, origins, costs, 0.0)
+    taken = bushes.load(bushes.in_proportion(np.ones(len(bushes.tail))), demand) > 0
+    # Each origin's nodes follow its root, which is where its trips to itself end.
+    roots = bushes.ends[:, origins].diagonal()
+    rows = roots.searchsorted(bushes.head[taken], "right") - 1
+    marked = np.zeros((len(origins), graph.num_links), bool)
+    marked[rows, bushes.link[taken]] = True
+    return marked
+
+
 def origin_blocks(allowed: AllowedRoutes) -> list[range]:
     """The origins, cut into blocks whose bushes fit in memory."""
     graph = allowed.network._graph
@@ -30,21 +65,6 @@ def origin_blocks(allowed: AllowedRoutes) -> list[range]:
         return blocks(graph)
     size = max(1, MOST_ARCS // (allowed.max_links * max(graph.num_links, 1)))
     return [zones[first : first + size] for first in zones[::size]]
-
-
-def tight_routes(
-    allowed: AllowedRoutes, origins: range, costs: Floats, margin: float, used: Flags
-) -> tuple[Bushes, Floats]:
-    """Routes whose every link is within ``margin`` of best, or ``used``, ``[origins, links]``.
-
-    The second result is how far each arc is from best: its reduced cost.
-    """
-    if allowed.unlimited:
-        bushes = _near_best(allowed.network._graph, origins, costs, margin, used)
-        return bushes, _excess(bushes, costs)
-    bushes = limited_routes(allowed, origins, costs)
-    excess = _excess(bushes, costs)
-    return bushes.only(excess <= margin), excess[excess <= margin]
 
 
 def limited_routes(allowed: AllowedRoutes, origins: range, costs: Floats) -> Bushes:
@@ -86,18 +106,6 @@ def stored_routes(part: Part, graph: Graph) -> tuple[Bushes, Floats]:
     link = np.append(forest.link[has_link], np.full(len(route_row), graph.num_links))
     bushes = unordered(tail, head, link, ends, len(nodes) + ends.size, graph.num_links)
     return bushes, np.append(np.ones(has_link.sum()), forest.share)
-
-
-def _near_best(graph: Graph, origins: range, costs: Floats, margin: float, used: Flags) -> Bushes:
-    """The tight and the used links of all walks, by a search of the whole graph."""
-    hierarchy = hierarchy_of(graph)
-    metric = Metric(*(column[0] for column in customized(hierarchy, costs[None])))
-    arcs = np.empty((3, used.size), np.uint32)
-    ends = np.empty((len(used), graph.num_zones), int)
-    count, nodes, cyclic = near_best(hierarchy, metric, origins.start, margin, used, arcs, ends)
-    tail, head, link = arcs[:, :count].copy()
-    bushes = Bushes(tail, head, link, ends, nodes, graph.num_links)
-    return without_loops(bushes) if cyclic else bushes
 
 
 def _copies(graph: Graph, origins: range, wanted: Flags) -> Bushes:
@@ -145,9 +153,3 @@ def _reached(arcs: Bushes, starts: Ints) -> Floats:
     seeds = np.zeros(arcs.num_nodes)
     seeds[starts] = 1.0
     return arcs.along(arcs.in_proportion(np.ones(len(arcs.tail))), np.zeros(len(arcs.tail)), seeds)
-
-
-def _excess(bushes: Bushes, costs: Floats) -> Floats:
-    arc_costs = bushes.on_arcs(costs)
-    best = bushes.least(arc_costs)
-    return best[bushes.tail] + arc_costs - best[bushes.head]

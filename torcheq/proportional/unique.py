@@ -10,8 +10,8 @@ route flows, so they agree with one another. Those are the first of these that a
    so many of its routes nearly tie that sharing them out takes many times as long as the solve.
 4. The route flows of greatest entropy for each class alone.
 
-A method that stores no routes may stop so far from equilibrium that no nearly best routes give its
-link flows. The last of these then come as close as they can, with a warning.
+Routes that were not stored have to be found again. Should that fail, the last of these come as
+close to the link flows as they can, with a warning.
 """
 
 from __future__ import annotations
@@ -29,7 +29,6 @@ from ..kernels.jit import Floats
 from ..numerics.autodiff import is_tracked, plainly, uncompiled
 from ..numerics.linalg import tangent
 from ..routing.compiled.best import as_array
-from ..routing.router import Router
 from ..solved import Solved
 from .class_derivative import regrouping
 from .route_flows import EntropyRoutes, FlowTarget, RouteBlock, SolverRoutes
@@ -51,6 +50,11 @@ class RouteFlows:
         is_large = classes * zones * solved.num_roads > LARGE_SIZE
         self.too_rough = is_large and self.target.gap > ROUGH_GAP
 
+    @property
+    def is_slow(self) -> bool:
+        """Whether finding the routes can take many times as long as the solve did."""
+        return self.too_rough and not self._is_stored
+
     @cached_property
     def unique_parts(self) -> list[EntropyRoutes]:
         """The route flows of greatest entropy, of all classes or by groups, if either will do."""
@@ -70,18 +74,17 @@ class RouteFlows:
         if self.unique_parts:
             return self.unique_parts
         target = self.target
-        each_alone = [(user_class,) for user_class in range(len(target.flows))]
-        if all(map(target.is_carried, each_alone)):
+        if self._is_stored:
             return [SolverRoutes(target)]
-        if self.too_rough:
+        if self.is_slow:
             warn(
                 f"At a gap of {target.gap:.1e} so many routes nearly tie that sharing the trips "
                 "among them can take many times as long as the solve. It is faster at a gap of "
                 f"{ROUGH_GAP:.0e} or less."
             )
-        if len(each_alone) == 1:
+        if len(target.flows) == 1:
             return [self._together]
-        return [EntropyRoutes(target, classes) for classes in each_alone]
+        return [EntropyRoutes(target, (user_class,)) for user_class in range(len(target.flows))]
 
     @cached_property
     def flows(self) -> Floats:
@@ -112,6 +115,12 @@ class RouteFlows:
             f"method {self.method!r} came to. Solve to a smaller gap.",
             stacklevel=stacklevel + 1,
         )
+
+    @cached_property
+    def _is_stored(self) -> bool:
+        """Whether the solver's routes are there, and give each class's flows."""
+        classes = range(len(self.target.flows))
+        return all(self.target.is_carried((user_class,)) for user_class in classes)
 
     @cached_property
     def _together(self) -> EntropyRoutes:
@@ -167,12 +176,6 @@ def class_flows(samples: Sequence[Solved | None], flows: Tensor, demand: Tensor)
     return unique.to(device)
 
 
-def routers_of(solved: Solved) -> list[Router]:
-    """Each class's router, for one sample and without its axis."""
-    problem = solved.problem[0]
-    return [problem.router(segment) for segment in problem.classes]
-
-
 def choice_costs(solved: Solved) -> Tensor:
     """What each class of one sample chooses its routes by, ``[classes, links]``."""
     costs = solved.costs
@@ -184,12 +187,13 @@ def choice_costs(solved: Solved) -> Tensor:
 
 
 def flow_target(solved: Solved) -> FlowTarget:
-    point = solved.point
+    problem, point = solved.problem, solved.point
     return FlowTarget(
-        allowed=[router.allowed for router in routers_of(solved)],
+        graph=problem.network._graph,
         costs=as_array(choice_costs(solved)),
+        free_flow_costs=as_array(problem.network.free_flow_time[0] + problem.fixed_costs[0]),
         flows=as_array(point.flows[0]),
-        demand=as_array(solved.problem.on_road(point.demand)[0]),
+        demand=as_array(problem.on_road(point.demand)[0]),
         gap=point.gap.item(),
         rounding=solved.rounding,
         stored=None if point.routes is None else point.routes.on_host(),

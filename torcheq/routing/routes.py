@@ -156,19 +156,3 @@ class AllowedRoutes:
             return self
         rows = samples.to(self.free_flow.device) % len(self.free_flow)
         return replace(self, free_flow=self.free_flow[rows], cache={})
-
-
-class RouteShares(ABC):
-    """How each class's trips split among best routes that tie, which the costs do not tell.
-
-    Links are ``[classes, links]`` and pairs are ``[classes, zones, zones]``. Those that are a
-    method's state have a class method ``stack``, which joins a batch's.
-    """
-
-    @abstractmethod
-    def load(self, demand: Tensor) -> Tensor:
-        """Each class's link flows. They are linear in the demand."""
-
-    @abstractmethod
-    def along(self, values: Tensor) -> Tensor:
-        """The transpose of :meth:`load`. A pair without routes gets 0."""
