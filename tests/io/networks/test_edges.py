@@ -16,7 +16,8 @@ def test_it_is_the_network_that_its_tensors_came_from():
     built = teq.Network.from_edge_index(edges, network.zone_nodes, capacity=capacity, **fields)
     edges.zero_()
     result = teq.assign(built, demand)
-    assert torch.equal(result.flows[1], teq.assign(network, demand).flows)
+    with torch.no_grad():  # a result that may be differentiated is settled further
+        assert torch.equal(teq.assign(built, demand).flows[1], teq.assign(network, demand).flows)
     result.total_time[0].backward()
     assert capacity.grad[0].any() and not capacity.grad[1].any()
 
