@@ -122,6 +122,8 @@ class ConjugateGradients(Generic[Array]):
 
         self.solution = self._library.zeros_like(wanted)
         self.residual = wanted
+        # A Python 0 would be made into a tensor anew in each step, which shows in a small solve.
+        self._zero: Tensor | float = wanted.new_zeros(()) if isinstance(wanted, Tensor) else 0.0
         scaled, self.size, norm = self._measure(wanted)
         self.going = (norm > 0) & (self.size > 0)
         self.direction = self._library.where(self.going[..., None], scaled, 0.0)
@@ -159,7 +161,7 @@ class ConjugateGradients(Generic[Array]):
             # 1 / α lies among the eigenvalues, so the range of α bounds the condition number below.
             stepping = stepping & (length > 0) & (length < WORST_CONDITION * self._shortest)
             self._shortest = self._library.minimum(self._shortest, length)
-        self.length = where(stepping, length, 0.0)
+        self.length = where(stepping, length, self._zero)
         self.solution = _plus(self.solution, self.length, self.direction)
         self.residual = _plus(self.residual, self.length, image, sign=-1)
 
@@ -175,9 +177,9 @@ class ConjugateGradients(Generic[Array]):
         if persist is not None:
             unfinished = unfinished | (persist() & (self.size > 0))
         self.going = stepping & unfinished
-        self.weight = where(self.going, self.size / size_before, 0.0)
+        self.weight = where(self.going, self.size / size_before, self._zero)
         direction = _plus(scaled, self.weight, self.direction)
-        self.direction = where(self.going[..., None], direction, 0.0)
+        self.direction = where(self.going[..., None], direction, self._zero)
 
     @np.errstate(all="ignore")
     def result(self, product: Callable[[Array], Array] | None = None) -> LinearSolution[Array]:

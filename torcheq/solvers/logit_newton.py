@@ -520,7 +520,7 @@ class Step:
         self, repel: Callable[[Tensor], Tensor], root: Tensor, forcing: Tensor
     ) -> tuple[Tensor, Tensor]:
         """√J Δx, and F − x − HJ Δx. The second follows the steps, so it takes no more products."""
-        solver = ConjugateGradients(root * self.mismatch, forcing)
+        solver = ConjugateGradients(root * self.mismatch, forcing, definite=True)
         direct = self.mismatch.clone()
         for direction in solver.directions(MAX_PRODUCTS):
             repelled = repel(root * direction)

@@ -79,10 +79,13 @@ def ordinary_share(problem: Problem, point: Point) -> Floats:
     )
     congests &= takes_time
     most = VAST * _median(times, congests.where(congests.any(1, keepdim=True), takes_time))
+    fixed_costs = problem.fixed_costs
+    if not ((empty > most).any() | (fixed_costs > most[:, None]).any()):
+        return np.ones(len(point))
 
     cut_times = times.where(empty <= most, times * most / empty)
-    costs = times[:, None] + problem.fixed_costs
-    cut_costs = cut_times[:, None] + problem.fixed_costs.minimum(most[:, None])
+    costs = times[:, None] + fixed_costs
+    cut_costs = cut_times[:, None] + fixed_costs.minimum(most[:, None])
     # A subsidy may offset a vast time, and must not then make the cut cost negative.
     cut_costs = cut_costs.maximum(costs.minimum(most[:, None]))
     share = problem.total_cost(flows, cut_costs) / problem.total_cost(flows, costs)
