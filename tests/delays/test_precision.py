@@ -10,6 +10,7 @@ from torch.testing import assert_close
 import torcheq as teq
 from tests.support import build, random_network
 from torcheq.delays import BPR, Akcelik, ByType, Conical, formulas
+from torcheq.duals.conjugate import conjugate
 from torcheq.network.congestion import Congestion
 
 FREE_FLOW_TIME = 3
@@ -116,3 +117,16 @@ def test_a_vast_capacity_gives_the_objective_of_an_infinite_one(delay):
         for size in (1e20, torch.inf)
     )
     assert_close(teq.assign(vast, demand).objective, teq.assign(infinite, demand).objective)
+
+
+@every
+@pytest.mark.parametrize(("flow", "capacity"), [(3e-9, 1e-9), (1e3, 1e3), (5e19, 1e20)])
+def test_the_conjugate_meets_the_integral_at_any_scale(delay, formula, flow, capacity):
+    """σ*(τ(f)) = f·τ(f) − σ(f). Alpha makes Akçelik's randomness the same at every capacity."""
+    case = (flow, capacity, 0.15 * (capacity if formula is akcelik else 1), 4.0)
+    network, flows = links_of([case], delay)
+    time, _, area = exact(formula, *case)
+    links = conjugate(Congestion(network), trips=max(flow, 100.0))
+    times = flows.new_tensor([time])
+    assert_close(links.flow_at(times), flows, rtol=1e-10, atol=0)
+    assert links(times).item() == pytest.approx(flow * time - area, rel=1e-10, abs=0)
