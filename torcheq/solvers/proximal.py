@@ -26,7 +26,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..numerics.linalg import TINY, dot, solve_symmetric
+from ..numerics.linalg import TINY, ConjugateGradients, dot
 from ..numerics.origins import Origins
 from ..numerics.threads import check_interrupt
 from ..problem import Problem
@@ -220,6 +220,9 @@ class Subproblem:
 MAX_DENSE_SEGMENTS = 256  # with more in the typical sample, a factor costs more than it saves
 MAX_PADDING = 2  # nor may the largest sample, to which all are padded, have over so many times that
 FACTOR_RIDGE = 1e-12
+# The diagonal is a poor measure of the error, so with it a solve takes at least so many steps,
+MIN_DIAGONAL_STEPS = 10
+EXACT_RESIDUAL = 1e-13  # unless no more than this part of its residual is left
 
 
 class NewtonSystem:
@@ -257,21 +260,23 @@ class NewtonSystem:
         if self._overlaps is None:
             diagonal = 1 + root.square() * segments.flows(weights * (1 - mean), signed=False)
             precondition = diagonal.reciprocal().mul
+            min_steps = MIN_DIAGONAL_STEPS
         else:
             precondition = self._woodbury(self._overlaps, mean, weights.sqrt())
+            min_steps = 1
 
         def solve(wanted: Tensor) -> Tensor:
-            found = solve_symmetric(
-                product,
-                wanted,
-                tolerance,
-                max_steps=max_steps,
-                precondition=precondition,
-                preconditioned_norm=True,
-                verify=False,
-                definite=True,
+            steps = ConjugateGradients(
+                wanted, tolerance, precondition, preconditioned_norm=True, definite=True
             )
-            return found.solution
+            exact = EXACT_RESIDUAL**2 * steps.size
+
+            def inexact() -> Tensor:
+                return steps.size > exact
+
+            for count, direction in enumerate(steps.directions(max_steps), 1):
+                steps.step(product(direction), persist=inexact if count < min_steps else None)
+            return steps.solution
 
         return solve
 

@@ -40,10 +40,11 @@ def test_awkward_and_jammed_networks_reach_a_tight_gap(seed, load, factorised, m
 def test_a_batch_too_large_to_be_dense_at_once_keeps_its_preconditioner(monkeypatch):
     network, demand = random_network(1)
     batch = days(5 * demand, 5)
-    products, solve = [], proximal.solve_symmetric
+    products, step = [], proximal.ConjugateGradients.step
 
-    def counted(product, *arguments, **options):
-        return solve(lambda x: products.append(1) or product(x), *arguments, **options)
+    def counted(*arguments, **options):
+        products.append(1)
+        step(*arguments, **options)
 
     def products_with(name, value):
         monkeypatch.setattr(proximal, name, value)
@@ -51,7 +52,7 @@ def test_a_batch_too_large_to_be_dense_at_once_keeps_its_preconditioner(monkeypa
         assert_equilibrium(network, assign(network, batch).flows[4], batch[4], 1e-8)
         return len(products)
 
-    monkeypatch.setattr(proximal, "solve_symmetric", counted)
+    monkeypatch.setattr(proximal.ConjugateGradients, "step", counted)
     at_once = products_with("DENSE_ENTRIES", 2**24)
     for entries in (1, 300 * network.num_links):
         assert products_with("DENSE_ENTRIES", entries) < 1.2 * at_once

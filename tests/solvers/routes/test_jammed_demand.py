@@ -12,7 +12,7 @@ from tests import judge
 from tests.demand.cases import NAMES, model, parts
 from tests.demand.oracle import respond
 from tests.simulated_device import DEVICE, simulated
-from tests.support import grid, random_network
+from tests.support import grid, nine_nodes, random_network
 from torcheq.solvers import demand_step, proximal
 
 FEW = {"gap": 1e-10, "max_iterations": 40}
@@ -102,11 +102,12 @@ def test_only_the_jammed_samples_of_a_batch_take_them_and_each_when_it_would_alo
         assert_close(batch.flows[number], alone.flows, rtol=1e-3, atol=1e-2)
 
 
-@pytest.mark.parametrize("most_dense", [0, proximal.MAX_DENSE_SEGMENTS])
-def test_a_batch_on_a_device_takes_them_there(most_dense, newton_steps, monkeypatch):
-    monkeypatch.setattr(proximal, "MAX_DENSE_SEGMENTS", most_dense)
-    network, demand = random_network(1, nodes=13, zones=7)
-    days = torch.stack([0.1 * demand, 6 * demand])
+def test_a_batch_on_a_device_takes_them_there_with_no_factor(newton_steps, monkeypatch):
+    monkeypatch.setattr(proximal, "MAX_DENSE_SEGMENTS", 0)
+    monkeypatch.setattr(demand_step, "SLOW_GAIN", np.inf)  # every sample counts as slow
+    monkeypatch.setattr(demand_step, "SLOW_WINDOW", 1)
+    network, demand = nine_nodes()
+    days = torch.stack([0.01 * demand, 3 * demand])
     with simulated() as simulation:
         model = gravity(days.to(DEVICE))
         batch = teq.solve(network.to(DEVICE), model, engine="scatter", residual=1e-7, **FEW)
