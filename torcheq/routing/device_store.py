@@ -16,7 +16,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
@@ -26,7 +26,7 @@ from torch.nn.functional import pad
 from ..kernels.jit import Ints
 from ..network.graph import Graph
 from ..numerics.linalg import stacked
-from .host_store import HostRoutes, RouteSet, rows_of_steps, sums_and_firsts
+from .host_store import HostRoutes, rows_of_steps, sums_and_firsts
 from .store import NEARLY_BEST, RouteStore
 
 if TYPE_CHECKING:
@@ -493,8 +493,3 @@ def _columns_from_host(routes: HostRoutes, layout: Layout) -> Columns:
         end=torch.from_numpy(node[end]),
         share=torch.from_numpy(saved["route_share"][held]),
     )
-
-
-# TEMPORARY: the old names, until their users have switched.
-def host_routes(state: Any) -> RouteSet | None:
-    return RouteSet(state.on_host()) if isinstance(state, RouteStore | RouteSet) else None

@@ -648,30 +648,3 @@ def _well_formed(arrays: Arrays, graph: Graph, classes: int) -> bool:
 def _require(holds: object, fault: str) -> None:
     if not holds:
         raise InputError(f"The stored routes are damaged: {fault}.")
-
-
-# TEMPORARY: the old names, until their users have switched.
-class RouteSet:
-    def __init__(self, store: HostRoutes) -> None:
-        self._alone, self.graph, self.classes = store, store.graph, store.classes
-        self.load, self.along, self.to_arrays = store.load, store.along, store.to_arrays
-        self.parts = store.parts_of(0)
-
-    def on_host(self) -> HostRoutes:
-        return self._alone
-
-    @classmethod
-    def empty(cls, graph: Graph, classes: int) -> RouteSet:
-        return cls(HostRoutes.empty(graph, classes))
-
-    @classmethod
-    def from_arrays(cls, arrays: Arrays, graph: Graph) -> RouteSet:
-        return cls(HostRoutes.from_arrays(arrays, graph))
-
-    def extended(self, costs: Floats, wanted: Flags, engine: str) -> RouteSet:
-        query = Search(costs[None], wanted[None], np.zeros((1, *wanted.shape)), engine)
-        return RouteSet(search(self._alone, query, np.arange(1)).routes)
-
-
-def transferred(routes: RouteSet, graph: Graph, links: Ints, zones: Ints) -> RouteSet:
-    return RouteSet(routes.on_host().transferred(graph, links, zones))

@@ -104,10 +104,9 @@ def test_only_the_jammed_samples_of_a_batch_take_them_and_each_when_it_would_alo
 
 def test_a_batch_on_a_device_takes_them_there_with_no_factor(newton_steps, monkeypatch):
     monkeypatch.setattr(proximal, "MAX_DENSE_SEGMENTS", 0)
-    monkeypatch.setattr(demand_step, "SLOW_GAIN", np.inf)  # every sample counts as slow
-    monkeypatch.setattr(demand_step, "SLOW_WINDOW", 1)
+    monkeypatch.setattr(demand_step.DemandSteps, "_find_jams", lambda x, _: x.jammed.fill(True))
     network, demand = nine_nodes()
-    days = torch.stack([0.01 * demand, 3 * demand])
+    days = torch.stack([0.01 * demand, demand])
     with simulated() as simulation:
         model = gravity(days.to(DEVICE))
         batch = teq.solve(network.to(DEVICE), model, engine="scatter", residual=1e-7, **FEW)
