@@ -31,8 +31,7 @@ from ..kernels.jit import Flags, Floats, Ints
 from ..numerics.origins import Origins
 from ..numerics.threads import check_interrupt
 from ..routing.router import ENGINES
-from ..solved import Point as Point
-from ..solved import Progress
+from ..solved import Point, Progress
 
 P = TypeVar("P", bound=Progress)
 Points = Generator[Point, Flags | None, None]
@@ -157,9 +156,12 @@ def run(
             good = (point.gap <= settings.gap) & point.feasible & (not exhaust)
             if residual_aim is not None:
                 good &= point.residual <= residual_aim
-            good, was_good = good & (was_good | (point.gap <= gap_aim)), was_good | good
+            may_end = was_good | (point.gap <= gap_aim)
+            was_good |= good
             overflowed = np.isnan(point.gap)
-            record.finish(point, good | overflowed, "the costs overflowed or are not numbers")
+            record.finish(
+                point, (good & may_end) | overflowed, "the costs overflowed or are not numbers"
+            )
             if limit:
                 record.finish(point, True, limit)
             if record.finished.all():

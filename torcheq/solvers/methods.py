@@ -80,10 +80,9 @@ class Solver(NamedTuple):
     residual_aim: Callable[[Settings], float] | None = None
     gap_aim: float = math.inf
 
-    def capacity(self, problem: Problem, device: torch.device | None = None) -> int:
+    def capacity(self, problem: Problem, device: torch.device) -> int:
         """How many samples it takes at once on a device."""
         network = problem.network
-        device = device or (HOST if self.on_host else network.device)
         if not self.batched or user_code(network.delay):
             return 1
         columns = max(network.num_links, network.num_zones)
@@ -111,9 +110,13 @@ class Solver(NamedTuple):
     def _once(self, problem: Problem, settings: Settings, starts: Starts) -> Run[Point]:
         aiming = replace(settings, gap=min(settings.gap, self.gap_aim))
         points = user_delay.points(self.points, problem, aiming, starts)
-        aim = None if self.residual_aim is None else self.residual_aim(settings)
         return loop.run(
-            points, settings, self.max_iterations, False, problem.shard, aim, self.gap_aim
+            points,
+            settings,
+            self.max_iterations,
+            shard=problem.shard,
+            residual_aim=None if self.residual_aim is None else self.residual_aim(settings),
+            gap_aim=self.gap_aim,
         )
 
 
@@ -207,10 +210,6 @@ def plan(problem: Problem, method: str = "auto", engine: str = "auto") -> Plan:
     if solver.on_host:
         device = HOST
     return Plan(method, device, solver.capacity(problem, device))
-
-
-def choose(problem: Problem, name: str, engine: str) -> str:
-    return plan(problem, name, engine).method
 
 
 def samples_that_fit(entries: int, device: torch.device) -> int:
