@@ -20,6 +20,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from ..errors import InputError
+from ..migration import pickled_as
 from ..numerics.autodiff import without_autocast
 from ..optim.optimizer import AcceleratedOptimizer
 from ..problem import Loading, Problem
@@ -34,6 +35,7 @@ Group = dict[str, Any]  # an optimizer's parameter group, or some of its options
 RECENCY = 3
 
 
+@pickled_as("torcheq")
 class Primal(NamedTuple):
     """Trips, the flows that carry them, and how good they are, for each sample.
 
