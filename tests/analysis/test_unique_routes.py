@@ -29,8 +29,7 @@ def fork():
 
 
 def entropy_routes(result):
-    (routes,) = route_flows_of(solved_of(result)).unique_parts
-    return routes
+    return route_flows_of(solved_of(result)).routes(0)
 
 
 def best_routes(result):

@@ -70,7 +70,7 @@ class ClassRoutes:
     def blocks(self, zone: int | None = None) -> Iterator[RouteBlock]:
         """The routes from some origins at a time, or only from a block that has one ``zone``."""
         if not self.gamma:
-            yield from route_flows_of(self.solved).blocks(self.number, zone)
+            yield from route_flows_of(self.solved).routes(self.number).blocks(self.number, zone)
             return
         allowed = self.router.allowed
         costs = array(self.costs)
@@ -87,7 +87,7 @@ class ClassRoutes:
         rows = np.pad(rows, [(0, 0), (0, len(self.costs) - rows.shape[1])])
         means = np.zeros((len(rows), *self.demand.shape))
         # Every saved result has such sums, so they do not wait for routes that are slow to find.
-        self._took_one_route = not self.gamma and route_flows_of(self.solved).is_slow
+        self._took_one_route = not self.gamma and route_flows_of(self.solved).is_slow(self.number)
         if self.gamma or self._took_one_route:
             for matrix, row in zip(means, rows, strict=True):
                 matrix[:] = self.routes.along(torch.from_numpy(row)).numpy()

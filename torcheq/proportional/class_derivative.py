@@ -43,8 +43,7 @@ def regrouping(
         d_flows, d_demand: ``[..., classes, links]`` and ``[..., classes, zones, zones]``.
     """
     by_classes = [
-        {routes.classes: routes for routes in parts if routes.classes[1:] and routes.ties.size}
-        for parts in samples
+        {routes.classes: routes for routes in parts if routes.ties.size} for parts in samples
     ]
     change = torch.zeros_like(d_flows)
     for classes in sorted(set().union(*by_classes)):

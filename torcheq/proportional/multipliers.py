@@ -137,7 +137,7 @@ def _newton(
 
 def _step(
     point: NestLoading, ridge: Floats, inverse: Map, gradient: Floats, most: int
-) -> LinearSolution[Floats]:
+) -> LinearSolution[np.ndarray]:
     """The Newton step, which solves (J + ridge) step = −gradient."""
     return solve_symmetric(
         lambda change: point.shift(change) + ridge * change,

@@ -316,14 +316,12 @@ class EntropyRoutes:
 
 
 class SolverRoutes:
-    """The routes that the solver stored, which must carry each class's flows."""
+    """The routes that the solver stored, for a class whose flows they carry."""
 
     error = 0.0
 
     def __init__(self, target: FlowTarget) -> None:
         self.target = target
-        self.classes = tuple(range(len(target.flows)))
-        self.flows = target.flows
 
     def blocks(self, user_class: int, zone: int | None = None) -> Iterator[RouteBlock]:
         """As for ``EntropyRoutes``. A pair without trips has no stored route, so gets the best."""

@@ -6,17 +6,17 @@ route flows, so they agree with one another. Those are the first of these that a
 1. The route flows of greatest entropy, over all classes together.
 2. The same within each group of classes that pay alike. At a loose gap, classes that pay
    differently would change the total cost by swapping routes, and the gap would no longer be true.
-3. The routes that the solver stored. A large network at a loose gap goes straight to these, since
+3. The same for each class alone, which keeps the solver's flows by class.
+4. The routes that the solver stored. A large network at a loose gap goes straight to these, since
    so many of its routes nearly tie that sharing them out takes many times as long as the solve.
-4. The route flows of greatest entropy for each class alone.
 
-Routes that were not stored have to be found again. Should that fail, the last of these come as
-close to the link flows as they can, with a warning.
+Routes that were not stored have to be found again. Should that fail, the route flows come as close
+to the link flows as they can, with a warning.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from weakref import WeakKeyDictionary
 
@@ -31,7 +31,7 @@ from ..numerics.linalg import tangent
 from ..routing.compiled.best import as_array
 from ..solved import Solved
 from .class_derivative import regrouping
-from .route_flows import EntropyRoutes, FlowTarget, RouteBlock, SolverRoutes
+from .route_flows import EntropyRoutes, FlowTarget, SolverRoutes
 
 # A solution that is past both is too rough to be made unique.
 ROUGH_GAP = 1e-6
@@ -41,7 +41,7 @@ _ROUTE_FLOWS: WeakKeyDictionary[Solved, RouteFlows] = WeakKeyDictionary()
 
 
 class RouteFlows:
-    """One sample's route flows. They are worked out when they are first needed."""
+    """One sample's route flows. Each class's are worked out when they are first needed."""
 
     def __init__(self, solved: Solved) -> None:
         self.target = flow_target(solved)
@@ -49,64 +49,54 @@ class RouteFlows:
         classes, zones, _ = self.target.demand.shape
         is_large = classes * zones * solved.num_roads > LARGE_SIZE
         self.too_rough = is_large and self.target.gap > ROUGH_GAP
-
-    @property
-    def is_slow(self) -> bool:
-        """Whether finding the routes can take many times as long as the solve did."""
-        return self.too_rough and not self._is_stored
+        self._by_class: dict[int, EntropyRoutes | SolverRoutes] = {}
 
     @cached_property
-    def unique_parts(self) -> list[EntropyRoutes]:
-        """The route flows of greatest entropy, of all classes or by groups, if either will do."""
+    def pooled(self) -> list[EntropyRoutes] | None:
+        """The route flows that several classes share: those of all, or of each group of like ones.
+
+        It is None if the solution is too far from equilibrium for either.
+        """
         if self.too_rough:
-            return []
-        if self._together.consistent and self._together.keeps_gap:
-            return [self._together]
-        if not self._together.consistent:  # to hold each group's flows would only be harder
-            return []
-        groups = self.target.alike(self._together.classes)
+            return None
+        together = EntropyRoutes(self.target, tuple(range(len(self.target.flows))))
+        if not together.consistent:  # to hold each group's flows would only be harder
+            return None
+        if together.keeps_gap:
+            return [together]
+        groups = [group for group in self.target.alike(together.classes) if len(group) > 1]
         parts = [EntropyRoutes(self.target, group) for group in groups]
-        return parts if all(part.consistent for part in parts) else []
-
-    @cached_property
-    def parts(self) -> Sequence[EntropyRoutes | SolverRoutes]:
-        """Route flows that have each class in exactly one part."""
-        if self.unique_parts:
-            return self.unique_parts
-        target = self.target
-        if self._is_stored:
-            return [SolverRoutes(target)]
-        if self.is_slow:
-            warn(
-                f"At a gap of {target.gap:.1e} so many routes nearly tie that sharing the trips "
-                "among them can take many times as long as the solve. It is faster at a gap of "
-                f"{ROUGH_GAP:.0e} or less."
-            )
-        if len(target.flows) == 1:
-            return [self._together]
-        return [EntropyRoutes(target, (user_class,)) for user_class in range(len(target.flows))]
+        return parts if all(part.consistent for part in parts) else None
 
     @cached_property
     def flows(self) -> Floats:
         """Each class's link flows, ``[classes, links]``."""
         flows = self.target.flows.copy()
-        for part in self.unique_parts:
-            if part.ties.shared:  # else the link flows leave the classes no choice
-                flows[list(part.classes)] = part.flows
+        if len(flows) > 1:
+            for part in self.pooled or []:
+                if part.ties.shared:  # else the link flows leave the classes no choice
+                    flows[list(part.classes)] = part.flows
         return flows
 
-    def blocks(self, user_class: int, zone: int | None = None) -> Iterator[RouteBlock]:
-        """A class's routes, some origins at a time, or only the block that has one ``zone``."""
-        part = next(part for part in self.parts if user_class in part.classes)
-        return part.blocks(user_class, zone)
+    def routes(self, user_class: int) -> EntropyRoutes | SolverRoutes:
+        """The route flows that a class is in."""
+        if user_class not in self._by_class:
+            self._by_class[user_class] = self._find(user_class)
+        return self._by_class[user_class]
+
+    def is_slow(self, user_class: int) -> bool:
+        """Whether finding a class's routes can take many times as long as the solve did."""
+        return self.too_rough and not self.target.is_carried((user_class,))
 
     def warn_if_rough(self, what: str, stacklevel: int) -> None:
-        """Say if the routes miss the link flows, or if ``what`` comes of them is not unique."""
+        """Say if the routes found so far miss their flows, or if ``what`` is not unique."""
         target = self.target
-        error = max(part.error for part in self.parts)
+        found = self._by_class.values()
+        error = max((routes.error for routes in found), default=0.0)
+        is_stored = any(isinstance(routes, SolverRoutes) for routes in found)
         if error > target.tolerance:
             warn_of_error(target.gap, error, target.flows.sum(0).max(), stacklevel + 1)
-        elif not self.unique_parts and (self.parts[1:] or isinstance(self.parts[0], SolverRoutes)):
+        elif is_stored or (len(target.flows) > 1 and self.pooled is None):
             self.warn_of_solver_split(what, stacklevel + 1)
 
     def warn_of_solver_split(self, what: str, stacklevel: int) -> None:
@@ -116,15 +106,23 @@ class RouteFlows:
             stacklevel=stacklevel + 1,
         )
 
-    @cached_property
-    def _is_stored(self) -> bool:
-        """Whether the solver's routes are there, and give each class's flows."""
-        classes = range(len(self.target.flows))
-        return all(self.target.is_carried((user_class,)) for user_class in classes)
-
-    @cached_property
-    def _together(self) -> EntropyRoutes:
-        return EntropyRoutes(self.target, tuple(range(len(self.target.flows))))
+    def _find(self, user_class: int) -> EntropyRoutes | SolverRoutes:
+        target = self.target
+        if len(target.flows) > 1:
+            for part in self.pooled or []:
+                if user_class in part.classes:
+                    return part
+        is_stored = target.is_carried((user_class,))
+        if self.too_rough and is_stored:
+            return SolverRoutes(target)
+        if self.too_rough:
+            warn(
+                f"At a gap of {target.gap:.1e} so many routes nearly tie that sharing the trips "
+                "among them can take many times as long as the solve. It is faster at a gap of "
+                f"{ROUGH_GAP:.0e} or less."
+            )
+        alone = EntropyRoutes(target, (user_class,))
+        return SolverRoutes(target) if is_stored and not alone.consistent else alone
 
 
 def route_flows_of(solved: Solved) -> RouteFlows:
@@ -166,11 +164,11 @@ def class_flows(samples: Sequence[Solved | None], flows: Tensor, demand: Tensor)
     device = flows.device
     flows, demand = flows.cpu(), demand.cpu()
     unique, numbers = plainly(find, flows.detach())
-    rough = [routes for routes in found if routes is not None and not routes.unique_parts]
+    rough = [routes for routes in found if routes is not None and routes.pooled is None]
     if rough:
         rough[0].warn_of_solver_split("flows by class", stacklevel=3)
     if is_tracked([flows, demand]):
-        parts = [[] if routes is None else routes.unique_parts for routes in found]
+        parts = [[] if routes is None else routes.pooled or [] for routes in found]
         d_flows = tangent(flows)
         unique = unique + d_flows + regrouping(parts, numbers, d_flows, tangent(demand))
     return unique.to(device)

@@ -81,7 +81,7 @@ def efficient_set(
     """One class's efficient routes on the ``network`` that is solved."""
     factors = factors or {}
     if isinstance(route_set, Mapping):
-        if class_name not in route_set:
+        if class_name is None or class_name not in route_set:
             raise InputError(
                 f"route_set has networks for the classes {some([*map(repr, route_set)])}, but none "
                 f"for {'these trips' if class_name is None else f'class {class_name!r}'}. Give one "
