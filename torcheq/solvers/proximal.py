@@ -151,6 +151,12 @@ class Subproblem:
         free: 1 for the segments that Δ(u) leaves in use, and 0 for the rest.
     """
 
+    rise: Tensor
+    change: Tensor
+    d_cars: Tensor
+    residual: Tensor
+    free: Tensor
+
     def __init__(
         self, segments: DeviceSegments, shares: Tensor, costs: Tensor, slopes: Tensor, rho: Tensor
     ) -> None:
