@@ -47,21 +47,21 @@ class Input(NamedTuple):
         return tensor.expand(*batch, *tensor.shape[len(self.batch) :])
 
 
-def inputs_of(holder: object, owner: str = "") -> list[Input]:
+def inputs_of(holder: Any, owner: str = "") -> list[Input]:
     """The tensors that an object declares, in order. ``owner`` follows each one's name."""
     found: list[Input] = []
     owner = getattr(holder, "owner", owner)
     fields = vars(holder)
-    for name, dims in holder._dims.items():  # type: ignore[attr-defined]
+    for name, dims in holder._dims.items():
         value = fields.get(name)
         if isinstance(value, Tensor):
             found.append(Input(name + owner, value, dims))
-            continue
-        for item in _items(value):
-            if isinstance(item, Tensor):
-                found.append(Input(name + owner, item, dims))
-            elif hasattr(item, "_dims"):
-                found += inputs_of(item, owner)
+        elif value is not None:
+            for item in _items(value):
+                if isinstance(item, Tensor):
+                    found.append(Input(name + owner, item, dims))
+                elif hasattr(item, "_dims"):
+                    found += inputs_of(item, owner)
     return found
 
 
@@ -74,20 +74,25 @@ def _items(value: object) -> Iterable[object]:
 def mapped(holder: T, new: Callable[[Input], Tensor], owner: str = "") -> T:
     """A copy of an object, with ``new(input)`` in place of each of its :func:`inputs_of`."""
     owner = getattr(holder, "owner", owner)
-
-    def renewed(value: object, name: str, dims: int) -> object:
+    copy = with_fields(holder)
+    fields = vars(copy)
+    for name, dims in holder._dims.items():  # type: ignore[attr-defined]
+        value = fields.get(name)
         if isinstance(value, Tensor):
-            return new(Input(name + owner, value, dims))
-        if type(value) is tuple:
-            return tuple(renewed(item, name, dims) for item in value)
-        if isinstance(value, dict):
-            return {key: renewed(item, name, dims) for key, item in value.items()}
-        return mapped(value, new, owner) if hasattr(value, "_dims") else value
+            fields[name] = new(Input(name + owner, value, dims))
+        elif value is not None:
+            fields[name] = _mapped_items(value, new, Input(name + owner, value, dims), owner)
+    return copy
 
-    fields = vars(holder)
-    declared = holder._dims.items()  # type: ignore[attr-defined]
-    changes = {name: renewed(fields[name], name, dims) for name, dims in declared if name in fields}
-    return with_fields(holder, **changes)
+
+def _mapped_items(value: Any, new: Callable[[Input], Tensor], field: Input, owner: str) -> object:
+    if isinstance(value, Tensor):
+        return new(field._replace(tensor=value))
+    if type(value) is tuple:
+        return tuple(_mapped_items(item, new, field, owner) for item in value)
+    if isinstance(value, dict):
+        return {key: _mapped_items(item, new, field, owner) for key, item in value.items()}
+    return mapped(value, new, owner) if hasattr(value, "_dims") else value
 
 
 def with_fields(holder: T, **fields: object) -> T:
@@ -171,9 +176,10 @@ def taken(tensor: Tensor, index: int | slice | Tensor) -> Tensor:
 
 def copied(tensor: Tensor, device: torch.device | None = None) -> Tensor:
     """A copy of ``[samples, ...]``, perhaps on another device. What is shared stays shared."""
-    distinct = tensor[:1] if tensor.stride(0) == 0 else tensor
+    is_shared = tensor.stride(0) == 0
+    distinct = tensor[:1] if is_shared else tensor
     copy = distinct.clone() if device in (None, tensor.device) else distinct.to(device)
-    return copy.expand(tensor.shape)
+    return copy.expand(tensor.shape) if is_shared else copy
 
 
 def as_floats(name: str, value: Any, like: Tensor | None = None) -> Tensor:

@@ -118,7 +118,7 @@ class Batch(Generic[S]):
         def run(blank: Tensor, *tensors: Tensor) -> Tensors:
             self.shape = tuple(blank.shape)
             with torch.inference_mode(False):
-                solve = prepare([tensor[None].flatten(0, blank.dim()) for tensor in tensors])
+                solve = prepare([_flat(tensor, blank.dim()) for tensor in tensors])
             self._solve(solve, settings)
             return self._joined(blank.device)
 
@@ -206,6 +206,11 @@ class Batch(Generic[S]):
             joined = [tensor[places.tolist()] for tensor in joined]
         joined = [torch.tensor(numbers, device=device), *(x.detach().to(device) for x in joined)]
         return tuple(tensor.reshape(self.shape + tensor.shape[1:]) for tensor in joined)
+
+
+def _flat(tensor: Tensor, batch_dims: int) -> Tensor:
+    """With one axis for the samples, in place of any number of batch dimensions."""
+    return tensor.flatten(0, batch_dims - 1) if batch_dims else tensor.unsqueeze(0)
 
 
 def _solved_by_halves(
