@@ -93,7 +93,7 @@ class Batch(Generic[S]):
 
     Attributes:
         shape: the batch dimensions, with those that ``vmap`` hides from the caller in front.
-        pieces: the solutions of the valid samples.
+        pieces, parts: the solutions of the valid samples, and the tensors of each.
         failures: why samples are invalid or stopped short, by index.
         inputs, outputs: the batch's tensors, all with its dimensions. An invalid sample's are
             harmless, so that it sends no NaN to the gradients that samples share.
@@ -200,7 +200,8 @@ class Batch(Generic[S]):
         places[solved] = range(len(solved))
         numbers = np.where(places < 0, -1, np.arange(size)).tolist()
 
-        columns = zip(*(piece.tensors() for piece in self.pieces), strict=True)
+        self.parts = [piece.tensors() for piece in self.pieces]
+        columns = zip(*self.parts, strict=True)
         joined = [torch.cat(parts) if len(parts) > 1 else parts[0] for parts in columns]
         if solved != list(range(size)):
             joined = [tensor[places.tolist()] for tensor in joined]

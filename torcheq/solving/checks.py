@@ -20,7 +20,6 @@ from ..problem import Problem, Segment
 from ..solved import Point
 from ..solvers.column_generation import require_capacity
 from ..solvers.loop import Settings
-from .memory import require_memory
 from .unreachable import routable
 
 
@@ -31,8 +30,6 @@ def checked(
     network = problem.network
     if problem.shard is not None:
         _require_one_problem(problem, settings, start)
-    with problem.origins.together():
-        require_memory(problem, keeps_routes=settings.method == "routes")
     _check_network(network)
     for name, value, _ in inputs_of(problem.routes):
         require_positive(name, value)

@@ -11,6 +11,7 @@ import math
 from pathlib import Path
 
 from ..errors import InputError
+from ..numerics.autodiff import is_mapped
 from ..problem import Problem
 
 FIXED_BYTES = 48  # for each entry of a fixed matrix
@@ -37,14 +38,16 @@ def require_memory(problem: Problem, keeps_routes: bool) -> None:
     needed = estimate(fixed, elastic, route_size * pairs * len(models))
     limit = memory_limit() if needed > SLIGHT_BYTES else math.inf
     if estimate(fixed, elastic, 0) <= limit < needed:  # it depends on how many pairs have trips
-        with_trips = sum(int(model.support.sum((-2, -1)).max()) for model in models)
+        counts = [model.support.sum((-2, -1)).max() for model in models]
+        with_trips = sum(int(count) for count in counts if not is_mapped(count))
         needed = estimate(fixed, elastic, route_size * with_trips)
-    if needed > limit:
-        raise InputError(
-            f"This problem, with {network.num_zones:,} zones, needs about {needed / 1e9:,.1f} GB "
-            f"of memory, but only {limit / 1e9:,.1f} GB can be had. Merge zones, or use a larger "
-            "machine."
-        )
+    with problem.origins.together():
+        if needed > limit:
+            raise InputError(
+                f"This problem, with {network.num_zones:,} zones, needs about "
+                f"{needed / 1e9:,.1f} GB of memory, but only {limit / 1e9:,.1f} GB can be had. "
+                "Merge zones, or use a larger machine."
+            )
 
 
 def memory_limit() -> float:

@@ -56,18 +56,18 @@ def solve_problem(problem: Problem, start: Start = None, **options: Any) -> Equi
     planned = plan(problem, options.pop("method", "auto"), options.get("engine", "auto"))
     settings = Settings(method=planned.method, **options)
     solver = METHODS[planned.method]
-    starts = Starts(start, shape_of(inputs))
+    shape = shape_of(inputs)
+    starts = Starts(start, shape)
     policy = _policy(problem.network, inputs, planned, settings.engine)
     if problem.shard is not None:
-        require_plain(problem.shard, shape_of(inputs), policy.tracked)
+        require_plain(problem.shard, shape, policy.tracked)
+    require_memory(problem, keeps_routes=planned.method == "routes")
     varied = varied_inputs(problem) if policy.tracked else None
     if varied is not None:
         solver = before_settling(solver, problem)
     logs: dict[int, Log] = {}
 
     def prepare(tensors: list[Tensor]) -> PieceSolver[Piece]:
-        with problem.origins.together():
-            require_memory(problem.with_inputs(tensors), keeps_routes=planned.method == "routes")
         whole = _on_device(problem, tensors, planned.device)
 
         def solve_piece(numbers: range, progress: bool) -> list[Piece]:

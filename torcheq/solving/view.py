@@ -144,12 +144,15 @@ def _status(batch: Batch[Piece], logs: list[Log]) -> dict[str, Any]:
 def _samples(batch: Batch[Piece]) -> list[Sample | None]:
     """Each sample's solution, with a delay function that later training does not reach."""
     frozen = Snapshot(lambda tensor: tensor.detach().clone())
+    times = {
+        id(x): Solution(*part).times for x, part in zip(batch.pieces, batch.parts, strict=True)
+    }
 
     def samples(piece: Piece) -> list[Sample | None]:
         problem, network = piece.problem, piece.problem.network
         if user_code(network.delay):
             problem = replace(problem, network=with_fields(network, delay=frozen(network.delay)))
-        point = with_fields(piece.point, times=piece.tensors().times)
+        point = with_fields(piece.point, times=times[id(piece)].to(network.device))
         solved = Solved(problem, point, piece.settings.method)
         return [Sample(solved, place) for place in range(len(solved))]
 
