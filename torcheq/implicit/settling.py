@@ -52,6 +52,7 @@ MAX_ITERATIONS = 50  # that the solver may spend on the residual
 MAX_SEARCHES = 20
 MISSING_ROUTE = 1e-13  # a pair lacks its best route if it pays this share more than its skim
 TIE_BREAK = 1e-8  # the largest cost that breaks a tie, as a share of a trip's
+UNEVENNESS = 0.01  # the share by which such costs differ, to break the ties that are left
 
 # Newton's steps are dense in the cycles. A network with more is left to the solver's own sweeps.
 MAX_CYCLES = 3_000
@@ -260,8 +261,9 @@ def _between_sides(
     Both sides are balanced on one store of routes, since only then can their shares be averaged.
     """
     problem, trips = newton.problem, newton.trips
-    costs = problem.costs(newton.flows)
-    nudges = [_keeping_costs_positive(x, costs, problem.network._graph) for x in (nudge, -nudge)]
+    # A cost of 0, such as a turn's without a penalty, cannot fall. Its kink has only one side.
+    free = problem.costs(newton.flows) < nudge.abs()
+    nudges = [nudge.abs().where(free, signed) for signed in (nudge, -nudge)]
     for _ in range(MAX_SEARCHES):
         above, below = (newton.balanced(problem.fixed_costs + x) for x in nudges)
         first = _load(travellers, newton.segments.routes(above), trips, nudges[0])
@@ -283,37 +285,49 @@ def _tie_break(problem: Problem, point: Point, varied: Varied) -> Tensor | None:
     and it is a single number, the two sides are exactly those of its kink.
     """
     network = problem.network
-    flows = point.flows.sum(1)
-
-    def rise(name: str, links: int = 1) -> Tensor | float:
-        """About 1, but uneven, so that no two routes' sums are alike. It is always the same."""
-        if name not in varied:
-            return 0.0
-        generator = torch.Generator().manual_seed(varied[name])
-        uneven = torch.rand(links, generator=generator, dtype=flows.dtype, device="cpu")
-        return (1 + uneven / 10).to(flows.device)
-
-    changes = []
-    for user in problem.classes:
-        change = torch.zeros_like(flows) + rise("free_flow_time", network.num_links)
-        for factor, field in zip(FACTORS, ("toll", "length"), strict=True):
-            values = finite(getattr(network, field))
-            weight = getattr(user if user.name else network, factor)
-            weight = weight[:, None] if isinstance(weight, Tensor) else weight
-            change += rise(factor + user.owner) * values + weight * rise(field, network.num_links)
-        changes.append(change)
-    nudge = stacked(changes, 1)
-
+    nudge = _cost_changes(problem, varied)
     # Where time rises with flow, a change that all classes share breaks no tie.
     rising = network.delay._varies(network) & network.capacity.isfinite()
     nudge = nudge - nudge[:, :1] * rising[:, None]
-    nudge = nudge.masked_fill(_unavoidable(network._graph).to(flows.device), 0.0)
+    nudge = nudge.masked_fill(_unavoidable(network._graph).to(network.device), 0.0)
     if not nudge.any():
         return None
     trips = problem.on_road(point.demand).sum((1, 2, 3))
     trip_cost = problem.total_cost(point.flows, problem.costs(point.flows)) / trips.clamp(min=TINY)
     scale = TIE_BREAK * trip_cost / nudge.abs().amax((1, 2))
     return nudge * scale.nan_to_num(0.0, 0.0)[:, None, None]
+
+
+def _cost_changes(problem: Problem, varied: Varied) -> Tensor:
+    """What each class's link costs gain, apart from delays, if every varied input rises by 1."""
+    network = problem.network
+    is_listed = torch.zeros(0, dtype=torch.bool, device=network.device)
+    if network._expanded is not None:
+        turns, _ = network._expanded
+        is_listed = torch.tensor(turns.expansion.turn < len(turns.links), device=network.device)
+    roads = network.num_links - len(is_listed)
+
+    def rise(name: str, size: int) -> Tensor:
+        """About 1, but uneven, so that no two routes' sums are alike. It is always the same."""
+        if name not in varied:
+            return network.capacity.new_zeros(size)
+        generator = torch.Generator().manual_seed(varied[name])
+        uneven = torch.rand(size, generator=generator, dtype=torch.float64, device="cpu")
+        return (1 + UNEVENNESS * uneven).to(network.device)
+
+    on_turns = (rise("turn_penalty", len(is_listed)) * is_listed).expand(len(network.capacity), -1)
+    changes = []
+    for user_class in problem.classes:
+        on_roads = rise("free_flow_time", roads)
+        for factor, field in zip(FACTORS, ("toll", "length"), strict=True):
+            # The product of a factor and a field changes with each.
+            weight = getattr(user_class if user_class.name else network, factor)
+            weight = weight[:, None] if isinstance(weight, Tensor) else weight
+            values = finite(getattr(network, field)[:, :roads])
+            on_roads = on_roads + rise(factor + user_class.owner, 1) * values
+            on_roads = on_roads + weight * rise(field, roads)
+        changes.append(torch.cat([on_roads, on_turns], 1))
+    return stacked(changes, 1)
 
 
 def _unavoidable(graph: Graph) -> Tensor:
@@ -328,17 +342,3 @@ def _unavoidable(graph: Graph) -> Tensor:
         return from_zone | to_zone
 
     return graph.derived("unavoidable links", find)
-
-
-def _keeping_costs_positive(nudge: Tensor, costs: Tensor, graph: Graph) -> Tensor:
-    """A ``nudge`` that changes no choice of route, and takes no link's cost below 0.
-
-    What a free link, such as a turn, cannot give is taken from the links that lead to it. These are
-    the node potentials of Johnson's algorithm, after a few of its rounds.
-    """
-    tail, head = graph.tail.to(costs.device), graph.head.to(costs.device)
-    potential = costs.new_zeros(*costs.shape[:2], graph.num_nodes)
-    for _ in range(3):
-        debt = potential[..., head] - (costs + nudge)
-        potential = potential.scatter_reduce(2, tail.expand_as(debt), debt, "amax")
-    return (nudge + potential[..., tail] - potential[..., head]).maximum(-costs)

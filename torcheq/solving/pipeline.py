@@ -50,7 +50,7 @@ def solve_problem(problem: Problem, start: Start = None, **options: Any) -> Equi
     roads = problem.network
     if roads.turn_links is not None:
         roads = fitted(roads, problem.routes.counts_links)
-    problem = problem.expanded()
+    stated, problem = problem, problem.expanded()
     inputs = problem.inputs()
 
     planned = plan(problem, options.pop("method", "auto"), options.get("engine", "auto"))
@@ -62,7 +62,7 @@ def solve_problem(problem: Problem, start: Start = None, **options: Any) -> Equi
     if problem.shard is not None:
         require_plain(problem.shard, shape, policy.tracked)
     require_memory(problem, keeps_routes=planned.method == "routes")
-    varied = varied_inputs(problem) if policy.tracked else None
+    varied = varied_inputs(stated) if policy.tracked else None
     if varied is not None:
         solver = before_settling(solver, problem)
     logs: dict[int, Log] = {}
