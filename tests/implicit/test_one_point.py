@@ -6,7 +6,9 @@ from torch.testing import assert_close
 
 import torcheq as teq
 from tests.implicit.cases import leaves, number
+from tests.simulated_device import DEVICE, simulated
 from tests.support import build, trips
+from tests.turning import all_turns
 from torcheq.implicit import cycles, settling
 
 TIGHT = {"gap": 1e-15, "residual": 1e-12, "strict": False, "max_iterations": 150}
@@ -183,3 +185,34 @@ def test_a_network_with_too_many_cycles_is_settled_by_the_solver(monkeypatch):
     expected = slope(total, network.capacity)
     monkeypatch.setattr(settling, "MAX_CYCLES", 0)
     assert_close(slope(total, network.capacity), expected, rtol=1e-4, atol=1e-6)
+
+
+def test_turn_penalties_of_zero_have_the_slope_from_above():
+    network, demand = teq.datasets.city(4)
+    turns = all_turns(network)[::3]
+
+    def total(penalty):
+        turning = network.replace(turn_links=turns, turn_penalty=penalty.expand(len(turns)))
+        result = teq.assign(turning, demand)
+        assert result.gap < 1e-15
+        return result.total_time
+
+    zero, small = leaves(*number([0, 1e-5]))
+    assert_close(slope(total, zero), (total(small) - total(zero)) / 1e-5, rtol=1e-3, atol=0)
+
+
+@pytest.mark.parametrize("engine", ["auto", "scatter"])
+def test_a_factor_on_the_host_has_its_gradient_through_another_device(engine):
+    network, days = uneven_city(2, size=3)
+    network = network.replace(toll=network.free_flow_time / 5)
+
+    def gradient(device):
+        def total(factor):
+            moved = network.to(device).replace(toll_factor=factor)
+            return teq.assign(moved, days.to(device), engine=engine).total_time.sum()
+
+        return slope(total, number(1.0))
+
+    with simulated():
+        found = gradient(DEVICE)
+    assert_close(found, gradient("cpu"))
