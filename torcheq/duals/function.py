@@ -9,7 +9,7 @@ gradient in those is the error in the totals.
 
 import copy
 from collections.abc import Mapping
-from typing import NamedTuple, Self
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -21,18 +21,6 @@ from ..problem import Loading, Problem
 from .conjugate import conjugate
 
 Multipliers = Mapping[str, Tensor]  # by name, ``[..., samples, classes that have it, zones]``
-
-
-class Marginals(NamedTuple):
-    """What Sinkhorn's method needs to know of the classes that have multipliers.
-
-    Attributes:
-        totals: for each multiplier, its totals per trip, ``[samples, classes, zones]``.
-        gamma: ``[samples, classes, 1]``.
-    """
-
-    totals: list[Tensor]
-    gamma: Tensor
 
 
 class DualFunction:
@@ -119,19 +107,22 @@ class DualFunction:
         names = self.problem.classes[user].model.multipliers
         return [multipliers[name][..., self.owners[name].index(user), :] for name in names]
 
-    def marginals(self) -> Marginals | None:
-        """What Sinkhorn's method needs, or None if some model's multipliers are not for it."""
+    def marginals(self) -> list[Tensor]:
+        """For Sinkhorn's method, γ and then each multiplier's totals per trip, by sample and class.
+
+        There are none if some model's multipliers are not for that method.
+        """
         models = [model for model in self.problem.models if model.multipliers]
         blocks = [model.block() for model in models]
         if not all("totals" in block for block in blocks):
-            return None
+            return []
         by_class = []
         for model, block in zip(models, blocks, strict=True):
             share = model.total().clamp(min=TINY) / self.trips  # a block's totals add up to 1
             by_class.append([totals * share[:, None] for totals in block["totals"]])
         totals = [torch.stack(classes, 1) for classes in zip(*by_class, strict=True)]
         gamma = torch.stack([self.trips.new_tensor(block["gamma"]) for block in blocks], -1)
-        return Marginals(totals, gamma[..., None])
+        return [gamma[..., None], *totals]
 
 
 def count_trips(problem: Problem) -> Tensor:

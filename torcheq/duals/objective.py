@@ -293,10 +293,9 @@ class Dual(nn.Module):
 
     def _sinkhorn_options(self) -> Group:
         marginals = self._function.marginals()
-        if marginals is None:
+        if not marginals:
             return {}
-        totals = [self._layout.shaped_classes(totals, 1) for totals in marginals.totals]
-        gamma = self._layout.shaped_classes(marginals.gamma, 1)
+        gamma, *totals = (self._layout.shaped_classes(tensor, 1) for tensor in marginals)
         # A γ that may change stays a tensor, so that it can be changed in the optimizer's hands.
         is_number = self._constant and gamma.numel() == 1
         return {"totals": totals, "gamma": gamma.item() if is_number else gamma}

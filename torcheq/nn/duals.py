@@ -17,7 +17,7 @@ import dataclasses
 import hashlib
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import torch
@@ -51,6 +51,7 @@ from ..solvers.loop import Settings
 from ..solving import arguments
 from ..solving.batches import about
 from ..solving.checks import checked, require_plain
+from ..solving.memory import require_memory
 from ..stored import for_solvers
 from ..user_class import UserClass
 
@@ -61,24 +62,13 @@ Arguments = dict[str, Any]  # those of a dual's constructor, by name
 # The options of a dual that say how it routes, in the order that ``arguments.problem`` takes them.
 ROUTE_OPTIONS = ("route_gamma", "route_set", "max_links", "system_optimum", "shard")
 GRAVITY_OPTIONS = ("arrivals", "gamma", "intrazonal", "pairs", "balance", "prior", "pair_costs")
+# The attributes that a pickle leaves out: what follows from the arguments, and the last gradient's.
+REBUILT = ("_inputs", "_engine", "_layout", "_constant", "_exact", "_trips", "_function")
+TRANSIENT = ("_weights", "_in_gradient")
 
 
 class _UsersDual(Dual):
     """A dual that is made from a user's arguments."""
-
-    # What a pickle leaves out, since it follows from the arguments.
-    _REBUILT: ClassVar = (
-        "_inputs",
-        "_settings",
-        "_engine",
-        "_layout",
-        "_constant",
-        "_exact",
-        "_trips",
-        "_function",
-        "_weights",
-        "_in_gradient",
-    )
 
     @uncompiled
     def __init__(self, **given: Any) -> None:
@@ -102,13 +92,13 @@ class _UsersDual(Dual):
     def _adopt(self, given: Arguments, take: Callable[[Problem], None]) -> None:
         """Check and keep the arguments, and hand their checked problem to ``take``."""
         self._engine = given["engine"]
-        self._settings = Settings(
-            engine=given["engine"], unreachable=given.get("unreachable", "error")
-        )
         self._inputs = Inputs(self._problem, given)
         problem = self._inputs.problem()
         batch = shape_of(problem.inputs())
         self._layout = Layout(batch, problem.classes[0].name is not None)
+
+        with problem.origins.together():
+            require_memory(problem, keeps_routes=False)
 
         values = _watched(problem)
         with torch.enable_grad():
@@ -126,9 +116,12 @@ class _UsersDual(Dual):
     ) -> None:
         """Hand the checked problem to ``take``, in ordinary tensors even inside a transform."""
 
+        unreachable = self._inputs.arguments.get("unreachable", "error")
+        settings = Settings(engine=self._engine, unreachable=unreachable)
+
         def run(*tensors: Tensor) -> tuple[Tensor]:
             with torch.inference_mode(False), torch.no_grad():
-                take(_checked(problem.with_inputs(tensors), self._settings, self._layout.batch))
+                take(_checked(problem.with_inputs(tensors), settings, self._layout.batch))
                 self._inputs.seen = [tensor.clone() for tensor in tensors]
             return (tensors[0].new_zeros(()),)
 
@@ -167,7 +160,7 @@ class _UsersDual(Dual):
         with torch.no_grad():
             self._current()  # which drops a mean that no longer fits the inputs
         module = nn.Module.__getstate__(self)
-        for name in self._REBUILT:
+        for name in REBUILT + TRANSIENT:
             module.pop(name, None)
         sinkhorn = module.pop("_for_sinkhorn", None)
         return versioned(

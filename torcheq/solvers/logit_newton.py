@@ -47,7 +47,7 @@ from .loop import Points, Settings, Starts, Working
 
 # The gap is quadratic in the flows' error, and can be tiny while the flows still differ visibly
 # from the loading at their own costs. So by default the residual is also taken to this many gaps.
-RESIDUAL_PER_GAP = 10.0
+RESIDUAL_PER_GAP = 100.0
 FINEST_RESIDUAL = 1e-10  # but no lower than this, which rounding may not allow
 SETTLED = 1e-8  # assumed flows this close to their loading stand in for it once the steps stall
 MERIT_NOISE = 1e-13  # a change in Z below this share of its terms is rounding error

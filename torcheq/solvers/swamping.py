@@ -25,32 +25,26 @@ from ..problem import Problem
 from ..solved import Point
 from .loop import Rows, Run, Settings, Starts
 
+DEAR = 20.0  # costs are suspect if the mean link passed costs this many times the quickest one
 VAST = 10.0  # a constant cost is vast from this multiple of the typical link's time
 LEAST_CONGESTION = 1e-9  # a link whose flow adds a smaller share to its time is as good as constant
 SWAMPED = 0.25  # the gap is swamped if a smaller share of the total cost is left
 FINEST_AIM = 1e-14  # a swamped gap is taken no lower, unless the default accuracy needs it
 RESOLUTION = 2e-15  # a smaller gap cannot be told from rounding error
 
-# The columns of a history that add up as a solve goes on.
-RUNNING_TOTALS = (
-    "iteration",
-    "seconds",
-    "passes",
-    "products",
-    "time_gradients",
-    "multiplier_gradients",
-)
+# How the names end of the columns of a history that add up as a solve goes on.
+RUNNING_TOTALS = ("iteration", "seconds", "passes", "products", "gradients")
 
 Solve = Callable[[Problem, Settings, Starts], Run[Point]]
 
 
 def resolved(solve: Solve, problem: Problem, settings: Settings, run: Run[Point]) -> Run[Point]:
     """The ``run``, with each swamped sample taken further by ``solve``, or else marked as short."""
-    converged = np.array([shortfall is None for shortfall in run.shortfalls])
-    if not converged.any():
+    dear = [k for k in _dear(problem, run.point) if run.shortfalls[k] is None]
+    if not dear:
         return run
     shares = ordinary_share(problem, run.point)
-    swamped = np.flatnonzero(converged & (shares < SWAMPED)).tolist()
+    swamped = [sample for sample in dear if shares[sample] < SWAMPED]
     while groups := _behind(run, swamped, shares, settings):
         for (aim, _), samples in groups.items():
             further = _continued(solve, problem, replace(settings, gap=aim), run, samples)
@@ -80,9 +74,6 @@ def ordinary_share(problem: Problem, point: Point) -> Floats:
     congests &= takes_time
     most = VAST * _median(times, congests.where(congests.any(1, keepdim=True), takes_time))
     fixed_costs = problem.fixed_costs
-    if not ((empty > most).any() | (fixed_costs > most[:, None]).any()):
-        return np.ones(len(point))
-
     cut_times = times.where(empty <= most, times * most / empty)
     costs = times[:, None] + fixed_costs
     cut_costs = cut_times[:, None] + fixed_costs.minimum(most[:, None])
@@ -90,6 +81,15 @@ def ordinary_share(problem: Problem, point: Point) -> Floats:
     cut_costs = cut_costs.maximum(costs.minimum(most[:, None]))
     share = problem.total_cost(flows, cut_costs) / problem.total_cost(flows, costs)
     return read(share.nan_to_num(1.0))
+
+
+def _dear(problem: Problem, point: Point) -> list[int]:
+    """The samples whose costs are high enough for a closer look. This test is all that most get."""
+    times = problem.network.free_flow_time
+    quickest = times.masked_fill(times == 0, torch.inf).amin(1)
+    paid = problem.paid(point.demand, point.skims)
+    dear = paid > DEAR * quickest * point.flows.sum((1, 2))
+    return np.flatnonzero(dear.tolist()).tolist()
 
 
 def _median(values: Tensor, counted: Tensor) -> Tensor:
@@ -138,8 +138,8 @@ def _continued(
 
 def _joined(earlier: Rows, later: Rows) -> Rows:
     """One history, from one that begins at the last point of another."""
-    offsets = {name: value for name, value in earlier[-1].items() if name in RUNNING_TOTALS}
-    shifted = [row | {name: row[name] + offsets[name] for name in offsets} for row in later]
+    totals = [name for name in earlier[-1] if name.endswith(RUNNING_TOTALS)]
+    shifted = [row | {name: row[name] + earlier[-1][name] for name in totals} for row in later]
     return earlier[:-1] + shifted
 
 

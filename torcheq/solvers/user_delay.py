@@ -12,7 +12,6 @@ import dataclasses
 import math
 from collections.abc import Callable
 from contextlib import closing
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -37,13 +36,6 @@ PATIENCE = 20  # iterations with flows beyond a pole, before asking whether the 
 MOST_VISITS = 4  # the scan allows for so many times all trips on a link, as a walk may repeat it
 
 
-class _Limits(NamedTuple):
-    """Where a delay function stops rising: each link's ``pole``, and its ``Surrogate.peaks``."""
-
-    pole: Tensor
-    peaks: Tensor
-
-
 def points(
     solve: Callable[[Problem, Settings, Starts], Points],
     problem: Problem,
@@ -57,7 +49,7 @@ def points(
         return
     (start,) = starts
     network = only_sample(problem.network)
-    pole = limits.pole
+    pole, peaks = limits
     room = (1 - network.background / pole) * FIRST_ROOM
     if start is not None:
         left = 1 - _link_flows(start, network) / pole
@@ -66,7 +58,7 @@ def points(
     known_to_fit = False
     while True:
         knee = pole * (1 - room)
-        surrogate = _surrogate(network, limits.peaks, knee)
+        surrogate = _surrogate(network, peaks, knee)
         with closing(solve(_with_delay(problem, surrogate), settings, [start])) as steps:
             for iteration, point in enumerate(steps):
                 flows = _link_flows(point, network)
@@ -101,8 +93,9 @@ def for_dual(problem: Problem) -> Problem:
     limits = _limits(problem)
     if limits is None:
         return problem
-    knee = limits.pole * (1 - NEAR_POLE)
-    return _with_delay(problem, _surrogate(only_sample(problem.network), limits.peaks, knee))
+    pole, peaks = limits
+    knee = pole * (1 - NEAR_POLE)
+    return _with_delay(problem, _surrogate(only_sample(problem.network), peaks, knee))
 
 
 def refusal(problem: Problem, point: Point | None = None) -> str | None:
@@ -133,18 +126,16 @@ def _with_delay(problem: Problem, delay: Delay) -> Problem:
     return dataclasses.replace(problem, network=problem.network.replace(delay=delay))
 
 
-def _limits(problem: Problem) -> _Limits | None:
+def _limits(problem: Problem) -> tuple[Tensor, Tensor] | None:
     """The poles and peaks of a user's delay. None for one of ours, or one that couples links."""
     if not user_code(problem.network.delay) or problem.hard_capacity or refusal(problem):
         return None
     network = only_sample(problem.network)
     trips = sum(model.total() for model in problem.models)
     with torch.no_grad():
-        limits = _Limits(*scan(network, network.background + MOST_VISITS * trips))
-    _require_below(
-        network, network.background, limits.pole, "its background flow is not below that"
-    )
-    return limits
+        pole, peaks = scan(network, network.background + MOST_VISITS * trips)
+    _require_below(network, network.background, pole, "its background flow is not below that")
+    return pole, peaks
 
 
 def _surrogate(network: Network, peaks: Tensor, knee: Tensor) -> Surrogate:

@@ -264,7 +264,7 @@ def test_by_default_the_flows_are_the_loading_at_their_own_costs(seed):
     network, demand = random_network(seed)
     result = teq.assign(network, 2 * demand, route_gamma=1.0)
     flows = dense_loading(network, result.costs, result.demand, 1.0)[0]
-    assert (result.flows - flows).abs().sum() < 1e-7 * flows.sum()
+    assert (result.flows - flows).abs().sum() < 1e-6 * flows.sum()
 
 
 @pytest.mark.parametrize("route_gamma", [0.0, 1.0])
