@@ -27,57 +27,44 @@ from .walks import ZERO_EXPONENT, Arcs, Weights, Wide, add, cost_of, exponential
 
 
 @inline
-def _weigh(
-    tail: Indices, head: Indices, place: Indices | None, weights: Wide, sums: Wide, shares: Floats
-) -> None:
+def _weigh(arcs: Arcs, place: Indices | None, weights: Wide, sums: Wide, shares: Floats) -> None:
     """Fill in the arcs' shares. ``sums`` starts as 1 where routes start, and 0 elsewhere."""
     mantissas, exponents = sums
-    for arc in range(len(tail)):
-        node = head[arc]
-        mantissa, exponent = _product(sums, tail[arc], weights, _at(place, arc))
+    for arc in range(len(shares)):
+        node = arcs.head[arc]
+        mantissa, exponent = _product(sums, arcs.tail[arc], weights, _at(place, arc))
         mantissas[node], exponents[node] = add(mantissas[node], exponents[node], mantissa, exponent)
-    for arc in range(len(tail)):
-        node = head[arc]
-        mantissa, exponent = _product(sums, tail[arc], weights, _at(place, arc))
+    for arc in range(len(shares)):
+        node = arcs.head[arc]
+        mantissa, exponent = _product(sums, arcs.tail[arc], weights, _at(place, arc))
         scale = power(exponent - exponents[node])
         shares[arc] = mantissa * scale / mantissas[node] if mantissa else 0.0
 
 
 @inline
 def _sum_along(
-    tail: Indices,
-    head: Indices,
-    place: Indices | None,
-    shares: Floats,
-    values: Floats,
-    means: Floats,
+    arcs: Arcs, place: Indices | None, shares: Floats, values: Floats, means: Floats
 ) -> None:
     """Add to each node the mean sum of the values on the way to it."""
-    for arc in range(len(tail)):
-        means[head[arc]] += shares[arc] * (means[tail[arc]] + values[_at(place, arc)])
+    for arc in range(len(shares)):
+        means[arcs.head[arc]] += shares[arc] * (means[arcs.tail[arc]] + values[_at(place, arc)])
 
 
 @inline
 def _load(
-    tail: Indices,
-    head: Indices,
-    place: Indices | None,
-    shares: Floats,
-    through: Floats,
-    flows: Floats,
+    arcs: Arcs, place: Indices | None, shares: Floats, through: Floats, flows: Floats
 ) -> None:
     """Add to ``flows``. ``through`` starts as the trips that end at each node."""
-    for step in range(len(tail)):
-        arc = uint64(len(tail) - 1 - step)
-        flow = shares[arc] * through[head[arc]]
-        through[tail[arc]] += flow
+    for step in range(len(shares)):
+        arc = uint64(len(shares) - 1 - step)
+        flow = shares[arc] * through[arcs.head[arc]]
+        through[arcs.tail[arc]] += flow
         flows[_at(place, arc)] += flow
 
 
 @inline
 def _load_change(
-    tail: Indices,
-    head: Indices,
+    arcs: Arcs,
     place: Indices | None,
     shares: Floats,
     through: Floats,
@@ -91,9 +78,9 @@ def _load_change(
 
     An arc's log-share changes by as much as the mean sum by way of it exceeds that at its head.
     """
-    for step in range(len(tail)):
-        arc = uint64(len(tail) - 1 - step)
-        start, end = tail[arc], head[arc]
+    for step in range(len(shares)):
+        arc = uint64(len(shares) - 1 - step)
+        start, end = arcs.tail[arc], arcs.head[arc]
         d_log_share = slope * (means[start] + values[_at(place, arc)] - means[end])
         d_flow = shares[arc] * (d_through[end] + d_log_share * through[end])
         d_through[start] += d_flow
@@ -147,11 +134,11 @@ def skim(
     shares: Shares, weights: Weights, starts: Indices, first: int, sums: Wide, skims: Floats
 ) -> None:
     """Fill in ``shares`` and ``skims``, from zone ``first`` on. ``sums`` is scratch."""
-    tail, head, link = shares.arcs
+    arcs = shares.arcs
     for sample in range(len(skims)):
         link_weights = Wide(weights.mantissa[sample], weights.exponent[sample])
         _start(sums, starts)
-        _weigh(tail, head, link, link_weights, sums, shares.share[sample])
+        _weigh(arcs, arcs.place, link_weights, sums, shares.share[sample])
         for row in range(skims.shape[1]):
             for zone, end in enumerate(shares.ends[row]):
                 mantissa, exponent = sums.mantissa[end], sums.exponent[end]
@@ -165,9 +152,9 @@ def jvp(shares: Shares, values: Floats, at_nodes: Floats, means: Floats) -> None
 
     ``at_nodes`` starts at 0, and ``means`` may have no rows.
     """
-    tail, head, link = shares.arcs
+    arcs = shares.arcs
     for sample in range(len(values)):
-        _sum_along(tail, head, link, shares.share[sample], values[sample], at_nodes[sample])
+        _sum_along(arcs, arcs.place, shares.share[sample], values[sample], at_nodes[sample])
         for row in range(means.shape[1]):
             for zone, end in enumerate(shares.ends[row]):
                 means[sample, row, zone] = at_nodes[sample, end]
@@ -176,10 +163,10 @@ def jvp(shares: Shares, values: Floats, at_nodes: Floats, means: Floats) -> None
 @kernel
 def vjp(shares: Shares, trips: Floats, through: Floats, flows: Floats) -> None:
     """Add to ``through``, the trips that reach each node, and to ``flows``. Both start at 0."""
-    tail, head, link = shares.arcs
+    arcs = shares.arcs
     for sample in range(len(trips)):
         _add_trips(shares, sample, trips[sample], through[sample])
-        _load(tail, head, link, shares.share[sample], through[sample], flows[sample])
+        _load(arcs, arcs.place, shares.share[sample], through[sample], flows[sample])
 
 
 @kernel
@@ -195,7 +182,7 @@ def hvp(
 
     ``d_trips`` has no rows if the trips stay as they are.
     """
-    tail, head, link = shares.arcs
+    arcs = shares.arcs
     d_through = np.empty(through.shape[1])
     for k in range(len(d_costs)):
         d_through[:] = 0.0
@@ -203,7 +190,7 @@ def hvp(
         share, passing, means = shares.share[k], through[k], at_nodes[k]
         slope = -1 / shares.gamma[k]
         _load_change(
-            tail, head, link, share, passing, slope, d_costs[k], means, d_through, d_flows[k]
+            arcs, arcs.place, share, passing, slope, d_costs[k], means, d_through, d_flows[k]
         )
 
 
@@ -220,38 +207,37 @@ def _add_trips(shares: Shares, sample: int, trips: Floats, at_nodes: Floats) -> 
 
 
 @kernel
-def arc_shares(
-    tail: Indices, head: Indices, logs: Floats, sums: Wide, starts: Indices, shares: Floats
-) -> None:
-    """Fill in the arcs' shares, given the logarithms of their weights. ``sums`` is scratch."""
+def arc_shares(arcs: Arcs, logs: Floats, nodes: int, starts: Indices, shares: Floats) -> None:
+    """Fill in the arcs' shares, given the logarithms of their weights."""
     weights = Wide(np.empty(len(logs)), np.empty(len(logs), np.int64))
     for arc in range(len(logs)):
         weights.mantissa[arc], weights.exponent[arc] = exponential(logs[arc] / np.log(2.0))
+    sums = Wide(np.empty(nodes), np.empty(nodes, np.int64))
     _start(sums, starts)
-    _weigh(tail, head, None, weights, sums, shares)
+    _weigh(arcs, None, weights, sums, shares)
 
 
 @kernel
-def arc_sums(tail: Indices, head: Indices, shares: Floats, values: Floats, means: Floats) -> None:
+def arc_sums(arcs: Arcs, shares: Floats, values: Floats, means: Floats) -> None:
     """Add to each node the mean sum of the arcs' values on the way to it."""
-    _sum_along(tail, head, None, shares, values, means)
+    _sum_along(arcs, None, shares, values, means)
 
 
 @kernel
-def arc_flows(tail: Indices, head: Indices, shares: Floats, through: Floats, flows: Floats) -> None:
+def arc_flows(arcs: Arcs, shares: Floats, through: Floats, flows: Floats) -> None:
     """Load the trips that end at each node. ``through`` starts as those, and ``flows`` at 0."""
-    _load(tail, head, None, shares, through, flows)
+    _load(arcs, None, shares, through, flows)
 
 
 @kernel
 def arc_flow_changes(
-    tail: Indices, head: Indices, shares: Floats, through: Floats, d_logs: Floats, d_flows: Floats
+    arcs: Arcs, shares: Floats, through: Floats, d_logs: Floats, d_flows: Floats
 ) -> None:
     """Add to ``d_flows`` how the arcs' flows change with the logarithms of their weights."""
     means = np.zeros(len(through))
     d_through = np.zeros(len(through))
-    _sum_along(tail, head, None, shares, d_logs, means)
-    _load_change(tail, head, None, shares, through, 1.0, d_logs, means, d_through, d_flows)
+    _sum_along(arcs, None, shares, d_logs, means)
+    _load_change(arcs, None, shares, through, 1.0, d_logs, means, d_through, d_flows)
 
 
 @kernel

@@ -209,7 +209,6 @@ def _join(graph: Remainder, tail: int, heads: Indices) -> None:
 
 @inline
 def _append(graph: Remainder, which: int, node: int) -> None:
-    """Add a node to a list."""
     size = graph.size[which]
     if size == graph.room[which]:  # move the list to a stretch twice as long
         for place in range(size):
@@ -225,41 +224,35 @@ def _append(graph: Remainder, which: int, node: int) -> None:
 # The second stage: customization.
 
 
-@kernel
-def customize(hierarchy: Hierarchy, metrics: Metric) -> None:
-    """Fill in each sample's ``up`` and ``down``: the cheapest way through earlier nodes."""
-    for sample in range(len(metrics.links)):
-        _customize(hierarchy, metric_of(metrics, sample))
-
-
 @inner
 def metric_of(metrics: Metric, sample: int) -> Metric:
     return Metric(metrics.links[sample], metrics.up[sample], metrics.down[sample])
 
 
-@inner
-def _customize(hierarchy: Hierarchy, metric: Metric) -> None:
-    """Gaussian elimination, with min and + for + and ×.
+@kernel
+def customize(hierarchy: Hierarchy, metrics: Metric) -> None:
+    """Fill in each sample's ``up`` and ``down``: the cheapest way through earlier nodes.
 
-    It goes a node's row at a time, so the work is done in one small array and the triangles need
-    not be stored.
+    This is Gaussian elimination, with min and + for + and ×. It goes a node's row at a time, so the
+    work is done in one small array and the triangles need not be stored.
     """
     leaving, earlier, up = hierarchy.leaving, hierarchy.earlier, hierarchy.up
-    least = np.empty(len(leaving.first) - 1)  # from the node in hand to each other
-    least[:] = np.inf
-    for node in range(len(least)):
-        for place in range(leaving.first[node], leaving.first[node + 1]):
-            _lower(least, leaving.node[place], metric.links[leaving.arc[place]])
-        for place in range(earlier.first[node], earlier.first[node + 1]):
-            via = earlier.node[place]
-            metric.down[earlier.arc[place]] = there = least[via]
-            least[via] = np.inf
-            for onward in range(up.first[via], up.first[via + 1]):
-                _lower(least, up.node[onward], there + metric.up[onward])
-        least[node] = np.inf
-        for place in range(up.first[node], up.first[node + 1]):
-            metric.up[place] = least[up.node[place]]
-            least[up.node[place]] = np.inf
+    least = np.full(len(leaving.first) - 1, np.inf)  # from the node in hand to each other
+    for sample in range(len(metrics.links)):
+        metric = metric_of(metrics, sample)
+        for node in range(len(least)):
+            for place in range(leaving.first[node], leaving.first[node + 1]):
+                _lower(least, leaving.node[place], metric.links[leaving.arc[place]])
+            for place in range(earlier.first[node], earlier.first[node + 1]):
+                via = earlier.node[place]
+                metric.down[earlier.arc[place]] = there = least[via]
+                least[via] = np.inf
+                for onward in range(up.first[via], up.first[via + 1]):
+                    _lower(least, up.node[onward], there + metric.up[onward])
+            least[node] = np.inf
+            for place in range(up.first[node], up.first[node + 1]):
+                metric.up[place] = least[up.node[place]]
+                least[up.node[place]] = np.inf
 
 
 @inline

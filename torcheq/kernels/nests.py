@@ -284,7 +284,6 @@ def differences(
 
 @inline
 def _sum(ways: Ways, way: int, values: Floats) -> float:
-    """The sum of the values of a way's items."""
     total = 0.0
     for place in range(ways.first_item[way], ways.first_item[way + 1]):
         total += values[ways.item[place]]
@@ -293,7 +292,6 @@ def _sum(ways: Ways, way: int, values: Floats) -> float:
 
 @inline
 def _add(ways: Ways, way: int, amount: float, values: Floats) -> None:
-    """Add an amount to each of a way's items."""
     for place in range(ways.first_item[way], ways.first_item[way + 1]):
         values[ways.item[place]] += amount
 

@@ -43,8 +43,11 @@ NODES_PER_ROUTE = 40
 def skim(hierarchy: Hierarchy, metrics: Metric, first: int, skims: Floats) -> None:
     """Fill in the least cost between zones, ``[samples, origins, zones]``."""
     table = distance_table(hierarchy)
+    rows = skims.shape[1]
     for k in range(len(skims)):
-        _skim(hierarchy, metric_of(metrics, k), first, table, skims[k])
+        for row in range(0, rows, LANES):
+            measure(hierarchy, metric_of(metrics, k), first + row, first + rows, table)
+            copy_skims(hierarchy, table, first + row, skims[k, row:])
 
 
 @kernel
@@ -52,72 +55,55 @@ def load(
     hierarchy: Hierarchy, metrics: Metric, first: int, demand: Floats, skims: Floats, flows: Floats
 ) -> None:
     """All-or-nothing loading: add the trips to ``flows``. It fills in ``skims`` on its way."""
-    for k in range(len(skims)):
-        _load(hierarchy, metric_of(metrics, k), first, demand[k], skims[k], flows[k])
+    table = distance_table(hierarchy)
+    tree = new_tree(hierarchy)
+    samples, rows, num_zones = skims.shape
+    zones = np.empty(num_zones, np.uint32)
+    passing = np.zeros(len(table))
+    for k in range(samples):
+        metric = metric_of(metrics, k)
+        for row in range(rows):
+            if row % LANES == 0:
+                measure(hierarchy, metric, first + row, first + rows, table)
+                copy_skims(hierarchy, table, first + row, skims[k, row:])
+            served = zones[: _served(demand[k, row], skims[k, row], first + row, zones)]
+            plant(tree, hierarchy.origins[first + row], row % LANES)
+            grow(tree, hierarchy, metric.links, table, row % LANES, served)
+            for zone in served:
+                passing[hierarchy.destinations[zone]] = demand[k, row, zone]
+            for place in range(tree.size[0] - 1, 0, -1):  # from the leaves to the root
+                node = tree.order[place]
+                flows[k, tree.entry[node]] += passing[node]
+                passing[hierarchy.tail[tree.entry[node]]] += passing[node]
+                passing[node] = 0.0
+            passing[tree.order[0]] = 0.0
 
 
 @kernel
 def along(hierarchy: Hierarchy, metrics: Metric, first: int, values: Floats, sums: Floats) -> None:
     """Sum the links' values along the best routes, into ``sums``."""
-    for k in range(len(sums)):
-        _along(hierarchy, metric_of(metrics, k), first, values[k], sums[k])
-
-
-@inner
-def _skim(hierarchy: Hierarchy, metric: Metric, first: int, table: Floats, skims: Floats) -> None:
-    for row in range(0, len(skims), LANES):
-        measure(hierarchy, metric, first + row, first + len(skims), table)
-        copy_skims(hierarchy, table, first + row, skims[row:])
-
-
-@inner
-def _load(
-    hierarchy: Hierarchy, metric: Metric, first: int, demand: Floats, skims: Floats, flows: Floats
-) -> None:
     table = distance_table(hierarchy)
     tree = new_tree(hierarchy)
-    zones = np.empty(skims.shape[1], np.uint32)
-    passing = np.empty(len(table))
-    passing[:] = 0.0
-    for row in range(len(skims)):
-        if row % LANES == 0:
-            measure(hierarchy, metric, first + row, first + len(skims), table)
-            copy_skims(hierarchy, table, first + row, skims[row:])
-        served = zones[: _served(demand[row], skims[row], first + row, zones)]
-        plant(tree, hierarchy.origins[first + row], row % LANES)
-        grow(tree, hierarchy, metric.links, table, row % LANES, served)
-        for zone in served:
-            passing[hierarchy.destinations[zone]] = demand[row, zone]
-        for place in range(tree.size[0] - 1, 0, -1):  # from the leaves to the root
-            node = tree.order[place]
-            flows[tree.entry[node]] += passing[node]
-            passing[hierarchy.tail[tree.entry[node]]] += passing[node]
-            passing[node] = 0.0
-        passing[tree.order[0]] = 0.0
-
-
-@inner
-def _along(hierarchy: Hierarchy, metric: Metric, first: int, values: Floats, sums: Floats) -> None:
-    table = distance_table(hierarchy)
-    tree = new_tree(hierarchy)
-    count = sums.shape[1]
-    zones = np.empty(count, np.uint32)
+    samples, rows, num_zones = sums.shape
+    zones = np.empty(num_zones, np.uint32)
     total = np.empty(len(table))
-    skims = np.empty((LANES, count))
-    every = np.empty(count)
-    every[:] = 1.0
-    for row in range(len(sums)):
-        if row % LANES == 0:
-            measure(hierarchy, metric, first + row, first + len(sums), table)
-            copy_skims(hierarchy, table, first + row, skims[: len(sums) - row])
-        served = zones[: _served(every, skims[row % LANES], first + row, zones)]
-        plant(tree, hierarchy.origins[first + row], row % LANES)
-        grow(tree, hierarchy, metric.links, table, row % LANES, served)
-        total[tree.order[0]] = 0.0
-        for node in tree.order[1 : tree.size[0]]:
-            total[node] = total[hierarchy.tail[tree.entry[node]]] + values[tree.entry[node]]
-        for zone in served:
-            sums[row, zone] = total[hierarchy.destinations[zone]]
+    skims = np.empty((LANES, num_zones))
+    every_pair = np.ones(num_zones)
+    for k in range(samples):
+        metric = metric_of(metrics, k)
+        for row in range(rows):
+            if row % LANES == 0:
+                measure(hierarchy, metric, first + row, first + rows, table)
+                copy_skims(hierarchy, table, first + row, skims[: rows - row])
+            served = zones[: _served(every_pair, skims[row % LANES], first + row, zones)]
+            plant(tree, hierarchy.origins[first + row], row % LANES)
+            grow(tree, hierarchy, metric.links, table, row % LANES, served)
+            total[tree.order[0]] = 0.0
+            for node in tree.order[1 : tree.size[0]]:
+                link = tree.entry[node]
+                total[node] = total[hierarchy.tail[link]] + values[k, link]
+            for zone in served:
+                sums[k, row, zone] = total[hierarchy.destinations[zone]]
 
 
 @hot
@@ -239,7 +225,6 @@ class Tree(NamedTuple):
 
 @inner
 def new_tree(hierarchy: Hierarchy) -> Tree:
-    """An empty tree, for one origin after another."""
     nodes = len(hierarchy.entering.first) - 1
     entry = np.empty(nodes, np.int32)
     via = np.empty(nodes, np.int64)

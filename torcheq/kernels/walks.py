@@ -322,10 +322,22 @@ def _across(
 
 @hot
 def _carry(sums: Sums, sample: int, tables: Products, flows: Floats) -> None:
-    """:func:`carry` across a sample's links."""
-    carry(
-        sums.links, weights_of(sums, sample), sums.units[sample], sums.plain[sample], tables, flows
-    )
+    """Add to each link's flow what comes before it, times its weight and what comes after.
+
+    ``tables`` holds one or two pairs of tables, whose products are summed.
+    """
+    arcs, units, plain = sums.links, sums.units[sample], sums.plain[sample]
+    weights = weights_of(sums, sample)
+    for arc in range(len(arcs.tail)):
+        tail, head, link = arcs.tail[arc], arcs.head[arc], arcs.place[arc]
+        exponent = weights.exponent[link]
+        lanes = zeros()
+        for part in range(parts(units)):
+            both = load(tables[0][0], tail, part) * load(tables[0][1], head, part)
+            if len(tables) > 1:
+                both = both + load(tables[-1][0], tail, part) * load(tables[-1][1], head, part)
+            lanes = lanes + (both if plain else both * scale(exponent, units, tail, head, part))
+        flows[link] += weights.mantissa[link] * total(lanes)
 
 
 # Sweeps along a list of arcs.
@@ -371,26 +383,6 @@ def spread(
         for part in range(parts(target)):
             weight = mantissa * scale(exponent, units, tail, head, part)
             increase(target, end, part, weight * load(source, start, part))
-
-
-@inline
-def carry(
-    arcs: Arcs, weights: Wide, units: Ints, plain: bool, tables: Products, flows: Floats
-) -> None:
-    """Add to ``flows[place]`` what comes before each arc, times its weight and what comes after.
-
-    ``tables`` holds one or two pairs of tables, before and after, whose products are summed.
-    """
-    for arc in range(len(arcs.tail)):
-        tail, head, place = arcs.tail[arc], arcs.head[arc], arcs.place[arc]
-        exponent = weights.exponent[place]
-        sums = zeros()
-        for part in range(parts(units)):
-            both = load(tables[0][0], tail, part) * load(tables[0][1], head, part)
-            if len(tables) > 1:
-                both = both + load(tables[-1][0], tail, part) * load(tables[-1][1], head, part)
-            sums = sums + (both if plain else both * scale(exponent, units, tail, head, part))
-        flows[place] += weights.mantissa[place] * total(sums)
 
 
 # Elimination.
@@ -475,7 +467,6 @@ def parts(table: Floats | Ints) -> int:
 
 @inline
 def increase(table: Table, row: int, part: int, vector: Vector) -> None:
-    """``table[row, part] += vector``."""
     store(table, row, part, load(table, row, part) + vector)
 
 

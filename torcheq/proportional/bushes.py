@@ -18,7 +18,7 @@ import numpy as np
 from ..kernels import dial, nests
 from ..kernels.jit import Flags, Floats, Indices, Ints
 from ..kernels.stars import grouped
-from ..kernels.walks import Wide
+from ..kernels.walks import Arcs
 from ..numerics.deferred import csgraph, sparse
 
 # Taking cycles apart may copy so many nodes for each arc on a cycle, and so many besides.
@@ -56,9 +56,12 @@ class Bushes:
         """Some of the arcs, on the same nodes."""
         return replace(self, tail=self.tail[arcs], head=self.head[arcs], link=self.link[arcs])
 
+    @property
+    def arcs(self) -> Arcs:
+        return Arcs(self.tail, self.head, self.link)
+
     @cached_property
     def entered(self) -> Flags:
-        """The nodes that an arc enters."""
         return np.bincount(self.head, minlength=self.num_nodes) > 0
 
     def on_arcs(self, values: np.ndarray) -> np.ndarray:
@@ -84,22 +87,21 @@ class Bushes:
     def logit(self, weights: Floats) -> Floats:
         """The arcs' shares at which a route's goes with exp(Σ weight)."""
         shares = np.empty(len(weights))
-        scratch = Wide(np.empty(self.num_nodes), np.empty(self.num_nodes, np.int64))
         starts = np.flatnonzero(~self.entered).astype(np.uint32)
-        dial.arc_shares(self.tail, self.head, weights, scratch, starts, shares)
+        dial.arc_shares(self.arcs, weights, self.num_nodes, starts, shares)
         return shares
 
     def along(self, shares: Floats, values: Floats, start: Floats | None = None) -> Floats:
         """The mean sum of the arcs' values on the way to each node, and of the nodes' ``start``."""
         means = np.zeros(self.num_nodes) if start is None else start
-        dial.arc_sums(self.tail, self.head, shares, values, means)
+        dial.arc_sums(self.arcs, shares, values, means)
         return means
 
     def load(self, shares: Floats, demand: Floats) -> Floats:
         """Each arc's flow, for trips of the shape of ``ends``."""
         through = np.bincount(self.ends.ravel(), demand.ravel(), self.num_nodes).astype(float)
         flows = np.zeros(len(shares))
-        dial.arc_flows(self.tail, self.head, shares, through, flows)
+        dial.arc_flows(self.arcs, shares, through, flows)
         return flows
 
     def arriving(self, flows: Floats) -> Floats:
@@ -111,7 +113,7 @@ class Bushes:
     def shift(self, shares: Floats, arriving: Floats, d_weights: Floats) -> Floats:
         """How the arcs' flows change with their weights, given the trips that reach each node."""
         d_flows = np.zeros(len(shares))
-        dial.arc_flow_changes(self.tail, self.head, shares, arriving, d_weights, d_flows)
+        dial.arc_flow_changes(self.arcs, shares, arriving, d_weights, d_flows)
         return d_flows
 
     def alternatives(self, shares: Floats, wanted: Flags) -> Flags:

@@ -17,6 +17,7 @@ modes from one function that applies such maps, and ``vmap`` only has to say whi
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -74,8 +75,9 @@ def _within_group(
     rerouted = made_up.sum(-2)
 
     arcs = on_arcs + rerouted
-    bend = (apply(_over_arc_flows, arcs).square() - apply(_over_head_flows, arcs).square()) / 2
-    bent = apply(_shift, bend)
+    of_arcs = apply(partial(_relative, at_heads=False), arcs)
+    of_heads = apply(partial(_relative, at_heads=True), arcs)
+    bent = apply(_shift, (of_arcs.square() - of_heads.square()) / 2)
     rerouted = rerouted + bent - apply(_making_up, apply(_on_links, bent))
     # Each class gives up its own rerouting, and takes its part of everybody's. What it lacks beyond
     # that, no tied routes can give, so it keeps it.
@@ -153,26 +155,17 @@ def _by_class(routes: EntropyRoutes) -> LinearMap:
     return _linear(routes.flows.size, ties.size, lambda arcs: ties.by_class(arcs).ravel(), on_arcs)
 
 
-def _over_arc_flows(routes: EntropyRoutes) -> LinearMap:
-    """From a change in the arcs' flows, to that in their logarithms."""
-    scale = _reciprocal(routes, routes.loading.arc_flows)
-    return _linear(len(scale), len(scale), scale.__mul__, scale.__mul__)
-
-
-def _over_head_flows(routes: EntropyRoutes) -> LinearMap:
-    """From a change in the arcs' flows, to that in the logarithm of the flow into their heads."""
-    bushes = routes.ties.bushes
-    scale = _reciprocal(routes, routes.loading.arriving)
-
-    def at_heads(arcs: Floats) -> Floats:
-        return (scale * bushes.arriving(arcs))[bushes.head]
-
-    return _linear(routes.ties.size, routes.ties.size, at_heads, at_heads)
-
-
-def _reciprocal(routes: EntropyRoutes, flows: Floats) -> Floats:
+def _relative(routes: EntropyRoutes, at_heads: bool) -> LinearMap:
+    """From a change in the arcs' flows, to that in their logarithms or in those of their heads'."""
+    loading, bushes = routes.loading, routes.ties.bushes
+    flows = loading.arriving[bushes.head] if at_heads else loading.arc_flows
     least = LEAST_FLOW * routes.flows.sum(0).max()
-    return np.divide(1.0, flows, np.zeros_like(flows), where=flows > least)
+    scale = np.divide(1.0, flows, np.zeros_like(flows), where=flows > least)
+
+    def relative(arcs: Floats) -> Floats:
+        return scale * (bushes.arriving(arcs)[bushes.head] if at_heads else arcs)
+
+    return _linear(len(flows), len(flows), relative, relative)
 
 
 class _PerSample(Batched):

@@ -26,7 +26,7 @@ from ..errors import ConvergenceError
 from ..kernels import nests as kernels
 from ..kernels.jit import Floats, Indices, Ints
 from ..numerics.deferred import lapack, sparse, sparse_linalg
-from ..numerics.linalg import LinearSolution, solve_symmetric
+from ..numerics.linalg import solve_symmetric
 from ..numerics.threads import check_interrupt
 from .bushes import Bushes, joined, unordered
 
@@ -115,10 +115,11 @@ def _newton(
 
         # A direction that stops short is still one of descent, and the line search tests it.
         gradient = point.flows - wanted + ridge * point.multipliers
-        step = None if inverse is None else _step(point, ridge, inverse, gradient, STALE_PRODUCTS)
+        solve = partial(solve_symmetric, point.hessian(ridge), -gradient, FORCING, verify=False)
+        step = None if inverse is None else solve(precondition=inverse, max_steps=STALE_PRODUCTS)
         if step is None or not step.converged:
             inverse = preconditioner(point, ridge)
-            step = _step(point, ridge, inverse, gradient, MOST_PRODUCTS)
+            step = solve(precondition=inverse, max_steps=MOST_PRODUCTS)
 
         before = terms(point)
         rounding = 1e-15 * abs(before).sum()
@@ -133,20 +134,6 @@ def _newton(
         best = min(best, trial, key=error)
         check_interrupt()
     return best
-
-
-def _step(
-    point: NestLoading, ridge: Floats, inverse: Map, gradient: Floats, most: int
-) -> LinearSolution[np.ndarray]:
-    """The Newton step, which solves (J + ridge) step = −gradient."""
-    return solve_symmetric(
-        lambda change: point.shift(change) + ridge * change,
-        -gradient,
-        FORCING,
-        max_steps=most,
-        precondition=inverse,
-        verify=False,
-    )
 
 
 class TieLoading:
@@ -180,7 +167,7 @@ class TieLoading:
             return np.full_like(d_flows, np.nan)
         nested = self.nested
         found = solve_symmetric(
-            lambda change: nested.shift(change) + self._ridge * change,
+            nested.hessian(self._ridge),
             d_flows[nested.nests.links],
             DERIVATIVE_TOLERANCE,
             max_steps=MOST_DERIVATIVE_PRODUCTS,
@@ -253,7 +240,6 @@ class Ties:
 
     @classmethod
     def of(cls, classes: list[list[BlockTies]]) -> Ties:
-        """Join the blocks of each class."""
         parts = [part for blocks in classes for part in blocks]
         counts = [sum(len(part.arcs) for part in blocks) for blocks in classes]
         return cls(
@@ -267,7 +253,6 @@ class Ties:
 
     @property
     def size(self) -> int:
-        """The number of arcs."""
         return len(self.user_class)
 
     @property
@@ -325,8 +310,9 @@ class Nests:
         # stands for.
         entering = np.bincount(head, minlength=size).astype(np.int32)
         meetings = head[np.sort(tree.last[entering > 1])].astype(int)
-        keys = _keys(bushes, tree, weights)[meetings]
-        _, first, same = np.unique(keys, return_index=True, return_inverse=True)
+        keys = np.zeros(size, np.uint64)
+        kernels.identify(tail, head, bushes.link, weights, tree, keys)
+        _, first, same = np.unique(keys[meetings], return_index=True, return_inverse=True)
         nodes = meetings[np.sort(first)]
         items = np.full(size, -1, np.int32)
         items[meetings] = len(links) + first.argsort().argsort()[same]
@@ -356,13 +342,6 @@ class Nests:
         return np.random.default_rng(0).integers(2**42, size=len(self.links)).astype(float)
 
 
-def _keys(bushes: Bushes, tree: kernels.Dominators, weights: Floats) -> kernels.Keys:
-    """A key for each node, which is the same where the choices are."""
-    keys = np.zeros(bushes.num_nodes, np.uint64)
-    kernels.identify(bushes.tail, bushes.head, bushes.link, weights, tree, keys)
-    return keys
-
-
 class NestLoading:
     """The logit loading of some nests, at a multiplier for each of their links.
 
@@ -390,6 +369,10 @@ class NestLoading:
         change = np.zeros(len(self.nests.demand))
         kernels.shift(self.nests.ways, self.shares, self.way_flows, values, change)
         return change[: len(d_multipliers)]
+
+    def hessian(self, ridge: Floats) -> Map:
+        """The product with J + ridge."""
+        return lambda change: self.shift(change) + ridge * change
 
     def cycles(self) -> tuple[Floats, Ints, Ints]:
         """Rows over the links, in CSR form, whose squares add up to nearly that Jacobian.

@@ -71,11 +71,17 @@ def limited_routes(allowed: AllowedRoutes, origins: range, costs: Floats) -> Bus
     """Every route over open links that is efficient, or has at most ``max_links``, or both."""
     graph = allowed.network._graph
     if allowed.free_flow is None:
-        arcs = _copies(graph, origins, np.ones((len(origins), graph.num_links), bool))
+        row, link = np.divmod(np.arange(len(origins) * graph.num_links), graph.num_links)
+        tail, head = (graph.num_nodes * row + x.numpy()[link] for x in (graph.tail, graph.head))
     else:
-        found = efficient_routes(graph, origins, allowed.fixing_costs()[0]).links
-        arcs = _placed(graph, origins, found.tail, found.head, found.place)
-    arcs, starts = arcs.only(costs[arcs.link] < np.inf), arcs.ends[:, origins].diagonal()
+        tail, head, link = efficient_routes(graph, origins, allowed.fixing_costs()[0]).links
+    # Each origin has a copy of the nodes. A trip within a zone ends where it starts.
+    rows = np.arange(len(origins))
+    starts = graph.num_nodes * rows + graph.origins.numpy()[origins]
+    ends = graph.num_nodes * rows[:, None] + graph.destinations.numpy()
+    ends[rows, origins] = starts
+    arcs = unordered(tail, head, link, ends, graph.num_nodes * len(rows), graph.num_links)
+    arcs = arcs.only(costs[arcs.link] < np.inf)
     if allowed.max_links is not None:
         return _layered(arcs, starts, allowed.max_links)
     return arcs.only(_reached(arcs, starts)[arcs.tail] > 0)
@@ -106,23 +112,6 @@ def stored_routes(part: Part, graph: Graph) -> tuple[Bushes, Floats]:
     link = np.append(forest.link[has_link], np.full(len(route_row), graph.num_links))
     bushes = unordered(tail, head, link, ends, len(nodes) + ends.size, graph.num_links)
     return bushes, np.append(np.ones(has_link.sum()), forest.share)
-
-
-def _copies(graph: Graph, origins: range, wanted: Flags) -> Bushes:
-    """A copy of the links for each origin, as far as they are ``wanted``, ``[origins, links]``."""
-    row, link = np.divmod(np.flatnonzero(wanted), graph.num_links)
-    tail, head = (graph.num_nodes * row + ends.numpy()[link] for ends in (graph.tail, graph.head))
-    return _placed(graph, origins, tail, head, link)
-
-
-def _placed(
-    graph: Graph, origins: range, tail: np.ndarray, head: np.ndarray, link: np.ndarray
-) -> Bushes:
-    """Arcs among a copy of the nodes for each origin. A trip within a zone ends where it starts."""
-    rows = np.arange(len(origins))
-    ends = graph.num_nodes * rows[:, None] + graph.destinations.numpy()
-    ends[rows, origins] = graph.num_nodes * rows + graph.origins.numpy()[origins]
-    return unordered(tail, head, link, ends, graph.num_nodes * len(rows), graph.num_links)
 
 
 def _layered(arcs: Bushes, starts: Ints, max_links: int) -> Bushes:

@@ -187,7 +187,6 @@ class BlockRoutes(Routes):
         return demand[self.places[k]].masked_fill(self.unrouted(k), 0.0)
 
     def _each(self, task: Callable[[int], T]) -> list[T]:
-        """A task's result for each block's number."""
         numbers = range(len(self.places))
         return threads.each(task, numbers) if self.threaded else [task(k) for k in numbers]
 
@@ -197,7 +196,6 @@ class BlockRoutes(Routes):
         return whole.masked_fill(self.diagonal, 0.0)
 
     def _joined(self, parts: Sequence[Tensor]) -> Tensor:
-        """The blocks' rows in their places."""
         if len(parts) == 1:
             return self.batched(parts[0].contiguous())
         whole = parts[0].new_empty(*self.size, parts[0].shape[-1])
@@ -216,7 +214,6 @@ class BlockRoutes(Routes):
 
 
 def cut(count: int, width: int) -> list[slice]:
-    """Slices of up to ``width`` that cover ``count`` places."""
     width = max(width, 1)
     return [slice(first, min(first + width, count)) for first in range(0, count, width)]
 

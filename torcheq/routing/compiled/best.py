@@ -34,8 +34,8 @@ MOST_ARCS = 30
 
 TASK_SIZE = 250_000  # a task is worth handing to a thread from about this many origins × links
 
-# Of a hierarchy, some samples' metrics, the first origin, and the block's samples and rows.
-Query = Callable[[Hierarchy, Metric, int, slice, slice], None]
+# A kernel's call for a block, given its metrics, its first origin, and its samples and rows.
+Query = Callable[[Metric, int, slice, slice], None]
 
 
 class CompiledBest(Routes):
@@ -47,16 +47,15 @@ class CompiledBest(Routes):
     def __init__(self, graph: Graph, costs: Tensor, origins: range) -> None:
         super().__init__(costs)
         self.graph = graph
+        self.hierarchy = hierarchy_of(graph)
         self.origins = origins
         self.shape = (costs.shape[:-1].numel(), len(origins), graph.num_zones)
 
     def find_skims(self) -> Tensor:
         skims = np.empty(self.shape)
 
-        def query(
-            hierarchy: Hierarchy, metrics: Metric, first: int, samples: slice, rows: slice
-        ) -> None:
-            queries.skim(hierarchy, metrics, first, skims[samples, rows])
+        def query(metrics: Metric, first: int, samples: slice, rows: slice) -> None:
+            queries.skim(self.hierarchy, metrics, first, skims[samples, rows])
 
         self._each(query)
         return self._tensor(skims)
@@ -66,12 +65,10 @@ class CompiledBest(Routes):
         skims = np.empty(self.shape)
         parts: dict[tuple[int, int], Floats] = {}
 
-        def query(
-            hierarchy: Hierarchy, metrics: Metric, first: int, samples: slice, rows: slice
-        ) -> None:
+        def query(metrics: Metric, first: int, samples: slice, rows: slice) -> None:
             part = parts[samples.start, first] = np.zeros(metrics.links.shape)
             queries.load(
-                hierarchy, metrics, first, trips[samples, rows], skims[samples, rows], part
+                self.hierarchy, metrics, first, trips[samples, rows], skims[samples, rows], part
             )
 
         self._each(query)
@@ -85,10 +82,8 @@ class CompiledBest(Routes):
         summands = as_array(self.flat(values, 1))
         sums = np.zeros(self.shape)
 
-        def query(
-            hierarchy: Hierarchy, metrics: Metric, first: int, samples: slice, rows: slice
-        ) -> None:
-            queries.along(hierarchy, metrics, first, summands[samples], sums[samples, rows])
+        def query(metrics: Metric, first: int, samples: slice, rows: slice) -> None:
+            queries.along(self.hierarchy, metrics, first, summands[samples], sums[samples, rows])
 
         self._each(query)
         return self._tensor(sums)
@@ -106,17 +101,16 @@ class CompiledBest(Routes):
 
     def _each(self, query: Query) -> None:
         """Run a query on threads: by blocks of samples or of origins, whichever are more."""
-        hierarchy = hierarchy_of(self.graph)
         costs = as_array(self.costs).reshape(self.shape[0], self.graph.num_links)
         origin_blocks = blocks(self.graph, self.origins)
 
         def run(samples: slice) -> None:
-            metrics = customized(hierarchy, costs[samples])
+            metrics = customized(self.hierarchy, costs[samples])
 
             def part(block: range) -> None:
                 first_row = block.start - self.origins.start
                 rows = slice(first_row, first_row + len(block))
-                query(hierarchy, metrics, block.start, samples, rows)
+                query(metrics, block.start, samples, rows)
 
             threads.each(part, origin_blocks)
 

@@ -101,27 +101,21 @@ def by_kernels(allowed: AllowedRoutes, costs: Tensor, gamma: Tensor) -> Routes |
         assert block_weights is not None
         if shared is not None:
             layout = shared._replace(starts=shared.starts[origins.start : origins.stop])
-            return WalksBlock(
-                layout, block_weights, gammas[samples], graph.num_links, origins.start
-            )
-        route_set = samples.start % route_sets
-        key = ("layout", route_set, rows.start)
-        if key not in allowed.cache:
-            allowed.cache[key] = efficient_routes(graph, origins, allowed.fixing_costs()[route_set])
-        layout = allowed.cache[key]
-        return EfficientBlock(
-            layout, block_weights, gammas[samples], graph.num_links, origins.start
-        )
+        else:
+            route_set = samples.start % route_sets
+            key = ("layout", route_set, rows.start)
+            if key not in allowed.cache:
+                free_flow = allowed.fixing_costs()[route_set]
+                allowed.cache[key] = efficient_routes(graph, origins, free_flow)
+            layout = allowed.cache[key]
+        kind = EfficientBlock if shared is None else WalksBlock
+        return kind(layout, block_weights, gammas[samples], graph.num_links, origins.start)
 
     return KernelRoutes(allowed, costs, gamma, build, (width, lanes), shared)
 
 
 class KernelRoutes(BlockRoutes):
-    """The kernels serve the many products of a linear solve. Second derivatives take torch's.
-
-    Args:
-        shared: the layout of all origins, if they have one.
-    """
+    """The kernels serve the many products of a linear solve. Second derivatives take torch's."""
 
     def __init__(
         self,

@@ -39,12 +39,10 @@ def gather(values: Tensor, index: Tensor) -> Tensor:
 
 
 def add(values: Tensor, index: Tensor, groups: int) -> Tensor:
-    """The sum of each group's values."""
     return add_into(_filled(values, groups, 0), values, index)
 
 
 def add_into(out: Tensor, values: Tensor, index: Tensor) -> Tensor:
-    """Add each group's values to ``out``, in place."""
     if _torch_scatter is not None:
         return _torch_scatter.scatter_sum(values, index, -2, out)
     return out.index_add_(-2, index, values)
@@ -56,7 +54,6 @@ def amin(values: Tensor, index: Tensor, groups: int, empty: float = torch.inf) -
 
 
 def amin_into(out: Tensor, values: Tensor, index: Tensor) -> Tensor:
-    """Lower ``out`` to the least of each group's values, in place."""
     if _torch_scatter is not None:
         # Without `out`, it gives 0 for a group that is empty or all ∞.
         return _torch_scatter.scatter_min(values, index, -2, out)[0]
@@ -64,7 +61,6 @@ def amin_into(out: Tensor, values: Tensor, index: Tensor) -> Tensor:
 
 
 def logsumexp(values: Tensor, index: Tensor, groups: int) -> Tensor:
-    """ln Σ exp over each group."""
     # Built from the others, since torch has none, and torch-scatter's gives 0 in place of −∞.
     shift = amin(-values, index, groups, empty=torch.finfo(values.dtype).max)
     return add(gather(shift, index).add_(values).exp_(), index, groups).log_().sub_(shift)
