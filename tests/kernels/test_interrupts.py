@@ -50,7 +50,7 @@ def test_an_interrupt_while_llvm_calls_back_is_raised_at_once(tmp_path):
         import os, signal, threading, time
         from numba.core.codegen import JITCodeLibrary
         from numba.core.registry import cpu_target
-        from torcheq import threads
+        from torcheq.numerics import threads
         from torcheq.kernels.jit import kernel
         import torch
 
@@ -89,7 +89,7 @@ def test_an_interrupt_while_llvm_calls_back_is_raised_at_once(tmp_path):
 def test_an_interrupt_at_any_call_leaves_no_task_running_and_no_lock_held():
     script = """
         import itertools, sys, threading, time, torch
-        from torcheq import threads
+        from torcheq.numerics import threads
 
         torch.set_num_threads(2)
         running, meeting = [], threading.Barrier(2, timeout=30)

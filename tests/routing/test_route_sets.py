@@ -162,3 +162,15 @@ def test_a_set_that_cannot_be_held_is_refused():
         teq.assign(network, demand, route_gamma=GAMMA, route_set=tolled(1)[0])
     with pytest.raises(teq.InputError, match="route_set must be"):
         teq.assign(network, demand, route_gamma=GAMMA, route_set=[network])
+
+
+def test_a_dual_keeps_its_set_while_its_tolls_are_trained_in_place():
+    network, demand, toll = tolled(2)
+    trained = torch.nn.Parameter(torch.zeros_like(toll))
+    roads = network.replace(toll=trained)
+    dual = teq.nn.AssignmentDual(roads, demand, GAMMA, route_set="efficient")
+    with torch.no_grad():
+        trained += toll
+    (gradient,) = torch.autograd.grad(dual(), trained)
+    flows = dial_flows(network, network.free_flow_time, network.free_flow_time + toll, demand)
+    assert_close(gradient / gradient.sum(), flows / flows.sum())
