@@ -168,7 +168,7 @@ def test_a_dual_keeps_its_set_while_its_tolls_are_trained_in_place():
     network, demand, toll = tolled(2)
     trained = torch.nn.Parameter(torch.zeros_like(toll))
     roads = network.replace(toll=trained)
-    dual = teq.nn.AssignmentDual(roads, demand, GAMMA, route_set="efficient")
+    dual = teq.AssignmentDual(roads, demand, GAMMA, route_set="efficient")
     with torch.no_grad():
         trained += toll
     (gradient,) = torch.autograd.grad(dual(), trained)
