@@ -62,7 +62,7 @@ def test_a_bad_file_is_named_with_the_place_and_the_cause(torcheq, path, old, ne
         ("assign net.tntp --out out", "DEMAND"),
         ("two-stage net.tntp trips.tntp --out out", "--gamma is missing"),
         ("two-stage net.tntp trips.tntp --gamma nan --out out", "gamma is nan"),
-        ("two-stage net.tntp zones.csv --gamma 5 --out out", "--balance departures or arrivals."),
+        ("two-stage net.tntp zones.csv --gamma 5 --out out", "departures or --balance arrivals."),
         (f"{ASSIGN} --gap -1", "gap must be"),
         (f"{ASSIGN} --method best", "one of 'auto'"),
         (f"{ASSIGN} --delay steep", "not 'steep'"),

@@ -179,9 +179,9 @@ def test_it_warns_of_observed_trips_that_the_model_cannot_resemble():
     [
         ({}, "one thing to fit"),
         ({"mean_cost": 5, "observed": torch.ones(5, 5)}, "one thing to fit"),
-        ({"mean_cost": math.nan}, "mean_cost must be a finite number above 0"),
+        ({"mean_cost": math.nan}, "mean_cost=nan is not a finite number above 0"),
         ({"mean_cost": 5, "gamma": 2}, "gamma is what calibrate finds"),
-        ({"mean_cost": 5, "max_solves": 0}, "max_solves must be"),
+        ({"mean_cost": 5, "max_solves": 0}, "max_solves=0 is not a whole number"),
         ({"mean_cost": 5, "gap": "tight"}, "gap must be a number"),
         ({"mean_cost": 5, "route_gamma": torch.tensor([0.4, 0.5])}, "not a batch"),
         ({"observed": torch.ones(4, 4)}, r"observed must have shape \[5, 5\]"),

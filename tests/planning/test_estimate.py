@@ -191,7 +191,7 @@ def test_stopping_short_is_never_silent(limit, why):
         ({"prior": torch.zeros(2, 4, 4)}, "not a batch"),
         ({"fixed": ["bus"]}, "'bus', which is no user class"),
         ({"prior": teq.demand.Elastic(torch.eye(4), 0.0, 5.0)}, "not demand models"),
-        ({"prior_weight": 0}, "prior_weight must be a finite number above 0"),
+        ({"prior_weight": 0}, "prior_weight=0 is not a finite number above 0"),
     ],
 )
 def test_bad_input_is_named(given, message):

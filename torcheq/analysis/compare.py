@@ -261,8 +261,6 @@ def _penalties(network: Network, row_of_link: np.ndarray) -> dict[tuple[int, ...
 
 
 def _totals(base: Equilibrium, scheme: Equilibrium) -> pd.DataFrame:
-    """``Comparison.totals``."""
-
     def of_run(result: Equilibrium) -> dict[str, float]:
         totals = traffic_totals(result)
         if base.settings.get("system_optimum") and scheme.settings.get("system_optimum"):
@@ -278,7 +276,6 @@ def _totals(base: Equilibrium, scheme: Equilibrium) -> pd.DataFrame:
 
 
 def _by_road_type(base: Equilibrium, scheme: Equilibrium) -> pd.DataFrame:
-    """``Comparison.road_types``."""
     before = _sums_by_road_type(base)
     after = _sums_by_road_type(scheme)
     kinds = after.index.union(before.index, sort=False)

@@ -140,6 +140,14 @@ def part_of(result: Equilibrium, user_class: str | None) -> Equilibrium | ClassR
     return result.classes[user_class]
 
 
+def place_of(label: object, ids: Sequence[Hashable], kind: str) -> int:
+    """The place of an id among those of the network's links or zones, which is its ``kind``."""
+    if label not in ids:
+        known = some([*map(repr, ids[:5])], len(ids))
+        raise InputError(f"The network has no {kind} with the id {label!r}. Its ids are {known}.")
+    return ids.index(label)
+
+
 def shaped_like(name: str, value: Tensor, like: Tensor, ids: Sequence[Hashable]) -> Tensor:
     """An argument as a tensor of the shape of ``like``. Labels put it in the order of ``ids``."""
     tensor = as_floats(name, by_label(value, ids))

@@ -15,15 +15,14 @@ import pandas as pd
 import torch
 
 from ..equilibrium import Equilibrium
-from ..errors import InputError, some, warn
+from ..errors import InputError, warn
 from ..kernels.dial import potentials
 from ..kernels.jit import Floats
 from ..kernels.stars import grouped
-from ..network import Network
 from ..proportional.bushes import Bushes, unordered
 from ..routing.compiled.best import leaving
 from .class_routes import ClassRoutes
-from .measures import array, require_single
+from .measures import array, place_of, require_single
 
 # A route with less than this share of the busiest one's trips is not listed.
 LEAST_RELATIVE_SHARE = 1e-9
@@ -59,8 +58,8 @@ def pair_routes(
     """
     require_single(result)
     network = result.network
-    start = zone_number(network, origin)
-    end = zone_number(network, destination)
+    start = place_of(origin, network.zone_ids, "zone")
+    end = place_of(destination, network.zone_ids, "zone")
     if not isinstance(most, int | np.integer) or most < 1:
         raise InputError(f"most must be a whole number, 1 or more, not {most!r}.")
     every_class = user_class is None and bool(result.classes)
@@ -89,14 +88,6 @@ def pair_routes(
     chosen.warn_if_rough("routes")  # which is about all the classes
     table = pd.DataFrame(rows, columns=["class", "nodes", "links", "flow", "share", "cost"])
     return table if every_class else table.drop(columns="class")
-
-
-def zone_number(network: Network, zone: Hashable) -> int:
-    """The place of the zone with this id."""
-    if zone not in network.zone_ids:
-        known = some([*map(repr, network.zone_ids[:5])], network.num_zones)
-        raise InputError(f"The network has no zone with the id {zone!r}. Its ids are {known}.")
-    return network.zone_ids.index(zone)
 
 
 def _busiest_routes(chosen: ClassRoutes, origin: int, destination: int) -> Iterator[Route]:

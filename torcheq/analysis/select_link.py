@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from ..equilibrium import Equilibrium
-from ..errors import InputError, some
+from ..errors import InputError
 from ..migration import pickled_as
 from ..network import Network
 from .class_routes import classes_of
-from .measures import require_single
+from .measures import place_of, require_single
 
 
 @pickled_as("torcheq")
@@ -77,16 +77,8 @@ def link_numbers(network: Network, links: Hashable | Iterable[Hashable]) -> list
         isinstance(links, tuple) and links in network.link_ids
     )
     if is_id or not isinstance(links, Iterable):
-        return [link_number(network, links)]
-    numbers = sorted({link_number(network, link) for link in links})
+        links = [links]
+    numbers = sorted({place_of(link, network.link_ids, "link") for link in links})
     if not numbers:
         raise InputError("The set of links is empty. Give at least one link's id.")
     return numbers
-
-
-def link_number(network: Network, link: object) -> int:
-    """The place of the link with this id."""
-    if link not in network.link_ids:
-        known = some([*map(repr, network.link_ids[:5])], network.num_links)
-        raise InputError(f"The network has no link with the id {link!r}. Its ids are {known}.")
-    return network.link_ids.index(link)

@@ -159,14 +159,15 @@ def compare(base: Path, scheme: Path, **flags: Any) -> None:
     BASE and SCHEME are folders of results. The scheme may add or remove links.
     """
     settings = take(ComparisonSettings, flags)
+    from ..io.writers import write_folder
     from ..study.runs import COMPARISON_INDEX, compare_folders
     from .printing import describe_comparison, describe_files
 
     run = compare_folders(base, scheme, settings)
-    report = describe_comparison(run.comparison, run.units)
+    report = describe_comparison(run.comparison, run.summary["units"])
     if settings.out is not None:
         with writing(settings.out):
-            run.write(settings.out)
+            write_folder(settings.out, run.files, COMPARISON_INDEX, run.summary)
         report += "\n\n" + describe_files(settings.out, [COMPARISON_INDEX, *run.files])
     click.echo(report)
 

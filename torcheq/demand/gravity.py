@@ -193,7 +193,9 @@ class DoublyConstrained(EntropyModel):
                     f"The departures{owner} sum to {sent:,.10g} but the arrivals to "
                     f"{received:,.10g}. Make them equal, or say which sum to keep: ",
                     Option("balance", "departures"),
-                    " or arrivals.",
+                    " or ",
+                    Option("balance", "arrivals"),
+                    ".",
                 )
         scale = (departing / arriving).nan_to_num(1.0)
         model = replace(model, arrivals=self.arrivals * scale[..., None])

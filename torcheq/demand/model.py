@@ -23,7 +23,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from ..errors import InputError
+from ..errors import InputError, some
 from ..numerics.linalg import TINY, finite, spent, tangent
 from ..numerics.origins import Origins
 
@@ -233,9 +233,7 @@ def require_each(
 ) -> None:
     """Name the first zone or pair whose value is not ``valid``, and the ``rule`` that it breaks.
 
-    Args:
-        first_row: the zone of row 0, where this rank holds only some origins.
-        dims: 1 for values by zone, and 2 for values by pair.
+    ``dims`` is 1 for values by zone. A rank that holds only some origins begins at ``first_row``.
     """
     if valid.all():
         return
@@ -245,3 +243,10 @@ def require_each(
     else:
         place = f"from zone {zone_ids[first_row + index[-2]]} to zone {zone_ids[index[-1]]}"
     raise InputError(f"{name} {place} is {values[tuple(index)].item():g}. {rule}")
+
+
+def name_pairs(mask: Tensor, zone_ids: Sequence[Hashable], most: int = 5) -> str:
+    """The first pairs in a mask ``[zones, zones]``, as ``zone 1 to zone 2, ... and 7 more``."""
+    pairs = mask.nonzero()
+    names = [f"zone {zone_ids[i]} to zone {zone_ids[j]}" for i, j in pairs[:most].tolist()]
+    return some(names, len(pairs))

@@ -19,6 +19,7 @@ import math
 import numbers
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import chain, pairwise
 from typing import Any, Self, cast
 
@@ -32,9 +33,9 @@ from ..analysis.measures import array, part_of, shaped_like
 from ..analysis.route_skims import route_costs
 from ..demand import Elastic, Gravity, Modes
 from ..demand.entropy import EntropyModel
-from ..demand.model import require_amounts
+from ..demand.model import name_pairs, require_amounts
 from ..equilibrium import Equilibrium
-from ..errors import InputError, Option, Part, warn
+from ..errors import InputError, Option, warn
 from ..migration import pickled_as
 from ..network import Network, require_network
 from ..numerics.linalg import spent
@@ -43,7 +44,7 @@ from ..solving.arguments import named_classes
 from ..solving.calls import solve
 from ..solving.demand_arguments import MODELS, Zones
 from ..user_class import UserClass
-from .trials import Fit, StoppedShort, Trials, fixed_classes, positive, require_converged
+from .trials import Fit, StoppedShort, Trials, fixed_classes, positive
 from .trip_lengths import Bands, free_flow_costs, mean_of, shortest_distances
 
 # The options of `calibrate` that belong to the gravity model, and not to the solver.
@@ -187,20 +188,16 @@ def calibrate(
 
     last = trials.rows[-1]
     modelled, _ = models.trips_and_costs(trials.last)
-    fit = Calibration(
+    return trials.outcome(
+        Calibration,
+        strict,
         gamma=last["gamma"],
         mean_cost=last["mean_cost"],
         target=last["target"],
         factors=banded.by_pair if banded else None,
         distribution=_distribution(distances, observed, modelled, banded),
         result=trials.last,
-        history=trials.history,
-        failure=None if trials.failure is None else str(trials.failure),
-        _message=trials.failure,
     )
-    if strict:
-        require_converged(fit)
-    return fit
 
 
 # The models that are fitted.
@@ -508,6 +505,7 @@ def _require_targets(mean_cost: object, observed: object, bands: object, gamma: 
 
 def _allowed_trips(network: Network, observed: Tensor, models: FittedModels, drop: bool) -> Tensor:
     """Observed trips, without those that no fitted model allows."""
+    tell = partial(warn, stacklevel=4)  # at the line that called `calibrate`
     every_pair = _zones_of(network).allowed(None, intrazonal=True)
     observed = shaped_like("observed", observed, every_pair, network.zone_ids)
     observed = observed.to(network.device, torch.float64)
@@ -515,18 +513,18 @@ def _allowed_trips(network: Network, observed: Tensor, models: FittedModels, dro
     if drop:
         unrouted = free_flow_costs(network).isinf()
         if lost := float(observed[unrouted].sum()):
-            _warn(f"{lost:,.6g} observed trips have no route. They were left out.")
+            tell(f"{lost:,.6g} observed trips have no route. They were left out.")
             observed = observed.masked_fill(unrouted, 0.0)
 
     masks = [model.pairs.reshape(-1, *observed.shape) for model in models.checked.values()]
     allowed = torch.cat(masks).any(0)
     if lost := float(observed.masked_fill(allowed, 0.0).fill_diagonal_(0.0).sum()):
-        _warn(f"{lost:,.6g} observed trips are outside the allowed pairs. They were left out.")
+        tell(f"{lost:,.6g} observed trips are outside the allowed pairs. They were left out.")
     observed = observed * allowed
     if not observed.any():
         raise InputError("observed has no trips between the allowed pairs of zones.")
     if allowed.diagonal().any() and not observed.diagonal().any():
-        _warn(
+        tell(
             "No observed trip stays in its zone, but modelled ones may. That raises the fitted "
             "gamma. To rule them out, pass ",
             Option("intrazonal", False),
@@ -535,18 +533,10 @@ def _allowed_trips(network: Network, observed: Tensor, models: FittedModels, dro
     return observed
 
 
-def _warn(*parts: Part) -> None:
-    """From :func:`_allowed_trips`, at the line that called ``calibrate``."""
-    warn(*parts, stacklevel=5)
-
-
 def _observed_mean(network: Network, observed: Tensor, costs: Tensor) -> float:
-    unrouted = ((observed > 0) & costs.isinf()).nonzero()
-    if len(unrouted):
-        origin, destination = (network.zone_ids[zone] for zone in unrouted[0].tolist())
-        raise InputError(
-            f"There are observed trips from zone {origin} to zone {destination}, but no route."
-        )
+    if (unrouted := (observed > 0) & costs.isinf()).any():
+        pairs = name_pairs(unrouted, network.zone_ids)
+        raise InputError(f"There are observed trips from {pairs}, but no route.")
     return mean_of(costs, observed)
 
 

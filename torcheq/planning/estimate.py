@@ -38,15 +38,7 @@ from ..solving.arguments import named_classes
 from ..solving.calls import assign
 from ..solving.demand_arguments import MODELS
 from ..user_class import UserClass
-from .trials import (
-    Fit,
-    StoppedShort,
-    Trials,
-    fixed_classes,
-    positive,
-    require_converged,
-    require_derivatives,
-)
+from .trials import Fit, StoppedShort, Trials, fixed_classes, positive, require_derivatives
 from .trip_lengths import Bands, mean_of, shortest_distances
 
 # The objective has settled if it gains nothing in so many steps or refits.
@@ -111,7 +103,7 @@ class Estimate(Fit):
 def estimate(
     network: Network,
     prior: Tensor | Sequence[UserClass],
-    counts: Tensor | Mapping[str | None, Tensor],
+    counts: Tensor | Mapping[str | None, Tensor] | Counts,
     *,
     fixed: Collection[str] = (),
     prior_weight: float = 0.1,
@@ -168,7 +160,9 @@ def estimate(
     links, statistics = _fit_tables(sites, stages)
     distances = shortest_distances(search.before.network)
     bands = Bands.quantiles(distances, search.before.demand)
-    fit = Estimate(
+    return trials.outcome(
+        Estimate,
+        strict,
         demand=search.demand(search.best.moves),
         result=search.best.result,
         prior=search.before,
@@ -177,14 +171,8 @@ def estimate(
         totals=_totals(stages, distances),
         trip_ends=_trip_ends(stages),
         lengths=bands.table(**{stage: result.demand for stage, result in stages.items()}),
-        history=trials.history,
-        failure=None if trials.failure is None else str(trials.failure),
-        _message=trials.failure,
         stalled=bool(search.withheld),
     )
-    if strict:
-        require_converged(fit)
-    return fit
 
 
 # The search.

@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -23,22 +23,17 @@ from ..solving.pipeline import NO_QUEUES
 TRIAL_GAP = 1e-10
 TRIAL_RESIDUAL = 1e-7
 
+AnyFit = TypeVar("AnyFit", bound="Fit")
+
 
 class StoppedShort(Exception):
-    """Ends a search, also from within SciPy. Its message is the rest of a sentence."""
-
-    def __init__(self, *parts: Part) -> None:
-        self.message = Message(*parts)
-        super().__init__(str(self.message))
+    """Ends a search, also from within SciPy. Its arguments are the rest of a sentence."""
 
 
 class Trials:
     """The equilibria that a fit tries. As a context, it turns stopping short into ``failure``.
 
-    Args:
-        name: what the fit is called in messages.
-        solver: ``assign`` or ``solve``.
-        options: the solver's. Its gap is made at least as small as ``TRIAL_GAP``.
+    ``name`` is what messages call the fit. The ``options`` are those of its ``solver``.
 
     Attributes:
         last: the latest trial, or before the first the user's ``start``.
@@ -55,7 +50,7 @@ class Trials:
         options: dict[str, Any],
     ) -> None:
         if not isinstance(max_solves, int | np.integer) or max_solves < 1:
-            raise InputError(f"max_solves must be a whole number, 1 or more, not {max_solves!r}.")
+            raise InputError(Option("max_solves", max_solves), " is not a whole number, 1 or more.")
         self.name = name
         self.solver = solver
         self.network = network.to(torch.float64, copy=True)
@@ -79,7 +74,7 @@ class Trials:
         self._bar.close()
         if isinstance(error, StoppedShort):
             opening = f"The {self.name} stopped short at solve {len(self.rows)}: "
-            self.failure = Message(opening, error.message)
+            self.failure = Message(opening, *error.args)
         return self.failure is not None
 
     def require_another(self) -> None:
@@ -110,6 +105,14 @@ class Trials:
     def history(self) -> pd.DataFrame:
         return pd.DataFrame(self.rows)
 
+    def outcome(self, kind: type[AnyFit], strict: bool, **fields: Any) -> AnyFit:
+        """The fit with these ``fields``. If it stopped short, ``strict`` raises it in an error."""
+        failure = None if self.failure is None else str(self.failure)
+        fit = kind(history=self.history, failure=failure, _message=self.failure, **fields)
+        if strict and self.failure is not None:
+            raise ConvergenceError(self.failure, fit)
+        return fit
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Fit:
@@ -123,12 +126,6 @@ class Fit:
     @property
     def converged(self) -> bool:
         return self.failure is None
-
-
-def require_converged(fit: Fit) -> None:
-    """Raise a :class:`ConvergenceError` that holds the fit, if it stopped short."""
-    if fit._message is not None:
-        raise ConvergenceError(fit._message, fit)
 
 
 def require_derivatives(network: Network) -> None:
@@ -152,5 +149,5 @@ def positive(name: str, value: object) -> float:
     """An argument that must be a finite number above 0."""
     number = value.item() if isinstance(value, torch.Tensor) and value.numel() == 1 else value
     if not isinstance(number, numbers.Real) or not 0 < float(number) < torch.inf:
-        raise InputError(f"{name} must be a finite number above 0, not {number!r}.")
+        raise InputError(Option(name, number), " is not a finite number above 0.")
     return float(number)

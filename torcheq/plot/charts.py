@@ -106,7 +106,7 @@ def trip_costs(
     return figure
 
 
-def counts(result: Equilibrium, counts: Tensor, *, ax: Axes | None = None) -> Figure:
+def counts(result: Equilibrium, counts: Tensor | Sites, *, ax: Axes | None = None) -> Figure:
     """Modelled flows against ``counts``, which is ``[links]`` and NaN where there is none.
 
     The figure gives the RMSE and GEH, and names the links that fit worst.

@@ -26,6 +26,7 @@ from ..analysis.geometry import (
 )
 from ..analysis.measures import array, require_single, shaped_like, volume_capacity
 from ..analysis.select_link import link_numbers
+from ..analysis.validation import Sites
 from ..equilibrium import Equilibrium
 from ..network import Network
 from .charts import GOOD_GEH, counted, fit_in_words
@@ -127,7 +128,7 @@ def difference_map(
 
 def error_map(
     result: Equilibrium,
-    counts: Tensor,
+    counts: Tensor | Sites,
     *,
     zoom: float | Sequence[float] | None = None,
     ax: Axes | None = None,

@@ -23,6 +23,7 @@ import torch
 from torch import Tensor
 
 from ..demand import Elastic, Gravity, Modes
+from ..demand.model import name_pairs
 from ..errors import InputError, Option, Part, some, warn
 from ..io.archive import load_result
 from ..io.matrices import intrazonal_costs_in, pair_values_in, terminal_costs_in
@@ -262,8 +263,8 @@ class ClassModel:
         ((role, file),) = self._files("elastic").items()
         costs = self.inputs.read(pair_values_in, role, file)
         costs.fill_diagonal_(0)  # as in skims
-        if pair := self._first_pair((trips > 0) & costs.isinf()):
-            raise InputError(f"there are trips {pair}, but no cost.", place=str(file.path))
+        if pairs := name_pairs((trips > 0) & costs.isinf(), self.inputs.network.zone_ids):
+            raise InputError(f"there are trips from {pairs}, but no cost.", place=str(file.path))
         return Base(trips, costs, mode_costs={}, mode_gamma=None)
 
     # The other modes.
@@ -319,8 +320,9 @@ class ClassModel:
         for key, missing in ("k_factors", 1.0), ("prior", 0.0):
             for role, file in self._files(key).items():
                 factors = self.inputs.read(pair_values_in, role, file, missing=missing)
-                if pair := self._first_pair((factors < 0) | factors.isinf()):
-                    fault = f"the factor {pair} must be a finite number, 0 or more."
+                invalid = (factors < 0) | factors.isinf()
+                if pairs := name_pairs(invalid, self.inputs.network.zone_ids):
+                    fault = f"the factor from {pairs} must be a finite number, 0 or more."
                     raise InputError(fault, place=str(file.path))
                 parts.append(factors)
         for role, file in self._files("pairs").items():
@@ -374,14 +376,6 @@ class ClassModel:
         """What the summary calls the file of a setting."""
         is_by_class = self.user is not None and key in stated(self.user.model)
         return key.replace("_", " ") + (of_class(self.user) if is_by_class else "")
-
-    def _first_pair(self, mask: Tensor) -> str | None:
-        """The first pair in a mask, in words."""
-        if not mask.any():
-            return None
-        origin, destination = mask.nonzero()[0].tolist()
-        zone_ids = self.inputs.network.zone_ids
-        return f"from zone {zone_ids[origin]} to zone {zone_ids[destination]}"
 
 
 def _nearest_zone_costs(network: Network, rule: Nearest) -> Tensor:

@@ -18,9 +18,9 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..analysis.geometry import has_coordinates, joined, link_shapes, require_coordinates
-from ..analysis.measures import array
-from ..analysis.pair_routes import pair_routes, zone_number
-from ..analysis.select_link import link_number, select_link
+from ..analysis.measures import array, place_of
+from ..analysis.pair_routes import pair_routes
+from ..analysis.select_link import link_numbers, select_link
 from ..analysis.validation import Sites, validation
 from ..equilibrium import Equilibrium
 from ..errors import ConvergenceError, Message, Option, require_extra, some, warn
@@ -106,13 +106,9 @@ class OutputPlan:
     def require_possible(
         self, more_names: Iterable[str], *, classes: bool = False, modes: bool = False
     ) -> None:
-        """Refuse outputs that cannot be made, or that would replace an input.
+        """Once all inputs are read, refuse outputs that cannot be made or would replace one.
 
-        Call it once all the inputs have been read.
-
-        Args:
-            more_names: the files that the caller will add.
-            classes, modes: whether the result will have user classes, and other modes.
+        The caller will add files of ``more_names``, to a result with any ``classes`` and ``modes``.
         """
         settings = self.settings
         require_writable(settings.out)
@@ -211,9 +207,8 @@ class OutputPlan:
             figures[f"errors{suffix}.png"] = figure
         # The files are numbered, since an id may not suit a file's name.
         for number, (label, ids) in enumerate(self.link_sets.items(), 1):
-            title = (
-                f"The trips that use {'link' if len(ids) == 1 else 'any of'} {some(ids, most=3)}"
-            )
+            which = "link" if len(ids) == 1 else "any of"
+            title = f"The trips that use {which} {some(ids, most=3)}"
             figure = plot.flow_map(result, selected_flows[label], title=title, mark=ids, zoom=zoom)
             figures[f"select_link_{number}.png"] = figure
         return figures
@@ -248,15 +243,14 @@ def _link_ids(inputs: Inputs, text: str) -> list[Hashable]:
     ids = [inputs.link_id(text)]
     if ids[0] not in inputs.network.link_ids and text.strip(", "):
         ids = [inputs.link_id(part) for part in text.split(",") if part.strip()]
-    for link in ids:
-        link_number(inputs.network, link)  # which refuses an unknown one
+    link_numbers(inputs.network, ids)  # which refuses an unknown one
     return list(dict.fromkeys(ids))
 
 
 def _zone_id(network: Network, text: str) -> Hashable:
     (place,) = Index(network.zone_ids).find([text])
     if place < 0:
-        place = zone_number(network, text)  # which refuses an unknown one
+        place = place_of(text, network.zone_ids, "zone")  # which refuses an unknown one
     return network.zone_ids[place]
 
 

@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import pandas as pd
 from torch import Tensor
@@ -27,7 +27,7 @@ from ..io.report import Report
 from ..io.results import comparison_files, comparison_summary, pair_table, units
 from ..io.staging import note_input, require_writable
 from ..io.trips import demand_in
-from ..io.writers import Content, write_folder
+from ..io.writers import Content
 from ..network import Network
 from ..planning.trip_lengths import free_flow_costs
 from ..solving.calls import solve
@@ -302,18 +302,12 @@ def _finish_fit(
 # A scheme against its base.
 
 
-@dataclass(frozen=True)
-class ComparisonRun:
+class ComparisonRun(NamedTuple):
     """A comparison of two saved results, and its files if a folder was named for them."""
 
     comparison: Comparison
-    units: dict[str, str | None]
     files: dict[str, Content]
-    summary: dict[str, object]
-
-    def write(self, folder: Path) -> None:
-        """Write all the files, or on failure none."""
-        write_folder(folder, self.files, COMPARISON_INDEX, self.summary)
+    summary: dict[str, Any]
 
 
 def compare_folders(base: Path, scheme: Path, settings: ComparisonSettings) -> ComparisonRun:
@@ -337,7 +331,7 @@ def compare_folders(base: Path, scheme: Path, settings: ComparisonSettings) -> C
         figure = plot.difference_map(before, after, match=settings.match, zoom=settings.zoom)
         files["difference.png"] = figure
     summary = {"base": base, "scheme": scheme, "units": units(after)}
-    return ComparisonRun(comparison, units(after), files, summary | comparison_summary(comparison))
+    return ComparisonRun(comparison, files, summary | comparison_summary(comparison))
 
 
 # The demonstration.
