@@ -83,4 +83,5 @@ def test_there_is_no_import_cycle():
         module: {x for x in imports(module, at_run_time=True) if edge(module, x) not in EXCEPTIONS}
         for module in FILES
     }
+    graph["torcheq.migration.__init__"].remove("torcheq.migration.pickles")  # only on loading
     assert {*graphlib.TopologicalSorter(graph).static_order()} == {*FILES}

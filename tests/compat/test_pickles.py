@@ -73,7 +73,8 @@ def check_dual(stored):
     assert_close(dual().detach(), stored["loss"])
     assert_close(dual.duality_gap(), stored["gap"])
     if "optimizer" in stored:
-        assert_close(tuple(dual.primal()), tuple(stored["primal"]))
+        for found, expected in zip(dual.primal(), stored["primal"], strict=True):
+            assert (found - expected).abs().max() <= 1e-6 * max(expected.abs().max(), 1)
         for _ in range(10):
             stored["optimizer"].step(dual.smooth)
         assert dual() <= stored["loss"] + 1e-6
