@@ -77,7 +77,7 @@ class Snapshot:
         function = FunctionType(old.__code__, self(named), None, self(defaults), closure)
         function.__kwdefaults__ = self(keywords)
         new = _Function(function)
-        new.original = getattr(given, "original", given)  # type: ignore[assignment]
+        new.original = getattr(given, "original", given)  # type: ignore[assignment, arg-type]
         return new
 
 
