@@ -2,15 +2,15 @@
 
 import inspect
 import re
-import subprocess
-import sys
+import runpy
 
 import pytest
 
 import torcheq as teq
 from tests.support import ROOT, shared
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("examples/*.md")]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES += ROOT.glob("examples/*.md")
 
 
 def snippets(page):
@@ -63,7 +63,7 @@ def public_members(cls):
     return {
         name
         for base in cls.__mro__
-        if base.__module__.startswith("torcheq.")
+        if base.__module__.partition(".")[0] == "torcheq"
         for name, value in vars(base).items()
         if not name.startswith("_") and name != "extra_repr"
         if inspect.isfunction(value) or isinstance(value, property | classmethod)
@@ -79,19 +79,36 @@ def test_every_public_name_has_a_docstring():
     assert [path for path, value in names.items() if not described(value)] == []
 
 
-def test_the_reference_has_every_public_name_and_no_other(tmp_path):
-    pytest.importorskip("sphinx")
+def test_the_reference_has_every_public_name_and_no_other():
     expected = set(names := public_names()) | {"torcheq"}
     for path, value in names.items():
         if inspect.isclass(value):
             expected |= {f"{path}.{member}" for member in public_members(value)}
 
-    build = [sys.executable, "-m", "sphinx", "-W", "-q", ROOT / "docs" / "reference", tmp_path]
-    subprocess.run(build, check=True)
-    html = "".join(page.read_text(encoding="utf-8") for page in tmp_path.glob("*.html"))
-    assert set(re.findall(r'id="(?:module-)?(torcheq(?:\.\w+)*)"', html)) == expected
-    assert set(re.findall(r"\btorcheq(?:\.(?!html|rst)\w+)+", html)) <= expected
-    assert "Returns <strong>Calibration</strong>" in html
+    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    headings = re.findall(r"^#+ (torcheq.*)", reference, re.M)
+    assert {*headings, "torcheq.__version__"} == expected
+    assert set(re.findall(r"\btorcheq(?:\.\w+)+", reference)) <= expected
+
+
+def test_the_reference_is_current():
+    pytest.importorskip("matplotlib")
+    script = runpy.run_path(ROOT / "scripts" / "write_api.py")
+    is_current = script["PAGE"].read_text(encoding="utf-8") == script["reference"]()
+    assert is_current, "Run python scripts/write_api.py."
+
+
+def test_the_internals_name_files_that_exist():
+    internals = (ROOT / "docs" / "internals.md").read_text(encoding="utf-8")
+    paths = re.findall(r"`([\w/]+(?:\.py|/))`", internals)
+    missing = [x for x in paths if not ((ROOT / "torcheq" / x).exists() or (ROOT / x).exists())]
+    assert paths
+    assert missing == []
+
+
+def test_the_changelog_begins_with_this_version():
+    changelog = (ROOT / "CHANGELOG.md").read_text(encoding="utf-8")
+    assert re.findall(r"^## (.*)", changelog, re.M)[0] == teq.__version__
 
 
 def test_the_citation_names_this_version():

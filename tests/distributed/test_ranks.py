@@ -140,7 +140,7 @@ def test_sharding_without_a_process_group_says_what_to_do():
 
 def test_the_manuals_program_runs_under_torchrun(tmp_path):
     network, demand = grid()
-    manual = (ROOT / "docs" / "distributed.md").read_text(encoding="utf-8")
+    manual = (ROOT / "docs" / "solving.md").read_text(encoding="utf-8")
     program = re.search(r"```py\n(# region\.py.*?)```", manual, re.DOTALL)[1]
     program, replaced = re.subn(r"teq\.datasets\.\w+\(.*?\)", "grid()", program)
     assert replaced == 1
