@@ -120,7 +120,9 @@ def test_a_vast_capacity_gives_the_objective_of_an_infinite_one(delay):
 
 
 @every
-@pytest.mark.parametrize(("flow", "capacity"), [(3e-9, 1e-9), (1e3, 1e3), (5e19, 1e20)])
+@pytest.mark.parametrize(
+    ("flow", "capacity"), [(3e-9, 1e-9), (3e-20, 1e-20), (1e3, 1e3), (5e19, 1e20)]
+)
 def test_the_conjugate_meets_the_integral_at_any_scale(delay, formula, flow, capacity):
     """σ*(τ(f)) = f·τ(f) − σ(f). Alpha makes Akçelik's randomness the same at every capacity."""
     case = (flow, capacity, 0.15 * (capacity if formula is akcelik else 1), 4.0)

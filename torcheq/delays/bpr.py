@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..migration import pickled_as
+from ..numerics.autodiff import in_transform
 from . import formulas
 from .delay import NEARLY_EMPTY, Curves, Delay, usable_capacity
 
@@ -30,6 +31,8 @@ class BPR(Delay):
 
     def time(self, network: Network, flows: Tensor) -> Tensor:
         ratio = flows / usable_capacity(network)
+        if not (torch.is_grad_enabled() or in_transform()):  # as in a solver's inner loop
+            return formulas.bpr(ratio, network.free_flow_time, network.alpha, network.beta)
         # Below a power of 1 an empty link is infinitely steep, which autograd would turn into NaN.
         # A ratio of 1 with an alpha of 0 gives the same time, and finite gradients.
         steep = (ratio == 0) & (network.beta < 1)

@@ -20,6 +20,7 @@ import torch
 from torch import Tensor
 
 from ..delays import BPR, HardCapacity
+from ..delays.delay import usable_capacity
 from ..network.congestion import Congestion
 from ..numerics.linalg import tangent
 
@@ -102,11 +103,14 @@ class Conjugate:
     @torch.no_grad()
     def _root(self, times: Tensor, step: Step) -> Tensor:
         """The flow at which time + step·flow = ``times``, by bisection in its logarithm."""
-        width = MOST_LOG_FLOW - LEAST_LOG_FLOW
-        flows = torch.full_like(times + self.lowest.detach(), math.exp(LEAST_LOG_FLOW)) * self.trips
+        trips = torch.ones_like(times + self.lowest.detach()) * self.trips
+        # On a link of tiny capacity the range reaches further down.
+        tiny = math.exp(LEAST_LOG_FLOW / 2) * usable_capacity(self.congestion.network)
+        flows = (math.exp(LEAST_LOG_FLOW) * trips).minimum(tiny)
+        width = MOST_LOG_FLOW + trips.log() - flows.log()
         for _ in range(BISECTIONS):
-            width /= 2
-            more = flows * math.exp(width)
+            width = width / 2
+            more = flows * width.exp()
             flows = torch.where(self.congestion.perceived(more) + step * more <= times, more, flows)
         return flows
 

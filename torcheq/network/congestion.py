@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..delays.delay import derivative
+from ..numerics.autodiff import is_tracked
 from .network import Network
 
 
@@ -47,6 +48,8 @@ class Congestion:
         if self.system_optimum:
             return flows * self.time(flows)
         network, delay, background = self.network, self.network.delay, self.network.background
+        if background.is_cpu and not is_tracked([background]) and not background.any():
+            return delay.integral(network, flows)
         # The difference of two integrals cancels where the flow is slight beside the background.
         # There the mean time is taken over a wider window with the same centre. Its width makes
         # the errors of rounding and of curvature, eps·b / width and (width / b)², equal.
