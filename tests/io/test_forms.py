@@ -223,7 +223,7 @@ def test_of_two_sheets_that_fit_neither_is_chosen(write):
     path = write("study.xlsx", xlsx(Base=LINKS, Scheme=wider, AM=TRIPS, PM=MATRIX))
     assert "'Base', 'Scheme'. Choose with sheet=" in refusal(teq.read_network, path)
     assert "'AM', 'PM'. Choose with matrix=" in refusal(teq.read_demand, path, ring())
-    assert "no sheet 'Old'. Its sheets are 'Base'" in refusal(teq.read_network, path, sheet="Old")
+    assert "no sheet 'Old'. It has 'Base'" in refusal(teq.read_network, path, sheet="Old")
     assert teq.read_network(path, sheet="scheme").length.tolist() == [5, 5, 5]
     assert teq.read_demand(path, ring(), matrix="PM").tolist() == DEMAND
 

@@ -73,7 +73,7 @@ def test_a_column_of_a_list_is_chosen_by_name(read):
     text = "o,d,cars,trucks\n1,2,90,10\n"
     assert "Choose one of 'cars', 'trucks' with matrix=" in refusal(read, text)
     assert read(text, matrix="Trucks")[0][1] == 10
-    assert "needs one column called 'vans'" in refusal(read, text, matrix="vans")
+    assert "has no column 'vans' to read as trips" in refusal(read, text, matrix="vans")
 
 
 @pytest.mark.parametrize(

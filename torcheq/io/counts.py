@@ -145,7 +145,7 @@ def _table_of_counts(source: Source, sheet: str | None) -> Table:
     if not any(column in table for column in _WAY_OF_COLUMN):
         table.require("count")
     if any(word and bare(word) not in _WAYS for word in _words(table, "direction")):
-        table.unused.append(table.names["direction"])
+        table.unused[table.names["direction"]] = table.columns["direction"]
     table.note_columns()
     unused = [name for name in table.unused if not _DESCRIPTIVE.fullmatch(bare(name))]
     if "volume_capacity" in table.unused:  # our own links.csv, whose time is no time of day

@@ -20,22 +20,20 @@ from itertools import filterfalse
 
 import numpy as np
 
-from ..errors import Message, Option, some
+from ..errors import Option, Part, some
 from ..network import Network
 from .formats.omx import read_omx
 from .formats.tntp import Tntp
 from .header import (
-    Grid,
     Header,
     agrees,
+    chosen_sheets,
     find_header,
     holds,
     likeliest_header,
-    no_such,
-    one_sheet,
     read_table,
     sheets_of,
-    without_totals,
+    table_in,
 )
 from .labels import Index, distinct, label, loosely
 from .numbers import is_blank, parse, readings
@@ -87,7 +85,7 @@ class Matrix:
         rows = index.find(self.origins)
         columns = index.find(self.destinations)
         if any(len(set(side[side >= 0])) < (side >= 0).sum() for side in (rows, columns)):
-            raise self.source.error("names one zone twice, in two spellings.", kind="bad id")
+            raise self.source.error("names one zone twice, in two spellings.")
         return rows, columns
 
     def unknown(self, rows: np.ndarray, columns: np.ndarray) -> list[Hashable]:
@@ -105,55 +103,39 @@ class Matrix:
 
 def content_of(
     source: Source,
-    layout: Layout,
-    matrix: str | None,
-    lookup: str | None,
-    zones: Sequence[Hashable] | None,
+    layout: Layout = TRIPS,
+    matrix: str | None = None,
+    lookup: str | None = None,
+    zones: Sequence[Hashable] | None = None,
 ) -> Table | Matrix:
     """What a file holds: a matrix, or a table that lists pairs or has the column ``zone``.
 
-    ``layout`` is ``TRIPS`` or ``PAIRS``. The network's ``zones`` help to choose an OMX lookup.
+    ``layout`` is ``TRIPS`` or ``PAIRS``. ``matrix`` names a matrix, a sheet or a list's column.
+    The network's ``zones`` help to choose an OMX lookup.
     """
     if source.format == "omx":
         return Matrix(source, *read_omx(source, matrix, lookup, zones))
     if lookup is not None:
-        source.warn(
-            "is not an OMX file, so ", Option("lookup"), " was not used.", kind="unused option"
-        )
-    if source.format != "tntp":
-        return content_of_sheets(source, sheets_of(source), matrix, layout)
-    if matrix is not None and layout is TRIPS:
-        raise no_such(source, f"matrix {quoted(matrix)}", [])
-    return Tntp(source).trips()
-
-
-def content_of_sheets(
-    source: Source, sheets: list[Sheet], matrix: str | None, layout: Layout = TRIPS
-) -> Table | Matrix:
-    """As :func:`content_of`, for a table. ``matrix`` names a sheet, or a list's column."""
-    if chosen := [sheet for sheet in sheets if sheet.is_called(matrix or "")]:
-        sheets = chosen
-        matrix = None
-    elif source.format == "xlsx" and len(sheets) > 1:
-        fitting = [sheet for sheet in sheets if _has_trips(source, sheet)]
-        sheets = [one_sheet(source, fitting or sheets, Option("matrix"))]
+        source.warn("is not an OMX file, so it has no use for ", Option("lookup"), kind="option")
+    if source.format == "tntp":
+        if matrix is not None and layout is TRIPS:
+            raise source.error(f"has no matrix {quoted(matrix)}.")
+        return Tntp(source).trips()
+    is_sheet = any(sheet.is_called(matrix or "") for sheet in sheets_of(source))
+    name, column = (matrix, None) if is_sheet else (None, matrix)
+    sheets = chosen_sheets(source, name, lambda sheet: has_trips(source, sheet), "matrix")
     if any(holds(sheet, BASIC_LINKS) for sheet in sheets):
-        raise source.error(
-            "holds links, not trips. Check the order of the arguments.", kind="wrong content"
-        )
+        raise source.misplaced("links, not trips")
     if header := _list_header(sheets):
-        ids = [places[0] for name, places in TRIPS.match(header.names).items() if name in TEXT]
-        return _list_of_pairs(Grid.cut(source, header, ids), matrix, layout)
-    if matrix is not None:
-        raise no_such(source, f"matrix {quoted(matrix)}", sheets)
+        return _list_of_pairs(header, column, layout)
+    if column is not None:
+        source.choose("matrix", [sheet.name for sheet in sheets_of(source) if sheet.name], column)
     header = find_header([sheet for sheet in sheets if holds(sheet, TOTALS)], TOTALS)
     if header and not looks_like_matrix(source, header.sheet):
-        grid = Grid.cut(source, header)
-        table = grid.named(TOTALS)
+        table = table_in(header.grid(), TOTALS)
         table.require("departures", "arrivals")
-        return without_totals(grid, table)
-    grid = Grid.cut(source, likeliest_header(source, sheets), ids=[0])
-    return _labelled_matrix(grid, of_trips=layout is TRIPS)
+        return table
+    return _labelled_matrix(likeliest_header(source, sheets), of_trips=layout is TRIPS)
 
 
 def looks_like_matrix(source: Source, sheet: Sheet) -> bool:
@@ -165,8 +147,8 @@ def looks_like_matrix(source: Source, sheet: Sheet) -> bool:
     return 2 * sum(known) > len(known)
 
 
-def _has_trips(source: Source, sheet: Sheet) -> bool:
-    if holds(sheet, BASIC_LINKS):
+def has_trips(source: Source, sheet: Sheet) -> bool:
+    if not sheet.head or holds(sheet, BASIC_LINKS):
         return False
     return bool(_list_header([sheet])) or holds(sheet, TOTALS) or looks_like_matrix(source, sheet)
 
@@ -177,12 +159,8 @@ def _has_trips(source: Source, sheet: Sheet) -> bool:
 def require_values(table: Table, what: str) -> None:
     """Make sure that a list of pairs has its column of numbers, and say what was read."""
     if "trips" not in table:
-        raise table.source.error(
-            f"has no column {what}. Choose one of {some_quoted(table.unused)} with ",
-            Option("matrix"),
-            ".",
-            kind="missing column",
-        )
+        text = f"has no column {what}. Choose one of {some_quoted(table.unused)} with "
+        raise table.source.error(text, Option("matrix"))
     tell_of_columns(table)
 
 
@@ -204,44 +182,32 @@ def _list_header(sheets: list[Sheet]) -> Header | None:
     return header if header and sum(not is_blank(name) for name in header.names) > 2 else None
 
 
-def _list_of_pairs(grid: Grid, column: str | None, layout: Layout) -> Table:
+def _list_of_pairs(header: Header, column: str | None, layout: Layout) -> Table:
     """``column`` holds the numbers. Any but trips may also be in the one column that is left."""
-    settled = {}
-    known = layout.match(grid.header)
-    if column is not None:
-        places = [at for at, name in enumerate(grid.header) if name.lower() == str(column).lower()]
-        if len(places) != 1:
-            raise grid.source.error(
-                f"needs one column called {quoted(column)}. It has {some_quoted(grid.header)}.",
-                kind="no such choice",
-            )
-        settled["trips"] = places[0]
-    elif layout is not TRIPS and "trips" not in known:
-        taken = {place for places in known.values() for place in places}
-        others = [place for place, name in enumerate(grid.header) if name and place not in taken]
-        if len(others) == 1:
-            settled["trips"] = others[0]
-    return without_totals(grid, grid.named_beside(layout, settled))
+    known = layout.match(header.names)
+    grid = header.grid(ids=[places[0] for name, places in known.items() if name in TEXT])
+    if column is None and layout is not TRIPS and "trips" not in known:
+        others = [name for name in grid.header if name and not layout.match([name])]
+        column = others[0] if len(others) == 1 else None
+    return table_in(grid, layout, None if column is None else {"trips": str(column)})
 
 
 # A labelled matrix
 
 
-def _labelled_matrix(grid: Grid, of_trips: bool) -> Matrix:
-    """The matrix in a grid that has zone ids along its first row and column.
+def _labelled_matrix(header: Header, of_trips: bool) -> Matrix:
+    """The matrix in a sheet that has zone ids along its first row and column.
 
     Trips are finite and not negative, and a blank is 0. Other numbers are taken as they stand.
     """
+    grid = header.grid(ids=[0])
     source = grid.source
-    first, *places = (
-        place
-        for place, name in enumerate(grid.header)
-        if name or not all(map(is_blank, grid.columns[place]))
-    )
+    named = enumerate(grid.header)
+    first, *places = (at for at, name in named if name or not all(map(is_blank, grid.columns[at])))
     # All the cells as one column, row by row, so that they share one decimal mark.
     cells = np.stack([grid.columns[place] for place in places or [0]], axis=1).ravel()
     lines = np.repeat(grid.lines, len(places))
-    table = replace(grid.table({}), columns={"trips": cells}, lines=lines)
+    table = replace(grid.table({}), columns={"trips": cells}, unused={}, lines=lines)
     origins = [table.as_id(cell) for cell in grid.columns[first].tolist()]
     destinations = [table.as_id(grid.header[place]) for place in places]
     shared_ids = set(map(loosely, origins)) & set(map(loosely, destinations)) - {None}
@@ -251,8 +217,7 @@ def _labelled_matrix(grid: Grid, of_trips: bool) -> Matrix:
         raise source.error(
             "is not a list of trips (origin, destination, trips), zone totals (zone, departures, "
             "arrivals), or a matrix with the same zone ids along its first row and column. Its "
-            f"header is {some_quoted(grid.header, most=10)}.",
-            kind="wrong content",
+            f"header is {some_quoted(grid.header, most=10)}."
         )
     if _DESTINATIONS_FIRST.fullmatch(corner):
         source.warn(
@@ -265,7 +230,7 @@ def _labelled_matrix(grid: Grid, of_trips: bool) -> Matrix:
     if of_trips:
         np.nan_to_num(matrix.values, copy=False)
     _require_distinct(source, "row", zip(matrix.origins, grid.lines, strict=False))
-    _require_distinct(source, "column", ((id, grid.header_line) for id in matrix.destinations))
+    _require_distinct(source, "column", ((id, header.line) for id in matrix.destinations))
     rows = list(map(loosely, matrix.origins))
     columns = list(map(loosely, matrix.destinations))
     if len(rows) < len(columns) and rows == columns[: len(rows)]:
@@ -288,13 +253,13 @@ def _cell_values(table: Table, matrix: Matrix, of_trips: bool) -> np.ndarray:
     if of_trips:
         bad |= (values < 0) | np.isinf(values)
 
-    def cause(cell: int) -> Message:
-        subject = f"the cell {matrix.pair(cell)} is "
+    def cause(cell: int) -> Part:
+        subject = f"the cell {matrix.pair(cell)}"
         if np.isnan(values[cell]):
-            return Message(subject, table.why_unreadable(cells[cell]))
-        return Message(subject, f"{values[cell]:g}. It must be a finite number, 0 or more.")
+            return table.why_unreadable(subject, cells[cell])
+        return f"{subject} is {values[cell]:g}. It must be a finite number, 0 or more."
 
-    table.fail(bad, cause, kind="impossible value")
+    table.fail(bad, cause)
     if of_trips and blank.any():
         table.source.note(f"cells that are blank or a dash were read as no trips: {blank.sum():,}.")
     return np.where(bad, np.nan, values).reshape(-1, len(matrix.destinations))
@@ -327,12 +292,8 @@ def _require_distinct(source: Source, what: str, ids: Iterable[tuple[Hashable, i
     for id, line in ids:
         if label(id) in seen:
             cause = f"a {what} has no zone id" if id is None else f"zone {id} has two {what}s"
-            raise source.error(
-                f"{cause}. A matrix has each id once along its first row, and once down its first "
-                "column.",
-                kind="bad id",
-                line=line or None,
-            )
+            rule = "A matrix has each id once along its first row, and once down its first column."
+            raise source.error(f"{cause}. {rule}", line=line or None)
         seen.add(label(id))
 
 
@@ -347,8 +308,7 @@ def pair_values_in(
     missing: float = np.inf,
 ) -> np.ndarray:
     """``[zones, zones]`` in the network's order, with ``missing`` where the file has no number."""
-    values, _ = matrix_in(source, network, matrix, lookup, missing)
-    return values
+    return matrix_in(source, network, matrix, lookup, missing)[0]
 
 
 def matrix_in(
@@ -369,14 +329,13 @@ def matrix_in(
     values = _arranged(found, zones)
     values[values == NO_ROUTE] = np.inf
     if np.isnan(values).all():
-        raise source.error("has no number for any pair of zones.", kind="empty file")
+        raise source.error("has no number for any pair of zones.")
     blank = np.flatnonzero(np.isnan(values))
     if len(blank):
         first = Matrix(source, list(zones), list(zones), values).pair(blank[0])
         text = f"pairs without a number: {len(blank):,}, such as that {first}. They were read as"
         if missing is None:
-            advice = Message("Give them a value with ", Option("missing"), ".")
-            source.warn(f"{text} NaN. ", advice, kind="missing pairs")
+            source.warn(f"{text} NaN. Give a value with ", Option("missing"), kind="missing pairs")
         else:
             source.note(f"{text} {missing:g}.")
             values.flat[blank] = missing
@@ -412,9 +371,7 @@ def intrazonal_costs_in(source: Source, network: Network, matrix: str | None) ->
 def _matrix_of_list(table: Table) -> Matrix:
     source = table.source
     if "zone" in table:
-        raise source.error(
-            "holds zone totals, not a number for each pair of zones.", kind="wrong content"
-        )
+        raise source.error("holds zone totals, not a number for each pair of zones.")
     require_values(table, "cost, factor or value")
     rows, origins = _zones_in_column(table, "origin")
     columns, destinations = _zones_in_column(table, "destination")
@@ -441,9 +398,7 @@ def _zones_in_column(table: Table, column: str) -> tuple[np.ndarray, list[Hashab
 def _arranged(matrix: Matrix, zones: Sequence[Hashable]) -> np.ndarray:
     rows, columns = matrix.places(zones)
     if (rows < 0).all() or (columns < 0).all():
-        raise matrix.source.error(
-            f"has none of the network's zones, {some(zones, most=3)}.", kind="unknown id"
-        )
+        raise matrix.source.error(f"has none of the network's zones, {some(zones, most=3)}.")
     if unknown := matrix.unknown(rows, columns):
         matrix.source.warn(
             f"zone {some(unknown)} is not a zone of the network, and was left out.",

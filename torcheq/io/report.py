@@ -10,10 +10,10 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from itertools import groupby, islice
+from itertools import groupby, islice, pairwise
 from pathlib import Path
 
-from ..errors import InputError, Message, Option, some, warn
+from ..errors import InputError, Message, Option, Part, some, warn
 
 ALIKE = 3  # how many errors of one kind are spelled out, as a rule
 _ALIKE_IN_FULL = 1000  # and how many if the user asks for all of them
@@ -24,10 +24,7 @@ class Report:
     """Everything that was found in the files of one reading.
 
     Attributes:
-        facts: what was read, each with its file.
-        warnings: what was assumed or left out.
-        errors: what is wrong.
-        brief: the same errors, with only the first few of each kind.
+        brief: the ``errors``, with only the first few of each kind.
         opened: every file whose content was looked at, whether or not it was used in the end.
         dropped: the trips that were left out because their zones are not the network's. Of
             zone totals, these are the departures.
@@ -73,12 +70,7 @@ class Report:
             self.fail(Message("There is not enough memory to read the input.", kind="too large"))
 
     def text(self, in_full: bool = False, spell: Callable[[Option], str] = str) -> str:
-        """Each file with its facts, and then the warnings and the errors.
-
-        Args:
-            in_full: list up to a thousand errors of each kind, and not only the first few.
-            spell: how to write an option that a message advises.
-        """
+        """Each file with its facts, and then the warnings and the errors, perhaps ``in_full``."""
         lines = []
         for path in dict.fromkeys(path for path, _ in self.facts):
             facts = [fact for place, fact in self.facts if place == path]
@@ -113,6 +105,16 @@ def reading() -> Iterator[Report]:
         warn(warning, stacklevel=4)  # past contextlib and the public reader, to the user's call
 
 
+def sentence(*parts: Part, kind: str = "", place: str = "") -> Message:
+    """A message with "or" between options that follow each other, and a full stop after one."""
+    punctuated: list[Part] = []
+    for part, following in pairwise([*parts, None]):
+        punctuated.append(part)
+        if isinstance(part, Option) and isinstance(following, Option | None):
+            punctuated.append(" or " if following else ".")
+    return Message(*punctuated, kind=kind, place=place)
+
+
 def _each_once(messages: Iterable[Message]) -> list[Message]:
     """A column may be read more than once, and then repeats its messages."""
     return list({str(message): message for message in messages}.values())
@@ -125,7 +127,6 @@ def quoted(value: object, most: int = 40) -> str:
 
 
 def some_quoted(names: Iterable[object], most: int = 30) -> str:
-    """The first names of a user's columns, sheets or layers, for a message."""
     return some([quoted(name) for name in names], most=most)
 
 

@@ -1,8 +1,8 @@
 """One input file: its bytes, its text, and which format it is in.
 
 A :class:`Source` also carries the report, so that whatever reads the file can tell of it with
-``note``, ``warn``, ``fail`` or ``raise source.error(...)``. Every reader gets its bytes from
-:meth:`Source.open`, which keeps the report's list of opened files.
+``note``, ``warn``, ``fail`` or ``raise source.error(...)``. Their parts are text and options, which
+``report.sentence`` punctuates. Every reader gets its bytes from :meth:`Source.open`.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ import gzip
 import io
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -21,8 +21,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import IO, TYPE_CHECKING, TypeAlias
 
-from ..errors import InputError, Message, Part, missing_extra
-from .report import Report
+from ..errors import InputError, Message, Option, Part, missing_extra
+from .report import Report, quoted, sentence, some_quoted
 from .staging import note_input
 
 if TYPE_CHECKING:
@@ -33,7 +33,8 @@ PathLike: TypeAlias = str | os.PathLike[str]
 MAX_MEGABYTES = 512
 _LEAST_CELL_BYTES = 16  # what a cell of text takes in memory while it is read
 
-# The kinds of error that other code tells from the rest.
+# The kinds of error that are about a whole file.
+BAD_FILE = "bad file"
 DAMAGED = "damaged file"
 TOO_LARGE = "too large"
 
@@ -108,31 +109,42 @@ class Source:
         return replace(self, report=Report(opened=self.report.opened), sheets=None)
 
     def note(self, *parts: Part) -> None:
-        """Record a fact, which ``torcheq check`` prints."""
-        self.report.facts.append((self.path, Message(*parts)))
+        self.report.facts.append((self.path, sentence(*parts)))
 
     def warn(self, *parts: Part, kind: str) -> None:
         self.report.warnings.append(self.message(*parts, kind=kind))
 
-    def fail(self, *parts: Part, kind: str, line: int | None = None) -> None:
+    def fail(self, *parts: Part, kind: str = BAD_FILE, line: int | None = None) -> None:
         """Record an error after which reading can go on."""
         self.report.fail(self.message(*parts, kind=kind, line=line))
 
-    def error(self, *parts: Part, kind: str, line: int | None = None) -> InputError:
+    def error(self, *parts: Part, kind: str = BAD_FILE, line: int | None = None) -> InputError:
         """An error to raise, which ends the reading of this file."""
         return InputError(self.message(*parts, kind=kind, line=line))
 
-    def message(self, *parts: Part, kind: str, line: int | None = None) -> Message:
+    def misplaced(self, content: str) -> InputError:
+        return self.error(f"holds {content}. Check the order of the arguments.")
+
+    def message(self, *parts: Part, kind: str = BAD_FILE, line: int | None = None) -> Message:
         place = str(self.path) if line is None else f"{self.path}, line {line}"
-        return Message(*parts, kind=kind, place=place)
+        return sentence(*parts, kind=kind, place=place)
+
+    def choose(self, what: str, names: Sequence[str], wanted: str | None, option: str = "") -> str:
+        """The name of the matrix, sheet or layer that is ``wanted``, or else the only one."""
+        if wanted in names:
+            return wanted
+        fits = [name for name in names if wanted is None or name.lower() == str(wanted).lower()]
+        if len(fits) == 1:
+            return fits[0]
+        problem = f"has more than one {what}" if fits else f"has no {what} {quoted(wanted)}"
+        listed = some_quoted(names) or "none"
+        raise self.error(f"{problem}. It has {listed}. Choose with ", Option(option or what))
 
     def require_size(self, size: float, what: str) -> None:
         """Refuse a file that would expand into ``size`` bytes, if that is past the limit."""
         setting = os.environ.get("TORCHEQ_MAX_MB") or str(MAX_MEGABYTES)
         if not setting.isdecimal():
-            raise InputError(
-                f"TORCHEQ_MAX_MB must be a whole number, not {setting!r}.", kind="option"
-            )
+            raise InputError(f"TORCHEQ_MAX_MB must be a whole number, not {setting!r}.")
         if size > int(setting) * 10**6:
             raise self.error(
                 f"{what} would take more than the size limit of {int(setting):,} MB. If the file "
@@ -145,7 +157,6 @@ class Source:
         self.require_size(8 * zones**2, f"a matrix for {zones:,} zones{which}")
 
     def library(self, module: str) -> ModuleType:
-        """Import a library that only some formats need."""
         try:
             return import_module(module)
         except ImportError:
@@ -160,20 +171,19 @@ class Source:
             raise
         except Exception as error:
             cause = " ".join(str(error).split())[:200] or type(error).__name__
-            raise self.error(
-                f"is damaged, cut short or not {format} ({cause}).", kind=DAMAGED
-            ) from None
+            text = f"is damaged, cut short or not {format} ({cause})."
+            raise self.error(text, kind=DAMAGED) from None
 
     def open(self) -> IO[bytes]:
         """The content, unpacked if it is gzip."""
         try:
             if not self.path.is_file():
                 cause = "is not a file." if self.path.exists() else "no such file."
-                raise self.error(cause, kind="missing file")
+                raise self.error(cause)
             self.count_as_opened()
             return self.path.open("rb") if self._unpacked is None else io.BytesIO(self._unpacked)
         except OSError as error:
-            raise self.error(f"cannot be read ({error.strerror}).", kind="missing file") from None
+            raise self.error(f"cannot be read ({error.strerror}).") from None
 
     def count_as_opened(self) -> None:
         """Record that the file is an input, so that no result of this run takes its place."""
@@ -181,7 +191,6 @@ class Source:
         note_input(self.path)
 
     def content(self) -> bytes:
-        """All the bytes, if they are within the limit."""
         with self.open() as file:
             self.require_size(file.seek(0, io.SEEK_END), "reading it")
             file.seek(0)
@@ -193,21 +202,14 @@ class Source:
         with self.open() as file:
             start = file.read(200)
         suffix = Path(self.path.name.lower().removesuffix(".gz")).suffix
-        by_signature = _FORMAT_BY_SIGNATURE.get(start[:4])
+        by_content = "geojson" if _JSON_START.match(start) else _FORMAT_BY_SIGNATURE.get(start[:4])
         by_suffix = _FORMAT_BY_SUFFIX.get(suffix)
-        if (by_signature, by_suffix) == ("xlsx", "zip"):  # a workbook is a zip archive too
+        if (by_content, by_suffix) == ("xlsx", "zip"):  # a workbook is a zip archive too
             return "zip"
-        if by_signature:
-            return by_signature
-        if _JSON_START.match(start):
-            return "geojson"
-        if by_suffix:
-            return by_suffix
+        if found := by_content or by_suffix:
+            return found
         if start.startswith(_OLD_EXCEL_SIGNATURE):
-            raise self.error(
-                "is an old or encrypted Excel file. Save it as plain xlsx or CSV.",
-                kind="wrong format",
-            )
+            raise self.error("is an old or encrypted Excel file. Save it as plain xlsx or CSV.")
         return "tntp" if _TNTP_LINE.search(self.text, 0, 20_000) or suffix == ".tntp" else "csv"
 
     @cached_property
@@ -219,13 +221,10 @@ class Source:
         if "\r" in text:
             text = re.sub("\r\r\n|\r\n?", "\n", text)
         if not text or text.isspace():
-            raise self.error("is empty.", kind="empty file")
+            raise self.error("is empty.")
         if (nul := text.find("\0")) >= 0:
-            raise self.error(
-                "has a NUL character, so it is damaged or not text.",
-                kind=DAMAGED,
-                line=text.count("\n", 0, nul) + 1,
-            )
+            line = text.count("\n", 0, nul) + 1
+            raise self.error("has a NUL, so it is damaged or not text.", kind=DAMAGED, line=line)
         return text
 
     @cached_property
@@ -267,13 +266,9 @@ class Source:
 
 
 def as_path(path: object) -> Path:
-    """What the user gave as a path, with ``~`` expanded."""
     if not isinstance(path, str | os.PathLike):
-        raise InputError(
-            f"Expected the path of a file, not {type(path).__name__}. "
-            "Check the order of the arguments.",
-            kind="option",
-        )
+        text = f"Expected the path of a file, not {type(path).__name__}."
+        raise InputError(f"{text} Check the order of the arguments.")
     return Path(os.path.expanduser(path))  # noqa: PTH111 (pathlib's raises on a name like ~x.csv)
 
 

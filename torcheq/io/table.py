@@ -1,8 +1,8 @@
 """Cells that know their lines.
 
-A format's module gives a :class:`Sheet` of raw cells, and ``header`` cuts a :class:`Table` out of
-it: columns under our own names. The cells stay raw until a reader asks for a column as numbers, ids
-or flags. Each cell that will not do is then reported with its line, and reading goes on.
+A :class:`Table` has columns under our own names. Its cells stay raw until a reader asks for a
+column as numbers, ids or flags. Each cell that will not do is then reported with its line, and
+reading goes on. ``header`` makes a table from the :class:`Sheet` that a format's module gives.
 """
 
 from __future__ import annotations
@@ -10,11 +10,11 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Collection, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,7 @@ import pandas as pd
 from ..errors import Message, Option, Part, some
 from .labels import Index, label, loosely, spelled
 from .numbers import blank_cells, decimal_mark, doubtful_point, is_blank, parse, readings
-from .report import listing, quoted, some_quoted, spans
+from .report import listing, quoted, sentence, some_quoted, spans
 from .source import Source
 from .vocabulary import TEXT, bare, is_total
 
@@ -45,14 +45,14 @@ _TRUTHS = {
 
 @dataclass
 class Table:
-    """Columns of raw cells. Reading one as numbers or ids reports each cell that will not do.
+    """Columns of raw cells.
 
     Attributes:
         columns: the cells, under the names that ``vocabulary`` gives the columns.
         names: what the file calls each column.
         lines: each row's line in the file, or its row in a sheet.
         word: which of the two that is, ``line`` or ``row``.
-        unused: the names of the file's other columns.
+        unused: the file's other columns, by its names for them.
         separator: what stands between cells, if the file is delimited text.
         known_decimal: the decimal mark, if the numbers were read with it already.
         verbatim: the cells are the user's Python objects, so ids stay as they are, and NaN is no
@@ -65,7 +65,7 @@ class Table:
     names: dict[str, str]
     lines: np.ndarray
     word: str = "line"
-    unused: list[str] = field(default_factory=list)
+    unused: dict[str, np.ndarray] = field(default_factory=dict)
     separator: str | None = None
     known_decimal: str | None = None
     verbatim: bool = False
@@ -80,7 +80,11 @@ class Table:
     def take(self, rows: np.ndarray | slice) -> Table:
         """Some of the rows. They keep the decimal mark, which other rows may have settled."""
         columns = {name: cells[rows] for name, cells in self.columns.items()}
-        return replace(self, columns=columns, lines=self.lines[rows], known_decimal=self.decimal)
+        unused = {name: cells[rows] for name, cells in self.unused.items()}
+        lines = self.lines[rows]
+        return replace(
+            self, columns=columns, unused=unused, lines=lines, known_decimal=self.decimal
+        )
 
     def with_column(self, column: str, cells: np.ndarray) -> Table:
         """The table with these cells for a column, which it need not have had."""
@@ -102,7 +106,6 @@ class Table:
             self.source.warn(
                 f"{cell} was read with a decimal point. If that marks thousands, say ",
                 Option("decimal", ","),
-                ".",
                 kind="guessed decimal mark",
             )
         return "."
@@ -131,11 +134,11 @@ class Table:
         unreadable = np.isnan(values) & ~blank
         nothing = "NaN" if self.verbatim else "blank"
         self.fail(missing, f"{name} is {nothing}. It needs a number.", kind="blank cell")
-        self.fail(
-            unreadable,
-            lambda row: Message(f"{name} is ", self.why_unreadable(cells[row])),
-            kind="not a number",
-        )
+
+        def cause(row: int) -> Message:
+            return self.why_unreadable(name, cells[row])
+
+        self.fail(unreadable, cause, kind="not a number")
         values[missing | unreadable] = stand_in
         return values
 
@@ -143,29 +146,19 @@ class Table:
         """A column of trips or vehicles, which are finite and not negative."""
         values = self.numbers(column, needed, stand_in=0.0)
         bad = (values < 0) | np.isinf(values)
-        name = self.names[column]
-        self.fail(
-            bad,
-            lambda row: f"{name} is {values[row]:g}. It must be a finite number, 0 or more.",
-            kind="impossible value",
-        )
+        self.refuse(column, bad, "It must be a finite number, 0 or more.")
         return np.where(bad, 0.0, values)
 
-    def why_unreadable(self, cell: object) -> Part:
-        """The end of a sentence such as "trips is ...", about a cell that gave no number."""
+    def why_unreadable(self, subject: str, cell: object) -> Message:
+        text = f"{subject} is {quoted(cell)}, which"
         meanings = sorted(readings(str(cell)))
         if len(meanings) > 1:
             either = " or ".join(f"{value:.10g}" for value in meanings)
-            return Message(
-                f"{quoted(cell)}, which may mean {either}. Say which: ",
-                Option("decimal", "."),
-                " or ",
-                Option("decimal", ","),
-                ".",
-            )
+            marks = (Option("decimal", mark) for mark in ".,")
+            return sentence(f"{text} may mean {either}. Say which: ", *marks)
         if meanings and isinstance(cell, str):
-            return f"{quoted(cell)}, which is no number if the decimal mark is {self.decimal!r}."
-        return f"{quoted(cell)}, which is not a number."
+            return Message(f"{text} is no number if the decimal mark is {self.decimal!r}.")
+        return Message(f"{text} is not a number.")
 
     # Columns as ids and words
 
@@ -185,29 +178,20 @@ class Table:
         try:
             codes, cells = pd.factorize(self.columns[column])
         except TypeError:
-            raise self.source.error(
-                f"{name} must hold one id or word in each row.", kind="bad id"
-            ) from None
+            raise self.source.error(f"{name} must hold one id or word in each row.") from None
         ids = [self.as_id(cell) for cell in cells.tolist()]
         ids.append(None)  # the code for a missing value is -1
         if needed:
             blank = np.array([id is None for id in ids])
             self.fail(blank[codes], f"{name} is blank.", kind="blank cell")
             rounded = np.array([bool(_ROUNDED_ID.fullmatch(str(cell))) for cell in [*cells, None]])
-            self.fail(
-                rounded[codes],
-                lambda row: (
-                    f"{name} is {cells[codes[row]]}, a long id that a spreadsheet has rounded. "
-                    "Format the column as text and save it again."
-                ),
-                kind="bad id",
-            )
+            text = "It is a long id that a spreadsheet has rounded. Save the column as text."
+            self.refuse(column, rounded[codes], text)
         if self.source.guessed_encoding and (odd := [id for id in ids if not str(id).isascii()]):
             self.source.warn(
                 f"is not UTF-8, and was read as Windows-1252. If {quoted(odd[0])} looks wrong, "
                 "name the code page, such as ",
                 Option("encoding", "cp1251"),
-                ".",
                 kind="guessed encoding",
             )
         return codes, ids
@@ -236,11 +220,7 @@ class Table:
         words = self.ids(column, needed=False)
         truths = [_TRUTHS.get(str(word).casefold()) for word in words]
         unknown = [word is not None and truths[row] is None for row, word in enumerate(words)]
-        self.fail(
-            np.array(unknown),
-            lambda row: f"{self.names[column]} is {quoted(words[row])}. It must be true or false.",
-            kind="impossible value",
-        )
+        self.refuse(column, np.array(unknown), "It must be true or false.")
         return truths
 
     def positions(
@@ -280,14 +260,13 @@ class Table:
         return f"has no column {what}. Its columns are {present}."
 
     def note_columns(self) -> None:
-        """Say which columns were read, and as what, and which were not."""
         read = [
             name if bare(name) == bare(column) else f"{name} (as {column})"
             for column, name in self.names.items()
         ]
         self.source.note(f"columns read: {some(read, most=30)}.")
         if self.unused:
-            self.source.note(f"columns not used: {some(self.unused, most=30)}.")
+            self.source.note(f"columns not used: {some(list(self.unused), most=30)}.")
 
     def places(self, rows: np.ndarray) -> str:
         """Where these rows are, such as ``lines 3, 7-12``."""
@@ -295,7 +274,18 @@ class Table:
         plural = "s" if len(lines) > 1 else ""
         return f"{self.word}{plural} {spans(lines)}"
 
-    def fail(self, bad: np.ndarray, cause: Cause, *, kind: str) -> None:
+    def refuse(self, column: str, bad: np.ndarray, *why: Part) -> None:
+        """Report the cells of a column in the mask ``bad``, each with what it holds."""
+
+        def cause(row: int) -> Message:
+            cell = self.columns[column][row]
+            (value,), (blank,) = parse(np.array([cell], dtype=object), self.decimal)
+            shown = quoted(cell) if np.isnan(value) else f"{value:g}"
+            return sentence(f"{self.names[column]} is {'blank' if blank else shown}. ", *why)
+
+        self.fail(bad, cause)
+
+    def fail(self, bad: np.ndarray, cause: Cause, *, kind: str = "bad cell") -> None:
         """Report an error for each line that has a row in the mask ``bad``."""
         rows = np.flatnonzero(bad)
         if not len(rows):
@@ -320,9 +310,10 @@ class Table:
         )
 
 
-def fail_on_lines(source: Source, lines: Sequence[int], cause: Cause, *, kind: str) -> None:
+def fail_on_lines(source: Source, lines: Sequence[int], cause: Cause) -> None:
     """Report an error on each of these lines, which never became rows of a table."""
-    Table(source, {}, {}, np.array(lines)).fail(np.ones(len(lines), dtype=bool), cause, kind=kind)
+    table = Table(source, {}, {}, np.array(lines))
+    table.fail(np.ones(len(lines), dtype=bool), cause, kind="misshapen row")
 
 
 # The rows of each user class, in a table that has a column for it
@@ -353,11 +344,8 @@ def of_class(table: Table, user_class: str) -> Table:
         if name is None:
             return table
     if name is None:
-        raise table.source.error(
-            f"has no rows of the class {quoted(user_class)}. Its column "
-            f"{quoted(table.names['class'])} holds {listing(rows)}.",
-            kind="unknown class",
-        )
+        holds = f"Its column {quoted(table.names['class'])} holds {listing(rows)}."
+        raise table.source.error(f"has no rows of the class {quoted(user_class)}. {holds}")
     if "" in rows:
         table.source.warn(
             f"no class is named on {table.places(rows[''])}: left out.", kind="rows left out"
@@ -391,33 +379,55 @@ def meaning_of(name: object) -> Hashable:
 # Raw cells, before a header has been found among them
 
 
-class Body(NamedTuple):
-    """The cells below a header, each row's line, and the decimal mark if it is known already."""
+@dataclass
+class Grid:
+    """The columns below a header, under the file's own names. ``decimal`` is set if it is known."""
 
+    source: Source
+    header: list[str]
     columns: list[np.ndarray]
     lines: np.ndarray
+    separator: str | None = None
     decimal: str | None = None
 
     @classmethod
-    def of_rows(cls, source: Source, rows: list[Row], width: int) -> Body:
-        """Rows of any length, each cut or padded to ``width``."""
-        source.require_size(8 * len(rows) * width, "its cells")
-        grid = np.full((len(rows), width), "", dtype=object)
+    def of_rows(cls, source: Source, header: Sequence[str], rows: list[Row]) -> Grid:
+        """Rows of any length, each cut or padded to that of the header."""
+        source.require_size(8 * len(rows) * len(header), "its cells")
+        grid = np.full((len(rows), len(header)), "", dtype=object)
         for target, (_, cells) in zip(grid, rows, strict=True):
-            target[: len(cells)] = cells[:width]
-        return cls(list(grid.T), np.array([line for line, _ in rows], dtype=np.int64))
+            target[: len(cells)] = cells[: len(header)]
+        lines = np.array([line for line, _ in rows], dtype=np.int64)
+        return cls(source, list(header), list(grid.T), lines)
 
     @classmethod
-    def of_frame(cls, frame: pd.DataFrame) -> Body:
-        """A frame's columns, with its rows numbered from 1."""
-
+    def of_frame(cls, source: Source, frame: pd.DataFrame, first_row: int = 1) -> Grid:
         def cells(column: pd.Series) -> np.ndarray:
             if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":
                 return column.to_numpy()
             return column.astype(object).to_numpy(na_value=None)
 
-        columns = [cells(frame.iloc[:, place]) for place in range(frame.shape[1])]
-        return cls(columns, np.arange(1, len(frame) + 1))
+        header = [str(name).strip() for name in frame.columns]
+        columns = [cells(column) for _, column in frame.items()]
+        return cls(source, header, columns, first_row + np.arange(len(frame)))
+
+    def take(self, rows: np.ndarray | slice) -> Grid:
+        columns = [cells[rows] for cells in self.columns]
+        return replace(self, columns=columns, lines=self.lines[rows])
+
+    def table(self, places: Mapping[str, int]) -> Table:
+        """The table that has the columns at these places under our names."""
+        others = [at for at, name in enumerate(self.header) if name and at not in places.values()]
+        return Table(
+            self.source,
+            {column: self.columns[place] for column, place in places.items()},
+            {column: self.header[place] for column, place in places.items()},
+            self.lines,
+            word="line" if self.separator else "row",
+            unused={self.header[place]: self.columns[place] for place in others},
+            separator=self.separator,
+            known_decimal=self.decimal,
+        )
 
 
 @dataclass
@@ -428,14 +438,11 @@ class Sheet:
         head: the first rows, among which the header is.
         body: given the header's row, everything below it. If it is also told which columns hold
             ids, it may give all the others as numbers, which is faster.
-        name: that of a worksheet.
-        separator: that of a text file.
     """
 
     head: list[Row]
-    body: Callable[[Row, Collection[int]], Body]
+    body: Callable[[Row, Collection[int]], Grid]
     name: str | None = None
-    separator: str | None = None
 
     def is_called(self, name: object) -> bool:
         return self.name is not None and self.name.casefold() == str(name).casefold()

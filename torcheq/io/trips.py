@@ -21,14 +21,7 @@ from .formats.omx import omx_zones
 from .formats.tntp import Tntp
 from .header import WIDEST_HEADER, sheets_of
 from .labels import Index
-from .matrices import (
-    NO_ROUTE,
-    Matrix,
-    content_of,
-    content_of_sheets,
-    require_values,
-    tell_of_columns,
-)
+from .matrices import NO_ROUTE, Matrix, content_of, require_values, tell_of_columns
 from .report import listing, quoted
 from .source import Source, file_in
 from .staging import SUMMARY, listed
@@ -70,11 +63,7 @@ def demand_in(source: Source, network: Network, *args: Any, **options: Any) -> n
     """Trips ``[zones, zones]``. The arguments are those of :func:`read_trips`."""
     trips = read_trips(source, network, *args, **options)
     if isinstance(trips, tuple):
-        raise source.error(
-            "holds zone totals, not trips between zones. Totals are for the two-stage model, "
-            "and read_totals reads them.",
-            kind="wrong content",
-        )
+        raise source.error("holds zone totals, not trips. Totals are for the two-stage model.")
     return trips
 
 
@@ -98,7 +87,7 @@ def classes_in(source: Source, matrix: str | None) -> list[str]:
     heads = (cells[:WIDEST_HEADER] for sheet in sheets_of(source) for _, cells in sheet.head)
     if not any("class" in TRIPS.match(cells) for cells in heads):  # without reading the rows
         return []
-    content = content_of_sheets(source, sheets_of(source), matrix)
+    content = content_of(source, matrix=matrix)
     return [name for name in class_rows(content) if name] if isinstance(content, Table) else []
 
 
@@ -113,11 +102,11 @@ def zones_in(source: Source, nodes: Sequence[Hashable]) -> list[Hashable]:
     if source.format == "omx":
         return omx_zones(source, nodes)
     if source.format != "xlsx":
-        return _zones_of(content_of(source, TRIPS, matrix=None, lookup=None, zones=None))
+        return _zones_of(content_of(source))
     zones = []
     for sheet in sheets_of(source):
         with suppress(InputError):  # a workbook may hold much besides trips
-            zones += _zones_of(content_of_sheets(source, [sheet], None))
+            zones += _zones_of(content_of(source, matrix=sheet.name))
     return zones
 
 
@@ -134,11 +123,9 @@ def check_alone(source: Source, matrix: str | None, lookup: str | None) -> None:
 
 def _in_folder(source: Source, by_class: bool = False) -> Source:
     """The file of trips in a GMNS folder or a folder of results. Any other stays as it is."""
+    results = listed(source.path, SUMMARY)  # an earlier run may have left files that are not listed
+    by_class = by_class and (not results or BY_CLASS in results)
     inside = file_in(source.path, BY_CLASS) if by_class else None
-    if inside is not None:
-        results = listed(source.path, SUMMARY)
-        if results and inside.name not in results:  # an earlier run left it there
-            inside = None
     inside = inside or file_in(source.path, "demand.csv")
     return source if inside is None else source.at(inside)
 
@@ -158,9 +145,7 @@ def _clear_what_is_no_trips(matrix: Matrix) -> None:
     bad = np.flatnonzero((values < 0) | np.isinf(values))
     if len(bad):
         cells = some([f"{values.flat[cell]:g} {matrix.pair(cell)}" for cell in bad[:5]], len(bad))
-        source.fail(
-            f"has {cells}. Trips must be finite numbers, 0 or more.", kind="impossible value"
-        )
+        source.fail(f"has {cells}. Trips must be finite numbers, 0 or more.")
         values.flat[bad] = 0
     missing = np.flatnonzero(np.isnan(values))
     if len(missing):
@@ -184,18 +169,12 @@ def _for_class(content: Table | Matrix, user_class: str | None) -> Table | Matri
     if isinstance(content, Matrix):
         if user_class is not None:
             warn_of_no_classes(content.source, user_class)
-        return content
-    if user_class is not None:
+    elif user_class is not None:
         return of_class(content, user_class)
-    names = class_rows(content)
-    if len(names) > 1:
-        content.source.warn(
-            f"the classes in its column {quoted(content.names['class'])}, {listing(names)}, were "
-            "added up. To keep them apart, name each with ",
-            Option("user_class"),
-            ".",
-            kind="assumed class",
-        )
+    elif len(names := class_rows(content)) > 1:
+        classes = f"the classes in its column {quoted(content.names['class'])}, {listing(names)},"
+        text = f"{classes} were added up. To keep them apart, name each with "
+        content.source.warn(text, Option("user_class"), kind="assumed class")
     return content
 
 
@@ -313,10 +292,9 @@ class _ZoneFinder:
         unknown = matrix.unknown(rows, columns)
         trips = matrix.values[rows < 0].sum() + matrix.values[np.ix_(rows >= 0, columns < 0)].sum()
         if (rows < 0).all():
-            self.source.fail(self._are_no_zones(unknown), kind="unknown id")
+            self.source.fail(self._are_no_zones(unknown))
         elif trips and not self.may_drop:
-            advice = Message(" ", _DROP, " leaves its trips out.")
-            self.source.fail(self._are_no_zones(unknown), advice, kind="unknown id")
+            self.source.fail(self._are_no_zones(unknown), " ", _DROP, " leaves its trips out.")
         else:
             self._leave_out(unknown, trips, trips)
         return rows, columns

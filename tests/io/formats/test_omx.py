@@ -41,7 +41,7 @@ def test_what_the_openmatrix_package_writes(write):
 
 def test_matrices_and_lookups_are_chosen_by_name(read):
     content = omx({"am": DEMAND, "pm": np.eye(3)}, {"old": [10, 20, 30], "new": ZONES})
-    assert "with matrix=. It has 'am', 'pm'" in refusal(read, content)
+    assert "It has 'am', 'pm'. Choose with matrix=" in refusal(read, content)
     assert "has no matrix 'night'" in refusal(read, content, matrix="night")
     assert "more than one lookup" in refusal(read, content, matrix="am")
     assert read(content, matrix="AM", lookup="old") == DEMAND

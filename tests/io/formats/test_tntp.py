@@ -181,7 +181,7 @@ def test_odd_but_possible_links_are_kept_as_they_are(write):
         ("1800", "0", "line 8: link 1 (1 -> 2) has capacity 0 but its time depends on flow"),
         ("2.25", "-inf", "line 9: link 2 (2 -> 3) has free_flow_time -inf"),
         ("2.25", "", "line 9: has 9 values where other lines have 10"),
-        ("2 3 1", "2 x 1", "line 9: node 'x' is not a whole number"),
+        ("2 3 1", "2 x 1", "line 9: to_node is 'x'. A node's id must be a whole number"),
         ("LINKS> 3", "LINKS> 4", "line 4: declares 4 links but has only 3. The file is truncated"),
         ("ZONES> 3", "ZONES> 2.5", "line 1: <NUMBER OF ZONES> is '2.5'"),
     ],

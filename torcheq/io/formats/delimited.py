@@ -11,6 +11,7 @@ import io
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 
@@ -20,7 +21,7 @@ import pandas as pd
 from ..numbers import decimal_mark
 from ..report import quoted
 from ..source import Source
-from ..table import HEAD_ROWS, Body, Row, Sheet, count_footnotes, fail_on_lines
+from ..table import HEAD_ROWS, Grid, Row, Sheet, count_footnotes, fail_on_lines
 
 _SEPARATORS = "\t;,|"
 _HEAD_CHARACTERS = 1 << 23  # enough for the first rows of a wide matrix
@@ -37,10 +38,7 @@ def delimited_sheets(source: Source) -> list[Sheet]:
     """The file as each separator in it would split it. The header tells which is right."""
     start = source.text[:_HEAD_CHARACTERS]
     separators = [separator for separator in _SEPARATORS if separator in start] or [" "]
-    return [
-        Sheet(_head(start, separator), partial(_body, source, separator), separator=separator)
-        for separator in separators
-    ]
+    return [Sheet(_head(start, mark), partial(_body, source, mark)) for mark in separators]
 
 
 def _head(text: str, separator: str) -> list[Row]:
@@ -50,13 +48,15 @@ def _head(text: str, separator: str) -> list[Row]:
     return head
 
 
-def _body(source: Source, separator: str, header: Row, ids: Collection[int]) -> Body:
+def _body(source: Source, separator: str, header: Row, ids: Collection[int]) -> Grid:
     header_line, names = header
     text = "".join(source.text.split("\n", header_line)[header_line:])
     _warn_if_cut(source, text, separator)
-    body = _regular_body(text, separator, len(names), ids, source.decimal)
-    if body is not None:
-        return body._replace(lines=body.lines + header_line)
+    lines = _regular_lines(text, separator, len(names))
+    if lines is not None:
+        columns, decimal = _split(text, separator, len(names), ids, source.decimal)
+        if len(columns) == len(names) and len(columns[0]) == len(lines):
+            return Grid(source, list(names), columns, header_line + lines, separator, decimal)
     if separator != " ":  # spaces may follow a closing quote, which the strict parser would refuse
         text = re.sub(rf'" +(?=[{separator}\n]|\Z)', '"', text)
     usual_limit = csv.field_size_limit(1 << 30)  # a link's geometry can be long
@@ -64,14 +64,12 @@ def _body(source: Source, separator: str, header: Row, ids: Collection[int]) -> 
         rows = [(header_line + line, cells) for line, cells in _rows(text, separator, strict=True)]
     except csv.Error as error:
         line, cause = error.args
-        raise source.error(
-            f"a quotation mark is misplaced or never closed ({cause}).",
-            kind="misshapen row",
-            line=header_line + line,
-        ) from None
+        fault = f"a quotation mark is misplaced or never closed ({cause})."
+        raise source.error(fault, line=header_line + line) from None
     finally:
         csv.field_size_limit(usual_limit)
-    return Body.of_rows(source, _fitting_rows(source, rows, names), len(names))
+    grid = Grid.of_rows(source, names, _fitting_rows(source, rows, names))
+    return replace(grid, separator=separator)
 
 
 def _rows(text: str, separator: str, strict: bool) -> Iterator[Row]:
@@ -110,7 +108,7 @@ def _fitting_rows(source: Source, rows: list[Row], names: Sequence[str]) -> list
             advice = "The line is cut short, or is not part of the table."
         return f"has {count} {cells}, but the header has {width}. {advice}"
 
-    fail_on_lines(source, list(misfits), cause, kind="misshapen row")
+    fail_on_lines(source, list(misfits), cause)
     return [row for row in rows if row[0] not in misfits]
 
 
@@ -134,33 +132,19 @@ def _warn_if_cut(source: Source, text: str, separator: str) -> None:
         )
 
 
-def _regular_body(
+def _split(
     text: str, separator: str, width: int, ids: Collection[int], decimal: str | None
-) -> Body | None:
-    """The cells as pandas splits them, if each line is empty or has ``width`` of them."""
-    data = text.encode()
-    lines = _regular_lines(data, separator, width)
-    if lines is None:
-        return None
+) -> tuple[list[np.ndarray], str | None]:
+    """The columns as pandas splits them, if it can, and the decimal mark if it parsed numbers."""
+    options = {"header": None, "na_filter": False, "skipinitialspace": True, "low_memory": False}
+    read_csv = partial(pd.read_csv, sep=separator, **options, **_EXACT_FLOATS)
 
-    def split(dtype: type | Mapping[int, type], mark: str = ".") -> list[np.ndarray] | None:
+    def split(dtype: type | Mapping[int, type], mark: str = ".") -> list[np.ndarray]:
         try:
-            frame = pd.read_csv(
-                io.BytesIO(data),
-                sep=separator,
-                header=None,
-                dtype=dtype,
-                decimal=mark,
-                na_filter=False,
-                skipinitialspace=True,
-                low_memory=False,
-                **_EXACT_FLOATS,
-            )
+            frame = read_csv(io.BytesIO(text.encode()), dtype=dtype, decimal=mark)
         except (ValueError, OverflowError):
-            return None
-        if frame.shape != (len(lines), width):
-            return None
-        return [frame[place].to_numpy() for place in range(width)]
+            return []
+        return [column.to_numpy() for _, column in frame.items()]
 
     # Let pandas parse the numbers too. If one gives it trouble, all stay text for `numbers`.
     if ids:
@@ -168,20 +152,17 @@ def _regular_body(
         mark = decimal or _first_mark(text, separator, numeric)
         safe_kinds = "if" if mark else "i"  # whole numbers are the same with either mark
         columns = split(dict.fromkeys(ids, object), mark or ".")
-        if columns and all(
-            columns[place].dtype.kind in safe_kinds and np.isfinite(columns[place]).all()
-            for place in numeric
-        ):
-            return Body(columns, lines, mark)
-    columns = split(object)
-    return Body(columns, lines) if columns else None
+        parsed = [cells for place, cells in enumerate(columns) if place not in ids]
+        if columns and all(c.dtype.kind in safe_kinds and np.isfinite(c).all() for c in parsed):
+            return columns, mark
+    return split(object), None
 
 
-def _regular_lines(data: bytes, separator: str, width: int) -> np.ndarray | None:
+def _regular_lines(text: str, separator: str, width: int) -> np.ndarray | None:
     """The numbers of the lines that are not empty, if each has ``width`` cells."""
     if separator == " ":
         return None
-    codes = np.frombuffer(data, dtype=np.uint8)
+    codes = np.frombuffer(text.encode(), dtype=np.uint8)
     line_ends = np.append(np.flatnonzero(codes == ord("\n")), len(codes))
     filled = np.flatnonzero(np.diff(line_ends, prepend=-1) > 1)
     separators_so_far = np.searchsorted(np.flatnonzero(codes == ord(separator)), line_ends[filled])

@@ -28,10 +28,10 @@ import numpy as np
 import pandas as pd
 
 from ...errors import InputError, Message, Option
-from ..header import Chosen, Grid
+from ..header import Chosen, named
 from ..report import quoted, some_quoted, spans
 from ..source import DAMAGED, TOO_LARGE, Source, file_in
-from ..table import Body, Table
+from ..table import Grid, Table
 from ..vocabulary import LINKS, NODES, Layout, bare
 
 if TYPE_CHECKING:
@@ -125,7 +125,7 @@ def node_layer(source: Source, layers: Layers, chosen: Chosen, crs: str | None) 
     source.note(f"the nodes are in the layer {quoted(name)}.")
     if layer.shapes is not None:  # the points come before any columns of coordinates
         chosen = {**chosen, "x": None, "y": None}
-    nodes = _grid(layer, NODES, chosen).named(NODES, chosen)
+    nodes = named(_grid(layer, NODES, chosen), NODES, chosen)
     nodes.note_columns()
     if layer.shapes is None:
         return nodes
@@ -164,8 +164,6 @@ def crs_of(name: str, source: Source) -> CRS:
         raise source.error(
             f"the coordinate system {quoted(name)} is not known. Give one like ",
             Option("crs", "EPSG:4326"),
-            ".",
-            kind="coordinate system",
         ) from None
 
 
@@ -185,20 +183,17 @@ def _link_layer_name(source: Source, layers: Layers, wanted: str | None) -> str:
         if found := [name for name in layers if name.casefold() == str(wanted).casefold()]:
             return found[0]
         known = some_quoted(name for name, entry in layers.items() if entry.kind)
-        raise source.error(
-            f"has no layer {quoted(wanted)}. Its layers are {known}.", kind="no such choice"
-        )
+        raise source.error(f"has no layer {quoted(wanted)}. Its layers are {known}.")
     lines = [name for name in layers if "LineString" in layers[name].kind]
     if not lines:
         lines = [name for name in layers if layers[name].kind == "Unknown" or len(layers) == 1]
     name = _likeliest(source, layers, lines, "link", Message("Choose with ", Option("layer"), "."))
     if name is None:
-        raise source.error("has no layer of lines.", kind="wrong content")
+        raise source.error("has no layer of lines.")
     if others := [other for other in lines if other not in (name, "turn_restrictions")]:
         source.warn(
             f"the lines in {some_quoted(others, most=5)} were not read. To read others, give ",
             Option("layer"),
-            ".",
             kind="unused layer",
         )
     return name
@@ -212,9 +207,7 @@ def _likeliest(
     candidates = called or [name for name in fitting if word in name.casefold()] or fitting
     if len(candidates) > 1:
         raise source.error(
-            f"has several layers that could be the {word}s: {some_quoted(candidates)}. ",
-            advice,
-            kind="several choices",
+            f"has several layers that could be the {word}s: {some_quoted(candidates)}. ", advice
         )
     return candidates[0] if candidates else None
 
@@ -233,12 +226,11 @@ def _node_file(links: Source) -> Source | None:
 
 def _grid(layer: Layer, layout: Layout, chosen: Chosen) -> Grid:
     if not len(layer.frame):
-        raise layer.source.error(f"its layer of {layout.what} has no features.", kind="empty file")
-    header = [str(name) for name in layer.frame.columns]
+        raise layer.source.error(f"its layer of {layout.what} has no features.")
+    grid = Grid.of_frame(layer.source, layer.frame)
     if layer.cut_names:
-        header = _full_names(header, layout, chosen, layer.source)
-    body = Body.of_frame(layer.frame)
-    return Grid(layer.source, header, 0, body.columns, body.lines)
+        grid.header = _full_names(grid.header, layout, chosen, layer.source)
+    return grid
 
 
 def _full_names(header: list[str], layout: Layout, chosen: Chosen, source: Source) -> list[str]:
@@ -267,7 +259,6 @@ def _full_names(header: list[str], layout: Layout, chosen: Chosen, source: Sourc
                 f"its names are cut short, so {header[place]} and {header[twin]} were taken for "
                 f"{full[place]} and {full[twin]}. If they are not, say which is which in ",
                 Option("columns"),
-                ".",
                 kind="guessed column",
             )
             continue
@@ -276,7 +267,6 @@ def _full_names(header: list[str], layout: Layout, chosen: Chosen, source: Sourc
             source.warn(
                 f"{header[place]} was taken for {fits[0]}. If it is a speed, say ",
                 Option("columns", {"free_speed": header[place]}),
-                ".",
                 kind="guessed column",
             )
     return full
@@ -292,11 +282,10 @@ def _lines(layer: Layer) -> np.ndarray:
     if other.any():
         row = int(other.argmax())
         raise source.error(
-            f"its links must be lines, but row {row + 1} is a {shapes[row].geom_type}.",
-            kind="wrong content",
+            f"its links must be lines, but row {row + 1} is a {shapes[row].geom_type}."
         )
     if not np.isfinite(shapely.get_coordinates(shapes)).all():
-        raise source.error("has a coordinate that is no finite number.", kind="impossible value")
+        raise source.error("has a coordinate that is no finite number.")
     # Parts that meet end to end become one line, whatever their order.
     several = kinds == _MULTILINE
     merged = shapely.line_merge(shapes[several], directed=True)
@@ -361,7 +350,7 @@ def _zipped_layers(source: Source) -> Layers:
     def read(member: zipfile.ZipInfo) -> bytes:
         if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
             # The others are unpacked whole, whatever size they declare.
-            raise source.error("is packed in an unusual way. Unpack it first.", kind="wrong format")
+            raise source.error("is packed in an unusual way. Unpack it first.")
         with source.decoding("a zip archive"), archive.open(member) as file:
             return file.read(member.file_size)
 
@@ -394,16 +383,14 @@ def _shapefile_layers(source: Source, files: Contents) -> Layers:
             _SHAPEFILE_KINDS.get(shape_type % 10, ""), partial(_shapefile, source.at(path), parts)
         )
     if not entries:
-        raise source.error(
-            "holds no Shapefile, GeoPackage or AequilibraE project.", kind="wrong content"
-        )
+        raise source.error("holds no Shapefile, GeoPackage or AequilibraE project.")
     return entries
 
 
 def _shapefile(source: Source, files: Mapping[str, Callable[[], bytes]]) -> Layer:
     """The layer whose parts are ``files``, by their suffixes. GDAL gets them as a zip archive."""
     if missing := " and ".join(suffix for suffix in (".shx", ".dbf") if suffix not in files):
-        raise source.error(f"needs its {missing} file beside it.", kind="missing file")
+        raise source.error(f"needs its {missing} file beside it.")
     parts = {suffix: files[suffix]() for suffix in SHAPEFILE_PARTS if suffix in files}
     _require_whole(source, parts)
     packed = io.BytesIO()

@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from ...errors import Option
 from ..labels import Index, distinct, label, spelled
 from ..report import quoted, some_quoted
 from ..source import DAMAGED, Source
@@ -22,6 +21,7 @@ if TYPE_CHECKING:
     from h5py import Dataset, File, Group
 
 Ids: TypeAlias = list[Hashable]
+Datasets: TypeAlias = "dict[str, Dataset]"
 
 
 def read_omx(
@@ -31,26 +31,19 @@ def read_omx(
 
     The network's ``zones`` help to tell which lookup holds the ids.
     """
-    with _opened(source) as file:
-        matrices = _matrices(source, file)
-        lookups = _datasets(source, file, "lookup")
-        name = _choose(source, "matrix", list(matrices), matrix)
+    with _opened(source) as (matrices, lookups):
+        name = source.choose("matrix", list(matrices), matrix)
         dataset = matrices[name]
         shape = list(dataset.shape or ())
         has_lookup_for_each_axis = {_axis(ids) for ids in lookups.values()} >= {0, 1}
         shape_fits = len(shape) == 2 and (has_lookup_for_each_axis or shape[0] == shape[1])
         if not shape_fits or dataset.dtype.kind not in "iuf":
-            raise source.error(
-                f"matrix {quoted(name)} must be square and hold numbers, but it has shape {shape} "
-                f"and type {dataset.dtype}.",
-                kind="wrong content",
-            )
-        declared = np.ravel(file.attrs.get("SHAPE", shape)).tolist()
+            found = f"it has shape {shape} and type {dataset.dtype}"
+            raise source.error(f"{quoted(name)} must be square and hold numbers, but {found}.")
+        declared = np.ravel(dataset.file.attrs.get("SHAPE", shape)).tolist()
         values = _values(source, dataset).astype(np.float64, copy=False)
         if declared != shape:
-            raise source.error(
-                f"declares the SHAPE {declared[:4]}, but {quoted(name)} has {shape}.", kind=DAMAGED
-            )
+            raise source.error(f"declares the SHAPE {declared[:4]}, but has {shape}.", kind=DAMAGED)
         values[values == _missing_mark(source, dataset)] = np.nan
         source.note(f"OMX matrix {quoted(name)}, of {len(matrices)}, for {shape[0]:,} zones.")
         if others := some_quoted(other for other in matrices if other != name):
@@ -61,32 +54,25 @@ def read_omx(
 
 def omx_zones(source: Source, nodes: Sequence[Hashable]) -> Ids:
     """The zone ids alone, which should be among ``nodes``."""
-    with _opened(source) as file:
-        shape = next(iter(_matrices(source, file).values())).shape
+    with _opened(source) as (matrices, lookups):
+        shape = next(iter(matrices.values())).shape
         source.require_zones(max(shape))
-        lookups = _datasets(source, file, "lookup")
-        among = nodes if lookups else None
-        origins, destinations = _ids_by_axis(source, lookups, None, shape, among)
-        return distinct(origins + destinations)
+        rows, columns = _ids_by_axis(source, lookups, None, shape, nodes if lookups else None)
+        return distinct(rows + columns)
 
 
 @contextmanager
-def _opened(source: Source) -> Iterator[File]:
+def _opened(source: Source) -> Iterator[tuple[Datasets, Datasets]]:
+    """The matrices and the lookups."""
     h5py = source.library("h5py")
     with source.open() as content, source.decoding("an OMX file"), h5py.File(content, "r") as file:
-        yield file
+        matrices = _datasets(source, file, "data")
+        if not matrices:
+            raise source.error("has no matrix under /data, so it is not an OMX file.")
+        yield matrices, _datasets(source, file, "lookup")
 
 
-def _matrices(source: Source, file: File) -> dict[str, Dataset]:
-    matrices = _datasets(source, file, "data")
-    if not matrices:
-        raise source.error(
-            "has no matrix under /data, so it is not an OMX file.", kind="wrong format"
-        )
-    return matrices
-
-
-def _datasets(source: Source, file: File, group_name: str) -> dict[str, Dataset]:
+def _datasets(source: Source, file: File, group_name: str) -> Datasets:
     """The arrays in a group. What lies in another file is refused, not followed."""
     h5py = source.library("h5py")
 
@@ -96,13 +82,10 @@ def _datasets(source: Source, file: File, group_name: str) -> dict[str, Dataset]
             if not isinstance(item, h5py.Dataset) or not (item.is_virtual or item.external):
                 return item
         raise source.error(
-            f"{quoted(key)} is only a link to data elsewhere, which is not followed.",
-            kind="external data",
+            f"{quoted(key)} is only a link to data elsewhere, which is not followed."
         )
 
-    if group_name not in list(file):
-        return {}
-    group = member(file, group_name)
+    group = member(file, group_name) if group_name in list(file) else None
     if not isinstance(group, h5py.Group):
         return {}
     members = {key: member(group, key) for key in group}
@@ -129,22 +112,6 @@ def _missing_mark(source: Source, dataset: Dataset) -> float:
         return np.nan
 
 
-def _choose(source: Source, option: str, names: list[str], wanted: str | None) -> str:
-    """The matrix or lookup that is ``wanted``, in any letter case, or else the only one."""
-    if wanted in names:
-        return wanted
-    fits = [name for name in names if wanted is None or name.casefold() == str(wanted).casefold()]
-    if len(fits) == 1:
-        return fits[0]
-    problem = f"has more than one {option}" if fits else f"has no {option} {quoted(wanted)}"
-    raise source.error(
-        f"{problem}. Choose by name, with ",
-        Option(option),
-        f". It has {some_quoted(names) or 'none'}.",
-        kind="several choices" if fits else "no such choice",
-    )
-
-
 def _axis(lookup: Dataset) -> Hashable:
     """0 for a lookup of the rows alone, 1 for one of the columns, and None for one of both."""
     return next(map(spelled, np.ravel(lookup.attrs.get("DIM", []))), None)
@@ -152,14 +119,14 @@ def _axis(lookup: Dataset) -> Hashable:
 
 def _ids_by_axis(
     source: Source,
-    lookups: dict[str, Dataset],
+    lookups: Datasets,
     wanted: str | None,
     shape: Sequence[int],
     zones: Sequence[Hashable] | None,
 ) -> list[Ids]:
     """The ids of the rows, and those of the columns."""
     if wanted:
-        wanted = _choose(source, "lookup", list(lookups), wanted)
+        wanted = source.choose("lookup", list(lookups), wanted)
     sides = []
     for axis, (side, other_side) in enumerate([("rows", "columns"), ("columns", "rows")]):
         fitting = {name: ids for name, ids in lookups.items() if _axis(ids) != 1 - axis}
@@ -183,8 +150,7 @@ def _numbered(source: Source, size: int, zones: Sequence[Hashable] | None) -> Id
     if zones is not None and set(map(label, zones)) != set(ids):
         raise source.error(
             f"has no lookup of zone ids, and the network's zones are not 1 to {size}, so "
-            "nothing says which row is which zone. Add a lookup.",
-            kind="bad lookup",
+            "nothing says which row is which zone. Add a lookup."
         )
     source.note(f"has no lookup, so its zones are 1 to {size}.")
     return ids
@@ -192,7 +158,7 @@ def _numbered(source: Source, size: int, zones: Sequence[Hashable] | None) -> Id
 
 def _looked_up(
     source: Source,
-    lookups: dict[str, Dataset],
+    lookups: Datasets,
     wanted: str | None,
     size: int,
     zones: Sequence[Hashable] | None,
@@ -207,16 +173,11 @@ def _looked_up(
     if wanted is None:
         of_this_axis = {key: ids for key, ids in vectors.items() if _axis(lookups[key]) is not None}
         names = _plausible(of_this_axis, zones) or _plausible(vectors, zones) or names
-    name = _choose(source, "lookup", names, wanted)
+    name = source.choose("lookup", names, wanted)
     if name not in vectors:
-        raise source.error(
-            f"lookup {quoted(name)} does not have one id for each of {size} zones.",
-            kind="bad lookup",
-        )
+        raise source.error(f"lookup {quoted(name)} does not have one id for each of {size} zones.")
     if not _are_distinct(vectors[name]):
-        raise source.error(
-            f"lookup {quoted(name)} has blank or repeated zone ids.", kind="bad lookup"
-        )
+        raise source.error(f"lookup {quoted(name)} has blank or repeated zone ids.")
     source.note(f"zone ids are from the lookup {quoted(name)}.")
     return vectors[name]
 

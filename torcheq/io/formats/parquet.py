@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..source import Source
-from ..table import Body, Sheet
+from ..table import Grid, Sheet
 
 
 def parquet_sheets(source: Source) -> list[Sheet]:
@@ -23,7 +23,7 @@ def parquet_sheets(source: Source) -> list[Sheet]:
             lengths = np.array([len(str(text)) for text in column.cat.categories] + [0])
             size += lengths[column.cat.codes].sum()
         source.require_size(size, "unpacked, it")
-    return [Sheet([(0, list(frame.columns))], lambda header, ids: Body.of_frame(frame))]
+    return [Sheet([(0, list(frame.columns))], lambda header, ids: Grid.of_frame(source, frame))]
 
 
 def _frame(source: Source, file: IO[bytes]) -> pd.DataFrame:

@@ -30,7 +30,7 @@ from ..numbers import readings
 from ..report import quoted
 from ..source import DAMAGED, Source
 from ..table import Table, fail_on_lines
-from ..vocabulary import BASIC_LINKS, ENDS, FLOWS, NODES, Layout
+from ..vocabulary import BASIC_LINKS, ENDS, FLOWS, NODES, TRIPS, Layout
 
 _LINK_COLUMNS = (
     *("from_node", "to_node", "capacity", "length", "free_flow_time"),
@@ -136,10 +136,7 @@ class Tntp:
 
     def links(self) -> Table:
         if self.holds_trips:
-            raise self.source.error(
-                "holds trips, not a network. Check the order of the arguments.",
-                kind="wrong content",
-            )
+            raise self.source.misplaced("trips, not a network")
         table = self._table(BASIC_LINKS, _LINK_COLUMNS, least=5)
         self._note_unused_tags()
         declared = self.count("NUMBER OF LINKS")
@@ -162,7 +159,8 @@ class Tntp:
                 kind="guessed lanes",
             )
         for end in ENDS:
-            _require_numbered_nodes(table, end)
+            named = [isinstance(label(id), str) for id in table.ids(end, needed=False)]
+            table.refuse(end, np.array(named), "A node's id must be a whole number.")
         return table
 
     def nodes(self) -> Table:
@@ -170,9 +168,7 @@ class Tntp:
 
     def flows(self) -> Table:
         if self.holds_trips or "capacity" in BASIC_LINKS.match(self._header):
-            raise self.source.error(
-                "does not hold flows. Check the order of the arguments.", kind="wrong content"
-            )
+            raise self.source.misplaced("no flows")
         table = self._table(FLOWS, (*ENDS, "flow"), least=3)
         for end in table.columns.keys() & ENDS:  # we write awkward ids as in a URL
             table.columns[end][:] = list(map(unquote, table.columns[end]))
@@ -243,11 +239,8 @@ class Tntp:
         counts = Counter(map(len, rows))
         width = max(counts, key=lambda width: (counts[width], width))
         if width < least:
-            raise self.source.error(
-                f"has {width} values, where {layout.what} need {', '.join(order[:least])}.",
-                kind="missing column",
-                line=lines[0][0],
-            )
+            need = f"{layout.what} need {', '.join(order[:least])}"
+            raise self.source.error(f"has {width} values, where {need}.", line=lines[0][0])
         for place, (_, line) in enumerate(lines):
             if len(rows[place]) < width and len(cells := line.strip().split("\t")) == width:
                 rows[place] = cells  # only the tabs show which cell is blank
@@ -261,17 +254,14 @@ class Tntp:
                 f"has {sizes[misfits[misfit]]} values where other lines have {width}. "
                 "The line is truncated or damaged."
             ),
-            kind="misshapen row",
         )
         grid = np.array([row for row in rows if len(row) == width], dtype=object)
         places = self._places(layout, order, width)
-        return Table(
-            self.source,
-            {column: grid[:, place] for column, place in places.items()},
-            {column: column for column in places},
-            line_numbers[sizes == width],
-            unused=[name for at, name in enumerate(self._header) if at not in places.values()],
-        )
+        columns = {column: grid[:, place] for column, place in places.items()}
+        others = enumerate(self._header[:width])
+        unused = {name: grid[:, place] for place, name in others if place not in places.values()}
+        names = {column: column for column in columns}
+        return Table(self.source, columns, names, line_numbers[sizes == width], unused=unused)
 
     def _places(self, layout: Layout, order: Sequence[str], width: int) -> dict[str, int]:
         """Each column's place: the usual one, unless a header with every name says otherwise."""
@@ -287,8 +277,7 @@ class Tntp:
         if places != sorted(places):
             raise self.source.error(
                 f"has {width} values on each line, but its header names {len(self._header)}, and "
-                f"not in the usual order ({', '.join(order)}). Name every column.",
-                kind="missing column",
+                f"not in the usual order ({', '.join(order)}). Name every column."
             )
         return usual
 
@@ -298,9 +287,7 @@ class Tntp:
         """A row for each entry, checked against the declared total but not yet multiplied."""
         if not self.holds_trips and self.body.strip():
             what = "a network, not trips" if "NUMBER OF LINKS" in self.tags else "no Origin lines"
-            raise self.source.error(
-                f"holds {what}. Check the order of the arguments.", kind="wrong content"
-            )
+            raise self.source.misplaced(what)
         self._note_unused_tags()
         line, blocks = self._blocks()
         origins: list[np.ndarray] = []
@@ -325,7 +312,6 @@ class Tntp:
                 f"cannot read {quoted(faults[fault][1])}. Each origin has its number, then entries "
                 "such as '7 : 12.5;' with finite trips. The file is truncated or damaged."
             ),
-            kind="misshapen row",
         )
         destination, trips = np.concatenate([[], *entries]).reshape(-1, 2).T
         columns = {
@@ -333,10 +319,8 @@ class Tntp:
             "destination": destination.astype(int),
             "trips": trips,
         }
-        names = {
-            "origin": "origin zone",
-            "destination": "destination zone",
-            "trips": "the number of trips",
+        names = {column: f"{column} zone" for column in TRIPS.keys} | {
+            "trips": "the number of trips"
         }
         table = Table(self.source, columns, names, np.concatenate([[], *lines]).astype(int))
         # A sum with bad entries in it would only give a second error for the same cause.
@@ -361,7 +345,6 @@ class Tntp:
                     f"states a {name} of {stated:g}, but the network has {used:g}. "
                     "To use it, read the network with ",
                     Option(name, stated),
-                    ".",
                     kind="unused factor",
                 )
         multiplier = self.multiplier() or 1
@@ -381,9 +364,7 @@ class Tntp:
         data = data.replace(b"ORIGIN", b"Origin").replace(b"origin", b"Origin")
         before, *blocks = data.split(b"Origin")
         if before.strip():
-            raise self.source.error(
-                "trips must follow a line such as 'Origin 1'.", kind=DAMAGED, line=self.first_line
-            )
+            raise self.source.error("trips must follow an Origin line.", line=self.first_line)
         return self.first_line + before.count(b"\n"), blocks
 
     def _check_total(self, table: Table) -> None:
@@ -415,15 +396,6 @@ class Tntp:
             self.source.warn(
                 f"declares {declared:,.10g} trips but has {total:,.10g}.", kind="wrong total"
             )
-
-
-def _require_numbered_nodes(links: Table, column: str) -> None:
-    ids = links.ids(column, needed=False)
-    links.fail(
-        np.array([id is not None and not isinstance(label(id), int) for id in ids]),
-        lambda row: f"node {ids[row]!r} is not a whole number.",
-        kind="bad id",
-    )
 
 
 def _without_faults(block: bytes, line: int, faults: list[tuple[int, str]]) -> bytes:

@@ -12,7 +12,7 @@ from typing import IO, TYPE_CHECKING
 
 from ..numbers import is_blank
 from ..source import DAMAGED, Source
-from ..table import HEAD_ROWS, Body, Row, Sheet
+from ..table import HEAD_ROWS, Grid, Row, Sheet
 
 if TYPE_CHECKING:
     from openpyxl.worksheet._read_only import ReadOnlyWorksheet
@@ -31,9 +31,9 @@ def xlsx_sheets(source: Source) -> list[Sheet]:
         with closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
             grids = {sheet.title: _rows(source, sheet) for sheet in book.worksheets}
 
-    def body(rows: list[Row], header: Row, ids: Collection[int]) -> Body:
+    def body(rows: list[Row], header: Row, ids: Collection[int]) -> Grid:
         header_line, names = header
-        return Body.of_rows(source, [row for row in rows if row[0] > header_line], len(names))
+        return Grid.of_rows(source, names, [row for row in rows if row[0] > header_line])
 
     return [
         Sheet(rows[:HEAD_ROWS], partial(body, rows), name) for name, rows in grids.items() if rows
@@ -45,9 +45,7 @@ def _inspect(source: Source, file: IO[bytes]) -> None:
     with zipfile.ZipFile(file) as archive:
         source.require_size(sum(part.file_size for part in archive.infolist()), "unpacked, it")
         if "[Content_Types].xml" not in archive.namelist():
-            raise source.error(
-                "is a zip archive but not an xlsx workbook. Unpack it first.", kind="wrong format"
-            )
+            raise source.error("is a zip archive but not an xlsx workbook. Unpack it first.")
         cells = 0
         uncomputed = False
         for name in archive.namelist():
@@ -71,9 +69,7 @@ def _rows(source: Source, sheet: ReadOnlyWorksheet) -> list[Row]:
     size = 0
     for line, cells in enumerate(sheet.iter_rows(values_only=True), start=1):
         if line > _MOST_ROWS:
-            raise source.error(
-                f"sheet {sheet.title!r} has more rows than Excel allows.", kind=DAMAGED
-            )
+            raise source.error(f"{sheet.title!r} has more rows than Excel allows.", kind=DAMAGED)
         size += _CELL_BYTES * len(cells) + sum(len(cell) for cell in cells if isinstance(cell, str))
         source.require_size(size, "its cells")
         if not all(cell is None or is_blank(cell) for cell in cells):

@@ -49,9 +49,7 @@ def with_project(
         nodes.source.warn(
             "every node is a centroid, so routes may pass through them. Choose with ",
             Option("through_zones", False),
-            " or ",
             Option("through_zones", True),
-            ".",
             kind="guessed centroids",
         )
         options = replace(options, through_zones=True)

@@ -92,9 +92,7 @@ def row_for_each(table: Table, rows: np.ndarray, backward: np.ndarray) -> Table:
 def extended(ids: Sequence[Hashable], more: Sequence[str], table: Table) -> tuple[Hashable, ...]:
     """The user's ids, and then those of things that the reader adds."""
     if taken := sorted(set(more).intersection(ids)):
-        raise table.source.error(
-            f"the id {taken[0]!r} is needed for an added link or node.", kind="bad id"
-        )
+        raise table.source.error(f"the id {taken[0]!r} is needed for an added link or node.")
     return (*ids, *more)
 
 
@@ -154,7 +152,6 @@ def _stated_codes(table: Table, doubled: np.ndarray) -> np.ndarray | None:
         table.fail(
             codes == _UNKNOWN,
             lambda row: f"{name} is {quoted(words[row] or '')}. It must be {meaning}.",
-            kind="impossible value",
         )
     elif unknown.any():
         table.source.warn(
@@ -180,7 +177,6 @@ def _stated_codes(table: Table, doubled: np.ndarray) -> np.ndarray | None:
         table.fail(
             np.where(codes == _BOTH, one_way, two_way),
             f"{table.names['direction']} and {table.names.get(flag)} contradict each other.",
-            kind="contradiction",
         )
     return codes
 
@@ -198,7 +194,7 @@ def _flagged_two_way(table: Table, doubled: np.ndarray) -> np.ndarray:
     if "one_way" in flags and "two_way" not in flags and doubled[two_way].all():
         return np.zeros_like(two_way)
     names = " and ".join(table.names[flag] for flag in flags)
-    table.fail(two_way & one_way, f"{names} contradict each other.", kind="contradiction")
+    table.fail(two_way & one_way, f"{names} contradict each other.")
     return two_way
 
 
@@ -232,6 +228,5 @@ def _warn_of_dir_flag(table: Table, one_way: np.ndarray) -> None:
             f"dir_flag is 0 on {table.places(doubtful)}, but only orients shapes, so those "
             "links are one-way. If it gives the direction, say ",
             Option("columns", {"direction": "dir_flag"}),
-            ".",
             kind="guessed direction",
         )

@@ -17,7 +17,7 @@ from ...errors import InputError, some
 from ...network import Network
 from ..formats import gis
 from ..formats.tntp import Tntp, holds_tntp_nodes
-from ..header import holds, read_grid, read_table, sheets_of, table_in
+from ..header import holds, named, read_table, sheets_of
 from ..labels import Index
 from ..matrices import looks_like_matrix
 from ..source import Source, file_in
@@ -45,8 +45,7 @@ def network_in(source: Source, options: NetworkOptions) -> Network:
         if gmns_links is None or (file_in(source.path, "node.csv") or options.nodes) is None:
             raise source.error(
                 "is a folder, but not a GMNS one with link.csv and node.csv, nor one of Shapefiles "
-                "or an AequilibraE project.",
-                kind="wrong format",
+                "or an AequilibraE project."
             )
         network = _from_table_file(source.at(gmns_links), replace(options, gmns=True))
     elif source.format == "tntp":
@@ -114,13 +113,10 @@ def _with_tntp_coordinates(network: Network, tntp: Tntp, options: NetworkOptions
 
 def _from_table_file(source: Source, options: NetworkOptions) -> Network:
     if not options.columns and _holds_trips(source):
-        raise source.error(
-            "holds trips, not a network. Check the order of the arguments.", kind="wrong content"
-        )
+        raise source.error("holds trips, not a network. Check the order of the arguments.")
     options.warn_of_no_effect(source, "layer")
-    grid = read_grid(source, LINKS, options.sheet, options.columns)
-    links = table_in(grid, LINKS, options.columns)
-    warn_of_unused_columns(links, grid, options.columns)
+    links = read_table(source, LINKS, options.sheet, options.columns)
+    warn_of_unused_columns(links, options.columns)
     options = _with_dialect(links, options)
     nodes = None
     if (path := options.nodes or _nodes_beside(source, options.gmns)) is not None:
@@ -134,8 +130,8 @@ def _from_layers(source: Source, options: NetworkOptions) -> Network:
     layers = gis.layers_in(source)
     options.warn_of_no_effect(source, "sheet")
     grid, crs = gis.link_layer(source, layers, options.layer, options.columns)
-    links = grid.named(LINKS, options.columns)
-    warn_of_unused_columns(links, grid, options.columns)
+    links = named(grid, LINKS, options.columns)
+    warn_of_unused_columns(links, options.columns)
     options = replace(options, crs=options.crs or crs, from_layer=True)
     if options.nodes is None:
         nodes = gis.nodes_at_hand(source, layers, options.columns, options.crs)
@@ -208,7 +204,7 @@ def _read_nodes(source: Source, options: NetworkOptions) -> Table:
     if gis.holds_layers(source):
         nodes = gis.node_layer(source, gis.layers_in(source), options.columns, options.crs)
         if nodes is None:
-            raise source.error("has no layer of points.", kind="wrong content")
+            raise source.error("has no layer of points.")
         return nodes
     if holds_tntp_nodes(source):
         return Tntp(source).nodes()

@@ -218,7 +218,7 @@ def _listed_zones(table: Table, nodes: Table, strict: bool) -> list[Hashable]:
             else:
                 zones[node] = zone
     if strict:
-        table.fail(np.isin(np.arange(len(table)), list(faults)), faults.__getitem__, kind="bad id")
+        table.fail(np.isin(np.arange(len(table)), list(faults)), faults.__getitem__)
     return zones
 
 

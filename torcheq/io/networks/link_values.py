@@ -112,7 +112,7 @@ def _stated_times(table: Table, options: NetworkOptions) -> np.ndarray:
     time = table.numbers("free_flow_time", needed)
     if not has_speeds and "free_flow_time" not in table:
         lacking = table.lacks("free_flow_time, nor both length and free_speed")
-        table.source.fail(lacking, kind="missing column")
+        table.source.fail(lacking)
         time[:] = 1.0  # so that the other columns can be checked
     return time
 
@@ -126,7 +126,7 @@ def _check_mixed_times(table: Table, untimed: np.ndarray, unit: str | None) -> N
             kind="guessed units",
         )
     elif unit != "min":
-        table.fail(untimed, f"{name} is blank, and a speed gives only minutes.", kind="blank cell")
+        table.fail(untimed, f"{name} is blank, and a speed gives only minutes.")
 
 
 def _times_from_speeds(
@@ -139,11 +139,7 @@ def _times_from_speeds(
     speed = np.where(np.isnan(typical), speed, typical / KILOMETRES_PER_HOUR[speed_unit])
     bad = ~(speed > 0)
     name = table.names.get("free_speed")
-    table.fail(
-        bad,
-        lambda row: f"{name} is {speed[row]:g}. It must be above 0 to give a time.",
-        kind="impossible value",
-    )
+    table.fail(bad, lambda row: f"{name} is {speed[row]:g}. It must be above 0 to give a time.")
     with np.errstate(all="ignore"):
         km_per_hour = np.where(bad, np.inf, speed) * KILOMETRES_PER_HOUR[speed_unit]
         times = 60 * length * KILOMETRES[length_unit] / km_per_hour
@@ -183,7 +179,6 @@ def _known_unit(
             f"the unit {quoted(spelling)} is not known. Give ",
             Option(option),
             f" as one of {', '.join(units)}.",
-            kind="unknown unit",
         )
     return unit
 
@@ -264,7 +259,7 @@ def _capacities(table: Table, options: NetworkOptions) -> np.ndarray:
         if columns:
             table.take(rows).numbers(columns[-1])  # which reports the blanks
         else:
-            table.source.fail(table.lacks("capacity"), kind="missing column")
+            table.source.fail(table.lacks("capacity"))
         capacity[rows] = np.inf
     return capacity * np.where(hourly, _period_factor(table, hourly, options.hours), 1)
 
@@ -293,7 +288,6 @@ def _capacities_in(table: Table, column: str, options: NetworkOptions) -> np.nda
             f"of {lanes[row]:g} lanes is too many for an hour ({table.places(too_high)}). If it is "
             "the whole link's, say ",
             Option("capacity_per", "link"),
-            ".",
             kind="guessed lanes",
         )
     with np.errstate(all="ignore"):
@@ -320,9 +314,7 @@ def warn_of_lanes(table: Table, options: NetworkOptions) -> None:
             f"{quoted(table.names['capacity'])} was read as that of {scope}. To say which, call "
             "the column link_capacity or lane_capacity, or give ",
             Option("capacity_per", "link"),
-            " or ",
             Option("capacity_per", "lane"),
-            ".",
             kind="guessed lanes",
         )
 
@@ -332,9 +324,7 @@ def _period_factor(table: Table, hourly: np.ndarray, hours: float | None) -> np.
     peak = table.numbers("vdf_plf", needed=False)
     name = table.names.get("vdf_plf")
     table.fail(
-        (peak < 0) | np.isinf(peak),
-        lambda row: f"{name} is {peak[row]:g}. It must be above 0.",
-        kind="impossible value",
+        (peak < 0) | np.isinf(peak), lambda row: f"{name} is {peak[row]:g}. It must be above 0."
     )
     factor = (hours or 1) * np.where((peak > 0) & (peak < np.inf), peak, 1.0)
     reasons = []

@@ -22,7 +22,6 @@ from ...delays import BPR
 from ...errors import InputError, Message, Option, some
 from ...network import FACTORS, Network, link_faults, name_link
 from ...network.network import Features
-from ..header import Grid
 from ..labels import Index, label, ordered
 from ..numbers import is_blank, parse
 from ..report import quoted, some_quoted
@@ -56,7 +55,7 @@ def unzoned_network(
     index = Index(node_ids)
     ends = np.stack([table.positions(end, index, "in the table of nodes") for end in ENDS])
     if not node_ids:
-        raise table.source.error("has no nodes.", kind="empty file")
+        raise table.source.error("has no nodes.")
 
     # From here on there is a row for each link.
     rows, backward, link_ids = ways_of(table, link_ids, *ends)
@@ -156,9 +155,7 @@ def _of_infinite_time(table: Table) -> np.ndarray:
         return np.zeros(len(table), dtype=bool)
     closed = table.peek("free_flow_time") == np.inf
     if closed.all():
-        raise table.source.error(
-            "has no open link: every time is infinite.", kind="impossible value"
-        )
+        raise table.source.error("has no open link: every time is infinite.")
     if closed.any():
         table.source.warn(
             f"the links on {table.places(closed)} have an infinite time, so they are closed, and "
@@ -259,12 +256,10 @@ _IS_A_FACTOR = re.compile(r"phf|plf|factor")
 _ONLY_DESCRIBES = re.compile(r"(ref|obs)_|vdf_(length|free_speed|gamma|mu)")
 
 
-def warn_of_unused_columns(
-    table: Table, grid: Grid | None = None, chosen: Container[str] = ()
-) -> None:
+def warn_of_unused_columns(table: Table, chosen: Container[str] = ()) -> None:
     """Warn of columns that were not read, though by their names they might change the answer.
 
-    ``grid`` has their cells, and ``chosen`` are the columns on which the user had a say.
+    ``chosen`` are the columns on which the user had a say.
     """
     present = {column.removesuffix("_ab") for column in table.columns}
     absent = [
@@ -272,7 +267,6 @@ def warn_of_unused_columns(
         for column in BASIC_LINKS.names
         if column not in present and column not in chosen and "capacity" not in column
     ]
-    cells = dict(zip(grid.header, grid.columns, strict=True)) if grid else {}
     weighty = []
     for name in table.unused:
         words = re.split(r"[\W_]+", name.casefold())
@@ -291,7 +285,9 @@ def warn_of_unused_columns(
                 "says otherwise, and its delay has the columns alpha and beta.",
                 kind="unused column",
             )
-        elif cells and _bears_on_costs(plain, cells[name], table.decimal, chosen):
+        elif not table.verbatim and _bears_on_costs(
+            plain, table.unused[name], table.decimal, chosen
+        ):
             weighty.append(name)
     if weighty:
         table.source.warn(

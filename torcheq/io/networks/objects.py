@@ -24,7 +24,7 @@ from ...errors import InputError, Option, some, warn
 from ...network import LINK_FIELDS, Network
 from ...numerics.inputs import as_floats
 from ..formats.gis import crs_named
-from ..header import Grid
+from ..header import frame_grid, named
 from ..report import reading
 from ..source import PathLike, Source
 from ..table import Table
@@ -74,13 +74,9 @@ def network_from_frame(
 
 
 def _frame_table(frame: pd.DataFrame, source: Source, layout: Layout) -> Table:
-    if not isinstance(frame, pd.DataFrame):
-        raise InputError(
-            f"{source.path} must be a pandas DataFrame, not {type(frame).__name__}.", kind="option"
-        )
+    table = named(frame_grid(source, frame), layout)
     if frame.empty:
-        raise source.error("is empty.", kind="empty file")
-    table = Grid.of_frame(source, frame).named(layout)
+        raise source.error("is empty.")
     table.require(*layout.keys)
     return table
 

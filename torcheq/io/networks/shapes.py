@@ -142,7 +142,7 @@ def with_coordinates(network: Network, nodes: Table) -> Network:
         return network
     places = Index(network.node_ids).find(nodes.ids("node", needed=False))
     points = np.stack([nodes.numbers(axis, needed=False) for axis in "xy"], axis=1)
-    nodes.fail(np.isinf(points).any(1), "a coordinate is infinite.", kind="impossible value")
+    nodes.fail(np.isinf(points).any(1), "a coordinate is infinite.")
     coordinates = np.full((network.num_nodes, 2), np.nan)
     coordinates[places[places >= 0]] = points[places >= 0]
     unplaced = np.flatnonzero(np.isnan(coordinates).any(1))
@@ -226,8 +226,6 @@ def _measured(table: Table, crs_name: str | None) -> np.ndarray:
             "needs lengths from its shapes, but names no coordinate system. For longitude and "
             "latitude, give ",
             Option("crs", "EPSG:4326"),
-            ".",
-            kind="coordinate system",
         )
     if crs_name is not None:
         crs = crs_of(crs_name, source)
@@ -236,8 +234,6 @@ def _measured(table: Table, crs_name: str | None) -> np.ndarray:
                 f"its coordinates are no longitudes and latitudes, as {quoted(crs.name)} would "
                 "have them. Give their system with ",
                 Option("crs"),
-                ".",
-                kind="coordinate system",
             )
         lengths *= crs.axis_info[0].unit_conversion_factor
         if crs.is_geographic or crs.is_projected:
@@ -264,9 +260,7 @@ def with_ends(links: Table, nodes: Table | None) -> tuple[Table, Table | None]:
         return links, nodes
     links = with_shapes(links)
     if (shapeless := links.blanks("geometry")).any():
-        raise links.source.error(
-            f"has neither nodes nor a shape on {links.places(shapeless)}.", kind="missing shape"
-        )
+        raise links.source.error(f"has neither nodes nor a shape on {links.places(shapeless)}.")
     # Row r starts at ends[2r], and stops at ends[2r + 1].
     ends = np.concatenate([shape[[0, -1]] for shape in links.columns["geometry"]])
     span = np.median(np.hypot(*(ends[::2] - ends[1::2]).T))
@@ -319,7 +313,6 @@ def _tell_of_junctions(links: Table, count: int, first: int, has_nodes: bool) ->
         Option("nodes"),
         ", or name the columns from_node and to_node in ",
         Option("columns"),
-        ".",
         kind="invented nodes",
     )
 

@@ -21,7 +21,7 @@ from ...errors import InputError, Option, some
 from ...network import Network, name_link, name_turn
 from ...network.turns import meetings, places
 from ...network.uses import bars_cars
-from ..header import Grid, read_grid, read_table, table_in
+from ..header import frame_grid, named, read_grid, read_table, table_in
 from ..labels import BACK, Index
 from ..report import quoted, some_quoted
 from ..source import Source
@@ -74,11 +74,10 @@ def with_turns(
     are_movements = bare(table.names.get("from_link")) == "iblinkid"
     if not are_movements and not table.columns.keys() & {"penalty", "banned"}:
         lacking = table.lacks("penalty, with a time, or inf or banned")
-        raise table.source.error(lacking, kind="missing column")
+        raise table.source.error(lacking)
     table.fail(
         ~_filled(table),
         "a cell is blank. A turn needs both of its links, or all three of its nodes.",
-        kind="blank cell",
     )
     table.note_columns()
     if unused := some_quoted(name for name in table.unused if _QUALIFIES_A_TURN.search(bare(name))):
@@ -92,7 +91,6 @@ def with_turns(
     table.fail(
         _filled_in(table, _LINK_COLUMNS) & (named.count_by_row(table) > 1),
         "these two-way links meet at both ends. Say at which in a column via_node.",
-        kind="several choices",
     )
     _report_absent(table, network, named, left_out, needed=options.turns is not None)
     listed = _listed_movements if are_movements else _listed_turns
@@ -134,14 +132,14 @@ def _given_turns(turns: object, source: Source) -> Table | None:
     elif isinstance(turns, pd.DataFrame):
         if turns.empty:
             return None
-        table = Grid.of_frame(Source(Path("turns"), source.report), turns).named(TURNS)
+        table = named(frame_grid(Source(Path("turns"), source.report), turns), TURNS)
     else:
         raise InputError(
             f"turns must be a path, a DataFrame or False, not {turns!r:.40}.", kind="option"
         )
     if not any(table.columns.keys() >= set(names) for names in (_LINK_COLUMNS, _NODE_COLUMNS)):
         lacking = table.lacks("from_link and to_link, nor from_node, via_node and to_node")
-        raise table.source.error(lacking, kind="missing column")
+        raise table.source.error(lacking)
     return table
 
 
@@ -227,7 +225,7 @@ def _report_absent(
         absent &= ~excused
     why = _why_absent(table, network)
     if needed:
-        table.fail(absent, why, kind="unknown turn")
+        table.fail(absent, why)
     elif absent.any():
         rows = np.flatnonzero(absent)
         table.source.warn(
@@ -292,7 +290,6 @@ def _penalties(table: Table, network: Network, are_movements: bool) -> np.ndarra
     table.fail(
         negative,
         lambda row: f"{name} is {values[row]:g}. It must be 0 or more, or else inf or banned.",
-        kind="impossible value",
     )
     values[np.isnan(values)] = if_blank
     values[negative | banned] = np.inf
@@ -348,7 +345,6 @@ def _listed_turns(
             f"{name_turn(network, *named.links[earlier[row]])} is also on "
             f"{table.places(rows[earlier[[row]]])}, with another penalty."
         ),
-        kind="contradiction",
     )
     if (several := named.count_by_row(table) > 1).any():
         table.source.note(f"the turns on {table.places(several)} hold for each parallel link.")
@@ -420,7 +416,6 @@ def _unlisted(
         f"No movement leads on from {names}. " if stuck else "",
         "To allow every turn, give ",
         Option("turns", False),
-        ".",
         kind="unlisted turns",
     )
     return banned

@@ -76,9 +76,7 @@ def listed_zones(zones: object, network: Network, source: Source) -> list[int]:
         raise InputError("zones must be a list of one or more node ids.", kind="option")
     nodes = Index(network.node_ids).find(ids)
     if unknown := [id for id, node in zip(ids, nodes, strict=True) if node < 0]:
-        raise source.error(
-            f"zone {some(unknown)} is not a node: no link starts or ends there.", kind="unknown id"
-        )
+        raise source.error(f"zone {some(unknown)} is not a node: no link starts or ends there.")
     if repeats := [network.node_ids[node] for node in np.flatnonzero(np.bincount(nodes) > 1)]:
         raise InputError(f"zones names {some(repeats)} twice.", kind="option")
     return nodes.tolist()
@@ -101,9 +99,7 @@ def _with_zones_of_trips(network: Network, source: Source, trips: Sequence[PathL
     if len(nodes):
         source.note("its zones are the nodes that the demand names.")
         return with_zones(network, nodes.tolist())
-    source.note(
-        "nothing says which nodes are zones, so all are. Name them with ", Option("zones"), "."
-    )
+    source.note("nothing says which nodes are zones, so all are. Name them with ", Option("zones"))
     return with_zones(network, range(network.num_nodes))
 
 
@@ -185,7 +181,6 @@ def _nodes_named_as_zones(
                 f"the ids in {path} are all nodes but not all in zone_id, so those "
                 f"{len(nodes):,} nodes are the zones. To choose others, give ",
                 Option("zones"),
-                ".",
                 kind="guessed zones",
             )
             return nodes
