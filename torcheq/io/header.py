@@ -227,6 +227,8 @@ def _tell_of_rivals(
     # A cost includes the time beside it, as in skims.csv.
     if bare(name) != ("cost" if layout is PAIRS and column == "trips" else bare(column)):
         text = f"{quoted(name)} was read as {column}, and {some_quoted(rivals, 5)} was not used. "
+        if layout is PAIRS:
+            text = f"{quoted(name)} was read, not {some_quoted(rivals, 5)}. "
         source.warn(text, advice, kind="rival columns")
 
 
