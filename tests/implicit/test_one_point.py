@@ -1,7 +1,9 @@
 """A value and its derivative belong to one point, whatever the method, the engine or the start."""
 
+import numpy as np
 import pytest
 import torch
+from scipy.sparse import csr_array
 from torch.testing import assert_close
 
 import torcheq as teq
@@ -9,7 +11,8 @@ from tests.implicit.cases import leaves, number
 from tests.simulated_device import DEVICE, simulated
 from tests.support import build, trips
 from tests.turning import all_turns
-from torcheq.implicit import cycles, settling
+from torcheq.implicit import cycles, route_newton, settling
+from torcheq.kernels.cycle_basis import mark_independent
 
 TIGHT = {"gap": 1e-15, "residual": 1e-12, "strict": False, "max_iterations": 150}
 
@@ -216,3 +219,26 @@ def test_a_factor_on_the_host_has_its_gradient_through_another_device(engine):
     with simulated():
         found = gradient(DEVICE)
     assert_close(found, gradient("cpu"))
+
+
+def test_steps_on_a_basis_of_the_cycles_reach_the_same_point(monkeypatch):
+    network, days = uneven_city(6, size=5)
+
+    def flows(many):
+        monkeypatch.setattr(route_newton, "MANY_CYCLES", many)
+        return two_classes(network, *leaves(days), gap=1e-4).flows
+
+    assert_close(flows(0), flows(10**9), rtol=1e-9, atol=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_cycles_that_are_kept_are_the_first_to_raise_the_rank(seed):
+    rng = np.random.default_rng(seed)
+    cycles = (
+        rng.integers(-1, 2, (20, 6)) @ rng.integers(-1, 2, (6, 15)) * rng.integers(0, 2, (20, 1))
+    )
+    matrix, order, kept = csr_array(cycles * 1.0), rng.permutation(20), np.empty(20, bool)
+    entries = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data
+    mark_independent(*entries, order, np.array([0, 20]), kept)
+    ranks = [np.linalg.matrix_rank(cycles[order[: k + 1]]) for k in range(20)]
+    assert kept[order].tolist() == (np.diff(ranks, prepend=0) > 0).tolist()

@@ -22,7 +22,7 @@ from torch import Tensor
 
 from ..delays.delay import NEARLY_EMPTY
 from ..network.congestion import Congestion
-from ..numerics.autodiff import Tensors
+from ..numerics.autodiff import Tensors, is_tracked
 from ..numerics.inputs import mapped
 from ..numerics.linalg import finite, tangent
 from ..problem import Problem
@@ -154,10 +154,12 @@ def _of_demand(
 
 def _lagrangian(problem: Problem, solved: Solution, costs: Tensor, d_trips: Tensor) -> Tensor:
     """The objective, as it changes while the flows and the costs that travellers feel do not."""
+    flows = solved.flows + NEARLY_EMPTY if problem.system_optimum else solved.flows
+    if not (problem.routes.smooth or is_tracked([d_trips])):  # the other terms are constant
+        return problem.objective(flows, solved.demand) + solved.route_entropy
     demand = solved.demand + d_trips
     paid_by_pair = problem.paid(demand, rescaled_skims(problem, finite(solved.skims)))
     paid_by_link = (solved.flows * costs).sum(-1)[..., None, None]
     paid_by_link = rescaled_skims(problem, paid_by_link).sum((-3, -2, -1))
-    flows = solved.flows + NEARLY_EMPTY if problem.system_optimum else solved.flows
     objective = problem.objective(flows, demand) + solved.route_entropy
     return objective + tangent(paid_by_pair - paid_by_link)

@@ -14,7 +14,7 @@ So it vanishes at the solution, and the steps converge quadratically.
 The solvers stop by the gap, which weighs each difference in cost by its flow. This stops by the
 differences themselves, so it also empties a slightly dearer route that has only a vehicle or two.
 
-All of it is tensor operations on a whole batch, the same for both stores of routes.
+The steps are tensor operations on a whole batch, the same for both stores of routes.
 """
 
 from __future__ import annotations
@@ -27,9 +27,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..kernels.cycle_basis import mark_independent
 from ..kernels.jit import Flags, Ints
 from ..kernels.segments import ConstantCosts
-from ..numerics.linalg import TINY, dot, finite
+from ..numerics.linalg import TINY, finite
 from ..numerics.threads import check_interrupt
 from ..problem import Problem
 from ..routing.compiled.best import as_array
@@ -50,6 +51,9 @@ from .cycles import CycleMatrix, cholesky_solve, cholesky_with_ridge, places_in_
 
 TIE = 4e-15  # two segments tie if they differ by less than this share of their and a trip's costs
 MAX_STEPS = 30
+# From so many cycles on, the host takes so many steps without those that are sums of others.
+MANY_CYCLES = 150
+STEPS_ON_BASIS = 6
 # R is only this share of Coleman and Li's, so that a route that should be empty gets there at once.
 REGULARISATION = 1e-3
 RIDGE = 1e-14  # the share of its diagonal that keeps CᵀJC + R definite despite rounding
@@ -70,7 +74,10 @@ class RouteNewton:
     """
 
     def __init__(self, problem: Problem, routes: RouteStore, trips: Tensor, flows: Tensor) -> None:
-        self.problem, self.trips, self.flows = problem, trips, flows
+        self.problem = problem
+        self.trips = trips
+        self.flows = flows
+        self._on_host = isinstance(routes, HostRoutes)
         self.segments = segments = Segments.of(routes, trips)
         self._samples, self._classes, self._links = flows.shape
         self._sample = segments.owner // self._classes
@@ -97,19 +104,20 @@ class RouteNewton:
         sample = take(self._sample, take(used, first))
         return int(group_sums(torch.ones_like(sample), sample, self._samples).max()) > limit
 
-    def balanced(self, fixed_costs: Tensor) -> Tensor:
+    def balanced(self, nudge: Tensor | None = None) -> Tensor:
         """The segments' flows at which all in use tie, or the last of ``MAX_STEPS`` steps.
 
         Args:
-            fixed_costs: what each class pays besides time, ``[samples, classes, links]``.
+            nudge: slight costs to add, which break ties, ``[samples, classes, links]``.
         """
         segments, congestion = self.segments, self.problem.congestion
         flow, link_flows = segments.flow, self.flows.sum(1)
+        fixed_costs = self.problem.fixed_costs + (0.0 if nudge is None else nudge)
         fixed = take(finite(fixed_costs).flatten(), self._class_link_place)
         fixed = segments.sums(fixed * segments.sign)
         number = torch.arange(len(flow), device=flow.device)
         times = congestion.perceived(link_flows)
-        for _ in range(MAX_STEPS):
+        for count in range(MAX_STEPS):
             check_interrupt()
             cost = fixed + segments.sums(take(times.flatten(), self._link_place) * segments.sign)
             base = self._bases(flow)
@@ -124,7 +132,10 @@ class RouteNewton:
                 break
             base = take(base, moving)
             differences = take(excess, moving), take(rounding, moving)
-            step = self._step(flow, link_flows, going, moving, base, *differences)
+            # A basis empties only one of the routes that share a cycle at a time. So if the first
+            # steps do not finish, the rest move every cycle.
+            on_basis = self._on_host and count < STEPS_ON_BASIS
+            step = self._step(flow, link_flows, moving, base, *differences, on_basis)
             length, link_flows, times = self._line_search(link_flows, times, step)
             gain = step.gain * take(length, take(self._sample, moving))
             flow = flow.index_add(0, moving, gain).index_add_(0, base, -gain).clamp_(min=0)
@@ -134,61 +145,112 @@ class RouteNewton:
         self,
         flow: Tensor,
         link_flows: Tensor,
-        going: Tensor,
         moving: Tensor,
         base: Tensor,
         excess: Tensor,
         rounding: Tensor,
+        on_basis: bool,
     ) -> _Step:
-        """Newton's step for the ``going`` samples.
+        """Newton's step.
 
         Args:
             moving, base: the segments whose flow may change, and the base of each.
             excess, rounding: what each costs above its base, and how much of that may be rounding.
+            on_basis: whether to move flow round independent cycles only, if there are many.
         """
         # Many sets have the same cycle, perhaps the other way round. Each cycle is one unknown.
         name, forwards = self._cycle_names(moving, base)
         first, cycle = distinct(name)
-        block = take(going.cumsum(0) - 1, take(self._sample, take(moving, first)))
-        blocks = int(going.sum())
-        place, width = places_in_blocks(block, blocks)
-        cycle = take(place, cycle)
-        direction = forwards.to(flow) * 2 - 1
-        example = take(moving, first), take(base, first), take(direction, first)
-        matrix = self._matrix(*example, place, blocks, width)
-
-        def on_cycles(values: Tensor, places: Tensor) -> Tensor:
-            return group_sums(values, places, blocks * width).view(blocks, width)
+        direction = take(forwards, first).to(flow) * 2 - 1
 
         # A segment can lose all its flow, or gain an equal part of its base's.
         rivals = group_sums(torch.ones_like(excess), base, len(flow))
         can_gain = take(flow, base) / take(rivals, base)
         can_lose = take(flow, moving)
-        upper = on_cycles(can_gain.where(forwards, can_lose), cycle)
-        lower = -on_cycles(can_lose.where(forwards, can_gain), cycle)
+        unknowns = _Unknowns(
+            segment=take(moving, first),
+            base=take(base, first),
+            direction=direction,
+            gradient=take(excess, first) * direction,
+            rounding=take(rounding, first),
+            lower=-group_sums(can_lose.where(forwards, can_gain), cycle, len(first)),
+            upper=group_sums(can_gain.where(forwards, can_lose), cycle, len(first)),
+        )
+        chosen = torch.arange(len(first), device=flow.device)
+        if on_basis and len(first) >= MANY_CYCLES:
+            chosen = self._basis(unknowns)
+        fewer = _Unknowns(*(take(column, chosen) for column in unknowns))
+        solved, d_flows = self._amounts(fewer, self._slopes(link_flows))
+        amounts = group_sums(solved, chosen, len(first))
 
-        gradient = on_cycles(take(excess * direction, first), place)
-        noise = on_cycles(take(rounding, first), place)
+        # Each segment gives the same share of what it can, so that all run out together.
+        share = (amounts / unknowns.upper.where(amounts > 0, unknowns.lower)).nan_to_num_()
+        gains = (take(amounts, cycle) > 0) == forwards
+        sample = take(self._sample, fewer.segment)
+        return _Step(
+            gain=take(share, cycle) * can_gain.where(gains, -can_lose),
+            link_flows=d_flows.view(self.flows.shape).sum(1),
+            slope=group_sums(fewer.gradient * solved, sample, self._samples),
+        )
+
+    def _basis(self, unknowns: _Unknowns) -> Tensor:
+        """The places of some cycles that span the others. This runs on the host.
+
+        Once a basis of the cycles ties, all do. The best has the most room to move either way.
+        """
+        count = len(unknowns.segment)
+        cycle, entry, sign = self._entries(unknowns)
+        sample = take(self._sample, unknowns.segment).numpy()
+        room = unknowns.upper.minimum(-unknowns.lower).numpy()
+        kept = np.empty(count, bool)
+        mark_independent(
+            np.searchsorted(cycle.numpy(), np.arange(count + 1)),
+            take(self._class_link_place, entry).numpy(),
+            sign.numpy(),
+            np.lexsort((-room, sample)),
+            np.searchsorted(sample, np.arange(self._samples + 1)),
+            kept,
+        )
+        return torch.from_numpy(np.flatnonzero(kept))
+
+    def _amounts(self, unknowns: _Unknowns, slopes: Tensor) -> tuple[Tensor, Tensor]:
+        """The flow y to move round each cycle, and the change Cy in the classes' link flows."""
+        # Each sample that has unknowns gets a block of a padded batch.
+        samples, block = take(self._sample, unknowns.segment).unique_consecutive(
+            return_inverse=True
+        )
+        blocks = len(samples)
+        place, width = places_in_blocks(block, blocks)
+
+        def padded(values: Tensor, padding: float = 0.0) -> Tensor:
+            return (
+                values.new_full((blocks * width,), padding)
+                .scatter_(0, place, values)
+                .view(-1, width)
+            )
+
+        cycle, entry, sign = self._entries(unknowns)
+        matrix = CycleMatrix(
+            cycle=take(place, cycle),
+            link=take(self._link_place, entry),
+            class_link=take(self._class_link_place, entry),
+            sign=sign,
+            blocks=blocks,
+            width=width,
+            size=self.flows.numel(),
+        )
+        gradient, lower, upper = unknowns.gradient, unknowns.lower, unknowns.upper
         room = upper.where(gradient < 0, -lower).clamp_(min=LEAST_FLOW)
-        diagonal = (REGULARISATION * gradient.abs()).maximum(noise) / room
-        slopes = self._slopes(link_flows)
+        regulariser = (REGULARISATION * gradient.abs()).maximum(unknowns.rounding) / room
 
         def hessian() -> Tensor:
             gram = matrix.gram(slopes)
-            gram.diagonal(0, 1, 2).add_(diagonal.where(diagonal > 0, 1.0))  # 1 for the padding
+            gram.diagonal(0, 1, 2).add_(padded(regulariser, padding=1.0))
             return gram
 
-        amounts = _box_minimum(cholesky_with_ridge(hessian, RIDGE), gradient, lower, upper)
-
-        # Each segment gives the same share of what it can, so that all run out together.
-        share = take((amounts / upper.where(amounts > 0, lower)).nan_to_num_().flatten(), cycle)
-        gains = (take(amounts.flatten(), cycle) > 0) == forwards
-        slope = flow.new_zeros(self._samples).masked_scatter_(going, dot(gradient, amounts))
-        return _Step(
-            gain=share * can_gain.where(gains, -can_lose),
-            link_flows=matrix.load(amounts).view(link_flows.shape),
-            slope=slope,
-        )
+        factor = cholesky_with_ridge(hessian, RIDGE)
+        amounts = _box_minimum(factor, padded(gradient), padded(lower), padded(upper))
+        return take(amounts.flatten(), place), matrix.load(amounts)
 
     def _bases(self, flow: Tensor) -> Tensor:
         """For each segment, the first of its set that has the most flow."""
@@ -203,26 +265,15 @@ class RouteNewton:
         name = (key.abs() + take(self.segments.owner, segment) % self._classes) % 2**KEY_BITS
         return name + (take(self._sample, segment) << KEY_BITS), key > 0
 
-    def _matrix(
-        self,
-        segment: Tensor,
-        base: Tensor,
-        direction: Tensor,
-        place: Tensor,
-        blocks: int,
-        width: int,
-    ) -> CycleMatrix:
-        """C, whose cycle at each ``place`` is a segment less its base, times a ``direction``."""
-        sides = torch.stack([segment, base], 1).flatten()
-        signs = torch.stack([direction, -direction], 1).flatten()
-        lengths = take(self.segments.length, sides)
-        side = torch.repeat_interleave(lengths)
-        offsets = take(self._first_entry, sides) - (lengths.cumsum(0) - lengths)
-        entry = torch.arange(len(side), device=side.device) + take(offsets, side)
-        link = take(self._link_place, entry)
-        sign = take(self.segments.sign, entry) * take(signs, side)
-        size = self._samples * self._links  # the flows of all classes together will do
-        return CycleMatrix(take(place, side >> 1), link, link, sign, blocks, width, size)
+    def _entries(self, unknowns: _Unknowns) -> tuple[Tensor, Tensor, Tensor]:
+        """For each entry of C: its cycle, its place among the segments' entries, and its sign."""
+        halves = torch.stack([unknowns.segment, unknowns.base], 1).flatten()
+        signs = torch.stack([unknowns.direction, -unknowns.direction], 1).flatten()
+        lengths = take(self.segments.length, halves)
+        half = torch.repeat_interleave(lengths)
+        offsets = take(self._first_entry, halves) - (lengths.cumsum(0) - lengths)
+        entry = torch.arange(len(half), device=half.device) + take(offsets, half)
+        return half >> 1, entry, take(self.segments.sign, entry) * take(signs, half)
 
     def _slopes(self, link_flows: Tensor) -> Tensor:
         """The links' slopes. Below a power of 1, an empty link's would be infinite."""
@@ -247,6 +298,24 @@ class RouteNewton:
 
         length = step_lengths(slope, step.slope, flatness=FLATNESS)
         return length, new_flows, new_times
+
+
+class _Unknowns(NamedTuple):
+    """The distinct cycles of a step, in order of their samples.
+
+    Attributes:
+        segment, base, direction: each is a segment less its base, times 1 or −1.
+        gradient, rounding: the cost round it, and how much of that may be rounding.
+        lower, upper: the least and the most flow that can move round it.
+    """
+
+    segment: Tensor
+    base: Tensor
+    direction: Tensor
+    gradient: Tensor
+    rounding: Tensor
+    lower: Tensor
+    upper: Tensor
 
 
 class _Step(NamedTuple):

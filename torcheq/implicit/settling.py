@@ -93,7 +93,9 @@ def varied_inputs(problem: Problem) -> Varied | None:
 
 def before_settling(solver: Solver, problem: Problem) -> Solver:
     """A solver whose points are to be settled, and which goes a little further if that pays."""
-    if solver is METHODS["routes"] and not problem.elastic:
+    if problem.elastic and solver in (METHODS["routes"], METHODS["proximal"]):
+        return solver._replace(residual_aim=_wanted_residual)
+    if solver is METHODS["routes"]:
         return solver._replace(gap_aim=HANDOVER_GAP)
     return solver
 
@@ -234,7 +236,7 @@ def _extended(travellers: Travellers, routes: RouteStore, costs: Tensor) -> Rout
 def _tied(travellers: Travellers, newton: RouteNewton, searches: int) -> _Loaded:
     """Routes on which every trip has the least cost, if so many ``searches`` find them."""
     problem, trips = newton.problem, newton.trips
-    loaded = _load(travellers, newton.segments.routes(newton.balanced(problem.fixed_costs)), trips)
+    loaded = _load(travellers, newton.segments.routes(newton.balanced()), trips)
     lacking = loaded.lacking(trips) if searches else []
     if not lacking:
         return loaded
@@ -265,7 +267,7 @@ def _between_sides(
     free = problem.costs(newton.flows) < nudge.abs()
     nudges = [nudge.abs().where(free, signed) for signed in (nudge, -nudge)]
     for _ in range(MAX_SEARCHES):
-        above, below = (newton.balanced(problem.fixed_costs + x) for x in nudges)
+        above, below = (newton.balanced(x) for x in nudges)
         first = _load(travellers, newton.segments.routes(above), trips, nudges[0])
         second = _load(travellers, newton.segments.routes(below), trips, nudges[1])
         middle = newton.segments.routes((above + below) / 2)

@@ -14,7 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .forest import Forest, Task, forest_of, largest_tree
-from .jit import Floats, Ints, hot, inner, int64, kernel
+from .jit import Flags, Floats, Ints, hot, inner, int64, kernel
+
+NEGLIGIBLE = 1e-9  # what rounding may leave of an entry, where the others are small whole numbers
 
 
 class SaltedLinks(NamedTuple):
@@ -119,3 +121,45 @@ def _trace(tree: SpanningTree, links: SaltedLinks, link: int, members: list[int]
             members.append(~tree.entry[against])
             against = links.tail[tree.entry[against]]
     return len(members) - before
+
+
+@kernel
+def mark_independent(
+    starts: Ints, links: Ints, signs: Floats, order: Ints, firsts: Ints, kept: Flags
+) -> None:
+    """Keep each cycle that is no combination of those before it, by sparse Gaussian elimination.
+
+    Args:
+        starts, links, signs: cycle c has the entries from ``starts[c]``. Links may repeat.
+        order, firsts: the cycles in turn, and where in that each sample's begin and the last end.
+    """
+    work = np.zeros(links.max() + 1)  # the cycle that is being reduced
+    touched = [0]  # the links at which it may not be 0
+    for sample in range(len(firsts) - 1):
+        # The reduced cycles, each with 1 at its pivot link and 0 at every earlier one's.
+        pivots, basis_links, basis_values = [0][:0], [0][:0], [0.0][:0]  # empty, but with types
+        bounds = [0]
+        for cycle in order[firsts[sample] : firsts[sample + 1]]:
+            touched.clear()
+            for entry in range(starts[cycle], starts[cycle + 1]):
+                touched.append(links[entry])
+                work[links[entry]] += signs[entry]
+            for row, pivot in enumerate(pivots):
+                factor = work[pivot]
+                if factor != 0:
+                    for entry in range(bounds[row], bounds[row + 1]):
+                        touched.append(basis_links[entry])
+                        work[basis_links[entry]] -= factor * basis_values[entry]
+
+            scale = 0.0
+            for link in touched:
+                if abs(work[link]) > NEGLIGIBLE:
+                    if scale == 0:
+                        scale = work[link]
+                        pivots.append(link)
+                    basis_links.append(link)
+                    basis_values.append(work[link] / scale)
+                work[link] = 0.0
+            kept[cycle] = scale != 0
+            if kept[cycle]:
+                bounds.append(len(basis_links))
