@@ -7,13 +7,19 @@ written. The slope then comes from autograd, and the integral from quadrature.
 To add a function to torcheq itself:
 
 1. Write a frozen dataclass like ``conical.Conical`` in a file of its own, with at least ``time``,
-   and export it from ``__init__.py``. Every method, derivative and saved result now takes it. A
-   function in this folder is trusted to be finite and never to fall. One with a pole should be a
-   ``Custom``, which a solve examines first.
+   and list it in ``__all__`` of ``__init__.py``. Keep the ``pickled_as`` decorator. Its fields are
+   saved as JSON, so they must be plain values. Every method, derivative and saved result now takes
+   it. A function in this folder is trusted to be finite and never to fall. One with a pole, such as
+   Davidson's, should be a ``Custom``, which a solve examines first.
 2. Override ``_varies`` and ``_faults`` if it does not read ``alpha`` and ``beta`` as BPR does.
-3. For the kernels' full speed, and for batches, add a branch to ``formulas.time_and_slope`` and
-   return its number from ``_curves``.
-4. Add it to ``CURVES`` in ``tests/delays/test_delays.py``, which checks all of the above.
+3. For the kernels' full speed, give it a number in ``formulas`` and a branch in
+   ``formulas.time_and_slope``, and return its :class:`Curves` from ``_curves``. A number without a
+   branch is taken for BPR. Without ``_curves``, the kernels work on BPR curves fitted to it.
+4. Add it to ``CURVES`` in ``tests/delays/test_delays.py``, which checks its formulas and a solve,
+   and to ``DELAYS`` in ``tests/implicit/test_delays.py``.
+5. To offer it as ``--delay``, name it in ``study/notation.py``, ``study/loading.py``, the help in
+   ``study/settings.py`` and ``docs/cli.md``. A number after the colon needs its own branch in
+   ``study/loading.py``, which otherwise takes it for Akçelik's period.
 """
 
 from __future__ import annotations

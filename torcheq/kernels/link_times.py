@@ -130,13 +130,4 @@ def _perceived(traffic: Traffic, link: int, flow: float) -> tuple[float, float]:
 def _evaluate(formula: int, curve: tuple[float, float, float], ratio: float) -> tuple[float, float]:
     """The time, and its slope in the ratio of flow to capacity."""
     free, first, second = curve
-    if formula == formulas.CONICAL:
-        return formulas.conical(ratio, free, first), formulas.conical_slope(ratio, free, first)
-    if formula == formulas.AKCELIK:
-        slope = formulas.akcelik_slope(ratio, first, second)
-        return formulas.akcelik(ratio, free, first, second), slope
-    if second == 4:  # the usual power: as a constant it compiles to two multiplications
-        return formulas.bpr(ratio, free, first, 4), formulas.bpr_slope(ratio, free, first, 4)
-    # Below a power of 1 an empty link is infinitely steep, and a Newton step would never leave it.
-    slope = formulas.bpr_slope(ratio if ratio > 0 or second >= 1 else 1e-30, free, first, second)
-    return formulas.bpr(ratio, free, first, second), slope
+    return formulas.time_and_slope(formula, ratio, free, first, second)
