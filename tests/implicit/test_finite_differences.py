@@ -9,7 +9,6 @@ from tests.implicit.cases import EXACT, diamonds, everything, leaves, number, to
 from tests.support import build, city, grid, random_network, rough_city, trips
 from torcheq.delays import Akcelik, ByType, Conical, Custom
 from torcheq.equilibrium import solved_of
-from torcheq.implicit import cycles
 from torcheq.routing.host_store import HostRoutes
 
 FIELDS = ("free_flow_time", "capacity", "alpha", "beta", "toll", "length", "background")
@@ -300,15 +299,13 @@ def test_larger_networks(case, model):
         assert derivative.item() == pytest.approx((above - below).item() / (2 * step), rel=1e-4)
 
 
-def test_striking_out_redundant_cycles_first_changes_nothing(monkeypatch):
+def test_both_ways_of_striking_out_redundant_cycles_agree():
     network, demand = rough_city()
     (capacity,) = leaves(network.capacity)
     halves = [teq.UserClass(name, demand / 2) for name in "ab"]
 
-    def gradient():
-        result = teq.assign(network.replace(capacity=capacity), halves)
+    def gradient(engine):
+        result = teq.assign(network.replace(capacity=capacity), halves, engine=engine)
         return torch.autograd.grad(result.total_time, capacity)
 
-    expected = gradient()
-    monkeypatch.setattr(cycles, "MANY", 0)
-    torch.testing.assert_close(gradient(), expected, rtol=1e-6, atol=1e-6)
+    torch.testing.assert_close(gradient("scatter"), gradient("auto"), rtol=1e-6, atol=1e-6)

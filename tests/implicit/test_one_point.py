@@ -10,7 +10,7 @@ import torcheq as teq
 from tests.implicit.cases import leaves, number
 from tests.simulated_device import DEVICE, simulated
 from tests.support import build, trips
-from tests.turning import all_turns
+from tests.turning import all_turns, with_random_turns
 from torcheq.implicit import cycles, route_newton, settling
 from torcheq.kernels.cycle_basis import mark_independent
 
@@ -47,6 +47,13 @@ MODELS = {
         network, days.sum(-1), days.sum(-2), 8.0, **x
     ),
     "logit": lambda *given, **x: teq.assign(*given, route_gamma=0.3, max_links=12, **x),
+    "elastic": lambda network, days, **x: teq.solve(
+        network, teq.demand.Elastic(days, torch.full_like(days, 8.0), 15.0), **x
+    ),
+    "custom delay": lambda network, days, **x: teq.assign(
+        network.replace(delay=teq.delays.Custom(lambda ratio: 1 + 0.3 * ratio**3)), days, **x
+    ),
+    "turns": lambda network, days, **x: teq.assign(with_random_turns(network), days, **x),
     "system optimum": lambda *given, **x: teq.assign(*given, system_optimum=True, **x),
 }
 
@@ -168,9 +175,8 @@ def test_a_large_batch_on_a_device_is_factorised_in_parts(monkeypatch):
 
 @pytest.mark.parametrize("engine", ["auto", "scatter"])
 def test_a_wrong_linear_solve_is_an_error(engine, monkeypatch):
-    kind = cycles.HostCycles if engine == "auto" else cycles.DeviceCycles
-    solve = kind._solve
-    monkeypatch.setattr(kind, "_solve", lambda self, d_costs: 1.1 * solve(self, d_costs))
+    solve = cycles.Cycles._solve
+    monkeypatch.setattr(cycles.Cycles, "_solve", lambda self, d_costs: 1.1 * solve(self, d_costs))
     network, days = uneven_city(3)
     flows = teq.assign(network, *leaves(days), engine=engine).flows
     with pytest.raises(teq.ConvergenceError, match="derivative cannot be found"):

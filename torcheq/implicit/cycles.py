@@ -6,8 +6,7 @@ in the costs therefore moves the flows by
 
     df = −C (CᵀJC)⁻¹ Cᵀ dc.
 
-CᵀJC is small, so it is factorised once and then serves every dc. ``HostCycles`` does that with
-SciPy, sample by sample, and ``DeviceCycles`` in tensor operations on the whole batch.
+CᵀJC is small, so it is factorised once, for the whole batch, and then serves every dc.
 
 A cycle belongs to one class. One that changes no link's time, alone or together with others, would
 make CᵀJC singular. It is left out of the basis, so that the flow round it stays as it is.
@@ -15,8 +14,7 @@ make CᵀJC singular. It is left out of the basis, so that the flow round it sta
 
 from __future__ import annotations
 
-import itertools
-from abc import ABC, abstractmethod
+import functools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -25,10 +23,8 @@ import torch
 from torch import Tensor
 
 from ..errors import ConvergenceError, Message, Option
-from ..kernels.jit import Flags, Floats, Ints
-from ..numerics.deferred import lapack, sparse, sparse_linalg
+from ..kernels.cycle_basis import mark_independent
 from ..numerics.linalg import finite
-from ..numerics.threads import check_interrupt
 from ..routing.device_store import (
     DeviceRoutes,
     GraphTensors,
@@ -50,41 +46,40 @@ DEPENDENT_CYCLE = 1e-11
 MAX_STEEPENINGS = 3
 MAX_RIDGES = 5  # that a factorisation tries, each a hundred times the last
 MAX_SOLVE_ERROR = 1e-3
+DENSE = 2**26  # the most entries of CᵀJC that are worked on at once, unless one sample has more
+DENSE_COLUMNS = 2**22  # and the most of a dense C
 
 
-def cycles_in_use(
-    routes: RouteStore, trips: Tensor, flows: Tensor, costs: Tensor, slope: Tensor, damping: float
-) -> Cycles:
-    """The cycles that some trips use, ready to shift flow round.
+class Cycles:
+    """A basis C of the cycles that some trips use, with a factor of CᵀJC.
 
-    Args:
-        trips: ``[samples, classes, origins, zones]``.
-        flows, slope: those of all classes together, ``[samples, links]``.
-        costs: ``[samples, classes, links]``.
-        damping: what to add to every slope.
-    """
-    costs = finite(costs)
-    constant = (flows > 0) & (slope * flows < CONSTANT_LINK * costs.amax(1))
-    slope = slope.masked_fill(constant, 0.0) + damping
-    cycles: Cycles
-    if isinstance(routes, DeviceRoutes):
-        cycles = DeviceCycles(routes, trips, costs, slope)
-    else:
-        cycles = HostCycles(routes.on_host(), trips, costs, slope)
-    cycles.steepen_unsettled(flows, costs)
-    return cycles
-
-
-class Cycles(ABC):
-    """A basis C of the cycles in use, with a factor of CᵀJC.
+    The ``flows`` and the ``slope`` are those of all classes together, ``[samples, links]``.
 
     Attributes:
-        slope: J, ``[samples, links]``.
-        imbalance: each sample's largest difference in cost round a cycle, ``[samples]``.
+        slope: J, as far as the solution resolves it, plus the ``damping``.
     """
 
-    slope: Tensor
-    imbalance: Tensor
+    def __init__(
+        self,
+        routes: RouteStore,
+        trips: Tensor,
+        flows: Tensor,
+        costs: Tensor,
+        slope: Tensor,
+        damping: float,
+    ) -> None:
+        costs = finite(costs)
+        constant = (flows > 0) & (slope * flows < CONSTANT_LINK * costs.amax(1))
+        self.slope = slope.masked_fill(constant, 0.0) + damping
+        if isinstance(routes, DeviceRoutes):
+            cycles = _device_cycles(routes.to(costs.device), trips)
+            self._cycles = _device_basis(cycles, self.slope)
+        else:
+            cycles = _host_cycles(routes.on_host(), trips)
+            self._cycles = _host_basis(cycles, self.slope)
+        self._factorise()
+        imbalance = torch.nn.functional.pad(cycles.along(costs).abs(), (0, 1)).amax(1, keepdim=True)
+        self._steepen_unsettled(flows, costs, imbalance)
 
     def shift(self, d_costs: Tensor) -> Tensor:
         """−C (CᵀJC)⁻¹ Cᵀ d_costs: the flows that even out a change in the classes' costs."""
@@ -107,13 +102,26 @@ class Cycles(ABC):
             )
         return d_flows
 
-    def steepen_unsettled(self, flows: Tensor, costs: Tensor) -> None:
-        """Guard against routes that do not quite tie. At a settled point it does nothing.
+    def _solve(self, d_costs: Tensor) -> Tensor:
+        imbalance = self._scale * self._cycles.along(d_costs)
+        amounts = -self._scale * cholesky_solve(self._factor, imbalance)
+        return self._cycles.load(amounts).view(d_costs.shape)
+
+    def _factorise(self) -> None:
+        """Factorise CᵀJC. A cycle that adds almost no slope to earlier ones gets a scale of 0."""
+        scale = self._cycles.unit_scale(self.slope)
+        self._factor = _scaled_factor(self._cycles, self.slope, scale, ridge=1e-15)
+        independent = self._factor.diagonal(0, 1, 2).square() > DEPENDENT_CYCLE
+        self._scale = scale * independent
+        if not independent.all():
+            self._factor = _scaled_factor(self._cycles, self.slope, self._scale, ridge=1e-15)
+
+    def _steepen_unsettled(self, flows: Tensor, costs: Tensor, imbalance: Tensor) -> None:
+        """Guard against routes that miss a tie by an ``imbalance``. A settled point has none.
 
         Nearly empty links are so flat that a slight imbalance can call for more than their whole
         flow, and swamp the gradient. They are made just steep enough that it cannot.
         """
-        imbalance = self.imbalance[:, None]
         for _ in range(MAX_STEEPENINGS):
             flat = (self.slope > 0) & (flows > 0) & (self.slope * flows < imbalance)
             if not flat.any():
@@ -124,140 +132,48 @@ class Cycles(ABC):
             self.slope = torch.where(unsettled, 2 * imbalance / flows, self.slope)
             self._factorise()
 
-    @abstractmethod
-    def _factorise(self) -> None:
-        """Choose the basis and factorise CᵀJC, at the present slopes."""
 
-    @abstractmethod
-    def _solve(self, d_costs: Tensor) -> Tensor:
-        """:meth:`shift`, unchecked."""
+# In a basis, flat cycles come first, since they would be lost as the differences of steep ones.
 
 
-MANY = 1_500  # from so many cycles on, it pays to strike out the redundant ones sparsely first
+def _host_basis(cycles: CycleMatrix, slope: Tensor) -> CycleMatrix:
+    """The cycles that are independent on the links with a slope, by sparse elimination."""
+    steepness = cycles.diagonal(slope)
+    firsts = cycles.width * np.arange(cycles.blocks + 1)
+    order = steepness.argsort(dim=1, stable=True).numpy() + firsts[:-1, None]
+    starts = np.searchsorted(cycles.cycle.numpy(), np.arange(firsts[-1] + 1))
+    signs = cycles.sign * (take(slope.flatten(), cycles.link) > 0)
+    kept = np.empty(order.size, bool)
+    mark_independent(starts, cycles.link.numpy(), signs.numpy(), order.ravel(), firsts, kept)
+    return cycles.only(torch.from_numpy(kept).view(steepness.shape), order=steepness)
 
 
-class HostCycles(Cycles):
-    """Cᵀ is one sparse matrix ``[cycles, samples × classes × links]``, in order of the samples."""
-
-    def __init__(self, routes: HostRoutes, trips: Tensor, costs: Tensor, slope: Tensor) -> None:
-        self.slope = slope
-        self._samples, self._classes, self._links = costs.shape
-        cycles = routes.cycles(trips)
-        imbalance = np.zeros(self._samples)
-        np.maximum.at(imbalance, self._sample_of(cycles), np.abs(cycles @ costs.numpy().ravel()))
-        self.imbalance = torch.from_numpy(imbalance)
-        self._cycles = self._thinned(cycles)
-        self._factorise()
-
-    def _factorise(self) -> None:
-        bounds = self._bounds(self._cycles)
-        cycles, gram = self._normalised(self._cycles, self.slope.numpy())
-        # Slide each sample's block of the diagonal to the left edge, so that only they are dense.
-        columns = gram.indices - np.repeat(bounds[:-1], np.diff(gram.indptr[bounds]))
-        shape = cycles.shape[0], np.diff(bounds).max()
-        blocks = sparse.csr_array((gram.data, columns, gram.indptr), shape).toarray()
-
-        self._factors: list[tuple[slice, Floats]] = []
-        basis = [np.empty(0, int)]
-        size = 0
-        for first, last in itertools.pairwise(np.unique(bounds).tolist()):
-            check_interrupt()
-            block = blocks[first:last, : last - first].T
-            # Cholesky with pivoting stops where only dependent cycles are left.
-            factor, order, rank, _ = lapack.dpstrf(block, tol=DEPENDENT_CYCLE, overwrite_a=True)
-            if rank:
-                factor = np.array(factor[:rank, :rank], order="F")
-                self._factors.append((slice(size, size + rank), factor))
-                basis.append(first + order[:rank] - 1)  # LAPACK counts from 1
-                size += rank
-        self._basis = cycles[np.concatenate(basis)]
-        self._transposed = self._basis.T
-
-    def _solve(self, d_costs: Tensor) -> Tensor:
-        amounts = -(self._basis @ d_costs.numpy().ravel())
-        for rows, factor in self._factors:
-            amounts[rows] = lapack.dpotrs(factor, amounts[rows])[0]
-        return torch.from_numpy((self._transposed @ amounts).reshape(d_costs.shape))
-
-    def _sample_of(self, cycles: sparse.csr_array) -> Ints:
-        return cycles.indices[cycles.indptr[:-1]] // (self._classes * self._links)
-
-    def _bounds(self, cycles: sparse.csr_array) -> Ints:
-        """Where each sample's cycles begin, and where the last end."""
-        return np.searchsorted(self._sample_of(cycles), np.arange(self._samples + 1))
-
-    def _thinned(self, cycles: sparse.csr_array) -> sparse.csr_array:
-        """The cycles, without the redundant ones of the samples that have many."""
-        if cycles.shape[0] <= MANY:
-            return cycles
-        kept = np.ones(cycles.shape[0], bool)
-        equal_slopes = (self.slope > 0).double().numpy()
-        for first, last in itertools.pairwise(self._bounds(cycles).tolist()):
-            if last - first > MANY:
-                _, gram = self._normalised(cycles[first:last], equal_slopes)
-                kept[first:last] = _spanning(gram)
-        return cycles if kept.all() else cycles[kept]
-
-    def _normalised(
-        self, cycles: sparse.csr_array, slope: Floats
-    ) -> tuple[sparse.csr_array, sparse.csr_array]:
-        """The cycles scaled to a slope of 1, or to nothing if they have none, and their CᵀJC."""
-        starts = cycles.indptr
-        sample = cycles.indices // (self._classes * self._links)
-        link = sample * self._links + cycles.indices % self._links
-        slopes = slope.ravel()[link]
-        size = np.sqrt(np.add.reduceat(slopes, starts[:-1]))
-        scaled = cycles.data / np.repeat(np.where(size > 0, size, np.inf), np.diff(starts))
-        root = sparse.csr_array((scaled * np.sqrt(slopes), link, starts), (len(size), slope.size))
-        return sparse.csr_array((scaled, cycles.indices, starts), cycles.shape), root @ root.T
+def _device_basis(cycles: CycleMatrix, slope: Tensor) -> CycleMatrix:
+    """The same, by a dense factor. With equal slopes, a pivot is about the ridge or far above."""
+    steepness = cycles.diagonal(slope)
+    cycles = cycles.only(steepness > 0, order=steepness)
+    equal_slopes = (slope > 0).double()
+    scale = cycles.unit_scale(equal_slopes)
+    pivots = _scaled_factor(cycles, equal_slopes, scale, ridge=1e-11).diagonal(0, 1, 2).square()
+    return cycles.only((pivots > 1e-6) & (scale > 0), order=pivots.new_zeros(()))
 
 
-def _spanning(gram: sparse.csr_array) -> Flags:
-    """A mask of cycles that span all the others, given their CᵀJC for slopes of 0 or 1.
+def _scaled_factor(cycles: CycleMatrix, slope: Tensor, scale: Tensor, ridge: float) -> Tensor:
+    """The factor of CᵀJC for cycles scaled to a slope of 1. A scale of 0 gives a unit row."""
 
-    With equal slopes, a pivot is either about the size of the ridge or far above it.
-    """
-    gram = gram + 1e-14 * sparse.eye_array(gram.shape[0])
-    options = {"SymmetricMode": True}
-    factors = sparse_linalg.splu(gram.tocsc(), "MMD_AT_PLUS_A", 0.0, options=options)
-    return factors.U.diagonal()[factors.perm_c] > 1e-9
+    def gram(part: CycleMatrix, scale: Tensor) -> Tensor:
+        scaled = part.gram(slope).mul_(scale[:, None]).mul_(scale[..., None])
+        scaled.diagonal(0, 1, 2).fill_(1.0)
+        return scaled
+
+    blocks = max(DENSE // max(cycles.width**2, 1), 1)
+    parts = zip(cycles.split(blocks), scale.split(blocks), strict=True)
+    factors = [cholesky_with_ridge(functools.partial(gram, *part), ridge) for part in parts]
+    return _joined(factors, 0)
 
 
-DENSE = 2**26  # the most entries of CᵀJC that are worked on at once, unless one sample has more
-
-
-class DeviceCycles(Cycles):
-    """A batched Cholesky factor has no pivoting, so dependent cycles are found by their pivots."""
-
-    def __init__(self, routes: DeviceRoutes, trips: Tensor, costs: Tensor, slope: Tensor) -> None:
-        self.slope = slope
-        cycles = _fundamental_cycles(routes.to(costs.device), trips)
-        self.imbalance = torch.nn.functional.pad(cycles.along(costs).abs(), (0, 1)).amax(1)
-        # Flat cycles come first, since they would be lost as the differences of steep ones.
-        steepness = cycles.diagonal(slope)
-        cycles = cycles.only(steepness > 0, order=steepness)
-        # With equal slopes, a pivot is either about the size of the ridge or far above it.
-        grams = _normalised_grams(cycles, (slope > 0).double())
-        pivots = torch.cat([_pivots(gram, ridge=1e-11) for gram, _ in grams])
-        self._cycles = cycles.only(pivots > 1e-6, order=pivots.new_zeros(()))
-        self._factorise()
-
-    def _factorise(self) -> None:
-        factors, scales = [], []
-        for gram, scale in _normalised_grams(self._cycles, self.slope):
-            independent = _pivots(gram, ridge=1e-13) > DEPENDENT_CYCLE
-            # The others get rows of the identity, and a scale of 0.
-            gram *= independent[:, None] & independent[..., None]
-            gram.diagonal(0, 1, 2).fill_(1.0)
-            factors.append(cholesky_with_ridge(gram.clone, ridge=1e-15))
-            scales.append(scale * independent)
-        self._factor = torch.cat(factors)
-        self._scale = torch.cat(scales)
-
-    def _solve(self, d_costs: Tensor) -> Tensor:
-        imbalance = self._scale * self._cycles.along(d_costs)
-        amounts = -self._scale * cholesky_solve(self._factor, imbalance)
-        return self._cycles.load(amounts).view(d_costs.shape)
+def _joined(parts: list[Tensor], dim: int) -> Tensor:
+    return torch.cat(parts, dim) if len(parts) > 1 else parts[0]
 
 
 class CycleMatrix(NamedTuple):
@@ -294,6 +210,10 @@ class CycleMatrix(NamedTuple):
         """The diagonal of CᵀJC."""
         return self._sums(take(slope.flatten(), self.link))
 
+    def unit_scale(self, slope: Tensor) -> Tensor:
+        """What scales each cycle to a slope of 1, or 0 if it has none."""
+        return self.diagonal(slope).rsqrt().nan_to_num(0.0, posinf=0.0)
+
     def gram(self, slope: Tensor) -> Tensor:
         """CᵀJC, ``[blocks, width, width]``: a sparse CᵀJ times a dense C."""
         if not len(self.link):
@@ -301,16 +221,24 @@ class CycleMatrix(NamedTuple):
         # The dense C has a row only for the links that lie on some cycle.
         on_cycle = self.link.new_zeros(slope.numel()).index_fill_(0, self.link, 1).cumsum(0)
         row = take(on_cycle, self.link) - 1
-        place = row * self.width + self.cycle % self.width
-        dense = group_sums(self.sign, place, int(on_cycle[-1]) * self.width).view(-1, self.width)
-
-        every_cycle = torch.arange(self.blocks * self.width, device=slope.device)
-        starts = torch.searchsorted(self.cycle, every_cycle)
-        weights = self.sign * take(slope.flatten(), self.link)
-        product = torch.nn.functional.embedding_bag(
-            row, dense, starts, mode="sum", per_sample_weights=weights
+        rows = int(on_cycle[-1])
+        starts = torch.searchsorted(
+            self.cycle, torch.arange(self.blocks * self.width, device=row.device)
         )
-        return product.view(self.blocks, self.width, self.width)
+        weights = self.sign * take(slope.flatten(), self.link)
+
+        def product(first: int, count: int) -> Tensor:
+            """Some of the columns, since all of a large C would not fit in memory."""
+            column = self.cycle % self.width - first
+            inside = (column >= 0) & (column < count)
+            dense = group_sums(self.sign * inside, row * count + column * inside, rows * count)
+            return torch.nn.functional.embedding_bag(
+                row, dense.view(rows, count), starts, mode="sum", per_sample_weights=weights
+            )
+
+        step = max(DENSE_COLUMNS // rows, 1)
+        parts = [product(k, min(step, self.width - k)) for k in range(0, self.width, step)]
+        return _joined(parts, 1).view(self.blocks, self.width, self.width)
 
     def only(self, kept: Tensor, order: Tensor) -> CycleMatrix:
         """The ``kept`` cycles of each block, from the least ``order`` to the greatest."""
@@ -353,11 +281,26 @@ def places_in_blocks(block: Tensor, blocks: int) -> tuple[Tensor, int]:
     return block * width + column, width
 
 
-def _fundamental_cycles(routes: DeviceRoutes, trips: Tensor) -> CycleMatrix:
-    """The distinct cycles that an origin's used links close with a spanning tree of such links.
+def _host_cycles(routes: HostRoutes, trips: Tensor) -> CycleMatrix:
+    """The distinct fundamental cycles, which ``kernels.cycle_basis`` finds and explains."""
+    rows, links = routes.cycles(trips), routes.graph.num_links
+    class_link = torch.from_numpy(rows.indices).long()
+    sample = class_link // (routes.classes * links)
+    starts = torch.from_numpy(rows.indptr).long()
+    place, width = places_in_blocks(take(sample, starts[:-1]), len(routes))
+    return CycleMatrix(
+        cycle=place.repeat_interleave(starts.diff()),
+        link=sample * links + class_link % links,
+        class_link=class_link,
+        sign=torch.from_numpy(rows.data),
+        blocks=len(routes),
+        width=width,
+        size=rows.shape[1],
+    )
 
-    ``kernels.cycle_basis`` does the same on the host, and explains it.
-    """
+
+def _device_cycles(routes: DeviceRoutes, trips: Tensor) -> CycleMatrix:
+    """The same, in tensor operations."""
     columns = routes.columns
     graph, classes, origins = routes.layout
     links, nodes = graph.num_links, graph.num_nodes
@@ -403,20 +346,6 @@ def _fundamental_cycles(routes: DeviceRoutes, trips: Tensor) -> CycleMatrix:
         width=width,
         size=len(routes) * classes * links,
     )
-
-
-def _normalised_grams(cycles: CycleMatrix, slope: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-    """For a few samples at a time: CᵀJC scaled to a diagonal of 1 or 0, and the cycles' scales."""
-    for part in cycles.split(max(DENSE // max(cycles.width**2, 1), 1)):
-        scale = part.diagonal(slope).rsqrt().nan_to_num(0.0, posinf=0.0)
-        yield part.gram(slope).mul_(scale[:, None]).mul_(scale[..., None]), scale
-
-
-def _pivots(gram: Tensor, ridge: float) -> Tensor:
-    """The share of each cycle's slope that earlier ones do not account for, plus a ridge."""
-    empty = gram.diagonal(0, 1, 2) == 0
-    factor = cholesky_with_ridge(lambda: gram + torch.diag_embed(empty.to(gram)), ridge)
-    return factor.diagonal(0, 1, 2).square().masked_fill_(empty, 0.0)
 
 
 def cholesky_with_ridge(new_matrices: Callable[[], Tensor], ridge: float) -> Tensor:

@@ -43,7 +43,7 @@ from ..routing.store import RouteStore
 from ..solved import Point
 from ..solvers.loop import Settings
 from ..travellers import Travellers
-from .cycles import cycles_in_use
+from .cycles import Cycles
 from .functions import differential
 
 TOLERANCE = 1e-12  # the relative residual that conjugate gradients aim at
@@ -296,7 +296,7 @@ class _BestChoice:
         self._empty_pairs = trips == 0
         self._empty_pairs.diagonal(0, 2, 3).fill_(False)
         self._any_empty = bool(self._empty_pairs.any())
-        cycles = cycles_in_use(store, trips, flows, costs, slope, damping)
+        cycles = Cycles(store, trips, flows, costs, slope, damping)
         self.slope = cycles.slope
         self.shift = cycles.shift
 

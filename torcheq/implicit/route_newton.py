@@ -19,6 +19,7 @@ The steps are tensor operations on a whole batch, the same for both stores of ro
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -57,8 +58,6 @@ STEPS_ON_BASIS = 6
 # R is only this share of Coleman and Li's, so that a route that should be empty gets there at once.
 REGULARISATION = 1e-3
 RIDGE = 1e-14  # the share of its diagonal that keeps CᵀJC + R definite despite rounding
-MAX_ACTIVE_SETS = 5  # tried in one step
-FEW_HELD = 0.1  # the share of the unknowns, beyond ten, that may be held all at once
 FLATNESS = 0.5  # the share of its first slope that a line search may leave
 FIRST_FLOW = 1e-9  # where an empty link's slope is taken, as a share of the largest flow
 LEAST_FLOW = 1e-100  # that is divided by
@@ -78,7 +77,10 @@ class RouteNewton:
         self.trips = trips
         self.flows = flows
         self._on_host = isinstance(routes, HostRoutes)
-        self.segments = segments = Segments.of(routes, trips)
+        if isinstance(routes, DeviceRoutes):
+            self.segments = segments = _device_segments(routes, trips)
+        else:
+            self.segments = segments = _host_segments(routes.on_host(), trips)
         self._samples, self._classes, self._links = flows.shape
         self._sample = segments.owner // self._classes
         self._link_place = take(self._sample, segments.segment) * self._links + segments.link
@@ -327,85 +329,36 @@ class _Step(NamedTuple):
 
 
 def _box_minimum(factor: Tensor, gradient: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-    """The y within bounds at which gᵀy + ½ yᵀHy is least, or at least lower than at 0.
+    """A y within bounds that lowers gᵀy + ½ yᵀLLᵀy, by the primal active set method.
 
-    This is the primal-dual active set method. It holds some unknowns at their bounds and solves for
-    the rest. Then it holds those that went too far, and frees those that pull away from their
-    bounds. H is given by its Cholesky ``factor``, vectors are ``[blocks, width]``, and the
-    bounds enclose 0.
+    It goes from 0 towards the minimum until an unknown meets its bound, holds that one there, and
+    heads for the minimum of the rest. None is freed again: Newton's next step does that. To hold
+    unknown j takes no new ``factor`` L. The target moves along L⁻ᵀq, where q is the part of L⁻¹eⱼ
+    that is orthogonal to those of the unknowns held before. Vectors are ``[blocks, width]``.
     """
-    y = unbounded = -cholesky_solve(factor, gradient)
-    at_lower, at_upper = y < lower, y > upper
-    changed = at_lower | at_upper
-    for _ in range(MAX_ACTIVE_SETS):
-        held = at_lower | at_upper
-        if not changed.any() or held.sum(1).max() > FEW_HELD * held.shape[1] + 10:
-            break
-        bound = lower.where(at_lower, upper)
-        move, force = _held(factor, held, bound - unbounded)
-        y = bound.where(held, unbounded + move)
-        was_lower, was_upper = at_lower, at_upper
-        at_lower = torch.where(held, was_lower & (force >= 0), y < lower)
-        at_upper = torch.where(held, was_upper & (force <= 0), y > upper)
-        changed = (at_lower != was_lower) | (at_upper != was_upper)
-
-    # That can go round in circles where the problem is nearly linear.
-    if len(rest := true_places(changed.any(1))):
-        y[rest] = _towards(unbounded[rest], factor[rest], lower[rest], upper[rest])
-    return y
-
-
-def _towards(target: Tensor, factor: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-    """The primal active set method, which is slower but descends at every step.
-
-    It goes from 0 towards a quadratic's minimum until an unknown meets its bound, holds that one,
-    and heads for the minimum of the rest. ``basis`` grows into the Q of :func:`_held`.
-    """
+    target = -cholesky_solve(factor, gradient)
     y = torch.zeros_like(target)
     held = torch.zeros_like(target, dtype=torch.bool)
     basis = torch.empty_like(factor)
-    for count in range(target.shape[1] + 1):
+    for count in itertools.count():
         check_interrupt()
-        bound = lower.where(target < y, upper)
         outside = (target < lower) | (target > upper)
-        reach, first = ((bound - y) / (target - y)).where(outside, torch.inf).min(1, keepdim=True)
-        blocked = reach < torch.inf
-        if not blocked.any():
+        if not outside.any():
             break
-        meets = torch.zeros_like(held).scatter_(1, first, blocked)
+        bound = lower.where(target < y, upper)
+        reach, first = ((bound - y) / (target - y)).where(outside, 2.0).min(1, keepdim=True)
+        meets = torch.zeros_like(held).scatter_(1, first, True) & outside
         y = bound.where(meets, y.lerp(target, reach.clamp(0, 1)).clamp_(lower, upper))
         held |= meets
 
-        column = torch.linalg.solve_triangular(factor, meets.to(y)[..., None], upper=False).mT
+        q = torch.linalg.solve_triangular(factor, meets.to(y)[..., None], upper=False).mT
         for _ in range(2):  # Gram and Schmidt's projection needs a second pass to keep its digits
-            column = column - (column @ basis[:, :count].mT) @ basis[:, :count]
-        size = column.norm(dim=2, keepdim=True).clamp_(min=TINY)
-        basis[:, count : count + 1] = column / size
-        move = torch.linalg.solve_triangular(factor.mT, (column / size / size).mT, upper=True)
-        target = y.where(held, target + move[..., 0] * (y - target).gather(1, first) * blocked)
+            q = q - (q @ basis[:, :count].mT) @ basis[:, :count]
+        size = q.norm(dim=2, keepdim=True).clamp_(min=TINY)
+        basis[:, count : count + 1] = q / size
+        move = torch.linalg.solve_triangular(factor.mT, (q / size / size).mT, upper=True)[..., 0]
+        target = y.where(held, target + move * (y - target).gather(1, first))
     return target
-
-
-def _held(factor: Tensor, held: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
-    """The least move from a quadratic's minimum in which the ``held`` unknowns move as ``wanted``.
-
-    It also gives the gradient there, which is the force that holds them. Few are held, so this is
-    far cheaper than a new factor. With H = LLᵀ, the held columns E of the identity, and
-    L⁻¹E = QU, the move is L⁻ᵀ Q U⁻ᵀ wanted. Forming EᵀH⁻¹E = UᵀU would lose twice the digits.
-    """
-    blocks, width = held.shape
-    count = int(held.sum(1).max())
-    place = held.byte().topk(count).indices
-    real = held.gather(1, place).to(factor)
-    columns = factor.new_zeros(blocks, count, width).scatter_(2, place[..., None], real[..., None])
-    columns = torch.linalg.solve_triangular(factor, columns.mT, upper=False)
-    # A block that holds fewer is padded with unknowns of their own.
-    q, u = torch.linalg.qr(torch.cat([columns, torch.diag_embed(1 - real)], 1))
-    wanted = (wanted.gather(1, place) * real)[..., None]
-    half = torch.linalg.solve_triangular(u.mT, wanted, upper=False)
-    move = torch.linalg.solve_triangular(factor.mT, q[:, :width] @ half, upper=True)[..., 0]
-    force = torch.linalg.solve_triangular(u, half, upper=True)[..., 0]
-    return move, torch.zeros_like(move).scatter_(1, place, force)
 
 
 @dataclass(frozen=True)
@@ -430,12 +383,6 @@ class Segments:
     link: Tensor
     sign: Tensor
     with_shares: Callable[[Tensor], RouteStore]
-
-    @staticmethod
-    def of(routes: RouteStore, trips: Tensor) -> Segments:
-        if isinstance(routes, DeviceRoutes):
-            return _device_segments(routes, trips)
-        return _host_segments(routes.on_host(), trips)
 
     def sums(self, entries: Tensor) -> Tensor:
         """The sum of each segment's entries."""
@@ -479,12 +426,11 @@ def _host_segments(routes: HostRoutes, trips: Tensor) -> Segments:
     length = sizes(stack.first_link, found.num_segments)
     user_class = joined(stack.fixed, found.num_segments).astype(np.int64) // np.maximum(length, 1)
     link = torch.from_numpy(joined(stack.links, found.num_links).astype(np.int64))
+    sample = np.arange(samples).repeat(found.num_segments)
     return Segments(
         flow=torch.from_numpy(joined(stack.flow, found.num_segments)),
         pas=torch.from_numpy(np.arange(len(set_sizes)).repeat(set_sizes)),
-        owner=torch.from_numpy(
-            np.arange(samples).repeat(found.num_segments) * classes + user_class
-        ),
+        owner=torch.from_numpy(sample * classes + user_class),
         length=torch.from_numpy(length),
         sets=len(set_sizes),
         segment=torch.from_numpy(np.arange(len(length)).repeat(length)),

@@ -32,6 +32,7 @@ from ..demand.fixed import Fixed
 from ..errors import Message
 from ..network import FACTORS
 from ..network.graph import Graph
+from ..numerics.inputs import with_fields
 from ..numerics.linalg import TINY, finite, stacked
 from ..numerics.torch_private import has_derivative, in_forward_mode
 from ..problem import Loading, Problem
@@ -116,9 +117,8 @@ def settle(problem: Problem, point: Point, settings: Settings, varied: Varied) -
         run = _continued(problem, point, replace(closer, residual=None))
         point = run.point
         if shortfall := next(filter(None, run.shortfalls), None):
-            sides = () if point.routes is None else (point.routes,)
             reason = Message(f"Method {settings.method!r} ", shortfall, ".")
-            return Settled(problem, point, sides, reason)
+            return Settled(problem, point, [point.routes] if point.routes else [], reason)
 
     settings = replace(settings, gap=min(settings.gap, SMALL_GAP), max_iterations=MAX_ITERATIONS)
     if point.residual.max() > _wanted_residual(settings):
@@ -161,8 +161,9 @@ def _continued(problem: Problem, point: Point, settings: Settings) -> Run[Point]
 
 def on_device_of(problem: Problem, point: Point) -> Point:
     """The point, with its tensors where the problem is."""
-    tensors = {name: x for name, x in vars(point).items() if isinstance(x, Tensor)}
-    return replace(point, **{name: x.to(problem.network.device) for name, x in tensors.items()})
+    device = problem.network.device
+    moved = {name: x.to(device) for name, x in vars(point).items() if isinstance(x, Tensor)}
+    return with_fields(point, **moved)
 
 
 def _with_settled_routes(

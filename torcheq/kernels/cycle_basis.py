@@ -133,7 +133,10 @@ def mark_independent(
         starts, links, signs: cycle c has the entries from ``starts[c]``. Links may repeat.
         order, firsts: the cycles in turn, and where in that each sample's begin and the last end.
     """
-    work = np.zeros(links.max() + 1)  # the cycle that is being reduced
+    work = np.zeros(links.max() + 1 if len(links) else 1)  # the cycle that is being reduced
+    to_come = np.zeros(len(work), np.int64)
+    for link in links:
+        to_come[link] += 1
     touched = [0]  # the links at which it may not be 0
     for sample in range(len(firsts) - 1):
         # The reduced cycles, each with 1 at its pivot link and 0 at every earlier one's.
@@ -144,6 +147,7 @@ def mark_independent(
             for entry in range(starts[cycle], starts[cycle + 1]):
                 touched.append(links[entry])
                 work[links[entry]] += signs[entry]
+                to_come[links[entry]] -= 1
             for row, pivot in enumerate(pivots):
                 factor = work[pivot]
                 if factor != 0:
@@ -151,15 +155,18 @@ def mark_independent(
                         touched.append(basis_links[entry])
                         work[basis_links[entry]] -= factor * basis_values[entry]
 
-            scale = 0.0
+            # The link that the fewest later cycles have is the pivot that fills them in least.
+            best = -1
+            for link in touched:
+                if abs(work[link]) > NEGLIGIBLE and (best < 0 or to_come[link] < to_come[best]):
+                    best = link
+            kept[cycle] = best >= 0
+            scale = work[best]
             for link in touched:
                 if abs(work[link]) > NEGLIGIBLE:
-                    if scale == 0:
-                        scale = work[link]
-                        pivots.append(link)
                     basis_links.append(link)
                     basis_values.append(work[link] / scale)
                 work[link] = 0.0
-            kept[cycle] = scale != 0
             if kept[cycle]:
+                pivots.append(best)
                 bounds.append(len(basis_links))

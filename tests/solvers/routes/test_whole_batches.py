@@ -122,9 +122,9 @@ def test_neither_threads_nor_pauses_for_interrupts_change_a_bit(monkeypatch):
         torch.set_num_threads(before)
 
 
-@pytest.mark.parametrize("many", [0, cycles.MANY])
-def test_each_samples_derivative_is_its_finite_difference(many, monkeypatch):
-    monkeypatch.setattr(cycles, "MANY", many)
+@pytest.mark.parametrize("dense", [0, cycles.DENSE])
+def test_each_samples_derivative_is_its_finite_difference(dense, monkeypatch):
+    monkeypatch.setattr(cycles, "DENSE", dense)
     network, demand = random_network(1)
     classes = [teq.UserClass(name, days(demand / 2)) for name in "ab"]
     weights = torch.linspace(-1, 1, network.num_links, dtype=torch.float64)
