@@ -63,7 +63,7 @@ def test_a_field_may_be_computed_from_other_parameters(change):
 def test_a_parametrized_layer_can_be_copied_and_so_can_its_gamma_be_parametrized():
     layer = teq.nn.TwoStage(NETWORK, gamma=Parameter(number(3.0)))
     parametrize.register_parametrization(layer, "gamma", Twice())
-    same(layer(*TOTALS), expected := teq.two_stage(NETWORK, *TOTALS, 6.0))
+    same(layer(*TOTALS), expected := teq.two_stage(NETWORK, *TOTALS, Parameter(number(6.0))))
     twin = copy.deepcopy(layer)
     twin.reset()
     same(twin(*TOTALS), expected)
@@ -138,7 +138,8 @@ def test_a_cast_and_back_changes_nothing(kind, dtype):
     if kind is Parameter:
         layer(demand).total_time.backward()
     torch.nn.Sequential(layer).to(dtype)
-    assert torch.equal(everything(layer(demand)), everything(expected))
+    with torch.no_grad():  # with gradients the solution would be settled further
+        assert torch.equal(everything(layer(demand)), everything(expected))
     assert layer(demand.float()).flows.dtype == layer.network.dtype == torch.float32
     assert torch.equal(layer.double().network.capacity, network.capacity)
     assert layer(demand.float()).flows.dtype == torch.float64

@@ -130,8 +130,10 @@ def test_a_loose_result_in_float32_gives_the_exact_answer(model):
 @pytest.mark.parametrize("mode", [torch.enable_grad, torch.no_grad, torch.inference_mode])
 def test_it_leaves_the_users_gradients_alone(mode):
     network, demand = congested()
-    expected, capacity = teq.sensitivity(teq.assign(network, demand)), network.capacity.clone()
-    capacity.requires_grad_()
+    capacity = network.capacity.clone().requires_grad_()
+    with mode():  # a solution that has gradients is settled further
+        solved = teq.assign(network.replace(capacity=capacity.detach().requires_grad_()), demand)
+    expected = teq.sensitivity(solved.detach())
     with mode():
         table = teq.sensitivity(teq.assign(congested()[0].replace(capacity=capacity), demand))
     assert table.equals(expected) and capacity.grad is None

@@ -87,7 +87,7 @@ def test_length_truth_and_iteration(batch):
 )
 def test_a_changed_sample_serves_files_analyses_and_starts(change, engine, tmp_path):
     (sizes,) = leaves(SIZES[0])
-    whole, alone = solve(sizes, engine=engine), solve(SIZES[0, 2], FACTORS[2], engine=engine)
+    whole, alone = solve(sizes, engine=engine), solve(sizes[2], FACTORS[2], engine=engine)
     sample = change(change(whole)[[2, 0]])[0]
     assert solve(SIZES[0, 2], FACTORS[2], engine=engine, start=change(sample)).iterations == 0
     sample.save(tmp_path / "saved")

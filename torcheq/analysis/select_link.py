@@ -77,7 +77,7 @@ def link_numbers(network: Network, links: Hashable | Iterable[Hashable]) -> list
         isinstance(links, tuple) and links in network.link_ids
     )
     if is_id or not isinstance(links, Iterable):
-        links = [links]
+        links = [links]  # type: ignore[list-item]
     numbers = sorted({place_of(link, network.link_ids, "link") for link in links})
     if not numbers:
         raise InputError("The set of links is empty. Give at least one link's id.")

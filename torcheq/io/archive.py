@@ -101,7 +101,9 @@ def load_result(folder: str | PathLike[str]) -> Equilibrium:
     """
     if not isinstance(folder, str | PathLike):
         raise InputError(f"Expected the path of a folder, not {type(folder).__name__}.")
-    path = Path(folder) if Path(folder).suffix == ".npz" else Path(folder, ARCHIVE)
+    path = Path(folder)
+    if path.is_dir() or path.suffix != ".npz":
+        path /= ARCHIVE
     if not path.is_file():
         raise InputError(f"{folder} holds no saved result: there is no {path}.")
     try:
@@ -222,13 +224,15 @@ class _Reader:
     def _network(self) -> Network:
         header = self.header
         uses = tuple(x if x is None else frozenset(x) for x in header["allowed_uses"])
-        features = {name: _label(value) for name, value in header.get("features", {}).items()}
+        described = header.get("features", {}).items()
+        features: dict[str, Any] = {name: _label(value) for name, value in described}
+        features |= self._group("features")
         network = Network(
             **self._fields("network"),
             **{name: _label(header[name]) for name in _LABELS},
             allowed_uses=uses or None,
             delay=_delay(header["delay"]),
-            _features=Features(**features | self._group("features")),
+            _features=Features(**features),
         )
         turns = self._group("turns")
         if not turns:

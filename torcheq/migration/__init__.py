@@ -67,7 +67,7 @@ def pickled_as(module: str) -> Callable[[type[T]], type[T]]:
         if cls.__getstate__ is object.__getstate__:
             cls.__getstate__ = lambda self: versioned(vars(self))
         if not hasattr(cls, "__setstate__"):
-            cls.__setstate__ = lambda self, x: vars(self).update(current_form(cls.__name__, x))
+            cls.__setstate__ = lambda self, x: self.__dict__.update(current_form(cls.__name__, x))
         return cls
 
     return publish

@@ -126,7 +126,7 @@ def _each_sample(record: Any, size: int) -> tuple[Any, ...]:
 
 
 def _remainder(problem: Any, routes: Any, turn_flows: Tensor) -> State:
-    remainder = {"turn_flows": turn_flows, "routes": _route_arrays(routes)}
+    remainder: State = {"turn_flows": turn_flows, "routes": _route_arrays(routes)}
     problem, place = problem if type(problem) is tuple else (problem, None)
     if problem is None or not hasattr(problem, "routes"):  # its settings must then tell the models
         return remainder
@@ -190,7 +190,7 @@ def _dual(state: State) -> State:
         arguments["unreachable"] = vars(state["_checks"])["unreachable"]
     else:
         layout = state["_layout"].values[0] if "_layout" in state else ()
-        arguments = _checked_arguments(vars(state["_exact"]), layout) | {"unreachable": "error"}
+        arguments = _checked_arguments(_fields(state["_exact"]), layout) | {"unreachable": "error"}
     arguments["engine"] = state.get("_engine") or vars(state["_settings"])["engine"]
     module = {name: state[name] for name in vars(torch.nn.Module()) if name in state}
     return {"arguments": arguments, "module": module, "sinkhorn": state.get("_balancing")}
@@ -198,7 +198,7 @@ def _dual(state: State) -> State:
 
 def _followed_arguments(given: tuple[Any, ...]) -> State:
     """A dual of 0.2.0 that followed its inputs had kept its arguments, in their order."""
-    names = ("route_gamma", "route_set", "max_links", "system_optimum", "shard")
+    names = ["route_gamma", "route_set", "max_links", "system_optimum", "shard"]
     if len(given) > 4:
         network, demand, _, *options = given
         return {"network": network, "demand": demand} | dict(zip(names, options, strict=True))
@@ -291,7 +291,7 @@ def _stated(model: State, pce: Tensor, shaped: Callable[[Any], Any]) -> Any:
     if kind == "singly constrained":
         fields[fields["end"]] = fields["totals"]
     ends = [fields[x] / pce[..., None] if x in fields else None for x in ("departures", "arrivals")]
-    preferences = {name: fields.get(name) for name in ("prior", "pair_costs", "pairs")}
+    preferences: State = {name: fields.get(name) for name in ("prior", "pair_costs", "pairs")}
     return teq.demand.Gravity(ends[0], ends[1], fields["gamma"], **preferences)
 
 

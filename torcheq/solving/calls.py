@@ -59,7 +59,7 @@ def assign(
             own limit on iterations, and none on time.
         strict: whether stopping short raises :class:`ConvergenceError`, or returns a result with
             ``converged`` false.
-        method: ``"auto"``, or a name from the manual's page on methods.
+        method: ``"auto"``, or a name from the manual's page on solving.
         engine: ``"scatter"`` uses torch operations alone, as on a GPU, even on the CPU.
         route_gamma: above 0, travellers spread over routes by a logit model of this dispersion.
         route_set, max_links: the logit model's routes: ``"walks"``, perhaps of at most

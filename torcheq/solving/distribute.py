@@ -252,7 +252,7 @@ def _solved(
         furness.resume(earlier, torch.tensor(places, device=costs.device))
     errors = map(np.array, furness.iterate(costs))
     iterates = (Progress(gap=error, residual=error) for error in errors)
-    run = loop.run(iterates, settings, MAX_ITERATIONS, exhaust=True)
+    run = loop.run(iterates, settings, MAX_ITERATIONS, exhaust=True)  # type: ignore[arg-type]
     ends = [(furness, place) for place in range(len(numbers))]
     whole = _Distribution(numbers, costs, model, furness.trips(), ends)
 
