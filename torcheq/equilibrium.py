@@ -238,6 +238,13 @@ class Equilibrium:
         delay = Snapshot(Tensor.detach)(plain.network.delay)
         return with_fields(plain, network=plain.network.replace(delay=delay))
 
+    @property
+    def vehicles(self) -> Tensor:
+        """The vehicles of all classes on each link, which is what a count sees, ``[links]``."""
+        if not self._parts:
+            return self.flows
+        return functools.reduce(torch.add, [part.flows for part in self.classes.values()])
+
     def to_frame(self) -> pd.DataFrame:
         """The links and their results, as in ``links.csv``."""
         from .io.results import link_table
@@ -339,7 +346,7 @@ def unique_flows(result: Equilibrium) -> Tensor:
     assert result._solver_flows is not None
     parts = result._parts.values()
     trips = torch.stack([_wide(x.demand) * _wide(x.pce)[..., None, None] for x in parts], -3)
-    solutions = [sample and sample.solved for sample in result._samples]
+    solutions = [None if sample is None else sample.solved for sample in result._samples]
     return class_flows(solutions, _wide(result._solver_flows), trips)
 
 
