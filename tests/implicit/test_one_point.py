@@ -9,7 +9,7 @@ from torch.testing import assert_close
 import torcheq as teq
 from tests.implicit.cases import leaves, number
 from tests.simulated_device import DEVICE, simulated
-from tests.support import build, trips
+from tests.support import build, random_network, trips
 from tests.turning import all_turns, with_random_turns
 from torcheq.implicit import cycles, route_newton, settling
 from torcheq.kernels.cycle_basis import mark_independent
@@ -248,3 +248,17 @@ def test_the_cycles_that_are_kept_are_the_first_to_raise_the_rank(seed):
     mark_independent(*entries, order, np.array([0, 20]), kept)
     ranks = [np.linalg.matrix_rank(cycles[order[: k + 1]]) for k in range(20)]
     assert kept[order].tolist() == (np.diff(ranks, prepend=0) > 0).tolist()
+
+
+@pytest.mark.parametrize("seed", [91, 148])
+def test_the_engines_agree_where_free_links_run_both_ways(seed):
+    network, demand = random_network(seed, awkward=True)
+
+    def gradient(engine):
+        def score(toll):
+            result = teq.assign(network.replace(toll=toll), demand, engine=engine)
+            return result.times.square().sum()
+
+        return slope(score, network.toll)
+
+    assert_close(gradient("scatter"), gradient("auto"))

@@ -259,7 +259,7 @@ def _tied(travellers: Travellers, newton: RouteNewton, searches: int) -> _Loaded
 def _between_sides(
     travellers: Travellers, newton: RouteNewton, nudge: Tensor
 ) -> tuple[RouteStore, Sequence[RouteStore]]:
-    """The routes midway between those at the costs ± ``nudge``, and those two if they differ.
+    """The routes midway between those at the costs ± ``nudge``, and those two, or one if alike.
 
     Both sides are balanced on one store of routes, since only then can their shares be averaged.
     """
@@ -277,7 +277,7 @@ def _between_sides(
         routes = _extended(travellers, _extended(travellers, middle, first.costs), second.costs)
         newton = RouteNewton(problem, routes, trips, (first.flows + second.flows) / 2)
     if torch.equal(above > 0, below > 0):
-        return middle, ()
+        return middle, (first.routes,)
     return middle, (first.routes, second.routes)
 
 
