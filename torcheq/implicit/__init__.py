@@ -16,9 +16,12 @@ A solve that may be differentiated goes through these modules, in this order:
 ``route_newton``  by Newton's method.
 ``attach``        adds terms to the solution that are 0 but carry its derivatives,
 ``functions``     through one autograd function that calls the map in either mode.
-``linearisation`` is the map. It is built in the first backward pass,
+``linearisation`` is the map. It is built when it is first needed,
 ``cycles``        with the flow that shifts among tied routes.
 ================= ================================================================================
+
+``solving.piece`` calls the first of them, and keeps the map. With a custom delay it builds the map
+in the forward pass, since the delay's parameters may change afterwards.
 
 For example, take the gradient of a loss in the capacities. Autograd hands ∂loss/∂flows to the map
 as ``d_costs``. By symmetry, the ``d_flows`` that come back are ∂loss/∂costs, and autograd takes

@@ -15,7 +15,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
@@ -75,8 +75,11 @@ class LinearisedPiece(DifferentiablePiece, Protocol):
         """Their linearisation, which is built only once."""
 
 
+P = TypeVar("P", bound=LinearisedPiece)
+
+
 def attached(
-    problem: Problem, solved: Solution, derivatives: BatchDerivatives[LinearisedPiece], drops: bool
+    problem: Problem, solved: Solution, derivatives: BatchDerivatives[P], drops: bool
 ) -> Solution:
     """The ``solved`` tensors, as a function of the problem that is right to the second order.
 

@@ -8,11 +8,11 @@ then respond in three ways, and each response changes the link times again by th
 * With logit routes, every route's share changes smoothly.
 * With elastic demand, the trips change with the skims.
 
-Let H dc be the flow that the last two drive off the links, and P = I + √J S √J the projection that
+Let H dc be the flow that the last two drive off the links, and Π = I + √J S √J the projection that
 takes out what the first undoes. If q are the flows that would come at unchanged times, the times
 change by √J u, where
 
-    (I + P √J H √J P) u = P √J q.
+    (I + Π √J H √J Π) u = Π √J q.
 
 Conjugate gradients solve that with products alone. For fixed trips on best routes H is 0, and there
 is nothing to solve.
@@ -190,7 +190,7 @@ class _Side:
         root = self.choice.slope.sqrt()
 
         def project(flows: Tensor) -> Tensor:
-            """P √J flows."""
+            """Π √J flows."""
             return root * (flows + self.choice.shift(self._delays(flows))).sum(1)
 
         wanted = project(flows)
