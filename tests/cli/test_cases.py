@@ -7,20 +7,29 @@ import pytest
 BRIDGE = "link_id,from,to,time,capacity,two_way\nring,1,2,9,1000,yes\nbridge,1,2,5,1000,yes\n"
 
 
+def closing(ids):
+    return f'--class "truck,closed_links={ids}"'
+
+
 @pytest.mark.parametrize(
-    ("closed", "warning", "crossing"),
-    [
-        ("bridge", "'bridge:back' stays open", [0, 50]),
-        ("bridge bridge:back", "", [0, 0]),
-        ("tunnel", "the network lacks: 'tunnel'", [300, 50]),
-    ],
+    ("closed", "crossing"),
+    [("bridge:forward", [0, 50]), ("bridge:back", [300, 0]), ("bridge bridge:back", [0, 0])],
 )
-def test_a_closure_of_one_way_or_of_a_removed_link_is_told(torcheq, closed, warning, crossing):
+def test_a_closure_takes_the_ways_that_it_names(torcheq, closed, crossing):
     Path("links.csv").write_text(BRIDGE)
-    done = torcheq(f'assign links.csv trips.tntp --class "truck,closed_links={closed}" --out out')
-    assert warning in done.stderr if warning else not done.stderr
+    assert not torcheq(f"assign links.csv trips.tntp {closing(closed)} --out out").stderr
     flows = torcheq.table("out/links.csv").set_index("link_id")["flow"]
     assert flows[["bridge", "bridge:back"]].tolist() == pytest.approx(crossing)
+
+
+@pytest.mark.parametrize(
+    ("closed", "error"),
+    [("bridge", "add 'bridge:back'"), ("brigde", "no link with the id 'brigde'")],
+)
+def test_a_closure_of_one_way_or_of_no_link_is_refused(torcheq, closed, error):
+    Path("links.csv").write_text(BRIDGE)
+    line = f"assign links.csv trips.tntp {closing(closed)} --out out"
+    assert error in torcheq(line, status=2).stderr
 
 
 @pytest.mark.parametrize("command", ["assign", "two-stage --gamma 9 --no-intrazonal"])

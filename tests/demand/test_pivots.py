@@ -102,3 +102,32 @@ def test_zones_in_another_order_are_refused():
     )
     with pytest.raises(teq.InputError, match="in another order"):
         teq.solve(flipped, Gravity.pivot(ELSEWHERE, 5.0))
+
+
+def test_a_pivot_may_close_a_link_that_only_its_base_has():
+    user = truck(TRIPS)
+    base = teq.assign(NETWORK, [user])
+    ids = ["new" if link in user.closed_links else link for link in NETWORK.link_ids]
+    scheme = NETWORK.replace(link_ids=tuple(ids))
+    with pytest.raises(teq.InputError, match="has no link with the id"):
+        teq.assign(scheme, [user])
+    pivot = dataclasses.replace(user, demand=Gravity.pivot(base, 5.0))
+    assert teq.solve(scheme, [pivot]).classes["truck"].costs.isfinite().all()
+
+
+def test_a_pivot_is_not_saved_over_its_base(tmp_path):
+    ELSEWHERE.save(tmp_path / "base")
+    teq.assign(NETWORK, TRIPS, start=teq.load_result(tmp_path / "base")).save(tmp_path / "base")
+    scheme = teq.solve(NETWORK, Gravity.pivot(teq.load_result(tmp_path / "base"), 5.0))
+    with pytest.raises(teq.InputError, match="was read as an input"):
+        scheme.save(tmp_path / "base")
+    assert teq.load_result(tmp_path / "base").settings["model"] == "assignment"
+
+
+def test_a_matrix_without_trips_within_zones_gives_a_model_without_any():
+    between = TRIPS.clone().fill_diagonal_(0)
+    days = torch.stack([between, between + torch.eye(len(TRIPS))])
+    users = [teq.UserClass("car", days)]
+    within = teq.two_stage(NETWORK, users, gamma=5.0).demand.diagonal(0, -2, -1)
+    assert not within[0].any() and within[1].all()
+    assert teq.two_stage(NETWORK, users, gamma=5.0, intrazonal=True).demand[0].trace() > 0

@@ -33,6 +33,7 @@ from ..equilibrium import ClassResult, Equilibrium, solved_of, unique_flows, wit
 from ..errors import InputError
 from ..network import FACTORS, LINK_FIELDS, Network
 from ..network.network import Features
+from ..solving.pivots import LOADED_FROM
 from ..stored import Description, Remainder, remainder_of
 from .writers import plain
 
@@ -107,10 +108,12 @@ def load_result(folder: str | PathLike[str]) -> Equilibrium:
     if not path.is_file():
         raise InputError(f"{folder} holds no saved result: there is no {path}.")
     try:
-        return _Reader(path).result()
+        result = _Reader(path).result()
     except Exception as error:  # whatever a damaged file makes zipfile, NumPy or torch raise
         cause = error if isinstance(error, InputError | OSError) else f"it is damaged ({error!r})"
         raise InputError(f"{path} cannot be loaded: {str(cause).rstrip('.')}.") from error
+    LOADED_FROM[result] = path.absolute()
+    return result
 
 
 def saved_zones(path: Path) -> tuple[Any, ...]:

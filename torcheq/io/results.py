@@ -36,9 +36,10 @@ from ..errors import InputError, require_choice, require_extra
 from ..network import Network
 from ..numerics.inputs import by_label
 from ..numerics.linalg import spent
+from ..solving.pivots import BASE_FILES
 from .archive import ARCHIVE, write_archive
 from .gis_writers import LAYER_FORMATS, layer_files, require_gis_libraries
-from .staging import SUMMARY
+from .staging import SUMMARY, note_input
 from .writers import WORKBOOK, Content, write_folder, write_omx, write_tntp, write_workbook
 
 Columns: TypeAlias = Mapping[str, Tensor | ArrayLike] | pd.DataFrame
@@ -66,7 +67,8 @@ def save_result(
 ) -> None:
     """Write a result's files to ``folder``: all of them, or on failure none.
 
-    It refuses to replace a file that one of the ``read_`` functions has read in this process.
+    It refuses to replace a file that one of the ``read_`` functions has read in this process,
+    or the saved result that this one pivots on.
 
     Args:
         formats: any of ``"omx"``, ``"geojson"``, ``"gpkg"``, ``"tntp"`` and ``"xlsx"``.
@@ -78,6 +80,8 @@ def save_result(
     """
     if isinstance(formats, str):
         formats = [formats]
+    for path in BASE_FILES.get(result, ()):
+        note_input(path)
     contents = result_files(result, formats, skims, routes, columns, files or {})
     write_folder(Path(folder), contents, SUMMARY, {**result_summary(result), **(summary or {})})
 

@@ -103,7 +103,7 @@ def given_model(zones: Zones, given: object) -> Demand:
 def given_totals(
     arrivals: Tensor | None,
     gamma: float | Tensor | None,
-    intrazonal: bool,
+    intrazonal: bool | None,
     pairs: Tensor | None,
     balance: str | None,
     prior: Tensor | None = None,
@@ -122,12 +122,17 @@ def given_totals(
             raise InputError(f"The demand{zones.owner} is a model already. Pass it to solve.")
 
         leaving, arriving, dtype = user.departures, user.arrivals, None
+        allowed = pairs
         if not _has_totals(user) and user.demand is not None:  # its matrix gives the totals
             trips = zones.matrix("demand", user.demand)
-            kept = trips.double() * zones.allowed(None, intrazonal)
+            kept = trips.double() * zones.allowed(None, intrazonal is None or intrazonal)
             leaving = zones.origins.gather(kept.sum(-1))
             arriving = zones.origins.sum(kept.sum(-2))
             dtype = trips.dtype
+            if intrazonal is None and pair_costs is None:  # only if the matrix has such trips
+                between = zones.allowed(None, intrazonal=False)
+                within = zones.origins.sum(kept.detach().masked_fill(between, 0).sum((-2, -1)))
+                allowed = zones.allowed(pairs, True) & (between | (within > 0)[..., None, None])
         if leaving is None or arriving is None:
             missing = "departures" if leaving is None else "arrivals"
             raise InputError(f"{missing}{zones.owner} is missing.")
@@ -137,8 +142,8 @@ def given_totals(
             gamma if user.gamma is None else user.gamma,  # type: ignore[arg-type]
             prior,
             pair_costs,
-            intrazonal=intrazonal,
-            pairs=pairs,
+            intrazonal=intrazonal is None or intrazonal,
+            pairs=allowed,
             balance=balance,
         )
         found = zones.demand(gravity)
@@ -251,25 +256,33 @@ def _closed_links(network: Network, user: UserClass) -> Tensor:
                 f"mask of shape [{network.num_links}]."
             )
         return closed | closed.new_tensor(entries)
-    ids = set(entries)
-    links = zip(network.link_ids, barred, strict=True)
-    is_open = {link: not (is_barred or link in ids) for link, is_barred in links}
-    _warn_of_slips(user.name, ids, is_open)
-    return ~closed.new_tensor([is_open[link] for link in network.link_ids])
+    places = named_links(network, entries, f"closed_links of class {user.name!r}", barred)
+    return closed.index_fill(0, torch.tensor(places, device=network.device), True)
 
 
-def _warn_of_slips(name: str, ids: set[Hashable], is_open: dict[Hashable, bool]) -> None:
-    """A scheme may have removed a link, and a two-way road's id names only one of its ways."""
-    unknown = sorted(repr(link) for link in ids.difference(is_open))
-    if unknown:
-        warn(
-            f"Class {name!r} closes links that the network lacks: {some(unknown)}. Unless a scheme "
-            "removed them, check the ids."
+def named_links(
+    network: Network, ids: Iterable[Hashable], what: str, shut: Sequence[bool] | None = None
+) -> list[int]:
+    """The places of the links that a closure or a selection names.
+
+    A two-way road has the links ``ID`` and ``ID:back``. So ``ID`` alone may have been meant for
+    both, unless the way back is ``shut`` anyway. ``ID:forward`` says that it is not.
+    """
+    places = {link: place for place, link in enumerate(network.link_ids)}
+    roads = {link: place for link, place in places.items() if f"{link}:back" in places}
+    places |= {f"{road}:forward": place for road, place in roads.items()}
+    ids = dict.fromkeys(ids)
+    faults = []
+    if unknown := [repr(link) for link in ids if link not in places]:
+        known = some([*map(repr, network.link_ids[:5])], network.num_links)
+        faults.append(f"The network has no link with the id {some(unknown)}. Its ids are {known}.")
+    ways_back = (f"{link}:back" for link in ids if link in roads)
+    if left := [way for way in ways_back if way not in ids and not (shut and shut[places[way]])]:
+        road = left[0].removesuffix(":back")
+        faults.append(
+            f"Link {road!r} is one way of a two-way road. For both ways, add "
+            f"{some([*map(repr, left)])}. For that way alone, write '{road}:forward'."
         )
-    ways_back = (f"{link}:back" for link in ids)
-    still_open = sorted(repr(link) for link in ways_back if is_open.get(link))
-    if still_open:
-        warn(
-            f"Class {name!r} closes only one way of a two-way link: {some(still_open)} stays open. "
-            "To close both ways, add that id to closed_links."
-        )
+    if faults:
+        raise InputError(" ".join(faults), place=what)
+    return sorted({places[link] for link in ids})

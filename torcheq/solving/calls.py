@@ -17,7 +17,7 @@ from ..routing.route_sets import RouteSetOption
 from ..user_class import UserClass
 from . import arguments
 from .pipeline import solve_problem
-from .pivots import base_as_start
+from .pivots import base_as_start, noting_bases
 from .precision import hosted
 from .starts import Start
 
@@ -125,7 +125,7 @@ def solve(
     problem = arguments.problem(network, model, arguments.given_model, *options)
     if settings.get("start") is None:
         settings["start"] = base_as_start(network, model)
-    return solve_problem(problem, **settings)
+    return noting_bases(solve_problem(problem, **settings), model)
 
 
 @uncompiled
@@ -138,7 +138,7 @@ def two_stage(
     *,
     prior: Tensor | None = None,
     pair_costs: Tensor | None = None,
-    intrazonal: bool = True,
+    intrazonal: bool | None = None,
     pairs: Tensor | None = None,
     balance: str | None = None,
     route_gamma: float | Tensor = 0.0,
@@ -156,7 +156,9 @@ def two_stage(
         departures, arrivals: the trips from and to each zone, ``[..., zones]``. A list of
             :class:`UserClass` takes the place of both.
         gamma: the dispersion, in units of cost. The gravity model's deterrence is 1 / gamma.
-        prior, pair_costs, intrazonal, pairs, balance: as for :func:`distribute`.
+        intrazonal: whether trips may stay in their zone. By default they may, but for a class whose
+            matrix has no such trips, where there are no ``pair_costs`` either.
+        prior, pair_costs, pairs, balance: as for :func:`distribute`.
         route_gamma, route_set, max_links, system_optimum, shard: as for :func:`assign`.
         settings: the other options of :func:`assign`, such as ``gap``, ``method`` and ``start``.
             The gap is quadratic in the demand's error, so ask for a ``residual`` as well when

@@ -13,9 +13,11 @@ links. The delay function is part of the network, which the call always states.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -36,6 +38,10 @@ NO_DERIVATIVE = (
     "A pivot has no derivative in a base that has other modes. Pivot on base.detach(), or solve "
     "the base under torch.no_grad()."
 )
+
+# The archive of each loaded result, and those of each result's bases, which it may not replace.
+LOADED_FROM: WeakKeyDictionary[Equilibrium, Path] = WeakKeyDictionary()
+BASE_FILES: WeakKeyDictionary[Equilibrium, list[Path]] = WeakKeyDictionary()
 
 
 class Base(NamedTuple):
@@ -113,6 +119,12 @@ def class_terms(result: Equilibrium, name: str, network: Network) -> dict[str, A
     return terms
 
 
+def without_removed(ids: Iterable[Hashable], base: Network, scheme: Network) -> list[Hashable]:
+    """The ids of a closure, less those of links that the scheme removed, which are no slips."""
+    removed = {str(link) for link in set(base.link_ids).difference(scheme.link_ids)}
+    return [link for link in ids if str(link).removesuffix(":forward") not in removed]
+
+
 def with_base_terms(network: Network, demand: Any) -> Any:
     """A solve's demand, in which each pivot has from its base whatever was left unstated."""
     if isinstance(demand, UserClass):
@@ -139,11 +151,9 @@ def base_as_start(network: Network, demand: Any) -> Equilibrium | None:
 
     From there, a network that has not changed gives the base's trips to the last digit.
     """
-    users = demand if isinstance(demand, list | tuple) else [demand]
-    models = [user.demand if isinstance(user, UserClass) else user for user in users]
-    sources = [source for model in models if (source := _pivot_source(model)) is not None]
+    sources = [source for source in _pivot_sources(demand) if source is not None]
     # Within a transform of `torch.func`, the base's values may not be readable.
-    if not sources or len(sources) < len(models) or in_func_transform():
+    if not sources or None in _pivot_sources(demand) or in_func_transform():
         return None
     base = sources[0][0]
     if any(result is not base for result, _ in sources):
@@ -155,13 +165,29 @@ def base_as_start(network: Network, demand: Any) -> Equilibrium | None:
     return base if same_links and base.network.device == network.device else None
 
 
+def noting_bases(result: Equilibrium, demand: Any) -> Equilibrium:
+    """The result, with a record of the files that the bases of its demand were loaded from."""
+    bases = [source[0] for source in _pivot_sources(demand) if source is not None]
+    if files := [LOADED_FROM[base] for base in bases if base in LOADED_FROM]:
+        BASE_FILES[result] = files
+    return result
+
+
+def _pivot_sources(demand: Any) -> list[tuple[Equilibrium, str | None] | None]:
+    users = demand if isinstance(demand, list | tuple) else [demand]
+    return [_pivot_source(user.demand if isinstance(user, UserClass) else user) for user in users]
+
+
 def _class_with_base_terms(network: Network, user: UserClass) -> UserClass:
     if (source := _pivot_source(user.demand)) is None:
         return user
     result, name = source
     terms = {} if name is None else class_terms(result, name, network)
-    unstated = {key: value for key, value in terms.items() if not user._states(key)}
-    return replace(user, demand=_with_base_modes(network, user.demand, result, name), **unstated)
+    changes = {key: value for key, value in terms.items() if not user._states(key)}
+    ids = user.closed_links
+    if isinstance(ids, list | tuple | set) and ids and not isinstance(next(iter(ids)), bool | list):
+        changes["closed_links"] = without_removed(ids, result.network, network)
+    return replace(user, demand=_with_base_modes(network, user.demand, result, name), **changes)
 
 
 def _with_base_modes(network: Network, model: Any, result: Equilibrium, name: str | None) -> Any:

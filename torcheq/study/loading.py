@@ -26,6 +26,7 @@ from ..io.staging import SUMMARY, listed, note_input, read_index
 from ..io.table import spelling_of
 from ..io.trips import classes_in, demand_in, totals_in
 from ..network import FACTORS, Network
+from ..solving.pivots import without_removed
 from .notation import MatrixFile, NamedDelay, split_link_ids
 from .saved_base import SavedBases
 from .settings import (
@@ -118,7 +119,10 @@ class Inputs:
         if isinstance(texts, str):
             what = f"closed_links of class {user.name!r}"
             texts = split_link_ids(texts, what, lambda text: self._links.find([text])[0] >= 0)
-        return [self.link_id(text) for text in texts]
+        ids = [self.link_id(text) for text in texts]
+        for base in self.bases.loaded.values():
+            ids = without_removed(ids, base.result.network, self.network)
+        return ids
 
     def link_id(self, text: str) -> Hashable:
         """The id that typed text means: a link's, or else what the readers would make of it."""
