@@ -22,6 +22,7 @@ from ..errors import InputError, Message, Option
 from .formats.delimited import delimited_sheets
 from .formats.parquet import parquet_sheets
 from .formats.xlsx import xlsx_sheets
+from .labels import loosely
 from .numbers import blank_cells, is_blank
 from .report import quoted, some_quoted
 from .source import Source
@@ -35,6 +36,9 @@ WIDEST_HEADER = 500  # cells of a row that are tried as names, since a matrix ma
 
 _SHEETS_BY_FORMAT = {"csv": delimited_sheets, "xlsx": xlsx_sheets, "parquet": parquet_sheets}
 _NAMES_A_SCALE = re.compile(r"%|thousand|million|\b1?[,.]?000s?\b|x ?1000", re.IGNORECASE)
+_QUALIFIES_A_ROW = re.compile(
+    r"(time|demand|model)?(period|year)(id|name)?|time(of)?day|tod|hour|day(type)?|scenario(id)?|mode"
+)
 _QUALIFIERS = frozenset({"class", "direction", "screenline", "two_way"})  # words that are no ids
 
 
@@ -64,7 +68,43 @@ def table_in(grid: Grid, layout: Layout, chosen: Chosen | None = None) -> Table:
         table.require(*layout.keys)
     if not len(table):
         raise table.source.error("has a header but no rows.")
-    return _without_totals(table) if _ends_in_totals(grid) else table
+    return picked(_without_totals(table) if _ends_in_totals(grid) else table)
+
+
+def picked(table: Table) -> Table:
+    """The rows that ``where`` picks. It must, if they are for several periods, years or modes."""
+    source = table.source
+    where = {bare(name): value for name, value in source.where.items()}
+    for name in [*table.names.values(), *table.unused]:
+        is_qualifier = name in table.unused and _QUALIFIES_A_ROW.fullmatch(bare(name))
+        if bare(name) not in where and (not is_qualifier or source.ignores(name)):
+            continue
+        read = {table.names[column]: cells for column, cells in table.columns.items()}
+        codes, ids = table.with_column(name, (table.unused | read)[name]).coded(name, needed=False)
+        values = list({loosely(id): id for id in ids if id is not None}.values())
+        holds = f"its column {quoted(name)} holds {some_quoted(values, most=10)}"
+        if bare(name) in where:
+            wanted = where[bare(name)]
+            if loosely(wanted) not in map(loosely, values):
+                raise source.error(f"{holds}, but not {quoted(wanted)}.")
+            source.assume(name, f"{wanted} only")
+            table = replace(table, unused={k: x for k, x in table.unused.items() if k != name})
+        elif len(values) > 1:
+            wanted = values[0]  # so that the rest can be checked
+            pick = Option("where", {name: wanted})
+            source.fail(
+                f"{holds}. Pick the rows with ",
+                pick,
+                ", or read all with ",
+                Option("ignore", [name]),
+            )
+        else:
+            continue
+        # A blank holds for all.
+        table = table.take(
+            np.array([id is None or loosely(id) == loosely(wanted) for id in ids])[codes]
+        )
+    return table
 
 
 def frame_grid(source: Source, frame: pd.DataFrame) -> Grid:

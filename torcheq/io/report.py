@@ -7,6 +7,7 @@ everything, and ``torcheq check`` prints the report itself.
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -14,9 +15,38 @@ from itertools import groupby, islice, pairwise
 from pathlib import Path
 
 from ..errors import InputError, Message, Option, Part, some, warn
+from .vocabulary import bare
 
 ALIKE = 3  # how many errors of one kind are spelled out, as a rule
 _ALIKE_IN_FULL = 1000  # and how many if the user asks for all of them
+
+
+@dataclass
+class Reading:
+    """How one file was read, which every run tells.
+
+    Attributes:
+        columns: for each field, the file's column that gave it.
+        defaults: for each field that the file left open, what stood in.
+        unread: the columns that have values and were not read.
+    """
+
+    columns: dict[str, str] = field(default_factory=dict)
+    defaults: dict[str, str] = field(default_factory=dict)
+    unread: list[str] = field(default_factory=list)
+
+    def __str__(self) -> str:
+        read = [
+            name if bare(name) == bare(column) else f"{name} (as {column})"
+            for column, name in self.columns.items()
+        ]
+        defaults = [f"{name} {text}" for name, text in self.defaults.items()]
+        lists = {
+            "columns read": some(read, most=30),
+            "defaults": "; ".join(defaults),
+            "columns not used": some(self.unread, most=30),
+        }
+        return " ".join(f"{title}: {text}." for title, text in lists.items() if text)
 
 
 @dataclass
@@ -32,6 +62,7 @@ class Report:
     """
 
     facts: list[tuple[Path, Message]] = field(default_factory=list)
+    readings: dict[Path, Reading] = field(default_factory=lambda: defaultdict(Reading))
     warnings: list[Message] = field(default_factory=list)
     errors: list[Message] = field(default_factory=list)
     brief: list[Message] = field(default_factory=list)
@@ -69,11 +100,23 @@ class Report:
         except MemoryError:
             self.fail(Message("There is not enough memory to read the input.", kind="too large"))
 
+    def finish(self, stacklevel: int = 2) -> None:
+        """Raise one error that lists all and has the kind of the first, or issue the warnings."""
+        if not self.ok:
+            first, *others = _each_once(self.brief)
+            # What a warning tells may be the cause of an error, so it belongs in the same message.
+            rest = [Message("\n", error) for error in others]
+            rest += [Message("\nNote: ", warning) for warning in _each_once(self.warnings)]
+            raise InputError(*first.parts, *rest, kind=first.kind, place=first.place) from None
+        for warning in _each_once(self.warnings):
+            warn(warning, stacklevel=stacklevel + 1)
+
     def text(self, in_full: bool = False, spell: Callable[[Option], str] = str) -> str:
         """Each file with its facts, and then the warnings and the errors, perhaps ``in_full``."""
         lines = []
-        for path in dict.fromkeys(path for path, _ in self.facts):
-            facts = [fact for place, fact in self.facts if place == path]
+        told = self.facts + [(path, Message(str(how))) for path, how in self.readings.items()]
+        for path in dict.fromkeys(path for path, _ in told):
+            facts = [fact for place, fact in told if place == path]
             lines.append(str(path))
             lines += [f"  {fact.worded(spell)}" for fact in _each_once(facts)]
         errors = self.errors if in_full else _each_once(self.brief)
@@ -88,21 +131,11 @@ class Report:
 
 @contextmanager
 def reading() -> Iterator[Report]:
-    """A report whose warnings are issued, and whose errors are raised, at the end of the block.
-
-    The one error that is raised lists them all, and has the kind of the first.
-    """
+    """A report that is finished at the end of the block."""
     report = Report()
     with report.catching():
         yield report
-    if not report.ok:
-        first, *others = _each_once(report.brief)
-        # An assumption may be the cause of an error, so it belongs in the same message.
-        rest = [Message("\n", error) for error in others]
-        rest += [Message("\nNote: ", warning) for warning in _each_once(report.warnings)]
-        raise InputError(*first.parts, *rest, kind=first.kind, place=first.place) from None
-    for warning in _each_once(report.warnings):
-        warn(warning, stacklevel=4)  # past contextlib and the public reader, to the user's call
+    report.finish(stacklevel=4)  # past contextlib and the public reader, to the user's call
 
 
 def sentence(*parts: Part, kind: str = "", place: str = "") -> Message:

@@ -12,9 +12,9 @@ import gzip
 import io
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from importlib import import_module
 from pathlib import Path
@@ -79,7 +79,7 @@ class Source:
     """A file, how its owner says that it is written, and where to report on it.
 
     Attributes:
-        decimal, encoding: the options of those names.
+        decimal, encoding, ignore, where: the options of those names.
         guessed_encoding: the text is not Unicode, and no encoding was given.
         sheets: kept by ``header.sheets_of``, since a workbook is slow to open.
     """
@@ -88,21 +88,31 @@ class Source:
     report: Report
     decimal: str | None = None
     encoding: str | None = None
+    ignore: Collection[str] = ()
+    where: Mapping[str, object] = field(default_factory=dict)
     guessed_encoding: bool = False
     sheets: list[Sheet] | None = None
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
             raise InputError(f'decimal must be "." or ",", not {self.decimal!r}.', kind="option")
+        self.ignore = [self.ignore] if isinstance(self.ignore, str) else self.ignore or ()
+        self.where = self.where or {}
+        if not isinstance(self.where, Mapping):
+            raise InputError(f'where must be a dict like {{"period": "AM"}}, not {self.where!r}.')
+
+    def ignores(self, name: str) -> bool:
+        """Whether the user has waived a column, a file or a layer."""
+        return name.casefold() in (str(waived).casefold() for waived in self.ignore)
 
     def at(self, path: PathLike) -> Source:
         """Another file, read in the same way."""
         return replace(self, path=as_path(path), guessed_encoding=False, sheets=None)
 
     def beside(self, name: str) -> Source | None:
-        """The file of that name in the same folder, if there is one."""
+        """The file of that name in the same folder, if there is one and it is not waived."""
         path = file_in(self.path.parent, name)
-        return None if path is None else self.at(path)
+        return None if path is None or self.ignores(name) else self.at(path)
 
     def aside(self) -> Source:
         """The same file, for a look whose findings are not told. It still counts as opened."""
@@ -110,6 +120,10 @@ class Source:
 
     def note(self, *parts: Part) -> None:
         self.report.facts.append((self.path, sentence(*parts)))
+
+    def assume(self, what: str, value: str) -> None:
+        """Record a default that stands in for what the file leaves open."""
+        self.report.readings[self.path].defaults[what] = value
 
     def warn(self, *parts: Part, kind: str) -> None:
         self.report.warnings.append(self.message(*parts, kind=kind))

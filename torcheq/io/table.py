@@ -19,12 +19,12 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ..errors import Message, Option, Part, some
+from ..errors import Message, Option, Part
 from .labels import Index, label, loosely, spelled
 from .numbers import blank_cells, decimal_mark, doubtful_point, is_blank, parse, readings
 from .report import listing, quoted, sentence, some_quoted, spans
 from .source import Source
-from .vocabulary import TEXT, bare, is_total
+from .vocabulary import TEXT, is_total, words_in
 
 Row: TypeAlias = tuple[int, Sequence[Any]]  # a line number and the cells
 Cause: TypeAlias = str | Callable[[int], Part]  # what is wrong: with any row, or with this one
@@ -37,6 +37,10 @@ BY_CLASS = "demand_by_class.csv"  # in a folder of results
 _FORMATTED_ID = re.compile(r"\d+(?:[.,][\d.,]+(?:[eE]\+\d+)?|[eE]\+\d+)")
 _ROUNDED_ID = re.compile(r"\d[.,]\d{1,5}E\+(?:09|1\d)")
 _PHRASE = re.compile(r"[^\W\d]\W*\s\S")  # a word and something more
+# Unread columns of such a name change nothing if they hold 1 or true throughout. Others, if 0.
+_IDLE_AT_ONE = re.compile(
+    r"factor|weight|multiplier|phf|plf|pc[eu]|open|active|enabled|access|allow"
+)
 _TRUTHS = {
     **dict.fromkeys(["1", "true", "t", "yes", "y"], True),
     **dict.fromkeys(["0", "false", "f", "no", "n"], False),
@@ -117,7 +121,9 @@ class Table:
         return blank_cells(self.columns[column])
 
     def peek(self, column: str) -> np.ndarray:
-        """A column as float64, NaN where a cell is no number. No cell is reported."""
+        """A column as float64, NaN where there is no number. No cell is reported."""
+        if column not in self:
+            return np.full(len(self), np.nan)
         return parse(self.columns[column], self.decimal)[0]
 
     def numbers(
@@ -259,14 +265,35 @@ class Table:
         present = some_quoted([*self.names.values(), *self.unused])
         return f"has no column {what}. Its columns are {present}."
 
-    def note_columns(self) -> None:
-        read = [
-            name if bare(name) == bare(column) else f"{name} (as {column})"
-            for column, name in self.names.items()
-        ]
-        self.source.note(f"columns read: {some(read, most=30)}.")
-        if self.unused:
-            self.source.note(f"columns not used: {some(list(self.unused), most=30)}.")
+    def note_columns(self, may_matter: Callable[[str], object] = lambda words: False) -> None:
+        """Record which columns were read, and refuse the unread ones that may change the answer.
+
+        ``may_matter`` tells those by the words in their names, such as ``am peak toll``.
+        """
+        unread = [name for name, cells in self.unused.items() if not blank_cells(cells).all()]
+        reading = self.source.report.readings[self.source.path]
+        reading.columns |= self.names
+        reading.unread += [name for name in unread if name not in reading.unread]
+        weighty = [name for name in unread if may_matter(words_in(name))]
+        if weighty := [name for name in weighty if not self._is_idle(name)]:
+            self.source.fail(
+                f"the column {some_quoted(weighty)} was not read, but by its name may change the "
+                "answer. Say what it stands for with ",
+                Option("columns"),
+                ", or do without it: ",
+                Option("ignore", weighty),
+                kind="unread column",
+            )
+
+    def _is_idle(self, name: str) -> bool:
+        """Whether an unread column is waived, has no effect, or repeats one that was read."""
+        cells = self.unused[name]
+        truths = {_TRUTHS.get(str(loosely(cell))) for cell in cells[~blank_cells(cells)].tolist()}
+        if self.source.ignores(name) or truths == {bool(_IDLE_AT_ONE.search(words_in(name)))}:
+            return True
+        values, _ = parse(cells, self.decimal)
+        numeric = (column for column in self.columns if column not in TEXT)
+        return len(truths - {None}) < 2 and any((values == self.peek(x)).all() for x in numeric)
 
     def places(self, rows: np.ndarray) -> str:
         """Where these rows are, such as ``lines 3, 7-12``."""

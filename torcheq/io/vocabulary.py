@@ -32,6 +32,11 @@ def bare(name: object) -> str:
     return re.sub(r"[\W_]", "", _BRACKETS.sub("", text))
 
 
+def words_in(name: str) -> str:
+    """The words of a name in lower case, as ``am peak toll`` for ``AM_PeakToll``."""
+    return re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_]+", " ", name[:_LONGEST_NAME]).strip().casefold()
+
+
 def unit_in(name: str) -> str | None:
     """The unit in a column's name, as in ``Length (km)`` or ``length_km``."""
     found = _BRACKETS.search(name) or _UNIT_SUFFIX.search(name.strip().casefold())

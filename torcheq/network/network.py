@@ -46,6 +46,8 @@ class Features:
         first_point: where each link's vertices begin, ``[links + 1]``. A link may have none.
         crs: the system of those points and of the nodes' coordinates, as pyproj reads it.
         length_unit, time_unit: those of the network's fields, such as ``"km"`` and ``"min"``.
+        period_hours: the length of the period that the capacities and the trips cover.
+        column_names, columns: further numbers that were kept from the file, ``[links, names]``.
     """
 
     names: tuple[str | None, ...] | None = None
@@ -54,6 +56,9 @@ class Features:
     crs: str | None = None
     length_unit: str | None = None
     time_unit: str | None = None
+    period_hours: float | None = None
+    column_names: tuple[str, ...] = ()
+    columns: np.ndarray | None = None
 
 
 class _TurnPenalty:
@@ -189,7 +194,7 @@ class Network:
                 indices. ``num_nodes`` counts nodes without links too, and ``through_zones=False``
                 closes the zones' nodes.
         """
-        from ..io.networks.objects import network_from_edge_index
+        from .edge_index import network_from_edge_index
 
         return network_from_edge_index(edge_index, zones, **fields)
 
@@ -455,7 +460,8 @@ def _listed_turns(network: Network) -> dict[str, Any]:
 def _carried_over(old: Network, new: Network) -> dict[str, Any]:
     """The fields that give ``new`` the turns, names and shapes of the links that it has kept."""
     features = old._features
-    if old.turn_links is None and features.names is None and features.points is None:
+    by_link = (old.turn_links, features.names, features.points, features.columns)
+    if all(values is None for values in by_link):
         return {"_features": _after_moves(features, old, new)}
     places = np.arange(new.num_links)
     if new.tail is not old.tail or new.head is not old.head:
@@ -474,6 +480,9 @@ def _taken(features: Features, places: np.ndarray) -> Features:
     if features.names is not None:
         names = (*features.names, None)
         features = dataclasses.replace(features, names=tuple(names[k] for k in places.tolist()))
+    if features.columns is not None:
+        columns = np.pad(features.columns, ((0, 1), (0, 0)))
+        features = dataclasses.replace(features, columns=columns[places])
     if features.points is None or features.first_point is None:
         return features
     counts = np.append(np.diff(features.first_point), 0)[places]
@@ -495,4 +504,4 @@ def _after_moves(features: Features, old: Network, new: Network) -> Features:
         return dataclasses.replace(features, points=None, first_point=None, crs=None)
     bent = moved[as_array(new.tail)] | moved[as_array(new.head)]
     shapes = _taken(features, np.where(bent, -1, np.arange(new.num_links)))
-    return dataclasses.replace(shapes, names=features.names)
+    return dataclasses.replace(features, points=shapes.points, first_point=shapes.first_point)

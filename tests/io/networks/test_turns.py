@@ -198,7 +198,7 @@ def test_movements_of_footpaths_leave_the_roads_turns_alone(gmns):
     assert listed(network) == [] and "movement.csv" not in told
 
 
-@pytest.mark.parametrize("column", ["period", "PM_penalty", "time_day", "except"])
+@pytest.mark.parametrize("column", ["PM_penalty", "except"])
 def test_a_column_that_would_qualify_a_turn_is_named(read, column):
     turns = f"from_node,via_node,to_node,penalty,{column},note\n1,4,2,0.5,1,x\n2,4,3,inf,2,y\n"
     network, told = warned(read, turns)
