@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Hashable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -15,10 +15,13 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..numerics.inputs import as_floats
-from .network import LINK_FIELDS, Network
+
+if TYPE_CHECKING:
+    from .network import Network
 
 # What a link has where nothing says otherwise. Its time and its capacity have no default.
 DEFAULTS = {"alpha": 0.15, "beta": 4.0, "length": 0.0, "toll": 0.0, "background": 0.0}
+_FIELDS = ("free_flow_time", "capacity", *DEFAULTS)
 
 # The fields that are not tensors, and what each has one entry for.
 _LABEL_FIELDS = {
@@ -31,6 +34,7 @@ _LABEL_FIELDS = {
 
 
 def network_from_edge_index(
+    cls: type[Network],
     edge_index: Any,
     zones: Any,
     *,
@@ -39,7 +43,7 @@ def network_from_edge_index(
     **fields: Any,
 ) -> Network:
     """Nodes, links and zones are labelled by their indices, unless ``fields`` has their ids."""
-    if missing := " and ".join(name for name in LINK_FIELDS if name not in DEFAULTS | fields):
+    if missing := " and ".join(name for name in _FIELDS if name not in DEFAULTS | fields):
         raise InputError(f"from_edge_index needs {missing}, for each link or for all.")
     if repeated := sorted(fields.keys() & {"tail", "head", "zone_nodes"}):
         raise InputError(f"edge_index and zones give {repeated[0]}. Leave it out.")
@@ -72,14 +76,14 @@ def network_from_edge_index(
         fields["coordinates"] = _coordinates(fields["coordinates"], nodes)
 
     # Start with zeros of the fields' type and device. `replace` then checks and broadcasts each.
-    tensors = [fields[name] for name in LINK_FIELDS if isinstance(fields.get(name), Tensor)]
+    tensors = [fields[name] for name in _FIELDS if isinstance(fields.get(name), Tensor)]
     device = next((t.device for t in (*tensors, edge_index) if isinstance(t, Tensor)), "cpu")
     dtype = next((t.dtype for t in tensors if t.is_floating_point()), torch.float64)
     zeros = torch.zeros(counts["links"], dtype=dtype, device=device)
     topology = {"tail": ends[0], "head": ends[1], "zone_nodes": zone_nodes, "closed": closed}
     parts: dict[str, Any] = {name: tensor.to(device) for name, tensor in topology.items()}
-    parts |= labels | dict.fromkeys(LINK_FIELDS, zeros)
-    return Network(**parts).replace(**DEFAULTS | fields)
+    parts |= labels | dict.fromkeys(_FIELDS, zeros)
+    return cls(**parts).replace(**DEFAULTS | fields)
 
 
 def _indices(name: str, value: object) -> Tensor:

@@ -23,6 +23,7 @@ from ..errors import InputError, Message, some, warn
 from ..migration import compact, current_form, pickled_as, versioned
 from ..numerics.devices import recallable, recalled
 from ..numerics.inputs import as_floats, by_label, mapped, pytree, with_fields
+from .edge_index import network_from_edge_index
 from .graph import Graph
 from .matching import inverse, match_links
 from .turns import ZONE, Topology, Turns, as_array
@@ -194,9 +195,7 @@ class Network:
                 indices. ``num_nodes`` counts nodes without links too, and ``through_zones=False``
                 closes the zones' nodes.
         """
-        from .edge_index import network_from_edge_index
-
-        return network_from_edge_index(edge_index, zones, **fields)
+        return network_from_edge_index(cls, edge_index, zones, **fields)
 
     @property
     def num_links(self) -> int:
