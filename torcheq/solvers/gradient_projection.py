@@ -8,8 +8,7 @@ The pairs of zones are first merged into their few distinct pairs of alternative
 (``kernels/segments.py``). Gradient projection then equilibrates those
 (``kernels/gradient_projection.py``), and every route takes the share of its segment.
 
-The kernels know the built-in delay functions. For any other, they work on power curves that
-match it at the present flows, and a line search on the true objective checks what they propose.
+The kernels know the built-in delay functions. For any other, see ``fitted_curves.py``.
 """
 
 from collections.abc import Sequence
@@ -18,9 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..delays import formulas
 from ..delays.delay import Curves
-from ..errors import InputError
 from ..kernels import segments as kernels
 from ..kernels.gradient_projection import Targets, equilibrate, new_workspace
 from ..kernels.jit import Flags, Floats, Indices, Ints
@@ -33,14 +30,11 @@ from ..kernels.segments import (
     empty_segments,
     new_hash_tables,
 )
-from ..network import name_link
-from ..network.congestion import Congestion
 from ..numerics import threads
-from ..numerics.linalg import spent
 from ..problem import Problem
 from ..routing.compiled.best import as_array
 from ..routing.host_store import HostRoutes, Part
-from .line_search import step_lengths
+from .fitted_curves import FittedCurves
 
 WORK_BETWEEN_PAUSES = 5_000_000  # rounds × links between two chances to notice Ctrl-C
 ITERATION_OVERHEAD = 300_000  # what an iteration costs on the smallest network, in tree nodes
@@ -64,7 +58,9 @@ class GradientProjection:
         self._room: Indices | None = None
         self._traffic: Traffic | None = None
         curves = network.delay._curves(network)
-        if curves is not None:
+        if curves is None:
+            self._fitted = FittedCurves(problem)
+        else:
             self._traffic = _as_traffic(curves, network.background, problem.system_optimum)
             varies = network.delay._varies(network) & network.capacity.isfinite()
             constant = ~varies.contiguous().numpy()
@@ -98,12 +94,12 @@ class GradientProjection:
         if self._traffic is not None:
             segments = self._segments(routes, samples, demand, self._constants)
             return _equilibrated(segments, self._traffic, cars, total_cost, enough)
-        curves, offset = _fitted_curves(self.problem.congestion, torch.from_numpy(cars))
+        curves, offset = self._fitted.at(torch.from_numpy(cars))
         constants = self._constant_costs(np.ones(cars.shape, bool), as_array(offset))
         traffic = _as_traffic(curves, torch.zeros_like(offset), marginal=False)
         segments = self._segments(routes, samples, demand, constants)
         proposed = _equilibrated(segments, traffic, cars, total_cost, enough)
-        return self._towards(routes, proposed, torch.from_numpy(demand), torch.from_numpy(flows))
+        return self._fitted.towards(routes, proposed, *map(torch.from_numpy, (demand, flows)))
 
     def _segments(
         self, routes: HostRoutes, samples: Ints, demand: Floats, constants: ConstantCosts
@@ -116,26 +112,6 @@ class GradientProjection:
     @np.errstate(all="ignore")
     def _constant_costs(self, varies: Flags, times: Floats) -> ConstantCosts:
         return ConstantCosts(varies, as_array(self.problem.fixed_costs) + times[:, None])
-
-    def _towards(
-        self, old: HostRoutes, new: HostRoutes, demand: Tensor, flows: Tensor
-    ) -> HostRoutes:
-        """Go only as far towards what the fitted curves propose as the true ones bear out."""
-        shares = [part.forest.share for part in old.parts]
-        moves = [part.forest.share - share for part, share in zip(new.parts, shares, strict=True)]
-        d_flows = old.with_shares(moves).load(demand)
-
-        def slope(lengths: Floats) -> Floats:
-            there = flows + torch.from_numpy(lengths)[:, None, None] * d_flows
-            return as_array(spent(d_flows, self.problem.costs(there.clamp(min=0))).sum(1))
-
-        first = slope(np.zeros(len(old)))
-        whole_way = (first >= 0) | (slope(np.ones(len(old))) <= abs(first) / 2)
-        if whole_way.all():
-            return new
-        lengths = np.where(whole_way, 1.0, step_lengths(slope, first))[:, None]
-        pairs = zip(shares, moves, strict=True)
-        return old.with_shares([share + lengths * move for share, move in pairs])
 
 
 class HostSegments:
@@ -325,34 +301,3 @@ def _as_traffic(curves: Curves, background: Tensor, marginal: bool) -> Traffic:
     formula = curves.formula.expand_as(background).contiguous().numpy()
     numbers = [as_array(column) for column in (*curves[1:], background)]
     return Traffic._make([formula, *numbers, bool(marginal), np.empty((0, 5))])
-
-
-def _fitted_curves(congestion: Congestion, flows: Tensor) -> tuple[Curves, Tensor]:
-    """BPR curves, and the time to add to each, that agree with the perceived time at ``flows``.
-
-    They share its value and slope there, so both have the same equilibrium conditions, and where
-    they can they also pass through its value on the empty link.
-    """
-    network = congestion.network
-    used = flows > 0
-    # An empty link says nothing of its curve, which is then fitted at a plausible flow.
-    has_capacity = (network.capacity > 0) & network.capacity.isfinite()
-    at = torch.where(used, flows, torch.where(has_capacity, network.capacity / 2, 1.0))
-    congestion_time = congestion.perceived(at) - congestion.perceived(torch.zeros_like(at))
-    slope = congestion.slope(at)
-    if not congestion.system_optimum:
-        # A delay that couples links may have a negative slope here, though each rises with flow.
-        slope = slope.abs()
-    falling = (used & ~(slope >= 0)).nonzero().tolist()
-    if falling:
-        sample, link = falling[0]
-        raise InputError(
-            f"The time on {name_link(network, link)} does not increase up to a flow "
-            f"of {at[sample, link]:g}. A delay function must increase with flow."
-        )
-    # The curve is rise × (1 + (f / at) ^ power).
-    power = (slope * at / congestion_time).nan_to_num(1.0).clamp(0.1, 20.0)
-    rise = torch.where(used, slope * at / power, congestion_time).clamp(min=0.0)
-    formula = torch.full_like(network.tail, formulas.BPR)
-    offset = congestion.perceived(flows) - torch.where(used, 2 * rise, rise)
-    return Curves(formula, rise, at, torch.ones_like(at), power), offset
