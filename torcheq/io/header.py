@@ -23,7 +23,7 @@ from .formats.delimited import delimited_sheets
 from .formats.parquet import parquet_sheets
 from .formats.xlsx import xlsx_sheets
 from .labels import loosely
-from .numbers import blank_cells, is_blank
+from .numbers import blank_cells, is_blank, readings
 from .report import quoted, some_quoted
 from .source import Source
 from .table import FOOT_ROWS, Grid, Sheet, Table, count_footnotes
@@ -52,13 +52,27 @@ def read_grid(
     source: Source, layout: Layout, sheet: str | None = None, chosen: Chosen | None = None
 ) -> Grid:
     """A file's cells, cut at a header that has the layout's names or the user's."""
-    names = dict(layout.names)
-    for column, name in (chosen or {}).items():
-        if name and column in names:
-            names[column] += f" {bare(name)}"
-    layout = replace(layout, names=names)
+    layout = with_names(layout, {**source.chosen, **(chosen or {})})
     sheets = chosen_sheets(source, sheet, lambda candidate: holds(candidate, layout))
-    return (find_header(sheets, layout) or likeliest_header(source, sheets)).grid()
+    header = find_header(sheets, layout) or likeliest_header(source, sheets)
+    if all(is_blank(cell) or readings(str(cell)) for cell in header.names):
+        raise no_header(source, header, [*layout.keys, *layout.telling[:1]])
+    return header.grid()
+
+
+def with_names(layout: Layout, chosen: Chosen) -> Layout:
+    """The layout that also knows the user's names, by which a header is then found."""
+    names = dict(layout.names)
+    for column, name in chosen.items():
+        if name and column in names:  # it goes last, since the last column to have a name gets it
+            names[column] = f"{names.pop(column)} {bare(name)}"
+    return replace(layout, names=names) if chosen else layout
+
+
+def no_header(source: Source, header: Header, example: list[str]) -> InputError:
+    row = some_quoted(header.names, most=10)
+    text = f"has no header: its first row is {row}. Name its {len(header.names)} columns, as in "
+    return source.error(text, Option("header", {source.path.name: example}), kind="no header")
 
 
 def table_in(grid: Grid, layout: Layout, chosen: Chosen | None = None) -> Table:
@@ -74,7 +88,7 @@ def table_in(grid: Grid, layout: Layout, chosen: Chosen | None = None) -> Table:
 def picked(table: Table) -> Table:
     """The rows that ``where`` picks. It must, if they are for several periods, years or modes."""
     source = table.source
-    where = {bare(name): value for name, value in source.where.items()}
+    where = {bare(source.unqualified(name)): value for name, value in source.where.items()}
     for name in [*table.names.values(), *table.unused]:
         is_qualifier = name in table.unused and _QUALIFIES_A_ROW.fullmatch(bare(name))
         if bare(name) not in where and (not is_qualifier or source.ignores(name)):
@@ -149,6 +163,8 @@ def sheets_of(source: Source) -> list[Sheet]:
         raise source.error(f"is {source.format.upper()}, where a table was expected.")
     if source.sheets is None:
         source.sheets = _SHEETS_BY_FORMAT[source.format](source)
+        for sheet in source.sheets if source.given_header else ():
+            sheet.head.insert(0, (0, source.given_header))
     return source.sheets
 
 
@@ -206,7 +222,7 @@ def named(grid: Grid, layout: Layout, chosen: Chosen | None = None) -> Table:
     """The columns that the user has ``chosen``, and the others that ``layout`` knows."""
     settled: dict[str, int] = {}
     displaced: set[str] = set()
-    for column, name in (chosen or {}).items():
+    for column, name in {**grid.source.chosen, **(chosen or {})}.items():
         if column in layout.names:
             displaced |= _displaced(column, name)
             if name is not None:

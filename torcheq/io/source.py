@@ -79,7 +79,10 @@ class Source:
     """A file, how its owner says that it is written, and where to report on it.
 
     Attributes:
-        decimal, encoding, ignore, where: the options of those names.
+        decimal, encoding, ignore, where, columns, header: the options of those names. A name in
+            ``ignore``, ``where`` or ``columns`` may begin with ``FILE:`` to be for that file.
+        is_first: other files are reached from this one. Only it takes the ``columns`` and the
+            ``header`` that name no file.
         guessed_encoding: the text is not Unicode, and no encoding was given.
         sheets: kept by ``header.sheets_of``, since a workbook is slow to open.
     """
@@ -90,6 +93,9 @@ class Source:
     encoding: str | None = None
     ignore: Collection[str] = ()
     where: Mapping[str, object] = field(default_factory=dict)
+    columns: Mapping[str, str | None] = field(default_factory=dict)
+    header: Mapping[str, Sequence[str]] | Sequence[str] = ()
+    is_first: bool = True
     guessed_encoding: bool = False
     sheets: list[Sheet] | None = None
 
@@ -98,16 +104,51 @@ class Source:
             raise InputError(f'decimal must be "." or ",", not {self.decimal!r}.', kind="option")
         self.ignore = [self.ignore] if isinstance(self.ignore, str) else self.ignore or ()
         self.where = self.where or {}
-        if not isinstance(self.where, Mapping):
-            raise InputError(f'where must be a dict like {{"period": "AM"}}, not {self.where!r}.')
+        self.columns = self.columns or {}
+        for option, example in ("where", '{"period": "AM"}'), ("columns", '{"origin": "I"}'):
+            if not isinstance(value := getattr(self, option), Mapping):
+                raise InputError(f"{option} must be a dict like {example}, not {value!r}.")
+
+    # What the user has said of this file
+
+    def unqualified(self, name: str) -> str:
+        """A name without its ``FILE:``, if that is this file."""
+        file, _, rest = str(name).rpartition(":")
+        return rest if self._is_called(file) else str(name)
 
     def ignores(self, name: str) -> bool:
         """Whether the user has waived a column, a file or a layer."""
-        return name.casefold() in (str(waived).casefold() for waived in self.ignore)
+        return name.casefold() in (self.unqualified(waived).casefold() for waived in self.ignore)
+
+    @property
+    def chosen(self) -> dict[str, str | None]:
+        """The file's names for our columns, or None to leave one unread."""
+        keys = (key for key in self.columns if self.is_first or ":" in key)
+        chosen = {self.unqualified(key): self.columns[key] for key in keys}
+        return {column: name for column, name in chosen.items() if ":" not in column}
+
+    @property
+    def given_header(self) -> Sequence[str]:
+        if isinstance(self.header, Mapping):
+            names = next((self.header[file] for file in self.header if self._is_called(file)), ())
+        else:
+            names = self.header if self.is_first else ()
+        return names.split(",") if isinstance(names, str) else names or ()
+
+    def column_option(self, column: str, name: str = "NAME") -> Option:
+        """The advice to read a column of this file as one of ours."""
+        return Option("columns", {column if self.is_first else f"{self.path.name}:{column}": name})
+
+    def _is_called(self, file: PathLike) -> bool:
+        return Path(file) in (self.path, Path(self.path.name))
+
+    # Other files, and what there is to tell
 
     def at(self, path: PathLike) -> Source:
         """Another file, read in the same way."""
-        return replace(self, path=as_path(path), guessed_encoding=False, sheets=None)
+        return replace(
+            self, path=as_path(path), is_first=False, guessed_encoding=False, sheets=None
+        )
 
     def beside(self, name: str) -> Source | None:
         """The file of that name in the same folder, if there is one and it is not waived."""
