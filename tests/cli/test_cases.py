@@ -1,5 +1,6 @@
 """Inputs of kinds that agencies have, which must not go wrong in silence."""
 
+import math
 from pathlib import Path
 
 import pytest
@@ -88,3 +89,72 @@ def test_a_two_way_count_is_fitted_to_the_sum_of_its_links(torcheq):
     assert "ferry" in torcheq(line).stderr
     assert torcheq.table("out/demand.csv")["trips"].tolist() == pytest.approx([360, 60], 1e-3)
     assert torcheq.table("out/count_fit.csv")["two_way"].tolist() == [True]
+
+
+def test_a_selected_link_that_is_one_way_of_a_road_is_refused(torcheq):
+    Path("links.csv").write_text(BRIDGE)
+    line = "assign links.csv trips.tntp --out out --select-link"
+    assert "add 'bridge:back'" in torcheq(f"{line} bridge", status=2).stderr
+    torcheq(f"{line} bridge:forward --select-link bridge,bridge:back")
+    trips = torcheq.table("out/select_link.csv").groupby("link_id")["trips"].sum()
+    assert trips.to_dict() == pytest.approx({"bridge:forward": 300, "bridge+bridge:back": 350})
+
+
+@pytest.mark.parametrize(
+    ("alpha", "beta", "delay", "a"),
+    [
+        (9, 1.0625, "conical", 9),
+        (4, 1.2, "conical", 4),
+        (0.15, 4, "conical", 4),
+        (2, 4, "conical", 4),
+        (2, 4, "conical:alpha", 2),
+        (9, 4, "conical", None),
+    ],
+)
+def test_conical_takes_spiess_s_parameters_or_the_power(torcheq, alpha, beta, delay, a):
+    rows = f"1,2,10,600,{alpha},{beta}\n2,1,10,600,{alpha},{beta}\n"
+    Path("links.csv").write_text(f"from,to,time,capacity,alpha,beta\n{rows}")
+    done = torcheq(f"assign links.csv trips.tntp --delay {delay} --out out", 0 if a else 2)
+    if a is None:
+        assert "conical:alpha" in done.stderr
+        return
+    b = (2 * a - 1) / (2 * a - 2)
+    expected = 10 * (2 + math.hypot(a / 2, b) - a / 2 - b)
+    assert torcheq.table("out/links.csv")["time"][0] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("unit", "hour"), [("h", 1), ("min", 60), ("s", 3600)])
+@pytest.mark.parametrize("turns", ["", "--turns turns.csv"])
+def test_akcelik_s_period_is_in_the_network_s_unit(torcheq, unit, hour, turns):
+    rows = "".join(f"{ends},{0.1 * hour},250,5\n" for ends in ("1,3", "3,2", "2,1"))
+    Path("links.csv").write_text(f"from,to,time ({unit}),capacity,length (km)\n{rows}")
+    Path("turns.csv").write_text(f"from_node,via_node,to_node,penalty ({unit})\n1,3,2,1\n")
+    torcheq(f"assign links.csv trips.tntp --through-zones --delay akcelik {turns} --out out")
+    hours = 0.1 + (0.2 + math.sqrt(0.2**2 + 8 * 0.15 * 1.2 / 250)) / 4
+    link = torcheq.table("out/links.csv").iloc[0]
+    assert link["time"] / hour == pytest.approx(hours)
+    assert link["vehicle_hours"] == pytest.approx(300 * hours)
+    assert link["speed_kmh"] == pytest.approx(5 / hours)
+
+
+@pytest.mark.parametrize(
+    ("length", "distance", "speed", "each"),
+    [
+        ("length (m)", "vehicle_km", "speed_kmh", 2.64),
+        ("length (ft)", "vehicle_miles", "speed_mph", 0.5),
+    ],
+)
+def test_results_and_counts_are_in_vehicles(torcheq, length, distance, speed, each):
+    rows = "a,1,2,3,1e9,2640\nb,2,1,3,1e9,2640\n"
+    Path("links.csv").write_text(f"id,from,to,time (min),capacity,{length}\n{rows}")
+    Path("counts.csv").write_text("link_id,count\na,300\nb,50\n")
+    fleet = "--class car,share=0.8 --class truck,share=0.2,pce=2.5"
+    for command in "assign", "estimate":
+        torcheq(f"{command} links.csv trips.tntp {fleet} --counts counts.csv --out out")
+        link = torcheq.table("out/links.csv").iloc[0]
+        found = link[["flow", "vehicles", distance, "vehicle_hours", speed]].tolist()
+        assert found == pytest.approx([390, 300, 300 * each, 15, 20 * each])
+        summary = torcheq.summary()
+        assert summary["validation"][0]["rmse"] == pytest.approx(0, abs=1e-6)
+        found = [summary[name] for name in ("trips", distance, "vehicle_hours", speed)]
+        assert found == pytest.approx([350, 350 * each, 17.5, 20 * each])

@@ -61,8 +61,8 @@ def test_counts_are_fitted_and_reported_by_class(torcheq):
     Path("counts.csv").write_text("class,link_id,count\nTruck,4,15\nall,4,80\n")
     done = torcheq(f"{ESTIMATE} {FLEET} --plot")
     link = torcheq.table("out/links.csv").iloc[3]
-    found = link[["flow_truck", "count_truck", "flow", "count", "flow_car"]].tolist()
-    assert found == pytest.approx([15, 15, 80, 80, 50], abs=0.2)
+    found = link[["flow_truck", "count_truck", "vehicles", "count", "flow_car"]].tolist()
+    assert found == pytest.approx([15, 15, 80, 80, 65], abs=0.2)
     assert torcheq.table("out/count_fit.csv")["class"].fillna("").tolist() == ["", "truck"]
     assert ["truck", "1", "5.00"] in [line.split()[:3] for line in done.stdout.splitlines()]
     assert {"counts.png", "counts_class_2.png", "counts_before_class_2.png"} <= {*torcheq.files()}
@@ -82,7 +82,7 @@ def test_counts_of_a_class_that_is_not_modelled_are_never_fitted(torcheq, rows, 
 def test_a_class_column_that_may_mean_all_traffic_is_fitted_so_and_told(torcheq, name, classes):
     Path("counts.csv").write_text(f"class,link_id,count\n{name},4,80\n")
     assert f"'class' holds '{name}'" in torcheq(f"{ESTIMATE} {classes}").stderr
-    assert torcheq.table("out/links.csv")["flow"][3] == pytest.approx(80, abs=0.2)
+    assert torcheq.table("out/links.csv")["vehicles"][3] == pytest.approx(80, abs=0.2)
 
 
 @pytest.fixture

@@ -126,7 +126,7 @@ def test_select_link_under_hard_capacities(torcheq):
 
 def test_sensitivity_adds_its_columns(torcheq):
     torcheq(f"{ASSIGN} --sensitivity")
-    added = torcheq.table("out/links.csv").iloc[:, 7:]
+    added = torcheq.table("out/links.csv").iloc[:, 11:]
     expected = teq.sensitivity(teq.assign(*inputs()))
     assert added.shape[1] >= 2
     assert added.to_numpy() == pytest.approx(expected[added.columns].to_numpy())
@@ -135,7 +135,7 @@ def test_sensitivity_adds_its_columns(torcheq):
 def test_results_are_written_even_without_their_sensitivities(torcheq):
     done = torcheq(f"{ASSIGN} --sensitivity --max-iterations 0", status=3)
     assert "sensitivities are left out" in done.stderr
-    assert torcheq.table("out/links.csv").shape == (4, 7)
+    assert torcheq.table("out/links.csv").shape == (4, 11)
 
 
 def test_ids_go_through_a_whole_study_as_text(torcheq):

@@ -62,7 +62,7 @@ def test_a_class_is_validated_in_its_own_vehicles(torcheq):
     printed = torcheq(f"{ASSIGN} {classes} --nodes nodes.csv --plot --zoom 1.2").stdout
     fit = torcheq.table("out/validation.csv").fillna({"class": ""}).query("by == 'all'")
     assert dict(zip(fit["class"], fit["flow"], strict=True)) == pytest.approx(
-        {"": 1320, "truck": 40}
+        {"": 1200, "truck": 40}
     )
     assert "Against the counts of truck" in printed
     assert {"errors.png", "errors_class_2.png"} <= {*torcheq.files()}

@@ -67,12 +67,12 @@ def test_a_geopackage_keeps_the_system_of_a_saved_result(tmp_path):
 
 @pytest.mark.parametrize(
     ("crs", "cause"),
-    [(None, "system is unknown"), ("EPSG:4326", "do not fit"), ("local grid", "cannot convert")],
+    [(None, "is unknown"), ("EPSG:4326", "is not 'EPSG"), ("local grid", "cannot convert")],
 )
-def test_coordinates_that_cannot_be_made_degrees_are_written_with_a_warning(tmp_path, crs, cause):
-    with pytest.warns(teq.InputWarning, match=f"not as longitude and latitude.*{cause}"):
+def test_coordinates_that_cannot_be_made_degrees_are_refused(tmp_path, crs, cause):
+    with pytest.raises(teq.InputError, match=cause):
         solved(crs).save(tmp_path, formats="geojson")
-    assert geojson(tmp_path / "links.geojson")[0]["geometry"]["coordinates"] == BEND.tolist()
+    assert not any(tmp_path.iterdir())
 
 
 def test_a_geopackage_needs_no_system(tmp_path):

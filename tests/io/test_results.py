@@ -48,7 +48,10 @@ def test_the_files_of_the_interface_hold_the_exact_numbers(tmp_path):
     result = teq.assign(network, demand)
     result.save(tmp_path)
     links, pairs = rows(tmp_path / "links.csv"), rows(tmp_path / "demand.csv")
-    assert ",".join(links[0]) == "link_id,from_node,to_node,flow,time,cost,volume_capacity"
+    assert ",".join(links[0]) == (
+        "link_id,from_node,to_node,flow,time,cost,volume_capacity,"
+        "vehicles,speed,vehicle_distance,vehicle_time"
+    )
     assert [float(link["flow"]) for link in links] == result.flows.tolist()
     assert [float(link["volume_capacity"]) for link in links] == (
         result.flows / network.capacity

@@ -109,7 +109,7 @@ def test_a_map_zooms_to_a_box_or_on_the_links_that_it_marks(result):
 
 
 def test_the_error_map_tells_too_much_flow_from_too_little(result):
-    high = replace(result, flows=100 * result.flows)
+    high = replace(result, flows=100 * result.flows, classes={})
     discs = teq.plot.error_map(high, [100, np.nan, 300, np.nan, 400]).axes[0].collections[-1]
     assert discs.get_offsets().round().tolist() == [[5, 5], [15, 5], [15, -5]]
     colours = [matplotlib.colors.to_hex(colour) for colour in discs.get_facecolor()]

@@ -7,11 +7,21 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from ..delays.akcelik import IN_AN_HOUR
 from ..delays.delay import usable_capacity
 from ..equilibrium import ClassResult, Equilibrium, solved_of, unique_flows
 from ..errors import InputError, some
 from ..network import Network
 from ..numerics.inputs import as_floats, by_label
+
+# By a network's unit of length: the names of vehicle-distance and of speed, and the factor to them.
+_REPORTED_IN = {
+    "m": ("vehicle_km", "speed_kmh", 1 / 1000),
+    "km": ("vehicle_km", "speed_kmh", 1.0),
+    "ft": ("vehicle_miles", "speed_mph", 1 / 5280),
+    "mi": ("vehicle_miles", "speed_mph", 1.0),
+    None: ("vehicle_distance", "speed", 1.0),
+}
 
 # Sums and ratios.
 
@@ -34,6 +44,41 @@ def traffic_totals(result: Equilibrium, user_class: str | None = None) -> dict[s
         tolls = (traffic_totals(result, name)["total_toll"] for name in result.classes)
         totals["total_toll"] = sum(tolls)
     return totals
+
+
+def travel(
+    network: Network, distance: np.ndarray, time: np.ndarray, vehicles: np.ndarray | float = 1.0
+) -> dict[str, np.ndarray]:
+    """Speed, vehicle-distance and vehicle-time, under names that give their units.
+
+    A name without a unit is in the network's own, which its file did not state. A network without
+    lengths has only the time.
+    """
+    features = network._features
+    distance_name, speed_name, factor = _REPORTED_IN[features.length_unit]
+    time_name = "vehicle_hours" if features.time_unit else "vehicle_time"
+    hours = time / IN_AN_HOUR[features.time_unit or "h"]
+    if not network.length.any():
+        return {time_name: vehicles * hours}
+    if not (features.length_unit and features.time_unit):
+        speeds = {"speed": distance / np.where(time > 0, time, np.nan)}
+    else:
+        speeds = {speed_name: factor * distance / np.where(time > 0, hours, np.nan)}
+    return speeds | {distance_name: vehicles * factor * distance, time_name: vehicles * hours}
+
+
+def travel_totals(result: Equilibrium, user_class: str | None = None) -> dict[str, float]:
+    """:func:`travel` over all links and turns, for one class or for all vehicles."""
+    names = result.classes if user_class is None and result.classes else [user_class]
+    totals = [traffic_totals(result, name) for name in names]
+    distance = np.sum([of_class["total_distance"] for of_class in totals])
+    time = np.sum([of_class["total_time"] for of_class in totals])
+    return {name: float(value) for name, value in travel(result.network, distance, time).items()}
+
+
+def vehicles_of(result: Equilibrium, user_class: str | None) -> Tensor:
+    """What a count of one class, or of all traffic, would see on each link."""
+    return result.vehicles if user_class is None else part_of(result, user_class).flows
 
 
 def total_cost(result: Equilibrium, user_class: str | None = None) -> float:
@@ -71,8 +116,10 @@ def volume_capacity(result: Equilibrium) -> Tensor:
     return (result.flows + result.network.background) / usable_capacity(result.network)
 
 
-def geh(flows: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def geh(flows: np.ndarray, counts: np.ndarray, daily: bool = False) -> np.ndarray:
     """The GEH statistic, |flow − count| / √(their mean). For hourly flows, below 5 is good."""
+    if daily:
+        return np.full_like(flows, np.nan)
     return abs(flows - counts) / np.sqrt(np.maximum((flows + counts) / 2, 1e-300))
 
 
@@ -96,6 +143,11 @@ def link_attributes(network: Network) -> pd.DataFrame:
     fields = ("length", "capacity", "free_flow_time", "toll")
     columns = {name: list(values) for name, values in labels.items() if values is not None}
     return pd.DataFrame(columns | {name: array(getattr(network, name)) for name in fields})
+
+
+def name_of_set(ids: Sequence[Hashable]) -> Hashable:
+    """One link's id, or several as ``A+B``."""
+    return ids[0] if len(ids) == 1 else "+".join(map(str, ids)) or None
 
 
 def road_types(labels: Sequence[Hashable]) -> tuple[np.ndarray, list[str]]:

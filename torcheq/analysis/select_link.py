@@ -15,8 +15,9 @@ from ..equilibrium import Equilibrium
 from ..errors import InputError
 from ..migration import pickled_as
 from ..network import Network
+from ..solving.arguments import named_links
 from .class_routes import classes_of
-from .measures import place_of, require_single
+from .measures import require_single
 
 
 @pickled_as("torcheq")
@@ -44,11 +45,12 @@ def select_link(
 
     Args:
         link: an id, or a list or set of ids such as a screenline's. A trip that uses any of several
-            links counts once.
+            links counts once. Name a two-way road's ways as ``ID`` and ``ID:back``, or one alone
+            as ``ID:forward`` or ``ID:back``.
         user_class: one class, in its own vehicles. By default all, in passenger cars.
     """
     require_single(result)
-    numbers = link_numbers(result.network, link)
+    numbers = named_links(result.network, link_list(result.network, link), "the selection")
     trips_by_class = []
     flows_by_class = []
     for routes, weight in classes_of(result, user_class):
@@ -69,16 +71,15 @@ def select_link(
     )
 
 
-def link_numbers(network: Network, links: Hashable | Iterable[Hashable]) -> list[int]:
-    """The places of the links with some ids, or with one. An id may itself be a tuple."""
+def link_list(network: Network, links: Hashable | Iterable[Hashable]) -> list[Hashable]:
+    """Some ids, or one, as a list. An id may itself be a tuple."""
     if isinstance(links, Tensor | np.ndarray):
         links = links.tolist()
     is_id = isinstance(links, str | bytes) or (
         isinstance(links, tuple) and links in network.link_ids
     )
     if is_id or not isinstance(links, Iterable):
-        links = [links]  # type: ignore[list-item]
-    numbers = sorted({place_of(link, network.link_ids, "link") for link in links})
-    if not numbers:
+        return [links]
+    if not (ids := list(links)):
         raise InputError("The set of links is empty. Give at least one link's id.")
-    return numbers
+    return ids

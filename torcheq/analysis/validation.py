@@ -1,7 +1,8 @@
 """How well a result's flows match traffic counts.
 
-A count is taken at a site: one link, or both directions of a road together. The fit is measured
-over all sites, and by screenline, link type and volume, in the statistics that agencies report.
+A count is of the vehicles at a site: one link, both directions of a road, or all the links of a
+station. The fit is measured over all sites, and by screenline, link type and volume, in the
+statistics that agencies report.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..equilibrium import Equilibrium
-from .measures import array, geh, label_links, part_of, road_types
+from .measures import array, geh, label_links, name_of_set, road_types, vehicles_of
 
 # The lower edges of the bands of volume: 0, 100, 250, 500, 1,000, 2,500, ...
 VOLUME_BANDS = np.array([0, *np.outer(10 ** np.arange(2, 7), [1, 2.5, 5]).ravel()])
@@ -27,14 +28,16 @@ class Sites:
     """Counts, each of which is to be set against the sum of the flows on its links.
 
     Attributes:
-        links: each site's link, then the link that runs the other way or else -1, ``[sites, 2]``.
+        links: each site's link, then any others and -1 for the rest, ``[sites, 2 or more]``.
         counts: ``[sites]``, none of them NaN.
         screenlines: for each site, the screenlines that it belongs to. Most have none or one.
+        daily: whether they are a day's. GEH is a measure for an hour, and is then NaN.
     """
 
     links: np.ndarray
     counts: np.ndarray
     screenlines: tuple[tuple[Hashable, ...], ...]
+    daily: bool = False
 
     @classmethod
     def of(cls, counts: Sites | Tensor | ArrayLike) -> Sites:
@@ -51,6 +54,7 @@ class Sites:
 
     @property
     def two_way(self) -> np.ndarray:
+        """The mask of the sites that have more than one link."""
         return self.links[:, 1] >= 0
 
     def modelled(self, flows: Tensor) -> Tensor:
@@ -61,16 +65,14 @@ class Sites:
     def by_link(self, num_links: int) -> np.ndarray:
         """Counts ``[links]``, NaN where there is none.
 
-        A two-way count gives each direction half, or what the other's own count leaves.
+        The links of one site get equal parts of what their own counts leave of its count.
         """
         values = np.full(num_links, np.nan)
         values[self.links[~self.two_way, 0]] = self.counts[~self.two_way]
-        links = self.links[self.two_way]
-        totals = self.counts[self.two_way, None]
-        this_way = values[links]
-        other_way = values[links[:, ::-1]]
-        rest = np.where(np.isnan(other_way), totals / 2, (totals - other_way).clip(min=0))
-        values[links] = np.where(np.isnan(this_way), rest, this_way)
+        for links, total in zip(self.links[self.two_way], self.counts[self.two_way], strict=True):
+            links = links[links >= 0]
+            uncounted = links[np.isnan(values[links])]
+            values[uncounted] = max(total - np.nansum(values[links]), 0) / max(len(uncounted), 1)
         return values
 
 
@@ -88,7 +90,7 @@ def validation(
         table = site_table(result, sites, name)
         flows = table["flow"].to_numpy()
         rows = [
-            {"by": by, "group": group} | statistics(flows[among], sites.counts[among])
+            {"by": by, "group": group} | statistics(flows[among], sites.counts[among], sites.daily)
             for by, group, among in _groups(result, sites)
         ]
         site_tables[name or ""] = table
@@ -97,28 +99,29 @@ def validation(
 
 
 def site_table(result: Equilibrium, sites: Sites, user_class: str | None = None) -> pd.DataFrame:
-    """Each site's count and modelled flow. A two-way site names its other link."""
+    """Each site's count and modelled vehicles. One with several links names the others."""
     network = result.network
-    links, reverse_links = sites.links.T
-    flow = array(sites.modelled(part_of(result, user_class).flows))
+    links = sites.links[:, 0]
+    flow = array(sites.modelled(vehicles_of(result, user_class)))
     table = label_links(network).iloc[links].reset_index(drop=True)
     if sites.two_way.any():
-        ids = (network.link_ids[link] if link >= 0 else None for link in reverse_links)
-        table["reverse_link_id"] = _labels(ids)
+        others = [[network.link_ids[link] for link in row[row >= 0]] for row in sites.links[:, 1:]]
+        table["reverse_link_id"] = _labels(map(name_of_set, others))
     if network.link_type is not None:
         table["link_type"] = _labels(network.link_type[link] for link in links)
     if any(sites.screenlines):
         table["screenline"] = [", ".join(map(str, lines)) for lines in sites.screenlines]
     count = sites.counts
-    return table.assign(count=count, flow=flow, error=flow - count, geh=geh(flow, count))
+    misfit = geh(flow, count, sites.daily)
+    return table.assign(count=count, flow=flow, error=flow - count, geh=misfit)
 
 
-def statistics(flows: np.ndarray, counts: np.ndarray) -> dict[str, float]:
+def statistics(flows: np.ndarray, counts: np.ndarray, daily: bool) -> dict[str, float]:
     """The usual measures of fit. One that the counts leave undefined is NaN.
 
     R² is the squared correlation, and %RMSE is the RMSE over the mean count.
     """
-    errors = geh(flows, counts)
+    errors = geh(flows, counts, daily)
     total = counts.sum() or np.nan
     rmse = np.sqrt(np.mean((flows - counts) ** 2))
     varied = np.ptp(flows) > 0 and np.ptp(counts) > 0
@@ -131,8 +134,8 @@ def statistics(flows: np.ndarray, counts: np.ndarray) -> dict[str, float]:
         "percent_rmse": 100 * rmse * len(counts) / total,
         "r_squared": np.corrcoef(flows, counts)[0, 1] ** 2 if varied else np.nan,
         "mean_geh": errors.mean(),
-        "geh_below_5": np.mean(errors < 5),
-        "geh_of_total": float(geh(flows.sum(), counts.sum())),
+        "geh_below_5": np.nan if daily else np.mean(errors < 5),
+        "geh_of_total": float(geh(flows.sum(), counts.sum(), daily)),
     }
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..analysis.benefits import COST, MONEY
 from ..analysis.compare import Comparison
-from ..analysis.measures import mode_totals, traffic_totals
+from ..analysis.measures import mode_totals, traffic_totals, travel_totals
 from ..equilibrium import Equilibrium
 from ..io.staging import SUMMARY
 from ..study.outputs import Run
@@ -95,7 +95,8 @@ def _status(result: Equilibrium) -> str:
 def _totals(result: Equilibrium) -> str:
     rows = [traffic_totals(result, name) for name in (*result.classes, None)]
     labels = [*result.classes, "all (flow in pce)" if result.classes else "all"]
-    return _table(pd.DataFrame(rows, labels), index=True)
+    travel = [f"{name} {_number(total)}" for name, total in travel_totals(result).items()]
+    return f"{_table(pd.DataFrame(rows, labels), index=True)}\nAll vehicles: {', '.join(travel)}."
 
 
 def _validation(fit: pd.DataFrame) -> str:
@@ -104,14 +105,17 @@ def _validation(fit: pd.DataFrame) -> str:
     shown["model/count"] = fit["model_over_count"]
     shown["%RMSE"] = fit["percent_rmse"]
     shown["R2"] = fit["r_squared"]
-    shown["mean GEH"] = fit["mean_geh"]
-    shown["GEH<5"] = fit["geh_below_5"].map("{:.0%}".format)
+    daily = fit["mean_geh"].isna().all()
+    if not daily:
+        shown["mean GEH"] = fit["mean_geh"]
+        shown["GEH<5"] = fit["geh_below_5"].map("{:.0%}".format)
     prefixes = {"all": "", "screenline": "screenline ", "link_type": "type ", "volume": "count "}
     groups = zip(fit["by"], fit["group"], strict=True)
     shown.index = [f"{prefixes[by]}{group}" for by, group in groups]
+    title = "Against the daily counts" if daily else "Against the counts"
     classes = fit.get("class", pd.Series("", fit.index)).to_numpy()
     return "\n\n".join(
-        f"Against the counts{f' of {name}' if name else ''}:\n{_table(rows, index=True)}"
+        f"{title}{f' of {name}' if name else ''}, in vehicles:\n{_table(rows, index=True)}"
         for name, rows in shown.groupby(classes, sort=False)
     )
 
@@ -151,15 +155,18 @@ def describe_estimate(fit: Estimate) -> str:
     if fit.stalled:
         status = "Stalled in fitting"
     statistics = fit.statistics.copy()
-    statistics["geh_below_5"] = statistics["geh_below_5"].map("{:.0%}".format)
+    statistics["geh_below_5"] = statistics["geh_below_5"].map("{:.0%}".format, "ignore")
     statistics.columns = ["RMSE", "mean GEH", "max GEH", "GEH < 5", "trips"]
     headline = f"{status} to {len(fit.links):,} counts, at solve {len(fit.history):,}."
+    links = fit.links.dropna(axis=1, how="all")  # daily counts have no GEH
+    misfits = links.get("geh_after", (links["flow_after"] - links["count"]).abs())
     sections = {
         "By class": _fit_by_class(fit.links) if "class" in fit.links else "",
-        "The counts that fit worst": _table(fit.links.nlargest(_FEW_ROWS, "geh_after")),
+        "The counts that fit worst": _table(links.iloc[(-misfits).argsort()[:_FEW_ROWS]]),
         "How the trips moved": _moved_totals(fit.totals),
         "The zones whose trip ends moved most": _moved_trip_ends(fit.trip_ends),
     }
+    statistics = statistics.dropna(axis=1, how="all")
     return _with_sections(f"{headline}\n{_table(statistics, index=True)}", sections)
 
 
@@ -171,7 +178,7 @@ def _fit_by_class(links: pd.DataFrame) -> str:
             errors = counts[f"flow_{stage}"] - counts["count"]
             row[f"RMSE {stage}"] = (errors**2).mean() ** 0.5
             row[f"mean GEH {stage}"] = counts[f"geh_{stage}"].mean()
-        rows[name or "all (in pce)"] = row
+        rows[name or "all"] = row
     return _table(pd.DataFrame.from_dict(rows, orient="index"), index=True)
 
 

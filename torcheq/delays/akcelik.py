@@ -28,6 +28,8 @@ from .integrals import log_integral
 if TYPE_CHECKING:
     from ..network import Network
 
+IN_AN_HOUR = {"s": 3600.0, "min": 60.0, "h": 1.0}  # by the unit of time
+
 
 @pickled_as("torcheq.delays")
 @dataclass(frozen=True)
@@ -39,22 +41,27 @@ class Akcelik(Delay):
 
     Args:
         period: how long the modelled period lasts, in the network's unit of time. Flow and
-            capacity count the vehicles in that period. The default is an hour in minutes.
+            capacity count the vehicles in that period. By default it is the period that the
+            network was read for, or else an hour. Times of no stated unit count as minutes.
     """
 
-    period: float = 60.0
+    period: float | None = None
 
     def __post_init__(self) -> None:
-        if not 0 < self.period < math.inf:
+        period = 1 if self.period is None else self.period
+        if isinstance(period, str) or not 0 < period < math.inf:
             raise InputError(f"period must be a positive number, not {self.period!r}.")
 
     def time(self, network: Network, flows: Tensor) -> Tensor:
         capacity, randomness = self._parameters(network)
-        return formulas.akcelik(flows / capacity, network.free_flow_time, randomness, self.period)
+        period = self._period(network)
+        return formulas.akcelik(flows / capacity, network.free_flow_time, randomness, period)
 
     def slope(self, network: Network, flows: Tensor) -> Tensor:
         capacity, randomness = self._parameters(network)
-        return formulas.akcelik_slope(flows / capacity, randomness, self.period) / capacity
+        return (
+            formulas.akcelik_slope(flows / capacity, randomness, self._period(network)) / capacity
+        )
 
     def integral(self, network: Network, flows: Tensor) -> Tensor:
         capacity, randomness = self._parameters(network)
@@ -63,13 +70,19 @@ class Akcelik(Delay):
         bend, rest = log_integral(2 * queue / randomness)
         chord = (2 * queue + randomness) / (queue + 2)  # queue / ratio, also on an empty link
         mean_queue = queue * chord * (rest / 2 + 2 * bend / randomness)
-        return flows * (network.free_flow_time + self.period / 4 * mean_queue)
+        return flows * (network.free_flow_time + self._period(network) / 4 * mean_queue)
 
     def _parameters(self, network: Network) -> tuple[Tensor, Tensor]:
         """Capacity and randomness. A link with constant time gets ∞, and any valid randomness."""
         varies = self._varies(network)
         capacity = usable_capacity(network).where(varies, torch.inf)
         return capacity, torch.where(varies, 8 * network.alpha / capacity, 1.0)
+
+    def _period(self, network: Network) -> float:
+        if self.period is not None:
+            return self.period
+        features = network._features
+        return (features.period_hours or 1) * IN_AN_HOUR[features.time_unit or "min"]
 
     def _varies(self, network: Network) -> Tensor:
         return (network.alpha > 0) & network.capacity.isfinite()
@@ -81,5 +94,5 @@ class Akcelik(Delay):
             free_flow_time=network.free_flow_time,
             capacity=capacity,
             first=torch.where(varies, 8 * network.alpha / capacity, 0.0),
-            second=torch.where(varies, self.period, torch.ones_like(capacity)),
+            second=torch.where(varies, self._period(network), torch.ones_like(capacity)),
         )

@@ -17,9 +17,7 @@ To add a function to torcheq itself:
    branch is taken for BPR. Without ``_curves``, the kernels work on BPR curves fitted to it.
 4. Add it to ``CURVES`` in ``tests/delays/test_delays.py``, which checks its formulas and a solve,
    and to ``DELAYS`` in ``tests/implicit/test_delays.py``.
-5. To offer it as ``--delay``, name it in ``study/notation.py``, ``study/loading.py``, the help in
-   ``study/settings.py`` and ``docs/cli.md``. A number after the colon needs its own branch in
-   ``study/loading.py``, which otherwise takes it for Akçelik's period.
+5. To offer it as ``--delay``, name it in ``DELAYS`` of ``study/notation.py``, and in the manual.
 """
 
 from __future__ import annotations

@@ -36,7 +36,7 @@ def layer_files(
     """The layer's file in each of ``formats``. A link whose shape is empty gets no geometry."""
     files: dict[str, Writer] = {}
     if "geojson" in formats:
-        files[f"{name}.geojson"] = partial(_write_geojson, links, _geojson_shapes(shapes, crs))
+        files[f"{name}.geojson"] = partial(_write_geojson, links, in_degrees(shapes, crs))
     if "gpkg" in formats:
         files[f"{name}.gpkg"] = partial(_write_geopackage, name, links, shapes, _as_wkt(crs))
     return files
@@ -51,28 +51,19 @@ def require_gis_libraries(formats: Collection[str]) -> None:
 # GeoJSON
 
 
-def _geojson_shapes(shapes: Sequence[np.ndarray], crs: str | None) -> Sequence[np.ndarray]:
-    """The shapes in longitude and latitude, or else as they are, with a warning."""
-    try:
-        return _in_degrees(shapes, crs)
-    except InputError as error:
-        warn(
-            "The GeoJSON file has the coordinates as given, and not as longitude and latitude, "
-            "so a GIS will misplace it. ",
-            error.message,
-        )
-        return shapes
-
-
-def _in_degrees(shapes: Sequence[np.ndarray], crs: str | None) -> Sequence[np.ndarray]:
+def in_degrees(shapes: Sequence[np.ndarray], crs: str | None) -> Sequence[np.ndarray]:
     if crs is not None and crs.upper() not in _DEGREES:
         shapes = reprojected(shapes, crs, "EPSG:4326")
     points, _ = joined(shapes)
     if could_be_degrees(points):
         return shapes
-    if crs is None:
-        raise InputError("Their system is unknown: name it with ", Option("crs", "EPSG:CODE"), ".")
-    raise InputError(f"They do not fit their system, {short(crs)}.")
+    fault = "is unknown" if crs is None else f"is not {short(crs)}"
+    raise InputError(
+        f"GeoJSON needs longitude and latitude, but the system of the coordinates {fault}. Read "
+        "the network with ",
+        Option("crs", "EPSG:CODE"),
+        ", or write a GeoPackage, which takes them as they are.",
+    )
 
 
 def _write_geojson(links: pd.DataFrame, shapes: Sequence[np.ndarray], file: BinaryIO) -> None:

@@ -27,6 +27,8 @@ from ..analysis.measures import (
     mode_totals,
     require_single,
     traffic_totals,
+    travel,
+    travel_totals,
     volume_capacity,
 )
 from ..analysis.route_skims import route_skims
@@ -38,7 +40,7 @@ from ..numerics.inputs import by_label
 from ..numerics.linalg import spent
 from ..solving.pivots import BASE_FILES
 from .archive import ARCHIVE, write_archive
-from .gis_writers import LAYER_FORMATS, layer_files, require_gis_libraries
+from .gis_writers import LAYER_FORMATS, in_degrees, layer_files, require_gis_libraries
 from .staging import SUMMARY, note_input
 from .writers import WORKBOOK, Content, write_folder, write_omx, write_tntp, write_workbook
 
@@ -100,6 +102,7 @@ def result_files(
     require_formats(formats, network)
     links = link_table(result)
     if columns is not None:
+        links = links.drop(columns=[name for name in _travel_columns(result) if name in columns])
         _add_columns(links, columns, network.link_ids)
     skim_matrices = _skim_matrices(result, along_routes=skims)
     files: dict[str, Content] = {
@@ -154,6 +157,8 @@ def require_formats(formats: Collection[str], network: Network) -> None:
     require_gis_libraries(formats)
     if _has_layer(formats):
         require_coordinates(network, "A layer for a GIS")
+    if "geojson" in formats:
+        in_degrees(link_shapes(network), network._features.crs)  # which refuses an unknown system
 
 
 def result_summary(result: Equilibrium) -> dict[str, object]:
@@ -163,11 +168,12 @@ def result_summary(result: Equilibrium) -> dict[str, object]:
         **{name: getattr(result, name) for name in status},
         **traffic_totals(result),
         "total_time": result.total_time,  # the result's own sum, to the last digit
+        **travel_totals(result),
         "dropped_trips": result.dropped,
         "modes": mode_totals(result),
         "surplus": result.surplus,
         "classes": {
-            name: {"pce": part.pce, **traffic_totals(result, name)}
+            name: {"pce": part.pce, **traffic_totals(result, name), **travel_totals(result, name)}
             for name, part in result.classes.items()
         },
         "units": units(result),
@@ -214,7 +220,14 @@ def link_table(result: Equilibrium) -> pd.DataFrame:
         columns[f"flow_{name}"] = part.flows
         columns[f"cost_{name}"] = part.costs
     arrays = {name: array(values) for name, values in columns.items()}
-    return label_links(result.network).assign(**arrays)
+    return label_links(result.network).assign(**arrays, **_travel_columns(result))
+
+
+def _travel_columns(result: Equilibrium) -> dict[str, np.ndarray]:
+    vehicles = array(result.vehicles)
+    network = result.network
+    measures = travel(network, array(network.length), array(result.times), vehicles)
+    return {"vehicles": vehicles, **measures}
 
 
 def _add_columns(links: pd.DataFrame, columns: Columns, link_ids: Sequence[Hashable]) -> None:

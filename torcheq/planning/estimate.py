@@ -26,7 +26,7 @@ import torch
 from scipy.optimize import OptimizeResult, minimize
 from torch import Tensor
 
-from ..analysis.measures import array, geh, label_links, part_of, shaped_like
+from ..analysis.measures import array, geh, label_links, part_of, shaped_like, vehicles_of
 from ..analysis.validation import Sites
 from ..equilibrium import Equilibrium, solved_of
 from ..errors import InputError, InputWarning, Option
@@ -121,8 +121,8 @@ def estimate(
     Args:
         prior: trips ``[zones, zones]``, or a list of :class:`UserClass`.
         counts: ``[links]``, NaN where there is none, as from :func:`read_counts`. They are
-            compared with ``flows``: passenger cars, without the background. Or a dict of them by
-            class, in its vehicles, with any counts of all traffic under None.
+            compared with ``vehicles``, which leaves out the background. Or a dict of them by class,
+            with any counts of all traffic under None.
         fixed: the names of the classes whose trips are to stay as they are.
         prior_weight: how far to trust the prior against the counts. Smaller fits them closer.
         tolerance: stop when the gradient promises, or ten steps gain, less than this share of the
@@ -343,7 +343,7 @@ class Adjustment:
 
 
 def held_routes(result: Equilibrium) -> Callable[[ByClass], ByClass] | None:
-    """From some classes' new trips to everyone's flows, if drivers keep their shares of routes.
+    """From some classes' new trips to everyone's vehicles, if drivers keep their shares of routes.
 
     None if the result stores no routes.
     """
@@ -353,14 +353,12 @@ def held_routes(result: Equilibrium) -> Callable[[ByClass], ByClass] | None:
     routes = solved.point.routes.on_host()
     result = result.detach()
     names: list[str | None] = [*result.classes] or [None]
-    sizes = [part.pce.item() for part in result.classes.values()] or [1.0]
     present = {name: part_of(result, name).demand for name in names}
 
     def flows(changed: ByClass) -> ByClass:
         trips = torch.stack([changed.get(name, present[name]) for name in names])
         by_class = _Loading.apply(trips.cpu()[None], routes)[0].to(trips)
-        in_cars = by_class.new_tensor(sizes) @ by_class
-        return dict(zip(names, by_class, strict=True)) | {None: in_cars}
+        return dict(zip(names, by_class, strict=True)) | {None: by_class.sum(0)}
 
     return flows
 
@@ -381,7 +379,7 @@ class _Loading(torch.autograd.Function):
 def _at_sites(sites: Counts, flows: Equilibrium | ByClass) -> Tensor:
     """What is to be set against each count."""
     if isinstance(flows, Equilibrium):
-        flows = {name: part_of(flows, name).flows for name in sites}
+        flows = {name: vehicles_of(flows, name) for name in sites}
     return torch.cat([counted.modelled(flows[name]) for name, counted in sites.items()])
 
 
@@ -433,17 +431,18 @@ def _fit_tables(sites: Counts, stages: dict[str, Equilibrium]) -> tuple[pd.DataF
     links = links.drop(columns=[name for name in ("two_way", "class") if not links[name].any()])
 
     counts = links["count"].to_numpy()
+    daily = any(counted.daily for counted in sites.values())
     statistics = {}
     for stage, result in stages.items():
         flows = array(_at_sites(sites, result))
-        errors = geh(flows, counts)
+        errors = geh(flows, counts, daily)
         links[f"flow_{stage}"] = flows
         links[f"geh_{stage}"] = errors
         statistics[stage] = {
             "rmse": _rmse(flows - counts),
             "mean_geh": errors.mean(),
             "max_geh": errors.max(),
-            "geh_below_5": np.mean(errors < 5),
+            "geh_below_5": np.nan if daily else np.mean(errors < 5),
             "trips": float(result.demand.sum()),
         }
     return links, pd.DataFrame(statistics).T

@@ -1,7 +1,7 @@
 """Charts: convergence, the costs of trips, and counts against flows.
 
 A flow m is judged against its count c by GEH = √(2·(m − c)² / (m + c)), the planners' usual measure
-for hourly flows. Below 5 it is taken to fit.
+for hourly flows. Below 5 it is taken to fit. For daily counts, an error below 20% takes its place.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from ..analysis.measures import array, require_single, shaped_like
-from ..analysis.validation import Sites, site_table, statistics
+from ..analysis.validation import Sites, site_table
 from ..equilibrium import ClassResult, Equilibrium
 from ..errors import InputError, require_choice
 from .style import (
@@ -39,6 +39,7 @@ from .style import (
 LOWEST_GAP = 1e-16  # where a gap of 0 is drawn on the logarithmic axis
 MOST_MARKERS = 40  # iterations: a longer history is drawn as a bare line
 GOOD_GEH = 5
+GOOD_DAILY_ERROR = 0.2  # as a share of the count
 WORST_NAMED = 3  # how many of the counts that fit worst get a label
 
 
@@ -106,17 +107,24 @@ def trip_costs(
     return figure
 
 
-def counts(result: Equilibrium, counts: Tensor | Sites, *, ax: Axes | None = None) -> Figure:
-    """Modelled flows against ``counts``, which is ``[links]`` and NaN where there is none.
+def counts(
+    result: Equilibrium,
+    counts: Tensor | Sites,
+    *,
+    user_class: str | None = None,
+    ax: Axes | None = None,
+) -> Figure:
+    """Modelled vehicles against ``counts``, which is ``[links]`` and NaN where there is none.
 
-    The figure gives the RMSE and GEH, and names the links that fit worst.
+    The figure gives the RMSE and GEH, and names the links that fit worst. With ``user_class``, the
+    counts are of that class alone.
     """
-    _, table = counted(result, counts)
-    observed, flows, geh = (table[name].to_numpy() for name in ("count", "flow", "geh"))
+    sites, table = counted(result, counts, user_class)
+    observed, flows, geh = (table[name].to_numpy() for name in ("count", "flow", "misfit"))
     figure, ax = canvas(ax, (5.4, 5.6))
     top = 1.06 * max(observed.max(), flows.max()) or 1.0
     levels = np.linspace(0, top, 200)
-    band = ax.fill_between(levels, *_flows_that_fit(levels), color=FAINT, lw=0)
+    band = ax.fill_between(levels, *_flows_that_fit(levels, sites.daily), color=FAINT, lw=0)
     ax.plot(levels, levels, color=MUTED, lw=0.8)
     ax.scatter(observed, flows, s=20, c=np.where(geh < GOOD_GEH, BLUE, RED), alpha=0.8, lw=0)
     for site in np.argsort(-geh)[:WORST_NAMED]:
@@ -125,32 +133,44 @@ def counts(result: Equilibrium, counts: Tensor | Sites, *, ax: Axes | None = Non
     ax.set(xlim=(0, top), ylim=(0, top), aspect="equal")
     ax.xaxis.set_major_formatter(THOUSANDS)
     ax.yaxis.set_major_formatter(THOUSANDS)
-    legend(ax, [(band, "GEH below 5")], loc="lower right")
-    label_axes(ax, "count", "modelled flow")
-    headline(ax, "Counts against flows", fit_in_words(table))
+    legend(ax, [(band, f"within {misfit_in_words(GOOD_GEH, sites)}")], loc="lower right")
+    label_axes(ax, f"count of {user_class}" if user_class else "count", "modelled vehicles")
+    headline(ax, "Counts against flows", fit_in_words(sites, table))
     return figure
 
 
-def counted(result: Equilibrium, counts: Tensor | Sites) -> tuple[Sites, pd.DataFrame]:
-    """The sites of a figure's counts, and their table."""
+def counted(
+    result: Equilibrium, counts: Tensor | Sites, user_class: str | None
+) -> tuple[Sites, pd.DataFrame]:
+    """The sites of a figure's counts, and their table, with a ``misfit`` on GEH's scale."""
     require_single(result)
     if not isinstance(counts, Sites):
         values = shaped_like("counts", counts, result.flows, result.network.link_ids)
         counts = Sites.of(values.where(values.isfinite(), np.nan))
     if not len(counts):
         raise InputError("No link has a count.")
-    return counts, site_table(result, counts)
+    table = site_table(result, counts, user_class)
+    shares = table["error"].abs() / table["count"].clip(lower=1)
+    misfit = GOOD_GEH * shares / GOOD_DAILY_ERROR if counts.daily else table["geh"]
+    return counts, table.assign(misfit=misfit)
 
 
-def fit_in_words(sites: pd.DataFrame) -> str:
+def misfit_in_words(misfit: float, sites: Sites) -> str:
+    return f"{misfit / GOOD_GEH * GOOD_DAILY_ERROR:.0%}" if sites.daily else f"GEH {misfit}"
+
+
+def fit_in_words(sites: Sites, table: pd.DataFrame) -> str:
     """The note of a figure of counts."""
-    fit = statistics(sites["flow"].to_numpy(), sites["count"].to_numpy())
-    close = f"{fit['geh_below_5']:.0%} have a GEH below 5"
-    return f"{len(sites):,} counts. RMSE {fit['rmse']:,.1f}, and {close}."
+    rmse = (table["error"] ** 2).mean() ** 0.5
+    good = f"an error below {GOOD_DAILY_ERROR:.0%}" if sites.daily else "a GEH below 5"
+    close = (table["misfit"] < GOOD_GEH).mean()
+    return f"{len(sites):,} counts. RMSE {rmse:,.1f}, and {close:.0%} have {good}."
 
 
-def _flows_that_fit(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _flows_that_fit(counts: np.ndarray, daily: bool) -> tuple[np.ndarray, np.ndarray]:
     """The least and the greatest flow with a good GEH: the roots of 2·(m − c)² = GEH²·(m + c)."""
+    if daily:
+        return (1 - GOOD_DAILY_ERROR) * counts, (1 + GOOD_DAILY_ERROR) * counts
     offset = GOOD_GEH**2 / 4
     spread = GOOD_GEH * np.sqrt(counts + offset / 4)
     return counts + offset - spread, counts + offset + spread

@@ -25,11 +25,12 @@ from ..analysis.geometry import (
     shared_shapes,
 )
 from ..analysis.measures import array, require_single, shaped_like, volume_capacity
-from ..analysis.select_link import link_numbers
+from ..analysis.select_link import link_list
 from ..analysis.validation import Sites
 from ..equilibrium import Equilibrium
 from ..network import Network
-from .charts import GOOD_GEH, counted, fit_in_words
+from ..solving.arguments import named_links
+from .charts import GOOD_GEH, counted, fit_in_words, misfit_in_words
 from .streets import Streets, Zoom
 from .style import BLUE, MUTED, PAPER, RED, Entry, amount, headline, legend
 
@@ -67,7 +68,8 @@ def flow_map(
     fullness = array(volume_capacity(result))
     marked = np.zeros(network.num_links, bool)
     if mark is not None:
-        marked[link_numbers(network, mark)] = True
+        either_way = [True] * network.num_links  # a mark on one way leaves no doubt
+        marked[named_links(network, link_list(network, mark), "mark", either_way)] = True
 
     streets = _streets(link_shapes(network), _roads(network), marked, zoom, ax)
     scale = _congestion_scale(fullness[streets.visible])
@@ -130,23 +132,25 @@ def error_map(
     result: Equilibrium,
     counts: Tensor | Sites,
     *,
+    user_class: str | None = None,
     zoom: float | Sequence[float] | None = None,
     ax: Axes | None = None,
 ) -> Figure:
-    """Where modelled flows miss ``counts``, which is ``[links]`` and NaN where there is none.
+    """Where modelled vehicles miss ``counts``, which is ``[links]`` and NaN where there is none.
 
     Each count is a disc whose area grows with its GEH. It is red where the model has too much
     flow, blue where it has too little, and grey where GEH is below 5.
 
     Args:
+        user_class: the class that was counted. By default all traffic was.
         zoom: as for :func:`flow_map`. A number magnifies about the counted links.
     """
-    sites, table = counted(result, counts)
+    sites, table = counted(result, counts, user_class)
     network, links = result.network, sites.links[:, 0]
     require_coordinates(network, "A map")
     has_count = np.isin(np.arange(network.num_links), links)
     streets = _streets(link_shapes(network), _roads(network), has_count, zoom, ax)
-    geh = table["geh"].to_numpy()
+    geh = table["misfit"].to_numpy()
     too_much = table["error"].to_numpy() > 0
     colours = np.where(geh < GOOD_GEH, MUTED, np.where(too_much, RED, BLUE))
     # The largest discs come first, so that they hide no others.
@@ -158,9 +162,10 @@ def error_map(
     for value in (2, 5, 10, 20):
         diameter = float(_disc_area(np.array(value))) ** 0.5
         disc = Line2D([], [], ls="", marker="o", ms=diameter, color=MUTED)
-        entries.append((disc, f"GEH {value}"))
+        entries.append((disc, misfit_in_words(value, sites)))
     _legend(streets.ax, entries)
-    headline(streets.ax, "Errors against counts", fit_in_words(table))
+    owner = f" of {user_class}" if user_class else ""
+    headline(streets.ax, f"Errors against counts{owner}", fit_in_words(sites, table))
     return streets.figure
 
 

@@ -37,13 +37,9 @@ def canvas(ax: Axes | None, size: tuple[float, float] = (6.4, 4.0)) -> tuple[Fig
     return figure, ax
 
 
-def retitle(ax: Axes, title: str) -> None:
-    ax.set_title(title, loc="left", color=INK, size=13, weight="bold", pad=22, parse_math=False)
-
-
 def headline(ax: Axes, title: str, note: str) -> None:
     """A title, and a line under it that says what to see."""
-    retitle(ax, title)
+    ax.set_title(title, loc="left", color=INK, size=13, weight="bold", pad=22, parse_math=False)
     ax.annotate(
         note,
         xy=(0, 1),
@@ -57,7 +53,7 @@ def headline(ax: Axes, title: str, note: str) -> None:
 
 
 def label_axes(ax: Axes, x: str, y: str) -> None:
-    ax.set_xlabel(x, color=MUTED)
+    ax.set_xlabel(x, color=MUTED, parse_math=False)
     ax.set_ylabel(y, color=MUTED)
     ax.spines[["top", "right", "left"]].set_visible(False)
     ax.spines["bottom"].set_color(MUTED)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -27,7 +27,7 @@ from ..io.table import spelling_of
 from ..io.trips import classes_in, demand_in, totals_in
 from ..network import FACTORS, Network
 from ..solving.pivots import without_removed
-from .notation import MatrixFile, NamedDelay, split_link_ids
+from .notation import DELAYS, MatrixFile, NamedDelay, split_link_ids
 from .saved_base import SavedBases
 from .settings import (
     ClassSettings,
@@ -41,13 +41,6 @@ from .settings import (
 
 _MOST_LIKELY_PCE = 10  # even a road train counts for less
 _WHOLE = 1.001  # shares such as 0.334, 0.334 and 0.333 still make one
-
-_DELAYS: dict[str, Callable[[], delays.Delay]] = {
-    "bpr": delays.BPR,
-    "conical": delays.Conical,
-    "akcelik": delays.Akcelik,
-    "hard-capacity": delays.HardCapacity,
-}
 
 
 class Inputs:
@@ -267,7 +260,10 @@ def network_options(settings: NetworkSettings) -> dict[str, Any]:
 
 def _delay_by_type(named: Mapping[str | None, NamedDelay]) -> delays.Delay:
     def function(delay: NamedDelay) -> delays.Delay:
-        return _DELAYS[delay.name]() if delay.period is None else delays.Akcelik(delay.period)
+        kind = getattr(delays, DELAYS[delay.name])
+        if delay.argument is not None and not fields(kind):
+            raise InputError(Option("delay", delay.name), " takes nothing after a colon.")
+        return kind() if delay.argument is None else kind(delay.argument)
 
     default = function(named.get(None, NamedDelay("bpr")))
     by_type = {spelled(kind): function(delay) for kind, delay in named.items() if kind is not None}

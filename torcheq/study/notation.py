@@ -20,7 +20,8 @@ from ..errors import InputError, some, warn
 Parser: TypeAlias = Callable[[Any, str, Path], object]
 
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
-_DELAY = re.compile(r"(bpr|conical|hard-capacity|akcelik)|(akcelik):(\d+\.?\d*|\.\d+)")
+# The name of each delay function, and that of its class in `torcheq.delays`.
+DELAYS = {"bpr": "BPR", "conical": "Conical", "akcelik": "Akcelik", "hard-capacity": "HardCapacity"}
 _MOST_WORDS_IN_ID = 12
 
 
@@ -54,10 +55,10 @@ class Mode(NamedTuple):
 
 
 class NamedDelay(NamedTuple):
-    """A delay function by its name, such as ``conical``. Only Akçelik's has a ``period``."""
+    """A delay function by its name, with any first argument, as in ``akcelik:15``."""
 
     name: str
-    period: float | None = None
+    argument: float | str | None = None
 
 
 # Single values.
@@ -181,21 +182,18 @@ def columns(texts: Sequence[str], what: str, folder: Path) -> dict[str, str | No
 
 
 def delays(texts: Sequence[str], what: str, folder: Path) -> dict[str | None, NamedDelay]:
-    """Each text is ``[TYPE=]NAME``. The function for all other links goes under None."""
+    """Each text is ``[TYPE=]NAME[:ARGUMENT]``. The function for all other links goes under None."""
     by_type: dict[str | None, NamedDelay] = {}
     for text in texts:
         link_type, _, name = text.rpartition("=")
         if (link_type or None) in by_type:
             links = f"type {link_type}" if link_type else "all links"
             raise InputError(f"{what} is given twice for {links}.")
-        found = _DELAY.fullmatch(name.lower())
-        if found is None:
-            raise InputError(
-                f"{what} takes bpr, conical, akcelik, akcelik:PERIOD or hard-capacity, "
-                f"not {name!r}."
-            )
-        delay = NamedDelay(found[1]) if found[1] else NamedDelay(found[2], float(found[3]))
-        by_type[link_type or None] = delay
+        name, _, argument = name.lower().partition(":")
+        if name not in DELAYS:
+            raise InputError(f"{what} takes {', '.join(DELAYS)}, not {name!r}.")
+        value = argument if argument.isalpha() else number(argument or 0, f"{what} {name}:")
+        by_type[link_type or None] = NamedDelay(name, value if argument else None)
     return by_type
 
 

@@ -8,8 +8,9 @@ files in memory until it is told to write them.
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -18,9 +19,9 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..analysis.geometry import has_coordinates, joined, link_shapes, require_coordinates
-from ..analysis.measures import array, place_of
+from ..analysis.measures import array, name_of_set, place_of
 from ..analysis.pair_routes import pair_routes
-from ..analysis.select_link import link_numbers, select_link
+from ..analysis.select_link import select_link
 from ..analysis.validation import Sites, validation
 from ..equilibrium import Equilibrium
 from ..errors import ConvergenceError, Message, Option, require_extra, some, warn
@@ -38,6 +39,7 @@ from ..io.writers import Content, write_folder
 from ..network import Network
 from ..planning.sensitivity import sensitivity
 from ..planning.trials import require_derivatives
+from ..solving.arguments import named_links
 from .loading import Inputs
 from .settings import OutputSettings
 
@@ -96,7 +98,7 @@ class OutputPlan:
             plan.counts = inputs.counts(settings.counts, fits_counts)
         for text in settings.select_link:
             ids = _link_ids(inputs, text)
-            plan.link_sets[ids[0] if len(ids) == 1 else "+".join(map(str, ids))] = ids
+            plan.link_sets[name_of_set(ids)] = ids
         for origin, destination in settings.list_routes:
             pair = _zone_id(inputs.network, origin), _zone_id(inputs.network, destination)
             if pair not in plan.zone_pairs:
@@ -187,24 +189,19 @@ class OutputPlan:
         self, result: Equilibrium, selected_flows: Mapping[Hashable, Tensor]
     ) -> dict[str, Figure]:
         from .. import plot
-        from ..plot.style import retitle
 
         zoom = self.settings.zoom
         figures = {
             "convergence.png": plot.convergence(result),
             "trip_costs.png": plot.trip_costs(result),
-            **count_figures("counts", result, self.counts),
+            **count_figures("counts", plot.counts, result, self.counts),
         }
         if not has_coordinates(self.network):
             fault = "No map was drawn, since the nodes have no coordinates. Give them with "
             warn(fault, Option("nodes"), ".")
             return figures
         figures["map.png"] = plot.flow_map(result, zoom=zoom)
-        for suffix, name, counted in _counted_traffic(result, self.counts):
-            figure = plot.error_map(counted, self.counts[name], zoom=zoom)
-            if name is not None:
-                retitle(figure.axes[0], f"Errors against counts of {name}")
-            figures[f"errors{suffix}.png"] = figure
+        figures |= count_figures("errors", partial(plot.error_map, zoom=zoom), result, self.counts)
         # The files are numbered, since an id may not suit a file's name.
         for number, (label, ids) in enumerate(self.link_sets.items(), 1):
             which = "link" if len(ids) == 1 else "any of"
@@ -243,7 +240,7 @@ def _link_ids(inputs: Inputs, text: str) -> list[Hashable]:
     ids = [inputs.link_id(text)]
     if ids[0] not in inputs.network.link_ids and text.strip(", "):
         ids = [inputs.link_id(part) for part in text.split(",") if part.strip()]
-    link_numbers(inputs.network, ids)  # which refuses an unknown one
+    named_links(inputs.network, ids, "the selected links")  # which refuses any in doubt
     return list(dict.fromkeys(ids))
 
 
@@ -286,29 +283,17 @@ def _route_table(result: Equilibrium, pairs: Iterable[tuple[Hashable, Hashable]]
 # Figures. They import matplotlib, which is optional and slow to load.
 
 
-def count_figures(stem: str, result: Equilibrium, counts: Counts) -> dict[str, Figure]:
-    """Flows against counts: a figure for all traffic, and one for each counted class."""
-    from .. import plot
-
-    figures = {}
-    for suffix, name, counted in _counted_traffic(result, counts):
-        figure = plot.counts(counted, counts[name])
-        if name is not None:
-            figure.axes[0].xaxis.label.set(text=f"count of {name}", parse_math=False)
-        figures[f"{stem}{suffix}.png"] = figure
-    return figures
-
-
-def _counted_traffic(
-    result: Equilibrium, counts: Counts
-) -> Iterator[tuple[str, str | None, Equilibrium]]:
-    """For all traffic and each class, if counted: its files' suffix, its name and its result."""
-    counted = _with_sites(counts)
-    if None in counted:
-        yield "", None, result
-    for number, (name, part) in enumerate(result.classes.items(), 1):
-        if name in counted:
-            yield f"_class_{number}", name, dataclasses.replace(result, flows=part.flows)
+def count_figures(
+    stem: str, draw: Callable[..., Figure], result: Equilibrium, counts: Counts
+) -> dict[str, Figure]:
+    """A figure for all traffic and one for each class, as far as they were counted."""
+    suffixes: dict[str | None, str] = {
+        name: f"_class_{k}" for k, name in enumerate(result.classes, 1)
+    }
+    return {
+        f"{stem}{suffixes.get(name, '')}.png": draw(result, sites, user_class=name)
+        for name, sites in _with_sites(counts).items()
+    }
 
 
 def _with_sites(counts: Counts) -> dict[str | None, Sites]:

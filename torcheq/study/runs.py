@@ -275,7 +275,9 @@ def estimate_study(
 
     files = {name: getattr(fit, table) for name, table in _ESTIMATE_TABLES.items()}
     if outputs.plot:
-        files |= count_figures("counts_before", fit.prior, plan.counts)
+        from .. import plot
+
+        files |= count_figures("counts_before", plot.counts, fit.prior, plan.counts)
     facts = fit.statistics.to_dict("index") | {"stalled": fit.stalled}
     return _finish_fit(scenario, plan, fit, files, {"estimation": facts}), fit
 

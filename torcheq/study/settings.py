@@ -141,8 +141,8 @@ class NetworkSettings:
     sheet: str | None = setting(str, "The sheet of links in a workbook.", "NAME")
     delay: Mapping[str | None, NamedDelay] | Delay | None = setting(
         notation.delays,
-        "bpr, conical, akcelik[:PERIOD] or hard-capacity, for all links or one type.",
-        "[TYPE=]NAME",
+        f"For all links or one type: {', '.join(notation.DELAYS)}.",
+        "[TYPE=]NAME[:ARG]",
         repeats=True,
     )
     background: Path | None = setting(
