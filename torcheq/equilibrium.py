@@ -27,6 +27,7 @@ from .network import Network
 from .numerics.autodiff import uncompiled
 from .numerics.devices import held_by
 from .numerics.inputs import Input, mapped, pytree, with_fields
+from .problem import LINK_TERMS
 from .proportional.unique import class_flows
 from .samples import History, Selection
 from .solved import Sample, Solved
@@ -79,6 +80,7 @@ class ClassResult:
         demand, skims: per pair of zones.
         pce: passenger cars per vehicle.
         surplus, modes: this class's part of those of the result.
+        toll, link_costs, closed_links: those that the class stated, per link, or None.
     """
 
     flows: Tensor = _Computed(_read_flows, Tensor)  # type: ignore[assignment]
@@ -88,11 +90,14 @@ class ClassResult:
     pce: Tensor
     surplus: Tensor = None  # type: ignore[assignment]
     modes: Mapping[str, Tensor] = field(default_factory=dict)
+    toll: Tensor | None = None
+    link_costs: Tensor | None = None
+    closed_links: Tensor | None = None
     # The result that it was read from, and its name there.
     _source: tuple[Equilibrium, str] | None = field(default=None, init=False, repr=False)
 
     _dims: ClassVar = {
-        **dict.fromkeys(("flows", "costs"), 1),
+        **dict.fromkeys(("flows", "costs", *LINK_TERMS), 1),
         **dict.fromkeys(("demand", "skims", "modes"), 2),
         **dict.fromkeys(("pce", "surplus"), 0),
     }
@@ -225,7 +230,7 @@ class Equilibrium:
         delay = Snapshot(lambda tensor: tensor.to(network.device))(network.delay)
 
         def moved(found: Input) -> Tensor:
-            if found.name in STATUS:
+            if found.name in STATUS or found.tensor.dtype == torch.bool:
                 return held_by(network.device, found.tensor)
             return found.tensor.to(*args, **kwargs)
 
@@ -339,6 +344,12 @@ def _shows(result: Equilibrium, sample: Sample) -> bool:
     precision = 4 * max(torch.finfo(shown.dtype).eps, torch.finfo(torch.float32).eps)
     cast = flows.cpu().to(shown.dtype)
     return cast.allclose(shown.cpu(), precision, torch.finfo(shown.dtype).tiny, equal_nan=True)
+
+
+def toll_of(result: Equilibrium, name: str | None) -> Tensor:
+    """What a vehicle of the class of that name pays on each link."""
+    toll = None if name is None else result._parts[name].toll
+    return result.network.toll if toll is None else toll
 
 
 def unique_flows(result: Equilibrium) -> Tensor:

@@ -30,6 +30,8 @@ from .numerics.origins import Origins
 from .routing.route_models import BestRoutes, RouteModel
 from .routing.router import Router
 
+LINK_TERMS = ("toll", "link_costs", "closed_links")  # what a class may state for each link
+
 
 class Loading(NamedTuple):
     """Trips, as a ``Problem`` lays them out, and flows ``[classes, links]`` that carry them."""
@@ -54,6 +56,7 @@ class Segment:
         pce: passenger cars per vehicle.
         dtype: that in which its trips were given.
         toll_factor, distance_factor: a named class's own, which are part of its fixed cost.
+        toll, link_costs, closed_links: likewise, on the network's own links, if it states them.
         stranded: once checked, a mask of the samples that lost fixed trips or totals, if any did.
         held_costs: the costs that fix its efficient routes, where those are held.
     """
@@ -67,9 +70,12 @@ class Segment:
     distance_factor: Tensor | None = None
     stranded: Tensor | None = None
     held_costs: Tensor | None = None
+    toll: Tensor | None = None
+    link_costs: Tensor | None = None
+    closed_links: Tensor | None = None
 
     _dims: ClassVar = {
-        **dict.fromkeys(("fixed_cost", "held_costs"), 1),
+        **dict.fromkeys(("fixed_cost", "held_costs", *LINK_TERMS), 1),
         **dict.fromkeys(("pce", *FACTORS, "stranded", "model"), 0),
     }
 

@@ -27,7 +27,7 @@ from .network.expanded import expanded_network, turn_costs, with_bans
 from .numerics.inputs import inputs_of, mapped, with_fields
 from .numerics.linalg import stacked
 from .numerics.origins import Origins
-from .problem import Problem, Segment
+from .problem import LINK_TERMS, Problem, Segment
 from .routing.host_store import HostRoutes
 from .routing.route_models import BestRoutes, LogitRoutes, RouteModel
 from .solved import Point, Solved
@@ -114,7 +114,9 @@ def restored(view: Equilibrium, parts: Mapping[str, ClassResult], remainder: Rem
             fixed_cost = network.fixed_cost.masked_fill(closed[: len(times)].cpu(), torch.inf)
         keys = {factor: f"{factor}_{name}" for factor in FACTORS}
         factors = {k: pce.new_tensor(settings[key]) for k, key in keys.items() if key in settings}
-        segments.append(Segment(name, model, fixed_cost, pce, **factors))  # type: ignore[arg-type]
+        stated = {key: getattr(part, key, None) for key in LINK_TERMS}
+        terms = factors | {key: _wide(x) for key, x in stated.items() if x is not None}
+        segments.append(Segment(name, model, fixed_cost, pce, **terms))  # type: ignore[arg-type]
 
     for k, held_costs in enumerate(remainder.get("held_costs", ())):
         segments[k] = with_fields(segments[k], held_costs=held_costs)
@@ -207,7 +209,7 @@ def _route_model(settings: Mapping[str, Any]) -> RouteModel:
 
 
 def _wide(tensor: Tensor) -> Tensor:
-    return tensor.detach().cpu().double()
+    return tensor.detach().to("cpu", torch.bool if tensor.dtype == torch.bool else torch.float64)
 
 
 def for_solvers(problem: Problem) -> Problem:

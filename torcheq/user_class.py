@@ -36,7 +36,9 @@ class UserClass:
         gamma: for ``two_stage``, this class's dispersion, where it differs from the call's.
         pce: how many passenger cars one vehicle counts as on a link.
         toll_factor, distance_factor: this class's own, where they differ from the network's.
-        closed_links: the ids of links that the class may not use, or a mask ``[links]``.
+        toll: what the class pays in place of the network's toll, ``[..., links]`` or a number.
+        link_costs: added to its cost of each link, in units of time, and paid to nobody.
+        closed_links: the ids of links that the class may not use, or a mask ``[..., links]``.
     """
 
     name: str
@@ -48,11 +50,13 @@ class UserClass:
     pce: float | Tensor = _DefaultPce(1.0)  # noqa: RUF009
     toll_factor: float | Tensor | None = None
     distance_factor: float | Tensor | None = None
+    toll: float | Tensor | None = None
+    link_costs: float | Tensor | None = None
     closed_links: Collection[Hashable] | Tensor = _DefaultLinks()  # noqa: RUF009
 
     _dims: ClassVar = {
         "demand": 2,
-        **dict.fromkeys(("departures", "arrivals", "closed_links"), 1),
+        **dict.fromkeys(("departures", "arrivals", "toll", "link_costs", "closed_links"), 1),
         **dict.fromkeys(("gamma", "pce", "toll_factor", "distance_factor"), 0),
     }
 

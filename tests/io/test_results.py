@@ -256,7 +256,7 @@ def test_a_damaged_archive_loads_whole_or_is_refused(tmp_path, awkward):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"header": np.frombuffer(b'{"format": 3}', np.uint8)}, "has format 3.*Upgrade"),
+        ({"header": np.frombuffer(b'{"format": 4}', np.uint8)}, "has format 4.*Upgrade"),
         ({"header": np.array([{"pickled": 1}])}, "damaged"),
         ({"result/flows": np.zeros(2)}, "do not fit"),
     ],

@@ -83,9 +83,10 @@ class Delay(ABC):
 
     def _faults(self, network: Network) -> Iterator[Fault]:
         """The links on which the function makes no sense. Each text follows a link's name."""
+        is_open = True if network.open_links is None else network.open_links
         yield (
-            (network.capacity == 0) & self._varies(network),
-            "has capacity 0 but its time depends on flow. Give it a capacity or remove it.",
+            (network.capacity == 0) & self._varies(network) & is_open,
+            "has capacity 0 but its time depends on flow. Give it a capacity, or close it.",
         )
 
     def _curves(self, network: Network) -> Curves | None:

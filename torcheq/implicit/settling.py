@@ -321,13 +321,15 @@ def _cost_changes(problem: Problem, varied: Varied) -> Tensor:
     on_turns = (rise("turn_penalty", len(is_listed)) * is_listed).expand(len(network.capacity), -1)
     changes = []
     for user_class in problem.classes:
-        on_roads = rise("free_flow_time", roads)
+        on_roads = rise("free_flow_time", roads) + rise("link_costs" + user_class.owner, roads)
         for factor, field in zip(FACTORS, ("toll", "length"), strict=True):
             # The product of a factor and a field changes with each.
             weight = getattr(user_class if user_class.name else network, factor)
             weight = weight[:, None] if isinstance(weight, Tensor) else weight
-            values = finite(getattr(network, field)[:, :roads])
-            on_roads = on_roads + rise(factor + user_class.owner, 1) * values
+            values = getattr(network, field)[:, :roads]
+            if field == "toll" and user_class.toll is not None:
+                values, field = user_class.toll, field + user_class.owner
+            on_roads = on_roads + rise(factor + user_class.owner, 1) * finite(values)
             on_roads = on_roads + weight * rise(field, roads)
         changes.append(torch.cat([on_roads, on_turns], 1))
     return stacked(changes, 1)

@@ -10,6 +10,7 @@ The arrays are named ``group/field``:
     routes, closed, held_costs  the rest of a ``Remainder``
 
 The header has everything that is no array. Format 1 had no demand models, surplus, modes or turns.
+Format 2 had no ``open_links``, and no tolls or link costs by class.
 """
 
 from __future__ import annotations
@@ -33,21 +34,22 @@ from ..equilibrium import ClassResult, Equilibrium, solved_of, unique_flows, wit
 from ..errors import InputError
 from ..network import FACTORS, LINK_FIELDS, Network
 from ..network.network import Features
+from ..problem import LINK_TERMS
 from ..solving.pivots import LOADED_FROM
 from ..stored import Description, Remainder, remainder_of
 from .writers import plain
 
 ARCHIVE = "result.npz"
-FORMAT = 2
+FORMAT = 3
 
 Arrays = dict[str, np.ndarray]
 
-_NETWORK = ("tail", "head", "zone_nodes", "closed", *LINK_FIELDS, "coordinates")
+_NETWORK = ("tail", "head", "zone_nodes", "closed", *LINK_FIELDS, "open_links", "coordinates")
 _SCALES = (*FACTORS, "demand_multiplier")
 _LABELS = ("node_ids", "zone_ids", "link_ids", "link_type")
 _SHAPES = ("points", "first_point", "columns")
 _RESULT = ("flows", "times", "costs", "demand", "skims", "total_time", "objective", "surplus")
-_CLASS = ("flows", "costs", "demand", "skims", "pce", "surplus")
+_CLASS = ("flows", "costs", "demand", "skims", "pce", "surplus", *LINK_TERMS)
 _NUMBERS = ("gap", "residual", "converged", "iterations", "seconds", "dropped")
 
 

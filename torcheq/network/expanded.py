@@ -47,6 +47,8 @@ def expanded_network(network: Network) -> Network:
     }
     times = penalties.masked_fill(penalties == torch.inf, 0.0)
     fields["free_flow_time"] = joined(network.free_flow_time, times)
+    if network.open_links is not None:
+        fields["open_links"] = torch.nn.functional.pad(network.open_links, (0, count), value=True)
     for name in ("link_type", "allowed_uses"):
         if labels := getattr(network, name):
             fields[name] = labels + (None,) * count
@@ -79,6 +81,8 @@ def roads_of(network: Network) -> Network:
     fields: dict[str, Any] = {
         name: getattr(network, name)[..., : graph.num_links] for name in LINK_FIELDS
     }
+    if network.open_links is not None:
+        fields["open_links"] = network.open_links[..., : graph.num_links]
     for name in ("link_ids", "link_type", "allowed_uses"):
         if labels := getattr(network, name):
             fields[name] = labels[: graph.num_links]

@@ -87,7 +87,7 @@ class Network:
     """Nodes, one-way links and zones. It is immutable: make variants with :meth:`replace`.
 
     A link's cost is its time, plus ``toll_factor`` × toll, plus ``distance_factor`` × length.
-    The fields from ``free_flow_time`` to ``background``, and ``turn_penalty``, may have leading
+    The fields from ``free_flow_time`` to ``open_links``, and ``turn_penalty``, may have leading
     batch dimensions.
 
     Attributes:
@@ -97,6 +97,8 @@ class Network:
         free_flow_time, capacity, alpha, beta: the parameters of ``delay``, ``[..., links]``.
         toll, length, toll_factor, distance_factor: the rest of a link's cost.
         background: fixed flow that slows each link but is not assigned, ``[..., links]``.
+        open_links: a mask ``[..., links]``, or None if all are open. A closed link keeps its place
+            in every result, with the flow 0 and the cost ∞. Its capacity may be 0.
         node_ids, zone_ids, link_ids: the user's own labels.
         link_type: a label for each link, which ``delays.ByType`` looks up.
         allowed_uses: for each link, the names of the user classes that may use it (None: all).
@@ -128,6 +130,7 @@ class Network:
     allowed_uses: tuple[frozenset[str] | None, ...] | None = None
     coordinates: Tensor | None = None
     demand_multiplier: float = 1.0
+    open_links: Tensor | None = None
     turn_links: Tensor | None = None
     turn_penalty: Tensor = _TurnPenalty()  # type: ignore[assignment]
     # Which of the listed turns get links of their own when the network is expanded.
@@ -137,7 +140,10 @@ class Network:
     _features: Features = Features()
     _graph: Graph = None  # type: ignore[assignment]
 
-    _dims: ClassVar = dict.fromkeys((*LINK_FIELDS, "turn_penalty"), 1) | dict.fromkeys(FACTORS, 0)
+    _dims: ClassVar = {
+        **dict.fromkeys((*LINK_FIELDS, "turn_penalty", "open_links"), 1),
+        **dict.fromkeys(FACTORS, 0),
+    }
 
     def __post_init__(self) -> None:
         if not isinstance(self.delay, Delay):
@@ -146,11 +152,9 @@ class Network:
                 "Wrap a function or a module in delays.Custom."
             )
         for name in LINK_FIELDS:
-            if getattr(self, name).shape[-1:] != (self.num_links,):
-                raise InputError(
-                    f"{name} has shape {list(getattr(self, name).shape)}, but the network has "
-                    f"{self.num_links} links. Its last dimension must run over the links."
-                )
+            _require_links(name, getattr(self, name), self.num_links)
+        if self.open_links is not None:
+            self.__dict__["open_links"] = link_mask("open_links", self.open_links, self)
         if self._graph is None:
             self._check_topology()
             graph = Graph(*(getattr(self, name).clone() for name in _TOPOLOGY))
@@ -224,13 +228,14 @@ class Network:
 
     @property
     def fixed_cost(self) -> Tensor:
-        """The part of each link's cost that does not depend on flow, ``[..., links]``."""
+        """The part of each link's cost that does not depend on flow: ∞ if it is closed."""
 
         def per_link(factor: float | Tensor) -> float | Tensor:
             # A 0-dim tensor may be on the host, as torch allows.
             return factor.to(self.toll.device)[..., None] if isinstance(factor, Tensor) else factor
 
-        return per_link(self.toll_factor) * self.toll + per_link(self.distance_factor) * self.length
+        cost = per_link(self.toll_factor) * self.toll + per_link(self.distance_factor) * self.length
+        return cost if self.open_links is None else cost.where(self.open_links, torch.inf)
 
     def replace(self, **fields: Any) -> Network:
         """A copy with some fields changed. A number given for a link field holds for every link.
@@ -241,8 +246,7 @@ class Network:
         if unknown := [name for name in fields if name not in known]:
             raise InputError(f"A network has no field {some(unknown)}. It has {', '.join(known)}.")
         for name in fields.keys() & LINK_FIELDS:
-            value = as_floats(name, by_label(fields[name], self.link_ids), like=self.free_flow_time)
-            fields[name] = value.repeat(self.num_links) if value.dim() == 0 else value
+            fields[name] = _by_link(name, fields[name], self)
         if fields.keys() & _TURNS:
             fields |= _replaced_turns(self, fields)
         if fields.keys() & _TOPOLOGY:
@@ -263,11 +267,13 @@ class Network:
         like = self.free_flow_time.to(*args, **kwargs)
         if not like.is_floating_point():
             raise InputError(f"A network needs a floating-point dtype, not {like.dtype}.")
-        moved: dict[str, Any] = {name: getattr(self, name).to(like.device) for name in _TOPOLOGY}
-        if self.turn_links is not None:
-            moved["turn_links"] = self.turn_links.to(like.device)
-        for name in self._dims:
-            if isinstance(value := vars(self)[name], Tensor):
+        moved: dict[str, Any] = {}
+        for name in (*_TOPOLOGY, "turn_links", *self._dims):
+            if not isinstance(value := vars(self)[name], Tensor):
+                continue
+            if value.dtype == torch.bool or name not in self._dims:
+                moved[name] = value.to(like.device)
+            else:
                 moved[name] = unharmed(name, value, value.to(*args, **kwargs))
         moved = {name: recallable(x, getattr(self, name)) for name, x in moved.items()}
         return dataclasses.replace(self, **moved)
@@ -310,7 +316,7 @@ class Network:
             roads = Topology(**{k: x.numpy() for k, x in zip(_TOPOLOGY, topology, strict=True)})
             turns = Turns(roads, values("turn_links").numpy(), **expansion)
         private = {"_graph": Graph(*topology), "_turns": turns, "_expanded": None}
-        self.__dict__.update(fields, **private, _features=features)
+        self.__dict__.update({"open_links": None} | fields, **private, _features=features)
 
     def __repr__(self) -> str:
         sizes = f"{self.num_zones:,} zones, {self.num_nodes:,} nodes, {self.num_links:,} links"
@@ -323,6 +329,39 @@ def require_network(network: Any) -> None:
         raise InputError(
             f"The first argument must be a Network, not {type(network).__name__}. "
             "Check the order of the arguments; read_network reads one from a file."
+        )
+
+
+def link_values(name: str, value: object, network: Network) -> Tensor:
+    """A user's number for every link, or values ``[..., links]``, as a tensor."""
+    values = _by_link(name, value, network)
+    _require_links(name, values, network.num_links)
+    return values
+
+
+def link_mask(name: str, value: object, network: Network) -> Tensor:
+    """A user's mask ``[..., links]``, as a tensor."""
+    mask = by_label(value, network.link_ids)
+    if not isinstance(mask, Tensor):
+        array = np.array(mask, dtype=object)
+        if all(isinstance(entry, bool | np.bool_) for entry in array.flat):
+            mask = torch.tensor(array.astype(bool), device=network.device)
+    if not isinstance(mask, Tensor) or mask.dtype != torch.bool:
+        raise InputError(f"{name} must be a mask of True and False, such as capacity > 0.")
+    _require_links(name, mask, network.num_links)
+    return mask
+
+
+def _by_link(name: str, value: object, network: Network) -> Tensor:
+    values = as_floats(name, by_label(value, network.link_ids), like=network.free_flow_time)
+    return values.repeat(network.num_links) if values.dim() == 0 else values
+
+
+def _require_links(name: str, values: Tensor, num_links: int) -> None:
+    if values.shape[-1:] != (num_links,):
+        raise InputError(
+            f"{name} has shape {list(values.shape)}, but the network has {num_links} links. Its "
+            "last dimension must run over the links."
         )
 
 

@@ -88,7 +88,7 @@ def _feeling_tolls(problem: Problem) -> Problem:
             raise InputError(
                 "This result does not record its classes' toll factors. Solve it again."
             )
-        factors.append(factor)
+        factors.append(factor if user.toll is None else 0.0)  # with its own tolls, it feels none
     if not any(factors):
         warn(
             "Tolls count for nothing here, so total_time_per_toll is 0 on every link. "

@@ -17,7 +17,8 @@ from ..routing.skim import skim
 
 def free_flow_costs(network: Network) -> Tensor:
     """The cost between zones on empty roads, ``[zones, zones]``."""
-    return skim(network, (network.free_flow_time + network.fixed_cost).nan_to_num().clamp(min=0))
+    costs = network.free_flow_time + network.fixed_cost
+    return skim(network, costs.nan_to_num(posinf=torch.inf).clamp(min=0))
 
 
 def shortest_distances(network: Network) -> Tensor:

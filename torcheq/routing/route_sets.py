@@ -6,7 +6,7 @@ a free-flow time that also defines the set. ``route_set`` can therefore be
 
     "walks"             every walk;
     "efficient"         the efficient routes of the network that is solved;
-    a network           those of that network, each class's by the class's own factors;
+    a network           those of that network, each class's by the class's own factors and costs;
     {class: network}    each class's those of its network, by that network's factors.
 
 The last two *hold* the set while the costs change. A derivative in whatever still defines the set
@@ -31,7 +31,7 @@ from ..numerics.autodiff import is_mapped, is_tracked, refuse
 ROUTE_SETS = ("walks", "efficient")
 
 RouteSetOption = str | Network | Mapping[str, Network]
-Factors = Mapping[str, float | Tensor]  # a class's toll_factor and distance_factor, if it has any
+Terms = Mapping[str, float | Tensor]  # those that a class states: factors, toll and link_costs
 
 NETWORK_NOT_HELD = (
     "The efficient routes are those of free-flow costs that are being differentiated, so the set "
@@ -39,7 +39,7 @@ NETWORK_NOT_HELD = (
     "as route_set a network that needs no gradients, such as the one that training starts from."
 )
 CLASS_NOT_HELD = (
-    "The efficient routes of class {name!r} depend on its toll or distance factor, which is being "
+    "The efficient routes of class {name!r} depend on a factor or a cost of its own that is being "
     "differentiated, so the set of routes would jump as it changes. Hold the set: pass as "
     "route_set a dict with a network for each class, such as "
     "{{{name!r}: network.replace(toll_factor=2.0), ...}}."
@@ -76,10 +76,10 @@ def efficient_set(
     route_set: RouteSetOption,
     network: Network,
     class_name: str | None = None,
-    factors: Factors | None = None,
+    terms: Terms | None = None,
 ) -> EfficientSet:
     """One class's efficient routes on the ``network`` that is solved."""
-    factors = factors or {}
+    terms = dict(terms or {})
     if isinstance(route_set, Mapping):
         if class_name is None or class_name not in route_set:
             raise InputError(
@@ -87,11 +87,11 @@ def efficient_set(
                 f"for {'these trips' if class_name is None else f'class {class_name!r}'}. Give one "
                 "for each user class, or a single network for all."
             )
-        route_set, factors = route_set[class_name], {}
+        route_set, terms = route_set[class_name], {}
 
     defining = route_set if isinstance(route_set, Network) else network
-    guard = _refusal(NETWORK_NOT_HELD, _defining_tensors(defining, factors), network.device)
-    class_tensors = [factor for factor in factors.values() if isinstance(factor, Tensor)]
+    guard = _refusal(NETWORK_NOT_HELD, _defining_tensors(defining, terms), network.device)
+    class_tensors = [term for term in terms.values() if isinstance(term, Tensor)]
     guard = guard + _refusal(CLASS_NOT_HELD.format(name=class_name), class_tensors, network.device)
     if not isinstance(route_set, Network):
         return EfficientSet(None, guard)
@@ -101,8 +101,9 @@ def efficient_set(
             "The network given as route_set has other links or zones than the one that is solved. "
             "Make one from the other with replace, and close links instead of removing them."
         )
-    defining = defining.to(network.device, torch.float64).replace(**factors)
-    costs = joined(free_flow_costs(defining), _held_penalties(defining, network))
+    link_costs = terms.pop("link_costs", 0.0)
+    defining = defining.to(network.device, torch.float64).replace(**terms)
+    costs = joined(free_flow_costs(defining) + link_costs, _held_penalties(defining, network))
     return EfficientSet(costs.detach(), guard)
 
 
@@ -124,7 +125,7 @@ def with_held_turns(network: Network, route_set: RouteSetOption) -> Network:
 
 
 def frozen(network: Network) -> Network:
-    """A network with the same efficient routes, which no training of this one's tensors changes."""
+    """A network with this one's free-flow costs, which no training changes. All links are open."""
     with torch.no_grad():
         tensors = {
             name: value.detach().clone()
@@ -134,7 +135,7 @@ def frozen(network: Network) -> Network:
         # The delay may be a module that is trained too, so its times take its place.
         times = network.delay.time(network, network.background).detach().clone()
     no_delay = {"delay": BPR(), "capacity": 1.0, "alpha": 0.0, "beta": 1.0, "background": 0.0}
-    return network.replace(free_flow_time=times, **no_delay, **tensors)
+    return network.replace(free_flow_time=times, open_links=None, **no_delay, **tensors)
 
 
 def free_flow_costs(network: Network, fixed_cost: Tensor | None = None) -> Tensor:
@@ -161,10 +162,10 @@ def _held_penalties(held: Network, network: Network) -> Tensor:
     return held.turn_penalty.detach().to(network.device)
 
 
-def _defining_tensors(network: Network, replaced: Factors) -> list[Tensor]:
-    """All that a network's free-flow costs depend on, but for the factors that a class replaces."""
-    names = ["free_flow_time", "toll", "length", "background", "turn_penalty"]
-    names += [name for name in FACTORS if name not in replaced]
+def _defining_tensors(network: Network, replaced: Terms) -> list[Tensor]:
+    """All that a network's free-flow costs depend on, but for what a class replaces."""
+    names = ["free_flow_time", "length", "background", "turn_penalty"]
+    names += [name for name in ("toll", *FACTORS) if name not in replaced]
     background = network.background
     if is_mapped(background) or background.any():  # an empty link's time is its free-flow time
         names += ["capacity", "alpha", "beta"]

@@ -3,7 +3,9 @@
 Each user class becomes a ``Segment``: a demand model in passenger cars, and what the class pays on
 each link besides time,
 
-    fixed cost = toll_factor × toll + distance_factor × length,    or ∞ on a link closed to it.
+    fixed cost = toll_factor × toll + distance_factor × length + link_costs,
+
+or ∞ on a link that is closed to it. Where a class states no toll or factor, it has the network's.
 
 Types and shapes are checked here. Values are checked later, a piece at a time, in ``checks``.
 """
@@ -21,9 +23,10 @@ from torch import Tensor
 from ..demand import Gravity
 from ..errors import InputError, some, warn
 from ..network import FACTORS, Network, require_network
+from ..network.network import link_mask, link_values
 from ..network.uses import barred_links
 from ..numerics.autodiff import is_mapped, is_tracked
-from ..numerics.inputs import Input, by_label, inputs_of, mapped, shape_of, with_fields
+from ..numerics.inputs import Input, inputs_of, mapped, shape_of, with_fields
 from ..numerics.origins import Origins
 from ..problem import Problem, Segment
 from ..routing.route_models import BestRoutes, LogitRoutes, RouteModel
@@ -64,7 +67,9 @@ def problem(
         trips = build(zones, given)
         segment = _cars(network, trips) if user is None else _segment(network, user, trips, owner)
         if is_efficient:
-            held_costs, guard = efficient_set(route_set, network, segment.name, _factors(user))
+            costs = {name: getattr(segment, name) for name in ("toll", "link_costs")}
+            terms = _factors(user) | {name: x for name, x in costs.items() if x is not None}
+            held_costs, guard = efficient_set(route_set, network, segment.name, terms)
             segment = replace(segment, fixed_cost=segment.fixed_cost + guard, held_costs=held_costs)
         segments.append(segment)
     return Problem(network, tuple(segments), routes, system_optimum, origins if shard else None)
@@ -188,21 +193,32 @@ def _route_model(
 
 def _cars(network: Network, trips: Demand) -> Segment:
     """The trips of a call that names no class. They are cars."""
-    fixed_cost = _fixed_cost(network)
-    if network.allowed_uses is not None:
-        barred = torch.tensor(barred_links(network, None), device=network.device)
-        fixed_cost = torch.where(barred, torch.inf, fixed_cost)
     pce = scalar("pce", 1.0, network.free_flow_time)
-    return Segment(None, trips.model, fixed_cost, pce, trips.dtype)
+    return Segment(None, trips.model, _fixed_cost(network, None), pce, trips.dtype)
 
 
 def _segment(network: Network, user: UserClass, trips: Demand, owner: str) -> Segment:
     """A class's costs, and its trips in passenger cars."""
     like = network.free_flow_time
-    network = network.replace(**_factors(user))
+    terms = {
+        name: link_values(name + owner, given, network)
+        for name in ("toll", "link_costs")
+        if (given := getattr(user, name)) is not None
+    }
+    if (closed := _closed_links(network, user)) is not None:
+        terms["closed_links"] = closed
+    stated = [Input(name + owner, tensor, 1) for name, tensor in terms.items()]
+    require_device(network, stated)
+    shape_of([*inputs_of(network), *stated])
+
+    network = network.replace(**_factors(user), toll=terms.get("toll", network.toll))
     pce = Input("pce", scalar("pce", user.pce, like), 0)
-    factors = [scalar(name, factor, like) for name, factor in _factors(network).items()]
-    fixed_cost = torch.where(_closed_links(network, user), torch.inf, _fixed_cost(network))
+    factors = {name: scalar(name, factor, like) for name, factor in _factors(network).items()}
+    fixed_cost = _fixed_cost(network, user.name)
+    if "link_costs" in terms:
+        fixed_cost = fixed_cost + terms["link_costs"].double()
+    if closed is not None:
+        fixed_cost = torch.where(closed, torch.inf, fixed_cost)
 
     def in_cars(found: Input) -> Tensor:
         if found.name.removesuffix(owner) not in trips.model._amounts:
@@ -211,17 +227,34 @@ def _segment(network: Network, user: UserClass, trips: Demand, owner: str) -> Se
         return _isolated(lambda vehicles, size: vehicles * size[..., *trailing], found, pce)
 
     model = mapped(trips.model, in_cars, owner)
-    return Segment(user.name, model, fixed_cost, pce.tensor, trips.dtype, *factors)
+    return Segment(user.name, model, fixed_cost, pce.tensor, trips.dtype, **factors, **terms)
 
 
-def _fixed_cost(network: Network) -> Tensor:
+def _fixed_cost(network: Network, class_name: str | None) -> Tensor:
+    """The network's fixed costs in float64, with ∞ where ``allowed_uses`` omit the class."""
     inputs = [found for found in inputs_of(network) if found.name in ("toll", "length", *FACTORS)]
 
     def cost(*tensors: Tensor) -> Tensor:
         wide = {found.name: tensor.double() for found, tensor in zip(inputs, tensors, strict=True)}
         return with_fields(network, **wide).fixed_cost
 
-    return _isolated(cost, *inputs)
+    if network.open_links is not None:
+        require_device(network, [Input("open_links", network.open_links, 1)])
+        shape_of(inputs_of(network))
+    fixed_cost = _isolated(cost, *inputs)
+    if network.allowed_uses is None:
+        return fixed_cost
+    barred = torch.tensor(barred_links(network, class_name), device=network.device)
+    return torch.where(barred, torch.inf, fixed_cost)
+
+
+def require_device(network: Network, inputs: Iterable[Input]) -> None:
+    """Refuse an input that is not where the network is, unless it is a single number."""
+    for name, tensor, dims in inputs:
+        if dims and tensor.device != network.device:
+            raise InputError(
+                f"{name} is on {tensor.device}, the rest on {network.device}. Use .to()."
+            )
 
 
 def _isolated(product: Callable[..., Tensor], *inputs: Input) -> Tensor:
@@ -239,24 +272,21 @@ def _isolated(product: Callable[..., Tensor], *inputs: Input) -> Tensor:
     return finite.where(values.isfinite(), values)
 
 
-def _closed_links(network: Network, user: UserClass) -> Tensor:
-    """A mask ``[links]`` of those that the class closes, or whose ``allowed_uses`` omit it."""
-    barred = barred_links(network, user.name)
-    closed = torch.tensor(barred, dtype=torch.bool, device=network.device)
-    given = by_label(user.closed_links, network.link_ids)
-    given = given.tolist() if hasattr(given, "tolist") else given
-    is_one_id = isinstance(given, str) or not isinstance(given, Iterable)
-    entries = [given] if is_one_id else list(given)
+def _closed_links(network: Network, user: UserClass) -> Tensor | None:
+    """A mask ``[..., links]`` of those that the class closes, or None if it names none."""
+    what = f"closed_links of class {user.name!r}"
+    given = user.closed_links
+    if isinstance(given, Tensor) and given.dtype == torch.bool:
+        return link_mask(what, given.to(network.device), network)
+    entries = given.tolist() if hasattr(given, "tolist") else given
+    is_one_id = isinstance(entries, str) or not isinstance(entries, Iterable)
+    entries = [entries] if is_one_id else list(entries)
     if not entries:
-        return closed
+        return None
     if isinstance(entries[0], bool | np.bool_ | list):
-        if np.shape(entries) != closed.shape:
-            raise InputError(
-                f"closed_links of class {user.name!r} must be a list of link ids, or a boolean "
-                f"mask of shape [{network.num_links}]."
-            )
-        return closed | closed.new_tensor(entries)
-    places = named_links(network, entries, f"closed_links of class {user.name!r}", barred)
+        return link_mask(what, given, network)
+    places = named_links(network, entries, what, barred_links(network, user.name))
+    closed = torch.zeros(network.num_links, dtype=torch.bool, device=network.device)
     return closed.index_fill(0, torch.tensor(places, device=network.device), True)
 
 

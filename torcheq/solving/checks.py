@@ -66,13 +66,22 @@ def _check_network(network: Network) -> None:
 
 def _check_class(network: Network, segment: Segment) -> None:
     require_positive(f"pce{segment.owner}", segment.pce)
+    for name in ("toll", "link_costs"):
+        values = getattr(segment, name)
+        if values is not None and not values.isfinite().all():
+            place = (~values.isfinite()).nonzero()[0].tolist()
+            raise InputError(
+                f"{name}{segment.owner} is {values[*place].item():g} on "
+                f"{name_link(network, place[-1])}. It must be a finite number. To keep the class "
+                "off a link, use closed_links."
+            )
     cost = network.delay.time(network, network.background) + segment.fixed_cost
     negative = (~(cost >= 0)).nonzero()
     if len(negative):
         link = int(negative[0, -1])
         raise InputError(
             f"{name_link(network, link)} costs {cost[..., link].min().item():g} when empty, "
-            f"with the toll and distance factors{segment.owner}. A cost must be 0 or more."
+            f"with the tolls, factors and costs{segment.owner}. A cost must be 0 or more."
         )
 
 

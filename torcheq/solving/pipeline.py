@@ -19,7 +19,7 @@ from torch import Tensor
 
 from ..delays.custom import user_code
 from ..equilibrium import Equilibrium
-from ..errors import ConvergenceError, InputError
+from ..errors import ConvergenceError
 from ..implicit.attach import Solution, attached
 from ..implicit.settling import before_settling, varied_inputs
 from ..network import LINK_FIELDS, Network
@@ -30,6 +30,7 @@ from ..problem import Problem
 from ..solvers.loop import Settings
 from ..solvers.methods import METHODS, Plan, plan
 from ..stored import for_solvers
+from .arguments import require_device
 from .batches import HARMLESS, Batch, PieceSolver, Policy
 from .checks import checked, require_plain
 from .memory import require_memory
@@ -120,11 +121,7 @@ def _on_device(problem: Problem, tensors: list[Tensor], device: torch.device) ->
 
 def _is_tracked(network: Network, inputs: list[Input]) -> bool:
     """Whether the inputs, or the parameters of a user's delay function, may be differentiated."""
-    for name, tensor, dims in inputs:
-        if dims and tensor.device != network.device:
-            raise InputError(
-                f"{name} is on {tensor.device}, the rest on {network.device}. Use .to()."
-            )
+    require_device(network, inputs)
     tensors = [found.tensor for found in inputs]
     if user_code(network.delay):
         # Its parameters cannot be listed, but its times show whether any is tracked.

@@ -7,19 +7,18 @@ A pivot's trips are the base's, d⁰, moved by the change in cost since the base
 Where the base has other modes, d⁰ counts the trips by all modes, and T⁰ is their log-sum.
 
 Trips stay put only if the costs are reckoned as they were in the base. So a solve takes from the
-base whatever its call leaves unstated: the other modes, and a class's pce, cost factors and closed
-links. The delay function is part of the network, which the call always states.
+base whatever its call leaves unstated: the other modes, and a class's pce, cost factors, tolls,
+link costs and closed links. The delay function is part of the network, which the call states.
 """
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -27,7 +26,7 @@ from ..demand import Gravity, Modes
 from ..demand.modes import ModeChoice, logit
 from ..equilibrium import ClassResult, Equilibrium, solved_of
 from ..errors import InputError, some
-from ..network import FACTORS, Network
+from ..network import FACTORS, Network, name_link
 from ..network.matching import match_links
 from ..network.uses import barred_links
 from ..numerics.autodiff import is_tracked, refuse
@@ -99,10 +98,13 @@ def trips_and_costs(given: object) -> tuple[Tensor, Tensor]:
     return trips, costs
 
 
-def class_terms(result: Equilibrium, name: str, network: Network) -> dict[str, Any]:
+def class_terms(
+    result: Equilibrium, name: str, network: Network, stated: Collection[str] = ()
+) -> dict[str, Any]:
     """The keywords of :class:`UserClass` that state a result's class again, on a scheme's network.
 
-    What the class had from its network, it is left to take from the scheme's.
+    What the class had from its network, it is left to take from the scheme's. The keywords that
+    are ``stated`` anew are left out.
     """
     part = result.classes[name]
     terms: dict[str, Any] = {"pce": part.pce}
@@ -111,12 +113,37 @@ def class_terms(result: Equilibrium, name: str, network: Network) -> dict[str, A
         of_class = result.settings.get(f"{factor}_{name}", of_network)
         if of_class != of_network:
             terms[factor] = torch.tensor(of_class, dtype=torch.float64, device=network.device)
-    closed = part.costs.isinf().reshape(-1, result.network.num_links).any(0).numpy(force=True)
-    closed = closed & ~np.array(barred_links(result.network, name))
-    if closed.any():
-        in_base = match_links(result.network, network).in_base
-        terms["closed_links"] = torch.from_numpy(closed[in_base] & (in_base >= 0))
-    return terms
+    by_link = {"toll": part.toll, "link_costs": part.link_costs}
+    by_link["closed_links"] = _closed_by_class(result, name)
+    for key, values in by_link.items():
+        if values is not None and key not in stated:
+            terms[key] = _on_scheme(values, result.network, network, key, name)
+    return {key: value for key, value in terms.items() if key not in stated}
+
+
+def _closed_by_class(result: Equilibrium, name: str) -> Tensor | None:
+    """The links that a class closed itself. Results of earlier releases show them only by cost."""
+    part = result.classes[name]
+    if part.closed_links is not None or result.network.open_links is not None:
+        return part.closed_links
+    closed = part.costs.isinf().reshape(-1, result.network.num_links).any(0)
+    closed = closed & ~closed.new_tensor(barred_links(result.network, name))
+    return closed if closed.any() else None
+
+
+def _on_scheme(values: Tensor, base: Network, scheme: Network, key: str, name: str) -> Tensor:
+    """A class's values on the base's links, for the scheme's. A new link is open to it."""
+    in_base = torch.from_numpy(match_links(base, scheme).in_base).to(scheme.device)
+    moved = values.to(scheme.device)[..., in_base]
+    if key == "closed_links":
+        return moved & (in_base >= 0)
+    new = (in_base < 0).nonzero().flatten().tolist()
+    if new and (values != values[..., :1]).any():  # one value for all links holds for new ones too
+        raise InputError(
+            f"Class {name!r} had its own {key} in the base, which does not cover the new "
+            f"{some([name_link(scheme, link) for link in new])}. State the class's {key} again."
+        )
+    return moved
 
 
 def without_removed(ids: Iterable[Hashable], base: Network, scheme: Network) -> list[Hashable]:
@@ -182,8 +209,8 @@ def _class_with_base_terms(network: Network, user: UserClass) -> UserClass:
     if (source := _pivot_source(user.demand)) is None:
         return user
     result, name = source
-    terms = {} if name is None else class_terms(result, name, network)
-    changes = {key: value for key, value in terms.items() if not user._states(key)}
+    stated = [key for key in user._dims if user._states(key)]
+    changes = {} if name is None else class_terms(result, name, network, stated)
     ids = user.closed_links
     if isinstance(ids, list | tuple | set) and ids and not isinstance(next(iter(ids)), bool | list):
         changes["closed_links"] = without_removed(ids, result.network, network)

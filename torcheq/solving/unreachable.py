@@ -169,13 +169,16 @@ def obstacles(
     Args:
         origin, destination: count zones from 0.
         closed: the links that the class ``name`` may not use, ``[..., links]``. By default they are
-            those that ``allowed_uses`` bars.
+            those that the network closes, or that its ``allowed_uses`` bar.
     """
     roads = roads_of(network)
     barred = np.array(barred_links(roads, name))
+    is_open = np.ones_like(barred)
+    if roads.open_links is not None:
+        is_open = roads.open_links.reshape(-1, roads.num_links).all(0).numpy(force=True)
     if closed is None:
         bans = _banned_turns(network, None)
-        shut = barred
+        shut = barred | ~is_open
     else:
         shut = closed.reshape(-1, network.num_links).any(0).numpy(force=True)
         bans = _banned_turns(network, shut)
@@ -195,7 +198,10 @@ def obstacles(
         uses = roads.allowed_uses or ()
         admitted = sorted({use for link in way if barred[link] for use in uses[link] or ()})
         causes.append(f"allowed_uses closes {some(links)} to {who}, and names {some(admitted)}.")
-    if links := [name_link(roads, link) for link in way if shut[link] and not barred[link]]:
+    if links := [name_link(roads, link) for link in way if not is_open[link]]:
+        causes.append(f"open_links closes {some(links)}.")
+    by_class = shut & is_open & ~barred
+    if links := [name_link(roads, link) for link in way if by_class[link]]:
         causes.append(f"The closed_links of class {name!r} include {some(links)}.")
     if turns := [name_turn(roads, *turn) for turn in pairwise(way) if turn in bans]:
         causes.append(f"There is a ban on {some(turns)}.")

@@ -23,7 +23,7 @@ from ..equilibrium import ClassResult, Equilibrium
 from ..implicit.attach import Solution
 from ..network import FACTORS, Network
 from ..numerics.inputs import with_fields
-from ..problem import Problem
+from ..problem import LINK_TERMS, Problem
 from ..samples import History, Rows
 from ..solved import Sample, Solved
 from .batches import Batch
@@ -79,6 +79,7 @@ def _tensors(
         skims = solution.skims[..., k, :, :]
         surplus = model.surplus(skims, trips, model.objective(trips)) / pce
         by_mode = model.modes(trips).items()
+        terms = {name: getattr(segment, name) for name in LINK_TERMS}
         parts.append(
             ClassResult(
                 flows=on_roads(solution.flows[..., k, :] / pce[..., None]),
@@ -88,6 +89,7 @@ def _tensors(
                 pce=valid(pce.clone()),
                 surplus=valid(surplus - _forfeited(batch, k)),
                 modes={name: valid(x / pce[..., None, None]) for name, x in by_mode},
+                **{name: x.clone() for name, x in terms.items() if x is not None},
             )
         )
 
