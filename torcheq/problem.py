@@ -20,7 +20,7 @@ from torch import Tensor
 from .delays import HardCapacity
 from .delays.custom import OneSample, user_code
 from .demand.fixed import Fixed
-from .demand.model import DemandModel
+from .demand.model import DemandModel, Jacobian
 from .network import FACTORS, Network
 from .network.congestion import Congestion
 from .network.expanded import expanded_network, fitted, with_bans
@@ -96,8 +96,13 @@ class Problem:
     ``[..., classes, origins, zones]``. After the classes' trips by road comes one more matrix for
     each class that has other modes, with its trips by those.
 
+    Here each class has one demand model. In a day (``periods.py``) the models are the purposes',
+    and the trips have a matrix for each of those. So solvers go from trips to routes by
+    :meth:`on_road`, and from skims to demand models by :meth:`felt`.
+
     Attributes:
         shard: the origins that this process holds, where several share the problem.
+        periods: of a day, each period's own network and classes.
     """
 
     network: Network
@@ -105,6 +110,7 @@ class Problem:
     routes: RouteModel = field(default_factory=BestRoutes)
     system_optimum: bool = False
     shard: Origins | None = None
+    periods: tuple[Problem, ...] = ()
 
     _dims: ClassVar = {"network": 0, "classes": 0, "routes": 0}
 
@@ -163,6 +169,12 @@ class Problem:
         pairs = zip(self.classes, models, strict=True)
         return replace(self, classes=tuple(replace(c, model=model) for c, model in pairs))
 
+    def with_fixed(self, trips: Tensor) -> Problem:
+        """The assignment of each class's ``trips`` by road, in place of what its models make."""
+        pairs = zip(self.classes, trips.unbind(-3), strict=True)
+        classes = tuple(replace(c, model=Fixed(x, origins=self.origins)) for c, x in pairs)
+        return Problem(self.network, classes, self.routes, self.system_optimum, self.shard)
+
     @property
     def models(self) -> list[DemandModel]:
         return [c.model for c in self.classes]
@@ -171,6 +183,16 @@ class Problem:
     def elastic(self) -> bool:
         """Whether any trips respond to cost."""
         return not all(isinstance(model, Fixed) for model in self.models)
+
+    @property
+    def support(self) -> Tensor:
+        """A mask of the pairs between which each class can have trips by road."""
+        return stacked([model.support for model in self.models], -3)
+
+    @property
+    def shares(self) -> list[Tensor]:
+        """The tensors on which :meth:`to_classes` and :meth:`to_models` depend."""
+        return []
 
     @property
     def congestion(self) -> Congestion:
@@ -209,34 +231,59 @@ class Problem:
 
     def on_road(self, demand: Tensor) -> Tensor:
         """The classes' trips by road, ``[..., classes, origins, zones]``."""
-        classes = len(self.classes)
-        return demand if demand.shape[-3] == classes else demand[..., :classes, :, :]
+        return self.to_classes(self.by_road(demand))
+
+    def by_road(self, demand: Tensor) -> Tensor:
+        """The demand models' trips by road, as a view ``[..., models, origins, zones]``."""
+        models = len(self.models)
+        return demand if demand.shape[-3] == models else demand[..., :models, :, :]
+
+    def to_classes(self, trips: Tensor) -> Tensor:
+        """The linear map from the models' trips by road to the classes'."""
+        return trips
+
+    def to_models(self, costs: Tensor) -> Tensor:
+        """Its transpose: from finite costs between zones for each class, to those of each model."""
+        return costs
+
+    def felt(self, skims: Tensor) -> Tensor:
+        """The costs that each demand model answers to: :meth:`to_models`, of skims that have ∞."""
+        return skims
+
+    def jacobians(self, skims: Tensor, demand: Tensor) -> list[Jacobian]:
+        """Each demand model's derivative in the costs that it feels."""
+        return self.by_model("linearise", self.felt(skims), demand)
+
+    def response(self, jacobians: Sequence[Jacobian], d_skims: Tensor) -> Tensor:
+        """The change in the classes' trips by road that one in their skims causes."""
+        parts = zip(jacobians, self.to_models(d_skims).unbind(-3), strict=True)
+        return self.to_classes(stacked([jacobian(change)[0] for jacobian, change in parts], -3))
 
     def split(self, matrices: Tensor) -> Sequence[Tensor]:
-        """Each class's part of skims or of trips, as its demand model takes it."""
-        classes = len(self.classes)
-        if classes == matrices.shape[-3]:
+        """Each model's part of the trips, or of the costs that the models feel."""
+        models = len(self.models)
+        if models == matrices.shape[-3]:
             return matrices.unbind(-3)
-        if classes == 1:
+        if models == 1:
             return [matrices]
-        by_road = matrices.unbind(-3)[:classes]
-        by_other_modes = iter(matrices.unbind(-3)[classes:])
+        by_road = matrices.unbind(-3)[:models]
+        by_other_modes = iter(matrices.unbind(-3)[models:])
         return [
             torch.stack([road, next(by_other_modes)], -3) if model.off_road else road
             for model, road in zip(self.models, by_road, strict=True)
         ]
 
     def joined(self, parts: Sequence[Tensor]) -> Tensor:
-        """The inverse of :meth:`split`: the trips of all classes, from those of each model."""
-        if len(parts) == 1 and self.classes[0].model.off_road:
+        """The inverse of :meth:`split`: all the trips, from those of each model."""
+        if len(parts) == 1 and self.models[0].off_road:
             return parts[0]
-        by_class = list(zip(self.models, parts, strict=True))
-        by_road = [model.on_road(trips) for model, trips in by_class]
-        by_other_modes = [trips[..., 1, :, :] for model, trips in by_class if model.off_road]
+        by_model = list(zip(self.models, parts, strict=True))
+        by_road = [model.on_road(trips) for model, trips in by_model]
+        by_other_modes = [trips[..., 1, :, :] for model, trips in by_model if model.off_road]
         return stacked(by_road + by_other_modes, -3)
 
-    def by_class(self, method: str, *matrices: Tensor) -> list[Any]:
-        """A method of each class's demand model, on that class's part of the matrices."""
+    def by_model(self, method: str, *matrices: Tensor) -> list[Any]:
+        """A method of each demand model, on that model's part of the matrices."""
         parts = zip(self.models, *map(self.split, matrices), strict=True)
         return [getattr(model, method)(*arguments) for model, *arguments in parts]
 
@@ -244,4 +291,4 @@ class Problem:
         """P, without the :meth:`route_entropy`."""
         on_links = self.congestion.integral(flows.sum(-2)).sum(-1)
         on_links = on_links + spent(flows, self.fixed_costs).sum(-1)
-        return sum(self.by_class("objective", demand), on_links)
+        return sum(self.by_model("objective", demand), on_links)

@@ -19,7 +19,7 @@ from .routing.routes import Routes
 
 
 class Travellers:
-    """Every class's router and demand function, during one solve of a checked problem.
+    """The classes' routers and the models' demand functions, during one solve of a checked problem.
 
     Shapes are as ``Problem`` lays them out.
 
@@ -53,8 +53,8 @@ class Travellers:
         if self.fixed is not None:
             return self.fixed
         if skims is not self._latest_skims:
-            by_class = zip(self.functions, skims.unbind(-3), strict=True)
-            trips = [function(class_skims) for function, class_skims in by_class]
+            by_model = zip(self.functions, self.problem.felt(skims).unbind(-3), strict=True)
+            trips = [function(costs) for function, costs in by_model]
             self._latest_trips = self.problem.joined(trips)
             self._latest_skims = skims
         return self._latest_trips
@@ -62,8 +62,8 @@ class Travellers:
     def projected(self, demand: Tensor) -> Tensor:
         """The nearest trips that meet the demand models' constraints."""
         self._latest_skims = None  # the functions' multipliers will no longer belong to them
-        by_class = zip(self.functions, self.problem.split(demand), strict=True)
-        return self.problem.joined([function.projected(trips) for function, trips in by_class])
+        by_model = zip(self.functions, self.problem.split(demand), strict=True)
+        return self.problem.joined([function.projected(trips) for function, trips in by_model])
 
     def load(self, routes: Sequence[Routes], demand: Tensor) -> Tensor:
         """The flows of every rank's trips."""

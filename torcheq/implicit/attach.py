@@ -87,7 +87,7 @@ def attached(
         drops: whether trips without a route were dropped.
     """
     if drops:
-        routed = zip(problem.models, solved.skims.isfinite().unbind(-3), strict=True)
+        routed = zip(problem.models, problem.felt(solved.skims).isfinite().unbind(-3), strict=True)
         problem = problem.with_models(
             x if x.optional else x.reachable(pairs) for x, pairs in routed
         )
@@ -97,8 +97,8 @@ def attached(
     with torch.no_grad():
         at = regular_flows(problem, solved.flows.sum(-2)).detach()
 
-    def jacobian(user_class: int, *tensors: Tensor) -> Tensors:
-        return derivatives.differential(functools.partial(_of_demand, user_class), *tensors)
+    def jacobian(model: int, *tensors: Tensor) -> Tensors:
+        return derivatives.differential(functools.partial(_of_demand, model), *tensors)
 
     def trips_at(d_skims: Tensor | float) -> Tensor:
         return trips_differential(problem, solved.skims, solved.demand, d_skims, jacobian)
@@ -108,6 +108,8 @@ def attached(
     d_costs = tangent(rescaled_costs(problem, costs))
     d_trips = trips_at(0.0)
     d_road_trips = problem.on_road(d_trips)
+    if problem.periods:  # whose shares move trips between them
+        d_road_trips = d_road_trips + tangent(problem.on_road(solved.demand))
 
     # How the equilibrium answers. The slopes and parameters matter only to its second derivative.
     slopes = rescaled_costs(problem, finite(congestion.slope(at))[..., None, :])[..., 0, :]
@@ -149,16 +151,18 @@ def _of_equilibrium(
 
 
 def _of_demand(
-    user_class: int, piece: LinearisedPiece, changes: Sequence[Tensors], wanted: Sequence[bool]
+    model: int, piece: LinearisedPiece, changes: Sequence[Tensors], wanted: Sequence[bool]
 ) -> Tensors:
-    """The derivative of one class's trips, at unchanged link costs."""
-    return piece.linearise().demand(user_class, *(x for change in changes for x in change))
+    """The derivative of one model's trips, at unchanged link costs."""
+    return piece.linearise().demand(model, *(x for change in changes for x in change))
 
 
 def _lagrangian(problem: Problem, solved: Solution, costs: Tensor, d_trips: Tensor) -> Tensor:
     """The objective, as it changes while the flows and the costs that travellers feel do not."""
     flows = solved.flows + NEARLY_EMPTY if problem.system_optimum else solved.flows
-    if not (problem.routes.smooth or is_tracked([d_trips])):  # the other terms are constant
+    if not (
+        problem.routes.smooth or is_tracked([d_trips, *problem.shares])
+    ):  # the rest is constant
         return problem.objective(flows, solved.demand) + solved.route_entropy
     demand = solved.demand + d_trips
     paid_by_pair = problem.paid(demand, rescaled_skims(problem, finite(solved.skims)))

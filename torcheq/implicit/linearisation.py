@@ -35,7 +35,7 @@ from ..delays.delay import NEARLY_EMPTY, derivative
 from ..demand.fixed import Fixed
 from ..errors import ConvergenceError, Message, Option
 from ..numerics.autodiff import Tensors
-from ..numerics.inputs import inputs_of
+from ..numerics.inputs import inputs_of, mapped
 from ..numerics.linalg import finite, solve_symmetric, stacked
 from ..problem import Problem
 from ..routing.routes import Routes
@@ -64,7 +64,7 @@ class Linearisation:
     ) -> None:
         self.problem = problem
         self.point = point
-        self._jacobians = problem.by_class("linearise", point.skims, point.demand)
+        self._jacobians = problem.jacobians(point.skims, point.demand)
         flows = point.flows.sum(1)
         trips = problem.on_road(point.demand)
         costs = problem.costs(point.flows)
@@ -99,14 +99,13 @@ class Linearisation:
         a, b = self._here(*a), self._here(*b)
         return _mean([_Side(self, x).second(a, b, all_skims) for x in self._choices])
 
-    def demand(self, user_class: int, *changes: Tensor) -> Tensors:
-        """The Jacobian of one class's demand model alone, applied to changes in its arguments."""
-        return self._jacobians[user_class](*self._here(*changes))
+    def demand(self, model: int, *changes: Tensor) -> Tensors:
+        """The Jacobian of one demand model alone, applied to changes in its arguments."""
+        return self._jacobians[model](*self._here(*changes))
 
     def trips(self, d_skims: Tensor) -> Tensor:
         """The change in the trips by road that one in the skims causes."""
-        parts = zip(self._jacobians, d_skims.unbind(1), strict=True)
-        return stacked([jacobian(change)[0] for jacobian, change in parts], 1)
+        return self.problem.response(self._jacobians, d_skims)
 
     @functools.cached_property
     def curvature(self) -> Tensor:
@@ -340,13 +339,13 @@ def parameters(problem: Problem) -> list[Tensor]:
     if not models:
         return []
     tensors = (x.tensor for part in (*models, problem.routes) for x in inputs_of(part))
-    return [x for x in tensors if x.is_floating_point()]
+    return [x for x in tensors if x.is_floating_point()] + problem.shares
 
 
 def _with_parameters(problem: Problem, tensors: Iterable[Tensor]) -> Problem:
     """A checked problem with other tensors in place of its :func:`parameters`."""
     new = dict(zip(map(id, parameters(problem)), tensors, strict=True))
-    return problem.with_inputs(new.get(id(x.tensor), x.tensor) for x in problem.inputs())
+    return mapped(problem, lambda found: new.get(id(found.tensor), found.tensor))
 
 
 def rescaled_skims(problem: Problem, skims: Tensor) -> Tensor:
@@ -374,17 +373,17 @@ def trips_differential(
 ) -> Tensor:
     """The differential of a solution's ``demand``, given that of its ``skims``.
 
-    ``jacobian(k, *tensors)`` is the differential that the Jacobian of class k's model gives.
+    ``jacobian(k, *tensors)`` is the differential that the Jacobian of model k gives.
     """
     moved = skims
     if problem.elastic:
         moved = rescaled_skims(problem, finite(skims) + d_skims)
         moved = moved.masked_fill(skims.isinf(), torch.inf)
-    classes = zip(problem.models, moved.unbind(-3), problem.split(demand), strict=True)
+    parts = zip(problem.models, problem.felt(moved).unbind(-3), problem.split(demand), strict=True)
     return problem.joined(
         [
-            model.tangent(class_skims, functools.partial(jacobian, k), trips)
-            for k, (model, class_skims, trips) in enumerate(classes)
+            model.tangent(costs, functools.partial(jacobian, k), trips)
+            for k, (model, costs, trips) in enumerate(parts)
         ]
     )
 

@@ -28,7 +28,6 @@ import torch
 from torch import Tensor
 
 from ..delays.custom import user_code
-from ..demand.fixed import Fixed
 from ..errors import Message
 from ..network import FACTORS
 from ..network.graph import Graph
@@ -194,7 +193,7 @@ def _with_settled_routes(
 def _swept(problem: Problem, point: Point, settings: Settings) -> RouteStore:
     """The routes, as well balanced as the solver gets them in a few more iterations."""
     trips = problem.on_road(point.demand)
-    fixed = problem.with_models(Fixed(x, origins=problem.origins) for x in trips.unbind(1))
+    fixed = problem.with_fixed(trips)
     closer = replace(settings, gap=SWEPT_GAP, residual=None, max_iterations=MAX_SWEEPS)
     routes = _continued(fixed, replace(point, demand=trips), closer).point.routes
     assert routes is not None
@@ -229,8 +228,7 @@ def _load(
 def _extended(travellers: Travellers, routes: RouteStore, costs: Tensor) -> RouteStore:
     """The routes, with a best one at these costs for every pair that can have trips."""
     problem = travellers.problem
-    support = stacked([model.support for model in problem.models], 1)
-    pairs = support & ~problem.origins.diagonal(costs.device)
+    pairs = problem.support & ~problem.origins.diagonal(costs.device)
     return routes.with_best_routes(costs, pairs, travellers.routers)
 
 
@@ -288,11 +286,14 @@ def _tie_break(problem: Problem, point: Point, varied: Varied) -> Tensor | None:
     and it is a single number, the two sides are exactly those of its kink.
     """
     network = problem.network
-    nudge = _cost_changes(problem, varied)
+    # Each class of a day gets the changes of every period, although it can use only one's links.
+    periods = problem.periods or [problem]
+    nudge = torch.cat([_cost_changes(x, varied) for x in periods], 2).repeat(1, len(periods), 1)
     # Where time rises with flow, a change that all classes share breaks no tie.
     rising = network.delay._varies(network) & network.capacity.isfinite()
     nudge = nudge - nudge[:, :1] * rising[:, None]
-    nudge = nudge.masked_fill(_unavoidable(network._graph).to(network.device), 0.0)
+    unavoidable = _unavoidable(periods[0].network._graph).repeat(len(periods))
+    nudge = nudge.masked_fill(unavoidable.to(network.device), 0.0)
     if not nudge.any():
         return None
     trips = problem.on_road(point.demand).sum((1, 2, 3))

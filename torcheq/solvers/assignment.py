@@ -56,7 +56,7 @@ class Assignment(ABC):
         self.problem = problem
         self.settings = settings
         self.travellers = Travellers(problem, engine)
-        support = stacked([model.support for model in problem.models], 1)
+        support = problem.support
         self.wanted = support & ~problem.origins.diagonal(support.device)
         # The share of the total cost that equilibration may leave as excess. Where trips respond it
         # is none, since the residual is linear in the error where the gap is quadratic.

@@ -82,7 +82,8 @@ def require_capacity(problem: Problem, remedy: str = REMEDY) -> None:
 
     The error names the bottlenecks, and advises the use of the ``remedy``.
     """
-    if {model.kind for model in problem.models} not in ({Fixed.kind}, {DoublyConstrained.kind}):
+    kinds = {model.kind for model in problem.models}
+    if kinds not in ({Fixed.kind}, {DoublyConstrained.kind}) or problem.periods:
         return  # no linear program says which trips another model allows
     master = Master(replace(problem, routes=BestRoutes()).to("cpu"), "auto")
     for _ in _phase_one(master, master.at_free_flow(), remedy):

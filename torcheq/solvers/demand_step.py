@@ -279,8 +279,8 @@ class NewtonSteps:
         return equilibrated(at.trips.where(_per_sample(going, at.trips), trial.trips), going)
 
     def _demand_objective(self, trips: Tensor) -> Floats:
-        """Ω(d), over all classes."""
-        return read(torch.stack(self.problem.by_class("objective", trips)).sum(0))
+        """Ω(d), over all models."""
+        return read(torch.stack(self.problem.by_model("objective", trips)).sum(0))
 
     def _link_objective_rise(self, flows: Tensor, costs: Tensor, new_flows: Tensor) -> Floats:
         """The rise in Σ σ(f), by Simpson's rule: a difference of integrals would be less exact."""
@@ -332,7 +332,7 @@ class DemandSystem:
         evened_out = self.rerouting.evened_out(costs.where(costs < torch.inf, 0.0))
         pair_costs = _reduced_costs(assignment.travellers, self.routes.along(evened_out), skims)
         self.gradient = _gradient(problem, at.trips, pair_costs)
-        self.inverses: list[Callable[[Tensor], Tensor]] = problem.by_class(
+        self.inverses: list[Callable[[Tensor], Tensor]] = problem.by_model(
             "inverse_hessian", at.trips
         )
 
@@ -357,7 +357,7 @@ class DemandSystem:
         progress = _Progress(solver)
         for direction in solver.directions(MAX_PRODUCTS):
             image = hessian_product.view(shape) / self.trust
-            problem.on_road(image).add_(self._congestion(direction.view(shape)))
+            problem.by_road(image).add_(self._congestion(direction.view(shape)))
             solver.step(image.flatten(1), persist=progress.after_step)
             hessian_product = solver.residual.addcmul(solver.weight[:, None], hessian_product)
         return solver.solution.view(shape), read(progress.twice_the_fall) / 2
@@ -375,16 +375,16 @@ class DemandSystem:
 
     def _precondition(self, residual: Tensor) -> Tensor:
         """(∇²Ω)⁻¹ within the constraints."""
-        by_class = zip(
+        by_model = zip(
             self.inverses, self.problem.split(residual.view_as(self.gradient)), strict=True
         )
-        return self.problem.joined([inverse(part) for inverse, part in by_class]).flatten(1)
+        return self.problem.joined([inverse(part) for inverse, part in by_model]).flatten(1)
 
     def _congestion(self, change: Tensor) -> Tensor:
         """AᵀKA × a change in the trips."""
         d_flows = _flows(self.problem, self.routes, change, self.going.nonzero()[0])
         d_times = self.rerouting.time_rise(d_flows.sum(1))
-        return self.routes.along(d_times[:, None].expand_as(d_flows))
+        return self.problem.to_models(self.routes.along(d_times[:, None].expand_as(d_flows)))
 
 
 class _Progress:
@@ -525,13 +525,13 @@ def _reduced_costs(travellers: Travellers, mean_costs: Tensor, skims: Tensor) ->
     problem = travellers.problem
     travellers.demand(skims)  # which finds the multipliers
     reduced = problem.joined([function.reduced_skims() for function in travellers.functions])
-    problem.on_road(reduced).add_((mean_costs - skims).nan_to_num_(0, 0, 0))
+    problem.by_road(reduced).add_(problem.to_models((mean_costs - skims).nan_to_num_(0, 0, 0)))
     return reduced
 
 
 def _gradient(problem: Problem, trips: Tensor, pair_costs: Tensor) -> Tensor:
     """The objective's gradient in the trips, if the pairs' costs stay as they are."""
-    return problem.joined(problem.by_class("gradient", trips)).add_(pair_costs)
+    return problem.joined(problem.by_model("gradient", trips)).add_(pair_costs)
 
 
 def _flows(problem: Problem, routes: RouteStore, trips: Tensor, samples: Ints) -> Tensor:

@@ -150,7 +150,7 @@ def _point(
     else:
         loading, entropy = recover(recovering, times, mean)
 
-    missed = torch.cat(problem.by_class("violation", loading.demand), -1).norm()
+    missed = torch.cat(problem.by_model("violation", loading.demand), -1).norm()
     breaches = {"totals_error": float(missed / count_trips(problem))}
     if problem.hard_capacity:
         over = loading.flows.sum(1) + network.background - network.capacity

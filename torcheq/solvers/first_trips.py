@@ -25,7 +25,7 @@ def first_trips(travellers: Travellers, skims: Tensor, starts: Starts) -> Tensor
     trips = travellers.demand(skims)
     if not problem.elastic:
         return trips
-    capped = problem.joined(problem.by_class("capped", trips))
+    capped = problem.joined(problem.by_model("capped", trips))
     fitting = {
         sample: start
         for sample, start in enumerate(starts)
@@ -48,7 +48,7 @@ def first_trips(travellers: Travellers, skims: Tensor, starts: Starts) -> Tensor
 
     # The totals may have changed a little, or the start's trips have been rounded.
     chosen = old.where(near[:, None, None, None], capped)
-    missed = torch.cat(problem.by_class("violation", chosen), 1).abs().sum(1)
+    missed = torch.cat(problem.by_model("violation", chosen), 1).abs().sum(1)
     astray = near & (missed > TOTALS_TOLERANCE * total)
     if not astray.any():
         return chosen

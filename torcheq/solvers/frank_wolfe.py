@@ -20,7 +20,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..demand.fixed import Fixed
 from ..duals.recovery import conserved, rerouted
 from ..kernels.jit import Floats
 from ..numerics.linalg import spent
@@ -114,7 +113,7 @@ class Descent:
         if self.elastic:
             shifts = torch.cat([aim.demand - now.demand for aim in aims])
             images = [
-                problem.joined(problem.by_class("hvp", now.demand, shift))
+                problem.joined(problem.by_model("hvp", now.demand, shift))
                 for shift in shifts.split(1)
             ]
             products += self.origins.sum(shifts.flatten(1) @ torch.cat(images).flatten(1).T)
@@ -135,7 +134,7 @@ class Descent:
             value = move @ times.ravel() + fixed
             if shift is not None:
                 trips = now.demand.lerp(aim.demand, length)
-                gradient = problem.joined(problem.by_class("gradient", trips))
+                gradient = problem.joined(problem.by_model("gradient", trips))
                 value += self.origins.sum(gradient.ravel() @ shift)
             return np.array([value.item()])
 
@@ -143,15 +142,18 @@ class Descent:
 
     def _still_fit(self, old: Tensor, wanted: Tensor) -> bool:
         """Whether old trips meet this problem's totals, and leave out no pair that is wanted."""
-        missed = torch.cat(self.problem.by_class("violation", old), -1).abs().sum()
+        missed = torch.cat(self.problem.by_model("violation", old), -1).abs().sum()
         missed += self.origins.sum(wanted[old == 0].sum())  # as where a scheme adds a road
         return bool(missed <= START_TOLERANCE * self.origins.sum(old.sum()))
 
 
 def loading_of(start: Point | None, problem: Problem) -> Loading | None:
-    """The loading of a start, if it has as many classes as this problem."""
+    """The loading of a start, if it has as many classes as this problem.
+
+    A day's start has none: its trips may have had other shares, so its flows need not carry them.
+    """
     classes = len(problem.classes)
-    if start is None or start.flows.shape[1] != classes:
+    if start is None or start.flows.shape[1] != classes or problem.periods:
         return None
     flows = start.flows.to(problem.network.free_flow_time)
     demand = start.demand.to(flows)
@@ -217,9 +219,9 @@ def _conjugate_weights(products: list[list[float]]) -> list[float]:
 def _assign(descent: Descent, demand: Tensor, old: Loading, gap: float) -> Loading:
     """The equilibrium flows of these trips, were they fixed, from an old loading on."""
     problem = descent.problem
-    models = [Fixed(trips, origins=descent.origins) for trips in problem.on_road(demand).unbind(1)]
-    travellers = Travellers(problem.with_models(models), descent.travellers.engine)
+    travellers = Travellers(problem.with_fixed(problem.on_road(demand)), descent.travellers.engine)
     travellers.routers = descent.travellers.routers  # which count the passes
     inner = Descent(travellers)
+    old = Loading(old.flows, problem.on_road(old.demand))
     run = loop.run(_descend(inner, inner.begin(old)), Settings(gap=gap), FEEDBACK_STEPS)
     return Loading(run.point.flows, demand)

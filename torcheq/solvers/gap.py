@@ -10,6 +10,8 @@ trips on best routes its last two terms vanish, which leaves the field's relativ
 Those two terms are quadratic in the error, so a point also has a residual: the relative L1 distance
 from its trips to those that its skims call for, or from its flows to the logit loading at its own
 costs, whichever is larger.
+
+A quiet period would hardly show in the sums of a day. So a day's gap is at least each period's.
 """
 
 from collections.abc import Mapping
@@ -20,7 +22,7 @@ from torch import Tensor
 
 from ..kernels.jit import Flags, Floats, Ints
 from ..numerics.linalg import TINY, read, spent
-from ..problem import Loading
+from ..problem import Loading, Problem
 from ..routing.store import RouteStore
 from ..solved import Point
 from ..travellers import Travellers
@@ -85,8 +87,11 @@ def measured(
             times = network.free_flow_time + queues
 
     numbers = read(torch.stack([excess, total, residual]))
+    gap = relative_gaps(*numbers)
+    if problem.periods and not problem.routes.smooth:
+        gap = np.maximum(gap, period_gaps(problem, loading, costs, skims).max(1))
     return Point(
-        gap=relative_gaps(*numbers),
+        gap=gap,
         residual=numbers[2],
         feasible=feasible,
         passes=travellers.passes if passes is None else passes,
@@ -98,6 +103,14 @@ def measured(
         times=times,
         routes=routes,
     )
+
+
+def period_gaps(problem: Problem, loading: Loading, costs: Tensor, skims: Tensor) -> Floats:
+    """The gap of each period of a day on best routes, at its own trips, ``[samples, periods]``."""
+    total = (loading.flows * costs.masked_fill(loading.flows == 0, 0.0)).sum(-1)
+    paid = spent(problem.on_road(loading.demand), skims).sum(-1)
+    by_class = torch.stack([total - paid, total])
+    return relative_gaps(*read(by_class.unflatten(-1, (len(problem.periods), -1)).sum(-1)))
 
 
 @np.errstate(all="ignore")

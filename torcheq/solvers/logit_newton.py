@@ -33,12 +33,11 @@ import torch
 from torch import Tensor
 
 from ..delays.custom import user_code
-from ..demand.model import Jacobian
 from ..errors import InputError
 from ..kernels.jit import Flags, Floats
 from ..numerics.linalg import TINY, ConjugateGradients, dot, read, spent, stacked
 from ..problem import Loading, Problem
-from ..routing.routes import Routes
+from ..routing.routes import Routes, TripChange
 from ..solved import Point
 from ..travellers import Travellers, skims_of
 from .first_trips import first_trips
@@ -161,7 +160,7 @@ class Trial(NamedTuple):
                 dot(assumed, times),
                 -problem.congestion.integral(assumed).sum(1),
                 -problem.paid(demand, skims),
-                *(-omega for omega in problem.by_class("objective", demand)),
+                *(-omega for omega in problem.by_model("objective", demand)),
             ]
         )
         return cls(
@@ -535,13 +534,15 @@ def _repulsion(travellers: Travellers, now: Trial, gain: Tensor) -> Callable[[Te
     problem = travellers.problem
     classes = zip(now.routes, problem.on_road(now.demand).unbind(1), strict=True)
     loadings = [routes.rough(gain).linearise(trips) for routes, trips in classes]
-    jacobians: list[Jacobian | None] = [None] * len(loadings)
-    if problem.elastic:
-        jacobians = problem.by_class("linearise", now.skims, now.demand)
+    jacobians = problem.jacobians(now.skims, now.demand) if problem.elastic else []
 
     def product(d_times: Tensor) -> Tensor:
-        pairs = zip(loadings, jacobians, strict=True)
-        d_flows = [load(d_times, jacobian) for load, jacobian in pairs]
+        # A class whose trips answer to its own skims alone is left to its loading, which is faster.
+        d_trips: Sequence[TripChange] = jacobians or [None] * len(loadings)
+        if problem.periods:
+            d_skims = stacked([routes.along(d_times) for routes in now.routes], 1)
+            d_trips = problem.response(jacobians, d_skims).unbind(1)
+        d_flows = [load(d_times, change) for load, change in zip(loadings, d_trips, strict=True)]
         return -problem.origins.sum(stacked(d_flows).sum(0))
 
     return product

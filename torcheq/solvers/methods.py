@@ -130,17 +130,18 @@ CURVES = "delay functions"
 QUEUES = "hard capacities"
 CLASSES = "several user classes"
 SHARDS = "sharded origins"
+PERIODS = "a day of periods"
 
 ELASTIC = {TWO_STAGE, OTHER_DEMAND}
 ANY_DEMAND = {ASSIGNMENT, *ELASTIC}
-PRIMAL = {CURVES, CLASSES, SHARDS}
+PRIMAL = {CURVES, CLASSES, SHARDS, PERIODS}
 DUAL = {BEST, LOGIT, CURVES, QUEUES, SHARDS}
 
 # "auto" takes the first that handles the problem. On a device, "proximal" stands in for "routes".
 METHODS = {
     "routes": Solver(
         route_generation.solve,
-        {*ANY_DEMAND, BEST, CURVES, CLASSES},
+        {*ANY_DEMAND, BEST, CURVES, CLASSES, PERIODS},
         max_iterations=5_000,
         on_host=True,
         batched=True,
@@ -235,6 +236,8 @@ def _able(problem: Problem, method: str) -> list[str]:
         needs.append(CLASSES)
     if problem.shard is not None:
         needs.append(SHARDS)
+    if problem.periods:
+        needs.append(PERIODS)
 
     able = [name for name, solver in METHODS.items() if solver.handles.issuperset(needs)]
     if not able:

@@ -29,16 +29,17 @@ def require_memory(problem: Problem, keeps_routes: bool) -> None:
     """Refuse a problem of which one sample would not fit."""
     network, models = problem.network, problem.models
     pairs = len(problem.origins.rows) * network.num_zones
-    entries = pairs * (len(models) + sum(model.off_road for model in models))
+    classes = len(problem.classes)
+    entries = pairs * (max(len(models), classes) + sum(model.off_road for model in models))
     fixed, elastic = (0, entries) if problem.elastic else (entries, 0)
     route_size = 1.0 if keeps_routes else 0.0
     if network._expanded is not None:  # a turn link may follow every link of a route
         route_size *= min(network.num_links / network._expanded[1].num_links, 2)
 
-    needed = estimate(fixed, elastic, route_size * pairs * len(models))
+    needed = estimate(fixed, elastic, route_size * pairs * classes)
     limit = memory_limit() if needed > SLIGHT_BYTES else math.inf
     if estimate(fixed, elastic, 0) <= limit < needed:  # it depends on how many pairs have trips
-        counts = [model.support.sum((-2, -1)).max() for model in models]
+        counts = [support.sum((-2, -1)).max() for support in problem.support.unbind(-3)]
         with_trips = sum(int(count) for count in counts if not is_mapped(count))
         needed = estimate(fixed, elastic, route_size * with_trips)
     with problem.origins.together():
