@@ -169,10 +169,10 @@ def test_an_unusable_table_says_why(write, content, cause):
     assert cause in refusal(teq.read_demand, write("table", content), ring())
 
 
-def test_totals_that_disagree_are_told(write):
-    demand, told = warned(teq.read_demand, write("t.csv", TRIPS + "Total,,9000"), ring())
-    assert demand.tolist() == DEMAND
-    assert "line 6 was left out as a row of totals, but it is not the sum" in told
+def test_totals_that_disagree_are_refused_until_waived(write):
+    path = write("t.csv", TRIPS + "Total,,9000")
+    assert "line 6 is a row of totals, but not the sum" in refusal(teq.read_demand, path, ring())
+    assert teq.read_demand(path, ring(), ignore=["totals"]).tolist() == DEMAND
 
 
 @pytest.mark.parametrize("save", [str, lambda text: xlsx(data=text)], ids=["csv", "xlsx"])
@@ -187,17 +187,37 @@ def test_footnotes_are_left_out_if_an_empty_line_sets_them_off(write, save, text
     )
 
 
-def test_a_point_that_may_mark_thousands_between_tabs_is_told(write):
+def test_a_point_that_may_mark_thousands_between_tabs_needs_a_choice(write):
     path = write("t.tsv", "o\td\ttrips\n1\t2\t1.800\n2\t1\t900\n")
-    demand, told = warned(teq.read_demand, path, ring())
-    assert demand[0, 1] == 1.8
-    assert "1.800 was read with a decimal point" in told
+    assert "may mean 1.8 or 1800" in refusal(teq.read_demand, path, ring())
     assert teq.read_demand(path, ring(), decimal=",")[0, 1] == 1800
 
 
-def test_a_scale_in_the_header_is_told(write):
-    path = write("t.csv", TRIPS.replace("trips", "Trips (thousands)"))
-    assert "were not scaled" in warned(teq.read_demand, path, ring())[1]
+@pytest.mark.parametrize("scale", ["(thousands)", "('000)", "[x1000]", "(in 1000s)"])
+def test_a_scale_in_the_header_is_applied(write, scale):
+    path = write("t.csv", f"o,d,Trips {scale}\n1,2,1.5\n")
+    assert teq.read_demand(path, ring())[0, 1] == 1500
+    assert teq.read_demand(path, ring(), matrix=f"Trips {scale}")[0, 1] == 1500
+
+
+def test_a_scale_in_doubt_is_refused_until_its_column_is_named(write):
+    path = write("t.csv", "o,d,trips (%)\n1,2,1.5\n")
+    assert 'columns={"trips": "trips (%)"}' in refusal(teq.read_demand, path, ring())
+    assert teq.read_demand(path, ring(), columns={"trips": "trips (%)"})[0, 1] == 1.5
+
+
+@pytest.mark.parametrize("name", ["Müller", "é", "Ålesund", "São João", "€", "Øst–Vest"])
+@pytest.mark.parametrize("page", ["cp1252", "utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+def test_a_short_file_keeps_its_one_accented_name(write, name, page):
+    path = write("k.csv", f",{name},2\n{name},0,1\n2,5,0\n".encode(page))
+    assert warned(teq.read_matrix, path)[0][1] == (name, 2)
+
+
+def test_an_accent_at_the_end_of_a_long_file_is_kept(write):
+    text = "o,d,trips\n" + "1,2,0\n" * 50_000 + "1,Café,3\n"
+    for page in "cp1252", "utf-8":
+        path, network = write("t.csv", text.encode(page)), ring([1, 2, "Café"])
+        assert warned(teq.read_demand, path, network, ignore=["repeats"])[0][0, 2] == 3
 
 
 def test_another_code_page_is_suspected_and_can_be_named(write):

@@ -18,26 +18,51 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, Message, Option
+from ..errors import InputError, Option
+from .formats.dbf import dbf_sheets
 from .formats.delimited import delimited_sheets
+from .formats.emme_visum import visum_sheets
 from .formats.parquet import parquet_sheets
 from .formats.xlsx import xlsx_sheets
 from .labels import loosely
-from .numbers import blank_cells, is_blank, readings
+from .numbers import blank_cells, is_blank, readings, without_units
 from .report import quoted, some_quoted
 from .source import Source
 from .table import FOOT_ROWS, Grid, Sheet, Table, count_footnotes
-from .vocabulary import BY_WAY, CAPACITIES, LINKS, PAIRS, TEXT, WAYS, Layout, bare, is_total
+from .vocabulary import (
+    BY_WAY,
+    CAPACITIES,
+    LINKS,
+    PAIRS,
+    TEXT,
+    WAYS,
+    Layout,
+    bare,
+    is_total,
+    unit_in,
+)
 
 # The user's say in which column is which: the file's name for ours, or None to leave ours unread.
 Chosen: TypeAlias = Mapping[str, str | None]
 
 WIDEST_HEADER = 500  # cells of a row that are tried as names, since a matrix may have thousands
 
-_SHEETS_BY_FORMAT = {"csv": delimited_sheets, "xlsx": xlsx_sheets, "parquet": parquet_sheets}
-_NAMES_A_SCALE = re.compile(r"%|thousand|million|\b1?[,.]?000s?\b|x ?1000", re.IGNORECASE)
+_SHEETS_BY_FORMAT = {
+    "csv": delimited_sheets,
+    "xlsx": xlsx_sheets,
+    "parquet": parquet_sheets,
+    "dbf": dbf_sheets,
+    "shapefile": dbf_sheets,
+    "visum": visum_sheets,
+}
+_SCALES = {
+    r"[(\[] *(in )?(thousands?|['’]?000'?s?|([x×] ?1[,. ]?000|1[,. ]?000'?s)) *[)\]]": 1e3,
+    r"[(\[] *(in )?millions? *[)\]]": 1e6,
+}
+_NAMES_A_SCALE = re.compile(r"%|hundred|thousand|million|\b1?[,.]?000s?\b|x ?100", re.IGNORECASE)
 _QUALIFIES_A_ROW = re.compile(
-    r"(time|demand|model)?(period|year)(id|name)?|time(of)?day|tod|hour|day(type)?|scenario(id)?|mode"
+    r"(time|demand|model|count|survey|forecast)?(period|year)(id|name)?|time(of)?day|tod|hour"
+    r"|day(type)?|scenario(id|name)?|mode"
 )
 _QUALIFIERS = frozenset({"class", "direction", "screenline", "two_way"})  # words that are no ids
 
@@ -93,8 +118,8 @@ def picked(table: Table) -> Table:
         is_qualifier = name in table.unused and _QUALIFIES_A_ROW.fullmatch(bare(name))
         if bare(name) not in where and (not is_qualifier or source.ignores(name)):
             continue
-        read = {table.names[column]: cells for column, cells in table.columns.items()}
-        codes, ids = table.with_column(name, (table.unused | read)[name]).coded(name, needed=False)
+        cells = table.unused | {table.names[column]: x for column, x in table.columns.items()}
+        codes, ids = table.with_column(name, cells[name]).coded(name, needed=False)
         values = list({loosely(id): id for id in ids if id is not None}.values())
         holds = f"its column {quoted(name)} holds {some_quoted(values, most=10)}"
         if bare(name) in where:
@@ -106,12 +131,7 @@ def picked(table: Table) -> Table:
         elif len(values) > 1:
             wanted = values[0]  # so that the rest can be checked
             pick = Option("where", {name: wanted})
-            source.fail(
-                f"{holds}. Pick the rows with ",
-                pick,
-                ", or read all with ",
-                Option("ignore", [name]),
-            )
+            source.doubt(f"{holds}. Pick the rows with ", pick, ", or read all", waiver=name)
         else:
             continue
         # A blank holds for all.
@@ -160,7 +180,8 @@ class Header(NamedTuple):
 
 def sheets_of(source: Source) -> list[Sheet]:
     if source.format not in _SHEETS_BY_FORMAT:
-        raise source.error(f"is {source.format.upper()}, where a table was expected.")
+        what = {"emme": "an Emme matrix", "visum matrix": "a Visum matrix"}.get(source.format)
+        raise source.error(f"is {what or source.format.upper()}, where a table was expected.")
     if source.sheets is None:
         source.sheets = _SHEETS_BY_FORMAT[source.format](source)
         for sheet in source.sheets if source.given_header else ():
@@ -228,18 +249,39 @@ def named(grid: Grid, layout: Layout, chosen: Chosen | None = None) -> Table:
             if name is not None:
                 settled |= _places_of(grid, column, name)
     names = {column: others for column, others in layout.names.items() if column not in displaced}
+    source = grid.source
+    header = ["" if source.ignores(name) else name for name in grid.header]
     places = {}
-    for column, (best, *rivals) in replace(layout, names=names).match(grid.header).items():
-        if column in settled or best in settled.values():
-            continue
-        places[column] = best
-        name = grid.header[best]
-        if rivals and column not in layout.descriptive:
-            _tell_of_rivals(grid.source, layout, column, name, [grid.header[at] for at in rivals])
-        if _NAMES_A_SCALE.search(name):
-            text = f"{quoted(name)} names a scale, but its numbers were not scaled."
-            grid.source.warn(text, kind="unapplied scale")
-    return grid.table(places | settled)
+    for column, found in replace(layout, names=names).match(header).items():
+        if column not in settled and found[0] not in settled.values():
+            places[column] = found[0]
+            if column not in layout.descriptive:
+                _require_no_rival(
+                    grid, layout, column, [x for x in found if x not in settled.values()]
+                )
+    return _in_plain_numbers(grid.table(places | settled), as_they_stand=settled)
+
+
+def _in_plain_numbers(table: Table, as_they_stand: Collection[str]) -> Table:
+    """The table with any unit moved from a column's cells to its name, and any scale applied."""
+    factors: dict[str, np.ndarray | float] = {}
+    for column in [column for column in table.columns if column not in TEXT]:
+        name = table.names[column]
+        scale = next((size for form, size in _SCALES.items() if re.search(form, name, re.I)), None)
+        if found := without_units(table.columns[column], unit_in(name)):
+            table.columns[column], factors[column], unit = found
+            table.names[column] = name if unit_in(name) else f"{name} ({unit})"
+        elif scale:
+            factors[column] = scale
+        elif _NAMES_A_SCALE.search(name) and column not in as_they_stand:
+            text = f"{quoted(name)} names a scale. Apply it, or read the numbers as they stand: "
+            table.source.fail(text, table.source.column_option(column, name), kind="scale")
+    for column, factor in factors.items():
+        if np.any(factor != 1):
+            table = replace(table, known_decimal=table.decimal)
+            values = factor * table.peek(column)
+            table.columns[column] = np.where(np.isnan(values), table.columns[column], values)
+    return table
 
 
 def _displaced(column: str, name: str | None) -> set[str]:
@@ -271,21 +313,19 @@ def _places_of(grid: Grid, column: str, name: str) -> dict[str, int]:
     return places
 
 
-def _tell_of_rivals(
-    source: Source, layout: Layout, column: str, name: str, rivals: list[str]
-) -> None:
-    """Several of the file's columns could be ours, and ``name`` ranks first."""
-    choose = Message("Choose with ", Option("matrix"), ".")
-    advice = choose if column == "trips" else f"To choose, rename one of them to {column}."
-    if twins := [rival for rival in rivals if layout.stem(rival) == layout.stem(name)]:
-        both = f"{quoted(name)} and {quoted(twins[0])}"
-        raise source.error(f"has two columns for {column}, {both}. ", advice)
+def _require_no_rival(grid: Grid, layout: Layout, column: str, places: list[int]) -> None:
+    """Of several columns that differ and could be ours, only one with our own name will do."""
+    first, *others = places
+    name = grid.header[first]
     # A cost includes the time beside it, as in skims.csv.
-    if bare(name) != ("cost" if layout is PAIRS and column == "trips" else bare(column)):
-        text = f"{quoted(name)} was read as {column}, and {some_quoted(rivals, 5)} was not used. "
-        if layout is PAIRS:
-            text = f"{quoted(name)} was read, not {some_quoted(rivals, 5)}. "
-        source.warn(text, advice, kind="rival columns")
+    ours = "cost" if layout is PAIRS and column == "trips" else bare(column)
+    for other in others:
+        ranks_higher = layout.stem(name) == ours != layout.stem(grid.header[other])
+        if not ranks_higher and not np.array_equal(grid.columns[first], grid.columns[other]):
+            both = f"{quoted(name)} and {quoted(grid.header[other])}"
+            text = f"has two columns for {column}, {both}. Choose with "
+            grid.source.fail(text, grid.source.column_option(column, name), kind="rival columns")
+            return
 
 
 # Totals
@@ -307,11 +347,11 @@ def _without_totals(table: Table) -> Table:
     of_all_classes = "class" in table and not any(is_blank(id) or is_total(id) for id in ids)
     if of_all_classes and (bare(table.columns["class"][-1]) == "all" or not adds_up):
         return table
-    text = f"{table.word} {table.lines[-1]} was left out as a row of totals"
-    if adds_up:
-        table.source.note(f"{text}.")
-    else:
-        table.source.warn(f"{text}, but it is not the sum of the rows above.", kind="wrong total")
+    text = f"{table.word} {table.lines[-1]} is a row of totals"
+    table.source.note(f"{text}, and was left out.")
+    if not adds_up:
+        text += ", but not the sum of the rows above. If none is lost, leave it out"
+        table.source.doubt(text, waiver="totals", kind="wrong total")
     return table.take(slice(-1))
 
 

@@ -22,6 +22,7 @@ import numpy as np
 
 from ..errors import Option, Part, some
 from ..network import Network
+from .formats.emme_visum import emme_pairs, visum_pairs
 from .formats.omx import read_omx
 from .formats.tntp import Tntp
 from .header import (
@@ -117,6 +118,8 @@ def content_of(
         return Matrix(source, *read_omx(source, matrix, lookup, zones))
     if lookup is not None:
         source.warn("is not an OMX file, so it has no use for ", Option("lookup"), kind="option")
+    if source.format in ("emme", "visum matrix"):
+        return (emme_pairs(source, matrix) if source.format == "emme" else visum_pairs(source))[0]
     if source.format == "tntp":
         if matrix is not None and layout is TRIPS:
             raise source.error(f"has no matrix {quoted(matrix)}.")

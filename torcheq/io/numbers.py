@@ -16,6 +16,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .vocabulary import KILOMETRES, KILOMETRES_PER_HOUR, SECONDS, unit_named
+
 
 def _form(decimal: str, thousands: str) -> str:
     """The regular expression for a number with these two marks."""
@@ -30,7 +32,7 @@ _PROOF = {
     mark: re.compile(rf"^ *(?!{_FORMS[other]} *$){_FORMS[mark]} *$", re.ASCII | re.MULTILINE)
     for mark, other in (".,", ",.")
 }
-_POINT_BEFORE_THREE = re.compile(r"^ *([+-]?[1-9]\d{0,2}\.\d{3}) *$", re.ASCII | re.MULTILINE)
+_WITH_UNIT = re.compile(r"^ *([+-]?[\d.,]++)[ \u00a0]?([a-z/]++) *$", re.IGNORECASE | re.MULTILINE)
 _TO_PYTHON = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", ". '’")}
 _TO_ASCII = str.maketrans("−\u00a0\u202f", "-  ")  # the typographer's minus and spaces
 
@@ -65,10 +67,11 @@ def readings(text: str, marks: Iterable[str] = ".,") -> set[float]:
 def decimal_mark(columns: Iterable[np.ndarray], separator: str | None) -> str | None:
     """The decimal mark that these cells use, or None if they leave it in doubt.
 
-    Where no cell settles it, a table whose ``separator`` is the comma uses the point.
+    Where no cell settles it, a table whose ``separator`` is the comma uses the point. So does
+    one without commas whose ``separator`` is empty, which is for a format that a program writes.
     """
     text = _texts(columns)
-    if "," not in text and separator == ",":
+    if "," not in text and separator in (",", ""):
         return "."
     if not text.isascii():
         text = text.translate(_TO_ASCII)
@@ -78,13 +81,25 @@ def decimal_mark(columns: Iterable[np.ndarray], separator: str | None) -> str | 
     return proved[0] if len(proved) == 1 else None
 
 
-def doubtful_point(columns: Iterable[np.ndarray]) -> str | None:
-    """A cell such as ``1.800``, in a table that has no comma."""
-    text = _texts(columns)
-    if "," in text or "." not in text:
-        return None
-    found = _POINT_BEFORE_THREE.search(text)
-    return found[1] if found else None
+def without_units(cells: np.ndarray, unit: str | None) -> tuple[np.ndarray, np.ndarray, str] | None:
+    """Of cells such as ``5.0km``: the numbers' texts, what turns each into one unit, and that unit.
+
+    It is the header's ``unit``, if there is one. Otherwise every number but 0 must carry its own.
+    """
+    first = _WITH_UNIT.search(_texts([cells]))
+    for sizes in KILOMETRES, KILOMETRES_PER_HOUR, SECONDS:
+        if not (first and (own := unit_named(first[2], sizes))):
+            continue
+        stated = unit_named(unit, sizes)
+        texts, factors = cells.copy(), np.ones(len(cells))
+        for row, cell in enumerate(cells.tolist()):
+            found = _WITH_UNIT.fullmatch(str(cell))
+            if found and (named := unit_named(found[2], sizes)):
+                texts[row], factors[row] = found[1], sizes[named] / sizes[stated or own]
+            elif not stated and readings(str(cell)) - {0}:
+                return None
+        return texts, factors, stated or own
+    return None
 
 
 def is_blank(cell: object) -> bool:

@@ -7,7 +7,6 @@ A :class:`Source` also carries the report, so that whatever reads the file can t
 
 from __future__ import annotations
 
-import codecs
 import gzip
 import io
 import os
@@ -21,7 +20,9 @@ from pathlib import Path
 from types import ModuleType
 from typing import IO, TYPE_CHECKING, TypeAlias
 
-from ..errors import InputError, Message, Option, Part, missing_extra
+import chardet
+
+from ..errors import InputError, Message, Option, Part, missing_extra, require_choice
 from .report import Report, quoted, sentence, some_quoted
 from .staging import note_input
 
@@ -37,9 +38,9 @@ _LEAST_CELL_BYTES = 16  # what a cell of text takes in memory while it is read
 BAD_FILE = "bad file"
 DAMAGED = "damaged file"
 TOO_LARGE = "too large"
+FOREIGN = "other format"
 
 _GZIP_SIGNATURE = b"\x1f\x8b"
-_OLD_EXCEL_SIGNATURE = b"\xd0\xcf\x11\xe0"
 _FORMAT_BY_SIGNATURE = {
     b"\x89HDF": "omx",
     b"PAR1": "parquet",
@@ -52,26 +53,55 @@ _FORMAT_BY_SUFFIX = {
     ".zip": "zip",
     ".shz": "zip",
     ".shp": "shapefile",
-    ".dbf": "shapefile",
+    ".dbf": "dbf",
     ".gpkg": "sqlite",
     ".sqlite": "sqlite",
     ".geojson": "geojson",
 }
 _JSON_START = re.compile(rb'(\xef\xbb\xbf)?\s*\{\s*"')
-_TNTP_LINE = re.compile(
-    r"""^[ \t]*+(
+_TNTP_LINE = r"""(?mx)^[ \t]*+(
         <(NUMBER[ ]OF | END[ ]OF[ ]META | FIRST[ ]THRU)
         | Origin[ \t]+\d+\s+\d+\s*[:,]
         | ([-+.\deE]++[ \t]++){3,};[ \t]*$   # a row of nodes or flows, which have no tags
-    ) | \A\s*+~""",
-    re.IGNORECASE | re.MULTILINE | re.VERBOSE,
-)
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+    ) | \A\s*+~"""
+_FORMAT_BY_TEXT = {
+    r"(?m)^t +matrices\b": "emme",
+    r"\A\s*+\$[OV][MNR]*(;.*|[ \t]*)\n": "visum matrix",
+    r"\A\s*+(\*.*\n\s*+)*\$(VISION|\w+:\w+[;\t])": "visum",
+    _TNTP_LINE: "tntp",
+}
+_UNICODE = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+
+# Sound files that are not read: by how they begin, or by their extension if they are not text.
+_EXPORT = "Export links as CSV, DBF or a Shapefile, and matrices as OMX or CSV."
+_FOREIGN_BY_START = {
+    rb"\xd0\xcf\x11\xe0": "an old or encrypted Excel file. Save it as plain xlsx or CSV.",
+    rb"PK.{28}mimetype": "an OpenDocument file. Save it as xlsx or CSV.",
+    rb"%PDF|\{\\rtf|\s*<(!doctype )?html": "a document or web page. Save its table as CSV.",
+    rb"7z\xbc|Rar!|\xfd7zXZ|BZh\d1AY|\(\xb5/\xfd": "an archive, but not gzip. Unpack it first.",
+    rb"(\xef\xbb\xbf)?\s*<(\?xml|!--|network|osm|graphml)": "XML, as from MATSim, SUMO or "
+    f"OpenStreetMap. {_EXPORT}",
+    rb"(\s*c\s[^\n]*+)*\s*t +(nodes|links|turns|lines|modes)\b": f"an Emme network. {_EXPORT}",
+    rb".{0,8}(MAT|NET) PGM=": f"a binary file of Cube's. {_EXPORT}",
+    rb".{0,4}\$B[IKL]|\$[ES][MNR]*[;\r\n]": "a Visum matrix in another form than $O or $V. Export "
+    "it as one of those, or as OMX.",
+    rb"%%MatrixMarket": "a Matrix Market file, which names no zones. Export it as OMX or CSV.",
+    rb"\x93NUMPY|\x80[\x02-\x05]|ARROW1|MATLAB \d|RD[AX]\d": "data saved by Python, R or MATLAB. "
+    "Save it as CSV, Parquet or OMX.",
+    rb"\s*\[\s*[\[{]": "JSON, but not GeoJSON. Save it as CSV.",
+}
+_PROGRAM_BY_SUFFIX = {
+    **dict.fromkeys([".mat", ".net", ".skm"], "Cube"),
+    **dict.fromkeys([".bin", ".dbd", ".cdf"], "TransCAD"),
+    **dict.fromkeys([".ufm", ".ufn", ".ufs"], "SATURN"),
+    **dict.fromkeys([".mdb", ".accdb"], "Access"),
+    ".mtx": "TransCAD or Visum",
+    ".ver": "Visum",
+    ".emx": "Emme",
+    ".ang": "Aimsun",
+    ".aem": "AequilibraE",
+    ".pbf": "OpenStreetMap",
+}
 
 
 @dataclass
@@ -79,8 +109,8 @@ class Source:
     """A file, how its owner says that it is written, and where to report on it.
 
     Attributes:
-        decimal, encoding, ignore, where, columns, header: the options of those names. A name in
-            ``ignore``, ``where`` or ``columns`` may begin with ``FILE:`` to be for that file.
+        decimal, encoding, ignore, where, columns, header, zeros: the options of those names.
+            A name or a word in them may begin with ``FILE:`` to be for that file alone.
         is_first: other files are reached from this one. Only it takes the ``columns`` and the
             ``header`` that name no file.
         guessed_encoding: the text is not Unicode, and no encoding was given.
@@ -95,6 +125,7 @@ class Source:
     where: Mapping[str, object] = field(default_factory=dict)
     columns: Mapping[str, str | None] = field(default_factory=dict)
     header: Mapping[str, Sequence[str]] | Sequence[str] = ()
+    zeros: Collection[str] | None = None
     is_first: bool = True
     guessed_encoding: bool = False
     sheets: list[Sheet] | None = None
@@ -135,6 +166,16 @@ class Source:
             names = self.header if self.is_first else ()
         return names.split(",") if isinstance(names, str) else names or ()
 
+    @property
+    def zeros_are(self) -> str | None:
+        """``"missing"`` or ``"real"``, if the user has said. What names the file comes first."""
+        words = [self.zeros] if isinstance(self.zeros, str) else self.zeros or ()
+        for word in map(self.unqualified, sorted(words, key=len, reverse=True)):
+            if ":" not in word:
+                require_choice("zeros", word, ("missing", "real"))
+                return word
+        return None
+
     def column_option(self, column: str, name: str = "NAME") -> Option:
         """The advice to read a column of this file as one of ours."""
         return Option("columns", {column if self.is_first else f"{self.path.name}:{column}": name})
@@ -172,6 +213,17 @@ class Source:
     def fail(self, *parts: Part, kind: str = BAD_FILE, line: int | None = None) -> None:
         """Record an error after which reading can go on."""
         self.report.fail(self.message(*parts, kind=kind, line=line))
+
+    def doubt(self, *parts: Part, waiver: str, kind: str = BAD_FILE) -> None:
+        """Record an error unless the user has waived it. The parts end with what that means."""
+        if not self.ignores(waiver):
+            self.fail(*parts, ": ", Option("ignore", [waiver]), kind=kind)
+
+    def doubt_last_line(self, sign: str = "") -> None:
+        text = (
+            f"may be cut short: its last line has no line end{sign}. If it is whole, add one or say"
+        )
+        self.doubt(text, waiver="line-end", kind=DAMAGED)
 
     def error(self, *parts: Part, kind: str = BAD_FILE, line: int | None = None) -> InputError:
         """An error to raise, which ends the reading of this file."""
@@ -255,24 +307,46 @@ class Source:
     def format(self) -> str:
         """``csv``, ``tntp``, ``xlsx`` or another, by the content before the extension."""
         with self.open() as file:
-            start = file.read(200)
+            start = file.read(2000)
         suffix = Path(self.path.name.lower().removesuffix(".gz")).suffix
         by_content = "geojson" if _JSON_START.match(start) else _FORMAT_BY_SIGNATURE.get(start[:4])
         by_suffix = _FORMAT_BY_SUFFIX.get(suffix)
         if (by_content, by_suffix) == ("xlsx", "zip"):  # a workbook is a zip archive too
             return "zip"
+        for pattern, what in _FOREIGN_BY_START.items():
+            if re.match(pattern, start, re.DOTALL | re.IGNORECASE) and not by_suffix:
+                raise self.error(f"is {what}", kind=FOREIGN)
+        if by_suffix == "dbf" and file_in(self.path.parent, f"{self.path.stem}.shp"):
+            return "shapefile"
         if found := by_content or by_suffix:
             return found
-        if start.startswith(_OLD_EXCEL_SIGNATURE):
-            raise self.error("is an old or encrypted Excel file. Save it as plain xlsx or CSV.")
-        return "tntp" if _TNTP_LINE.search(self.text, 0, 20_000) or suffix == ".tntp" else "csv"
+        if b"\0" in start and (program := _PROGRAM_BY_SUFFIX.get(suffix)):
+            raise self.error(f"seems to be a binary file of {program}. {_EXPORT}", kind=FOREIGN)
+        for form, name in _FORMAT_BY_TEXT.items():
+            if re.search(form, self.text[:20_000], re.IGNORECASE):
+                return name
+        return "tntp" if suffix == ".tntp" else "csv"
 
     @cached_property
     def text(self) -> str:
         """The content as text, with every kind of line end made ``\\n``."""
-        with self.open() as file:
-            text = self._decode(file.read())
-        text = text.lstrip("\ufeff").rstrip("\x1a")  # a byte order mark, and DOS's end of file
+        data = self.content().removesuffix(b"\x1a")  # DOS's end of file
+        # A few names cannot tell one code page from another, so only one is offered beside Unicode.
+        page = self.encoding or "cp1252"
+        try:
+            encoding = chardet.detect(
+                data,
+                max_bytes=len(data) + 1,
+                include_encodings=[*_UNICODE, page],
+                no_match_encoding=page,
+            )["encoding"]
+        except ValueError:
+            raise InputError(f"There is no text encoding called {page!r}.", kind="option") from None
+        if encoding is None:
+            raise self.error(f"is damaged, or is not text. {_EXPORT}", kind=DAMAGED)
+        self.guessed_encoding = not (self.encoding or encoding.lower().startswith("utf"))
+        text = data.decode(encoding, errors="backslashreplace")
+        text = text.lstrip("\ufeff")  # a byte order mark
         if "\r" in text:
             text = re.sub("\r\r\n|\r\n?", "\n", text)
         if not text or text.isspace():
@@ -297,27 +371,6 @@ class Source:
                 self.require_size(max(size, _LEAST_CELL_BYTES * cells), "unpacked, it")
             packed.seek(0)
             return packed.read(size)
-
-    def _decode(self, data: bytes) -> str:
-        encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
-        if encoding is None and data[:200].count(0) > len(data[:200]) / 4:
-            encoding = "utf-16-le" if data[0] else "utf-16-be"
-        if encoding is None and not data.startswith(codecs.BOM_UTF8):
-            encoding = self.encoding
-        try:
-            return data.decode(encoding or "utf-8")
-        except LookupError:
-            raise InputError(
-                f"There is no text encoding called {encoding!r}.", kind="option"
-            ) from None
-        except UnicodeError as error:
-            if encoding is not None:
-                raise self.error(
-                    f"is damaged, or not {encoding} text ({error}).", kind=DAMAGED
-                ) from None
-        self.guessed_encoding = True
-        # Windows-1252 leaves five bytes undefined, which other code pages use.
-        return data.decode("cp1252", errors="backslashreplace")
 
 
 def as_path(path: object) -> Path:

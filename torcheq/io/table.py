@@ -21,7 +21,7 @@ import pandas as pd
 
 from ..errors import Message, Option, Part
 from .labels import Index, label, loosely, spelled
-from .numbers import blank_cells, decimal_mark, doubtful_point, is_blank, parse, readings
+from .numbers import blank_cells, decimal_mark, is_blank, parse, readings
 from .report import listing, quoted, sentence, some_quoted, spans
 from .source import Source
 from .vocabulary import TEXT, is_total, words_in
@@ -101,18 +101,9 @@ class Table:
     def decimal(self) -> str | None:
         """The decimal mark. None leaves each cell to speak for itself."""
         numeric = [cells for column, cells in self.columns.items() if column not in TEXT]
-        mark = self.source.decimal or self.known_decimal or decimal_mark(numeric, self.separator)
-        if mark or self.separator == ";":
-            return mark
-        if (cell := doubtful_point(numeric)) is None:
-            return None
-        if self.separator or self.word == "row":  # TNTP has no marks for thousands
-            self.source.warn(
-                f"{cell} was read with a decimal point. If that marks thousands, say ",
-                Option("decimal", ","),
-                kind="guessed decimal mark",
-            )
-        return "."
+        is_tntp = self.word == "line" and not self.separator
+        mark = self.source.decimal or self.known_decimal
+        return mark or decimal_mark(numeric, "" if is_tntp else self.separator)
 
     def blanks(self, column: str) -> np.ndarray:
         """The mask of the rows without a value, which is all if there is no such column."""
@@ -359,33 +350,26 @@ def class_rows(table: Table) -> dict[str, np.ndarray]:
     return {name: mask for name, mask in rows.items() if mask.any()}
 
 
-def of_class(table: Table, user_class: str) -> Table:
-    """The rows of one class, or with ``"all"``, those of all traffic."""
+def of_class(table: Table, user_class: str | None) -> Table:
+    """The rows of one class, or with ``"all"``, those of all traffic. Several need a choice."""
     rows = class_rows(table)
-    if not any(rows):  # no row names a class
-        warn_of_no_classes(table.source, user_class)
+    is_all = user_class is None or is_total(user_class)
+    if is_all and len(rows) < 2:
         return table
-    name = spelling_of(user_class, rows)
-    if name is None and is_total(user_class):
-        name = next(filter(is_total, rows), None)
-        if name is None:
-            return table
-    if name is None:
-        holds = f"Its column {quoted(table.names['class'])} holds {listing(rows)}."
-        raise table.source.error(f"has no rows of the class {quoted(user_class)}. {holds}")
-    if "" in rows:
-        table.source.warn(
-            f"no class is named on {table.places(rows[''])}: left out.", kind="rows left out"
-        )
-    return table.take(rows[name])
-
-
-def warn_of_no_classes(source: Source, user_class: str) -> None:
-    if not is_total(user_class):
-        source.warn(
-            f"has no column class, so all of it was read as {quoted(user_class)}.",
-            kind="assumed class",
-        )
+    if not any(rows):
+        raise table.source.error("has no column class, and so no use for ", Option("user_class"))
+    column = table.names["class"]
+    holds = f"its column {quoted(column)} holds {listing(rows)}"
+    name = spelling_of(user_class or "", rows) or (is_all and next(filter(is_total, rows), None))
+    if user_class is None:
+        advice = Message(f"{holds}. Name a class with ", Option("user_class"), ", or add them up")
+        table.source.doubt(advice, waiver=column, kind="unknown class")
+    elif not name and not is_all:
+        raise table.source.error(f"has no rows of the class {quoted(user_class)}: {holds}.")
+    elif "" in rows and not is_all:
+        text = f"no class is named on {table.places(rows[''])}. Name one, or leave those rows out"
+        table.source.doubt(text, waiver="blank-class")
+    return table.take(rows[name]) if name else table
 
 
 def spelling_of(user_class: str, names: Collection[str]) -> str | None:

@@ -22,10 +22,9 @@ from .formats.tntp import Tntp
 from .header import WIDEST_HEADER, sheets_of
 from .labels import Index
 from .matrices import NO_ROUTE, Matrix, content_of, require_values, tell_of_columns
-from .report import listing, quoted
 from .source import Source, file_in
 from .staging import SUMMARY, listed
-from .table import BY_CLASS, Table, class_rows, of_class, warn_of_no_classes
+from .table import BY_CLASS, Table, class_rows, of_class
 from .vocabulary import TEXT, TRIPS
 
 _DROP = Option("unreachable", "drop")
@@ -166,16 +165,7 @@ def _clear_what_is_no_trips(matrix: Matrix) -> None:
 
 
 def _for_class(content: Table | Matrix, user_class: str | None) -> Table | Matrix:
-    if isinstance(content, Matrix):
-        if user_class is not None:
-            warn_of_no_classes(content.source, user_class)
-    elif user_class is not None:
-        return of_class(content, user_class)
-    elif len(names := class_rows(content)) > 1:
-        classes = f"the classes in its column {quoted(content.names['class'])}, {listing(names)},"
-        text = f"{classes} were added up. To keep them apart, name each with "
-        content.source.warn(text, Option("user_class"), kind="assumed class")
-    return content
+    return content if isinstance(content, Matrix) else of_class(content, user_class)
 
 
 def _multiplier(source: Source, network: Network) -> float:

@@ -1,5 +1,5 @@
 """One module for each format of file, which knows how that format is written.
 
-``delimited``, ``xlsx`` and ``parquet`` give sheets of raw cells, in which ``header`` looks for a
-table. ``tntp`` and ``gis`` know where their header is, and ``omx`` holds matrices.
+``delimited``, ``xlsx``, ``parquet`` and ``dbf`` give sheets of raw cells, in which ``header`` looks
+for a table. ``tntp`` and ``gis`` know where their header is. The others hold matrices.
 """

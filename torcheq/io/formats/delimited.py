@@ -49,9 +49,16 @@ def _head(text: str, separator: str) -> list[Row]:
 
 
 def _body(source: Source, separator: str, header: Row, ids: Collection[int]) -> Grid:
+    text = "".join(source.text.split("\n", header[0])[header[0] :])
+    _doubt_if_cut(source, text, separator)
+    return grid_of_text(source, text, separator, header, ids)
+
+
+def grid_of_text(
+    source: Source, text: str, separator: str, header: Row, ids: Collection[int] = ()
+) -> Grid:
+    """The cells of the text that follows a header."""
     header_line, names = header
-    text = "".join(source.text.split("\n", header_line)[header_line:])
-    _warn_if_cut(source, text, separator)
     lines = _regular_lines(text, separator, len(names))
     if lines is not None:
         columns, decimal = _split(text, separator, len(names), ids, source.decimal)
@@ -112,8 +119,8 @@ def _fitting_rows(source: Source, rows: list[Row], names: Sequence[str]) -> list
     return [row for row in rows if row[0] not in misfits]
 
 
-def _warn_if_cut(source: Source, text: str, separator: str) -> None:
-    """Warn of a last cell that may have lost its end.
+def _doubt_if_cut(source: Source, text: str, separator: str) -> None:
+    """Refuse a last cell that may have lost its end.
 
     Such a cut leaves a row of full width, and many sound files have no last line end. So the only
     sign is a cell that is shorter than all those above it.
@@ -125,11 +132,7 @@ def _warn_if_cut(source: Source, text: str, separator: str) -> None:
     *cells, cell = (row.rpartition(separator)[2].strip() for row in [*alike, last])
     if len(cells) >= (_FEWEST_COMPARED if cell else 2) and len(cell) < min(map(len, cells)):
         sign = f"{quoted(cell)}, shorter than those above" if cell else "blank, unlike those above"
-        source.warn(
-            f"may be cut short: its last line has no line end, and its last cell is {sign}. "
-            "If the file is whole, add a line end.",
-            kind="perhaps truncated",
-        )
+        source.doubt_last_line(f", and its last cell is {sign}")
 
 
 def _split(

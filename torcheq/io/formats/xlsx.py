@@ -44,8 +44,8 @@ def _inspect(source: Source, file: IO[bytes]) -> None:
     """Look into the archive for what openpyxl would not tell, or only once memory is spent."""
     with zipfile.ZipFile(file) as archive:
         source.require_size(sum(part.file_size for part in archive.infolist()), "unpacked, it")
-        if "[Content_Types].xml" not in archive.namelist():
-            raise source.error("is a zip archive but not an xlsx workbook. Unpack it first.")
+        if not any(re.fullmatch(r"xl/.*workbook.*\.xml", name) for name in archive.namelist()):
+            raise source.error("is a zip archive, not a workbook. Unpack it, or export CSV.")
         cells = 0
         uncomputed = False
         for name in archive.namelist():
@@ -55,11 +55,8 @@ def _inspect(source: Source, file: IO[bytes]) -> None:
                 uncomputed |= bool(_FORMULA_WITHOUT_VALUE.search(part))
     source.require_size(_CELL_BYTES * cells, "its cells")
     if uncomputed:
-        source.warn(
-            "has formulas that were never calculated, which read as blank cells. "
-            "Open it in a spreadsheet program and save it.",
-            kind="uncalculated formulas",
-        )
+        text = "has formulas that were never calculated. Open it in a spreadsheet program and save"
+        source.doubt(f"{text} it, or read them as blank cells", waiver="formulas")
 
 
 def _rows(source: Source, sheet: ReadOnlyWorksheet) -> list[Row]:
