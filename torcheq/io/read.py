@@ -37,32 +37,32 @@ def read_network(
     turns: PathLike | pd.DataFrame | Literal[False] | None = None,
     length_unit: str | None = None,
     speed_unit: str | None = None,
+    time_unit: str | None = None,
     capacity_per: str | None = None,
+    hours: float | None = None,
+    typical: bool = False,
+    speeds: Mapping[Hashable, float] | None = None,
+    lane_capacities: Mapping[Hashable, float] | None = None,
+    uses: Mapping[str, str | Sequence[str]] | None = None,
     columns: Mapping[str, str | None] | None = None,
+    keep: Sequence[str] = (),
     crs: str | int | None = None,
     layer: str | None = None,
     sheet: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    ignore: Sequence[str] = (),
+    where: Mapping[str, object] | None = None,
 ) -> Network:
     """The network in a TNTP file, a GMNS folder, a table of links, or a GIS layer.
 
-    A table is CSV, TSV, xlsx or Parquet. A layer is in a Shapefile, a GeoPackage, GeoJSON or an
-    AequilibraE project.
-
-    A table of links names no zones. They come from ``zones``, then from a table of nodes, then from
-    ``zones_from``; failing those, every node is a zone. Routes may pass through them unless
-    ``through_zones=False``.
-
-    Units come from the options, then from a GMNS ``config.csv``, then from the header, as in
-    ``Length (km)`` or ``speed_mph``. Failing those, speeds are in km/h, and lengths are in metres
-    if their median is above 30 and in kilometres otherwise (with mph, feet and miles). That guess
-    gives a warning, and so does a median link time outside 0.01 to 60 minutes.
+    Nothing is guessed. Where the file leaves something open, one error names each option that is
+    needed. Zones come from ``zones``, then from the network's files, then from ``zones_from``;
+    failing those, every node is a zone.
 
     Args:
-        toll_factor, distance_factor: the time that a unit of toll or of length is worth. They
-            default to 1 and 0, but a file with tolls and no stated factor gets a ``toll_factor``
-            of 0 and a warning.
+        toll_factor, distance_factor: the time that a unit of toll or of length is worth. A file
+            with tolls needs the first, and the second is 0 by default.
         delay: the delay function, against which the links are checked. The default is BPR.
         zones: the zones, in place of the file's: node ids, a count n for nodes 1 to n, or a file
             of trips that names them.
@@ -73,36 +73,30 @@ def read_network(
         turns: a table of turn penalties and bans. By default they are those in a GMNS
             ``movement.csv`` or an AequilibraE project, which False leaves unread.
         length_unit, speed_unit: ``m``, ``km``, ``ft`` or ``mi``, and ``km/h``, ``mph`` or ``m/s``,
-            where times come from lengths and speeds.
-        capacity_per: ``"lane"`` or ``"link"``: what the column ``capacity`` is for. By default it
-            is one lane in GMNS, and the whole link elsewhere.
+            where times come from lengths and speeds and the files do not tell their units.
+        time_unit: ``s``, ``min`` or ``h``, the unit of the links' times.
+        capacity_per: ``"lane"`` or ``"link"``: what the column ``capacity`` is for.
+        hours: the length of the period that the trips cover. It multiplies hourly capacities.
+        speeds, lane_capacities: by type of road, for blank cells, in km/h and vehicles an hour.
+        typical: fill any other blanks with round figures for the type of road.
+        uses: what names or letters in ``allowed_uses`` or ``modes`` stand for, such as
+            ``{"k": "truck", "sov": ["sov_low", "sov_high"]}``.
         columns: which column of links or nodes is which, such as ``{"capacity_ab": "AB_CAP_AM"}``.
             A name's stem, such as ``{"capacity": "CAP_AM"}``, finds a pair. None leaves one unread.
+        keep: further columns of numbers to keep with the links. A blank is 0.
         crs: the system of the coordinates, such as ``"EPSG:3735"``, in place of the file's.
         layer: the layer of links, in a GIS file that has several.
         sheet: the sheet of a workbook.
         decimal: the decimal mark, ``"."`` or ``","``, where the file leaves it in doubt.
         encoding: the code page of a text file that is not Unicode, such as ``"cp1251"``.
+        ignore: columns, layers or side files to do without, though they may change the answer.
+        where: which rows to read, such as ``{"period": "AM"}``.
     """
-    options = NetworkOptions.of(
-        toll_factor=toll_factor,
-        distance_factor=distance_factor,
-        delay=delay,
-        zones=zones,
-        zones_from=zones_from,
-        through_zones=through_zones,
-        nodes=nodes,
-        turns=turns,
-        length_unit=length_unit,
-        speed_unit=speed_unit,
-        capacity_per=capacity_per,
-        columns=columns,
-        crs=crs,
-        layer=layer,
-        sheet=sheet,
-    )
+    arguments = dict(locals())
+    spelling = {name: arguments.pop(name) for name in ("decimal", "encoding", "ignore", "where")}
     with reading() as report:
-        return network_in(Source(as_path(path), report, decimal, encoding), options)
+        source = Source(as_path(arguments.pop("path")), report, **spelling)
+        return network_in(source, NetworkOptions.of(**arguments))
 
 
 def read_demand(

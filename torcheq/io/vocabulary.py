@@ -10,10 +10,9 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
-from collections.abc import Container, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 _BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 _UNIT_SUFFIX = re.compile(
@@ -114,7 +113,7 @@ TEXT = frozenset(
     | {"long_length", "speed", "use_group", "uses", "class", "direction", "screenline"}
     | {"name", "geometry", "geometry_id", "facility_type", "modes", "crs"}
     | {"nodes", "allowed_uses_ab", "allowed_uses_ba", "link_type_ab", "link_type_ba"}
-    | {"via_node", "from_link", "to_link", "banned"}
+    | {"via_node", "from_link", "to_link", "banned", "closed", "open"}
 )
 
 # Links and nodes
@@ -126,14 +125,16 @@ WAYS = ("ab", "ba")
 BY_WAY = (
     *CAPACITIES,
     *("free_flow_time", "lanes", "alpha", "beta", "length", "free_speed", "toll", "background"),
-    *("link_type", "allowed_uses"),
+    *("link_type", "allowed_uses", "closed"),
 )
+ROAD_TYPES = ("facility_type", "link_type")
+RESERVED = ("bus", "transit", "rail", "walk", "bike", "truck")  # by a flag such as bus_only
 
 _LINK_KEYS = {
     "from_node": "from_node_id from_node_no init_node tail_node start_node a_node node_a i_node "
-    "from_id from tail source u start origin",
+    "inode from_id from tail source u start origin",
     "to_node": "to_node_id to_node_no term_node head_node end_node b_node node_b j_node "
-    "to_id to head target v end destination",
+    "jnode to_id to head target v end destination",
     "link_id": "link_no link id edge_id",
 }
 _A_TO_B = {"a": "from_node", "b": "to_node"}
@@ -143,16 +144,17 @@ BASIC_LINKS = Layout(
     "links",
     {
         **_LINK_KEYS,
-        "free_flow_time": "vdf_fftt1 vdf_fftt fftt fft ftime free_time t0 travel_time time",
-        "link_capacity": "vdf_cap1 vdf_cap total_capacity",
+        "free_flow_time": "vdf_fftt1 vdf_fftt bpr_fftt1 bpr_fftt fftt fft "
+        "ftime free_time t0 travel_time time",
+        "link_capacity": "vdf_cap1 vdf_cap bpr_cap1 bpr_cap total_capacity cap_prt",
         "capacity": "cap",
         "lane_capacity": "capacity_per_lane cap_per_lane",
         "lanes": "num_lanes number_of_lanes no_of_lanes no_lanes n_lanes lane_count",
-        "alpha": "vdf_alpha1 vdf_alpha bpr_alpha",
-        "beta": "vdf_beta1 vdf_beta bpr_beta power",
+        "alpha": "vdf_alpha1 vdf_alpha bpr_alpha1 bpr_alpha",
+        "beta": "vdf_beta1 vdf_beta bpr_beta1 bpr_beta power",
         "length": "distance",
-        "free_speed": "free_flow_speed ff_speed speed speed_limit",
-        "toll": "vdf_toll1 vdf_toll",
+        "free_speed": "free_flow_speed ff_speed v0_prt speed speed_limit",
+        "toll": "vdf_toll1 vdf_toll fixed_cost price",
         "background": "background_flow preload vdf_preload1 vdf_preload",
         "link_type": "facility_type type",
         "allowed_uses": "vdf_allowed_uses1",
@@ -168,10 +170,13 @@ BASIC_LINKS = Layout(
 LINK_NAMES = BASIC_LINKS.names | {
     "free_flow_time": f"{BASIC_LINKS.names['free_flow_time']} ff_time",
     "free_speed": f"{BASIC_LINKS.names['free_speed']} max_speed",
-    "link_type": "type",
+    "link_type": "type type_no",
     "allowed_uses": "vdf_allowed_uses1 allowed_use",
     "facility_type": "link_type_name highway road_type road_class fclass",
-    "modes": "",
+    "modes": "tsys_set",
+    "closed": "is_closed",
+    "open": "is_open",
+    **{f"{use}_only": "" for use in RESERVED},
     "direction": "dir",
     "vdf_plf": "vdf_plf1 peak_load_factor",
     "name": "link_name road_name street_name street",
@@ -195,7 +200,7 @@ LINKS = replace(
 NODES = Layout(
     "nodes",
     {
-        "node": "node_id node_no id n",
+        "node": "node_id node_no osmid id n no",
         "x": "x_coord lon lng longitude",
         "y": "y_coord lat latitude",
         "zone": "zone_id",
@@ -216,7 +221,6 @@ TURNS = Layout(
         "penalty": "turn_penalty delay time cost",
         "banned": "prohibited ban",
         "allowed_uses": "modes class user_class",
-        "capacity": "",
     },
     telling=("via_node", "from_link"),
     pairs=({"a": "from_node", "b": "via_node", "c": "to_node"},),
@@ -234,7 +238,10 @@ GMNS_ZONES = Layout(
     keys=("zone",),
 )
 GMNS_USE_GROUPS = Layout(
-    "groups of uses", {"use_group": "", "uses": ""}, keys=("use_group", "uses")
+    "groups of uses",
+    {"use_group": "", "uses": ""},
+    keys=("use_group", "uses"),
+    pairs=({"mode": "use_group", "description": "uses"},),
 )
 GMNS_PERIOD = Layout(
     "settings", {"start": "demand_period_starting_hours", "end": "demand_period_ending_hours"}
@@ -323,6 +330,12 @@ FLOWS = Layout(
 KILOMETRES = {"m": 0.001, "km": 1.0, "ft": 0.0003048, "mi": 1.609344}
 KILOMETRES_PER_HOUR = {"km/h": 1.0, "mph": 1.609344, "m/s": 3.6}
 SECONDS = {"s": 1, "min": 60, "h": 3600}
+# The options that state a unit, each with its column of links.
+UNITS: dict[str, tuple[str, Mapping[str, float]]] = {
+    "length_unit": ("length", KILOMETRES),
+    "speed_unit": ("free_speed", KILOMETRES_PER_HOUR),
+    "time_unit": ("free_flow_time", SECONDS),
+}
 
 _UNIT_SPELLINGS = {
     "m": "meter meters metre metres",
@@ -341,7 +354,7 @@ _UNITS = {
 }
 
 
-def unit_named(spelling: str | None, among: Container[str]) -> str | None:
+def unit_named(spelling: object, among: Container[str]) -> str | None:
     """The unit that is spelled so, if it is one of ``among``, such as ``KILOMETRES``."""
     unit = _UNITS.get(bare(spelling))
     return unit if unit in among else None
@@ -350,27 +363,26 @@ def unit_named(spelling: str | None, among: Container[str]) -> str | None:
 # Classes of road
 
 
-class Road(NamedTuple):
-    """A speed in km/h, the vehicles that one lane carries in an hour, and the lanes each way."""
-
-    speed: float
-    lane_capacity: float
-    lanes: float = 1
-
-
-MINOR_ROAD = Road(30, 600)
-_ROAD_CLASSES = {
-    "motorway freeway interstate": Road(100, 2000),
-    "trunk expressway highway": Road(80, 1800),
-    "primary arterial principalarterial majorarterial": Road(60, 1200),
-    "secondary minorarterial ramp onramp offramp": Road(50, 1000),
-    "tertiary collector majorcollector minorcollector": Road(40, 800),
-    "residential local unclassified livingstreet service road track busway": MINOR_ROAD,
-    "connector centroidconnector": Road(30, math.inf),
+_CONNECTOR = "centroid|(zone|external|taz).*connector|^connector$"
+# The first that fits counts: a speed in km/h, and the vehicles that one lane carries in an hour.
+_TYPICAL_ROADS = {
+    _CONNECTOR: (30, math.inf),
+    "ramp|secondary|minorarterial": (50, 1000),
+    "motorway|freeway|interstate": (100, 2000),
+    "trunk|expressway|highway": (80, 1800),
+    "primary|arterial": (60, 1200),
+    "tertiary|collector": (40, 800),
+    "residential|local|unclassified|livingstreet|service|^road$|track|busway": (30, 600),
 }
-_ROADS = {name: road for names, road in _ROAD_CLASSES.items() for name in names.split()}
 
 
-def typical_road(road_class: object) -> Road | None:
-    """Typical figures for a class of road, as OpenStreetMap or planners name it."""
-    return _ROADS.get(bare(road_class).removesuffix("link"))  # motorway_link is a motorway's ramp
+def is_connector(road_class: object) -> bool:
+    return re.search(_CONNECTOR, bare(road_class)) is not None
+
+
+def typical_road(road_class: object) -> dict[str, float] | None:
+    """Round figures for a class of road, as OpenStreetMap or planners name it."""
+    for pattern, (speed, lane_capacity) in _TYPICAL_ROADS.items():
+        if re.search(pattern, bare(road_class)):
+            return {"free_speed": speed, "capacity": lane_capacity}
+    return None

@@ -18,7 +18,7 @@ import struct
 import warnings
 import zipfile
 from collections.abc import Callable, Mapping
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path, PurePosixPath
@@ -27,10 +27,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ...errors import InputError, Message, Option
+from ...errors import InputError, Option
 from ..header import Chosen, named
 from ..report import quoted, some_quoted, spans
-from ..source import DAMAGED, TOO_LARGE, Source, file_in
+from ..source import DAMAGED, Source, file_in
 from ..table import Grid, Table
 from ..vocabulary import LINKS, NODES, Layout, bare
 
@@ -104,7 +104,16 @@ def link_layer(
     source: Source, layers: Layers, wanted: str | None, chosen: Chosen
 ) -> tuple[Grid, str | None]:
     """The cells of the layer of links, with its lines as ``geometry``, and their system."""
-    name = _link_layer_name(source, layers, wanted)
+    lines = [name for name in layers if "LineString" in layers[name].kind]
+    lines = lines or [name for name in layers if layers[name].kind == "Unknown" or len(layers) == 1]
+    fitting = _called("link", layers, lines) if wanted is None else list(layers)
+    if not fitting:
+        raise source.error("has no layer of lines.")
+    name = source.choose("layer", fitting, wanted)
+    if others := some_quoted(other for other in lines if other not in (name, "turn_restrictions")):
+        source.warn(
+            f"only {quoted(name)} was read, and not the lines in {others}.", kind="unused layer"
+        )
     layer = layers[name].read()
     source.note(f"read as a GIS file, with the links in the layer {quoted(name)}.")
     grid = _grid(layer, LINKS, chosen)
@@ -117,16 +126,22 @@ def link_layer(
 def node_layer(source: Source, layers: Layers, chosen: Chosen, crs: str | None) -> Table | None:
     """The layer of points, if there is one, with coordinates in the links' system ``crs``."""
     points = [name for name, entry in layers.items() if "Point" in entry.kind]
-    advice = Message("Name a file of them with ", Option("nodes"), ".")
-    name = _likeliest(source, layers, points, "node", advice)
-    if name is None:
+    fitting = [name for name in _called("node", layers, points) if not source.ignores(name)]
+    if not fitting:
         return None
+    name, *others = fitting
+    if others:
+        text = f"the nodes may be any of {some_quoted(fitting)}. Leave the others out, as with "
+        raise source.error(text, Option("ignore", others))
     layer = layers[name].read()
     source.note(f"the nodes are in the layer {quoted(name)}.")
     if layer.shapes is not None:  # the points come before any columns of coordinates
         chosen = {**chosen, "x": None, "y": None}
     nodes = named(_grid(layer, NODES, chosen), NODES, chosen)
     nodes.note_columns()
+    if not nodes.columns.keys() & {"node", "zone", "is_centroid"} and "node" not in name.casefold():
+        text = f"the layer {quoted(name)} {nodes.lacks('node_id')} Name one with "
+        raise source.error(text, Option("columns", {"node": "NAME"}), Option("ignore", [name]))
     if layer.shapes is None:
         return nodes
     x, y = _points(layer, crs)
@@ -135,17 +150,15 @@ def node_layer(source: Source, layers: Layers, chosen: Chosen, crs: str | None) 
 
 def nodes_at_hand(source: Source, layers: Layers, chosen: Chosen, crs: str | None) -> Table | None:
     """The nodes that nobody named: in the links' own file, or in nodes.shp beside links.shp."""
-    try:
-        nodes = node_layer(source, layers, chosen, crs)
-        if nodes is None and not source.path.is_dir() and (beside := _node_file(source)):
-            nodes = node_layer(beside, layers_in(beside), chosen, crs)
-    except InputError as error:
-        # Points that are not what we took them for can be done without. A broken file cannot.
-        if chosen.keys() & NODES.names or error.message.kind in (DAMAGED, TOO_LARGE):
-            raise
-        source.warn("no layer of nodes was used. ", error.message, kind="unused file")
-        return None
-    return nodes
+    nodes = node_layer(source, layers, chosen, crs)
+    if nodes is not None or source.path.is_dir():
+        return nodes
+    name = source.path.name.lower()
+    suffix = source.path.suffix
+    for other in re.sub("link|edge", "node", name), f"nodes{suffix}", f"node{suffix}":
+        if other != name and (beside := source.beside(other)):
+            return node_layer(beside, layers_in(beside), chosen, crs)
+    return None
 
 
 def crs_named(value: object) -> str | None:
@@ -175,50 +188,10 @@ def line_of_parts(parts: list[np.ndarray]) -> np.ndarray | None:
     return np.concatenate([piece for part in parts for piece in (part, gap)][:-1])
 
 
-# Choosing a layer
-
-
-def _link_layer_name(source: Source, layers: Layers, wanted: str | None) -> str:
-    if wanted is not None:
-        if found := [name for name in layers if name.casefold() == str(wanted).casefold()]:
-            return found[0]
-        known = some_quoted(name for name, entry in layers.items() if entry.kind)
-        raise source.error(f"has no layer {quoted(wanted)}. Its layers are {known}.")
-    lines = [name for name in layers if "LineString" in layers[name].kind]
-    if not lines:
-        lines = [name for name in layers if layers[name].kind == "Unknown" or len(layers) == 1]
-    name = _likeliest(source, layers, lines, "link", Message("Choose with ", Option("layer"), "."))
-    if name is None:
-        raise source.error("has no layer of lines.")
-    if others := [other for other in lines if other not in (name, "turn_restrictions")]:
-        source.warn(
-            f"the lines in {some_quoted(others, most=5)} were not read. To read others, give ",
-            Option("layer"),
-            kind="unused layer",
-        )
-    return name
-
-
-def _likeliest(
-    source: Source, layers: Layers, fitting: list[str], word: str, advice: Message
-) -> str | None:
-    """The layer that is called like ``word``, or else the only one of ``fitting`` geometry."""
+def _called(word: str, layers: Layers, fitting: list[str]) -> list[str]:
+    """The layers that are called like ``word``, or else all of ``fitting`` geometry."""
     called = [name for name in layers if bare(name) in (word, f"{word}s")]
-    candidates = called or [name for name in fitting if word in name.casefold()] or fitting
-    if len(candidates) > 1:
-        raise source.error(
-            f"has several layers that could be the {word}s: {some_quoted(candidates)}. ", advice
-        )
-    return candidates[0] if candidates else None
-
-
-def _node_file(links: Source) -> Source | None:
-    name = links.path.name.lower()
-    suffix = links.path.suffix
-    for other in re.sub("link|edge", "node", name), f"nodes{suffix}", f"node{suffix}":
-        if other != name and (beside := links.beside(other)):
-            return beside
-    return None
+    return called or [name for name in fitting if word in name.casefold()] or fitting
 
 
 # From a layer to cells
@@ -235,40 +208,31 @@ def _grid(layer: Layer, layout: Layout, chosen: Chosen) -> Grid:
 
 def _full_names(header: list[str], layout: Layout, chosen: Chosen, source: Source) -> list[str]:
     """The names that a Shapefile has cut, such as ``capacity_a``, in full."""
-    given = [name for name in chosen.values() if name]
-    users_names = [
-        full
-        for name in given
-        for full in (name, f"{name}_ab", f"{name}_ba", f"ab_{name}", f"ba_{name}")
-    ]
-    our_names = [name for column, more in layout.names.items() for name in (column, *more.split())]
-    full = list(header)
+    given = {str(name).casefold() for name in chosen.values()}
     lower = [name.casefold() for name in header]
+    full = list(header)
     for place, cut in enumerate(lower):
-        fits = [name for name in users_names + our_names if name.casefold()[:_FIELD_LETTERS] == cut]
-        if len(cut) != _FIELD_LETTERS or not fits or cut in map(str.casefold, given):
+        if len(cut) != _FIELD_LETTERS or cut in given or source.ignores(cut):
             continue
+        fits = {
+            column: name
+            for column, others in layout.names.items()
+            for name in (*others.split(), column)
+            if name[:_FIELD_LETTERS] == cut and column not in chosen
+        }
         # Where two names are cut alike, GDAL ends the second with _1.
         second = f"{cut[:-2]}_1"
-        stem = next((name[:-3] for name in fits if name.casefold().endswith("_ab")), None)
-        if second in lower and stem and f"{stem}_ba".casefold()[:_FIELD_LETTERS] == cut:
-            twin = lower.index(second)
-            full[place] = f"{stem}_ab"
-            full[twin] = f"{stem}_ba"
-            source.warn(
-                f"its names are cut short, so {header[place]} and {header[twin]} were taken for "
-                f"{full[place]} and {full[twin]}. If they are not, say which is which in ",
-                Option("columns"),
-                kind="guessed column",
-            )
+        pairs = [column for column in fits if column.endswith(("_ab", "_ba"))]
+        stems = {column.removesuffix("_ab").removesuffix("_ba") for column in fits}
+        if second in lower and len(pairs) > 1:
+            advice = {pairs[0]: header[place], pairs[1]: header[lower.index(second)]}
+        elif len(stems) > 1:
+            advice = {next(iter(fits)): header[place]}
+        else:
+            full[place] = next(iter(fits.values()), header[place])
             continue
-        full[place] = fits[0]
-        if cut == "free_flow_" and fits[0] not in users_names:
-            source.warn(
-                f"{header[place]} was taken for {fits[0]}. If it is a speed, say ",
-                Option("columns", {"free_speed": header[place]}),
-                kind="guessed column",
-            )
+        text = f"the name {header[place]} is cut short. Say what it stands for, as in "
+        raise source.error(text, Option("columns", advice))
     return full
 
 
@@ -493,9 +457,13 @@ def _geojson_layers(source: Source) -> Layers:
         if not isinstance(features, list):
             raise ValueError("it has no list of features")
         frame = pd.DataFrame(list(map(_properties, features)), range(len(features)), dtype=object)
-        geometries = (feature.get("geometry") for feature in features)
-        texts = [json.dumps(geometry) if geometry else None for geometry in geometries]
-        shapes = shapely.from_geojson(np.array(texts, dtype=object), "ignore")
+        shapes = np.full(len(features), None)
+        for row, feature in enumerate(features):
+            # Shapely's own parser refuses elevations before GEOS 3.12.
+            with suppress(
+                AttributeError, KeyError, TypeError, ValueError, shapely.errors.ShapelyError
+            ):
+                shapes[row] = source.library("shapely.geometry").shape(_flat(feature["geometry"]))
         crs = _geojson_crs(document)
     if crs == "EPSG:4326" and (np.abs(shapely.get_coordinates(shapes)) > (360, 90)).any():
         crs = None  # many programs write projected coordinates, against the standard
@@ -512,6 +480,15 @@ def _geojson_layers(source: Source) -> Layers:
     if is_point.any():
         entries["nodes"] = Entry("Point", partial(layer, is_point))
     return entries
+
+
+def _flat(geometry: dict[str, Any]) -> dict[str, Any]:
+    """A geometry with only the first two numbers of each position."""
+
+    def cut(nested: list[Any]) -> list[Any]:
+        return list(map(cut, nested)) if nested and isinstance(nested[0], list) else nested[:2]
+
+    return geometry | {"coordinates": cut(geometry["coordinates"])}
 
 
 def _geojson_crs(document: dict[str, Any]) -> str | None:

@@ -7,16 +7,18 @@ capacities are those of whole links, and its tables ``modes``, ``link_types`` an
 
 from __future__ import annotations
 
-import math
-from dataclasses import replace
-
+import numpy as np
 import pandas as pd
+import torch
 
 from ...errors import Option
+from ...network import Network
+from ...network.turns import meetings, places
+from ...network.uses import ANY_OTHER, is_off_road
 from ..formats.gis import Layers
 from ..source import Source
 from ..table import Table
-from ..vocabulary import KILOMETRES_PER_HOUR, MINOR_ROAD, Road, typical_road
+from ..vocabulary import KILOMETRES_PER_HOUR
 from .options import NetworkOptions
 
 
@@ -24,65 +26,66 @@ def is_project(layers: Layers) -> bool:
     return layers.keys() >= {"links", "nodes", "modes"}
 
 
-def with_project(
+def read_project(
     source: Source, layers: Layers, nodes: Table | None, options: NetworkOptions
-) -> NetworkOptions:
-    """The options, with the project's units, modes, types of road and turns."""
+) -> None:
+    """Put the project's units, modes, types of road and turns into the ``options``."""
+    options.dialect = "aequilibrae"
+    options.declared |= {"length_unit": "m", "speed_unit": "km/h", "capacity_per": "link"}
     modes = _columns(layers, "modes", "mode_id", "mode_name").dropna().astype(str)
-    options = replace(
-        options,
-        length_unit=options.length_unit or "m",
-        speed_unit=options.speed_unit or "km/h",
-        capacity_per=options.capacity_per or "link",
-        modes=dict(modes.to_numpy().tolist()),
-        roads=_roads(layers),
-    )
-    turns = _turns(source, layers)
-    if options.turns is None:
-        options = replace(options, turns=turns)
-    elif turns is not None and options.turns is not False:
-        source.warn(
-            "its turn_restrictions were not used, since other turns were given.",
-            kind="unused turns",
-        )
-    if options.through_zones is None and nodes is not None and all(nodes.flags("is_centroid")):
-        nodes.source.warn(
-            "every node is a centroid, so routes may pass through them. Choose with ",
-            Option("through_zones", False),
-            Option("through_zones", True),
-            kind="guessed centroids",
-        )
-        options = replace(options, through_zones=True)
-    return options
+    options.groups = {letter: [name] for letter, name in modes.to_numpy().tolist()}
+    options.groups.setdefault("c", []).append(ANY_OTHER)  # it stands for all motor vehicles
 
-
-def _roads(layers: Layers) -> dict[str, Road]:
-    """The figures in the table of link types, and typical ones where it is blank."""
-    types = _columns(layers, "link_types", "link_type", *Road._fields).set_index("link_type")
-    figures = types.apply(pd.to_numeric, errors="coerce").astype(float)
+    types = _columns(layers, "link_types", "link_type", "speed", "lane_capacity", "lanes")
+    figures = types.set_index("link_type").apply(pd.to_numeric, errors="coerce").astype(float)
     figures["speed"] *= KILOMETRES_PER_HOUR["m/s"]
-    return {
-        str(link_type): (typical_road(link_type) or MINOR_ROAD)._replace(**row[row > 0])
-        for link_type, row in figures.iterrows()
-        if (row > 0).any()
-    }
+    speeds, capacities, options.lanes = (x[x > 0].to_dict() for _, x in figures.items())
+    options.speeds = speeds | dict(options.speeds)
+    options.lane_capacities = capacities | dict(options.lane_capacities)
+
+    if options.turns is None:
+        options.turns = _turns(source, layers, options)
+    if options.through_zones is None and nodes is not None and all(nodes.flags("is_centroid")):
+        source.assume("through_zones", "allowed, since every node is a centroid")
+        options.through_zones = True
 
 
-def _turns(source: Source, layers: Layers) -> pd.DataFrame | None:
+def with_u_turn_rule(network: Network, layers: Layers) -> Network:
+    """The network with a ban on each U-turn that has no penalty, unless the project allows them.
+
+    Without other bans or penalties no route gains by one, and the network stays as it is.
+    """
+    about = dict(_columns(layers, "about", "infoname", "infovalue").to_numpy().tolist())
+    if network.turn_links is None or str(about.get("allow_uturns")) == "1":
+        return network
+    tail, head = network.tail.numpy(), network.head.numpy()
+    nodes = network.num_nodes
+    u_turns = np.stack(meetings(tail * nodes + head, head * nodes + tail), axis=1)
+    is_new = places(network.turn_links.numpy(), u_turns) < 0
+    banned = torch.from_numpy(u_turns[is_new & ~network.closed.numpy()[head[u_turns[:, 0]]]])
+    bans = network.turn_penalty.new_full((len(banned),), torch.inf)
+    links = torch.cat([network.turn_links, banned])
+    return network.replace(turn_links=links, turn_penalty=torch.cat([network.turn_penalty, bans]))
+
+
+def _turns(source: Source, layers: Layers, options: NetworkOptions) -> pd.DataFrame | None:
     """The turn restrictions for cars, among which one without a penalty is a ban."""
     names = "from_node", "via_node", "to_node", "penalty", "modes"
     turns = _columns(layers, "turn_restrictions", *names)
-    if turns.empty:
-        return None
-    modes = turns.pop("modes").fillna("c").astype(str)
-    for_cars = modes.str.contains("c")
-    if (modes != "c").any():
-        source.warn(
-            f"the {for_cars.sum():,} turn restrictions for cars hold for every class, and the "
-            f"{(~for_cars).sum():,} for other modes alone were not used.",
-            kind="turns by class",
-        )
-    return turns[for_cars].fillna({"penalty": math.inf})
+    modes = [set(letters) for letters in turns.pop("modes").fillna("c").astype(str)]
+    for_cars = np.array(["c" in letters for letters in modes], dtype=bool)
+    # Transit runs on fixed lines, so only the project's other motor vehicles can be classes.
+    vehicles = {
+        mode for mode, uses in options.groups.items() if not is_off_road(frozenset(uses))
+    } - {"t"}
+    if any(letters & vehicles not in (set(), vehicles) for letters in modes) and not source.ignores(
+        "modes"
+    ):
+        text = "its turn_restrictions differ by mode. To hold all classes to the cars', give "
+        source.fail(text, Option("ignore", ["modes"]))
+    if not for_cars.all():
+        source.note(f"{(~for_cars).sum():,} turn restrictions are not for cars, and were not used.")
+    return turns[for_cars].fillna({"penalty": np.inf}) if for_cars.any() else None
 
 
 def _columns(layers: Layers, table: str, *names: str) -> pd.DataFrame:

@@ -1,151 +1,133 @@
 """Who may use each link: the column ``allowed_uses``, or else ``modes``.
 
-A cell lists names, such as ``auto;bus``, and a blank one allows all. A column ``modes`` may instead
-have a letter for each use, as AequilibraE's does: ``ct`` is for cars and transit. What a name means
-to a user class is the business of ``network/uses.py``.
+A cell lists names, such as ``auto;bus``, or has a letter for each, such as ``ct``. A blank one
+allows all. A name or a letter may stand for others: by a GMNS group of uses, an AequilibraE mode,
+or the option ``uses``. It must end up clear whether cars may use the link. What a name means to a
+user class is the business of ``network/uses.py``.
 """
 
 from __future__ import annotations
 
-import math
 import re
-from collections import Counter
-from collections.abc import Callable, Mapping
-from dataclasses import replace
-from typing import TypeAlias
+from collections.abc import Mapping
 
 import numpy as np
+from pandas.api.types import is_list_like
 
-from ...errors import some
-from ...network import Network
-from ...network.uses import ANY_OTHER, NO_CARS, bars_cars, is_off_road, names_cars
-from ..source import Source
+from ...errors import Option, some
+from ...network.uses import NO_CARS, Uses, bars_cars, names_cars
+from ..numbers import is_blank
+from ..report import quoted, some_quoted
 from ..table import Table
-from ..vocabulary import CAPACITIES
+from ..vocabulary import RESERVED, ROAD_TYPES, bare
+from .options import NetworkOptions
 
-Uses: TypeAlias = frozenset[str]
+_AEQUILIBRAE_MODES = {"c": ["car"], "t": ["transit"], "w": ["walk"], "b": ["bicycle"]}
+# A map's footpaths and railways are known by their type alone.
+_USE_OF_TYPE = {
+    "walk": re.compile(r"(foot|walk|bridle)(way|path)|path|pedestrian|steps|sidewalk|platform"),
+    "bike": re.compile(r"(cycle|bike)(way|path)"),
+    "rail": re.compile(r"\w*rail(way|road)?|tram(way)?|subway|metro|lrt|funicular|narrowgauge"),
+}
 
-_AEQUILIBRAE_MODES = {"c": "car", "t": "transit", "w": "walk", "b": "bicycle"}
-_PATH_TYPES = frozenset({"footway", "path", "pedestrian", "steps", "cycleway", "rail", "railway"})
 
-
-def allowed_uses(table: Table, modes: Mapping[str, str]) -> list[Uses | None]:
-    """Each row's uses, or None for all. ``modes`` names the letters in the column of that name."""
-    column = "allowed_uses" if "allowed_uses" in table else "modes"
-    if column not in table:
-        return [None] * len(table)
-    found = [_uses_in(cell) for cell in table.columns[column]]
-    if column == "allowed_uses":
-        if not table.blanks("modes").all():
-            table.source.warn(
-                f"{table.names['modes']} was not used, but {table.names[column]} was.",
-                kind="unused column",
-            )
-        return found
-    meanings = _spelled_out({uses for uses in found if uses}, modes or _AEQUILIBRAE_MODES)
-    if meanings and None not in found and not any(map(names_cars, meanings.values())):
-        table.source.warn(
-            f"{table.names[column]} was not used, since no link has the mode c or car, so every "
-            "link is open to all.",
-            kind="unused column",
-        )
-        return [None] * len(table)
-    return [meanings[uses] if uses else None for uses in found]
+def allowed_uses(table: Table, options: NetworkOptions) -> list[Uses | None]:
+    """Each row's uses, or None for all."""
+    columns = [column for column in ("allowed_uses", "modes") if not table.blanks(column).all()]
+    rows: list[Uses | None] = [None] * len(table)
+    if len(columns) > 1:
+        choices = (Option("columns", {column: None}) for column in columns)
+        table.source.fail("has both allowed_uses and modes. Leave one unread with ", *choices)
+    if columns:
+        cells = [frozenset(split_uses(cell)) for cell in table.columns[columns[0]]]
+        meanings = _meanings(set(filter(None, cells)), table, columns[0], options)
+        rows = [meanings.get(cell) for cell in cells]
+    for use in RESERVED:
+        for row in np.flatnonzero(np.array(table.flags(f"{use}_only"), dtype=bool)):
+            rows[row] = frozenset({use})
+    for column in ROAD_TYPES:
+        types = table.ids(column, needed=False)
+        implied = {
+            kind: frozenset({use})
+            for kind in set(types)
+            for use, pattern in _USE_OF_TYPE.items()
+            if pattern.fullmatch(bare(kind))
+        }
+        rows = [uses or implied.get(kind) for uses, kind in zip(rows, types, strict=True)]
+    return rows
 
 
 def split_uses(cell: object) -> list[str]:
-    return [word.strip() for word in re.split("[,;|]", str(cell)) if word.strip()]
+    names = list(cell) if is_list_like(cell) else [cell]  # type: ignore[call-overload]
+    words = (re.split("[,;|]", str(name)) for name in names if not is_blank(name))
+    return [word.strip() for some_words in words for word in some_words if word.strip()]
 
 
-def _uses_in(cell: object) -> Uses | None:
-    if isinstance(cell, float) and math.isnan(cell):
-        return None
-    names = cell if isinstance(cell, list | tuple | set | frozenset | np.ndarray) else [cell]
-    words = {word for name in names if name is not None for word in split_uses(name)}
-    return frozenset(words) if words and "all" not in map(str.casefold, words) else None
+def _meanings(
+    cells: set[Uses], table: Table, column: str, options: NetworkOptions
+) -> dict[Uses, Uses]:
+    """The uses that each distinct cell stands for, unless it is open to all."""
+    users = {_key(name): split_uses(members) for name, members in options.uses.items()}
+    files = {_key(name): members for name, members in options.groups.items()}
+    groups = {name: files.get(name, []) + users.get(name, []) for name in files | users}
+    settled = {_key(word) for members in users.values() for word in members}
 
+    def is_known(word: str) -> bool:
+        alone = frozenset({word})
+        return _key(word) in groups.keys() | settled or bars_cars(alone) or names_cars(alone)
 
-def _spelled_out(cells: set[Uses], modes: Mapping[str, str]) -> dict[Uses, Uses]:
-    """What the cells of a column ``modes`` mean, whether they hold words or a letter for each."""
+    cells = {cell for cell in cells if "all" not in map(str.casefold, cell)}
+    words = set().union(*cells)
+    letters = set("".join(words))
+    in_letters = (
+        all(len(cell) == 1 for cell in cells)
+        and all(len(set(word)) == len(word) for word in words)
+        and not any(is_known(word) for word in words if len(word) > 1)
+        and (column == "modes" or not letters.isdisjoint(groups))
+    )
+    if in_letters and letters <= _AEQUILIBRAE_MODES.keys() | groups.keys():
+        groups = _AEQUILIBRAE_MODES | groups
+    spelled = {cell: frozenset("".join(cell)) if in_letters else cell for cell in cells}
+    meanings = {cell: _expanded(uses, groups, files) for cell, uses in spelled.items()}
 
-    def could_be_letters(cell: Uses) -> bool:
-        word, *others = cell
-        is_known_word = bars_cars(cell) or names_cars(cell)
-        return not others and len(set(word)) == len(word) and not is_known_word
-
-    in_letters = all(map(could_be_letters, cells))
-    all_letters = {letter for cell in cells for word in cell for letter in word}
-
-    def meaning(cell: Uses) -> Uses:
-        words = set("".join(cell)) if in_letters else set(cell)
-        known = words & modes.keys()
-        # Classes match in any letter case, so of t and T only the names are kept.
-        twins = {word for word in known if word.swapcase() in all_letters}
-        names = frozenset(words - twins).union(modes[word] for word in known)
-        if "c" in words or names_cars(names):
-            return names | {ANY_OTHER}
-        return names if bars_cars(names) else names | {NO_CARS}
-
-    return {cell: meaning(cell) for cell in cells}
-
-
-def footpaths(table: Table, modes: Mapping[str, str]) -> np.ndarray:
-    """The rows that are not for motor traffic, and lack a capacity, lanes or a speed for it."""
-    uses = allowed_uses(replace(table, source=table.source.aside()), modes)
-    off_road = np.array(list(map(is_off_road, uses)), dtype=bool)
-    not_for_motors = off_road | _typed_as_paths(table, uses)
-    if not not_for_motors.any() or table.verbatim:
-        return np.zeros_like(off_road)
-
-    def above_0(*stems: str) -> np.ndarray:
-        found = np.zeros(len(table), dtype=bool)
-        for column in (stem + ending for stem in stems for ending in ("", "_ab", "_ba")):
-            if column in table:
-                found |= table.peek(column) > 0
-        return found
-
-    laneless = ~table.blanks("lanes") & ~above_0("lanes")
-    timed = above_0("free_speed", "free_flow_time") | ~table.blanks("free_flow_time")
-    return (not_for_motors & ~above_0(*CAPACITIES)) | (off_road & (laneless | ~timed))
-
-
-def warn_of_paths(table: Table, uses: list[Uses | None]) -> None:
-    rows = _typed_as_paths(table, uses)
-    if rows.any() and not table.verbatim:
-        table.source.warn(
-            f"the links on {table.places(rows)} have the type of a footpath or a railway, but no "
-            "allowed_uses keeps cars off them.",
-            kind="doubtful uses",
+    # A list of modes is complete, so where some have cars, those without are not for cars.
+    is_complete = (in_letters or column == "modes") and any(map(names_cars, meanings.values()))
+    not_naming_cars = {cell: uses for cell, uses in meanings.items() if not names_cars(uses)}
+    unknown = sorted(
+        {use for uses in not_naming_cars.values() for use in uses if not is_known(use)}
+    )
+    name = quoted(table.names[column])
+    if unknown and not is_complete:
+        if len(cells) == 1 and column == "modes":  # whatever they mean, no road differs
+            return {}
+        table.source.fail(
+            f"{name} holds {some_quoted(unknown, 12)}, which may or may not stand for cars. Say "
+            "what each is for, a car or a class of any other name, as in ",
+            Option("uses", dict(zip(unknown, ("car", "truck"), strict=False))),
         )
+    elif not_naming_cars:
+        others = some(sorted(set().union(*not_naming_cars.values())), most=10)
+        text = f"the links for {others} are not for cars, so trips without a class keep off them."
+        table.source.warn(text, kind="links not for cars")
+    barred = {
+        cell: uses | {NO_CARS} for cell, uses in not_naming_cars.items() if not bars_cars(uses)
+    }
+    return meanings | barred
 
 
-def _typed_as_paths(table: Table, uses: list[Uses | None]) -> np.ndarray:
-    """A map's footpaths and railways are known by their type alone."""
-    rows = np.zeros(len(table), dtype=bool)
-    for column in "facility_type", "link_type":
-        rows |= [str(kind).casefold() in _PATH_TYPES for kind in table.ids(column, needed=False)]
-    return rows & [allowed is None for allowed in uses]
+def _key(name: object) -> str:
+    """Names match in any letter case, but t and T may be two modes."""
+    return str(name) if len(str(name)) == 1 else str(name).casefold()
 
 
-def warn_of_restrictions(network: Network, source: Source) -> None:
-    """Say what becomes of trips without a class, on links that do not name cars."""
-    counts = Counter(network.allowed_uses or ())
-
-    def links(fits: Callable[[Uses], bool]) -> str | None:
-        found = [uses for uses in counts if uses and fits(uses)]
-        names = some(sorted(set().union(*found) - {NO_CARS}), most=10)
-        total = sum(counts[uses] for uses in found)
-        return f"the links for {names} ({total:,} in all)" if found else None
-
-    if barred := links(bars_cars):
-        source.warn(
-            f"{barred} are not for cars, so trips without a class keep off them. A user class of "
-            "such a name may use them.",
-            kind="links not for cars",
-        )
-    if doubtful := links(lambda uses: not bars_cars(uses) and not names_cars(uses)):
-        source.warn(
-            f"{doubtful} may or may not be for cars, and trips without a class do use them. To "
-            "keep trips off them, assign those as a named user class.",
-            kind="doubtful uses",
-        )
+def _expanded(uses: Uses, groups: Mapping[str, list[str]], whole: Mapping[str, list[str]]) -> Uses:
+    """The uses with each group's members, and with each of ``whole`` whose members they include."""
+    more = uses.union(*(groups.get(_key(use), ()) for use in uses))
+    named = set(map(_key, more))
+    for group, members in whole.items():
+        if len(group) > 1 and group not in named and members and named >= set(map(_key, members)):
+            more |= {group}
+    if more != uses:  # groups may be members of groups
+        return _expanded(more, groups, whole)
+    # Classes match in any letter case, so of t and T only the names are kept.
+    return uses - {use for use in uses if len(use) == 1 and {use, use.swapcase()} <= groups.keys()}

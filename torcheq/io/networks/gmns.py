@@ -6,8 +6,7 @@
     zone.csv        the nodes of each zone, as Path4GMNS lists them
     use_group.csv   groups of uses, such as "auto" for cars and trucks
 
-``turn_tables`` reads movement.csv. The files that could change the answer and are not read each
-get a warning.
+``turn_tables`` reads movement.csv. Any other file that would change the links must be waived.
 """
 
 from __future__ import annotations
@@ -18,49 +17,43 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...errors import InputError, some
-from ...network import Network
+from ...errors import InputError, Option, some
 from ..formats.gis import crs_named
-from ..header import find_header, read_table, sheets_of
+from ..header import read_table
 from ..labels import Index, label
 from ..source import Source
 from ..table import Table
-from ..vocabulary import (
-    GMNS_CONFIG,
-    GMNS_PERIOD,
-    GMNS_SHAPES,
-    GMNS_USE_GROUPS,
-    GMNS_ZONES,
-    TRIPS,
-    Layout,
-    bare,
-)
-from .allowed_uses import Uses, split_uses
+from ..vocabulary import GMNS_CONFIG, GMNS_PERIOD, GMNS_SHAPES, GMNS_USE_GROUPS, GMNS_ZONES, Layout
+from .allowed_uses import split_uses
 from .options import NetworkOptions
 from .shapes import with_shapes
 
-_UNREAD_FILES = {
-    "changes by time of day": "link_tod.csv lane_tod.csv segment_tod.csv movement_tod.csv",
-    "changes along a link": "segment.csv segment_lane.csv segment_lane_tod.csv",
-    "single lanes and their uses": "lane.csv",
-    "signals": "signal_controller.csv signal_timing_plan.csv signal_timing_phase.csv timing.csv",
-    "the periods in it": "demand_period.csv demand_file_list.csv settings.yml",
-    "the classes in it": "mode_type.csv agent_type.csv use_definition.csv",
-    "the figures for each type of link": "link_type.csv link_vdf.csv link_qvdf.csv",
-    "the changes in it": "supply_side_scenario.csv toll.csv",
-}
+_CHANGES_TO_LINKS = (
+    "link_tod.csv lane_tod.csv segment.csv segment_tod.csv movement_tod.csv link_vdf.csv "
+    "link_qvdf.csv supply_side_scenario.csv toll.csv"
+)
+_SETTINGS = ("settings.csv", "demand_period.csv", "settings.yml")
+_CLOCK_TIMES = re.compile(r"\b([012]\d)([0-5]\d)[_-]([012]\d)([0-5]\d)\b")  # as in 0600_0900
 
 
-def with_side_files(links: Table, options: NetworkOptions) -> tuple[Table, NetworkOptions]:
-    """The links with their shapes, and the options with the units, system and period."""
+def with_side_files(links: Table, options: NetworkOptions) -> Table:
+    """The links with their shapes. The units, system, period and groups go into ``options``."""
     source = links.source
-    for what, names in _UNREAD_FILES.items():
-        for file in filter(None, map(source.beside, names.split())):
-            file.warn(f"was not read, so {what} do not count.", kind="unused file")
-    with source.report.catching():
-        options = _with_config(source, options)
-    options = replace(options, hours=_hours(source))
-    return _with_geometry(links), options
+    if unread := [name for name in _CHANGES_TO_LINKS.split() if source.beside(name)]:
+        text = f"{some(unread, most=9)} may change the links, but cannot be read. Waive with "
+        source.fail(text, Option("ignore", unread))
+    has_units = options.length_unit and options.speed_unit  # all that a solve needs of config.csv
+    if config := _side_table(source, "config.csv", GMNS_CONFIG, needed=not has_units):
+        length, speed, crs = (config.ids(column, needed=False)[0] for column in GMNS_CONFIG.names)
+        options.declared |= {"length_unit": length, "speed_unit": speed}
+        options.crs = options.crs or crs_named(crs)
+    has_uses = not (links.blanks("allowed_uses") & links.blanks("modes")).all()
+    if groups := _side_table(source, "use_group.csv", GMNS_USE_GROUPS, needed=has_uses):
+        rows = zip(groups.ids("use_group"), groups.ids("uses"), strict=True)
+        options.groups = {str(group): split_uses(uses) for group, uses in rows}
+    for file in filter(None, map(source.beside, _SETTINGS)):
+        options.hours = options.hours or _hours(file)
+    return _with_geometry(links)
 
 
 def without_nan(table: Table) -> Table:
@@ -69,160 +62,80 @@ def without_nan(table: Table) -> Table:
     def blanked(cells: np.ndarray) -> np.ndarray:
         if cells.dtype != object:
             return cells
-        missing = [
-            isinstance(cell, str) and cell.strip() in ("NaN", "nan", "NAN")
-            for cell in cells.tolist()
-        ]
+        missing = [isinstance(c, str) and c.strip().lower() == "nan" for c in cells.tolist()]
         return np.where(missing, "", cells) if any(missing) else cells
 
-    return replace(table, columns={name: blanked(cells) for name, cells in table.columns.items()})
+    columns = {name: blanked(cells) for name, cells in table.columns.items()}
+    unused = {name: blanked(cells) for name, cells in table.unused.items()}
+    return replace(table, columns=columns, unused=unused)
 
 
 def zones_beside(nodes: Table, stated: list[Hashable]) -> list[Hashable]:
     """Each node's zone: as node.csv has ``stated``, or else as zone.csv lists their nodes."""
     has_zones = any(zone is not None for zone in stated)
     table = _side_table(nodes.source, "zone.csv", GMNS_ZONES, needed=not has_zones)
-    if table is None:
+    if table is None or table.blanks("nodes").all():
         return stated
-    empty = table.blanks("nodes")
-    if empty.all():
-        if not has_zones:
-            table.source.warn(
-                "has no activity_nodes, so it does not say where the zones are.", kind="unused file"
-            )
-        return stated
-    if not has_zones:
-        if empty.any():
-            table.source.warn(
-                f"the zones on {table.places(empty)} have no nodes, and were left out.",
-                kind="rows left out",
-            )
-        return _listed_zones(table, nodes, strict=True)
-    listed = _listed_zones(table, nodes, strict=False)
-    differing = [
-        node
-        for node, zone, other in zip(nodes.ids("node", needed=False), stated, listed, strict=True)
-        if other is not None and label(zone) != label(other)
-    ]
-    if differing:
-        table.source.warn(
-            f"was not used, since node.csv has zones, but they differ at node {some(differing)}.",
-            kind="contradiction",
-        )
-    return stated
+    index = Index(nodes.ids("node", needed=False))
+    zones = list(stated)
+    faults: dict[int, str] = {}
+    for row, (zone, cell) in enumerate(
+        zip(table.ids("zone"), table.ids("nodes", needed=False), strict=True)
+    ):
+        ids: list[Hashable] = [] if cell is None else [cell]
+        if (index.find(ids) < 0).any():  # it is not one id with a space in it, so it is a list
+            ids = [word for word in re.split(r"[\s;,|\[\]]+", str(cell)) if word]
+        for id, node in zip(ids, index.find(ids), strict=True):
+            if node < 0:
+                faults[row] = f"node {id} is not in the table of nodes."
+            elif zones[node] is None and not has_zones:
+                zones[node] = zone
+            elif label(zones[node]) != label(zone):
+                faults[row] = (
+                    f"node {id} is in zone {zones[node] or 'none'} elsewhere, not in {zone}."
+                )
+    table.fail(np.isin(np.arange(len(table)), list(faults)), faults.__getitem__)
+    if faults and has_zones:
+        table.source.fail("To take the zones of node.csv, give ", Option("ignore", ["zone.csv"]))
+    return zones
 
 
-def with_use_groups(network: Network, source: Source) -> Network:
-    """A link that allows a group of uses, such as "auto", allows each member, and conversely."""
-    file = source.beside("use_group.csv")
-    if file is None or network.allowed_uses is None:
-        return network
-    table = read_table(file, GMNS_USE_GROUPS)
-    table.note_columns()
-    rows = zip(table.ids("use_group"), table.ids("uses"), strict=True)
-    groups = {str(group).casefold(): split_uses(uses) for group, uses in rows}
-
-    def expanded(uses: Uses) -> Uses:
-        more = uses.union(*(groups.get(use.casefold(), ()) for use in uses))
-        named = set(map(str.casefold, more))
-        for group, members in groups.items():
-            if members and group not in named and named.issuperset(map(str.casefold, members)):
-                more |= {group}
-        return uses if more == uses else expanded(more)  # groups may be members of groups
-
-    full = {uses: expanded(uses) if uses else uses for uses in set(network.allowed_uses)}
-    return network.replace(allowed_uses=tuple(full[uses] for uses in network.allowed_uses))
-
-
-def is_demand_by_taz(source: Source) -> bool:
-    """Whether a list of trips has the column ``orig_taz``, where some writers put node ids."""
-    try:
-        header = find_header(sheets_of(source), TRIPS) if source.format == "csv" else None
-    except InputError:
-        return False
-    return header is not None and "origtaz" in map(bare, header.names)
-
-
-def _with_config(source: Source, options: NetworkOptions) -> NetworkOptions:
-    has_units = bool(options.length_unit and options.speed_unit)  # all that a solve needs of it
-    config = _side_table(source, "config.csv", GMNS_CONFIG, needed=not has_units)
-    if config is None:
-        return options
-    length, speed, crs = (config.ids(column, needed=False)[0] for column in GMNS_CONFIG.names)
-    config.source.note(
-        f"declares lengths in {length or 'no unit'}, speeds in {speed or 'no unit'}."
-    )
-    return replace(
-        options,
-        length_unit=options.length_unit or (None if length is None else str(length)),
-        speed_unit=options.speed_unit or (None if speed is None else str(speed)),
-        crs=options.crs or crs_named(crs),
-    )
-
-
-def _hours(source: Source) -> float | None:
-    """The length of the period that the trips cover."""
-    settings = _side_table(source, "settings.csv", GMNS_PERIOD, needed=False)
-    if settings is None:
+def _hours(file: Source) -> float | None:
+    """The length of the period that the trips cover, if a file of settings gives one."""
+    if not file.path.stat().st_size or "period" not in file.text.lower():
         return None
-    if settings.columns.keys() == {"start", "end"} and len(settings) == 1:
-        (start,) = settings.numbers("start")
-        (end,) = settings.numbers("end")
-        hours = end - start + (24 if end < start else 0)
-        if 0 < hours <= 24:
-            return float(hours)
-    settings.source.warn(
-        "was not used, since it does not give the hours of one demand period.", kind="unused file"
+    clock = np.array(_CLOCK_TIMES.findall(file.text), dtype=float).reshape(-1, 2, 2)
+    periods = clock @ [1, 1 / 60]
+    if "starting_hours" in file.text:
+        table = read_table(file, GMNS_PERIOD)
+        periods = np.stack([table.numbers("start"), table.numbers("end")], axis=1)
+    lengths = {end - start + (24 if end < start else 0) for start, end in periods.tolist()}
+    if len(lengths) == 1 and 0 < min(lengths) <= 24:
+        return lengths.pop()
+    file.fail(
+        "does not give one length for the period of the trips. State it with ", Option("hours")
     )
-    return None
+    return 1.0
 
 
 def _with_geometry(links: Table) -> Table:
     """The links, with the shapes in geometry.csv for those that have none of their own."""
     wanted = links.blanks("geometry") & ~links.blanks("geometry_id")
-    if not wanted.any():
-        return links
-    table = _side_table(links.source, "geometry.csv", GMNS_SHAPES, needed=False)
+    table = _side_table(links.source, "geometry.csv", GMNS_SHAPES) if wanted.any() else None
     if table is None:
         return links
     index = Index(table.ids("geometry_id", needed=False))
     places = index.find(links.ids("geometry_id", needed=False))
     if (unknown := wanted & (places < 0)).any():
-        links.source.warn(
-            f"the geometry_id on {links.places(unknown)} is not in geometry.csv.",
-            kind="missing shape",
-        )
+        text = f"the geometry_id on {links.places(unknown)} is not in geometry.csv."
+        links.source.warn(text, kind="missing shape")
     found = wanted & ~unknown
     cells = links.columns.get("geometry", np.full(len(links), None)).astype(object)
     cells[found] = with_shapes(table).columns["geometry"][places[found]]
     return links.with_column("geometry", cells)
 
 
-def _listed_zones(table: Table, nodes: Table, strict: bool) -> list[Hashable]:
-    """Each node's zone as zone.csv has it, or None. Its faults are errors only if ``strict``."""
-    index = Index(nodes.ids("node", needed=False))
-    zones: list[Hashable] = [None] * len(nodes)
-    faults: dict[int, str] = {}
-    rows = zip(table.ids("zone", needed=strict), table.ids("nodes", needed=False), strict=True)
-    for row, (zone, cell) in enumerate(rows):
-        if cell is None:
-            continue
-        ids: list[Hashable] = [cell]
-        if index.find(ids)[0] < 0:  # it is not one id with a space in it, so it is a list
-            ids = [word for word in re.split(r"[\s;,|\[\]]+", str(cell)) if word]
-        for id, node in zip(ids, index.find(ids), strict=True):
-            if node < 0:
-                faults[row] = f"node {id} is not in the table of nodes."
-            elif zones[node] not in (None, zone):
-                faults[row] = f"node {id} is also in zone {zones[node]}. A node has one zone."
-            else:
-                zones[node] = zone
-    if strict:
-        table.fail(np.isin(np.arange(len(table)), list(faults)), faults.__getitem__)
-    return zones
-
-
-def _side_table(source: Source, name: str, layout: Layout, needed: bool) -> Table | None:
+def _side_table(source: Source, name: str, layout: Layout, needed: bool = False) -> Table | None:
     """The table in a file beside ``source``. Unless it is ``needed``, a fault only drops it."""
     file = source.beside(name)
     if file is None:
@@ -231,8 +144,9 @@ def _side_table(source: Source, name: str, layout: Layout, needed: bool) -> Tabl
         table = without_nan(read_table(file, layout))
     except InputError as error:
         if needed:
-            raise
-        source.warn(f"{name} was not used. ", error.message, kind="unused file")
+            source.fail(error.message, " To do without it, give ", Option("ignore", [name]))
+        else:
+            source.warn(f"{name} was not used. ", error.message, kind="unused file")
         return None
     table.note_columns()
     return table

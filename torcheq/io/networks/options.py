@@ -3,30 +3,34 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from ...delays import Delay
 from ...errors import InputError, Option, require_choice
+from ...network import FACTORS
 from ..formats.gis import crs_named
 from ..header import Chosen
 from ..report import quoted
-from ..source import PathLike, Source, as_path
-from ..vocabulary import LINK_NAMES, LINKS, NODES, Road
+from ..source import PathLike, as_path
+from ..vocabulary import LINK_NAMES, LINKS, NODES, UNITS, unit_named
 
 
-@dataclass(frozen=True)
+@dataclass
 class NetworkOptions:
     """The arguments of ``read_network``, and after them what reading finds out.
 
     Attributes:
-        gmns: the links are GMNS, whose ``capacity`` is that of one lane.
+        dialect: whose conventions the links follow.
         from_layer: the links are a GIS layer, so pyproj is at hand to measure their shapes.
-        hours: the length of the period that the trips cover, where capacities are hourly.
-        modes: the use that each letter in the column ``modes`` stands for.
-        roads: the figures for the file's own types of road.
+        declared: the units and ``capacity_per`` as the files have them. A column's name goes first.
+        groups: what the files say that each group of uses, or each letter, stands for.
+        lanes: the lanes that the files give each type of road.
     """
 
     toll_factor: float | None = None
@@ -39,71 +43,68 @@ class NetworkOptions:
     turns: PathLike | pd.DataFrame | Literal[False] | None = None
     length_unit: str | None = None
     speed_unit: str | None = None
+    time_unit: str | None = None
     capacity_per: str | None = None
+    hours: float | None = None
+    typical: bool = False
+    speeds: Mapping[Any, float] = field(default_factory=dict)
+    lane_capacities: Mapping[Any, float] = field(default_factory=dict)
+    uses: Mapping[str, str | Sequence[str]] = field(default_factory=dict)
     columns: Chosen = field(default_factory=dict)
+    keep: Sequence[str] = ()
     crs: str | None = None
     layer: str | None = None
     sheet: str | None = None
 
-    gmns: bool = False
+    dialect: Literal["table", "tntp", "gmns", "osm", "aequilibrae"] = "table"
     from_layer: bool = False
-    hours: float | None = None
-    modes: Mapping[str, str] = field(default_factory=dict)
-    roads: Mapping[str, Road] = field(default_factory=dict)
+    declared: dict[str, object] = field(default_factory=dict)
+    groups: dict[str, list[str]] = field(default_factory=dict)
+    lanes: Mapping[Any, float] = field(default_factory=dict)
 
     @classmethod
-    def of(
-        cls,
-        *,
-        zones_from: PathLike | Sequence[PathLike] | None = None,
-        capacity_per: str | None = None,
-        columns: Chosen | None = None,
-        crs: str | int | None = None,
-        **others: Any,
-    ) -> NetworkOptions:
-        """The options as a user gives them, checked and each in one form."""
-        if capacity_per is not None:
-            require_choice("capacity_per", capacity_per, ("lane", "link"))
-        paths = zones_from if isinstance(zones_from, list | tuple) else [zones_from]
-        return cls(
-            zones_from=[as_path(path) for path in paths if path is not None],
-            capacity_per=capacity_per,
-            columns=_checked_columns(columns or {}),
-            crs=crs_named(crs),
-            **others,
+    def of(cls, **given: Any) -> NetworkOptions:
+        """The options as a user gives them, checked and each in one form. None is the default."""
+        options = cls(**{name: value for name, value in given.items() if value is not None})
+        require_choice("capacity_per", options.capacity_per, ("lane", "link", None))
+        if options.through_zones not in (True, False, None):
+            raise InputError(f"through_zones must be True or False, not {options.through_zones!r}.")
+        for name in "columns", "speeds", "lane_capacities", "uses":
+            if not isinstance(getattr(options, name), Mapping):
+                raise InputError(f"{name} must be a dict, not {given[name]!r}.")
+        for name in FACTORS:
+            factor = given.get(name)
+            if isinstance(factor, Real) and np.isfinite(factor):
+                setattr(options, name, float(factor))
+            elif not isinstance(factor, Tensor | None):
+                raise InputError(f"{name} must be a finite number, not {factor!r}.")
+        for value in (
+            given.get("hours"),
+            *options.speeds.values(),
+            *options.lane_capacities.values(),
+        ):
+            if value is not None and not (isinstance(value, int | float | np.number) and value > 0):
+                raise InputError(f"hours, speeds and capacities must be above 0, not {value!r}.")
+        for name, (_, units) in UNITS.items():
+            if given.get(name) is not None and unit_named(given[name], units) is None:
+                unknown = f"The unit {quoted(given[name])} is not known. Give "
+                raise InputError(unknown, Option(name), f" as one of {', '.join(units)}.")
+        paths = options.zones_from
+        options.zones_from = list(
+            map(as_path, paths if isinstance(paths, list | tuple) else [paths])
         )
-
-    def with_factors(self, stated: Mapping[str, Any], source: Source) -> NetworkOptions:
-        """The options, with the cost factors that a file states where the user gave none."""
-        taken = {name: value for name, value in stated.items() if getattr(self, name) is None}
-        for name, value in taken.items():
-            source.note(f"{name} is {value:g}, as a TNTP tag states.")
-        return replace(self, **taken)
-
-    def warn_of_no_effect(self, source: Source, *names: str) -> None:
-        for name in names:
-            if getattr(self, name):
-                source.warn(
-                    Option(name), " has no effect on a file of this format.", kind="unused option"
-                )
+        options.columns = {_role(key): name for key, name in options.columns.items()}
+        options.keep = [options.keep] if isinstance(options.keep, str) else options.keep
+        options.crs = crs_named(options.crs)
+        return options
 
 
-def _checked_columns(columns: Chosen) -> Chosen:
-    """The user's ``columns`` under our own names, if each key is a column of links or of nodes."""
-    if not isinstance(columns, Mapping):
+def _role(key: str) -> str:
+    """Our name for the column of links or of nodes that a key of ``columns`` stands for."""
+    roles = [*LINKS.match([key]), *NODES.match([key])]
+    if not roles:
         raise InputError(
-            f'columns must be a dict, such as {{"capacity": "CAP"}}, not {columns!r}.',
-            kind="option",
+            f"There is no column of links or nodes called {quoted(key)}. There are "
+            f"{', '.join([*LINK_NAMES, *NODES.names])}, and pairs such as capacity_ab, capacity_ba."
         )
-    chosen = {}
-    for key, name in columns.items():
-        meanings = [*LINKS.match([key]), *NODES.match([key])]
-        if not meanings:
-            known = ", ".join([*LINK_NAMES, *NODES.names])
-            raise InputError(
-                f"There is no column of links or nodes called {quoted(key)}. There are {known}, "
-                "and pairs such as capacity_ab, capacity_ba.",
-                kind="option",
-            )
-        chosen[meanings[0]] = None if name is None else str(name)
-    return chosen
+    return roles[0]

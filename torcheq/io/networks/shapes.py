@@ -15,15 +15,15 @@ from importlib.util import find_spec
 import numpy as np
 import torch
 
-from ...errors import Message, Option, some
+from ...errors import Option, some
 from ...network import Network
 from ...numerics.deferred import csgraph, sparse, spatial
 from ..formats.gis import crs_of, line_of_parts
 from ..labels import Index, label
 from ..report import quoted
 from ..table import Table
-from ..vocabulary import ENDS, KILOMETRES
-from .link_values import length_unit_of
+from ..vocabulary import ENDS, KILOMETRES, ROAD_TYPES
+from .link_values import unit_of
 from .options import NetworkOptions
 
 _WKT_LINE = re.compile(
@@ -145,19 +145,17 @@ def with_coordinates(network: Network, nodes: Table) -> Network:
     nodes.fail(np.isinf(points).any(1), "a coordinate is infinite.")
     coordinates = np.full((network.num_nodes, 2), np.nan)
     coordinates[places[places >= 0]] = points[places >= 0]
-    unplaced = np.flatnonzero(np.isnan(coordinates).any(1))
+    unplaced = [network.node_ids[node] for node in np.flatnonzero(np.isnan(coordinates).any(1))]
+    if unplaced:
+        nodes.source.note(f"has no coordinates for node {some(unplaced)}.")
     if len(unplaced) == network.num_nodes:
-        nodes.source.note("has coordinates for none of the network's nodes.")
         return network
-    if len(unplaced):
-        ids = [network.node_ids[node] for node in unplaced[:5]]
-        nodes.source.note(f"has no coordinates for node {some(ids, len(unplaced))}.")
     return network.replace(coordinates=torch.from_numpy(coordinates))
 
 
 def with_node_table(network: Network, nodes: Table) -> Network:
     """As :func:`with_coordinates`, for a table that was given for nothing else."""
-    nodes.require("x", "y")
+    nodes.require("node", "x", "y")
     nodes.unique_ids("node")
     return with_coordinates(network, nodes)
 
@@ -165,91 +163,59 @@ def with_node_table(network: Network, nodes: Table) -> Network:
 # Lengths from shapes
 
 
-def with_lengths(table: Table, options: NetworkOptions) -> tuple[Table, NetworkOptions]:
-    """The table with its blank lengths measured, and the options with the unit of length.
-
-    If nothing states that unit, the ratio of the given lengths to the measured ones may show it.
-    """
-    unit = length_unit_of(table, options)
-    shaped = ~table.blanks("geometry")
-    missing = table.blanks("length") & shaped
-    may_show_unit = options.from_layer and shaped.any() and not unit
-    if table.verbatim or not (missing.any() or may_show_unit):
-        return table, options
-    has_speeds = bool(table.columns.keys() & {"free_speed", "facility_type", "link_type"})
-    untimed = table.blanks("free_flow_time") & has_speeds
+def with_lengths(table: Table, options: NetworkOptions) -> Table:
+    """The table with its blank lengths measured, where they are needed or that can be done."""
+    missing = table.blanks("length") & ~table.blanks("geometry")
+    untimed = table.blanks("free_flow_time") & bool(
+        table.columns.keys() & {"free_speed", *ROAD_TYPES}
+    )
     needed = (missing & (untimed | bool(options.distance_factor))).any()
-    if not needed and not (options.crs and find_spec("pyproj")):
-        return table, options
-
-    given = table.numbers("length", needed=False)
-    measured = _measured(table, options.crs)
-    with np.errstate(all="ignore"):
-        ratios = given / measured
-    ratios = ratios[(ratios > 0) & (ratios < np.inf)]
-    in_metres = options.crs is not None
-    if in_metres and not unit:
-        unit = _unit_near(np.median(ratios)) if len(ratios) else "m"
-    if in_metres and unit:
-        scale = 0.001 / KILOMETRES[unit]
-        table.source.note(f"lengths are in {unit}, and the shapes give {missing.sum():,} of them.")
-    else:
-        scale = float(np.median(ratios)) if len(ratios) else 1.0
-        if missing.any():
-            of_coordinates = Message("the coordinates. Give their ", Option("crs"))
-            table.source.warn(
-                f"{missing.sum():,} lengths come from shapes, in the unit of ",
-                "the other lengths" if len(ratios) else of_coordinates,
-                ".",
-                kind="guessed units",
-            )
-    table = table.with_column("length", np.where(missing, scale * measured, given))
-    return table, replace(options, length_unit=unit)
+    if table.verbatim or not (needed or (missing.any() and options.crs and find_spec("pyproj"))):
+        return table
+    if table.blanks("length").all():
+        options.declared["length_unit"] = options.declared.get("length_unit") or "m"
+    unit = unit_of(table, options, "length_unit")
+    if needed and unit is None:
+        text = "some lengths must come from shapes. Give the unit of the others with "
+        table.source.fail(text, Option("length_unit"))
+    if needed and options.crs is None:
+        text = "needs lengths from its shapes, but names no coordinate system. Give their "
+        raise table.source.error(
+            text, Option("crs"), ", which is EPSG:4326 for longitude and latitude."
+        )
+    if options.crs is None or (unit is None and not needed):
+        return table
+    measured = _metres(table, options.crs) / (1000 * KILOMETRES[unit or "m"])
+    table.source.assume("length", f"measured along {missing.sum():,} shapes, in {unit}")
+    return table.with_column("length", np.where(missing, measured, table.numbers("length", False)))
 
 
-def _unit_near(per_metre: float) -> str | None:
-    """The unit of which about so many make a metre. A road is often longer than its shape."""
-    fits = (unit for unit, km in KILOMETRES.items() if 0.85 < per_metre * km * 1000 < 1.25)
-    return next(fits, None)
-
-
-def _measured(table: Table, crs_name: str | None) -> np.ndarray:
-    """Each shape's length: in metres, or without a coordinate system in the coordinates' unit."""
+def _metres(table: Table, crs_name: str) -> np.ndarray:
     source = table.source
     points, rows = _packed(table.columns["geometry"])
     is_segment = (rows[1:] == rows[:-1]) & ~np.isnan(points[1:, 0] + points[:-1, 0])
     starts = points[:-1][is_segment]
     ends = points[1:][is_segment]
-    lengths = np.hypot(*(ends - starts).T)
-    if crs_name is None and not (np.abs(points) > (180, 90)).any():
-        raise source.error(
-            "needs lengths from its shapes, but names no coordinate system. For longitude and "
-            "latitude, give ",
-            Option("crs", "EPSG:4326"),
-        )
-    if crs_name is not None:
-        crs = crs_of(crs_name, source)
-        if crs.is_geographic and (np.abs(points) > (360, 90)).any():
-            raise source.error(
-                f"its coordinates are no longitudes and latitudes, as {quoted(crs.name)} would "
-                "have them. Give their system with ",
-                Option("crs"),
-            )
-        lengths *= crs.axis_info[0].unit_conversion_factor
-        if crs.is_geographic or crs.is_projected:
-            pyproj = source.library("pyproj")
-            to_degrees = pyproj.Transformer.from_crs(crs, "EPSG:4326", always_xy=True).transform
-            earth = pyproj.Geod(ellps="WGS84")
-            _, _, arcs = earth.inv(*to_degrees(*starts.T), *to_degrees(*ends.T))
-            if crs.is_geographic or abs(lengths.sum() - arcs.sum()) > _MOST_DISTORTION * arcs.sum():
-                lengths = arcs
+    crs = crs_of(crs_name, source)
+    if crs.is_geographic and (np.abs(points) > (360, 90)).any():
+        text = f"its coordinates are no longitudes and latitudes, as in {quoted(crs.name)}. "
+        raise source.error(text, "Give their system with ", Option("crs"))
+    lengths = np.hypot(*(ends - starts).T) * crs.axis_info[0].unit_conversion_factor
+    if crs.is_geographic or crs.is_projected:
+        pyproj = source.library("pyproj")
+        to_degrees = pyproj.Transformer.from_crs(crs, "EPSG:4326", always_xy=True).transform
+        _, _, arcs = pyproj.Geod(ellps="WGS84").inv(*to_degrees(*starts.T), *to_degrees(*ends.T))
+        if crs.is_geographic or abs(lengths.sum() - arcs.sum()) > _MOST_DISTORTION * arcs.sum():
+            lengths = arcs
     return np.bincount(rows[1:][is_segment], lengths, len(table))
 
 
 # Nodes from shapes
 
 
-def with_ends(links: Table, nodes: Table | None) -> tuple[Table, Table | None]:
+def with_ends(
+    links: Table, nodes: Table | None, options: NetworkOptions
+) -> tuple[Table, Table | None]:
     """Links with the columns ``from_node`` and ``to_node``, and the nodes with their ids.
 
     Lines that name no nodes are joined where their ends meet. Such a junction has the id of a given
@@ -282,7 +248,16 @@ def with_ends(links: Table, nodes: Table | None) -> tuple[Table, Table | None]:
     new = np.array([id is None for id in ids])
     first_new = 1 + max((id for id in map(label, given) if isinstance(id, int)), default=0)
     ids[new] = range(first_new, first_new + new.sum())
-    _tell_of_junctions(links, int(new.sum()), first_new, has_nodes=nodes is not None)
+    links.source.assume(
+        "nodes", f"where lines end, {new.sum():,} of them numbered from {first_new}"
+    )
+    if nodes is None and options.zones_from and options.zones is None:
+        links.source.fail(
+            "names no nodes, so nothing says where the zones are. Give a layer of points with ",
+            Option("nodes"),
+            ", or name from_node and to_node in ",
+            Option("columns"),
+        )
     _warn_of_gaps(links, places, junction, ids, _GAP_DISTANCE * span)
     links = links.with_column("from_node", ids[junction[::2]])
     return links.with_column("to_node", ids[junction[1::2]]), nodes
@@ -297,24 +272,6 @@ def _junctions(ends: np.ndarray, reach: float) -> np.ndarray:
     group = components[place.ravel()]
     _, first_seen = np.unique(group, return_index=True)
     return np.argsort(np.argsort(first_seen))[group]
-
-
-def _tell_of_junctions(links: Table, count: int, first: int, has_nodes: bool) -> None:
-    text = (
-        "has no columns of nodes, so lines are joined where their ends meet, and not where they "
-        f"cross. {count:,} such nodes were numbered from {first}."
-    )
-    if has_nodes:
-        links.source.note(text)
-        return
-    links.source.warn(
-        f"{text} Trips can mean those numbers only by chance: give the zones as a layer of points "
-        "with ",
-        Option("nodes"),
-        ", or name the columns from_node and to_node in ",
-        Option("columns"),
-        kind="invented nodes",
-    )
 
 
 def _warn_of_gaps(

@@ -9,8 +9,8 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Callable, Sequence
-from pathlib import Path
+from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -21,9 +21,9 @@ from ...errors import InputError, Option, some
 from ...network import Network, name_link, name_turn
 from ...network.turns import meetings, places
 from ...network.uses import bars_cars
-from ..header import frame_grid, named, read_grid, read_table, table_in
-from ..labels import BACK, Index
-from ..report import quoted, some_quoted
+from ..header import frame_grid, read_grid, read_table, table_in
+from ..labels import BACK, Index, label
+from ..report import quoted
 from ..source import Source
 from ..table import Table
 from ..vocabulary import SECONDS, TURNS, bare, unit_in, unit_named
@@ -34,10 +34,10 @@ _LINK_COLUMNS = ("from_link", "to_link")
 _NODE_COLUMNS = ("from_node", "via_node", "to_node")
 _BLANK = -2  # as the place of an id, where -1 is that of an unknown one
 _WORDS_FOR_BAN = frozenset({"banned", "ban", "prohibited", "forbidden", "∞"})
-# A column that may hold another penalty, or say when or for whom a row holds.
+# Words in the name of a column that may hold another penalty, or say when or for whom a row holds.
 _QUALIFIES_A_TURN = re.compile(
-    r"penalt|delay|toll|cost|ban(ned|$)|prohibit|restrict|allow|except|vehicle|truck"
-    r"|period|time|hour|day|year|scenario|active|enabled|status|^(tod|am|pm)$"
+    r"penalt|delay|toll|cost|\bban(ned)?\b|prohibit|restrict|allow|except|vehicle|truck|capacity"
+    r"|\b(time|hours?|days?|active|enabled|status)\b|^(am|pm)$"
 )
 
 
@@ -60,15 +60,10 @@ class NamedTurns(NamedTuple):
 
 
 def with_turns(
-    network: Network, source: Source, options: NetworkOptions, left_out: Sequence[LeftOut]
+    network: Network, source: Source, options: NetworkOptions, left_out: LeftOut
 ) -> Network:
-    """The last step for any format: the network with the turns that ``options`` ask for.
-
-    Args:
-        source: the file of links. If it is GMNS, a movement.csv beside it is the default.
-        left_out: the file's links that are not in the network. Their turns are passed over.
-    """
-    table = _table_of_turns(source, options) if source.report.ok else None
+    """The network with the turns that ``options`` ask for, but for those on links ``left_out``."""
+    table = _table_of_turns(source, options)
     if table is None:
         return network
     are_movements = bare(table.names.get("from_link")) == "iblinkid"
@@ -79,27 +74,16 @@ def with_turns(
         ~_filled(table),
         "a cell is blank. A turn needs both of its links, or all three of its nodes.",
     )
-    table.note_columns()
-    if unused := some_quoted(name for name in table.unused if _QUALIFIES_A_TURN.search(bare(name))):
-        table.source.warn(
-            f"the column {unused} was not used, so each turn has one penalty or ban, at all times "
-            "and for all traffic.",
-            kind="unused column",
-        )
+    table.note_columns(_QUALIFIES_A_TURN.search)
     named = _named_turns(table, network)
     penalties = _penalties(table, network, are_movements)
     table.fail(
         _filled_in(table, _LINK_COLUMNS) & (named.count_by_row(table) > 1),
         "these two-way links meet at both ends. Say at which in a column via_node.",
     )
-    _report_absent(table, network, named, left_out, needed=options.turns is not None)
+    _report_absent(table, network, named, left_out)
     listed = _listed_movements if are_movements else _listed_turns
     links, penalties = listed(table, network, named, penalties)
-    if any(table.ids("capacity", needed=False)):
-        table.source.warn(
-            f"{quoted(table.names['capacity'])} was not used: turns do not congest.",
-            kind="unused column",
-        )
     slowed = ((penalties > 0) & (penalties < np.inf)).sum()
     banned = np.isinf(penalties).sum()
     table.source.note(f"{len(links):,} turns: {slowed:,} with a penalty, {banned:,} banned.")
@@ -112,18 +96,20 @@ def with_turns(
 
 
 def _table_of_turns(source: Source, options: NetworkOptions) -> Table | None:
-    movements = source.beside("movement.csv") if options.gmns else None
-    if options.turns is None:
-        return None if movements is None else _movements_in(movements)
-    if options.turns is False:
-        if movements is not None:
-            movements.note("was not read, as asked, so every turn is allowed.")
+    if options.turns is not None:
+        return None if options.turns is False else _given_turns(options.turns, source)
+    movements = source.beside("movement.csv") if options.dialect == "gmns" else None
+    if movements is None:
         return None
-    table = _given_turns(options.turns, source)
-    given_path = None if table is None else table.source.path.resolve()
-    if movements is not None and movements.path.resolve() != given_path:
-        movements.warn("was not read, since other turns were given.", kind="unused turns")
-    return table
+    movements.count_as_opened()
+    grid = read_grid(movements, TURNS) if movements.path.stat().st_size else None
+    if grid is None or not len(grid.lines):
+        movements.note("lists no movements, so every turn is allowed.")
+        return None
+    if not TURNS.match(grid.header).keys() >= set(_LINK_COLUMNS):
+        text = "has no columns ib_link_id and ob_link_id. To allow every turn, give "
+        raise movements.error(text, Option("turns", False))
+    return table_in(grid, TURNS)
 
 
 def _given_turns(turns: object, source: Source) -> Table | None:
@@ -132,7 +118,7 @@ def _given_turns(turns: object, source: Source) -> Table | None:
     elif isinstance(turns, pd.DataFrame):
         if turns.empty:
             return None
-        table = named(frame_grid(Source(Path("turns"), source.report), turns), TURNS)
+        table = table_in(frame_grid(source.at("turns"), turns), TURNS)
     else:
         raise InputError(
             f"turns must be a path, a DataFrame or False, not {turns!r:.40}.", kind="option"
@@ -141,21 +127,6 @@ def _given_turns(turns: object, source: Source) -> Table | None:
         lacking = table.lacks("from_link and to_link, nor from_node, via_node and to_node")
         raise table.source.error(lacking)
     return table
-
-
-def _movements_in(source: Source) -> Table | None:
-    """A movement.csv that nobody asked for, if it lists any."""
-    source.count_as_opened()
-    grid = read_grid(source, TURNS) if source.path.stat().st_size else None
-    if grid is None or not len(grid.lines):
-        source.warn("lists no movements, so every turn is allowed.", kind="unused file")
-        return None
-    if not TURNS.match(grid.header).keys() >= set(_LINK_COLUMNS):
-        source.warn(
-            "was not read, since it has no columns ib_link_id and ob_link_id.", kind="unused file"
-        )
-        return None
-    return table_in(grid, TURNS)
 
 
 # Which turns the rows name
@@ -213,59 +184,33 @@ def _places(table: Table, column: str, index: Index) -> np.ndarray:
     return np.where(table.blanks(column), _BLANK, found)
 
 
-def _report_absent(
-    table: Table, network: Network, named: NamedTurns, left_out: Sequence[LeftOut], needed: bool
-) -> None:
-    """Tell of the rows that name no turn. That is an error if the table is ``needed``."""
+def _report_absent(table: Table, network: Network, named: NamedTurns, left_out: LeftOut) -> None:
+    """Report the rows that name no turn, unless one of their links was left out."""
     absent = (named.count_by_row(table) == 0) & _filled(table)
     if not absent.any():
         return
-    if left_out and (excused := absent & _on_links(table, left_out)).any():
-        table.source.note(f"the turns on {table.places(excused)} use links that were left out.")
-        absent &= ~excused
-    why = _why_absent(table, network)
-    if needed:
-        table.fail(absent, why)
-    elif absent.any():
-        rows = np.flatnonzero(absent)
-        table.source.warn(
-            f"{table.places(rows)} could not be used. On {table.places(rows[:1])}, {why(rows[0])}",
-            kind="unknown turn",
-        )
-
-
-def _on_links(table: Table, links: Sequence[LeftOut]) -> np.ndarray:
-    """The rows that name one of these links, by its id or by its nodes."""
-    index = Index([link.link for link in links])
-    ends = {frozenset([str(link.from_node), str(link.to_node)]) for link in links}
-    named = np.zeros(len(table), dtype=bool)
-    for column, pair in zip(_LINK_COLUMNS, (_NODE_COLUMNS[:2], _NODE_COLUMNS[1:]), strict=True):
-        named |= index.find(table.ids(column, needed=False)) >= 0
-        rows = zip(*(table.ids(node, needed=False) for node in pair), strict=True)
-        named |= [frozenset(map(str, nodes)) in ends for nodes in rows]
-    return named
-
-
-def _why_absent(table: Table, network: Network) -> Callable[[int], str]:
-    """From a row that names no turn of the network, to the reason."""
+    ids = {column: table.ids(column, needed=False) for column in (*_LINK_COLUMNS, *_NODE_COLUMNS)}
+    ends = {frozenset(map(label, pair)) for pair in left_out.values()}
+    for column, pair in zip(_LINK_COLUMNS, pairwise(_NODE_COLUMNS), strict=True):
+        absent &= Index(list(left_out)).find(ids[column]) < 0
+        rows = zip(ids[pair[0]], ids[pair[1]], strict=True)
+        absent &= [frozenset(map(label, nodes)) not in ends for nodes in rows]
     known = {"link": Index(network.link_ids), "node": Index(network.node_ids)}
 
     def reason(row: int) -> str:
-        one = table.take(slice(row, row + 1))
-        cells = {key: one.ids(key, needed=False)[0] for key in (*_LINK_COLUMNS, *_NODE_COLUMNS)}
-        ids = {column: id for column, id in cells.items() if id is not None}
-        for column, id in ids.items():
+        given = {column: cells[row] for column, cells in ids.items() if cells[row] is not None}
+        for column, id in given.items():
             what = "link" if column in _LINK_COLUMNS else "node"
             if known[what].find([id])[0] < 0:
                 return f"{table.names[column]} {quoted(id)} is not a {what} of the network."
-        said = ", ".join(f"{table.names[column]} {id}" for column, id in ids.items())
-        if ids.keys() >= set(_LINK_COLUMNS):
-            rule = "the first link must end where the second starts"
-        else:
-            rule = "links must lead from each of these nodes to the next"
-        return f"there is no turn with {said}: {rule}."
+        said = ", ".join(f"{table.names[column]} {id}" for column, id in given.items())
+        if given.keys() >= set(_LINK_COLUMNS):
+            return f"there is no turn with {said}: the first link must end where the second starts."
+        return (
+            f"there is no turn with {said}: links must lead from each of these nodes to the next."
+        )
 
-    return reason
+    table.fail(absent, reason, kind="unknown turn")
 
 
 # What the rows say of their turns
@@ -287,31 +232,21 @@ def _penalties(table: Table, network: Network, are_movements: bool) -> np.ndarra
     may_be_blank = are_movements or "banned" in table
     values = table.numbers("penalty", needed=False if may_be_blank else ~banned)
     negative = (values < 0) & ~banned
-    table.fail(
-        negative,
-        lambda row: f"{name} is {values[row]:g}. It must be 0 or more, or else inf or banned.",
-    )
+    table.refuse("penalty", negative, "It must be 0 or more, or else inf or banned.")
     values[np.isnan(values)] = if_blank
     values[negative | banned] = np.inf
 
     written = unit_in(name) or ("s" if are_movements else None)
-    if written is None:
+    if written is None or not ((values > 0) & (values < np.inf)).any():
         return values
     unit = unit_named(written, SECONDS)
+    unit_of_links = network._features.time_unit
     if unit is None:
-        table.source.warn(
-            f"{quoted(name)} was read in the unit of the links' times.", kind="guessed units"
-        )
-        return values
-    unit_of_links = unit_named(network._features.time_unit, SECONDS)
-    if unit_of_links is None and unit != "min" and ((values > 0) & (values < np.inf)).any():
-        table.source.warn(
-            f"{name} is in {written}, and was turned into minutes, which the links' times were "
-            "taken to be in. If they are not, give a table of turns whose penalty is in their "
-            "unit.",
-            kind="guessed units",
-        )
-    return values * SECONDS[unit] / SECONDS[unit_of_links or "min"]
+        table.source.fail(f"the unit of {quoted(name)} is not known. Write s, min or h, or none.")
+    elif unit_of_links is None:
+        text = f"{quoted(name)} is in {unit}, but the links' times have no unit. Give it with "
+        table.source.fail(text, Option("time_unit"))
+    return values * SECONDS[unit or "min"] / SECONDS[unit_of_links or "min"]
 
 
 def _uses(table: Table) -> list[frozenset[str]]:
@@ -321,12 +256,12 @@ def _uses(table: Table) -> list[frozenset[str]]:
     return [frozenset() if "all" in uses else uses for uses in rows]
 
 
-def _warn_of_uses(table: Table, limited: np.ndarray) -> None:
-    if limited.any():
-        table.source.warn(
-            f"{quoted(table.names['allowed_uses'])} was not used: the turns on "
-            f"{table.places(limited)} are the same for every class.",
-            kind="turns by class",
+def _refuse_classes(table: Table, limited: np.ndarray) -> None:
+    if limited.any() and not table.source.ignores(name := table.names["allowed_uses"]):
+        table.source.fail(
+            f"by {quoted(name)}, the turns on {table.places(limited)} are for some classes only, "
+            "which is not modelled. To have them hold for all, give ",
+            Option("ignore", [name]),
         )
 
 
@@ -346,8 +281,6 @@ def _listed_turns(
             f"{table.places(rows[earlier[[row]]])}, with another penalty."
         ),
     )
-    if (several := named.count_by_row(table) > 1).any():
-        table.source.note(f"the turns on {table.places(several)} hold for each parallel link.")
     at_closed_node = network.closed.numpy()[network.head.numpy()[named.links[:, 0]]]
     if at_closed_node.any():
         table.source.warn(
@@ -355,7 +288,7 @@ def _listed_turns(
             "pass, so they have no effect.",
             kind="unused turns",
         )
-    _warn_of_uses(table, np.array([bool(uses) for uses in _uses(table)]))
+    _refuse_classes(table, np.array([bool(uses) for uses in _uses(table)]))
     return named.links[first], penalties[rows[first]]
 
 
@@ -373,21 +306,12 @@ def _listed_movements(
             f"the movements on {table.places(shut)} are not for cars, so no class may use them.",
             kind="turns by class",
         )
-    _warn_of_uses(table, np.array(list(map(bool, uses))) & ~not_for_cars)
 
     rows = named.rows
     first, group = named.distinct()
     driven = ~not_for_cars[rows]
     least = np.full(len(first), np.nan)
-    most = np.full(len(first), np.nan)
     np.fmin.at(least, group[driven], penalties[rows[driven]])
-    np.fmax.at(most, group[driven], penalties[rows[driven]])
-    if (differs := (least < most)[group]).any():
-        table.source.warn(
-            f"the lane groups on {table.places(rows[differs])} differ in penalty, and each "
-            "movement got the least of its own.",
-            kind="assumed value",
-        )
     least[np.isnan(least)] = 0.0
     least[np.bincount(group[driven], minlength=len(first)) == 0] = np.inf
     banned = _unlisted(network, named.links[first], named.links[driven], table.source)

@@ -4,7 +4,8 @@ The zones are the first of these that there is: those that the user lists, those
 files mark, the nodes that the trips name, and every node.
 
 A centroid only stands for where trips start and end, so no route may pass through it: its node is
-*closed*. A zone of several nodes is given one, joined to each of them at no cost.
+*closed*, whether or not it has trips. A zone of several nodes is given one, joined to each of them
+at no cost.
 """
 
 from __future__ import annotations
@@ -12,29 +13,63 @@ from __future__ import annotations
 import os
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import torch
 
-from ...errors import InputError, Message, Option, some
+from ...errors import InputError, Option, some
 from ...network import LINK_FIELDS, Network
 from ...numerics.deferred import csgraph, sparse
 from ..labels import Index, label, ordered
 from ..source import PathLike, Source, file_in
 from ..table import Table
 from ..trips import zones_in
-from ..vocabulary import bare
+from ..vocabulary import bare, is_connector
 from . import gmns
 from .directions import extended
 from .options import NetworkOptions
 
-_CHOOSE_PASSAGE = Message(
-    "Choose with ", Option("through_zones", False), " or ", Option("through_zones", True), "."
-)
+
+def with_zones(
+    network: Network, source: Source, options: NetworkOptions, nodes: Table | None = None
+) -> Network:
+    """The network with its zones and its closed nodes.
+
+    ``nodes`` has a row for each node. Any zones and closed nodes that the network has already,
+    as from a TNTP file's tags, count as marked.
+    """
+    centroids = network.closed.numpy()
+    trips = list(options.zones_from)
+    if nodes is not None:
+        types = map(bare, nodes.ids("node_type", needed=False))
+        typed = [
+            "centroid" in kind and not kind.startswith(("no", "centroidconn")) for kind in types
+        ]
+        centroids = np.array(typed) | np.array(nodes.flags("is_centroid"), dtype=bool)
+        if not trips and (demand := file_in(nodes.source.path.parent, "demand.csv")):
+            trips.append(demand)
+        if options.zones is None:
+            network = _with_marked_zones(network, nodes, centroids, trips, options)
+    zones = options.zones
+    by_trips = isinstance(zones, str | os.PathLike) or (zones is None and not network.num_zones)
+    if isinstance(zones, str | os.PathLike):
+        zones = ordered(zones_in(source.at(zones), network.node_ids))
+    if zones is not None:
+        network = at_nodes(network, _listed_zones(zones, network, source))
+    elif by_trips:
+        named = np.unique(Index(network.node_ids).find(_zones_named_in(trips, source, network)))
+        named = named[named >= 0].tolist()
+        source.assume("zones", "the nodes that the trips name" if named else "every node")
+        network = at_nodes(network, named or range(network.num_nodes))
+    closed = _closed_nodes(network, centroids, source, options)
+    if by_trips and closed[network.zone_nodes.numpy()].all():
+        closed |= _idle_centroids(network, closed, source, may_ask=zones is None)
+    return network.replace(closed=torch.from_numpy(closed))
 
 
-def with_zones(network: Network, nodes: Sequence[int], ids: Sequence[Hashable] = ()) -> Network:
+def at_nodes(network: Network, nodes: Sequence[int], ids: Sequence[Hashable] = ()) -> Network:
     """Zones at these nodes, which lend them their ids unless others are given."""
     return network.replace(
         zone_nodes=torch.from_numpy(np.array(nodes, dtype=np.int64)),
@@ -42,114 +77,51 @@ def with_zones(network: Network, nodes: Sequence[int], ids: Sequence[Hashable] =
     )
 
 
-def with_closed(network: Network, closed: np.ndarray) -> Network:
-    return network.replace(closed=torch.from_numpy(closed))
-
-
-# Zones that the user gives
-
-
-def with_given_zones(network: Network, source: Source, options: NetworkOptions) -> Network:
-    """The zones of the option ``zones``, or else the nodes that the trips name, or else all."""
-    zones = options.zones
-    if zones is None:
-        return _with_zones_of_trips(network, source, options.zones_from)
-    if isinstance(zones, str | os.PathLike):
-        zones = ordered(zones_in(source.at(zones), network.node_ids))
-    return with_zones(network, listed_zones(zones, network, source))
-
-
-def listed_zones(zones: object, network: Network, source: Source) -> list[int]:
+def _listed_zones(zones: object, network: Network, source: Source) -> list[int]:
     """The nodes that the user named as zones: by their ids, or as a count n for nodes 1 to n."""
     if isinstance(zones, int | np.integer):
         if not 0 < zones <= network.num_nodes:
-            raise source.error(
-                f"zones is {zones:,}, but there are {network.num_nodes:,} nodes.", kind="option"
-            )
+            raise source.error(f"zones is {zones:,}, but there are {network.num_nodes:,} nodes.")
         zones = range(1, zones + 1)
-    if isinstance(zones, str) or not isinstance(zones, Iterable):
-        raise InputError(
-            f"zones must be a list of node ids, not {type(zones).__name__}.", kind="option"
-        )
+    if not isinstance(zones, Iterable):
+        raise InputError(f"zones must be a list of node ids, not {type(zones).__name__}.")
     ids = zones.tolist() if hasattr(zones, "tolist") else list(zones)
     if not ids or not all(isinstance(id, Hashable) for id in ids):
-        raise InputError("zones must be a list of one or more node ids.", kind="option")
+        raise InputError("zones must be a list of one or more node ids.")
     nodes = Index(network.node_ids).find(ids)
     if unknown := [id for id, node in zip(ids, nodes, strict=True) if node < 0]:
         raise source.error(f"zone {some(unknown)} is not a node: no link starts or ends there.")
-    if repeats := [network.node_ids[node] for node in np.flatnonzero(np.bincount(nodes) > 1)]:
-        raise InputError(f"zones names {some(repeats)} twice.", kind="option")
+    if repeats := _ids(network, np.bincount(nodes) > 1):
+        raise InputError(f"zones names {some(repeats)} twice.")
     return nodes.tolist()
 
 
-def with_stated_passage(network: Network, through_zones: bool | None) -> Network:
-    """The network with its zones' nodes open or closed, if the user said which."""
-    if through_zones is None:
-        return network
-    if through_zones not in (True, False):
-        raise InputError(
-            f"through_zones must be True or False, not {through_zones!r}.", kind="option"
-        )
-    return with_closed(network, _zone_mask(network) & (not through_zones))
-
-
-def _with_zones_of_trips(network: Network, source: Source, trips: Sequence[PathLike]) -> Network:
-    nodes = np.unique(Index(network.node_ids).find(_zones_named_in(trips, source, network)))
-    nodes = nodes[nodes >= 0]
-    if len(nodes):
-        source.note("its zones are the nodes that the demand names.")
-        return with_zones(network, nodes.tolist())
-    source.note("nothing says which nodes are zones, so all are. Name them with ", Option("zones"))
-    return with_zones(network, range(network.num_nodes))
-
-
 def _zones_named_in(trips: Sequence[PathLike], source: Source, network: Network) -> list[Hashable]:
-    """The zones in files of trips. Their faults are reported when they are read as trips."""
     zones: list[Hashable] = []
     for path in trips:
-        try:
+        with suppress(InputError):  # its faults are reported when it is read as trips
             zones += zones_in(source.at(path).aside(), network.node_ids)
-        except InputError as error:
-            source.warn(
-                "no zones could be taken from the demand. ", error.message, kind="guessed zones"
-            )
     return zones
 
 
 # Zones that a table of nodes marks
 
 
-def with_marked_zones(
-    network: Network, source: Source, nodes: Table, options: NetworkOptions
-) -> Network:
-    """The zones and the closed nodes, from a table with a row for each of the network's nodes."""
-    types = map(bare, nodes.ids("node_type", needed=False))
-    typed = ["centroid" in kind and not kind.startswith(("no", "centroidconn")) for kind in types]
-    centroids = np.array(typed) | np.array(nodes.flags("is_centroid"), dtype=bool)
-    if options.zones is None:
-        network = _with_zones_of_nodes(network, nodes, centroids, options)
-    else:
-        network = with_given_zones(network, source, options)
-    return _with_marked_passage(network, centroids, options.through_zones, nodes.source)
-
-
-def _with_zones_of_nodes(
-    network: Network, nodes: Table, centroids: np.ndarray, options: NetworkOptions
+def _with_marked_zones(
+    network: Network,
+    nodes: Table,
+    centroids: np.ndarray,
+    trips: Sequence[PathLike],
+    options: NetworkOptions,
 ) -> Network:
     zones = [None if label(zone) == 0 else zone for zone in nodes.ids("zone", needed=False)]
-    if options.gmns:
+    if options.dialect == "gmns":
         zones = gmns.zones_beside(nodes, zones)
     members: dict[Hashable, list[int]] = defaultdict(list)
     for node in range(len(zones)):
         if zones[node] is None and centroids[node]:
             zones[node] = network.node_ids[node]
-        if zones[node] is not None:
-            members[label(zones[node])].append(node)
-    demand = file_in(nodes.source.path.parent, "demand.csv")
-    demand_beside = [] if demand is None else [demand]
-    if not members:
-        return _with_zones_of_trips(network, nodes.source, options.zones_from or demand_beside)
-
+        members[label(zones[node])].append(node)
     nodes_by_zone = {}
     for zone in ordered(zone for zone in zones if zone is not None):
         within = members[label(zone)]
@@ -157,38 +129,22 @@ def _with_zones_of_nodes(
         nodes_by_zone[zone] = [node for node in within if centroids[node]] or within
     areas = {zone: within for zone, within in nodes_by_zone.items() if len(within) > 1}
     if areas:
-        trips = [*options.zones_from, *demand_beside]
-        if named := _nodes_named_as_zones(network, nodes.source, list(nodes_by_zone), trips):
-            return with_zones(network, named)
-        added = {zone: [network.num_nodes + place] for place, zone in enumerate(areas)}
-        network = _with_centroids(network, areas, nodes)
-        nodes_by_zone |= added
-    return with_zones(network, [node for (node,) in nodes_by_zone.values()], list(nodes_by_zone))
-
-
-def _nodes_named_as_zones(
-    network: Network, source: Source, zones: list[Hashable], trips: Sequence[PathLike]
-) -> list[int]:
-    """The nodes that the demand names, if its ``orig_taz`` holds node ids and not zone ids."""
-    for path in trips:
-        if not gmns.is_demand_by_taz(source.at(path).aside()):
-            continue
-        named = _zones_named_in([path], source, network)
-        places = Index(network.node_ids).find(named)
-        if (places >= 0).all() and (Index(zones).find(named) < 0).any():
-            nodes = sorted(set(places.tolist()))
-            source.warn(
-                f"the ids in {path} are all nodes but not all in zone_id, so those "
-                f"{len(nodes):,} nodes are the zones. To choose others, give ",
-                Option("zones"),
-                kind="guessed zones",
+        named = ordered(_zones_named_in(trips, nodes.source, network))
+        strangers = np.array(named, dtype=object)[Index(list(nodes_by_zone)).find(named) < 0]
+        if len(strangers) and (Index(network.node_ids).find(named) >= 0).all():
+            nodes.source.fail(
+                f"has no zone {some(list(strangers))}, but every id in the trips is a node's. "
+                "To make those nodes the zones, give ",
+                Option("zones", str(trips[0])),
             )
-            return nodes
-    return []
+            return at_nodes(network, Index(network.node_ids).find(named).tolist())
+        nodes_by_zone |= {zone: [network.num_nodes + place] for place, zone in enumerate(areas)}
+        network = _with_centroids(network, areas, nodes)
+    return at_nodes(network, [node for (node,) in nodes_by_zone.values()], list(nodes_by_zone))
 
 
 def _with_centroids(network: Network, areas: dict[Hashable, list[int]], table: Table) -> Network:
-    """A new closed node for each area, with a free connector to and from each of its nodes."""
+    """A new node for each area, with a free connector to and from each of its nodes."""
     node_ids = extended(network.node_ids, [f"zone {zone}" for zone in areas], table)
     numbered = enumerate(areas.values(), start=network.num_nodes)
     ends = [(centroid, node) for centroid, nodes in numbered for node in nodes]
@@ -196,7 +152,7 @@ def _with_centroids(network: Network, areas: dict[Hashable, list[int]], table: T
     table.source.warn(
         f"zone {some(list(areas))} has several nodes, so it was given a centroid. "
         f"{len(ends):,} connectors that cost nothing were added after the file's links.",
-        kind="invented nodes",
+        kind="added centroids",
     )
 
     def appended(values: torch.Tensor, more: Sequence[object]) -> torch.Tensor:
@@ -224,51 +180,86 @@ def _with_centroids(network: Network, areas: dict[Hashable, list[int]], table: T
     )
 
 
-def _with_marked_passage(
-    network: Network, centroids: np.ndarray, through_zones: bool | None, source: Source
-) -> Network:
-    # Added centroids stay closed in any case, and the nodes that they join stay open.
-    added = network.closed.numpy()
-    if through_zones is not None:
-        stated = with_stated_passage(network, through_zones)
-        return with_closed(stated, stated.closed.numpy() | added)
-    if centroids.any():
-        source.note("routes may not pass through the nodes that are marked as centroids.")
-        marked = np.pad(centroids, (0, len(added) - len(centroids)))
-        marked[network.head.numpy()[added[network.tail.numpy()]]] = False
-        return with_closed(network, marked | added)
-    if added[network.zone_nodes.numpy()].all() or not _look_like_centroids(network):
-        source.note("nothing marks centroids, and the zones' nodes are part of the roads.")
-        return network
-    text = (
-        "nothing marks centroids, but the zones' nodes look like them, so routes may not pass "
-        "through them. "
+# Closed nodes
+
+
+def _closed_nodes(
+    network: Network, centroids: np.ndarray, source: Source, options: NetworkOptions
+) -> np.ndarray:
+    """``centroids`` are those that the files mark. Any nodes after them are added ones."""
+    tail, head = network.tail.numpy(), network.head.numpy()
+    added = np.arange(network.num_nodes) >= len(centroids)
+    if options.through_zones:
+        return added
+    is_zone = _mask(network, network.zone_nodes.numpy())
+    closed = np.pad(centroids, (0, added.sum())) | added
+    closed[head[added[tail]]] = (
+        False  # the nodes that an added centroid joins are part of the roads
     )
-    if _can_be_passed(network):
-        source.warn(text, _CHOOSE_PASSAGE, kind="guessed centroids")
-    else:
-        source.note(text, _CHOOSE_PASSAGE)
-    return with_closed(network, _zone_mask(network))
+    is_marked = centroids.any() or options.declared.get("through_zones") is not None
+    if not is_zone.all():
+        closed |= _ends_of_connectors(network, is_zone)
+    if options.through_zones is False:
+        return closed | is_zone
+    if is_marked or not _look_like_centroids(network, is_zone & ~closed):
+        source.assume("through_zones", "not at centroids" if closed.any() else "allowed")
+        return closed
+    if options.dialect == "gmns":
+        source.assume("through_zones", "not allowed, since no link joins two zones")
+        return closed | is_zone
+    # With two zones, a route has no third one to pass through.
+    if network.num_zones > 2 and (_can_be_passed(network) & is_zone & ~closed).any():
+        choices = (Option("through_zones", False), Option("through_zones", True))
+        text = "the zones look like centroids, but nothing says if routes may pass through them. "
+        if options.dialect == "tntp":  # where they may, unless a tag says otherwise
+            source.warn(text, "To close them, give ", choices[0], kind="open centroids")
+        else:
+            source.fail(text, "Say which: ", *choices)
+    source.assume("through_zones", "allowed")
+    return closed
 
 
-# Signs that zones are centroids, where nothing says so
+def _ends_of_connectors(network: Network, is_zone: np.ndarray) -> np.ndarray:
+    """The centroids that link types show: nodes with no other links than those that zones have."""
+    tail, head = network.tail.numpy(), network.head.numpy()
+    types = network.link_type or (None,) * network.num_links
+    at_zone = is_zone[tail] | is_zone[head]
+    connector_types = set(filter(is_connector, {types[link] for link in np.flatnonzero(at_zone)}))
+    is_road = np.array([kind not in connector_types for kind in types])
+    on_road = _mask(network, tail[is_road], head[is_road])
+    beside_zone = _mask(network, tail[at_zone], head[at_zone]) & ~is_zone
+    return _mask(network, tail, head) & ~on_road & ~beside_zone
 
 
-def warn_if_centroids(network: Network, source: Source) -> None:
-    """For a file that leaves its zones open by saying nothing."""
-    if _can_be_passed(network) and _look_like_centroids(network):
-        source.warn(
-            "routes may pass through the zones' nodes, though they look like centroids. ",
-            _CHOOSE_PASSAGE,
-            kind="guessed centroids",
+def _idle_centroids(
+    network: Network, closed: np.ndarray, source: Source, may_ask: bool
+) -> np.ndarray:
+    """The centroids that the trips do not name, where zones are numbered before the roads' nodes.
+
+    A node among the zones' numbers is one. A node between those and the roads' may be.
+    """
+    tail, head = network.tail.numpy(), network.head.numpy()
+    numbers = np.array(
+        [id if isinstance(id, int) else np.nan for id in map(label, network.node_ids)]
+    )
+    last_zone = numbers[network.zone_nodes.numpy()].max()
+    first_road = numbers[np.append(head[closed[tail]], tail[closed[head]])].min(initial=np.inf)
+    idle = ~closed & _can_be_passed(network) & (numbers < first_road) & (last_zone < first_road)
+    if may_ask and (doubtful := _ids(network, idle & (numbers > last_zone))):
+        text = f"node {some(doubtful)} has no trips, but is numbered like a zone. List them in "
+        source.fail(text, Option("zones"))
+    idle &= numbers < last_zone
+    if idle.any():
+        source.assume(
+            "centroids", f"also node {some(_ids(network, idle))}, among the zones' numbers"
         )
+    return idle
 
 
-def _look_like_centroids(network: Network) -> bool:
+def _look_like_centroids(network: Network, is_zone: np.ndarray) -> bool:
     """Whether no link joins two zones, and closing them all cuts none off from the main roads."""
     tail, head = network.tail.numpy(), network.head.numpy()
-    is_zone = _zone_mask(network)
-    if is_zone.all() or (is_zone[tail] & is_zone[head] & (tail != head)).any():
+    if is_zone.all() or not is_zone.any() or (is_zone[tail] & is_zone[head] & (tail != head)).any():
         return False
 
     def without_leaving_zones(start: np.ndarray, end: np.ndarray) -> sparse.csr_array:
@@ -287,14 +278,17 @@ def _look_like_centroids(network: Network) -> bool:
     return True
 
 
-def _can_be_passed(network: Network) -> bool:
-    """Whether a zone's node offers a way from one node to another, so that closing it matters."""
+def _can_be_passed(network: Network) -> np.ndarray:
+    """The nodes that offer a way from one node to another, so that closing them matters."""
     tail, head = network.tail.numpy(), network.head.numpy()
-    is_zone = _zone_mask(network)
-    entered_and_left = np.intersect1d(head[is_zone[head]], tail[is_zone[tail]])
-    neighbours = np.unique(np.concatenate([[tail, head], [head, tail]], axis=1), axis=1)
-    return bool((np.bincount(neighbours[0], minlength=len(is_zone))[entered_and_left] > 1).any())
+    pairs = np.unique(np.append(tail * network.num_nodes + head, head * network.num_nodes + tail))
+    neighbours = np.bincount(pairs // network.num_nodes, minlength=network.num_nodes)
+    return _mask(network, tail) & _mask(network, head) & (neighbours > 1)
 
 
-def _zone_mask(network: Network) -> np.ndarray:
-    return np.isin(np.arange(network.num_nodes), network.zone_nodes.numpy())
+def _mask(network: Network, *nodes: np.ndarray) -> np.ndarray:
+    return np.isin(np.arange(network.num_nodes), np.concatenate(nodes))
+
+
+def _ids(network: Network, mask: np.ndarray) -> list[Hashable]:
+    return [network.node_ids[node] for node in np.flatnonzero(mask)]
