@@ -158,13 +158,15 @@ def _refuse_implausible(
     least, most = _PLAUSIBLE_MINUTES * ([0.1, 10] if options.length_unit else 1)
     if least <= median <= most:
         return
-    advice: list[Part] = []
+    advice: list[Part] = ["If that is right, say so with ", Option("length_unit", length_unit)]
+    if options.length_unit:
+        advice = ["Check the lengths, the speeds and their units."]
     for other in ("ft", "mi") if speed_unit == "mph" else ("m", "km"):
         minutes = median * KILOMETRES[other] / KILOMETRES[length_unit]
         if least <= minutes <= most:
-            advice += ["With ", Option("length_unit", other), f" it takes {minutes:.2g}. "]
+            advice = ["With ", Option("length_unit", other), f" it takes {minutes:.2g}."]
     text = f"with lengths in {length_unit}, the median link takes an implausible {median:,.4g}"
-    table.source.fail(f"{text} minutes. ", *advice, "State the unit with ", Option("length_unit"))
+    table.source.fail(f"{text} minutes. ", *advice)
 
 
 # Capacities

@@ -239,9 +239,8 @@ def _idle_centroids(
     A node among the zones' numbers is one. A node between those and the roads' may be.
     """
     tail, head = network.tail.numpy(), network.head.numpy()
-    numbers = np.array(
-        [id if isinstance(id, int) else np.nan for id in map(label, network.node_ids)]
-    )
+    ids = map(label, network.node_ids)
+    numbers = np.array([id if isinstance(id, int) else np.nan for id in ids], dtype=np.float64)
     last_zone = numbers[network.zone_nodes.numpy()].max()
     first_road = numbers[np.append(head[closed[tail]], tail[closed[head]])].min(initial=np.inf)
     idle = ~closed & _can_be_passed(network) & (numbers < first_road) & (last_zone < first_road)
