@@ -44,13 +44,12 @@ def test_a_cell_that_looks_like_an_option_stays_text(write):
 
 
 def test_a_warning_keeps_its_message_and_points_at_the_call(write):
-    links = "from,to,capacity,time,toll\n1,2,9,1,3\n2,1,9,1,0\n"
+    links = "from,to,capacity,time\n1,2,9,1\n2,1,0,1\n"
     with pytest.warns(teq.InputWarning) as caught:
         teq.read_network(write("net", links))
     (warning,) = caught
     message = warning.message.message
-    assert (message.kind, message.place, warning.filename) == ("unused tolls", "net", __file__)
-    assert Option("toll_factor") in message.parts
+    assert (message.kind, message.place, warning.filename) == ("links left out", "net", __file__)
 
 
 def test_every_file_of_a_gmns_folder_that_was_looked_at_counts_as_opened(write):

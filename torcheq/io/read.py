@@ -43,6 +43,7 @@ def read_network(
     typical: bool = False,
     speeds: Mapping[Hashable, float] | None = None,
     lane_capacities: Mapping[Hashable, float] | None = None,
+    capacities: PathLike | pd.DataFrame | None = None,
     uses: Mapping[str, str | Sequence[str]] | None = None,
     columns: Mapping[str, str | None] | None = None,
     keep: Sequence[str] = (),
@@ -53,6 +54,7 @@ def read_network(
     encoding: str | None = None,
     ignore: Sequence[str] = (),
     where: Mapping[str, object] | None = None,
+    header: Mapping[str, Sequence[str]] | Sequence[str] = (),
 ) -> Network:
     """The network in a TNTP file, a GMNS folder, a table of links, or a GIS layer.
 
@@ -78,11 +80,13 @@ def read_network(
         capacity_per: ``"lane"`` or ``"link"``: what the column ``capacity`` is for.
         hours: the length of the period that the trips cover. It multiplies hourly capacities.
         speeds, lane_capacities: by type of road, for blank cells, in km/h and vehicles an hour.
+        capacities: a table of capacities by type of road and number of lanes, for blank cells.
         typical: fill any other blanks with round figures for the type of road.
         uses: what names or letters in ``allowed_uses`` or ``modes`` stand for, such as
             ``{"k": "truck", "sov": ["sov_low", "sov_high"]}``.
-        columns: which column of links or nodes is which, such as ``{"capacity_ab": "AB_CAP_AM"}``.
+        columns: which column of links, nodes or turns is which: ``{"capacity_ab": "AB_CAP_AM"}``.
             A name's stem, such as ``{"capacity": "CAP_AM"}``, finds a pair. None leaves one unread.
+            A key such as ``"turns.csv:from_node"`` is for that file alone.
         keep: further columns of numbers to keep with the links. A blank is 0.
         crs: the system of the coordinates, such as ``"EPSG:3735"``, in place of the file's.
         layer: the layer of links, in a GIS file that has several.
@@ -91,12 +95,16 @@ def read_network(
         encoding: the code page of a text file that is not Unicode, such as ``"cp1251"``.
         ignore: columns, layers or side files to do without, though they may change the answer.
         where: which rows to read, such as ``{"period": "AM"}``.
+        header: the columns' names for a table that has none, or a dict of such lists by file.
     """
     arguments = dict(locals())
-    spelling = {name: arguments.pop(name) for name in ("decimal", "encoding", "ignore", "where")}
+    names = "decimal", "encoding", "ignore", "where", "header"
+    spelling = {name: arguments.pop(name) for name in names}
     with reading() as report:
         source = Source(as_path(arguments.pop("path")), report, **spelling)
-        return network_in(source, NetworkOptions.of(**arguments))
+        options = NetworkOptions.of(**arguments)
+        source.columns = {key: name for key, name in (columns or {}).items() if ":" in key}
+        return network_in(source, options)
 
 
 def read_demand(

@@ -197,6 +197,15 @@ LINKS = replace(
     telling=(*CAPACITIES, *(f"{column}_ab" for column in CAPACITIES), "facility_type", "geometry"),
     descriptive=("name", "geometry", "facility_type"),
 )
+ROAD_CAPACITIES = Layout(
+    "capacities",
+    {
+        "link_type": f"type facility_type {LINK_NAMES['facility_type']}",
+        **{name: LINK_NAMES[name] for name in ("lanes", "link_capacity", "lane_capacity")},
+    },
+    keys=("link_type",),
+    telling=("link_capacity", "lane_capacity"),
+)
 NODES = Layout(
     "nodes",
     {

@@ -85,7 +85,9 @@ def test_each_format_gives_the_same_network(path):
         save_nodes(save(path, layer="roads"), layer="junctions", append=True)
     else:
         save("links.shp"), save_nodes("nodes.shp"), zipped("all.zip", "*s.*")
-    network = read(path)
+        assert "the name travel_tim is cut short" in refusal(teq.read_network, path)
+    cut = {"free_flow_time_ab": "travel_tim", "free_flow_time_ba": "travel_t_1"}
+    network = read(path, columns=None if path.startswith("m.") else cut)
     assert (roads(network), network.link_ids) == (ROADS, (10, 20, 30, "10:back"))
     assert (network.zone_ids, closed_nodes(network)) == ((1, 2), [1, 2])
     assert network.length.tolist() == [5000, 5000, 4000, 5000]
@@ -120,7 +122,7 @@ def test_geojson_is_measured_on_the_ellipsoid(write):
 
 def test_geojson_that_is_projected_needs_its_system(write):
     link = {"from": 1, "to": 2, "capacity": 900, "speed_kph": 60}
-    assert "Give their crs=" in warned(teq.read_network, write("a", geojson(LINES[:1], [link])))[1]
+    assert "Give their crs=" in refusal(teq.read_network, write("a", geojson(LINES[:1], [link])))
     assert teq.read_network("a", crs=32617).free_flow_time.item() == 5
     assert "no longitudes and latitudes" in refusal(teq.read_network, "a", crs=4326)
     assert "'UTM 99' is not known" in refusal(teq.read_network, "a", crs="UTM 99")
@@ -143,7 +145,8 @@ def test_lengths_are_those_on_the_ground(crs, line, metres):
 
 def test_a_blank_length_is_measured_in_the_unit_of_the_others():
     fields = without("travel") | {"length": [5.1, np.nan, 4], "speed_kph": [60, 60, 60]}
-    network = teq.read_network(save("a.gpkg", fields))
+    assert "length_unit=" in refusal(teq.read_network, save("a.gpkg", fields))
+    network = teq.read_network("a.gpkg", length_unit="km")
     assert network.free_flow_time.tolist() == pytest.approx([5.1, 5, 4, 5.1])
 
 
@@ -156,9 +159,7 @@ def test_the_parts_of_a_line_are_put_in_order():
 def test_lines_without_nodes_are_joined_at_their_ends():
     lines = [LINES[0], LINES[1], [(503_000.01, 4000), PLACES[3]]]
     save("roads.gpkg", without("a_node", "b_node"), list(map(shapely.LineString, lines)))
-    network, told = warned(teq.read_network, "roads.gpkg")
-    assert roads(network) == ROADS
-    assert "3 such nodes were numbered from 1" in told
+    assert roads(teq.read_network("roads.gpkg")) == ROADS
     to_degrees = pytest.importorskip("pyproj").Transformer.from_crs(UTM, 4326, always_xy=True)
     points = [shapely.Point(to_degrees.transform(*PLACES[node])) for node in (2, 1)]
     save("zones.geojson", {"TAZ": [8, 7]}, points, crs="EPSG:4326")
@@ -226,18 +227,46 @@ def project():
 
 
 def test_an_aequilibrae_project(project):
-    network, told = warned(teq.read_network, project)
+    message = refusal(teq.read_network, project)
+    assert "differ by mode" in message and "typical=True" in message
+    network, _ = warned(teq.read_network, project, typical=True, ignore=["modes"])
     assert network.capacity.tolist() == [1000, 900, 700, 800]
     assert network.free_flow_time.tolist() == pytest.approx([6, 100 / 60, 1, 5])
     assert (network.zone_ids, network.turn_penalty.tolist()) == ((1, 2), [np.inf])
-    assert "the 1 for other modes alone were not used" in told and "guess" not in told
-    network = read(f"{project}/project_database.sqlite", turns=False)
+    network = read(f"{project}/project_database.sqlite", turns=False, typical=True)
     flows = teq.assign(network, [teq.UserClass("transit", [[0, 9], [0, 0]])]).flows
     assert flows.tolist() == [9, 0, 0, 0]
 
 
+@pytest.mark.parametrize(("allowed", "cost"), [("0", 11.5), ("1", 4.5)])
+def test_a_project_forbids_u_turns_and_has_tolls(allowed, cost):
+    """The turn 1 - 2 - 3 is banned. A U-turn at 4 dodges that, and the link 1 - 3 is long."""
+    fields = {
+        "a_node": [1, 2, 2, 1],
+        "b_node": [2, 3, 4, 3],
+        "direction": [1, 1, 0, 1],
+        "travel_time": [1, 1, 1, 10],
+        "capacity": [9] * 4,
+        "fixed_cost": [1, 0, 0, 3],
+    }
+    path = save("p.sqlite", fields, [shapely.LineString(LINES[0])] * 4, layer="links")
+    save_nodes(path, NODES | {"is_centroid": [1, 0, 1]}, layer="nodes", append=True)
+    with closing(sqlite3.connect(path)) as database:
+        database.executescript(f"""
+            CREATE TABLE modes AS SELECT 'car' AS mode_name, 'c' AS mode_id;
+            CREATE TABLE about AS SELECT 'allow_uturns' AS infoname, '{allowed}' AS infovalue;
+            CREATE TABLE turn_restrictions (from_node, via_node, to_node, penalty, modes);
+            INSERT INTO turn_restrictions VALUES (1, 2, 3, NULL, 'c');
+        """)
+    assert "toll_factor=" in refusal(teq.read_network, path)
+    result = teq.assign(read(path, toll_factor=0.5), [[0, 1e-3], [0, 0]])
+    assert result.skims[0, 1].item() == pytest.approx(cost)
+
+
 def test_one_command_assigns_a_project(project, write):
     write("trips.csv", "o,d,trips\n1,2,10\n")
+    with closing(sqlite3.connect(f"{project}/project_database.sqlite")) as database:
+        database.executescript("UPDATE links SET speed_ba = 60")
     command = ["assign", project, "trips.csv", "--out", "out", "--layer", "links", "--no-turns"]
     run = CliRunner().invoke(main, [*command, "--column", "modes=,length=distance"])
     assert run.exit_code == 0, run.output

@@ -109,9 +109,7 @@ def test_cost_factors_come_from_the_user_then_the_tags(write):
     assert factors(write("d", LINKS)) == (1, 0)
     assert factors(net) == factors(plain, zones_from=trips) == (0.02, 0.04)
     assert factors(net, toll_factor=0.5) == (0.5, 0.04)
-    found, told = warned(factors, plain)
-    assert found == (0, 0)
-    assert "money unit is unknown" in told
+    assert "has tolls on lines 8-10. Give toll_factor=" in refusal(factors, plain)
     assert "toll_factor of 0.02, but the network has 1" in warned(teq.read_demand, trips, ring())[1]
 
 
@@ -178,7 +176,6 @@ def test_odd_but_possible_links_are_kept_as_they_are(write):
     [
         ("1800", "nan", "line 8: capacity is 'nan'"),
         ("1800", "-1", "line 8: link 1 (1 -> 2) has capacity -1"),
-        ("1800", "0", "line 8: link 1 (1 -> 2) has capacity 0 but its time depends on flow"),
         ("2.25", "-inf", "line 9: link 2 (2 -> 3) has free_flow_time -inf"),
         ("2.25", "", "line 9: has 9 values where other lines have 10"),
         ("2 3 1", "2 x 1", "line 9: to_node is 'x'. A node's id must be a whole number"),
@@ -240,11 +237,11 @@ def test_a_damaged_node_file_stops_only_those_who_named_it(write):
     assert "line 2: x is 'east'" in refusal(teq.read_network, net, nodes=nodes)
 
 
-def test_munich_is_refused_by_line():
-    message = refusal(teq.read_network, shared("data/Munich/munich_net.tntp"))
-    assert "line 1418: free_flow_time is blank" in message
-    assert "lines 1345-1417, 1419-1442 have an infinite time, so they are closed" in message
-    assert "line 1418: link 1408 (1000036 -> 113707) has capacity 0" in message
+def test_munich_is_read_without_its_closed_links():
+    network, told = warned(teq.read_network, shared("data/Munich/munich_net.tntp"))
+    assert "lines 1345-1417, 1419-1442 have an infinite time, so they are closed" in told
+    assert "line 1418 have no capacity, so they are closed" in told
+    assert network.num_links == 1872 - 98
 
 
 def test_gold_coast_has_no_tolls():

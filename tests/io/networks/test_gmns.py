@@ -59,18 +59,20 @@ def test_the_table_of_links_stands_for_its_folder(read):
     assert teq.read_network("town/link.csv").zone_ids == (1, 2)
 
 
-def test_wrong_units_are_suspected_and_can_be_stated(read):
+def test_wrong_units_are_refused_and_can_be_stated(read):
     link, config = one_link().replace(",3,", ",5280,"), "long_length,speed\nmile,mph\n"
-    told = warned(read, link, config=config)[1]
+    told = refusal(read, link, config=config)
     assert 'implausible 5,280 minutes. With length_unit="ft" it takes 1.' in told
     network = read(link, config=config, options={"length_unit": "ft"})
     assert network.free_flow_time.item() == pytest.approx(1)
 
 
-def test_without_units_long_lengths_are_metres(read):
-    network, told = warned(read, one_link().replace(",3,", ",3000,"), config=None)
+def test_without_a_config_the_units_must_be_stated(read):
+    link = one_link().replace(",3,", ",3000,")
+    message = refusal(read, link, config=None)
+    assert "length_unit=" in message and "speed_unit=" in message
+    network = read(link, config=None, options={"length_unit": "m", "speed_unit": "km/h"})
     assert network.free_flow_time.item() == pytest.approx(3)
-    assert "lengths in m and speeds in km/h" in told
 
 
 def test_ids_may_be_text_and_zone_0_is_none(read):
@@ -102,9 +104,7 @@ def test_a_flag_marks_centroids_too(read):
 
 
 def test_unmarked_zones_are_closed_only_if_they_look_like_centroids(read):
-    network, told = warned(read, CONNECTED, "node_id,zone_id\n1,1\n2,2\n3,\n4,\n")
-    assert closed_nodes(network) == [1, 2]
-    assert "Choose with through_zones" in told
+    assert closed_nodes(read(CONNECTED, "node_id,zone_id\n1,1\n2,2\n3,\n4,\n")) == [1, 2]
     assert closed_nodes(read(CONNECTED, "node_id,zone_id\n1,1\n2,2\n3,3\n4,4\n")) == []
 
 
@@ -126,20 +126,23 @@ def test_footpaths_without_a_capacity_are_left_out(read):
     assert "the links on line 3 are not for motor traffic and have no capacity" in told
 
 
-def test_minutes_from_speeds_are_not_mixed_with_other_times(read):
-    link = one_link(",VDF_fftt (s)", ",60") + "8,2,3,1,1,900,60,\n"
-    assert "line 3: VDF_fftt (s) is blank" in refusal(read, link)
+def test_times_from_speeds_take_the_unit_of_the_others(read):
+    link = one_link(",time", ",60") + "8,2,3,1,1,900,30,\n"
+    assert "Give the unit of the others with time_unit=" in refusal(read, link)
+    assert read(link, options={"time_unit": "s"}).free_flow_time.tolist() == [60, 120]
+    assert read(link.replace("time", "VDF_fftt (s)")).free_flow_time.tolist() == [60, 120]
 
 
 def test_a_table_of_turns_is_not_passed_over_in_silence(read):
-    told = warned(read, one_link(), movement="mvmt_id,node_id\n1,2\n")[1]
-    assert "movement.csv: was not read, since it has no columns ib_link_id" in told
+    message = refusal(read, one_link(), movement="mvmt_id,node_id\n1,2\n")
+    assert "movement.csv: has no column from_link" in message and "turns=False" in message
 
 
 def test_the_demand_in_the_folder_may_name_nodes(read):
     nodes = "node_id,zone_id\n1,10\n2,20\n3,10\n4,20\n"
-    network, told = warned(read, CONNECTED, nodes, demand="orig_taz,dest_taz,total\n1,2,5\n")
-    assert "those 2 nodes are the zones" in told
+    message = refusal(read, CONNECTED, nodes, demand="orig_taz,dest_taz,total\n1,2,5\n")
+    assert 'give zones="town/demand.csv"' in message
+    network = read(CONNECTED, nodes, options={"zones": "town/demand.csv"})
     assert teq.read_demand("town", network).tolist() == [[0, 5], [0, 0]]
 
 
@@ -171,16 +174,14 @@ def test_a_public_folder_gives_the_equilibrium_of_its_tntp_twin(folder, name):
     assert torch.allclose(ours.flows, twin.flows, rtol=0, atol=0.01)
 
 
-def test_lima_solves_with_a_warning_about_its_units():
+def test_lima_solves_once_the_advice_is_taken():
     path = shared("data/gmns/lima")
-    network, told = warned(teq.read_network, path)
-    assert "the units look wrong" in told
+    message = refusal(teq.read_network, path)
+    assert 'length_unit="ft"' in message and f'zones="{path / "demand.csv"}"' in message
+    network, _ = warned(teq.read_network, path, length_unit="ft", zones=path / "demand.csv")
     demand = teq.read_demand(path, network)
     assert demand.sum() == 32_041
-    in_feet, told = warned(teq.read_network, path, length_unit="ft")
-    assert "units" not in told
-    as_declared, right = (teq.assign(n, demand, gap=1e-8) for n in (network, in_feet))
-    assert float(as_declared.total_time / right.total_time) == pytest.approx(5280, rel=1e-4)
+    assert 3 < teq.assign(network, demand).total_time / demand.sum() < 15  # minutes a trip
 
 
 def test_lima_has_its_shapes_without_the_gis_extra(write, monkeypatch):
@@ -188,7 +189,7 @@ def test_lima_has_its_shapes_without_the_gis_extra(write, monkeypatch):
         monkeypatch.setitem(sys.modules, module, None)
     for path in *shared("data/gmns/lima").iterdir(), shared("data/gmns/lima-extras/geometry.csv"):
         write(f"lima/{path.name}", path.read_bytes())
-    network, _ = warned(teq.read_network, "lima", length_unit="ft")
+    network, _ = warned(teq.read_network, "lima", length_unit="ft", zones="lima/demand.csv")
     features = network._features
     assert (features.crs, features.length_unit) == ("EPSG:3735", "ft")
     ends = features.points[[features.first_point[:-1], features.first_point[1:] - 1], :]

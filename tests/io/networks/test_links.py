@@ -41,39 +41,41 @@ def test_columns_go_by_many_names(read, header):
 
 
 @pytest.mark.parametrize(
-    ("header", "delay", "told"),
-    [
-        ("from,to,cap,time,alpha,beta", (0.5, 2), ""),
-        ("from,to,cap,time,b,power", (0.5, 2), ""),
-        ("a,b,cap,time,alpha,power", (0.5, 2), ""),
-        ("from,to,cap,time,a,b", (0.15, 4), "the column 'b' was not used"),
-        ("from,to,cap,time,alhpa,beta", (0.15, 2), "Is it meant as alpha?"),
-        ("from,to,cap,time,Toll price,beta", (0.15, 2), "Is it meant as toll?"),
-        ("from,to,cap,time,direction,beta", (0.15, 2), "the column 'direction' was not used"),
-    ],
+    "header",
+    ["from,to,cap,time,alpha,beta", "from,to,cap,time,b,power", "a,b,cap,time,alpha,power"],
 )
-def test_a_doubtful_column_is_left_out_aloud(read, header, delay, told):
-    network, text = warned(read, header + "\n1,2,9,1,0.5,2\n")
-    assert (network.alpha.item(), network.beta.item()) == delay
-    assert told in text if told else not text
+def test_the_columns_of_the_curve(read, header):
+    network = read(header + "\n1,2,9,1,0.5,2\n")
+    assert (network.alpha.item(), network.beta.item()) == (0.5, 2)
+
+
+@pytest.mark.parametrize("name", ["a", "alhpa", "Toll amount"])
+def test_a_doubtful_column_is_mapped_or_waived(read, name):
+    text = f"from,to,cap,time,{name}\n1,2,9,1,0.5\n"
+    assert f"the column '{name}' was not read" in refusal(read, text)
+    assert read(text, ignore=[name]).alpha.item() == 0.15
+    assert read(text, columns={"alpha": name}).alpha.item() == 0.5
 
 
 @pytest.mark.parametrize(
-    ("header", "capacity", "in_doubt"),
+    ("name", "capacity"),
     [
-        ("from,to,capacity", 900, True),
-        ("from_node_id,to_node_id,capacity", 2700, True),
-        ("from,to,link_capacity", 900, False),
-        ("from,to,Capacity (all lanes)", 900, False),
-        ("from,to,lane_capacity", 2700, False),
-        ("from,to,Capacity per lane", 2700, False),
-        ("from,to,Capacity (veh/h/ln)", 2700, False),
+        ("link_capacity", 900),
+        ("Capacity (all lanes)", 900),
+        ("lane_capacity", 2700),
+        ("Capacity per lane", 2700),
+        ("Capacity (veh/h/ln)", 2700),
     ],
 )
-def test_lanes_multiply_only_the_capacity_of_a_lane(read, header, capacity, in_doubt):
-    network, told = warned(read, header + ",lanes,time\n1,2,900,3,1\n")
-    assert network.capacity.item() == capacity
-    assert ("call the column link_capacity or lane_capacity" in told) == in_doubt
+def test_lanes_multiply_only_the_capacity_of_a_lane(read, name, capacity):
+    assert read(f"from,to,{name},lanes,time\n1,2,900,3,1\n").capacity.item() == capacity
+
+
+@pytest.mark.parametrize("ends", ["from,to", "from_node_id,to_node_id"])
+def test_a_capacity_beside_lanes_is_asked_about(read, ends):
+    text = f"{ends},capacity,lanes,time\n1,2,900,3,1\n"
+    assert 'capacity_per="link" or capacity_per="lane"' in refusal(read, text)
+    assert [read(text, capacity_per=per).capacity for per in ("link", "lane")] == [900, 2700]
 
 
 @pytest.mark.parametrize(
@@ -89,9 +91,7 @@ def test_a_two_way_row_gives_a_link_each_way(read, column, both, one):
 def test_a_two_way_street_that_is_listed_each_way(read):
     text = "u,v,capacity,time,oneway\n1,2,9,4,False\n2,1,9,4,False\n"
     assert read(text).num_links == 2
-    network, told = warned(read, text.replace("oneway", "directed"))
-    assert network.num_links == 4
-    assert "lines 2-3 also have a row for the way back" in told
+    assert "lines 2-3 also or only run back" in refusal(read, text.replace("oneway", "directed"))
 
 
 @pytest.mark.parametrize(
@@ -109,26 +109,26 @@ def test_times_are_minutes_from_lengths_and_speeds(read, header, cells, options)
     assert network.free_flow_time.item() == pytest.approx(3)
 
 
-@pytest.mark.parametrize(("length", "unit"), [(2, "km"), (2000, "m")])
-def test_a_guess_of_units_is_told(read, length, unit):
-    network, told = warned(read, f"from,to,capacity,length,speed\n1,2,9,{length},40\n")
-    assert network.free_flow_time.item() == pytest.approx(3)
-    assert f"lengths in {unit} and speeds in km/h. These units are a guess" in told
+def test_no_unit_is_guessed_and_one_error_asks_for_all(read):
+    text = "from;to;capacity;length;freespeed;toll\n1;2;9;1000.0;13.889;2.5\n"
+    message = refusal(read, text)
+    assert all(option in message for option in ("length_unit=", "speed_unit=", "toll_factor="))
+    network = read(text, length_unit="m", speed_unit="m/s", toll_factor=0)
+    assert network.free_flow_time.item() == pytest.approx(1.2, rel=1e-4)
 
 
-def test_a_blank_among_optional_numbers_is_told(read):
-    network, told = warned(read, "from,to,capacity,time,alpha\n1,2,9,1,0.5\n2,1,9,1,\n")
-    assert network.alpha.tolist() == [0.5, 0.15]
-    assert "alpha is blank on line 3" in told
+def test_a_blank_among_optional_numbers_is_filled_only_if_asked(read):
+    text = "from,to,capacity,time,alpha\n1,2,9,1,0.5\n2,1,9,1,\n"
+    assert "alpha is blank on line 3" in refusal(read, text)
+    assert read(text, typical=True).alpha.tolist() == [0.5, 0.15]
 
 
 @pytest.mark.parametrize(
     ("text", "told"),
     [
-        ("from,to,lane_capacity,time,width\n1,2,9,1,2\n", "no column lanes, so each link got one"),
         ("from,to,capacity,time,alpha,beta\n1,2,9,1,4,0.15\n", "alpha and beta look swapped"),
-        (LINKS + "l,2,900,1\n", "node 'l' is no number, and has one link"),
-        (LINKS + "#2,1,900,1\n", "node '#2' is no number, and has one link"),
+        (LINKS + "l,2,900,1\n", "node 'l' is no number"),
+        (LINKS + "#2,1,900,1\n", "node '#2' is no number"),
     ],
 )
 def test_a_likely_slip_is_told(read, text, told):
@@ -144,7 +144,7 @@ def test_ids_stay_as_they_were_typed(read):
 def test_nodes_that_differ_in_case_alone_are_told(read):
     network, told = warned(read, "from,to,capacity,time\nMill,Quay,9,1\nquay,Mill,9,1\n")
     assert network.num_nodes == 3
-    assert "'Quay' and 'quay' differ only in letter case" in told
+    assert "'Quay', 'quay' differ only in letter case" in told
 
 
 def test_zones_are_stated_or_come_from_the_trips(read, write):
@@ -155,11 +155,11 @@ def test_zones_are_stated_or_come_from_the_trips(read, write):
     assert read(LINKS, zones=trips).zone_ids == read(LINKS, zones_from=trips).zone_ids == (1, 3)
 
 
-def test_open_zones_that_look_like_centroids_are_told(read):
-    network, told = warned(read, CONNECTED, zones=2)
-    assert closed_nodes(network) == []
-    assert "look like centroids" in told
-    assert closed_nodes(read(CONNECTED, zones=2, through_zones=False)) == [1, 2]
+def test_zones_that_look_like_centroids_are_asked_about(read):
+    text = CONNECTED + "5,3,9,1,y\n"
+    assert "through_zones=False or through_zones=True" in refusal(read, text, zones=[1, 2, 5])
+    assert closed_nodes(read(text, zones=[1, 2, 5], through_zones=False)) == [1, 2, 5]
+    assert closed_nodes(read(text, zones=[1, 2, 5], through_zones=True)) == []
 
 
 @pytest.mark.parametrize(
@@ -173,7 +173,8 @@ def test_open_zones_that_look_like_centroids_are_told(read):
         ("from,to,cap,time,two_way\n1,2,3,4,maybe", {}, "line 2: two_way is 'maybe'"),
         ("from,to,cap,time,two_way,directed\n1,2,3,4,1,1", {}, "contradict each other"),
         ("from,to,cap,length_m,speed_kph\n1,2,3,4,0", {}, "line 2: speed_kph is 0"),
-        ("from,to,cap,length (rods),speed\n1,2,3,4,5", {}, "the unit 'rods' is not known"),
+        ("from,to,cap,length (rods),speed\n1,2,3,4,5", {}, "(rods)', whose unit is not known"),
+        ("from,to,lane_capacity,time\n1,2,9,1", {}, "has no column lanes"),
         (LINKS, {"zones": [1, 9]}, "zone 9 is not a node"),
         (LINKS, {"zones": [1, 1]}, "zones names 1 twice"),
         (LINKS, {"zones": 4}, "zones is 4, but there are 3 nodes"),

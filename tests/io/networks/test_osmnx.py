@@ -2,7 +2,7 @@ import networkx as nx
 import pytest
 
 import torcheq as teq
-from tests.io.samples import refusal, roads, warned
+from tests.io.samples import refusal, roads
 
 from_networkx = teq.Network.from_networkx
 
@@ -36,11 +36,36 @@ def test_the_lanes_of_a_two_way_street_are_shared(tags, lanes):
     assert network.capacity.item() == 700 * lanes
 
 
-def test_what_had_to_be_assumed_is_told():
-    network, told = warned(from_networkx, street(maxspeed="signals", toll="yes"), [1, 2])
+def test_nothing_is_assumed_unless_asked():
+    graph = street(maxspeed="signals", toll="yes")
+    message = refusal(from_networkx, graph, [1, 2])
+    for words in "speeds=", "lane_capacities=", "typical=True", "tolls without an amount":
+        assert words in message
+    network = from_networkx(graph, [1, 2], typical=True, columns={"toll": None})
     assert roads(network) == [(1, 2, 1200, 1)]
-    for words in "have no speed", "have no capacity", "got one lane", "a toll but no amount":
-        assert words in told
+
+
+def test_an_undirected_graph_keeps_each_streets_direction():
+    graph = nx.MultiGraph()
+    for start, end, minutes, oneway in (2, 1, 1, True), (1, 3, 4, False), (3, 2, 4, False):
+        tags = {"travel_time": 60 * minutes, "oneway": oneway, "from": start, "to": end}
+        graph.add_edge(start, end, capacity=1e9, **tags)
+    skims = teq.skim(network := from_networkx(graph, [1, 2]), network.free_flow_time)
+    assert skims.tolist() == [[0, 8], [1, 0]]
+
+
+def test_a_file_of_edges_gives_the_network_of_its_graph(write):
+    graph = nx.MultiDiGraph()
+    main = {"highway": ["trunk", "primary"], "lanes": ["4", "6"], "maxspeed": "30 mph"}
+    graph.add_edges_from([(1, 2), (2, 1)], length=900.0, oneway=False, **main)
+    graph.add_edge(2, 3, length=500.0, oneway=True, highway="primary", lanes="3", travel_time=90)
+    graph.add_edge(3, 1, length=250.0, oneway=True, highway="service", maxspeed="DE:urban")
+    edges = nx.to_pandas_edgelist(graph, "u", "v", edge_key="key")
+    read = teq.read_network(write("edges.csv", edges.to_csv(index=False)), typical=True)
+    built = from_networkx(graph, [1, 2, 3], typical=True)
+    assert (roads(read), read.link_ids) == (roads(built), built.link_ids)
+    assert read.capacity.tolist() == [2400, 2400, 3600, 600]
+    assert read.free_flow_time.tolist() == pytest.approx([1.8 / 1.609344] * 2 + [1.5, 0.5])
 
 
 def test_parallel_edges_keep_their_keys_and_nodes_their_places():
@@ -59,6 +84,6 @@ def test_an_undirected_edge_gives_a_link_each_way():
 
 
 def test_an_unusable_graph_says_why():
-    assert "Edge 1-2 needs a number" in refusal(from_networkx, nx.DiGraph([(1, 2)]), [1])
+    assert "no column free_flow_time" in refusal(from_networkx, nx.DiGraph([(1, 2)]), [1])
     assert "is empty" in refusal(from_networkx, nx.DiGraph(), [1])
     assert "must be a NetworkX graph" in refusal(from_networkx, [1], street())

@@ -55,6 +55,7 @@ def gmns(write):
     [
         BY_NODES,
         BY_NODES + "1,4,2,0.50\n",
+        BY_NODES.replace("inf", "-1"),
         gzip.compress(BY_NODES.encode(), mtime=0),
         BY_NODES.replace(",", "\t").encode("utf-16"),
         "Turns, 2030\n\nFrom Node;Via Node;To Node;Penalty\r\n001;4.0; 2 ;0,5\r\n\r\n2;4;3; Banned",
@@ -105,7 +106,7 @@ def test_a_u_turn_on_a_two_way_link_needs_its_node_or_its_way(read):
             BY_NODES + "1,4,2,3\n",
             r"line 4: the turn from link a (1 -> 4) to link b (4 -> 2) is also",
         ),
-        (BY_NODES + "1,4,3,-1\n", "line 4: penalty is -1. It must be 0 or more, or else inf or"),
+        (BY_NODES + "1,4,3,-2\n", "line 4: penalty is -2. It must be 0 or more, or else inf"),
         (BY_NODES + "1,4,3,slow\n", "line 4: penalty is 'slow', which is not a number"),
         (BY_NODES + "1,4,3,\n", "line 4: penalty is blank"),
         (BY_NODES + "1,,3,1\n", "line 4: a cell is blank"),
@@ -132,10 +133,18 @@ def test_an_oversized_table_is_refused(read, monkeypatch):
 
 
 def test_what_has_no_effect_is_told(read):
-    turns = "from_node,via_node,to_node,penalty,class,capacity\n1,4,2,1,truck,\n4,1,4,1,,600\n"
-    told = warned(read, turns, zones=[1, 2], through_zones=False)[1]
+    turns = "from_node,via_node,to_node,penalty,class\n1,4,2,1,truck\n4,1,4,1,\n"
+    assert "line 2 are for some classes only" in refusal(read, turns)
+    told = warned(read, turns, zones=[1, 2], through_zones=False, ignore=["class"])[1]
     assert "line 3 are at nodes that routes may not pass" in told
-    assert "'class' was not used" in told and "'capacity' was not used" in told
+
+
+def test_any_column_can_be_named_and_a_header_given(read):
+    turns = "IN,MID,OUT,PEN_AM\n1,4,2,0.5\n2,4,3,-1\n"
+    columns = {"turns.csv:from_node": "IN", "via_node": "MID", "turns.csv:to_node": "OUT"}
+    assert listed(read(turns, columns=columns | {"penalty": "PEN_AM"})) == CLEAN
+    header = {"turns.csv": ["from_node", "via_node", "to_node", "penalty"]}
+    assert listed(read(turns.partition("\n")[2], header=header)) == CLEAN
 
 
 def test_a_frame_of_links_takes_turns():
@@ -148,8 +157,8 @@ def test_a_frame_of_links_takes_turns():
 def test_movements_are_in_seconds_and_lane_groups_are_one_turn(gmns):
     network = gmns("1,4,1,1,2,thru,30\n2,4,1,2,2,thru,30\n3,4,1,2,3,right,NaN\n")
     assert listed(network) == [(1, 2, 0.5), (1, 3, 0)]
-    network, told = warned(gmns, "1,4,1,1,2,thru,30\n2,4,1,2,2,thru,12\n3,4,1,2,3,right,\n")
-    assert listed(network)[0] == (1, 2, 0.2) and "lines 2-3 differ in penalty" in told
+    network = gmns("1,4,1,1,2,thru,30\n2,4,1,2,2,thru,12\n3,4,1,2,3,right,\n")
+    assert listed(network)[0] == (1, 2, 0.2)
 
 
 def test_an_unlisted_turn_is_banned_only_at_a_node_with_movements(gmns):
@@ -161,8 +170,7 @@ def test_an_unlisted_turn_is_banned_only_at_a_node_with_movements(gmns):
 def test_movements_give_way_to_the_option(gmns):
     assert listed(gmns("1,4,1,1,3,right,6\n", turns=False)) == []
     other = pd.DataFrame({"from_link": [3], "to_link": 4, "penalty": 2})
-    network, told = warned(gmns, "1,4,1,1,3,right,6\n", turns=other)
-    assert listed(network) == [(3, 4, 2)] and "movement.csv: was not read" in told
+    assert listed(gmns("1,4,1,1,3,right,6\n", turns=other)) == [(3, 4, 2)]
 
 
 def test_a_movement_on_two_way_links_is_placed_by_its_node(gmns):
@@ -184,12 +192,11 @@ def test_connectors_that_the_movements_do_not_know_stay_open(gmns):
     assert listed(network) == [(1, 2, 0), (1, 3, 0)]
 
 
-def test_movements_of_a_removed_link_are_told_and_a_cut_file_is_refused(gmns):
+def test_movements_of_an_unknown_link_and_a_cut_file_are_refused(gmns):
     lines = "1,4,1,1,2,thru,\n2,4,1,1,3,right,\n"
-    network, told = warned(gmns, lines + "3,4,1,1,9,left,\n")
-    assert len(listed(network)) == 2 and "line 4, ob_link_id '9' is not a link" in told
+    assert "line 4: ob_link_id '9' is not a link" in refusal(gmns, lines + "3,4,1,1,9,left,\n")
     assert "movement.csv, line 4" in refusal(gmns, lines + "3,4,1")
-    assert "movement.csv: lists no movements" in warned(gmns, "")[1]
+    assert listed(gmns("")) == []
 
 
 def test_movements_of_footpaths_leave_the_roads_turns_alone(gmns):
@@ -201,5 +208,5 @@ def test_movements_of_footpaths_leave_the_roads_turns_alone(gmns):
 @pytest.mark.parametrize("column", ["PM_penalty", "except"])
 def test_a_column_that_would_qualify_a_turn_is_named(read, column):
     turns = f"from_node,via_node,to_node,penalty,{column},note\n1,4,2,0.5,1,x\n2,4,3,inf,2,y\n"
-    network, told = warned(read, turns)
-    assert listed(network) == CLEAN and f"the column '{column}' was not used" in told
+    assert f"the column '{column}' was not read" in refusal(read, turns)
+    assert listed(read(turns, ignore=[column])) == CLEAN

@@ -26,7 +26,7 @@ from ..table import Table
 from ..vocabulary import LINKS, NODES, TOTALS, TRIPS, bare
 from . import aequilibrae, gmns, osm
 from .links import node_ids_of, unzoned_network
-from .options import NetworkOptions
+from .options import NetworkOptions, by_role
 from .shapes import aligned, with_coordinates, with_ends, with_node_table
 from .turn_tables import with_turns
 from .zones import at_nodes, with_zones
@@ -76,7 +76,7 @@ def _from_tntp(tntp: Tntp, options: NetworkOptions) -> Network:
     source = tntp.source
     links = tntp.links()
     source.note("read as TNTP.")
-    _refuse_options(source, options, "columns", "layer")
+    _refuse_options(source, options, "layer", *["columns"] * (options.turns is None))
     _take_factors(tntp, source, options)
     node_ids, zone_ids = tntp.nodes_and_zones(node_ids_of(links))
     closed = tntp.closed_nodes(node_ids)
@@ -110,6 +110,7 @@ def _with_tntp_coordinates(network: Network, tntp: Tntp, options: NetworkOptions
 
 
 def _from_table_file(source: Source, options: NetworkOptions) -> Network:
+    options.columns = {**by_role(source.chosen), **options.columns}
     if source.format == "omx" or (not options.columns and _holds_trips(source)):
         raise source.misplaced("trips, not a network")
     _refuse_options(source, options, "layer")
@@ -128,6 +129,7 @@ def _from_table_file(source: Source, options: NetworkOptions) -> Network:
 def _from_layers(source: Source, options: NetworkOptions) -> Network:
     layers = gis.layers_in(source)
     _refuse_options(source, options, "sheet")
+    options.columns = {**by_role(source.chosen), **options.columns}
     grid, crs = gis.link_layer(source, layers, options.layer, options.columns)
     options = replace(options, crs=options.crs or crs, from_layer=True)
     grid = osm.plain_links(grid, options) if osm.is_osm(grid) else grid

@@ -14,12 +14,15 @@ No unit is guessed. A blank gets a figure for its type of road only if one is gi
 from __future__ import annotations
 
 import re
+from collections.abc import Hashable
 
 import numpy as np
+import pandas as pd
 
 from ...delays import Conical
 from ...errors import Option, Part, some
 from ...network.edge_index import DEFAULTS
+from ..header import frame_grid, read_grid, table_in
 from ..labels import loosely
 from ..report import quoted, some_quoted
 from ..table import Table
@@ -27,6 +30,7 @@ from ..vocabulary import (
     CAPACITIES,
     KILOMETRES,
     KILOMETRES_PER_HOUR,
+    ROAD_CAPACITIES,
     ROAD_TYPES,
     SECONDS,
     UNITS,
@@ -41,7 +45,7 @@ from .options import NetworkOptions
 # each end for a unit that the user states, as one must for a network of very long roads.
 _PLAUSIBLE_MINUTES = np.array([0.01, 60.0])
 _PER_LANE = re.compile(r"(per|/|each) ?(lane|ln)|phpl", re.IGNORECASE)
-_ALL_LANES = re.compile(r"all lanes|total|whole|link", re.IGNORECASE)
+_ALL_LANES = re.compile(r"all lanes|total|whole|link|cap_?prt", re.IGNORECASE)
 _MOST_IN_A_LANE = 2700  # vehicles an hour
 _UNLIMITED_CAPACITY = 9999  # from here on, a capacity may only say that the link never fills
 _TYPICAL = Option("typical", True)
@@ -183,6 +187,9 @@ def _capacities(table: Table, options: NetworkOptions) -> np.ndarray:
             per_lane[rows] = _is_per_lane(table.take(rows), column, options)
             hourly[rows] = not bare(table.names[column]).startswith("vdf")
     blank = np.isnan(capacity)
+    if options.capacities is not None:
+        capacity[blank], per_lane[blank] = _looked_up(table.take(blank), options)
+        blank = np.isnan(capacity)
     capacity[blank] = _by_type(table.take(blank), "capacity", options)
     per_lane &= capacity < np.inf
     if per_lane.any():
@@ -194,6 +201,41 @@ def _capacities(table: Table, options: NetworkOptions) -> np.ndarray:
         table.source.assume("period", f"{options.hours:g} hours, times the hourly capacities")
     factor = (options.hours or 1) * np.where((peak > 0) & (peak < np.inf), peak, 1.0)
     return capacity * np.where(hourly, factor, 1)
+
+
+def _looked_up(links: Table, options: NetworkOptions) -> tuple[np.ndarray, np.ndarray]:
+    """Each link's figure in the table ``capacities`` or NaN, and whether that is for one lane.
+
+    A row for the link's type and lanes goes before one whose lanes are blank.
+    """
+    if not len(links):
+        text = "leaves no capacity blank. To take them all from the table of capacities, give "
+        links.source.fail(text, Option("columns", {"capacity": None}))
+    if isinstance(options.capacities, pd.DataFrame):
+        grid = frame_grid(links.source.at("capacities"), options.capacities)
+    else:
+        grid = read_grid(links.source.at(options.capacities or ""), ROAD_CAPACITIES)
+    table = table_in(grid, ROAD_CAPACITIES)
+    table.note_columns(re.compile(r"\bcap|area|speed").search)
+    figures = np.stack([_stated(table, column) for column in ROAD_CAPACITIES.telling])
+    advice = "link_capacity or lane_capacity"
+    if np.isnan(figures).all():
+        raise table.source.error(table.lacks(advice))
+    table.fail((figures > 0).sum(axis=0) != 1, f"needs one number above 0, as {advice}.")
+    keys = list(zip(map(loosely, table.ids("link_type")), table.ids("lanes", False), strict=True))
+    rows = {key: row for row, key in enumerate(keys)}
+    table.fail_repeats(np.array([rows[key] for key in keys]), lambda row: "that type and lanes")
+    found = []
+    for lanes, kinds in zip(links.peek("lanes"), _types(links), strict=True):
+        fits = (rows.get((loosely(kind), count)) for kind in kinds for count in (lanes, None))
+        found.append(next((row for row in fits if row is not None), -1))
+    whole, each = np.pad(figures, ((0, 0), (0, 1)), constant_values=np.nan)[:, found]
+    links.source.assume("link_capacity", f"from {table.source.path} where blank")
+    return np.fmax(whole, each), np.isnan(whole)
+
+
+def _types(table: Table) -> list[tuple[Hashable, ...]]:
+    return list(zip(*(table.ids(kind, needed=False) for kind in ROAD_TYPES), strict=True))
 
 
 def _is_per_lane(table: Table, column: str, options: NetworkOptions) -> bool:
@@ -249,7 +291,7 @@ def _by_type(table: Table, column: str, options: NetworkOptions) -> np.ndarray:
             figures += [1] if column == "lanes" else [road[column] for road in roads if road]
         return next(filter(None, figures), None)
 
-    types = list(zip(*(table.ids(kind, needed=False) for kind in ROAD_TYPES), strict=True))
+    types = _types(table)
     figures = {kinds: figure(kinds) for kinds in dict.fromkeys(types)}
     names = {kinds: next((kind for kind in kinds if kind is not None), None) for kinds in figures}
     if used := [f"{names[kinds] or 'others'} {x:g}" for kinds, x in figures.items() if x]:
@@ -259,7 +301,9 @@ def _by_type(table: Table, column: str, options: NetworkOptions) -> np.ndarray:
     if lacking.any():
         name = table.names.get(column)
         gap = f"{name} has no value on {table.places(lacking)}." if name else table.lacks(column)
-        advice = [] if options.typical else [_TYPICAL]
+        advice = [Option("capacities")] * (column == "capacity") + [_TYPICAL] * (
+            not options.typical
+        )
         kinds = [names[kinds] for kinds, x in figures.items() if not x and names[kinds] is not None]
         if column == "lanes":
             table.source.fail(f"{gap} Fill it in, or take 1 with ", _TYPICAL)

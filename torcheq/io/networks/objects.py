@@ -45,11 +45,14 @@ def network_from_frame(
     )
     with reading() as report:
         source = Source(Path("links"), report, ignore=ignore, where=where or {})
+        source.columns = {key: x for key, x in (others.get("columns") or {}).items() if ":" in key}
         grid = frame_grid(source, links)
         if isinstance(zones, str | None):
             raise InputError(f"zones must be a list of node ids, not {type(zones).__name__}.")
         grid = osm.plain_links(grid, options) if osm.is_osm(grid) else grid
         table = replace(picked(named(grid, LINKS, options.columns)), verbatim=True)
+        if not len(table):
+            raise source.error("is empty.")
         table.require(*ENDS)
         network, left_out = unzoned_network(table, node_ids_of(table), options)
         if nodes is not None:

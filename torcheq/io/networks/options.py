@@ -18,7 +18,7 @@ from ..formats.gis import crs_named
 from ..header import Chosen
 from ..report import quoted
 from ..source import PathLike, as_path
-from ..vocabulary import LINK_NAMES, LINKS, NODES, UNITS, unit_named
+from ..vocabulary import LINK_NAMES, LINKS, NODES, TURNS, UNITS, unit_named
 
 
 @dataclass
@@ -49,6 +49,7 @@ class NetworkOptions:
     typical: bool = False
     speeds: Mapping[Any, float] = field(default_factory=dict)
     lane_capacities: Mapping[Any, float] = field(default_factory=dict)
+    capacities: PathLike | pd.DataFrame | None = None
     uses: Mapping[str, str | Sequence[str]] = field(default_factory=dict)
     columns: Chosen = field(default_factory=dict)
     keep: Sequence[str] = ()
@@ -93,18 +94,21 @@ class NetworkOptions:
         options.zones_from = list(
             map(as_path, paths if isinstance(paths, list | tuple) else [paths])
         )
-        options.columns = {_role(key): name for key, name in options.columns.items()}
+        options.columns = by_role(options.columns)
         options.keep = [options.keep] if isinstance(options.keep, str) else options.keep
         options.crs = crs_named(options.crs)
         return options
 
 
-def _role(key: str) -> str:
-    """Our name for the column of links or of nodes that a key of ``columns`` stands for."""
-    roles = [*LINKS.match([key]), *NODES.match([key])]
-    if not roles:
-        raise InputError(
-            f"There is no column of links or nodes called {quoted(key)}. There are "
-            f"{', '.join([*LINK_NAMES, *NODES.names])}, and pairs such as capacity_ab, capacity_ba."
-        )
-    return roles[0]
+def by_role(columns: Chosen) -> Chosen:
+    """The user's ``columns`` under our own names. Those for a named file are its source's."""
+    chosen = {}
+    for key in (key for key in columns if ":" not in key):
+        roles = [*LINKS.match([key]), *NODES.match([key]), *TURNS.match([key])]
+        if not roles:
+            raise InputError(
+                f"There is no column of links, nodes or turns called {quoted(key)}. There are "
+                f"{', '.join(LINK_NAMES | NODES.names | TURNS.names)}, and pairs like capacity_ab."
+            )
+        chosen[roles[0]] = columns[key]
+    return chosen

@@ -21,12 +21,12 @@ from ...errors import InputError, Option, some
 from ...network import Network, name_link, name_turn
 from ...network.turns import meetings, places
 from ...network.uses import bars_cars
-from ..header import frame_grid, read_grid, read_table, table_in
+from ..header import frame_grid, read_grid, table_in
 from ..labels import BACK, Index, label
 from ..report import quoted
 from ..source import Source
 from ..table import Table
-from ..vocabulary import SECONDS, TURNS, bare, unit_in, unit_named
+from ..vocabulary import LINKS, SECONDS, TURNS, bare, unit_in, unit_named
 from .links import LeftOut
 from .options import NetworkOptions
 
@@ -37,7 +37,7 @@ _WORDS_FOR_BAN = frozenset({"banned", "ban", "prohibited", "forbidden", "∞"})
 # Words in the name of a column that may hold another penalty, or say when or for whom a row holds.
 _QUALIFIES_A_TURN = re.compile(
     r"penalt|delay|toll|cost|\bban(ned)?\b|prohibit|restrict|allow|except|vehicle|truck|capacity"
-    r"|\b(time|hours?|days?|active|enabled|status)\b|^(am|pm)$"
+    r"|\b(time|hours?|days?|active|enabled|status)\b|^(am|pm|set)$"
 )
 
 
@@ -69,7 +69,7 @@ def with_turns(
     are_movements = bare(table.names.get("from_link")) == "iblinkid"
     if not are_movements and not table.columns.keys() & {"penalty", "banned"}:
         lacking = table.lacks("penalty, with a time, or inf or banned")
-        raise table.source.error(lacking)
+        raise table.source.error(f"{lacking} Name it with ", table.source.column_option("penalty"))
     table.fail(
         ~_filled(table),
         "a cell is blank. A turn needs both of its links, or all three of its nodes.",
@@ -96,36 +96,30 @@ def with_turns(
 
 
 def _table_of_turns(source: Source, options: NetworkOptions) -> Table | None:
-    if options.turns is not None:
-        return None if options.turns is False else _given_turns(options.turns, source)
-    movements = source.beside("movement.csv") if options.dialect == "gmns" else None
-    if movements is None:
-        return None
-    movements.count_as_opened()
-    grid = read_grid(movements, TURNS) if movements.path.stat().st_size else None
-    if grid is None or not len(grid.lines):
-        movements.note("lists no movements, so every turn is allowed.")
-        return None
-    if not TURNS.match(grid.header).keys() >= set(_LINK_COLUMNS):
-        text = "has no columns ib_link_id and ob_link_id. To allow every turn, give "
-        raise movements.error(text, Option("turns", False))
-    return table_in(grid, TURNS)
-
-
-def _given_turns(turns: object, source: Source) -> Table | None:
+    turns = options.turns
+    # The columns that links have too are the links', unless they are named with the file.
+    chosen = {role: name for role, name in options.columns.items() if role not in LINKS.names}
     if isinstance(turns, str | os.PathLike):
-        table = read_table(source.at(turns), TURNS)
+        grid = read_grid(source.at(turns), TURNS, chosen=chosen)
     elif isinstance(turns, pd.DataFrame):
-        if turns.empty:
+        grid = frame_grid(source.at("turns"), turns)
+    elif turns is None and options.dialect == "gmns" and (file := source.beside("movement.csv")):
+        file.count_as_opened()
+        if not file.path.stat().st_size:
             return None
-        table = table_in(frame_grid(source.at("turns"), turns), TURNS)
+        grid = read_grid(file, TURNS, chosen=chosen)
+    elif turns is None or turns is False:
+        return None
     else:
-        raise InputError(
-            f"turns must be a path, a DataFrame or False, not {turns!r:.40}.", kind="option"
-        )
+        text = f"turns must be a path, a DataFrame or False, not {turns!r:.40}."
+        raise InputError(text, kind="option")
+    if not len(grid.lines) and not isinstance(turns, str | os.PathLike):
+        return None
+    table = table_in(grid, TURNS, chosen)
     if not any(table.columns.keys() >= set(names) for names in (_LINK_COLUMNS, _NODE_COLUMNS)):
         lacking = table.lacks("from_link and to_link, nor from_node, via_node and to_node")
-        raise table.source.error(lacking)
+        choices = (table.source.column_option("via_node"), Option("turns", False))
+        raise table.source.error(f"{lacking} Name each, or allow every turn: ", *choices)
     return table
 
 
@@ -231,8 +225,9 @@ def _penalties(table: Table, network: Network, are_movements: bool) -> np.ndarra
     table = table.with_column("penalty", cells)
     may_be_blank = are_movements or "banned" in table
     values = table.numbers("penalty", needed=False if may_be_blank else ~banned)
+    banned |= values == -1  # as Cube writes a ban
     negative = (values < 0) & ~banned
-    table.refuse("penalty", negative, "It must be 0 or more, or else inf or banned.")
+    table.refuse("penalty", negative, "It must be 0 or more, or else inf, -1 or banned.")
     values[np.isnan(values)] = if_blank
     values[negative | banned] = np.inf
 
