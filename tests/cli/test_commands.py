@@ -73,7 +73,7 @@ def test_classes_by_options_or_by_file(torcheq, command):
 
 def test_tolls_count_where_every_class_values_them(torcheq):
     Path("net.tntp").write_text(Path("net.tntp").read_text().replace("4 0 0 1", "4 0 9 1"))
-    assert "toll" in torcheq(ASSIGN).stderr
+    assert "--toll-factor" in torcheq(ASSIGN, status=2).stderr
     done = torcheq(f"{ASSIGN} --class all,toll_factor=0.1 --class rich,toll_factor=0,share=0.1")
     assert done.stderr == ""
     assert flows(torcheq, "cost_all")[0] == pytest.approx(flows(torcheq, "cost_rich")[0] + 0.9)

@@ -13,7 +13,7 @@ READ = "Łódź.csv trips.csv"
 
 @pytest.fixture(autouse=True)
 def files(torcheq):
-    links = "id,from,to,capacity,time,東\nŁódzka,1,2,100,5,\nТверская,2,1,100,5,\n"
+    links = "id,from,to,capacity,time,東\nŁódzka,1,2,100,5,x\nТверская,2,1,100,5,\n"
     Path("Łódź.csv").write_text(links, "utf-8")
     Path("trips.csv").write_text("o,d,trips\n1,1,300\n1,2,150\n2,1,90\n2,2,200\n")
     Path("counts.csv").write_text("id,count,東\nŁódzka,140,\n", "utf-8")

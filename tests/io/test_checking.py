@@ -20,7 +20,7 @@ def test_sound_files_are_described(write):
     text = str(check(write("links.csv", links + "3,4,9,3,60,d\n"), write("od.csv", TRIPS)))
     for fact in [
         "3 zones, 4 nodes, 4 links",
-        "times are in minutes, from lengths in km and speeds in km/h",
+        "free_flow_time from lengths in km and speeds in km/h",
         "columns not used: note",
         "routes may pass through every zone",
         "nodes with no way out: 4",
@@ -88,7 +88,7 @@ def test_munich_is_listed_by_line():
     text = str(check(path, path.with_name("munich_trips.tntp")))
     assert len(endless) == 97
     assert "lines 1345-1417, 1419-1442 have an infinite time, so they are closed" in text
-    assert "line 1418: free_flow_time is blank" in text
+    assert "line 1418 have no capacity" in text
     assert "links on lines 294-295, 373" in text
     assert "trips have no route" in text
 

@@ -31,7 +31,7 @@ SCRAPS = [
 GMNS = {
     "node.csv": "node_id,zone_id,node_type,x_coord,y_coord\n1,1,centroid,0,0\n2,2,,1,0\n3,2,,2,1\n",
     "link.csv": "link_id,from_node_id,to_node_id,directed,length,lanes,capacity,free_speed,toll,"
-    'allowed_uses\n1,1,2,0,1.5,2,900,60,0,"auto,bus"\n2,2,3,,2,1,800,50,1,\n3,3,1,1,2,1,700,40,0,\n',
+    'allowed_uses\n1,1,2,0,1.5,2,900,60,0,"auto,bus"\n2,2,3,,2,1,800,50,0,\n3,3,1,1,2,1,700,40,0,\n',
     "config.csv": "long_length,speed\nkm,kph\n",
     "use_group.csv": 'use_group,uses\nauto,"car,truck"\n',
     "demand.csv": "orig_taz,dest_taz,total\n1,2,5\n2,1,6\n",

@@ -34,12 +34,12 @@ def awkward():
         zone_ids=NODES[:2],
         link_ids=LINKS,
         link_type=("a", "a", 2, 2, "a"),
-        allowed_uses=(None, None, None, frozenset({"=car"}), None),
+        allowed_uses=(None, None, None, frozenset({"=van"}), None),
         coordinates=torch.tensor([[0, 0], [2, 0], [1, 1], [torch.nan, 0]], dtype=torch.float64),
         delay=teq.delays.ByType({2: teq.delays.Akcelik(15.0)}),
         demand_multiplier=2.0,
     )
-    classes = [teq.UserClass("=car", demand / 2), teq.UserClass("a/b", demand / 4, pce=2)]
+    classes = [teq.UserClass("=van", demand / 2), teq.UserClass("a/b", demand / 4, pce=2)]
     return teq.assign(network, classes, gap=1e-12)
 
 
@@ -73,7 +73,7 @@ def test_labels_stay_text_in_every_format(tmp_path, awkward):
     links = rows(tmp_path / "links.csv")
     assert [link["link_id"] for link in links] == ["'@one", "2", "007", "(1, 2, 0)", "'-x"]
     assert links[3]["cost_a/b"] == "inf"
-    assert [row["class"] for row in rows(tmp_path / "demand_by_class.csv")] == ["'=car", "a/b"]
+    assert [row["class"] for row in rows(tmp_path / "demand_by_class.csv")] == ["'=van", "a/b"]
     for path in [*tmp_path.glob("*.csv"), tmp_path / "flows.tntp"]:
         with path.open(newline="") as file:
             cells = csv.reader(file, delimiter="," if path.suffix == ".csv" else "\t")
@@ -139,7 +139,7 @@ def test_openmatrix_opens_our_matrices(tmp_path, awkward):
         assert np.array_equal(file["cost"][:], result.skims)
     awkward.save(tmp_path, formats="omx")
     with omx.open_file(str(tmp_path / "demand.omx")) as file:
-        assert file.list_matrices() == ["trips", "trips_=car", "trips_a%2Fb"]
+        assert file.list_matrices() == ["trips", "trips_=van", "trips_a%2Fb"]
         assert file.mapping("zone") == {b"=1+1": 0, b"<b>": 1}
 
 

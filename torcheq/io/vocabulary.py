@@ -76,7 +76,9 @@ class Layout:
 
     def match(self, header: Sequence[object]) -> dict[str, list[int]]:
         """Where each column is in a header. If several places fit, the best comes first."""
-        stems = [self.stem(name) for name in header]
+        # Path4GMNS and others keep working copies, such as _zone_id beside zone_id.
+        is_copy = [str(name)[:1] == "_" and str(name).strip("_") in header for name in header]
+        stems = ["" if copy else self.stem(x) for x, copy in zip(header, is_copy, strict=True)]
         found = [(*self._ranks[stem], at) for at, stem in enumerate(stems) if stem in self._ranks]
         places: dict[str, list[int]] = {}
         for _, column, place in sorted(found):

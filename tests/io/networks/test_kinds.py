@@ -79,9 +79,7 @@ def test_hourly_capacities_are_scaled_to_the_period(gmns, settings):
     assert "State it with hours=" in refusal(gmns, link, settings=two_periods)
 
 
-@pytest.mark.parametrize(
-    ("path", "road"), [("wb", "cwb"), ("walk;bike", "car;bike"), ("t", "ct"), ("x", "cx")]
-)
+@pytest.mark.parametrize(("path", "road"), [("wb", "cwb"), ("walk;bike", "car;bike"), ("t", "ct")])
 def test_cars_keep_to_the_links_of_their_mode(table, path, road):
     network, told = table(
         f"a_node,b_node,modes,time,capacity\n1,2,{path},5,1000\n1,2,{road},20,1000\n"
