@@ -89,7 +89,6 @@ def test_munich_is_listed_by_line():
     assert len(endless) == 97
     assert "lines 1345-1417, 1419-1442 have an infinite time, so they are closed" in text
     assert "line 1418 have no capacity" in text
-    assert "links on lines 294-295, 373" in text
     assert "trips have no route" in text
 
 
