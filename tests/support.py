@@ -11,6 +11,8 @@ import pytest
 import torch
 
 import torcheq as teq
+from torcheq.study.checking import check_study
+from torcheq.study.settings import NetworkSettings, OutputSettings, Study
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
@@ -20,6 +22,12 @@ DEVICES = [
     "cpu",
     pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")),
 ]
+
+
+def check(*files, counts=None, **options):
+    """The report of `torcheq check` on a network and any trips, with options of the network."""
+    study = Study(*map(Path, files), network=NetworkSettings(**options))
+    return check_study(study, OutputSettings(counts=counts and Path(counts)))
 
 
 def shared(path):

@@ -11,7 +11,8 @@ Python users read ``unreachable="drop"``, and the command line words the same op
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
@@ -115,7 +116,24 @@ class ConvergenceError(_Told, RuntimeError):
 
 def warn(*parts: Part, kind: str = "", place: str = "", stacklevel: int = 2) -> None:
     """Issue an :class:`InputWarning`. ``stacklevel`` counts from the caller, as Python's does."""
-    warnings.warn(InputWarning(*parts, kind=kind, place=place), stacklevel=stacklevel + 1)
+    warning = InputWarning(*parts, kind=kind, place=place)
+    for record in [*_RECORDS.values()]:
+        record.append(warning.message)
+    warnings.warn(warning, stacklevel=stacklevel + 1)
+
+
+_RECORDS: dict[int, list[Message]] = {}  # shared by all threads, since a solve has several
+
+
+@contextmanager
+def recording_warnings() -> Iterator[list[Message]]:
+    """A list of the warnings that are issued in the block, whether or not they are shown."""
+    record: list[Message] = []
+    _RECORDS[id(record)] = record
+    try:
+        yield record
+    finally:
+        del _RECORDS[id(record)]
 
 
 def some(names: Sequence[object], total: int | None = None, most: int = 5) -> str:

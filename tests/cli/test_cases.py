@@ -158,3 +158,63 @@ def test_results_and_counts_are_in_vehicles(torcheq, length, distance, speed, ea
         assert summary["validation"][0]["rmse"] == pytest.approx(0, abs=1e-6)
         found = [summary[name] for name in ("trips", distance, "vehicle_hours", speed)]
         assert found == pytest.approx([350, 350 * each, 17.5, 20 * each])
+
+
+@pytest.mark.parametrize(
+    ("flags", "between"),
+    [("", 500), ("--intrazonal", 500 / (1 + math.e)), ("--intrazonal-costs nearest:1:1", 250)],
+)
+def test_a_matrix_without_trips_within_zones_gives_a_model_without(torcheq, flags, between):
+    Path("links.csv").write_text("from,to,time,capacity\n1,2,10,1e9\n2,1,10,1e9\n")
+    Path("od.csv").write_text("o,d,trips\n1,2,500\n2,1,500\n")
+    done = torcheq(f"two-stage links.csv od.csv --gamma 10 {flags} --out out")
+    assert torcheq.table("out/links.csv")["flow"].tolist() == pytest.approx([between] * 2)
+    assert ("as the matrix has none" in " ".join(done.stdout.split())) == (not flags)
+
+
+def test_a_pivot_on_a_base_that_stopped_short_is_refused(torcheq):
+    torcheq("assign net.tntp trips.tntp --max-iterations 0 --out base", status=3)
+    told = torcheq("two-stage net.tntp --pivot base --gamma 9 --out out", status=2).stderr
+    assert "--start base" in told
+
+
+@pytest.mark.parametrize("command", ["two-stage --out out", "check"])
+def test_one_error_lists_the_faults_of_all_the_files(torcheq, command):
+    Path("links.csv").write_text(BRIDGE.replace("9,1000", "9,many"))
+    Path("cars.csv").write_text("o,d,trips\n1,2,-5\n")
+    Path("vans.csv").write_text("o,d,trips\n1,2,5\n7,1,5\n")
+    Path("counts.csv").write_text("link_id,count\nring,lots\n")
+    classes = "--class car,demand=cars.csv --class van,demand=vans.csv,closed_links=brigde"
+    more = "--zones 1,2 --k-factors k.csv --prior p.csv --counts counts.csv --select-link tunnel"
+    told = torcheq(f"{command} links.csv --gamma 9 {classes} {more}", status=2).output
+    for fault in (
+        "'many'",
+        "-5",
+        "vans.csv, line 3",
+        "brigde",
+        "k.csv",
+        "p.csv",
+        "'lots'",
+        "'tunnel'",
+    ):
+        assert fault in told
+    assert not Path("out").exists()
+
+
+def test_check_finds_the_trips_that_a_class_s_closures_strand(torcheq):
+    line = "check net.tntp trips.tntp --class car --class 'truck,share=0.1,closed_links={}'"
+    assert "trips of class truck: 35," in torcheq(line.format("3")).stdout
+    assert "5 trips of class 'truck' have no route" in torcheq(line.format("4"), 2).stdout
+    torcheq(line.format("4") + " --unreachable drop --gap 1e-6 --omx --out out")
+    assert not Path("out").exists()
+
+
+def test_a_run_says_how_it_read_its_files_and_keeps_its_warnings(torcheq):
+    Path("links.csv").write_text("A,B,T0,capacity,colour\n1,2,5,900,red\n2,1,5,900,blue\n")
+    line = "assign links.csv trips.tntp --column free_flow_time=T0 --class car,share=2 --out out"
+    printed = " ".join(torcheq(line).stdout.split())
+    assert "T0 (as free_flow_time)" in printed and "columns not used: colour" in printed
+    summary = torcheq.summary()
+    reading = summary["reading"]["links.csv"]
+    assert reading["columns"]["free_flow_time"] == "T0" and reading["unread"] == ["colour"]
+    assert ["multiplies the trips by 2" in text for text in summary["warnings"]] == [True]

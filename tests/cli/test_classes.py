@@ -25,35 +25,40 @@ def test_a_results_trips_read_back_class_by_class(torcheq, command, demand):
     assert "Warning" not in done.stderr
 
 
+BY_CLASS = "o,d,Vehicle type,trips\n1,2,car,300\n2,1,truck,30\n1,2,Truck,10\n"
+
+
 @pytest.mark.parametrize(
-    ("classes", "expected", "warning"),
+    ("classes", "expected"),
     [
-        ("--class CAR --class lorry,class=truck", [300, 40], ""),
-        ("--class any,class=all", [340], ""),
-        ("--class car", [300], "'truck' were left out"),
-        ("", [], "'car', 'truck', were added up"),
-        ("--class a,share=0.5 --class b,share=0.5", [170, 170], "no rows of the class 'a'"),
-        ("--class car,share=0.5 --class truck,share=0.5", [150, 20], "class's own trips"),
+        ("--class CAR --class lorry,class=truck", [300, 40]),
+        ("--class any,class=all", [340]),
+        ("--class car --class truck,share=0", [300, 0]),
+        ("--class a,share=0.5,class=all --class b,share=0.5,class=all", [170, 170]),
+        ("--class car,share=0.5,class=car --class truck,share=0.5", [150, 20]),
+        ("--class car --class van,class=car,share=0.1 --class truck", [300, 30, 40]),
     ],
 )
-def test_rows_that_are_not_one_class_each_are_told(torcheq, classes, expected, warning):
-    Path("by.csv").write_text("o,d,Vehicle type,trips\n1,2,car,300\n2,1,truck,30\n1,2,Truck,10\n")
-    told = torcheq(f"assign net.tntp by.csv {classes} --out out").stderr
+def test_classes_take_the_rows_that_they_name(torcheq, classes, expected):
+    Path("by.csv").write_text(BY_CLASS)
+    assert not torcheq(f"assign net.tntp by.csv {classes} --out out").stderr
     assert [*trips(torcheq).values()] == pytest.approx(expected)
-    assert warning in told if warning else "Warning" not in told
 
 
-@pytest.mark.parametrize("classes", ["--class car --class truk", "--class a --class b"])
-def test_a_class_that_would_get_the_trips_of_others_is_refused(torcheq, classes):
-    Path("by.csv").write_text("class,o,d,trips\ncar,1,2,300\ntruck,2,1,30\n")
-    told = torcheq(f"assign net.tntp by.csv {classes} --out out", status=2).stderr
-    assert "only of 'car', 'truck'" in told
-
-
-def test_a_table_of_one_class_can_still_be_shared(torcheq):
-    Path("by.csv").write_text("class,o,d,trips\ncar,1,2,300\n")
-    torcheq("assign net.tntp by.csv --class car --class truck,share=0.1 --out out")
-    assert trips(torcheq) == pytest.approx({"car": 300, "truck": 30})
+@pytest.mark.parametrize(
+    ("given", "error"),
+    [
+        ("by.csv --class car --class truk", "no rows of the class 'truk', only of 'car', 'truck'"),
+        ("by.csv --class car", "no class takes the trips of 'truck'"),
+        ("by.csv --class a,share=0.5 --class b,share=0.5", "class=all"),
+        ("by.csv --class car,share=0.5 --class truck,share=0.5", "shares that add up to 1"),
+        ("trips.tntp --class car --class truck", "Give each a share"),
+        ("trips.tntp --class car,share=92 --class truck,share=8", "0.92 for 92%"),
+    ],
+)
+def test_classes_whose_trips_are_in_doubt_are_refused(torcheq, given, error):
+    Path("by.csv").write_text(BY_CLASS)
+    assert error in torcheq(f"assign net.tntp {given} --out out", status=2).stderr
 
 
 def test_counts_are_fitted_and_reported_by_class(torcheq):
@@ -115,10 +120,9 @@ def test_closed_links_may_hold_spaces(closing, text, ids):
     assert [*closed] == ids and "Warning" not in told
 
 
-def test_closed_links_that_split_in_two_ways_are_told(closing):
-    closed, told = closing("1 2")
-    assert [*closed] == ["1", "2"] and "split at every space" in told
-    assert "may mean" in closing("1 2 3 4", status=2)[1]
+@pytest.mark.parametrize("text", ["1 2", "1 2 3 4"])
+def test_closed_links_that_split_in_two_ways_are_refused(closing, text):
+    assert "may mean" in closing(text, status=2)[1]
 
 
 @pytest.mark.parametrize(
@@ -127,7 +131,6 @@ def test_closed_links_that_split_in_two_ways_are_told(closing):
         ("--class car,share=92", "If it means 92%, write 0.92"),
         ("--classes fleet.toml", "If it means 8%, write 0.08"),
         ("--class car,share=0.92 --class truck,share=0.8", "together take 1.72 times"),
-        ("--class car --class truck", "together take 2 times"),
         ("--class truck,share=0.001,pce=250", "counts as 250 cars"),
     ],
 )

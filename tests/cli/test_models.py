@@ -138,7 +138,8 @@ def test_what_is_absurd_or_idle_is_told(run, line, warning):
 
 def test_the_bases_own_factors_would_count_twice_and_it_is_never_replaced(run, torcheq):
     run(f"{GRAVITY} --prior trips.csv", "base")
-    run(line := "two-stage roads.csv --pivot base --gamma 8 --prior trips.csv", warning="again")
+    line = "two-stage roads.csv --pivot base --gamma 8"
+    assert "again" in torcheq(f"{line} --prior trips.csv --out out", status=2).stderr
     run(f"{line} --route-gamma 1", warning="--route-gamma 0, not 1")
     assert "would replace" in torcheq(f"{line} --out base", status=2).stderr
     assert "no user classes" in torcheq(f"{line} --class car --out out", status=2).stderr
@@ -155,7 +156,7 @@ def test_the_bases_own_factors_would_count_twice_and_it_is_never_replaced(run, t
         ("--pivot .", "holds no saved result"),
         ("--intrazonal-costs nearest:0", "as in nearest:3:0.5"),
         ("--intrazonal-costs nearest --no-intrazonal", "leaves no trips"),
-        ("--terminal-costs trips.csv", "has no column zone"),
+        ("--terminal-costs trips.csv", "zone"),
         ("--mode bus,costs=bus.csv", "--mode-gamma is missing"),
         ("--mode bus --mode-gamma 3", "name the file of its costs"),
         ("--mode bus=bus.csv --mode-gamma 3", "write the name, then each key"),

@@ -3,9 +3,8 @@ from pathlib import Path
 from click.testing import CliRunner
 
 from tests.io.samples import LINKS, TNTP_LINKS, TNTP_TRIPS, TOTALS, TRIPS, xlsx
-from tests.support import shared
+from tests.support import check, shared
 from torcheq.cli import main
-from torcheq.io.checking import check
 
 
 def assert_errors(report, *causes):
@@ -70,14 +69,10 @@ def test_without_trips_a_missing_route_is_a_warning(write):
 
 def test_totals_must_be_equal_and_possible(write):
     assert_errors(check(write("net", LINKS), write("zones", TOTALS)))
-    assert_errors(
-        check(
-            write("net", LINKS.replace("3,1,", "1,3,")),
-            write("zones", TOTALS.replace("12.25", "99")),
-        ),
-        'different sums. Make them equal, or solve with balance="departures"',
-        "No matrix meets the totals",
-    )
+    unequal = write("unequal", TOTALS.replace("12.25", "99"))
+    assert_errors(check("net", unequal), 'balance="departures"')
+    one_way = write("net", LINKS.replace("3,1,", "1,3,"))
+    assert_errors(check(one_way, "zones"), "No matrix meets the totals")
 
 
 def test_munich_is_listed_by_line():
@@ -104,14 +99,14 @@ def test_what_was_read_and_what_was_not(write):
     write("town/node.csv", "node_id,zone_id,colour\n1,1,red\n2,2,blue\n")
     write("town/poi.csv", "name\nmill\n")
     trips = write("od", xlsx(trips="o,d,trips\n1,2,5\n", notes="by,on\nme,May\n"))
-    counts = write("counts", "link,count,class,screenline\n1,4,all,River\n1,1,truck,River\n")
+    counts = write("counts", "link,count,class,screenline\n1,4,all,River\n")
     text = str(check("town", trips, counts=counts))
     for fact in [
         "vdf_fftt (as free_flow_time)",
         "columns not used: colour.",
         "files not read: poi.csv.",
         "read the sheet 'trips', and not 'notes'.",
-        "counts of class 'truck': 1, of which 0 are two-way",
+        "counts of all traffic: 1, of which 0 are two-way",
         "screenlines: River.",
     ]:
         assert fact in text

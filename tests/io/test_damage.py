@@ -14,7 +14,7 @@ import pytest
 import torcheq as teq
 from tests.io import samples
 from tests.io.samples import DEMAND, LINKS, MATRIX, TOTALS, TRIPS, frame, omx, ring, xlsx
-from torcheq.io.checking import check
+from tests.support import check
 from torcheq.network import link_faults
 
 pytestmark = [

@@ -26,9 +26,10 @@ BILLION = 10**9
 CAPPED = """
 import resource, sys
 resource.setrlimit(resource.RLIMIT_DATA, (2 * 10**9,) * 2)
-from torcheq.io.checking import check
+from pathlib import Path
+from torcheq.study.checking import Study, check_study
 for files in sys.argv[1:]:
-    print([str(error) for error in check(*files.split()).errors[:1]])
+    print([str(error) for error in check_study(Study(*map(Path, files.split()))).errors[:1]])
 """
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 import torcheq as teq
+from torcheq.io.report import reading
 from torcheq.study.demand_models import Scenario
 from torcheq.study.notation import MatrixFile, Nearest
 from torcheq.study.runs import solve_study
@@ -18,7 +19,8 @@ def test_a_study_is_solved_and_written(tmp_path):
     (tmp_path / "trips.csv").write_text("o,d,trips\n1,2,800\n")
     trucks = ClassSettings("truck", share=0.5, pce=2.5)
     study = Study(tmp_path / "roads.csv", tmp_path / "trips.csv", classes=[trucks])
-    scenario = Scenario(study, Task.ASSIGN)
+    with reading() as report:
+        scenario = Scenario(study, Task.ASSIGN, report)
     result = teq.solve(scenario.network, scenario.demand, **scenario.options)
     assert result.times.tolist() == pytest.approx([11.5])
     solve_study(study, Task.ASSIGN, OutputSettings(tmp_path / "out")).write()

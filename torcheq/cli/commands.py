@@ -22,7 +22,7 @@ from ..study.settings import (
 )
 from ..version import __version__
 from .console import BAD_INPUT, STOPPED_SHORT, Program, as_flag, tell, writing
-from .flags import PATH, options_of, reading_flags, solving_flags, take, take_study, together
+from .flags import PATH, options_of, solving_flags, take, take_study, together
 
 if TYPE_CHECKING:
     from ..study.outputs import Run
@@ -69,16 +69,16 @@ def demo(out: Path, size: int, seed: int, gamma: float, plot: bool | None) -> No
 
 
 @main.command()
-@reading_flags(without=["background"])
-@cloup.option(
-    "--counts", type=PATH, metavar="FILE", help="Counted flows, to check against the network."
-)
 @cloup.option("--all", "in_full", is_flag=True, help="List each message, and not a few of a kind.")
-def check(counts: Path | None, in_full: bool, **flags: Any) -> None:
-    """Say what was read and what was not, and list the problems in the files."""
-    from ..study.runs import check_study
+@solving_flags(Task.CHECK)
+def check(in_full: bool, **flags: Any) -> None:
+    """Say what was read and what was not, and list the problems in the files.
 
-    report = check_study(take_study(flags), counts)
+    It takes all that assign and two-stage take, and writes nothing.
+    """
+    from ..study.checking import check_study
+
+    report = check_study(take_study(flags), take(OutputSettings, flags))
     click.echo(report.text(in_full, as_flag))
     if not report.ok:
         raise click.exceptions.Exit(BAD_INPUT)

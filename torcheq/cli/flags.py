@@ -55,9 +55,7 @@ def _option(name: str, key: Key, default: object) -> Decorator:
     if key.kind is bool:
         return cloup.option(f"{flag}/{flag_of(f'no_{name}')}", default=default, help=key.help)
     attributes: dict[str, Any] = {}
-    if default is dataclasses.MISSING:
-        attributes = {"required": True}
-    elif default not in (None, ()):
+    if default not in (None, ()):
         attributes = {"default": default, "show_default": True}
     return cloup.option(
         flag,
@@ -118,17 +116,6 @@ def together(*decorators: Decorator) -> Decorator:
     return decorate
 
 
-def reading_flags(without: Collection[str] = ()) -> Decorator:
-    """The files of the network and the trips, and how to read them."""
-    names = [name for name in keys_of(NetworkSettings) if name not in without]
-    return together(
-        cloup.argument("network", type=PATH),
-        cloup.argument("demand", type=PATH, required=False),
-        cloup.option_group("Network", *options_of(NetworkSettings, names)),
-        cloup.option_group("Reading", *options_of(ReadingSettings)),
-    )
-
-
 def solving_flags(task: Task) -> Decorator:
     """All that describes a study for a task, and what to write and print of it."""
     responses = [name for name in task.value if name not in GRAVITY_SETTINGS]
@@ -139,7 +126,10 @@ def solving_flags(task: Task) -> Decorator:
         if names
     ]
     return together(
-        reading_flags(),
+        cloup.argument("network", type=PATH),
+        cloup.argument("demand", type=PATH, required=False),
+        cloup.option_group("Network", *options_of(NetworkSettings)),
+        cloup.option_group("Reading", *options_of(ReadingSettings)),
         cloup.option_group(
             "Classes",
             cloup.option(

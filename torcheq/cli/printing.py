@@ -13,6 +13,7 @@ from ..analysis.benefits import COST, MONEY
 from ..analysis.compare import Comparison
 from ..analysis.measures import mode_totals, traffic_totals, travel_totals
 from ..equilibrium import Equilibrium
+from ..io.report import Reading
 from ..io.staging import SUMMARY
 from ..study.outputs import Run
 
@@ -50,8 +51,14 @@ def describe_run(run: Run, lead: str) -> str:
         paragraphs.append(_validation(validation))
     if isinstance(routes := run.files.get("routes.csv"), pd.DataFrame):
         paragraphs.append(_routes(routes))
-    paragraphs.append(describe_files(run.folder, [SUMMARY, *run.files]))
+    paragraphs += [_readings(run.readings), describe_files(run.folder, [SUMMARY, *run.files])]
     return "\n\n".join(filter(None, paragraphs))
+
+
+def _readings(readings: Mapping[Path, Reading]) -> str:
+    lines = (f"{path}: {how}" for path, how in readings.items())
+    wrap = textwrap.TextWrapper(_LINE_WIDTH, subsequent_indent="  ", break_long_words=False)
+    return "\n".join(map(wrap.fill, lines))
 
 
 def describe_files(folder: Path, names: Iterable[str]) -> str:

@@ -1,6 +1,6 @@
 """Reading and writing files.
 
-Reading starts in ``read``, or in ``checking`` for ``torcheq check``. It has three steps:
+Reading starts in ``read``. It has three steps:
 
 1. A ``source`` is one file. A module in ``formats`` turns its bytes into raw cells.
 2. ``header`` finds among those the column names that ``vocabulary`` lists, and gives a ``table``,

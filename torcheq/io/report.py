@@ -75,8 +75,9 @@ class Report:
         return not self.errors
 
     def fail(self, message: Message) -> None:
-        self.errors.append(message)
-        self.brief.append(message)
+        if message not in self.brief:  # one that is recorded may also be raised
+            self.errors.append(message)
+            self.brief.append(message)
 
     def fail_alike(self, messages: Iterable[Message], count: int, places: str) -> None:
         """Record ``count`` errors of one kind. ``places`` says in short where all of them are.

@@ -12,5 +12,5 @@ The modules, in the order in which a run passes through them:
   imports torch, so that ``--help`` answers at once.
 - ``loading`` reads the network and the trips, and ``saved_base`` the base of a pivot.
 - ``demand_models`` builds each class's model: with the network, that is all that a solve takes.
-- ``runs`` solves or fits, and ``outputs`` makes the files.
+- ``runs`` solves or fits, and ``outputs`` makes the files. ``checking`` stops before the solve.
 """

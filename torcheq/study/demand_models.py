@@ -24,9 +24,10 @@ from torch import Tensor
 
 from ..demand import Elastic, Gravity, Modes
 from ..demand.model import name_pairs
-from ..errors import InputError, Option, Part, some, warn
+from ..errors import InputError, Message, Option, Part, some, warn
 from ..io.archive import load_result
 from ..io.matrices import intrazonal_costs_in, pair_values_in, terminal_costs_in
+from ..io.report import Report
 from ..io.trips import demand_in
 from ..network import FACTORS, Network
 from ..planning.trip_lengths import free_flow_costs
@@ -35,11 +36,12 @@ from ..user_class import UserClass
 from .loading import Inputs, of_class, warn_of_percentage
 from .notation import MatrixFile, Mode, Nearest
 from .saved_base import SavedBase
-from .settings import PAIR_SETTINGS, ClassSettings, Study, Task, stated
+from .settings import GRAVITY_SETTINGS, PAIR_SETTINGS, ClassSettings, Study, Task, stated
 
 Demand: TypeAlias = Tensor | Gravity | Elastic | Modes
 
 _SAME_TOTALS = 1e-4  # the relative difference below which totals are a base's own, but for rounding
+_ANY_GAMMA = 1e6  # for checking: whether totals can be met does not depend on it
 
 # The settings that act on each kind of model, besides those of the modes.
 _ON_PAIRS = {"gamma", "pairs", *PAIR_SETTINGS}
@@ -54,17 +56,19 @@ _SETTINGS_OF_KIND = {
 class Scenario:
     """A study whose files have been read: ``solve(network, demand, **options)`` solves it.
 
+    It is sound only if the report has no errors.
+
     Attributes:
         inputs: the files behind it.
         models: each class's model, or the only one of a study without classes.
-        demand: a matrix, a demand model, or user classes.
+        classes: the user classes, if the study has any.
         options: those that the study states.
     """
 
-    def __init__(self, study: Study, task: Task) -> None:
+    def __init__(self, study: Study, task: Task, report: Report) -> None:
         if study.solver.threads is not None:
             torch.set_num_threads(study.solver.threads)
-        self.inputs = Inputs(study, task)
+        self.inputs = Inputs(study, task, report)
         self.study = self.inputs.study
         self.options = _solver_options(self.study)
 
@@ -73,13 +77,24 @@ class Scenario:
             if mode.user_class not in (None, *names):
                 raise InputError(f"Mode {mode.name!r}: there is no user class {mode.user_class!r}.")
         self.network = self.inputs.network
-        self.models = [ClassModel(self.inputs, user, task) for user in self.study.users]
-        self.demand: Demand | list[UserClass] = self.models[0].demand
-        if self.study.classes:
-            self.demand = [model.user_class() for model in self.models]
+        self.models: list[ClassModel] = []
+        self.classes: list[UserClass] = []
+        for user in self.study.users:
+            if task is Task.CHECK and not (user or study.demand_file or stated(study.model)):
+                continue  # a network may be checked alone
+            with report.catching():
+                self.models.append(ClassModel(self.inputs, user, task))
+                if user is not None:
+                    self.classes.append(self.models[-1].user_class())
         if "start" not in self.options:
             self.options["start"] = self.inputs.bases.start(self.network, names)
-        self._warn_of_idle_settings()
+        if report.ok:
+            self._warn_of_idle_settings()
+
+    @property
+    def demand(self) -> Demand | list[UserClass]:
+        """A matrix, a demand model, or user classes."""
+        return self.classes or self.models[0].demand
 
     def _warn_of_idle_settings(self) -> None:
         # A setting that every class overrides was still a fair default, and so counts as used.
@@ -124,13 +139,16 @@ class ClassModel:
         self.settings = inputs.study.model_of(user)
         self.kind = self._kind(task)
         self.pair_costs: Tensor | None = None
+        self._prices_within_zones = self.settings.intrazonal_costs is not None
         self.share: float | None = 1.0 if user is None or user.share is None else user.share
         self.used = set(_SETTINGS_OF_KIND[self.kind])
         if self.settings.margins not in (None, "both"):
             self.used.discard("balance")
         if self.kind != "matrix" and self.settings.gamma is None and task is not Task.CALIBRATE:
-            advice = " is missing. About the mean cost of a trip is a fair first guess."
-            raise InputError(Option("gamma"), advice)
+            if task is not Task.CHECK:
+                advice = " is missing. About the mean cost of a trip is a fair first guess."
+                inputs.report.fail(Message(Option("gamma"), advice))
+            self.settings = replace(self.settings, gamma=_ANY_GAMMA)
 
         base = self._base()
         self.demand = self._with_modes(self._all_modes(base), base)
@@ -149,6 +167,9 @@ class ClassModel:
             return "pivot"
         if self.settings.elastic:
             return "elastic"
+        if task is Task.CHECK:
+            gravity = stated(self.settings).keys() & {"gamma", *GRAVITY_SETTINGS}
+            return "gravity" if gravity or self.inputs.holds_totals(self.user) else "matrix"
         return "gravity" if task in (Task.TWO_STAGE, Task.CALIBRATE) else "matrix"
 
     @property
@@ -192,7 +213,7 @@ class ClassModel:
 
     def _with_margins(self, model: Gravity, base: Base | None) -> Gravity:
         """The model with the totals that it is to meet. Any others become the zones' sizes."""
-        model = replace(model, intrazonal=self.settings.intrazonal)
+        model = replace(model, intrazonal=self._has_trips_within_zones(base))
         if self.settings.margins in (None, "both"):
             return replace(model, balance=self.settings.balance)
         free, summed = (
@@ -204,6 +225,18 @@ class ClassModel:
         prior = sizes if model.prior is None else sizes * model.prior
         changes: dict[str, Any] = {free: None, "prior": prior}
         return replace(model, **changes)
+
+    def _has_trips_within_zones(self, base: Base | None) -> bool:
+        """A matrix without them gives a model without them, unless they are given a cost."""
+        if self.settings.intrazonal is not None:
+            return self.settings.intrazonal
+        if base is not None or self._prices_within_zones or self.inputs.holds_totals(self.user):
+            return True
+        if self.inputs.trips(self.user).trace():
+            return True
+        if path := self.inputs.demand_file(self.user):
+            self.inputs.source(path).assume("trips within zones", "none, as the matrix has none")
+        return False
 
     def _pivot_totals(self, base: Base) -> Tensor:
         """The base's ``[2, zones]``, unless the class has a demand, such as a future year's."""
@@ -235,7 +268,7 @@ class ClassModel:
             base = self._saved_trips(saved)
         else:
             base = self._trips_at_given_costs()
-        if self.settings.intrazonal or self._is_fixed:
+        if self.settings.intrazonal is not False or self._is_fixed:
             return base
         return base._replace(demand=base.demand.clone().fill_diagonal_(0))
 
@@ -244,7 +277,7 @@ class ClassModel:
         network = self.inputs.network_of(self.user)
         base, dropped = saved.trips(self.name, network, drop=study.solver.unreachable == "drop")
         saved.warn_of_other_costs(self.name, network, study.solver)
-        saved.warn_of_repeats(
+        saved.refuse_repeats(
             file.path for key in PAIR_SETTINGS for file in self._files(key).values()
         )
         growth = 1.0
@@ -346,14 +379,15 @@ class ClassModel:
         parts = []
         for role, file in self._files("pair_costs").items():
             parts.append(read(pair_values_in, role, file, missing=0.0))
+            self._prices_within_zones |= bool(parts[-1].diagonal().any())
         for role, file in self._files("terminal_costs").items():
             parts.append(read(terminal_costs_in, role, file))
         within = self.settings.intrazonal_costs
-        if within is not None and not self.settings.intrazonal:
+        if within is not None and self.settings.intrazonal is False:
             fault = " leaves no trips for intrazonal costs to act on."
             raise InputError(Option("intrazonal", False), fault)
         if isinstance(within, MatrixFile):
-            parts.append(read(intrazonal_costs_in, self._role("intrazonal_costs"), within).diag())
+            parts.append(read(intrazonal_costs_in, self._role("intrazonal_costs"), within))
         elif isinstance(within, Nearest):
             if self.kind != "gravity":
                 raise InputError(

@@ -1,9 +1,13 @@
-"""Reading a study's files: its network, each class's trips, and its tables of pairs and counts."""
+"""Reading a study's files: its network, each class's trips, and its tables of pairs and counts.
+
+All are read into one report. A file that cannot be used leaves its errors there, and gives values
+that only stand in for its own, so that one error can list the faults of all the files.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import fields, replace
 from functools import cached_property
 from pathlib import Path
@@ -16,16 +20,19 @@ from torch import Tensor
 from .. import delays
 from ..analysis.validation import Sites
 from ..errors import InputError, Message, Option, some, warn
-from ..io.counts import sites_by_class
+from ..io.counts import counts_in, sites_by_class
 from ..io.formats.tntp import Tntp
 from ..io.labels import Index, spelled
-from ..io.read import read_counts, read_network
-from ..io.report import listing, reading
+from ..io.networks.files import network_in
+from ..io.networks.options import NetworkOptions
+from ..io.report import Report, listing
 from ..io.source import Source, as_path
 from ..io.staging import SUMMARY, listed, note_input, read_index
 from ..io.table import spelling_of
-from ..io.trips import classes_in, demand_in, totals_in
+from ..io.trips import check_alone, classes_in, read_trips
 from ..network import FACTORS, Network
+from ..network.uses import barred_links
+from ..solving.arguments import named_links
 from ..solving.pivots import without_removed
 from .notation import DELAYS, MatrixFile, NamedDelay, split_link_ids
 from .saved_base import SavedBases
@@ -50,13 +57,16 @@ class Inputs:
 
     Attributes:
         study: with all its classes listed, and with what it takes from a saved base filled in.
+        report: what was found in them.
         bases: the saved results that its models pivot on.
         paths: each file so far by its role, such as ``"demand of class truck"``.
         dropped: by class, the trips that were left out because the network lacks their zones.
     """
 
-    def __init__(self, study: Study, task: Task) -> None:
+    def __init__(self, study: Study, task: Task, report: Report) -> None:
         self.study = study
+        self.report = report
+        self._demands: dict[str | None, Tensor | None] = {}
         self.bases = SavedBases()
         self.dropped: dict[str | None, float] = {}
         classes = [self._with_file_factors(user) for user in _listed_classes(study, task)]
@@ -72,15 +82,29 @@ class Inputs:
 
     @cached_property
     def network(self) -> Network:
+        try:
+            return self._read_network()
+        except InputError as error:
+            self.report.fail(error.message)
+            for user in self.study.users:
+                if path := self.demand_file(user):
+                    with self.report.catching():
+                        check_alone(self.source(path), *self._place_in_file(user))
+            raise
+
+    def _read_network(self) -> Network:
         study = self.study
-        options = network_options(study.network) | self._spelling
+        options = _network_options(study.network)
         toll_factors = [user.toll_factor for user in study.classes]
-        if toll_factors and None not in toll_factors and options["toll_factor"] is None:
-            options["toll_factor"] = toll_factors[0]  # or the reader says that tolls are ignored
-        network = read_network(study.network_file, zones_from=self._zone_files(), **options)
+        if toll_factors and None not in toll_factors:
+            options.setdefault("toll_factor", toll_factors[0])  # or the reader would ask for one
+        source = replace(self.source(study.network_file), is_first=True)
+        options |= {"columns": source.chosen, "zones_from": self._zone_files()}
+        network = network_in(source, NetworkOptions.of(**options))
         if study.network.background is not None:
-            flows = read_counts(study.network.background, network, **self._spelling)
-            network = network.replace(background=flows.nan_to_num(0.0))
+            with self.report.catching():
+                flows = counts_in(self.source(study.network.background), network, None, None)
+                network = network.replace(background=np.nan_to_num(flows))
         network = self.bases.complete_network(network, study)
         return _on_device(network, study.solver.device)
 
@@ -96,11 +120,25 @@ class Inputs:
 
     def trips(self, user: ClassSettings | None) -> Tensor:
         """A class's matrix, ``[zones, zones]``."""
-        return self._read_demand(demand_in, user)
+        if self.holds_totals(user):
+            fault = "holds zone totals, not trips. Totals are for the two-stage model."
+            self.report.fail(Message(fault, place=str(self.demand_file(user))))
+        elif (trips := self._demand(user)) is not None:
+            return trips
+        return self._stand_in
 
     def totals(self, user: ClassSettings | None) -> Tensor:
         """A class's departures and arrivals, ``[2, zones]``."""
-        return self._read_demand(totals_in, user, intrazonal=self.study.model.intrazonal)
+        if (totals := self._demand(user)) is not None and self.holds_totals(user):
+            return totals[0]
+        trips = self.trips(user)
+        if self.study.model.intrazonal is False:
+            trips = trips.clone().fill_diagonal_(0)
+        return torch.stack([trips.sum(1), trips.sum(0)])
+
+    def holds_totals(self, user: ClassSettings | None) -> bool:
+        demand = self._demand(user)
+        return demand is not None and demand.dim() == 3
 
     def closed_links(self, user: ClassSettings) -> list[Hashable] | Tensor:
         """The ids of the links that a class closes, or else a mask of those closed in its base."""
@@ -109,12 +147,13 @@ class Inputs:
             base = self.bases.of(self.study.model_of(user))
             mask = base.closed_links(user.name, self.network) if base else None
             return [] if mask is None else mask
+        what = f"closed_links of class {user.name!r}"
         if isinstance(texts, str):
-            what = f"closed_links of class {user.name!r}"
             texts = split_link_ids(texts, what, lambda text: self._links.find([text])[0] >= 0)
         ids = [self.link_id(text) for text in texts]
         for base in self.bases.loaded.values():
             ids = without_removed(ids, base.result.network, self.network)
+        named_links(self.network, ids, what, barred_links(self.network, user.name))
         return ids
 
     def link_id(self, text: str) -> Hashable:
@@ -125,38 +164,41 @@ class Inputs:
     def counts(self, path: Path, fitted: bool) -> dict[str | None, Sites]:
         """The counts of each class that has any, and under None those of all traffic."""
         self.paths["counts"] = path
-        network = self.network.to("cpu")
         names = [user.name for user in self.study.classes]
-        with self._source(path) as source:
-            return sites_by_class(source, network, names, fitted)
+        with self.report.catching():
+            return sites_by_class(self.source(path), self.network.to("cpu"), names, fitted)
+        return {}
 
     def read(
         self, reader: Callable[..., np.ndarray], role: str, file: MatrixFile, **options: object
     ) -> Tensor:
-        """What ``reader(source, network, matrix, **options)`` finds in a file."""
+        """The matrix that ``reader(source, network, matrix, **options)`` finds in a file."""
         self.paths[role] = file.path
-        network = self.network.to("cpu")
-        try:
-            with self._source(file.path) as source:
-                values = reader(source, network, file.matrix, **options)
-                warnings = source.report.warnings
-                warnings[:] = [_advising_name(warning, file.path) for warning in warnings]
-        except InputError as error:
-            raise InputError(_advising_name(error.message, file.path)) from None
-        return torch.from_numpy(values).to(self.network.device)
+        report = self.report
+        told = [(found, len(found)) for found in (report.warnings, report.errors, report.brief)]
+        values = self._stand_in
+        with report.catching():
+            read = reader(self.source(file.path), self.network.to("cpu"), file.matrix, **options)
+            values = torch.from_numpy(read if read.ndim == 2 else np.diag(read)).to(values.device)
+        for found, earlier in told:
+            found[earlier:] = [_advising_name(message, file.path) for message in found[earlier:]]
+        return values
+
+    def source(self, path: Path) -> Source:
+        """A file other than the network's, which takes only the columns that name it."""
+        options = stated(self.study.reading)
+        for name in "matrix", "lookup":
+            options.pop(name, None)
+        options["columns"] = options.pop("column", {})
+        return Source(as_path(path), self.report, **options, is_first=False)
+
+    @property
+    def _stand_in(self) -> Tensor:
+        return self.network.capacity.new_zeros(self.network.num_zones, self.network.num_zones)
 
     @cached_property
     def _links(self) -> Index:
         return Index(self.network.link_ids)
-
-    @property
-    def _spelling(self) -> dict[str, Any]:
-        return {"decimal": self.study.reading.decimal, "encoding": self.study.reading.encoding}
-
-    @contextmanager
-    def _source(self, path: Path) -> Iterator[Source]:
-        with reading() as report:
-            yield Source(as_path(path), report, **self._spelling)
 
     def _zone_files(self) -> list[Path]:
         """The files that name the zones, if the network's does not: the trips, and any bases."""
@@ -175,15 +217,22 @@ class Inputs:
             return user
         factors: dict[str, Any] = {}
         # Any fault in the file is reported when its trips are read.
-        with self._source(user.demand) as source, suppress(InputError):
-            if source.format == "tntp":
-                factors = Tntp(source.aside()).factors()
+        with suppress(InputError):
+            if (source := self.source(user.demand).aside()).format == "tntp":
+                factors = Tntp(source).factors()
         settled = stated(self.study.network) | stated(user)
         return replace(user, **{name: factors[name] for name in factors if name not in settled})
 
-    def _read_demand(
-        self, reader: Callable[..., Any], user: ClassSettings | None, **options: object
-    ) -> Tensor:
+    def _demand(self, user: ClassSettings | None) -> Tensor | None:
+        """A class's trips ``[zones, zones]`` or totals ``[1, 2, zones]``, if they can be read."""
+        name = user.name if user else None
+        if name not in self._demands:
+            self._demands[name] = None
+            with self.report.catching():
+                self._demands[name] = self._read_demand(user)
+        return self._demands[name]
+
+    def _read_demand(self, user: ClassSettings | None) -> Tensor:
         path = self.demand_file(user)
         if path is None:
             if user is None:
@@ -191,25 +240,24 @@ class Inputs:
             raise InputError(f"Class {user.name!r} has no trips. Give it a demand, or name DEMAND.")
         rows = _Rows(None, 1.0) if user is None else self._rows[user.name]
         network = self.network_of(user).to("cpu")
-        with self._source(path) as source:
-            values = reader(
-                source,
-                network,
-                matrix=self._matrix(user),
-                lookup=user.lookup if user and user.lookup else self.study.reading.lookup,
-                user_class=rows.user_class,
-                unreachable=self.study.solver.unreachable,
-                **options,
-            )
+        report = self.report
+        report.dropped = report.dropped_arrivals = 0.0
+        place = *self._place_in_file(user), rows.user_class
+        values = read_trips(self.source(path), network, *place, self.study.solver.unreachable)
         # The two differ only in a table of totals, where the sum that is met is the one to count.
         model = self.study.model_of(user)
         met = model.balance if model.margins in (None, "both") else model.margins
-        dropped = source.report.dropped_arrivals if met == "arrivals" else source.report.dropped
+        dropped = report.dropped_arrivals if met == "arrivals" else report.dropped
         self.dropped[user.name if user else None] = rows.share * dropped
-        return rows.share * torch.from_numpy(np.asarray(values)).to(self.network.device)
+        values = np.array([values]) if isinstance(values, tuple) else values
+        return rows.share * torch.from_numpy(values).to(self.network.device)
 
-    def _matrix(self, user: ClassSettings | None) -> str | None:
-        return user.matrix if user and user.matrix else self.study.reading.matrix
+    def _place_in_file(self, user: ClassSettings | None) -> tuple[str | None, str | None]:
+        """The matrix and the lookup of a class's trips."""
+        common = self.study.reading
+        if user is None:
+            return common.matrix, common.lookup
+        return user.matrix or common.matrix, user.lookup or common.lookup
 
     @cached_property
     def _rows(self) -> dict[str, _Rows]:
@@ -217,13 +265,15 @@ class Inputs:
         tables: dict[tuple[Path, str | None], tuple[Path, list[ClassSettings]]] = {}
         for user in self.study.classes:
             if user.demand is not None:
-                table = user.demand.absolute(), self._matrix(user)
+                table = user.demand.absolute(), self._place_in_file(user)[0]
                 tables.setdefault(table, (user.demand, []))[1].append(user)
         rows: dict[str, _Rows] = {}
         for (_, matrix), (path, users) in tables.items():
-            with self._source(path) as source:
-                names = classes_in(source.aside(), matrix)  # the reader will tell its findings
-            rows |= _divide_table(path, users, names)
+            source = self.source(path)
+            names = []
+            with suppress(InputError):  # the reader will tell its findings
+                names = classes_in(source.aside(), matrix)
+            rows |= _divide_table(source, users, names)
         return rows
 
 
@@ -244,12 +294,11 @@ def _advising_name(message: Message, path: Path) -> Message:
 # The network.
 
 
-def network_options(settings: NetworkSettings) -> dict[str, Any]:
+def _network_options(settings: NetworkSettings) -> dict[str, Any]:
     """The options of :func:`torcheq.read_network` that the settings stand for."""
-    options = dict(vars(settings))
-    del options["background"]
-    options["columns"] = options.pop("column") or {}
-    if options.pop("no_turns"):
+    options = stated(settings)
+    options.pop("background", None)
+    if options.pop("no_turns", False):
         options["turns"] = False
     if isinstance(settings.zones, tuple):
         options["zones"] = [spelled(zone) for zone in settings.zones]
@@ -324,63 +373,56 @@ class _Rows(NamedTuple):
     share: float
 
 
-def _divide_table(path: Path, users: list[ClassSettings], names: list[str]) -> dict[str, _Rows]:
+def _divide_table(source: Source, users: list[ClassSettings], names: list[str]) -> dict[str, _Rows]:
     """Each class's part of a table whose class column holds ``names``, if it has such a column."""
-    rows = {user.name: user.class_ or spelling_of(user.name, names) for user in users}
-    shares = {user.name: 1.0 if user.share is None else user.share for user in users}
-    if names:
-        claimed = {spelling_of(name, names) for name in rows.values() if name}
-        unnamed = [name for name in rows if not rows[name]]
-        empty = [name for name in _classes_without_trips(path) if name in unnamed]
-        shares |= dict.fromkeys(empty, 0.0)
-        for name in unnamed:
-            rows[name] = "all"
-            if name not in empty:
-                _check_taking_all(path, name, shares, names, any_claimed=any(claimed))
-        if claimed and None not in claimed and "all" not in rows.values():
-            _warn_of_unclaimed(path, shares, names, claimed)
-    for name, share in shares.items():
-        warn_of_percentage(name, share)
-    for taken in dict.fromkeys(rows.values()):
-        sharing = {name: share for name, share in shares.items() if rows[name] == taken and share}
-        _warn_of_excess(path, sharing)
-    return {name: _Rows(rows[name], shares[name]) for name in rows}
+    empty = _classes_without_trips(source.path)
+    rows = {}
+    for user in users:
+        taken = user.class_ or spelling_of(user.name, names)
+        share = 1.0 if user.share is None else user.share
+        if names and not taken and share and user.name not in empty:
+            source.fail(
+                f"has no rows of the class {user.name!r}, only of {listing(names)}. Say whose "
+                "rows it takes with the key class, as in class=NAME or class=all."
+            )
+        rows[user.name] = _Rows("all", 0.0) if names and not taken else _Rows(taken, share)
+        warn_of_percentage(user.name, share)
+    claimed = [part.user_class for part in rows.values()]
+    spellings = [spelling_of(name, names) for name in claimed if name]
+    takes_all = any(part.user_class == "all" and part.share for part in rows.values())
+    left = [name for name in names if name not in spellings]
+    if left and ("all" in names or not takes_all):
+        source.fail(
+            f"no class takes the trips of {listing(left)}. Add a user class for each, with "
+            "share=0 to leave its trips out."
+        )
+    shares = [part.share for part in rows.values()]
+    is_by_name = len(set(claimed)) > 1 and not any(user.class_ for user in users)
+    if is_by_name and all(shares) and abs(sum(shares) - 1) < 1e-9:
+        source.fail(
+            "has rows for each class, and the classes have shares that add up to 1. Leave the "
+            "shares out, or say what each is of: class=all, or its own rows, as in class=NAME."
+        )
+    for taken in dict.fromkeys(claimed):
+        sharing = [name for name, part in rows.items() if part.user_class == taken and part.share]
+        _check_shares(source, [user for user in users if user.name in sharing])
+    return rows
 
 
-def _check_taking_all(
-    path: Path, name: str, shares: dict[str, float], names: list[str], any_claimed: bool
-) -> None:
-    """A class that the table does not name may take all of it, unless that counts trips twice."""
-    if len(names) == 1:
-        counts_twice = any_claimed and shares[name] == 1
-    else:
-        counts_twice = any_claimed or (len(shares) > 1 and sum(shares.values()) > _WHOLE)
-    lack = f"{path} has no rows of the class {name!r}, only of {listing(names)}"
-    advice = "Say whose rows it takes with the key class, as in class=NAME or class=all."
-    if counts_twice:
-        raise InputError(f"{lack}. {advice}")
-    warn(f"{lack}, so it takes its trips from all of them. {advice}")
-
-
-def _warn_of_unclaimed(
-    path: Path, shares: dict[str, float], names: list[str], claimed: set[str | None]
-) -> None:
-    """Tell of trips that no class takes: whole classes, or what the shares leave of each."""
-    if unread := [name for name in names if name not in claimed]:
-        warn(f"{path}: the trips of {listing(unread)} were left out. Add a user class for each.")
-    if len(claimed) > 1 and all(shares.values()) and abs(sum(shares.values()) - 1) < 1e-9:
-        warn(f"{path} has rows for each class, so each share is of that class's own trips.")
-
-
-def _warn_of_excess(path: Path, shares: dict[str, float]) -> None:
-    """One class may take all the trips, and others a share on top. No other excess is usual."""
-    on_top = list(shares.values())
-    if 1 in on_top:
-        on_top.remove(1)
-    if 1 in on_top or (sum(on_top) > _WHOLE and max(on_top) <= 1):
-        warn(
-            f"The classes {', '.join(shares)} share the trips in {path}, and together take "
-            f"{sum(shares.values()):g} times them. Check each one's share, or give each its own."
+def _check_shares(source: Source, users: list[ClassSettings]) -> None:
+    """Of classes with the same trips, one may take them all and others a share on top."""
+    names = some([user.name for user in users], most=20)
+    shares = [user.share for user in users if user.share is not None]
+    if len(users) - len(shares) > 1:
+        source.fail(
+            f"the classes {names} would each take all its trips. Give each a share, as in "
+            "share=0.9, or a demand of its own."
+        )
+    elif len(shares) > 1 and abs(sum(shares) / 100 - 1) < _WHOLE - 1:
+        source.fail(f"the shares of {names} add up to 100. Write fractions: 0.92 for 92%.")
+    elif sum(share for share in shares if share < 1) > _WHOLE:
+        source.warn(
+            f"the classes {names} together take {sum(shares):g} times its trips.", kind="shares"
         )
 
 

@@ -10,12 +10,13 @@ import csv
 import math
 import re
 import shlex
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeAlias
 
-from ..errors import InputError, some, warn
+from ..errors import InputError
 
 Parser: TypeAlias = Callable[[Any, str, Path], object]
 
@@ -101,8 +102,36 @@ def named_keys(text: str, what: str, example: str) -> tuple[str, dict[str, str]]
 
 
 def require_known_keys(keys: Iterable[str], known: Collection[str], place: str) -> None:
-    if unknown := [repr(key) for key in keys if key not in known]:
-        raise InputError(f"there is no key {some(unknown)}. Use {', '.join(known)}.", place=place)
+    faults = []
+    for key in keys:
+        if key not in known:
+            nearest = get_close_matches(key.casefold(), known, n=1)
+            advice = f"Did you mean {nearest[0]}?" if nearest else f"Use {', '.join(known)}."
+            faults.append(f"there is no key {key!r}. {advice}")
+    if faults:
+        raise InputError(f"\n{place}: ".join(faults), place=place)
+
+
+def _entries(values: Sequence[object], what: str, example: str) -> Iterator[tuple[str, Any]]:
+    """The keys and values of tables, or of texts like ``KEY=VALUE,KEY=VALUE``."""
+    for value in values:
+        if isinstance(value, dict):
+            yield from value.items()
+            continue
+        for entry in re.split(r",(?=[^,=]+=)", str(value)):  # a value may itself hold a comma
+            key, equals, rest = map(str.strip, entry.partition("="))
+            if not (key and equals):
+                raise InputError(f"write it as in {example}.", place=f"{what} {entry}")
+            yield key, rest
+
+
+def _each_once(values: Sequence[object], what: str, example: str) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for key, value in _entries(values, what, example):
+        if key in found:
+            raise InputError(f"{what}: give {key} once.")
+        found[key] = value
+    return found
 
 
 # Parsers. That of a setting which may be repeated takes all its values at once.
@@ -166,19 +195,41 @@ def zones(value: object, what: str, folder: Path) -> int | tuple[str, ...] | Pat
     return folder / text
 
 
-def columns(texts: Sequence[str], what: str, folder: Path) -> dict[str, str | None]:
-    """Each text is ``ROLE=NAME``, or several between commas. No name leaves a role unread."""
-    found: dict[str, str | None] = {}
-    for text in texts:
-        for pair in re.split(r",(?=\s*\w+=)", text):  # a name may itself hold a comma
-            role, equals, name = map(str.strip, pair.partition("="))
-            if not equals or role in found:
-                raise InputError(
-                    "give each role once, with the file's name for it after an equals sign.",
-                    place=f"{what} {pair}",
-                )
-            found[role] = name or None
+def columns(values: Sequence[object], what: str, folder: Path) -> dict[str, str | None]:
+    """Each is ``[FILE:]ROLE=NAME``. No name leaves a role unread."""
+    names = _each_once(values, what, "capacity=CAP")
+    return {role: str(name) or None for role, name in names.items()}
+
+
+def rows(values: Sequence[object], what: str, folder: Path) -> dict[str, object]:
+    """Each is ``[FILE:]COLUMN=VALUE``."""
+    return _each_once(values, what, "period=AM")
+
+
+def numbers_by_name(values: Sequence[object], what: str, folder: Path) -> dict[str, float]:
+    """Each is ``NAME=NUMBER``."""
+    given = _each_once(values, what, "NAME=0.5")
+    return {name: number(value, f"{what} {name}") for name, value in given.items()}
+
+
+def uses(values: Sequence[object], what: str, folder: Path) -> dict[str, list[str]]:
+    """Each is ``USE=CLASS,...``."""
+    found: dict[str, list[str]] = {}
+    for use, classes in _entries(values, what, "sov=low,high"):
+        found.setdefault(use, []).extend(names([classes], what, folder))
     return found
+
+
+def headers(values: Sequence[object], what: str, folder: Path) -> dict[str, tuple[str, ...]]:
+    """Each is ``FILE=NAME,NAME,...``."""
+    given = _each_once(values, what, "trips.txt=origin,destination,trips")
+    return {file: names([header], what, folder) for file, header in given.items()}
+
+
+def names(values: Sequence[object], what: str, folder: Path) -> tuple[str, ...]:
+    """Each is a list, or has commas between its names."""
+    lists = (value if isinstance(value, list) else str(value).split(",") for value in values)
+    return tuple(str(name).strip() for listed in lists for name in listed if str(name).strip())
 
 
 def delays(texts: Sequence[str], what: str, folder: Path) -> dict[str | None, NamedDelay]:
@@ -231,11 +282,7 @@ def split_link_ids(text: str, what: str, is_link: Callable[[str], bool]) -> list
     advice = "Put a semicolon after each id."
     words = text.split()
     readings = _readings(words, is_link)
-    if all(map(is_link, words)):
-        if len(readings) > 1:
-            warn(f"{what} was split at every space, but some ids hold spaces. {advice}")
-        return words
-    if readings and is_link(text):
+    if readings and is_link(text) and not all(map(is_link, words)):
         return [text]
     if len(readings) > 1:
         raise InputError(f"{what} may mean {readings[0]} or {readings[1]}. {advice}")

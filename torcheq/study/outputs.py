@@ -26,6 +26,7 @@ from ..analysis.validation import Sites, validation
 from ..equilibrium import Equilibrium
 from ..errors import ConvergenceError, Message, Option, require_extra, some, warn
 from ..io.labels import Index
+from ..io.report import Reading
 from ..io.results import (
     FORMATS,
     pair_table,
@@ -34,7 +35,7 @@ from ..io.results import (
     result_files,
     result_summary,
 )
-from ..io.staging import SUMMARY, require_replaceable, require_writable
+from ..io.staging import SUMMARY, require_replaceable
 from ..io.writers import Content, write_folder
 from ..network import Network
 from ..planning.sensitivity import sensitivity
@@ -60,6 +61,7 @@ class Run:
         summary: the content of ``summary.json``.
         shortfalls: why the solve, or an analysis of it, stopped short.
         taken: by its path, the settings that were taken from each saved base, in words.
+        readings: how each file was read.
     """
 
     result: Equilibrium
@@ -68,6 +70,7 @@ class Run:
     summary: dict[str, object]
     shortfalls: list[Message]
     taken: dict[Path, list[str]] = dataclasses.field(default_factory=dict)
+    readings: Mapping[Path, Reading] = dataclasses.field(default_factory=dict)
 
     def write(self) -> None:
         """Write all the files, or on failure none."""
@@ -97,12 +100,14 @@ class OutputPlan:
         if settings.counts is not None:
             plan.counts = inputs.counts(settings.counts, fits_counts)
         for text in settings.select_link:
-            ids = _link_ids(inputs, text)
-            plan.link_sets[name_of_set(ids)] = ids
+            with inputs.report.catching():
+                ids = _link_ids(inputs, text)
+                plan.link_sets[name_of_set(ids)] = ids
         for origin, destination in settings.list_routes:
-            pair = _zone_id(inputs.network, origin), _zone_id(inputs.network, destination)
-            if pair not in plan.zone_pairs:
-                plan.zone_pairs.append(pair)
+            with inputs.report.catching():
+                pair = _zone_id(inputs.network, origin), _zone_id(inputs.network, destination)
+                if pair not in plan.zone_pairs:
+                    plan.zone_pairs.append(pair)
         return plan
 
     def require_possible(
@@ -113,7 +118,6 @@ class OutputPlan:
         The caller will add files of ``more_names``, to a result with any ``classes`` and ``modes``.
         """
         settings = self.settings
-        require_writable(settings.out)
         require_formats(self._formats, self.network)
         if settings.sensitivity:
             require_derivatives(self.network)
@@ -124,7 +128,9 @@ class OutputPlan:
         names = result_file_names(
             self.network, self._formats, skims=settings.skims, classes=classes, modes=modes
         )
-        require_replaceable(settings.out, [*names, *self._analysis_names(), *more_names], SUMMARY)
+        names += [*self._analysis_names(), *more_names]
+        if settings.out is not None:  # which a check may leave out
+            require_replaceable(settings.out, names, SUMMARY)
 
     def run(
         self,
@@ -169,7 +175,7 @@ class OutputPlan:
 
         _warn_of_gridlock(result)
         files = result_files(result, self._formats, settings.skims, settings.routes, columns, files)
-        return Run(result, settings.out, files, summary, shortfalls)
+        return Run(result, settings.folder, files, summary, shortfalls)
 
     @property
     def _formats(self) -> list[str]:

@@ -7,8 +7,9 @@ unwritten. A solve that stops short raises nothing: its result is marked, and th
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
@@ -19,11 +20,18 @@ from ..analysis.compare import Comparison, compare
 from ..analysis.measures import array, label_links, part_of, traffic_totals
 from ..demand import Gravity, Modes
 from ..equilibrium import Equilibrium
-from ..errors import ConvergenceError, InputError, Message, Option, require_extra, warn
-from ..io import checking
+from ..errors import (
+    ConvergenceError,
+    InputError,
+    Message,
+    Option,
+    recording_warnings,
+    require_extra,
+    warn,
+)
 from ..io.archive import load_result
 from ..io.matrices import pair_values_in
-from ..io.report import Report
+from ..io.report import Report, reading
 from ..io.results import comparison_files, comparison_summary, pair_table, units
 from ..io.staging import note_input, require_writable
 from ..io.trips import demand_in
@@ -32,7 +40,7 @@ from ..network import Network
 from ..planning.trip_lengths import free_flow_costs
 from ..solving.calls import solve
 from .demand_models import ClassModel, Scenario
-from .loading import Inputs, network_options, of_class
+from .loading import Inputs, of_class
 from .notation import MatrixFile
 from .outputs import OutputPlan, Run, count_figures
 from .saved_base import archive_in
@@ -62,22 +70,26 @@ _MOST_COST_OVER_GAMMA = 20
 
 def solve_study(study: Study, task: Task, outputs: OutputSettings) -> Run:
     """Find a study's equilibrium: of given trips for ``ASSIGN``, or of a ``TWO_STAGE`` model."""
-    scenario = Scenario(study, task)
-    plan = _plan(scenario, outputs)
-    result, shortfall = _attempt(solve, scenario.network, scenario.demand, **scenario.options)
-    summary = {}
-    if any(model.kind != "matrix" for model in scenario.models) or result.modes:
-        summary["distribution"] = _distribution(result, scenario)
-    return _finish(scenario, plan, result, shortfall, {}, summary)
+    with recording_warnings() as warnings:
+        with _reading(outputs) as report:
+            scenario = Scenario(study, task, report)
+            plan = plan_for(scenario, outputs)
+        result, shortfall = _attempt(solve, scenario.network, scenario.demand, **scenario.options)
+        summary = {}
+        if any(model.kind != "matrix" for model in scenario.models) or result.modes:
+            summary["distribution"] = _distribution(result, scenario)
+        return _finish(scenario, plan, result, shortfall, {}, summary, warnings)
 
 
-def check_study(study: Study, counts: Path | None) -> Report:
-    """Read a study's network, trips and counts as far as they can be read, and report on them."""
-    options = network_options(study.network) | vars(study.reading)
-    return checking.check(study.network_file, study.demand_file, counts=counts, **options)
+@contextmanager
+def _reading(outputs: OutputSettings) -> Iterator[Report]:
+    """A report for all that is done before a solve, which ends in one error if it has any."""
+    require_writable(outputs.folder)
+    with reading() as report:
+        yield report
 
 
-def _plan(
+def plan_for(
     scenario: Scenario,
     outputs: OutputSettings,
     more_names: Iterable[str] = (),
@@ -108,18 +120,24 @@ def _finish(
     shortfall: Message | None,
     files: Mapping[str, Content],
     summary: Mapping[str, object],
+    warnings: list[Message],
 ) -> Run:
-    """The run, with what only the study knows: its files, shares and dropped trips."""
+    """The run, with what only the study knows: its files, shares, dropped trips and warnings."""
     inputs = scenario.inputs
     result = _with_dropped(result, scenario)
+    readings = {path: how for path, how in inputs.report.readings.items() if str(how)}
     origins: dict[str, object] = {
-        "inputs": {role: path.absolute() for role, path in inputs.paths.items()}
+        "inputs": {role: path.absolute() for role, path in inputs.paths.items()},
+        "reading": {path: asdict(how) for path, how in readings.items()},
     }
     if scenario.study.classes:
         origins["shares"] = {model.name: model.share for model in scenario.models}
+    if scenario.study.network.hours is not None:
+        origins["hours"] = scenario.study.network.hours
     run = plan.run(result, shortfall, files, {**origins, **summary})
-    bases = inputs.bases.loaded.values()
-    return replace(run, taken={base.path: list(dict.fromkeys(base.taken)) for base in bases})
+    run.summary["warnings"] = list(dict.fromkeys(map(str, [*warnings, *run.shortfalls])))
+    taken = {base.path: list(dict.fromkeys(base.taken)) for base in inputs.bases.loaded.values()}
+    return replace(run, taken=taken, readings=readings)
 
 
 def _with_dropped(result: Equilibrium, scenario: Scenario) -> Equilibrium:
@@ -199,24 +217,27 @@ def calibrate_study(
     """Fit the gamma of a study's gravity model, and solve the two-stage model with it."""
     from ..planning.calibrate import calibrate
 
-    scenario = Scenario(study, Task.CALIBRATE)
-    targets = _calibration_targets(scenario.inputs, settings)
     names = ["calibration.csv", "distribution.csv"]
-    plan = _plan(scenario, outputs, names if settings.bands is None else [*names, "k_factors.csv"])
-    models = cast("Gravity | list[UserClass]", scenario.demand)  # this task has no other kinds
-    fit = calibrate(scenario.network, models, **targets, **_fit_options(scenario))
+    with recording_warnings() as warnings:
+        with _reading(outputs) as report:
+            scenario = Scenario(study, Task.CALIBRATE, report)
+            targets = _calibration_targets(scenario.inputs, settings)
+            factors = [] if settings.bands is None else ["k_factors.csv"]
+            plan = plan_for(scenario, outputs, names + factors)
+        models = cast("Gravity | list[UserClass]", scenario.demand)  # this task has no other kinds
+        fit = calibrate(scenario.network, models, **targets, **_fit_options(scenario))
 
-    files: dict[str, Content] = dict(zip(names, (fit.history, fit.distribution), strict=True))
-    if fit.factors is not None:
-        zone_ids = scenario.network.zone_ids
-        files["k_factors.csv"] = pair_table(zone_ids, {"factor": fit.factors}, fit.factors >= 0)
-    if outputs.plot and "observed" in targets:
-        from .. import plot
+        files: dict[str, Content] = dict(zip(names, (fit.history, fit.distribution), strict=True))
+        if fit.factors is not None:
+            zone_ids = scenario.network.zone_ids
+            files["k_factors.csv"] = pair_table(zone_ids, {"factor": fit.factors}, fit.factors >= 0)
+        if outputs.plot and "observed" in targets:
+            from .. import plot
 
-        observed = targets["observed"].cpu() * (fit.result.demand.cpu() > 0)
-        files["trip_costs.png"] = plot.trip_costs(fit.result, observed)
-    facts = {"gamma": fit.gamma, "mean_cost": fit.mean_cost, "target": fit.target}
-    return _finish_fit(scenario, plan, fit, files, {"calibration": facts}), fit
+            observed = targets["observed"].cpu() * (fit.result.demand.cpu() > 0)
+            files["trip_costs.png"] = plot.trip_costs(fit.result, observed)
+        facts = {"gamma": fit.gamma, "mean_cost": fit.mean_cost, "target": fit.target}
+        return _finish(scenario, plan, *_outcome(fit), files, {"calibration": facts}, warnings), fit
 
 
 def _calibration_targets(inputs: Inputs, settings: CalibrationSettings) -> dict[str, Any]:
@@ -241,11 +262,9 @@ def _demand_as_observed(inputs: Inputs) -> Tensor:
     advice = Message("Say what to fit, with ", Option("mean_cost"), " or ", Option("observed"), ".")
     if inputs.study.classes:
         raise InputError("With user classes, DEMAND is not taken as observed. ", advice)
-    try:
-        return inputs.trips(None)
-    except InputError:  # its totals have been read, so it is a table of zones
-        fault = f"{inputs.study.demand_file} holds zone totals, not trips. "
-        raise InputError(fault, advice) from None
+    if inputs.holds_totals(None):
+        raise InputError(f"{inputs.study.demand_file} holds zone totals, not trips. ", advice)
+    return inputs.trips(None)
 
 
 # The tables of an estimate: each one's file, and its attribute.
@@ -267,19 +286,21 @@ def estimate_study(
     if outputs.counts is None:
         advice = " is missing. It names a table of links and their counts."
         raise InputError(Option("counts"), advice)
-    scenario = Scenario(study, Task.ESTIMATE)
-    plan = _plan(scenario, outputs, _ESTIMATE_TABLES, fits_counts=True)
-    prior = cast("Tensor | list[UserClass]", scenario.demand)  # this task has no other kinds
-    options = stated(settings) | _fit_options(scenario)
-    fit = estimate(scenario.network, prior, plan.counts, **options)
+    with recording_warnings() as warnings:
+        with _reading(outputs) as report:
+            scenario = Scenario(study, Task.ESTIMATE, report)
+            plan = plan_for(scenario, outputs, _ESTIMATE_TABLES, fits_counts=True)
+        prior = cast("Tensor | list[UserClass]", scenario.demand)  # this task has no other kinds
+        options = stated(settings) | _fit_options(scenario)
+        fit = estimate(scenario.network, prior, plan.counts, **options)
 
-    files = {name: getattr(fit, table) for name, table in _ESTIMATE_TABLES.items()}
-    if outputs.plot:
-        from .. import plot
+        files = {name: getattr(fit, table) for name, table in _ESTIMATE_TABLES.items()}
+        if outputs.plot:
+            from .. import plot
 
-        files |= count_figures("counts_before", plot.counts, fit.prior, plan.counts)
-    facts = fit.statistics.to_dict("index") | {"stalled": fit.stalled}
-    return _finish_fit(scenario, plan, fit, files, {"estimation": facts}), fit
+            files |= count_figures("counts_before", plot.counts, fit.prior, plan.counts)
+        facts = fit.statistics.to_dict("index") | {"stalled": fit.stalled}
+        return _finish(scenario, plan, *_outcome(fit), files, {"estimation": facts}, warnings), fit
 
 
 def _fit_options(scenario: Scenario) -> dict[str, Any]:
@@ -287,18 +308,11 @@ def _fit_options(scenario: Scenario) -> dict[str, Any]:
     return scenario.options | {"fixed": fixed, "strict": False}
 
 
-def _finish_fit(
-    scenario: Scenario,
-    plan: OutputPlan,
-    fit: Fit,
-    files: Mapping[str, Content],
-    summary: Mapping[str, object],
-) -> Run:
-    """A fit's equilibrium counts as converged only if the fit does."""
+def _outcome(fit: Fit) -> tuple[Equilibrium, Message | None]:
+    """A fit's equilibrium, which counts as converged only if the fit does, and why it does not."""
     if fit.failure is None:
-        return _finish(scenario, plan, fit.result, None, files, summary)
-    result = replace(fit.result, converged=False, failures={(): str(fit.failure)})
-    return _finish(scenario, plan, result, fit._message, files, summary)
+        return fit.result, None
+    return replace(fit.result, converged=False, failures={(): str(fit.failure)}), fit._message
 
 
 # A scheme against its base.
@@ -346,6 +360,7 @@ def solve_demo(size: int, seed: int, gamma: float, outputs: OutputSettings, prog
     network, trips = city(size, seed)
     files = _city_files(network, trips)
     plan = OutputPlan(outputs, network)
+    require_writable(outputs.folder)
     plan.require_possible(files)
     model = Gravity(trips.sum(1), trips.sum(0), gamma, intrazonal=False)
     result, shortfall = _attempt(solve, network, model, gap=1e-10, progress=progress)

@@ -28,7 +28,14 @@ from ..io.staging import SUMMARY, note_input, read_index
 from ..network import FACTORS, Network
 from ..network.matching import inverse, match_links
 from ..solving.pivots import Base, base_of, class_terms
-from .settings import ClassSettings, ModelSettings, NetworkSettings, SolverSettings, Study
+from .settings import (
+    PAIR_SETTINGS,
+    ClassSettings,
+    ModelSettings,
+    NetworkSettings,
+    SolverSettings,
+    Study,
+)
 
 _SHARE_TOLERANCE = 2e-3  # shares are typed to about three digits
 
@@ -119,7 +126,14 @@ class SavedBase:
         self._summary = read_index(path, SUMMARY)
         note_input(self.archive)
         if not self.result.converged:
-            warn(f"{path} did not converge, so even an unchanged network will move its trips.")
+            raise InputError(
+                f"{path} did not converge, so even an unchanged network would move its trips. "
+                "Solve it to the end with ",
+                Option("start", str(path)),
+                ", or with a wider ",
+                Option("gap"),
+                ".",
+            )
 
     # Settings.
 
@@ -164,6 +178,9 @@ class SavedBase:
             inherited["distance_factor"] = float(roads.distance_factor)
             if roads.distance_factor:
                 self.taken.append(f"distance_factor {float(roads.distance_factor):g}")
+        if settings.hours is None and (hours := self._summary.get("hours")):
+            inherited["hours"] = hours
+            self.taken.append(f"hours {hours:g}")
         closed_zones = roads.closed[roads.zone_nodes]
         if settings.through_zones is None and (closed_zones.all() or not closed_zones.any()):
             inherited["through_zones"] = not closed_zones.any()
@@ -336,14 +353,16 @@ class SavedBase:
             effect = ". Its trips will respond to that too."
             warn(f"{self.path} had ", *differences[1:], owner, effect)
 
-    def warn_of_repeats(self, files: Iterable[Path]) -> None:
+    def refuse_repeats(self, files: Iterable[Path]) -> None:
         """Factors and costs on top of a base are changes, so the base's own would count twice."""
-        used = {Path(str(path)).resolve() for path in self._input_paths.values()}
+        roles = tuple(key.replace("_", " ") for key in PAIR_SETTINGS)
+        shaping = [path for role, path in self._input_paths.items() if role.startswith(roles)]
+        used = {Path(str(path)).resolve() for path in shaping}
         for path in files:
             if path.resolve() in used:
-                warn(
-                    f"{path} already shaped the trips in {self.path}, and now acts on them again. "
-                    "On top of a base, give only the changes in factors and costs."
+                raise InputError(
+                    f"{path} already shaped the trips in {self.path}, and would act on them again. "
+                    "On top of a base, give only the changes, in a file of another name."
                 )
 
 

@@ -91,6 +91,10 @@ def _repeated(kind: type | Parser, help: str, metavar: str, words: int = 1) -> A
     return setting(kind, help, metavar, default=(), repeats=True, words=words)
 
 
+def _table(kind: Parser, help: str, metavar: str) -> Any:
+    return setting(kind, help, metavar, repeats=True)
+
+
 def keys_of(settings: Any) -> dict[str, Key]:
     """Each setting of a dataclass, by the name of its field."""
     fields = dataclasses.fields(settings)
@@ -129,13 +133,21 @@ class NetworkSettings:
     no_turns: bool = _switch("Leave the network's own table of turns unread.")
     length_unit: str | None = setting(("m", "km", "ft", "mi"), "The network's lengths.")
     speed_unit: str | None = setting(("km/h", "mph", "m/s"), "The network's speeds.")
+    time_unit: str | None = setting(("s", "min", "h"), "The network's times.")
     capacity_per: str | None = setting(("lane", "link"), "What a capacity is for.")
-    column: Mapping[str, str | None] | None = setting(
-        notation.columns,
-        "Which column is which, such as capacity_ab=AB_CAP. Repeat for each.",
-        "ROLE=NAME",
-        repeats=True,
+    hours: float | None = setting(float, "The period's length. It multiplies hourly capacities.")
+    speeds: Mapping[str, float] | None = _table(
+        notation.numbers_by_name, "For blank cells, by type of road, in km/h.", "TYPE=N"
     )
+    lane_capacities: Mapping[str, float] | None = _table(
+        notation.numbers_by_name, "For blank cells, by type, in vehicles an hour.", "TYPE=N"
+    )
+    capacities: Path | None = setting(Path, "A table of capacities by type and lanes.", "FILE")
+    typical: bool = _switch("Fill other blanks with round figures for the type of road.")
+    uses: Mapping[str, Sequence[str]] | None = _table(
+        notation.uses, "The classes that a link's use or letter stands for.", "USE=CLASS,..."
+    )
+    keep: Sequence[str] = _repeated(notation.names, "Columns to keep with the links.", "NAME")
     crs: str | None = setting(str, "The system of the coordinates, such as EPSG:3735.", "NAME")
     layer: str | None = setting(str, "The layer of links in a GIS file.", "NAME")
     sheet: str | None = setting(str, "The sheet of links in a workbook.", "NAME")
@@ -162,6 +174,21 @@ class ReadingSettings:
 
     matrix: str | None = setting(str, "The matrix, sheet or column of DEMAND.", "NAME")
     lookup: str | None = setting(str, "The zone ids in an OMX file.", "NAME")
+    column: Mapping[str, str | None] | None = _table(
+        notation.columns, "Which column is which, such as capacity=CAP.", "[FILE:]ROLE=NAME"
+    )
+    header: Mapping[str, Sequence[str]] | None = _table(
+        notation.headers, "The columns of a table without a header.", "FILE=NAME,..."
+    )
+    where: Mapping[str, object] | None = _table(
+        notation.rows, "The rows to read, such as period=AM.", "[FILE:]COLUMN=VALUE"
+    )
+    ignore: Sequence[str] = _repeated(
+        notation.names, "Columns, layers or side files to do without.", "[FILE:]NAME"
+    )
+    zeros: Sequence[str] = _repeated(
+        notation.names, "What 0 is in counts or a mode's costs.", "[FILE:]missing|real"
+    )
     decimal: str | None = setting((".", ","), "The decimal mark in tables.")
     encoding: str | None = setting(str, "Of text files that are not Unicode: cp1251, ...", "NAME")
 
@@ -183,7 +210,9 @@ class ModelSettings:
         notation.modes, "A mode besides the road. Repeat for each.", "NAME,costs=FILE,..."
     )
     mode_gamma: float | None = setting(float, "The dispersion among modes, in units of cost.")
-    intrazonal: bool = setting(bool, "May trips stay in their zone?", default=True)
+    intrazonal: bool | None = setting(
+        bool, "May trips stay in their zone? By default, unless a matrix has none that do."
+    )
     pairs: MatrixFile | None = setting(
         notation.matrix_file, "A matrix or list that is above 0 where trips may go.", "FILE"
     )
@@ -223,6 +252,7 @@ class Task(Enum):
     TWO_STAGE = ("gamma", "pivot", "elastic", "mode", "mode_gamma", *GRAVITY_SETTINGS)
     CALIBRATE = GRAVITY_SETTINGS
     ESTIMATE = ()
+    CHECK = (*GRAVITY_SETTINGS, "gamma", "pivot", "elastic", "mode", "mode_gamma")
 
 
 @dataclass(frozen=True)
@@ -338,7 +368,7 @@ class Study:
 class OutputSettings:
     """What to write, and where."""
 
-    out: Path = setting(Path, "The folder for the results.", "DIR", default=dataclasses.MISSING)
+    out: Path | None = setting(Path, "The folder for the results.", "DIR")
     omx: bool = _switch("Also write demand.omx and skims.omx.")
     geojson: bool = _switch("Also write links.geojson, in longitude and latitude.")
     gpkg: bool = _switch("Also write links.gpkg, a GeoPackage in the network's coordinate system.")
@@ -359,6 +389,12 @@ class OutputSettings:
 
     def __post_init__(self) -> None:
         _require_plot_for_zoom(self.plot, self.zoom)
+
+    @property
+    def folder(self) -> Path:
+        if self.out is None:
+            raise InputError(Option("out"), " is missing. It names the folder for the results.")
+        return self.out
 
 
 @dataclass(frozen=True)
