@@ -14,6 +14,7 @@ from __future__ import annotations
 
 import copy
 import math
+from dataclasses import replace
 from typing import Self
 
 import torch
@@ -36,9 +37,11 @@ NEWTON_STEPS = 6  # of BPR's proximal step
 def conjugate(congestion: Congestion, trips: Tensor | float) -> Conjugate:
     """σ* for these links, in closed form where there is one. ``trips`` is the scale of flows."""
     network = congestion.network
+    has_background = network.background.is_meta or bool(network.background.any())
+    congestion = replace(congestion, has_background=has_background)
     if isinstance(network.delay, HardCapacity):
         return _Queue(congestion, trips)
-    if type(network.delay) is BPR and not (congestion.system_optimum and network.background.any()):
+    if type(network.delay) is BPR and not (congestion.system_optimum and has_background):
         return _Power(congestion, trips)
     return Conjugate(congestion, trips)
 

@@ -16,8 +16,13 @@ from torch import Tensor
 
 from ..demand.fixed import Fixed
 from ..network.expanded import joined
+from ..numerics.autodiff import can_compile
 from ..numerics.linalg import TINY, stacked, tangent
 from ..problem import Loading, Problem
+from ..routing.operators import router_skims
+from ..routing.route_models import LogitRoutes
+from ..routing.router import Router
+from ..routing.tensor.engine import Schedule
 from .conjugate import conjugate
 
 Multipliers = Mapping[str, Tensor]  # by name, ``[..., samples, classes that have it, zones]``
@@ -26,15 +31,23 @@ Multipliers = Mapping[str, Tensor]  # by name, ``[..., samples, classes that hav
 class DualFunction:
     """D and its parts. Times are ``[..., samples, links]``, where more dimensions may lead.
 
+    Args:
+        scheduled: find logit routes by the scatter engine without reads, after a first call.
+
     Attributes:
         trips: what the values are divided by, from :func:`count_trips`.
         owners: for each multiplier's name, the classes whose demand models have it.
     """
 
-    def __init__(self, problem: Problem, engine: str, trips: Tensor) -> None:
+    def __init__(self, problem: Problem, engine: str, trips: Tensor, scheduled: bool) -> None:
         self.problem = problem
         self.trips = trips
         self.routers = [problem.router(segment, engine) for segment in problem.classes]
+        scheduled = scheduled and engine == "scatter" and type(problem.routes) is LogitRoutes
+        if scheduled:
+            for router in self.routers:
+                router.schedule = Schedule()
+        self.can_compile = scheduled and problem.shard is None
         self.conjugate = conjugate(problem.congestion, trips[:, None])
         self.owners: dict[str, list[int]] = {}
         for user, model in enumerate(problem.models):
@@ -49,6 +62,7 @@ class DualFunction:
         """The same function, of a problem whose equal tensors may be differentiated."""
         new = copy.copy(self)
         new.problem = problem
+        new.can_compile = False
         new.trips = self.trips + tangent(count_trips(problem)).to(self.trips)
         new.conjugate = self.conjugate.following(problem.congestion)
         new.routers = [copy.copy(router) for router in self.routers]
@@ -72,7 +86,8 @@ class DualFunction:
     def skims(self, times: Tensor) -> Tensor:
         """T(t), ``[..., samples, classes, origins, zones]``."""
         classes = zip(self.routers, self.costs(times).unbind(-2), strict=True)
-        skims = [router.skim(costs) for router, costs in classes]
+        skim = router_skims if self.can_compile and can_compile() else Router.skim
+        skims = [skim(router, costs) for router, costs in classes]
         # A time of NaN has closed its link. It must spoil its sample's value, not go unnoticed.
         spoilt = 0 * times.detach().sum(-1)
         return stacked(torch.broadcast_tensors(*skims), -3) + spoilt[..., None, None, None]

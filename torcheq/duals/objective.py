@@ -10,18 +10,19 @@ there is always one axis for the samples and one for the classes. :class:`Layout
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from ..errors import InputError
 from ..migration import pickled_as
-from ..numerics.autodiff import without_autocast
+from ..numerics.autodiff import Numbered, can_compile, without_autocast
+from ..numerics.inputs import broadcast
 from ..optim.optimizer import AcceleratedOptimizer
 from ..problem import Loading, Problem
 from ..travellers import Travellers
@@ -53,7 +54,7 @@ class Primal(NamedTuple):
     duality_gap: Tensor
 
 
-class Dual(nn.Module):
+class Dual(nn.Module, Numbered):
     """The dual of a checked problem.
 
     Args:
@@ -67,6 +68,7 @@ class Dual(nn.Module):
 
     _version = 1  # of the state dict, in which torch stores it
     _constant = True  # whether the problem stays as it is
+    _scheduled = False  # whether the scatter engine may give NaN in place of an error
     _in_gradient = False  # whether σ* has been differentiated since Φ was last worked out
     _weights: Tensor | None = None  # of the samples, in the last loss made of Φ
     _for_sinkhorn: Group | None = None  # what blocks() has handed out with the potentials
@@ -82,7 +84,7 @@ class Dual(nn.Module):
         self._layout = layout = layout or Layout((), len(problem.classes) > 1)
         self._exact = problem  # in float64, whatever becomes of the parameters
         self._trips = count_trips(problem).detach()
-        self._function = DualFunction(problem, engine, self._trips)
+        self._function = DualFunction(problem, engine, self._trips, self._scheduled)
 
         times = layout.shaped(self._function.conjugate.lowest[:, :links], 1)
         self.times = nn.Parameter(times.clone(memory_format=torch.contiguous_format))
@@ -92,15 +94,20 @@ class Dual(nn.Module):
             self.register_parameter(name, nn.Parameter(zeros))
         self._forget()
 
-    @without_autocast()
     def forward(self) -> Tensor:
         """D per trip, at the times that :meth:`project_` would leave, for each sample."""
+        if torch.compiler.is_compiling() and self._constant and self._function.can_compile:
+            return self._value()  # it has no product that autocast would narrow
+        with without_autocast():
+            return self._value()
+
+    def _value(self) -> Tensor:
         function = self._current()
         self._in_gradient = False
         times = function.conjugate.project(self._times(function))
         links = function.links(times)
         if links.requires_grad:
-            links.register_hook(lambda _: setattr(self, "_in_gradient", True))
+            links = self._watched(links, "links")
         smooth = function.smooth(function.skims(times), self._multipliers())
         return self._layout.shaped(smooth + links, 0)
 
@@ -118,8 +125,7 @@ class Dual(nn.Module):
             skims = self._layout.flat_classes(skims, 2)
         values = function.smooth(skims, self._multipliers())
         if self._layout.batch and values.requires_grad and values.dim() == 1:
-            # The loss may be their sum or their mean, and the prox must weigh σ* alike.
-            values.register_hook(lambda weights: setattr(self, "_weights", weights.detach()))
+            values = self._watched(values, "smooth")
         return self._layout.shaped(values, 0)
 
     def skims(self) -> Tensor:
@@ -277,6 +283,19 @@ class Dual(nn.Module):
 
     # What optimizers are given.
 
+    def _watched(self, values: Tensor, part: str) -> Tensor:
+        """The values of a part of D, whose gradient :meth:`_note` will be shown."""
+        if can_compile():  # the compiler traces no hook that has an effect
+            return _watch(values, self._number, part)
+        values.register_hook(functools.partial(self._note, part))
+        return values
+
+    def _note(self, part: str, gradient: Tensor) -> None:
+        if part == "links":
+            self._in_gradient = True
+        else:  # the loss may be the samples' sum or their mean, and the prox must weigh σ* alike
+            self._weights = gradient.detach()
+
     @without_autocast()
     def _prox(self, times: Tensor, step: float) -> Tensor:
         """The proximal step of σ*. Pickled optimizers refer to it by this name."""
@@ -312,7 +331,8 @@ class Dual(nn.Module):
     def _bind(self) -> None:
         """Make the function anew, with the parameters' device and dtype."""
         problem = self._exact.to(self.times.device, self.times.dtype)
-        self._function = DualFunction(problem, self._engine, self._trips.to(self.times))
+        trips = self._trips.to(self.times)
+        self._function = DualFunction(problem, self._engine, trips, self._scheduled)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Every ``to``, ``cuda`` and ``float`` ends here."""
@@ -321,6 +341,27 @@ class Dual(nn.Module):
         self._for_sinkhorn = None
         self._bind()
         return self
+
+
+@torch.library.custom_op("torcheq::watch", mutates_args=())
+def _watch(values: Tensor, dual: int, part: str) -> Tensor:
+    """The identity, with :func:`_show` as its backward pass."""
+    return values.clone()
+
+
+@torch.library.custom_op("torcheq::show", mutates_args=())
+def _show(gradient: Tensor, dual: int, part: str) -> Tensor:
+    """The identity, which shows the gradient to the dual of that number."""
+    cast(Dual, Numbered.by_number(dual))._note(part, gradient.clone())
+    return gradient.clone()
+
+
+for _operator in (_watch, _show):
+    _operator.register_fake(lambda values, *_: torch.empty_like(values))
+    _operator.register_autograd(
+        lambda ctx, gradient: (_show(gradient, *ctx.options), None, None),
+        setup_context=lambda ctx, inputs, output: setattr(ctx, "options", inputs[1:]),
+    )
 
 
 class Layout(NamedTuple):
@@ -367,4 +408,4 @@ class Layout(NamedTuple):
         return math.prod(self._leading(tensor, dims)) == math.prod(self.batch)
 
     def _leading(self, tensor: Tensor, dims: int) -> tuple[int, ...]:
-        return np.broadcast_shapes(tensor.shape[: tensor.dim() - dims], self.batch)
+        return broadcast(tensor.shape[: tensor.dim() - dims], self.batch)

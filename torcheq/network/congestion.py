@@ -20,10 +20,14 @@ class Congestion:
     """A network's delay function, with its background flow and the aim of the solve folded in.
 
     ``flows`` is the assigned flow of all classes in passenger cars, ``[..., links]``.
+
+    Attributes:
+        has_background: whether any link has background flow, if that is known without a read.
     """
 
     network: Network
     system_optimum: bool = False
+    has_background: bool | None = None
 
     def time(self, flows: Tensor) -> Tensor:
         """The time that a vehicle spends on each link."""
@@ -48,7 +52,11 @@ class Congestion:
         if self.system_optimum:
             return flows * self.time(flows)
         network, delay, background = self.network, self.network.delay, self.network.background
-        if background.is_cpu and not is_tracked([background]) and not background.any():
+        has_background = self.has_background
+        if has_background is None:
+            is_readable = background.is_cpu and not is_tracked([background])
+            has_background = not is_readable or bool(background.any())
+        if not has_background:
             return delay.integral(network, flows)
         # The difference of two integrals cancels where the flow is slight beside the background.
         # There the mean time is taken over a wider window with the same centre. Its width makes

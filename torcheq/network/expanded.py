@@ -18,8 +18,10 @@ from torch import Tensor
 from ..delays import Delay, HardCapacity
 from ..delays.custom import user_code
 from ..delays.delay import Fault
+from ..numerics.inputs import broadcast
+from ..numerics.torch_private import outside_func_transforms
 from .network import LINK_FIELDS, Network
-from .turns import ZONE, Topology, Turns
+from .turns import Topology, Turns
 
 # A turn link has no delay, toll or length. The kernels are quickest at the usual power.
 _TURN_LINK = dict.fromkeys(LINK_FIELDS, 0.0) | {"capacity": torch.inf, "beta": 4.0}
@@ -29,6 +31,12 @@ def fitted(network: Network, uniform: bool) -> Network:
     """The network, with an expansion that suits its penalties as they are now."""
     assert network._turns is not None
     return dataclasses.replace(network, _turns=network._turns.fitted(network.turn_penalty, uniform))
+
+
+def for_any_penalties(network: Network, uniform: bool) -> Network:
+    """As :func:`fitted`, but with a link for every listed turn, so that no penalty is read."""
+    assert network._turns is not None
+    return dataclasses.replace(network, _turns=network._turns.for_any_penalties(uniform))
 
 
 def expanded_network(network: Network) -> Network:
@@ -58,9 +66,11 @@ def expanded_network(network: Network) -> Network:
     # A built-in function gives a turn link its constant time. The user's may not.
     if user_code(delay) and not isinstance(delay, HardCapacity):
         delay = OnRoads(delay)
+    for name, array in expansion.topology._asdict().items():
+        fields[name] = _uploaded(turns, name, network.device, array)
     return dataclasses.replace(
         network,
-        **fields | _tensors(expansion.topology, network.device),
+        **fields,
         node_ids=tuple(network.node_ids[node] for node in expansion.node.tolist()),
         link_ids=(*network.link_ids, *turn_ids),
         delay=delay,
@@ -99,8 +109,20 @@ def roads_of(network: Network) -> Network:
 def turn_costs(network: Network) -> Tensor:
     """The penalty of each turn link of a :func:`fitted` network, ``[..., turn links]``."""
     assert network._turns is not None
-    penalty = torch.nn.functional.pad(network.turn_penalty, (0, 1))  # an unlisted turn costs 0
-    return penalty[..., torch.tensor(network._turns.expansion.turn, device=penalty.device)]
+    return on_turn_links(network._turns, network.turn_penalty)
+
+
+def on_turn_links(turns: Turns, values: Tensor) -> Tensor:
+    """Values of the listed turns, on the turn links. An unlisted turn has 0."""
+    listed = _uploaded(turns, "turn", values.device, turns.expansion.turn)
+    return torch.nn.functional.pad(values, (0, 1))[..., listed]
+
+
+def from_turn_links(turns: Turns, values: Tensor) -> Tensor:
+    """The transpose of :func:`on_turn_links`."""
+    listed = _uploaded(turns, "turn", values.device, turns.expansion.turn)
+    sums = values.new_zeros(*values.shape[:-1], len(turns.links) + 1)
+    return sums.index_add_(-1, listed, values)[..., :-1]
 
 
 def with_bans(network: Network, fixed_cost: Tensor) -> Tensor:
@@ -111,7 +133,7 @@ def with_bans(network: Network, fixed_cost: Tensor) -> Tensor:
 
 def joined(links: Tensor, turns: Tensor) -> Tensor:
     """Values on the links and on the turn links as one tensor, with the batches of both."""
-    batch = np.broadcast_shapes(links.shape[:-1], turns.shape[:-1])
+    batch = broadcast(links.shape[:-1], turns.shape[:-1])
     return torch.cat([links.expand(*batch, -1), turns.expand(*batch, -1)], -1)
 
 
@@ -122,9 +144,9 @@ def delayed(turns: Turns, costs: Tensor) -> Tensor:
     start of the next link. So Dial's test is put to the network's own links.
     """
     links = len(turns.roads.tail)
-    before = np.where(turns.expansion.before == ZONE, links, turns.expansion.before)
-    road_costs = torch.nn.functional.pad(costs[..., :links], (0, 1))  # and 0 from a zone
-    onward = costs[..., links:] + road_costs[..., torch.tensor(before, device=costs.device)]
+    before = _uploaded(turns, "before", costs.device, turns.expansion.before)
+    road_costs = torch.nn.functional.pad(costs[..., :links], (0, 1))  # ZONE, which is -1, picks 0
+    onward = costs[..., links:] + road_costs[..., before]
     return torch.cat([torch.zeros_like(costs[..., :links]), onward], -1)
 
 
@@ -162,6 +184,16 @@ class OnRoads(Delay):
 def _padded(values: Tensor, network: Network) -> Tensor:
     """Values on the roads, with zeros for the turn links."""
     return torch.nn.functional.pad(values, (0, network.num_links - values.shape[-1]))
+
+
+def _uploaded(turns: Turns, name: str, device: torch.device, array: np.ndarray) -> Tensor:
+    """An array of the expansion, which is copied to each device once."""
+
+    def upload(_: object) -> Tensor:
+        with torch.inference_mode(False), outside_func_transforms():
+            return torch.tensor(array, device=device)
+
+    return turns.graph.derived((name, device), upload)
 
 
 def _tensors(topology: Topology, device: torch.device) -> dict[str, Any]:

@@ -13,12 +13,14 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from ..numerics.autodiff import Numbered
+
 T = TypeVar("T")
 
 _LOCK = threading.RLock()  # re-entrant, since one derived thing may be built from another
 
 
-class Graph:
+class Graph(Numbered):
     """A network's links, with every closed node split into an entrance and a separate exit.
 
     No route can then pass a closed node, so routing needs no special case. Links keep their

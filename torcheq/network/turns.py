@@ -22,6 +22,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
+from ..numerics.autodiff import Numbered
 from ..numerics.torch_private import in_forward_mode, in_func_transform, outside_func_transforms
 from .graph import Graph
 
@@ -58,7 +59,7 @@ class Expansion:
 
 
 @dataclass(frozen=True, eq=False)
-class Turns:
+class Turns(Numbered):
     """A network's listed turns, and which of them get links of their own.
 
     That is settled when the turns are listed, so that other penalties keep the graph, with all that
@@ -86,7 +87,13 @@ class Turns:
         # its turns still are. That keeps the variants few.
         differentiable = penalty.requires_grad or in_func_transform() or in_forward_mode()
         free = not differentiable and _still(penalty, 0.0, self.free)
-        banned = _still(penalty, np.inf, self.banned)
+        return self._variant(free, _still(penalty, np.inf, self.banned), uniform)
+
+    def for_any_penalties(self, uniform: bool) -> Turns:
+        """The variant with a link for every listed turn, which holds without reading a penalty."""
+        return self._variant(False, False, uniform)
+
+    def _variant(self, free: bool, banned: bool, uniform: bool) -> Turns:
         self._variants.setdefault(
             (bool(self.free.any()), bool(self.banned.any()), self.uniform), self
         )

@@ -70,6 +70,8 @@ TRANSIENT = ("_weights", "_in_gradient")
 class _UsersDual(Dual):
     """A dual that is made from a user's arguments."""
 
+    _scheduled = True
+
     @uncompiled
     def __init__(self, **given: Any) -> None:
         network = given["network"]
@@ -127,11 +129,12 @@ class _UsersDual(Dual):
 
         plainly(run, *(value.detach() for value in values))
 
-    @uncompiled
     def _current(self) -> DualFunction:
+        return self._function if self._constant else self._following()
+
+    @uncompiled
+    def _following(self) -> DualFunction:
         """The function of the inputs as they are now, checked again if they have changed."""
-        if self._constant:
-            return self._function
         if torch.is_grad_enabled():
             self._inputs.detach_outdated()
         problem = self._inputs.problem()

@@ -6,9 +6,11 @@ whatever ``vmap`` maps over as one more batch dimension. Derivatives are attache
 """
 
 import functools
+import itertools
+import weakref
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any, NoReturn, ParamSpec, TypeVar
+from typing import Any, NoReturn, ParamSpec, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -30,6 +32,43 @@ def uncompiled(function: Callable[P, R]) -> Callable[P, R]:
         return function(*args, **kwargs)
 
     return run
+
+
+def can_compile() -> bool:
+    """Whether the compiler is tracing, outside the transforms that custom operators do not suit."""
+    return torch.compiler.is_compiling() and not (in_func_transform() or in_forward_mode())
+
+
+_NUMBERS = itertools.count()
+_NUMBERED: weakref.WeakValueDictionary[int, "Numbered"] = weakref.WeakValueDictionary()
+
+
+class Numbered:
+    """An object that a custom operator, which takes only tensors and numbers, can find.
+
+    The number is no part of its ``__dict__``, so a pickle made from that gets a new one.
+    """
+
+    __slots__ = ("_number",)
+    _number: int
+
+    def __new__(cls, *args: object, **kwargs: object) -> Self:
+        new = object.__new__(cls)
+        object.__setattr__(new, "_number", next(_NUMBERS))
+        _NUMBERED[new._number] = new
+        return new
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self)
+
+    @staticmethod
+    def by_number(number: int) -> "Numbered":
+        if (found := _NUMBERED.get(number)) is None:
+            raise RuntimeError(
+                "Compiled code needs a network or a dual that is gone. Keep it, on its device, "
+                "until after the backward pass."
+            )
+        return found
 
 
 def in_transform() -> bool:

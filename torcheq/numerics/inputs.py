@@ -152,13 +152,20 @@ class _Context(dict[str, Any]):
         return hash(tuple(self))
 
 
+def broadcast(*shapes: Sequence[int]) -> Index:
+    """The shape that these broadcast to. Torch's function is slow, but the compiler can trace it."""
+    if torch.compiler.is_compiling():
+        return tuple(torch.broadcast_shapes(*shapes))
+    return np.broadcast_shapes(*shapes)
+
+
 def shape_of(inputs: Sequence[Input], empty: bool = False) -> Index:
     """The batch that the inputs broadcast to. It may have no samples only if ``empty``."""
     batched = {found.name: found.batch for found in inputs if found.batch}
     if not batched:
         return ()
     try:
-        batch = np.broadcast_shapes(*batched.values())
+        batch = broadcast(*batched.values())
     except ValueError:
         listed = ", ".join(f"{name} {list(shape)}" for name, shape in batched.items())
         raise InputError(f"The batch dimensions do not broadcast: {listed}.") from None

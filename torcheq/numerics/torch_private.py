@@ -47,6 +47,8 @@ def in_func_transform() -> bool:
 
 def in_func_derivative() -> bool:
     """Whether a transform of ``torch.func`` other than ``vmap`` is at work."""
+    if not in_func_transform():
+        return False
     levels = torch._C._functorch.get_interpreter_stack() or ()
     return any(level.key() != level.key().Vmap for level in levels)
 

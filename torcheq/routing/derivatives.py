@@ -11,6 +11,7 @@ function with one more argument. The derivatives in γ̃ follow from those in th
 sγ̃) = s T(c / s, γ̃).
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -35,16 +36,23 @@ NO_DERIVATIVE_AT_ZERO = "Skims have no derivative in route_gamma at 0. Start it 
 def differentiable_skims(find: Find, costs: Tensor, gamma: Tensor) -> Tensor:
     """``find(costs, gamma).skims`` for ``costs`` ``[..., links]`` and ``gamma`` ``[...]``."""
     samples = _Samples(find, gamma.numel())
+    return following_gamma(functools.partial(_Skims.apply, samples, None), costs, gamma)
+
+
+def following_gamma(
+    skim: Callable[[Tensor, Tensor], Tensor], costs: Tensor, gamma: Tensor
+) -> Tensor:
+    """``skim(costs, gamma)``, which has derivatives in the costs, with those in γ̃ too."""
     constant = gamma.detach()
     if not is_tracked([gamma]):
-        return _Skims.apply(samples, None, costs, constant)
+        return skim(costs, constant)
     # The scale s is 1, and changes as γ̃ does. At γ̃ = 0 it is divided twice by the least float, so
     # that any change in it overflows, which `_Skims` then refuses.
     unit = constant.where(constant > 0, torch.finfo(gamma.dtype).tiny)
     again = unit.where(constant == 0, 1.0)
     scale = (1 + tangent(gamma.nan_to_num()) / unit / again)[..., None]
     scaled_costs = costs.where(costs.isinf(), finite(costs) / scale)
-    skims = _Skims.apply(samples, None, scaled_costs, constant)
+    skims = skim(scaled_costs, constant)
     return skims.where(skims.isinf(), finite(skims) * scale[..., None])
 
 
@@ -148,7 +156,7 @@ class _Skims(_Routing):
             if not changes:
                 return routes.skims
             changes = tuple(x.masked_fill(routes.costs.isinf(), 0.0) for x in changes)
-            if ((gamma == 0) & changes[-1].isinf().any(-1)).any():
+            if routes.may_read and ((gamma == 0) & changes[-1].isinf().any(-1)).any():
                 raise InputError(NO_DERIVATIVE_AT_ZERO)
             return routes.along(*changes) if len(changes) == 1 else routes.second_skims(*changes)
 

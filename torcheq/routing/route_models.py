@@ -22,6 +22,7 @@ from ..errors import InputError, Option, require_choice
 from ..network import Network, name_link
 from .compiled.best import CompiledBest
 from .compiled.logit import by_kernels
+from .derivatives import NO_DERIVATIVE_AT_ZERO
 from .route_sets import ROUTE_SETS
 from .routes import AllowedRoutes, Routes
 from .tensor.engine import by_levels, by_sweeps
@@ -132,3 +133,67 @@ def _require_convergence(network: Network, costs: Tensor, gamma: Tensor) -> None
             ". A smaller dispersion also helps, unless a cycle costs nothing.",
             kind="walks diverge",
         )
+
+
+class EitherModel(RouteModel):
+    """Best routes where γ̃ is 0, and logit routes elsewhere, as ``skim`` offers them.
+
+    Values are checked as routes are found, since under ``vmap`` they cannot be read sooner.
+    """
+
+    def find(self, allowed: AllowedRoutes, costs: Tensor, gamma: Tensor, compiled: bool) -> Routes:
+        good_cost = costs >= 0
+        good_gamma = (gamma >= 0) & (gamma < torch.inf)
+        tests = torch.stack([test.all() for test in (good_cost, good_gamma, gamma > 0, gamma == 0)])
+        costs_are_good, gamma_is_good, all_logit, all_best = tests.tolist()  # one wait for a device
+        if not costs_are_good:
+            place = (~good_cost).nonzero()[0].tolist()
+            raise InputError(
+                f"{name_link(allowed.network, place[-1])} costs {float(costs[*place]):g}. A cost "
+                "must be a number, 0 or more, or infinite to close the link."
+            )
+        if not gamma_is_good:
+            value = float(gamma[~good_gamma][0])
+            raise InputError(f"route_gamma is {value:g}. It must be a finite number, 0 or more.")
+        if all_logit:
+            return LogitRoutes().find(allowed, costs, gamma, compiled)
+        if isinstance(self.route_gamma, Tensor) and self.route_gamma.requires_grad:
+            raise InputError(NO_DERIVATIVE_AT_ZERO)
+        if all_best:
+            return BestRoutes().find(allowed, costs, gamma, compiled)
+        return _MixedRoutes(allowed, costs, gamma, compiled)
+
+
+class _MixedRoutes(Routes):
+    """A batch ``[samples, links]`` in which some samples take best routes and others logit ones."""
+
+    def __init__(
+        self, allowed: AllowedRoutes, costs: Tensor, gamma: Tensor, compiled: bool
+    ) -> None:
+        super().__init__(costs)
+        self.parts: list[tuple[Tensor, Routes]] = []  # some samples' numbers, and their routes
+        for model, chosen in ((BestRoutes(), gamma == 0), (LogitRoutes(), gamma > 0)):
+            rows = chosen.nonzero()[:, 0]
+            routes = model.find(allowed.of(rows), costs[rows], gamma[rows], compiled)
+            self.parts.append((rows, routes))
+        self.order = torch.cat([rows for rows, _ in self.parts]).argsort()
+
+    def find_skims(self) -> Tensor:
+        return self._joined([routes.skims for _, routes in self.parts])
+
+    def load(self, demand: Tensor) -> Tensor:
+        return self._joined([routes.load(demand[rows]) for rows, routes in self.parts])
+
+    def along(self, values: Tensor) -> Tensor:
+        return self._joined([routes.along(values[rows]) for rows, routes in self.parts])
+
+    def rerouted(self, demand: Tensor, d_costs: Tensor) -> Tensor:
+        return self._joined(
+            [routes.linearise(demand[rows])(d_costs[rows], None) for rows, routes in self.parts]
+        )
+
+    def second_skims(self, u: Tensor, v: Tensor) -> Tensor:
+        return self._joined([routes.second_skims(u[rows], v[rows]) for rows, routes in self.parts])
+
+    def _joined(self, parts: list[Tensor]) -> Tensor:
+        return torch.cat(parts)[self.order]

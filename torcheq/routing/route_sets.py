@@ -27,6 +27,7 @@ from ..errors import InputError, some
 from ..network import FACTORS, Network
 from ..network.expanded import joined
 from ..numerics.autodiff import is_mapped, is_tracked, refuse
+from ..numerics.inputs import inputs_of
 
 ROUTE_SETS = ("walks", "efficient")
 
@@ -103,8 +104,19 @@ def efficient_set(
         )
     link_costs = terms.pop("link_costs", 0.0)
     defining = defining.to(network.device, torch.float64).replace(**terms)
-    costs = joined(free_flow_costs(defining) + link_costs, _held_penalties(defining, network))
+    costs = joined(free_flow_costs(defining) + link_costs, held_penalties(defining, network))
     return EfficientSet(costs.detach(), guard)
+
+
+def is_constant(route_set: str | Network, network: Network) -> bool:
+    """Whether a set of routes needs no guard, since nothing that defines it has a derivative."""
+    if isinstance(route_set, str) and route_set != "efficient":
+        return True
+    defining = route_set if isinstance(route_set, Network) else network
+    if not isinstance(route_set, (str, Network)) or defining._graph is not network._graph:
+        return False
+    tensors = [found.tensor for found in inputs_of(defining)]
+    return not (user_code(defining.delay) or is_tracked(tensors))
 
 
 def with_held_turns(network: Network, route_set: RouteSetOption) -> Network:
@@ -116,7 +128,7 @@ def with_held_turns(network: Network, route_set: RouteSetOption) -> Network:
     if isinstance(route_set, str) or turns is None or not turns.free.any():
         return network
     assert network.turn_links is not None
-    penalties = [_held_penalties(held, network) for held in _networks(route_set)]
+    penalties = [held_penalties(held, network) for held in _networks(route_set)]
     penalty = torch.stack(torch.broadcast_tensors(*penalties)).sum(0)
     if not is_mapped(penalty) and not penalty[..., turns.free.tolist()].any():
         return network
@@ -150,11 +162,14 @@ def _networks(route_set: RouteSetOption) -> list[Network]:
     return [route_set] if isinstance(route_set, Network) else []
 
 
-def _held_penalties(held: Network, network: Network) -> Tensor:
+def held_penalties(held: Network, network: Network) -> Tensor:
     """The penalties that a held network gives to the turns that ``network`` lists."""
     if held.turn_links is None:
         return torch.zeros(network.turn_penalty.shape[-1], device=network.device)
-    if network.turn_links is None or held.turn_links.tolist() != network.turn_links.tolist():
+    is_variant = held._turns is network._turns
+    if not is_variant and (
+        network.turn_links is None or held.turn_links.tolist() != network.turn_links.tolist()
+    ):
         raise InputError(
             "The network given as route_set lists other turns than the one that is solved. List "
             "the same turns in both, with a penalty of 0 where one has none."
@@ -167,7 +182,9 @@ def _defining_tensors(network: Network, replaced: Terms) -> list[Tensor]:
     names = ["free_flow_time", "length", "background", "turn_penalty"]
     names += [name for name in ("toll", *FACTORS) if name not in replaced]
     background = network.background
-    if is_mapped(background) or background.any():  # an empty link's time is its free-flow time
+    # An empty link's time is its free-flow time, whatever its curve.
+    curve_moves = is_tracked([network.capacity, network.alpha, network.beta])
+    if curve_moves and (is_mapped(background) or background.any()):
         names += ["capacity", "alpha", "beta"]
     tensors = [value for name in names if isinstance(value := getattr(network, name), Tensor)]
     if user_code(network.delay):  # whose parameters show only in its result

@@ -15,19 +15,30 @@ from torch import Tensor
 from ..errors import require_choice
 from ..kernels.stars import grouped, reached
 from ..network import Network
-from ..network.expanded import delayed, expanded_network, fitted, joined, turn_costs, with_bans
+from ..network.expanded import (
+    delayed,
+    expanded_network,
+    fitted,
+    for_any_penalties,
+    joined,
+    on_turn_links,
+    turn_costs,
+    with_bans,
+)
 from ..network.graph import Graph
+from ..numerics.autodiff import Numbered
 from ..numerics.inputs import Input, shape_of
 from ..numerics.origins import Origins
 from .derivatives import differentiable_skims
 from .route_models import BestRoutes, RouteModel
 from .route_sets import free_flow_costs
 from .routes import AllowedRoutes, Routes
+from .tensor.engine import Schedule, without_reads
 
 ENGINES = ("auto", "scatter")
 
 
-class Router:
+class Router(Numbered):
     """One class's routes, for link costs on any device. A cost of ∞ closes a link.
 
     On a network with turns only :meth:`skim` takes the network's own links, and adds the penalties.
@@ -37,6 +48,7 @@ class Router:
         origins: the rows of the matrices that it takes and gives. By default, all.
         fixed_cost: the class's costs besides time, where they are not the network's own.
         held_costs: those of a held set of efficient routes, as ``route_sets`` gives them.
+        schedule: with one, :meth:`skim` finds logit routes by the scatter engine without reads.
 
     Attributes:
         free_flow: the costs that fix the efficient routes, ``[..., links]``, or None. In a batch of
@@ -52,17 +64,19 @@ class Router:
         origins: Origins | None = None,
         fixed_cost: Tensor | None = None,
         held_costs: Tensor | None = None,
+        schedule: Schedule | None = None,
     ) -> None:
         require_choice("engine", engine, ENGINES)
         self.model = model
         self.engine = engine
         self.origins = origins or Origins(network.num_zones)
+        self.schedule = schedule
         self.passes = 0
         efficient = model.route_set == "efficient"
 
         self._penalties = None
         if network.turn_links is not None:
-            network = fitted(network, model.counts_links)
+            network = (for_any_penalties if schedule else fitted)(network, model.counts_links)
             if efficient:
                 road_costs = network.fixed_cost if fixed_cost is None else fixed_cost
                 fixed_cost = with_bans(network, road_costs)
@@ -85,7 +99,7 @@ class Router:
         gamma = self._gamma(costs)
         costs, gamma = self.origins.shared(costs), self.origins.shared(gamma)
         costs, gamma, allowed = self._aligned(costs, gamma)
-        return differentiable_skims(functools.partial(self._find, allowed), costs, gamma)
+        return differentiable_skims(functools.partial(self._scheduled, allowed), costs, gamma)
 
     def at(self, costs: Tensor, gamma: Tensor | None = None) -> Routes:
         """The routes at these costs, and perhaps another γ̃, for several questions about them."""
@@ -93,6 +107,12 @@ class Router:
         gamma = self._gamma(costs) if gamma is None else gamma
         costs, gamma, allowed = self._aligned(costs.detach(), gamma.detach())
         return self._find(allowed, costs, gamma)
+
+    def as_scheduled(self, costs: Tensor, gamma: Tensor) -> Routes:
+        """The routes of :meth:`skim`, for those who attach the derivatives themselves."""
+        assert self._penalties is None
+        costs, gamma, allowed = self._aligned(costs.detach(), gamma.detach())
+        return self._scheduled(allowed, costs, gamma)
 
     def reachable(self, closed: Tensor) -> Tensor:
         """The pairs with an allowed route past the ``closed`` links, ``[..., origins, zones]``."""
@@ -145,9 +165,23 @@ class Router:
     def _compiled(self, costs: Tensor) -> bool:
         return self.engine == "auto" and costs.is_cpu
 
+    def _scheduled(self, allowed: AllowedRoutes, costs: Tensor, gamma: Tensor) -> Routes:
+        routes = without_reads(allowed, costs, gamma, self.schedule) if self.schedule else None
+        if routes is None:
+            return self._find(allowed, costs, gamma)
+        self.passes += 1
+        return routes
+
     def _find(self, allowed: AllowedRoutes, costs: Tensor, gamma: Tensor) -> Routes:
         self.passes += 1
         return self.model.find(allowed, costs, gamma, self._compiled(costs))
+
+
+def schedule_for(graph: Graph, model: RouteModel, device: torch.device) -> Schedule:
+    """The schedule that calls of ``skim`` share, if they have the same graph and options."""
+    options = (model.route_set, model.max_links, np.shape(model.route_gamma), device)
+    # Networks with the same graph have other efficient routes, as closures and times differ.
+    return graph.derived(("schedule", *options), lambda _: Schedule(spare=2))
 
 
 def _fixing_costs(network: Network, fixed_cost: Tensor | None, held: Tensor | None) -> Tensor:
@@ -157,10 +191,9 @@ def _fixing_costs(network: Network, fixed_cost: Tensor | None, held: Tensor | No
         costs = free_flow_costs(network, fixed_cost)
     else:
         costs = held.detach()
-        if turns is not None:  # each turn link gets its turn's penalty, or 0 if that is not listed
+        if turns is not None:
             links = len(turns.roads.tail)
-            places = np.append(np.arange(links), links + turns.expansion.turn)
-            costs = torch.nn.functional.pad(costs, (0, 1))[..., places.tolist()]
+            costs = joined(costs[..., :links], on_turn_links(turns, costs[..., links:]))
         if fixed_cost is not None:
             costs = torch.where(fixed_cost == torch.inf, torch.inf, costs)
     if turns is None:

@@ -38,6 +38,8 @@ class Routes(ABC):
     the costs. A link that costs ∞ is closed. Flows are those of this rank's origins alone.
     """
 
+    may_read = True  # whether those who ask may read tensors too, to check their arguments
+
     def __init__(self, costs: Tensor) -> None:
         self.costs = costs
         self._skims: Tensor | None = None
@@ -141,12 +143,12 @@ class AllowedRoutes:
         """Whether every walk is allowed."""
         return self.free_flow is None and self.max_links is None
 
-    def fixing_costs(self) -> Tensor:
-        """``free_flow``, or its first row alone if all are the same."""
+    def fixing_costs(self, reads: bool = True) -> Tensor:
+        """``free_flow``, or its first row alone if ``reads`` have shown that all are the same."""
         assert self.free_flow is not None
         if "fixing costs" not in self.cache:
             rows = self.free_flow
-            same = len(rows) == 1 or bool((rows == rows[0]).all())
+            same = len(rows) == 1 or (reads and bool((rows == rows[0]).all()))
             self.cache["fixing costs"] = rows[:1] if same else rows
         return self.cache["fixing costs"]
 

@@ -2,24 +2,27 @@
 
 It checks its arguments and hands them to a ``Router``. Unlike a solve, it takes a batch in which
 some samples have best routes and others logit routes.
+
+With ``engine="scatter"``, logit skims follow a schedule that is kept with the graph, and the
+compiler is given them as one of the ``operators``.
 """
+
+import math
+import weakref
 
 import torch
 from torch import Tensor
 
 from ..errors import InputError
-from ..network import Network, name_link, require_network
-from ..numerics.autodiff import uncompiled, without_autocast
+from ..network import Network, require_network
+from ..numerics.autodiff import can_compile, uncompiled, without_autocast
 from ..numerics.inputs import Input, as_floats, by_label, shape_of
-from .derivatives import NO_DERIVATIVE_AT_ZERO
-from .route_models import BestRoutes, LogitRoutes, RouteModel
-from .route_sets import EfficientSet, efficient_set, route_set_name, with_held_turns
-from .router import Router
-from .routes import AllowedRoutes, Routes
+from .operators import network_skims
+from .route_models import EitherModel
+from .route_sets import EfficientSet, efficient_set, is_constant, route_set_name, with_held_turns
+from .router import Router, schedule_for
 
 
-@uncompiled
-@without_autocast()
 def skim(
     network: Network,
     costs: Tensor,
@@ -42,9 +45,28 @@ def skim(
             from the origin at the network's free-flow costs. There is no derivative in those costs
             unless the set is held: pass a network here for the efficient routes of that one.
         max_links: count only routes of at most so many links.
-        engine: ``"scatter"`` uses torch operations alone, even on the CPU.
+        engine: ``"scatter"`` uses torch operations alone, even on the CPU. Logit skims then
+            suit CUDA graphs and ``torch.compile``: only a first call checks values, and later ones
+            give NaN where it would raise an error.
     """
     require_network(network)
+    is_number = isinstance(route_gamma, (int, float))
+    scheduled = engine == "scatter" and (not is_number or 0 < route_gamma < math.inf)
+    if scheduled and can_compile() and is_constant(route_set, network):
+        costs, model = _checked(network, costs, route_gamma, route_set, max_links)
+        held = route_set if isinstance(route_set, Network) else network
+        return network_skims(network, costs, model, held)
+    return _skim(network, costs, route_gamma, route_set, max_links, engine, scheduled)
+
+
+def _checked(
+    network: Network,
+    costs: Tensor,
+    route_gamma: float | Tensor,
+    route_set: str | Network,
+    max_links: int | None,
+) -> tuple[Tensor, EitherModel]:
+    """The costs, with ∞ on closed links, and the route model. No value is read."""
     costs = as_floats("costs", by_label(costs, network.link_ids), network.free_flow_time)
     if costs.shape[-1:] != (network.num_links,):
         raise InputError(
@@ -53,13 +75,41 @@ def skim(
         )
     if costs.dtype not in (torch.float32, torch.float64):
         raise InputError(f"costs must be float32 or float64, not {costs.dtype}.")
-    gamma = as_floats("route_gamma", route_gamma, costs)
-    model = _EitherModel(gamma, route_set_name(route_set), max_links)
-    efficient = EfficientSet(None, 0.0)
+    if isinstance(route_gamma, (int, float)):  # which need not be copied from the host
+        gamma = costs.new_ones(()) * route_gamma
+    else:
+        gamma = as_floats("route_gamma", route_gamma, costs)
+    if network.open_links is not None:
+        shape_of([Input("costs", costs, 1), Input("open_links", network.open_links, 1)], empty=True)
+        costs = costs.where(network.open_links.to(costs.device), torch.inf)
+    return costs, EitherModel(gamma, route_set_name(route_set), max_links)
+
+
+@uncompiled
+@without_autocast()
+def _skim(
+    network: Network,
+    costs: Tensor,
+    route_gamma: float | Tensor,
+    route_set: str | Network,
+    max_links: int | None,
+    engine: str,
+    scheduled: bool,
+) -> Tensor:
+    costs, model = _checked(network, costs, route_gamma, route_set, max_links)
+    gamma = model.route_gamma
+    assert isinstance(gamma, Tensor)
+    schedule = schedule_for(network._graph, model, costs.device) if scheduled else None
+    efficient, fixed_cost = EfficientSet(None, 0.0), None
     if model.route_set == "efficient":
-        network = with_held_turns(network, route_set)
+        if schedule is None:
+            network = with_held_turns(network, route_set)
+        elif _any_is_new(network, route_set):  # its routes may be longer than any so far
+            schedule.is_set = False
         efficient = efficient_set(route_set, network)
-    router = Router(network, model, engine, held_costs=efficient.held_costs)
+        if network.open_links is not None:  # a closed link is in no set, not even a held one
+            fixed_cost = network.fixed_cost
+    router = Router(network, model, engine, None, fixed_cost, efficient.held_costs, schedule)
 
     inputs = [Input("costs", costs, 1), Input("route_gamma", gamma, 0)]
     if router.free_flow is not None:  # only then does the network's batch matter
@@ -73,65 +123,9 @@ def skim(
     return router.skim(costs)
 
 
-class _EitherModel(RouteModel):
-    """Best routes where γ̃ is 0, and logit routes elsewhere.
-
-    Values are checked as routes are found, since under ``vmap`` they cannot be read sooner.
-    """
-
-    def find(self, allowed: AllowedRoutes, costs: Tensor, gamma: Tensor, compiled: bool) -> Routes:
-        good_cost = costs >= 0
-        good_gamma = (gamma >= 0) & (gamma < torch.inf)
-        tests = torch.stack([test.all() for test in (good_cost, good_gamma, gamma > 0, gamma == 0)])
-        costs_are_good, gamma_is_good, all_logit, all_best = tests.tolist()  # one wait for a device
-        if not costs_are_good:
-            place = (~good_cost).nonzero()[0].tolist()
-            raise InputError(
-                f"{name_link(allowed.network, place[-1])} costs {float(costs[*place]):g}. A cost "
-                "must be a number, 0 or more, or infinite to close the link."
-            )
-        if not gamma_is_good:
-            value = float(gamma[~good_gamma][0])
-            raise InputError(f"route_gamma is {value:g}. It must be a finite number, 0 or more.")
-        if all_logit:
-            return LogitRoutes().find(allowed, costs, gamma, compiled)
-        if isinstance(self.route_gamma, Tensor) and self.route_gamma.requires_grad:
-            raise InputError(NO_DERIVATIVE_AT_ZERO)
-        if all_best:
-            return BestRoutes().find(allowed, costs, gamma, compiled)
-        return _MixedRoutes(allowed, costs, gamma, compiled)
-
-
-class _MixedRoutes(Routes):
-    """A batch ``[samples, links]`` in which some samples take best routes and others logit ones."""
-
-    def __init__(
-        self, allowed: AllowedRoutes, costs: Tensor, gamma: Tensor, compiled: bool
-    ) -> None:
-        super().__init__(costs)
-        self.parts: list[tuple[Tensor, Routes]] = []  # some samples' numbers, and their routes
-        for model, chosen in ((BestRoutes(), gamma == 0), (LogitRoutes(), gamma > 0)):
-            rows = chosen.nonzero()[:, 0]
-            routes = model.find(allowed.of(rows), costs[rows], gamma[rows], compiled)
-            self.parts.append((rows, routes))
-        self.order = torch.cat([rows for rows, _ in self.parts]).argsort()
-
-    def find_skims(self) -> Tensor:
-        return self._joined([routes.skims for _, routes in self.parts])
-
-    def load(self, demand: Tensor) -> Tensor:
-        return self._joined([routes.load(demand[rows]) for rows, routes in self.parts])
-
-    def along(self, values: Tensor) -> Tensor:
-        return self._joined([routes.along(values[rows]) for rows, routes in self.parts])
-
-    def rerouted(self, demand: Tensor, d_costs: Tensor) -> Tensor:
-        return self._joined(
-            [routes.linearise(demand[rows])(d_costs[rows], None) for rows, routes in self.parts]
-        )
-
-    def second_skims(self, u: Tensor, v: Tensor) -> Tensor:
-        return self._joined([routes.second_skims(u[rows], v[rows]) for rows, routes in self.parts])
-
-    def _joined(self, parts: list[Tensor]) -> Tensor:
-        return torch.cat(parts)[self.order]
+def _any_is_new(network: Network, route_set: str | Network) -> bool:
+    """Whether this is the first call for the efficient routes of these networks."""
+    seen: weakref.WeakSet[Network] = network._graph.derived("skimmed", lambda _: weakref.WeakSet())
+    new = [each for each in (network, route_set) if isinstance(each, Network) and each not in seen]
+    seen.update(new)
+    return bool(new)

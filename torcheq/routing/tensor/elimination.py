@@ -50,8 +50,8 @@ class Loaded(NamedTuple):
 def eliminate(levels: Levels, costs: Tensor, gamma: Tensor) -> tuple[Factors, Tensor]:
     """The factors for ``costs`` ``[links, samples]``, and whether any sample's are of no use.
 
-    That is so if its walks diverge, or if floats cannot hold their weights. A sample with a cost of
-    NaN does not count: it gives NaN.
+    That is so if its walks diverge, or if floats cannot hold their weights. Its factors then give
+    NaN. So do those of a sample with a cost or a γ̃ of NaN, which does not count.
     """
     halvings = costs / (gamma * math.log(2))
     num_arcs = len(levels.tail)
@@ -78,7 +78,8 @@ def eliminate(levels: Levels, costs: Tensor, gamma: Tensor) -> tuple[Factors, Te
     mantissa, doublings = sums[:num_arcs].frexp()
     whole = halvings.round()
     links = Weights((whole - halvings).masked_fill_(halvings == torch.inf, 0.0).exp2_(), whole)
-    factors = Factors(links, Weights(mantissa, units[:num_arcs] - doublings), pivots.reciprocal())
+    loops = pivots.reciprocal().masked_fill_(failed | gamma.isnan(), math.nan)
+    factors = Factors(links, Weights(mantissa, units[:num_arcs] - doublings), loops)
     return factors, (failed & ~halvings.isnan().any(0)).any()
 
 

@@ -92,11 +92,15 @@ class Links(NamedTuple):
         return scatter.amin(numbers.where(marked, count), self.head, self.num_nodes, empty=count)
 
 
-def counted() -> Iterator[tuple[int, bool]]:
+def counted(fixed: int = 0) -> Iterator[tuple[int, bool]]:
     """Sweeps from 1, each with whether to test for the end after it.
 
-    A test waits for the device, so they thin out: a thousand sweeps have 13.
+    A test waits for the device, so they thin out: a thousand sweeps have 13. A ``fixed`` number of
+    sweeps have none.
     """
+    if fixed:
+        yield from ((sweep, False) for sweep in range(1, fixed + 1))
+        return
     sweep = 0
     due = FIRST_TEST
     while True:
@@ -107,11 +111,14 @@ def counted() -> Iterator[tuple[int, bool]]:
             due += max(due // 2, FIRST_TEST)
 
 
-def best_potentials(links: Links, costs: Tensor) -> tuple[Tensor, Tensor]:
-    """The least cost to each node, and the sweep that found it (Bellman and Ford)."""
+def best_potentials(links: Links, costs: Tensor, sweeps: int = 0) -> tuple[Tensor, Tensor]:
+    """The least cost to each node, and the sweep that found it (Bellman and Ford).
+
+    Given a number of ``sweeps``, it makes just those. They were enough if the last found nothing.
+    """
     best = links.start(costs)
     found = torch.zeros_like(best, dtype=torch.int32)
-    for sweep, due in counted():
+    for sweep, due in counted(sweeps):
         offered = scatter.amin(links.at_tails(best).add_(costs), links.head, links.num_nodes)
         better = offered < best
         best = torch.minimum(best, offered)
@@ -141,3 +148,9 @@ def efficient(links: Links, costs: Tensor, best: Tensor, found: Tensor) -> Tenso
     """
     away = links.at_tails(best) < links.at_heads(best) * (1 - TIE)
     return (away & costs.isfinite()) | leading(links, costs, best, found)
+
+
+def most_links(links: Links, usable: Tensor) -> int:
+    """The most links in a route from any origin, if its ``usable`` links form no cycle."""
+    lengths = torch.where(usable, -1.0, torch.inf).float()
+    return int(best_potentials(links, lengths)[1].max())

@@ -112,14 +112,18 @@ class Walks(LogitBlock):
     """All walks, by sweeps. Their sum must be known to converge.
 
     ``costs`` is ``[links, columns]`` and ``gamma`` is ``[1, columns]``, or either has one column.
+    Given a number of ``sweeps``, it reads nothing, and an origin whose walks outlast them gets NaN.
     """
 
-    def __init__(self, links: Links, costs: Tensor, gamma: Tensor) -> None:
+    def __init__(self, links: Links, costs: Tensor, gamma: Tensor, sweeps: int = 0) -> None:
         self.links = links
         self.gamma = gamma
         weights = -costs / gamma
         # Only the last potentials are kept. Every later sum takes as many sweeps as they did.
-        self.sweeps, potentials = deque(enumerate(_potentials(links, weights)), maxlen=1).pop()
+        every_sweep = enumerate(_potentials(links, weights, fixed=sweeps))
+        self.sweeps, (potentials, longest) = deque(every_sweep, maxlen=1).pop()
+        if sweeps:
+            potentials = potentials.masked_fill(_alive(potentials, longest).any(0), math.nan)
         self.skims = links.at_zones(-gamma * potentials)
         self.shares = _soft_shares(links, weights, potentials)
 
@@ -190,10 +194,13 @@ class ShortWalks(Walks):
     """Walks of at most ``max_links`` links, or with ``gamma`` None the best of them.
 
     The shares depend on how many links are left, so tensors have a layer for each number, and a
-    link leads from one layer to the next.
+    link leads from one layer to the next. Unless their number is ``fixed``, the layers end where
+    longer walks add nothing.
     """
 
-    def __init__(self, links: Links, costs: Tensor, gamma: Tensor | None, max_links: int) -> None:
+    def __init__(
+        self, links: Links, costs: Tensor, gamma: Tensor | None, max_links: int, fixed: bool = False
+    ) -> None:
         self.links = links
         self.smooth = gamma is not None
         if gamma is None:
@@ -202,7 +209,8 @@ class ShortWalks(Walks):
             return
         self.gamma = gamma
         weights = -costs / gamma
-        potentials = torch.stack(list(_potentials(links, weights, max_links)))
+        layers = _potentials(links, weights, max_links, max_links if fixed else 0)
+        potentials = torch.stack([layer for layer, _ in layers])
         self.skims = links.at_zones(-gamma * potentials[-1])
         self.shares = _soft_shares(links, weights, potentials[:-1])
 
@@ -241,29 +249,38 @@ class ShortWalks(Walks):
         return _shifted(super()._to_tails(values[1:]), 0, 1)
 
 
-def _potentials(links: Links, weights: Tensor, max_links: int | None = None) -> Iterator[Tensor]:
-    """The potentials of walks of at most 0, 1, 2, … links, until longer ones add nothing.
+def _potentials(
+    links: Links, weights: Tensor, max_links: int | None = None, fixed: int = 0
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """The potentials of walks of at most 0, 1, 2, … links, and of those with just so many.
+
+    They end after a ``fixed`` number of sweeps, or else when longer walks add nothing.
 
     Beyond a vast cost, rounding swallows the cost of a cycle and its walks never die out. Such an
     origin's potentials end as NaN.
     """
     longest = potentials = -links.start(weights)
     eps = torch.finfo(weights.dtype).eps
-    yield potentials
-    for sweep, due in counted():
+    yield potentials, longest
+    for sweep, due in counted(fixed):
         offers = links.at_tails(longest).add_(weights)
         longest = scatter.logsumexp(offers, links.head, links.num_nodes)
         potentials = torch.logaddexp(potentials, longest)
-        yield potentials
+        yield potentials, longest
         if sweep == max_links:
             return
         if due:
-            alive = longest - potentials > math.log(eps / 8)
+            alive = _alive(potentials, longest)
             if not alive.any():
                 return
             if sweep > links.num_nodes + EXTRA_SWEEPS and max_links is None:
                 stuck = (alive & (potentials < -BLUR / eps)).any(0)
                 potentials = potentials.masked_fill(stuck, math.nan)
+
+
+def _alive(potentials: Tensor, longest: Tensor) -> Tensor:
+    """Where the longest walks so far still add to the sum."""
+    return longest - potentials > math.log(torch.finfo(potentials.dtype).eps / 8)
 
 
 def _soft_shares(links: Links, weights: Tensor, potentials: Tensor) -> Tensor:
