@@ -153,7 +153,7 @@ class _Context(dict[str, Any]):
 
 
 def broadcast(*shapes: Sequence[int]) -> Index:
-    """The shape that these broadcast to. Torch's function is slow, but the compiler can trace it."""
+    """The shape that these broadcast to. Torch's function is slow, but can be compiled."""
     if torch.compiler.is_compiling():
         return tuple(torch.broadcast_shapes(*shapes))
     return np.broadcast_shapes(*shapes)

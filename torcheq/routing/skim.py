@@ -100,6 +100,8 @@ def _skim(
     gamma = model.route_gamma
     assert isinstance(gamma, Tensor)
     schedule = schedule_for(network._graph, model, costs.device) if scheduled else None
+    if schedule and isinstance(route_gamma, int | float) and route_gamma > schedule.most_gamma:
+        schedule.most_gamma, schedule.is_set = route_gamma, False  # walks may diverge from here on
     efficient, fixed_cost = EfficientSet(None, 0.0), None
     if model.route_set == "efficient":
         if schedule is None:

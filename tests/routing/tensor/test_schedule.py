@@ -1,6 +1,7 @@
 """Logit skims and duals on the scatter engine: no host read after a first call, and one graph."""
 
 import copy
+import itertools
 import math
 
 import pytest
@@ -167,7 +168,7 @@ def test_diverging_walks_are_an_error_at_first_and_nan_later():
 def test_efficient_routes_that_outgrow_their_schedule_give_nan_until_a_new_first_call(options):
     # Each node has a link of its own from the origin. Without those, the route has 20 links.
     chain = [1, *range(3, 22), 2]
-    links = [(a, b, 1, 1) for a, b in zip(chain, chain[1:], strict=False)]
+    links = [(a, b, 1, 1) for a, b in itertools.pairwise(chain)]
     network = build(links + [(1, node, 1, 1) for node in chain[2:]], zones=2)
     network = network.replace(open_links=torch.ones(39, dtype=torch.bool))
     skim = skim_of(network, route_set="efficient", **options)

@@ -36,11 +36,13 @@ class Schedule:
     Attributes:
         spare: how many times as long as at first efficient routes may become, if their set changes.
         sweeps: enough for the efficient routes, and one more to show that.
+        most_gamma: the greatest γ̃ so far that was given as a number.
         is_set: whether a first call has gone well.
     """
 
     spare: int = 1
     sweeps: int = 0
+    most_gamma: float = 0.0
     is_set: bool = False
 
 
