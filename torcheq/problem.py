@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from .delays import HardCapacity
-from .delays.custom import OneSample, user_code
+from .delays.custom import BySample, user_code
 from .demand.fixed import Fixed
 from .demand.model import DemandModel, Jacobian
 from .network import FACTORS, Network
@@ -147,9 +147,10 @@ class Problem:
         home = home or self.network.device
         if home.type == "cpu":
             return self
-        moved, delay = self.to("cpu"), self.network.delay
-        delay = OneSample(delay, home) if user_code(delay) else delay
-        return replace(moved, network=moved.network.replace(delay=delay))
+        moved = self.to("cpu")
+        if not user_code(moved.network.delay):
+            return moved
+        return replace(moved, network=BySample.around(moved.network, device=home))
 
     def expanded(self) -> Problem:
         """The same problem on a network whose turns are links. Its own links come first."""

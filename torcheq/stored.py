@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .delays.custom import OneSample, user_code
+from .delays.custom import BySample, takes_batches, user_code
 from .demand.elastic import Exponential
 from .demand.fixed import Fixed
 from .demand.gravity import DoublyConstrained, SinglyConstrained
@@ -213,8 +213,10 @@ def _wide(tensor: Tensor) -> Tensor:
 
 
 def for_solvers(problem: Problem) -> Problem:
-    """The problem, in which a user's delay function is shown no axis for the samples."""
+    """The problem, in which a user's delay function is shown a batch only if it takes one."""
     network = problem.network
     if not user_code(network.delay) or problem.hard_capacity:
         return problem
-    return with_fields(problem, network=with_fields(network, delay=OneSample(network.delay)))
+    with torch.no_grad():
+        apart = problem.batch.numel() > 1 and not takes_batches(network)
+    return with_fields(problem, network=BySample.around(network, apart=apart))

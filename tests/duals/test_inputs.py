@@ -14,6 +14,7 @@ from tests.demand import cases
 from tests.duals.test_objective import both, shake
 from tests.support import random_network
 from tests.turning import with_random_turns
+from torcheq.network import FACTORS, LINK_FIELDS
 from torcheq.optim import ACRCD, USTM, Sinkhorn
 
 NETWORK, DEMAND = random_network(1, nodes=6, zones=3)
@@ -21,6 +22,7 @@ NETWORK = NETWORK.replace(
     capacity=NETWORK.capacity / 2, background=2.0, toll=0.1, distance_factor=0.05
 )
 TURNS = with_random_turns(NETWORK, slowed=0.5)
+FIELDS = [*LINK_FIELDS, "turn_penalty", *FACTORS]
 
 
 def leaves(**values):
@@ -37,13 +39,13 @@ def gradients(value, x):
 
 def inputs(network=NETWORK):
     """Every tensor that a problem here is made of."""
-    fields = {name: getattr(network, name) for name in network._dims}
+    fields = {name: getattr(network, name) for name in FIELDS}
     ends = {"departures": DEMAND.sum(1), "arrivals": DEMAND.sum(0)}
     return leaves(**fields, **cases.parts(DEMAND), **ends, pce=2.0, own_toll=3.0, route_gamma=0.3)
 
 
 def problem(name, x, network=NETWORK):
-    network = network.replace(**{k: x[k] for k in network._dims})
+    network = network.replace(**{k: x[k] for k in FIELDS})
     if name == "classes":
         own = {"pce": x["pce"], "toll_factor": x["own_toll"], "closed_links": network.link_ids[-1:]}
         trucks = teq.UserClass("truck", x["trips"].mT / 5, **own)

@@ -7,17 +7,18 @@ function always sees tensors of the network's shape, and may hold a parameter fo
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from ..errors import InputError, some
 from ..migration import pickled_as
+from ..numerics.torch_private import SequenceKey, register_pytree_node
 from .bpr import BPR
-from .delay import Curves, Delay, Fault
+from .delay import BAD_FEATURES, Curves, Delay, Fault
 from .hard_capacity import HardCapacity
 
 if TYPE_CHECKING:
@@ -43,6 +44,13 @@ class ByType(Delay):
                     f"ByType cannot use {delay!r}. It takes the functions in torcheq.delays "
                     "other than HardCapacity, which holds for a whole network."
                 )
+        if not isinstance(self.delays, dict):
+            object.__setattr__(self, "delays", dict(self.delays))
+
+    @property
+    def _dims(self) -> dict[str, int]:
+        has_features = any(delay._dims for delay in (*self.delays.values(), self.default))
+        return {"delays": 0, "default": 0} if has_features else {}
 
     def time(self, network: Network, flows: Tensor) -> Tensor:
         return self._merged(network, flows, lambda delay: delay.time)
@@ -60,7 +68,8 @@ class ByType(Delay):
     def _faults(self, network: Network) -> Iterator[Fault]:
         for delay, links, part in self._parts(network):
             for bad, fault in delay._faults(part):
-                yield bad & links, fault
+                # A function sees all links, so a NaN on another type's would reach its gradients.
+                yield bad if fault is BAD_FEATURES else bad & links, fault
 
     def _curves(self, network: Network) -> Curves | None:
         merged = None
@@ -106,3 +115,24 @@ class ByType(Delay):
             alpha = network.alpha.where(links, 0.0)
             beta = network.beta.where(links, 0.0)
             yield delay, links, network.replace(alpha=alpha, beta=beta)
+
+
+def _flatten(node: ByType) -> tuple[list[Delay], object]:
+    """For ``torch.func``, the children are the functions with features. None marks their places."""
+    parts = (*node.delays.values(), node.default)
+    others = tuple(None if part._dims else part for part in parts)
+    return [part for part in parts if part._dims], (tuple(node.delays), others)
+
+
+def _flatten_with_keys(node: ByType) -> tuple[list[tuple[Any, Delay]], object]:
+    children, context = _flatten(node)
+    return [(SequenceKey(place), child) for place, child in enumerate(children)], context
+
+
+def _unflatten(children: Iterable[Delay], context: Any) -> ByType:
+    supply, (kinds, others) = iter(children), context
+    *parts, default = (next(supply) if part is None else part for part in others)
+    return ByType(dict(zip(kinds, parts, strict=True)), default)
+
+
+register_pytree_node(ByType, _flatten, _unflatten, flatten_with_keys_fn=_flatten_with_keys)

@@ -4,24 +4,28 @@ The solvers assume that a link's time is finite, never falls, and depends on its
 user's function may break each of these. So :func:`scan` finds its poles and peaks, a
 :class:`Surrogate` that has neither stands in for it, and :func:`coupled_link` tries whether links
 affect each other. ``solvers/user_delay.py`` puts these to use.
+
+A batch is shown to the function whole, in one call. A function may have been written for one sample
+only, though. :func:`takes_batches` tries that, and :class:`BySample` then shows it each in turn.
 """
 
 from __future__ import annotations
 
 import contextlib
-import copy
+import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..errors import InputError
 from ..migration import pickled_as
-from ..numerics.inputs import mapped
+from ..numerics.inputs import Index, as_floats, broadcast, inputs_of, mapped, pytree, with_fields
 from .by_type import ByType
-from .delay import Delay, Fault, usable_capacity
+from .delay import BAD_FEATURES, Delay, Fault, usable_capacity
 
 if TYPE_CHECKING:
     from ..network import Network
@@ -31,9 +35,12 @@ SCAN_STEPS = 200
 MOST_PEAKS = 4  # that are located on one link
 GOLDEN_SECTION = 0.381966
 GOLDEN_STEPS = 64  # which narrow a bracket to about 1e-14 of its width
+# Of a network's tensors, all that reach the time of a ``Custom`` or of a built-in function.
+CURVE_INPUTS = ("free_flow_time", "capacity", "alpha", "beta", "features")
 
 
 @pickled_as("torcheq.delays")
+@pytree
 @dataclass(frozen=True)
 class Custom(Delay):
     """``free_flow_time · function(flow / capacity)``, for any increasing torch function or module.
@@ -41,19 +48,70 @@ class Custom(Delay):
     ``function`` maps ``[..., links]`` to the same shape, each link on its own. Gradients reach its
     parameters through the equilibrium. A module is evaluated in the precision of the solve,
     whatever its own. Flows stay below a pole, such as that of Davidson's function.
+
+    With ``features`` of shape ``[..., links, k]``, the call is ``function(flow / capacity, x)``.
+    ``x`` holds the features of the samples in that call, and has the shape of the first argument
+    with ``k`` after it. Features are batched, moved and differentiated as a network's fields are.
     """
 
-    function: Callable[[Tensor], Tensor]
+    function: Callable[..., Tensor]
+    features: Tensor | None = field(default=None, kw_only=True, repr=False, hash=False)
+
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        pytree(cls)
 
     def __post_init__(self) -> None:
         if not callable(self.function):
             raise InputError(f"Custom takes a function or a module, not {self.function!r}.")
+        if self.features is None:
+            return
+        # A tensor of whole numbers stays one, as it may be meant for an embedding.
+        given = self.features
+        features = given if isinstance(given, Tensor) else as_floats("features", given)
+        if features.dim() < 2:
+            raise InputError(
+                f"features has shape {list(features.shape)}, but must be [..., links, k]. "
+                "For one number on each link, give features[..., None]."
+            )
+        object.__setattr__(self, "features", features)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Custom) or type(other) is not type(self):
+            return NotImplemented
+        return self.function == other.function and self.features is other.features
+
+    @property
+    def _dims(self) -> dict[str, int]:
+        # A transform may put None in a leaf, and expects the same structure back.
+        is_held = self.features is not None or vars(self).get("_children")
+        return {"features": 2} if is_held else {}
 
     def time(self, network: Network, flows: Tensor) -> Tensor:
         return network.free_flow_time * self._factor(flows / usable_capacity(network))
 
+    def slope(self, network: Network, flows: Tensor) -> Tensor:
+        # Autograd would add up the slopes of the samples that share a flow.
+        return super().slope(network, flows.expand(self._shape(flows)))
+
+    def _shape(self, values: Tensor) -> Index:
+        """That of ``values`` on the links, broadcast with the features."""
+        if self.features is None:
+            return values.shape
+        if self.features.shape[-2:-1] != values.shape[-1:]:
+            raise InputError(
+                f"features has {self.features.shape[-2]} rows, but the network has "
+                f"{values.shape[-1]} links. Its shape must be [..., links, k]."
+            )
+        return broadcast(values.shape, self.features.shape[:-1])
+
     def _factor(self, ratio: Tensor) -> Tensor:
-        factor = self._call(ratio)
+        if self.features is None:
+            factor = self._call(ratio)
+        else:
+            ratio = ratio.expand(self._shape(ratio))
+            dtype = ratio.dtype if self.features.is_floating_point() else None
+            factor = self._call(ratio, self.features.to(dtype=dtype).expand(*ratio.shape, -1))
         if not isinstance(factor, Tensor) or factor.shape != ratio.shape:
             raise InputError(
                 f"The custom delay was given shape {list(ratio.shape)}, and must return a tensor "
@@ -61,22 +119,26 @@ class Custom(Delay):
             )
         return factor
 
-    def _call(self, ratio: Tensor) -> Tensor:
-        module = self.function
-        if not isinstance(module, torch.nn.Module):
-            return module(ratio)
+    def _call(self, ratio: Tensor, *features: Tensor) -> Tensor:
+        function, arguments = self.function, (ratio, *features)
+        if not isinstance(function, torch.nn.Module):
+            return function(*arguments)
         # The module itself is left in its own dtype and on its own device.
         cast = {
             name: value.to(ratio)
-            for name, value in (*module.named_parameters(), *module.named_buffers())
+            for name, value in (*function.named_parameters(), *function.named_buffers())
             if value.is_floating_point()
             and (value.dtype, value.device) != (ratio.dtype, ratio.device)
         }
-        return torch.func.functional_call(module, cast, (ratio,)) if cast else module(ratio)
+        if not cast:
+            return function(*arguments)
+        return torch.func.functional_call(function, cast, arguments)
 
     def _faults(self, network: Network) -> Iterator[Fault]:
         yield from super()._faults(network)
         empty = self._factor(torch.zeros_like(network.capacity))
+        if self.features is not None:
+            yield ~self.features.isfinite().all(-1), BAD_FEATURES
         yield (
             self._varies(network) & ~((empty >= 0) & empty.isfinite()),
             "has a custom delay that is negative or not finite when empty. It must be 0 or more.",
@@ -86,84 +148,130 @@ class Custom(Delay):
         return network.free_flow_time > 0
 
 
-def user_code(delay: Delay) -> list[object]:
-    """The parts of a delay function that the user wrote. A built-in one has none."""
-    if isinstance(delay, ByType):
-        parts = (*delay.delays.values(), delay.default)
-        return [code for part in parts for code in user_code(part)]
-    if type(delay) is Custom:
-        return [delay.function]
-    # The other classes of this module only wrap the user's code.
-    module = type(delay).__module__
-    built_in = f"{module}.".startswith(f"{__package__}.") and module != __name__
-    return [] if built_in else [delay]
-
-
-@dataclass(frozen=True, repr=False)
-class OneSample(Delay):
-    """A user's ``delay``, shown its one sample as the user gave it.
-
-    That is without the axis that solvers give a sample, and on the ``device`` of the tensors that
-    the function closes over, if the solve has moved from there.
-    """
+@dataclass(frozen=True, eq=False, repr=False)
+class Wrapper(Delay):
+    """A user's ``delay``, as the solvers meet it."""
 
     delay: Delay
-    device: torch.device | None = None
 
-    def time(self, network: Network, flows: Tensor) -> Tensor:
-        return self._call(self.delay.time, network, flows)
-
-    def slope(self, network: Network, flows: Tensor) -> Tensor:
-        return self._call(self.delay.slope, network, flows)
-
-    def integral(self, network: Network, flows: Tensor) -> Tensor:
-        return self._call(self.delay.integral, network, flows)
-
-    def _faults(self, network: Network) -> Iterator[Fault]:
-        for bad, fault in self.delay._faults(self._as_given(network)):
-            yield bad.to(network.device).expand_as(network.capacity), fault
-
-    def _varies(self, network: Network) -> Tensor:
-        varies = self.delay._varies(self._as_given(network))
-        return varies.to(network.device).expand_as(network.capacity)
-
-    def _call(
-        self, curve: Callable[[Network, Tensor], Tensor], network: Network, flows: Tensor
-    ) -> Tensor:
-        """Any dimensions of the ``flows`` before the sample's axis are passed on."""
-        if not _has_one_sample(network):
-            return curve(self._as_given(network), flows.to(device=self.device)).to(flows.device)
-        alone = flows.squeeze(-2) if flows.dim() > 1 else flows
-        values = curve(self._as_given(network), alone.to(device=self.device))
-        return values.to(flows.device).expand_as(alone).unsqueeze(-2)
-
-    def _as_given(self, network: Network) -> Network:
-        alone = only_sample(network) if _has_one_sample(network) else copy.copy(network)
-        object.__setattr__(alone, "delay", self.delay)
-        return alone if self.device is None else alone.to(self.device)
+    _dims: ClassVar = {"delay": 0}
 
     def __repr__(self) -> str:
         return repr(self.delay)
 
 
-def only_sample(network: Network) -> Network:
-    """The network of a problem with one sample, without the samples' axis."""
-    return mapped(network, lambda found: found.tensor[0] if found.batch else found.tensor)
+def user_code(delay: Delay) -> list[object]:
+    """The parts of a delay function that the user wrote. A built-in one has none."""
+    if isinstance(delay, ByType):
+        parts = (*delay.delays.values(), delay.default)
+        return [code for part in parts for code in user_code(part)]
+    if isinstance(delay, Wrapper):
+        return user_code(delay.delay)
+    if type(delay) is Custom:
+        return [delay.function]
+    built_in = f"{type(delay).__module__}.".startswith(f"{__package__}.")
+    return [] if built_in else [delay]
 
 
-@dataclass(frozen=True, eq=False)
-class Surrogate(Delay):
+@dataclass(frozen=True, eq=False, repr=False)
+class BySample(Wrapper):
+    """A user's ``delay``, shown a single sample as the user gave it: without an axis for samples.
+
+    Attributes:
+        apart: whether the samples of a batch too are shown so, one after another.
+        device: that of the tensors which the function closes over, if the solve has left it.
+    """
+
+    apart: bool = False
+    device: torch.device | None = None
+
+    @staticmethod
+    def around(network: Network, **fields: object) -> Network:
+        """The network, with its delay in just one such wrapper, which has these fields."""
+        delay = network.delay if isinstance(network.delay, BySample) else BySample(network.delay)
+        return with_fields(network, delay=with_fields(delay, **fields))
+
+    def time(self, network: Network, flows: Tensor) -> Tensor:
+        return self._call("time", network, flows)
+
+    def slope(self, network: Network, flows: Tensor) -> Tensor:
+        return self._call("slope", network, flows)
+
+    def integral(self, network: Network, flows: Tensor) -> Tensor:
+        return self._call("integral", network, flows)
+
+    def _faults(self, network: Network) -> Iterator[Fault]:
+        for shown in self._shown(network):
+            for bad, fault in shown.delay._faults(shown):
+                yield bad.to(network.device).expand_as(network.capacity), fault
+
+    def _varies(self, network: Network) -> Tensor:
+        masks = [x.delay._varies(x).expand_as(x.capacity) for x in self._shown(network)]
+        return torch.stack(masks).to(network.device).view(network.capacity.shape)
+
+    def _call(self, method: str, network: Network, flows: Tensor) -> Tensor:
+        """Any dimensions of the ``flows`` before those of the samples are passed on."""
+
+        def call(shown: Network, flows: Tensor) -> Tensor:
+            values = getattr(shown.delay, method)(shown, flows.to(device=self.device))
+            return values.to(flows.device)
+
+        shown, batch = self._shown(network), network.capacity.shape[:-1]
+        if not self._splits(network):
+            return call(shown[0], flows)
+        flows = flows.expand(broadcast(flows.shape, network.capacity.shape))
+        rows = flows.flatten(-1 - len(batch), -2).unbind(-2)
+        values = [call(x, row).expand_as(row) for x, row in zip(shown, rows, strict=True)]
+        return torch.stack(values, -2).unflatten(-2, batch)
+
+    def _splits(self, network: Network) -> bool:
+        batch = network.capacity.shape[:-1]
+        return batch == (1,) or (self.apart and len(batch) > 0)
+
+    def _shown(self, network: Network) -> list[Network]:
+        """The network of each call, with the user's own delay."""
+        shown = [with_fields(network, delay=self.delay)]
+        if self._splits(network):
+            shown = [_samples(shown[0], index) for index in np.ndindex(network.capacity.shape[:-1])]
+        return shown if self.device is None else [x.to(self.device) for x in shown]
+
+
+def takes_batches(network: Network) -> bool:
+    """Whether a user's delay gives each of a network's samples the times that it has alone."""
+    together, apart = (BySample.around(network, apart=x).delay for x in (False, True))
+    # A subclass may have a slope and an integral of its own.
+    subclasses = [type(code) for code in user_code(network.delay) if isinstance(code, Delay)]
+    methods = [
+        name
+        for name in ("slope", "integral")
+        if any(getattr(kind, name) is not getattr(Delay, name) for kind in subclasses)
+    ]
+    flows = _trial_flows(network)
+    try:
+        for name in ("time", *methods):
+            whole, each = (getattr(delay, name)(network, flows) for delay in (together, apart))
+            if whole.shape != each.shape or not whole.allclose(each, NOISE, 0.0, equal_nan=True):
+                return False
+    except Exception:  # if it fails on a sample alone too, the solve will say so
+        return False
+    return True
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Surrogate(Wrapper):
     """``delay``, but level where it falls, and a straight line from a knee below each pole.
 
     Attributes:
-        peaks: the flows and the times of the local maxima, ``[2, peaks, links]``.
-        knee, knee_slope: the flow at which each line starts, or ∞, and its slope, ``[links]``.
+        peaks: the flows and the times of the local maxima, ``[samples, 2, peaks, links]``.
+        knee, knee_slope: the flow at which each line starts, or ∞, and its slope,
+            ``[samples, links]``.
     """
 
-    delay: Delay
     peaks: Tensor
     knee: Tensor
     knee_slope: Tensor
+
+    _dims: ClassVar = {"delay": 0, "peaks": 3, "knee": 1, "knee_slope": 1}
 
     def time(self, network: Network, flows: Tensor) -> Tensor:
         below = self._up_to_knee(flows)
@@ -180,7 +288,7 @@ class Surrogate(Delay):
 
     def highest(self, flows: Tensor) -> Tensor:
         """The time at the highest peak below these flows, or 0."""
-        peak_flows, peak_times = self.peaks.to(flows)
+        peak_flows, peak_times = self.peaks.to(flows).unbind(-3)
         return peak_times.where(flows[..., None, :] > peak_flows, 0.0).amax(-2)
 
     def _up_to_knee(self, flows: Tensor) -> Tensor:
@@ -195,16 +303,39 @@ def scan(network: Network, most: Tensor) -> tuple[Tensor, Tensor]:
 
     The time is taken on a grid of flows. Wherever it begins to fall, the maximum is located, and
     found to be either a pole or a mere peak. A flow beyond which the time is not finite counts as
-    a pole. The scan's end counts as a peak.
+    a pole. The scan's end counts as a peak. Samples with the same curves share one scan.
+
+    Args:
+        most: ``[samples, links]``.
     """
-    grid, times = _on_grid(network, most)
-    end = torch.stack([grid[len(times) - 1], times[-1]])
+    samples, scale = len(most), _flow_scale(network)
+    # The steps are even below capacity, and grow geometrically beyond it.
+    reach = (most / scale).asinh()
+    # A shared grid must be as long as any sample's own, and as fine.
+    stretch = (reach.amax(0) / reach.amin(0)).max().item()
+    if not (stretch < samples and _share_curves(network)):
+        steps = torch.linspace(0, 1, SCAN_STEPS + 1, dtype=most.dtype, device=most.device)
+        grid = scale * (steps[:, None, None] * reach).sinh()
+        return _poles_and_peaks(network, grid, _times_on(network, grid))
+
+    # Each call takes as many of its points as there are samples.
+    calls = math.ceil((SCAN_STEPS * stretch + 1) / samples)
+    steps = torch.linspace(0, 1, calls * samples, dtype=most.dtype, device=most.device)
+    grid = scale * (steps.view(calls, samples, 1) * reach.amax(0)).sinh()
+    grid, times = (x.flatten(0, 1)[:, None] for x in (grid, _times_on(network, grid)))
+    pole, peaks = _poles_and_peaks(_samples(network, slice(1)), grid, times)
+    return pole.expand_as(most), peaks.expand(samples, -1, -1, -1)
+
+
+def _poles_and_peaks(network: Network, grid: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
+    """Those that the ``times`` on a ``grid`` of flows show, both ``[points, samples, links]``."""
+    end = torch.stack([grid[len(times) - 1], times[-1]], 1)
     falls = torch.zeros_like(times, dtype=torch.bool)
     falls[:-1] = times[1:] < times[:-1] * (1 - NOISE)
     fell_before, ends_after = falls.roll(1, 0), times.roll(-1, 0).isinf()
     tops = falls & (~fell_before | ends_after)
 
-    pole, peaks = torch.full_like(most, torch.inf), [end]
+    pole, peaks = torch.full_like(grid[0], torch.inf), [end]
     for _ in range(MOST_PEAKS):
         found = tops.any(0) & pole.isinf()
         if not found.any():
@@ -218,16 +349,17 @@ def scan(network: Network, most: Tensor) -> tuple[Tensor, Tensor]:
         steep = time > 1.01 * _time(network, low * (1 - 1e-6))
         ends = (time + _time(network, high)).isinf()
         pole = low.where(found & (steep | ends), pole)
-        peaks.append(torch.stack([low.where(found, torch.inf), time]))
-    return pole, torch.stack(peaks, 1)
+        peaks.append(torch.stack([low.where(found, torch.inf), time], 1))
+    return pole, torch.stack(peaks, 2)
 
 
 def coupled_link(network: Network, flows: Tensor | None = None) -> int | None:
-    """A link whose time depends on another's flow, on trial loads or near ``flows``."""
+    """A link whose time depends on another's flow in some sample, near ``flows`` or on trials."""
+    if flows is None and _share_curves(network):
+        network = _samples(network, slice(1))
+    trial = _trial_flows(network)
+    loads = [trial, 4 * trial] if flows is None else [flows]
     links = torch.arange(network.num_links, device=network.device)
-    # Multiples of the golden ratio give every link another share of its capacity.
-    trial = _flow_scale(network) * ((links + 1) * (1 - GOLDEN_SECTION) % 1)
-    loads = [trial, 4 * trial] if flows is None else [flows, trial, 4 * trial]
     # Any two links differ in some bit of their numbers. So among these halves of the network is
     # one that holds the first link and not the second.
     bits = range((len(links) - 1).bit_length())
@@ -240,28 +372,39 @@ def coupled_link(network: Network, flows: Tensor | None = None) -> int | None:
                 new_times = _time(network, load.where(kept, other_load))
                 affected = kept & ~new_times.isclose(times, rtol=1e-10, atol=0.0)
                 if affected.any():
-                    return int(affected.nonzero()[0, 0])
+                    return int(affected.nonzero()[0, -1])
     return None
 
 
-def _has_one_sample(network: Network) -> bool:
-    """Whether the network has the samples' axis, and just one on it."""
-    return network.capacity.shape[:-1] == (1,)
+def _samples(network: Network, index: Index | slice) -> Network:
+    """Part of a network in which every tensor has the dimensions of the batch."""
+    return mapped(network, lambda found: found.tensor[index] if found.batch else found.tensor)
 
 
-def _on_grid(network: Network, most: Tensor) -> tuple[Tensor, Tensor]:
-    """Flows from 0 to ``most``, and the times at as many as can be had, ``[points, links]``.
+def _share_curves(network: Network) -> bool:
+    """Whether all samples are known to have the same times at the same flows."""
+    may_read_all = any(isinstance(code, Delay) for code in user_code(network.delay))
+    read = [x for x in inputs_of(network) if x.batch and (may_read_all or x.name in CURVE_INPUTS)]
+    return all(found.tensor.stride(0) == 0 for found in read)
 
-    The steps are even below capacity, and grow geometrically beyond it.
-    """
+
+def _trial_flows(network: Network) -> Tensor:
+    """Multiples of the golden ratio give each link of each sample another share of its capacity."""
     scale = _flow_scale(network)
-    steps = torch.arange(SCAN_STEPS + 1).to(most)[:, None] / SCAN_STEPS
-    grid = scale * (steps * (most / scale).asinh()).sinh()
+    numbers = torch.arange(1, scale.numel() + 1, dtype=scale.dtype, device=scale.device)
+    return scale * (numbers.view(scale.shape) * (1 - GOLDEN_SECTION) % 1)
+
+
+def _times_on(network: Network, grid: Tensor) -> Tensor:
+    """The times at as many of the flows ``[points, samples, links]`` as the function takes."""
     times = []
     with contextlib.suppress(Exception):  # the function may refuse flows that no solve meets
         for flows in grid:
             times.append(_time(network, flows))
-    return grid, torch.stack(times)
+    if len(times) < len(grid) and grid.shape[1] > 1:
+        # The other samples' scans must not end here. A piece that is refused is halved.
+        raise InputError("The custom delay refuses the largest flows of some sample.")
+    return torch.stack(times)
 
 
 def _bracket_maximum(

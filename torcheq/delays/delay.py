@@ -24,7 +24,7 @@ from __future__ import annotations
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
@@ -32,6 +32,7 @@ from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 
 from ..numerics.autodiff import saves_through_hooks
+from ..numerics.torch_private import in_func_transform
 
 if TYPE_CHECKING:
     from ..network import Network
@@ -41,6 +42,7 @@ NEARLY_EMPTY = 1e-60
 QUADRATURE_POINTS = 48
 
 Fault = tuple[Tensor, str]  # a mask of links, and what is wrong with each of them
+BAD_FEATURES = "has a feature that is not finite. Give every link numbers, even if they go unused."
 
 
 class Delay(ABC):
@@ -76,6 +78,11 @@ class Delay(ABC):
         end = flows + NEARLY_EMPTY
         mean_time = sum(weight * self.time(network, point * end) for point, weight in _quadrature())
         return flows * mean_time
+
+    @property
+    def _dims(self) -> Mapping[str, int]:
+        """The fields whose tensors are batched with a network's: see ``numerics/inputs.py``."""
+        return {}
 
     def _varies(self, network: Network) -> Tensor:
         """A mask of the links whose time may depend on their flow."""
@@ -118,9 +125,14 @@ def derivative(function: Callable[[Tensor], Tensor], at: Tensor) -> Tensor:
     """The slope of an elementwise function, itself differentiable."""
     with torch.inference_mode(False):
         if not saves_through_hooks():
-            values, pull_back = torch.func.vjp(function, at.clone())[:2]
-            return pull_back(torch.ones_like(values))[0]
-        # torch.func refuses to run under hooks on saved tensors, so plain autograd serves. Hooks
+            try:
+                values, pull_back = torch.func.vjp(function, at.clone())[:2]
+                return pull_back(torch.ones_like(values))[0]
+            except RuntimeError:
+                # A function may close over tensors of nested transforms, which a solve has left.
+                if in_func_transform():
+                    raise
+        # torch.func refuses those, and hooks on saved tensors, so plain autograd serves. Hooks
         # that do nothing hide a checkpoint's, which would run all that it wraps once more.
         differentiable = torch.is_grad_enabled()
         with torch.enable_grad(), saved_tensors_hooks(Tensor.detach, lambda saved: saved):

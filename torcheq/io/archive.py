@@ -3,6 +3,7 @@
 The arrays are named ``group/field``:
 
     network, features, turns    the network, its links' shapes, and its listed turns
+    delay                       the features of its custom delays
     result, class0, …           the fields of the result, and of each class
     modes0, modes1, …           the trips by other modes, of all classes and then of each
     model0, …                   each class's demand model; ``model0.model`` is one within it
@@ -10,7 +11,7 @@ The arrays are named ``group/field``:
     routes, closed, held_costs  the rest of a ``Remainder``
 
 The header has everything that is no array. Format 1 had no demand models, surplus, modes or turns.
-Format 2 had no ``open_links``, and no tolls or link costs by class.
+Format 2 had no ``open_links``, no features of delays, and no tolls or link costs by class.
 """
 
 from __future__ import annotations
@@ -85,7 +86,7 @@ def write_archive(result: Equilibrium, routes: bool, file: BinaryIO) -> None:
         "classes": list(result.classes),
         "models": [model and _without_tensors(model, f"model{k}", arrays) for k, model in models],
         "modes": [list(shown.modes) for shown in parts],
-        "delay": _described_delay(network.delay),
+        "delay": _described_delay(network.delay, arrays),
         "allowed_uses": [x if x is None else sorted(x) for x in network.allowed_uses or ()],
         "features": {k: x for k, x in vars(network._features).items() if k not in _SHAPES},
         **{name: getattr(network, name) for name in _LABELS},
@@ -167,10 +168,16 @@ def _without_tensors(model: Description, group: str, arrays: Arrays) -> dict[str
     return fields
 
 
-def _described_delay(delay: delays.Delay) -> dict[str, Any]:
+def _described_delay(delay: delays.Delay, arrays: Arrays) -> dict[str, Any]:
+    """A delay function's plain fields. Its features are added to the ``arrays``."""
     if isinstance(delay, delays.ByType):
-        by_type = [(kind, _described_delay(part)) for kind, part in delay.delays.items()]
-        return {"name": "ByType", "delays": by_type, "default": _described_delay(delay.default)}
+        by_type = [(kind, _described_delay(part, arrays)) for kind, part in delay.delays.items()]
+        default = _described_delay(delay.default, arrays)
+        return {"name": "ByType", "delays": by_type, "default": default}
+    if isinstance(delay, delays.Custom) and delay.features is not None:
+        name = f"delay/{len(arrays)}"
+        arrays[name] = delay.features.numpy(force=True)
+        return {"name": "Custom", "features": name}
     if user_code(delay):
         return {"name": "Custom"}
     return {"name": type(delay).__name__, **dataclasses.asdict(delay)}  # type: ignore[call-overload]
@@ -236,7 +243,7 @@ class _Reader:
             **self._fields("network"),
             **{name: _label(header[name]) for name in _LABELS},
             allowed_uses=uses or None,
-            delay=_delay(header["delay"]),
+            delay=_delay(header["delay"], self.arrays),
             _features=Features(**features),
         )
         turns = self._group("turns")
@@ -290,20 +297,21 @@ def _label(value: Any) -> Any:
     return tuple(map(_label, value)) if isinstance(value, list) else value
 
 
-def _delay(description: Mapping[str, Any]) -> delays.Delay:
+def _delay(description: Mapping[str, Any], arrays: Arrays) -> delays.Delay:
     fields = dict(description)
     name = fields.pop("name")
     if name == "ByType":
-        by_type = {_label(kind): _delay(part) for kind, part in fields["delays"]}
-        return delays.ByType(by_type, _delay(fields["default"]))
+        by_type = {_label(kind): _delay(part, arrays) for kind, part in fields["delays"]}
+        return delays.ByType(by_type, _delay(fields["default"], arrays))
     if name == "Custom":
-        return delays.Custom(_not_saved)
+        features = torch.from_numpy(arrays[fields["features"]]) if "features" in fields else None
+        return delays.Custom(_not_saved, features=features)
     if name not in delays.__all__:
         raise InputError(f"its delay function {name!r} is not known")
     return getattr(delays, name)(**fields)
 
 
-def _not_saved(ratio: Tensor) -> Tensor:
+def _not_saved(*_: Tensor) -> Tensor:
     raise InputError(
         "This network was loaded from a saved result, and its custom delay function is code, "
         "which is not saved. Give it back with network.replace(delay=...)."

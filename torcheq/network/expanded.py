@@ -15,8 +15,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..delays import Delay, HardCapacity
-from ..delays.custom import user_code
+from ..delays import HardCapacity
+from ..delays.custom import Wrapper, user_code
 from ..delays.delay import Fault
 from ..numerics.inputs import broadcast
 from ..numerics.torch_private import outside_func_transforms
@@ -150,11 +150,8 @@ def delayed(turns: Turns, costs: Tensor) -> Tensor:
     return torch.cat([torch.zeros_like(costs[..., :links]), onward], -1)
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
-class OnRoads(Delay):
+class OnRoads(Wrapper):
     """A user's ``delay`` on an expanded network. It sees none of the turn links."""
-
-    delay: Delay
 
     def time(self, network: Network, flows: Tensor) -> Tensor:
         roads = roads_of(network)
@@ -176,9 +173,6 @@ class OnRoads(Delay):
 
     def _varies(self, network: Network) -> Tensor:
         return _padded(self.delay._varies(roads_of(network)), network)
-
-    def __repr__(self) -> str:
-        return repr(self.delay)
 
 
 def _padded(values: Tensor, network: Network) -> Tensor:

@@ -22,7 +22,7 @@ from ..delays.snapshot import Snapshot
 from ..errors import InputError, Message, some, warn
 from ..migration import compact, current_form, pickled_as, versioned
 from ..numerics.devices import recallable, recalled
-from ..numerics.inputs import as_floats, by_label, mapped, pytree, with_fields
+from ..numerics.inputs import Input, as_floats, by_label, mapped, pytree, with_fields
 from .edge_index import network_from_edge_index
 from .graph import Graph
 from .matching import inverse, match_links
@@ -142,7 +142,7 @@ class Network:
 
     _dims: ClassVar = {
         **dict.fromkeys((*LINK_FIELDS, "turn_penalty", "open_links"), 1),
-        **dict.fromkeys(FACTORS, 0),
+        **dict.fromkeys((*FACTORS, "delay"), 0),
     }
 
     def __post_init__(self) -> None:
@@ -240,7 +240,8 @@ class Network:
     def replace(self, **fields: Any) -> Network:
         """A copy with some fields changed. A number given for a link field holds for every link.
 
-        Where the links change, turns stay with the links that keep their ids and their nodes.
+        Where the links change, turns and a delay's features stay with the links that keep their ids
+        and their nodes.
         """
         known = [f.name for f in dataclasses.fields(self) if not f.name.startswith("_")]
         if unknown := [name for name in fields if name not in known]:
@@ -257,6 +258,8 @@ class Network:
         turns = {name: fields[name] for name in _TURNS if name in fields}
         fields.update(turn_links=None, turn_penalty=None)  # the old ones may not fit the new links
         new = dataclasses.replace(self, **fields)
+        if "delay" not in fields and self.delay._dims and fields.keys() & {"tail", "head"}:
+            new = with_fields(new, delay=_delay_carried_over(self, new))
         return dataclasses.replace(new, **_carried_over(self, new) | turns)
 
     def to(self, *args: Any, **kwargs: Any) -> Network:
@@ -276,11 +279,20 @@ class Network:
             else:
                 moved[name] = unharmed(name, value, value.to(*args, **kwargs))
         moved = {name: recallable(x, getattr(self, name)) for name, x in moved.items()}
+
+        def features(found: Input) -> Tensor:
+            name, value, _ = found
+            if not value.is_floating_point():
+                return recallable(value.to(like.device), value)
+            return recallable(unharmed(name, value, value.to(*args, **kwargs)), value)
+
+        if self.delay._dims:
+            moved["delay"] = mapped(self.delay, features)
         return dataclasses.replace(self, **moved)
 
     def _snapshot(self) -> Network:
         """A copy that no later change to a tensor reaches. Gradients pass through it."""
-        names = (*_TOPOLOGY, *self._dims, "turn_links", "coordinates", "delay")
+        names = (*_TOPOLOGY, *self._dims, "turn_links", "coordinates")
         snapshot, has_gradients = Snapshot(), torch.is_grad_enabled()
         with torch.inference_mode(False), torch.set_grad_enabled(has_gradients):
             return with_fields(self, **{name: snapshot(vars(self)[name]) for name in names})
@@ -511,6 +523,18 @@ def _carried_over(old: Network, new: Network) -> dict[str, Any]:
         fields["turn_links"] = torch.tensor(links[kept], device=old.device)
         fields["turn_penalty"] = old.turn_penalty[..., kept.tolist()]
     return fields
+
+
+def _delay_carried_over(old: Network, new: Network) -> Delay:
+    """The delay function of ``old``, with its features in the order of the links of ``new``."""
+    places = match_links(old, new).in_base
+    added = np.flatnonzero(places < 0)
+    if len(added):
+        raise InputError(
+            f"{name_link(new, int(added[0]))} is new, so the custom delay has no features for it. "
+            "Replace the delay too, by one with features for all the links."
+        )
+    return mapped(old.delay, lambda found: found.tensor[..., places.tolist(), :])
 
 
 def _taken(features: Features, places: np.ndarray) -> Features:

@@ -24,7 +24,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from ..delays import Delay
+from ..delays import BPR, Delay
 from ..delays.custom import Surrogate, user_code
 from ..demand.fixed import Fixed
 from ..duals.function import DualFunction
@@ -439,59 +439,63 @@ def _checked(problem: Problem, settings: Settings, batch: Index) -> Problem:
     """A copy of a detached problem, fit for a dual. An error names its sample."""
     flat = problem.with_inputs(copied(_flattened(found, batch)) for found in problem.inputs())
     if not batch:
-        return _checked_alone(flat, settings)
+        return _checked_together(flat, settings)
 
-    # Hard capacities and a user's delay are checked one sample at a time. Any other batch is too if
-    # it fails, to find the sample at fault.
+    # Hard capacities are checked one sample at a time. Any other batch is too if it fails, to find
+    # the sample at fault.
     failure = None
-    if not (problem.hard_capacity or user_code(problem.network.delay)):
+    if not problem.hard_capacity:
         try:
-            return checked(flat, settings)[0]
+            return _checked_together(flat, settings)
         except InputError as error:
             failure = error
     samples = []
     for number, index in enumerate(np.ndindex(batch)):
         try:
-            samples.append(_checked_alone(flat[[number]], settings))
+            samples.append(_checked_together(flat[[number]], settings))
         except InputError as error:
             raise InputError(about(index, error.message)) from None
-    if failure:
+    if failure and not user_code(problem.network.delay):  # which may take one sample only
         raise failure
-    return _concatenated(samples, problem.network.delay)
+    return _concatenated(samples, for_solvers(flat).network.delay)
 
 
-def _checked_alone(sample: Problem, settings: Settings) -> Problem:
-    return user_delay.for_dual(checked(for_solvers(sample), settings)[0])
+def _checked_together(problem: Problem, settings: Settings) -> Problem:
+    return user_delay.for_dual(checked(for_solvers(problem), settings)[0])
 
 
 def _concatenated(samples: list[Problem], delay: Delay) -> Problem:
-    """Checked samples as one batch, which the user's ``delay`` is shown whole."""
-    columns = zip(*(sample.inputs() for sample in samples), strict=True)
-    whole = samples[0].with_inputs(torch.cat([found.tensor for found in c]) for c in columns)
-    delays = [sample.network.delay for sample in samples]
-    surrogates = [each for each in delays if isinstance(each, Surrogate)]
+    """Checked samples as one batch, which has this ``delay`` or a surrogate of it."""
+
+    def with_delay(problem: Problem, delay: Delay) -> Problem:
+        return dataclasses.replace(problem, network=problem.network.replace(delay=delay))
+
+    columns = zip(*(with_delay(sample, BPR()).inputs() for sample in samples), strict=True)
+    tensors = (torch.cat([found.tensor for found in column]) for column in columns)
+    whole = with_delay(samples[0], BPR()).with_inputs(tensors)
+    surrogates = [x.network.delay for x in samples if isinstance(x.network.delay, Surrogate)]
     if len(surrogates) == len(samples):
         # Samples with fewer peaks get more at a flow of ∞, which is never passed.
-        most = max(each.peaks.shape[1] for each in surrogates)
+        most = max(each.peaks.shape[2] for each in surrogates)
         peaks = [
-            pad(each.peaks, (0, 0, 0, most - each.peaks.shape[1]), value=torch.inf)
+            pad(each.peaks, (0, 0, 0, most - each.peaks.shape[2]), value=torch.inf)
             for each in surrogates
         ]
-        knees = torch.stack([each.knee for each in surrogates])
-        slopes = torch.stack([each.knee_slope for each in surrogates])
-        delay = Surrogate(delay, torch.stack(peaks, 1), knees, slopes)
-    return dataclasses.replace(whole, network=whole.network.replace(delay=delay))
+        knees = torch.cat([each.knee for each in surrogates])
+        slopes = torch.cat([each.knee_slope for each in surrogates])
+        delay = Surrogate(delay, torch.cat(peaks), knees, slopes)
+    return with_delay(whole, delay)
 
 
 def _attached(exact: Problem, given: Problem, batch: Index) -> Problem:
     """The checked problem ``exact``, with the derivatives of the one that was ``given``."""
     moving = {
-        found.name: found
-        for found in given.inputs()
+        name: found
+        for name, found in _by_name(given).items()
         if found.tensor.is_floating_point() and is_tracked([found.tensor])
     }
     tensors = {}
-    for name, value, _ in exact.inputs():
+    for name, (_, value, _) in _by_name(exact).items():
         if name in moving:
             stated = finite(_flattened(moving[name], batch))
             # The checks drop trips that have no route, and scale arrivals.
@@ -508,6 +512,17 @@ def _attached(exact: Problem, given: Problem, batch: Index) -> Problem:
             scale = 1 + tangent(leaving / arriving.where(arriving > TINY, 1.0))
             tensors[arrivals] = tensors[arrivals] * scale
     return exact.with_inputs(tensors.values())
+
+
+def _by_name(problem: Problem) -> dict[str, Input]:
+    """The inputs. Several delays may have features, so a name that repeats is given primes."""
+    named: dict[str, Input] = {}
+    for found in problem.inputs():
+        name = found.name
+        while name in named:
+            name += "'"
+        named[name] = found
+    return named
 
 
 def _flattened(found: Input, batch: Index) -> Tensor:

@@ -8,6 +8,7 @@ Each call starts from the solution of the call before, which is what makes train
 import dataclasses
 import functools
 import inspect
+import itertools
 import re
 from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, ClassVar, Self
@@ -27,6 +28,7 @@ from ..network import LINK_FIELDS, Network, require_network
 from ..network.network import unharmed
 from ..numerics.autodiff import is_mapped, uncompiled
 from ..numerics.devices import NO_FLOAT64, recallable, recalled
+from ..numerics.inputs import inputs_of, mapped
 from ..numerics.torch_private import tree_leaves
 from ..routing.route_sets import frozen
 from ..solving.calls import assign, solve, two_stage
@@ -38,10 +40,10 @@ from ..user_class import UserClass
 Move = Callable[[Tensor], Tensor]
 
 
-_FIELDS = tuple(Network._dims)
+_FIELDS = tuple(name for name in Network._dims if name != "delay")
 # The option behind a parameter or a buffer, as parametrize, weight_norm and prune name them.
 _OPTION_BEHIND = re.compile(
-    r"parametrizations\.(\w+)\..*|(delays)\..*|(\w+?)(?:_orig|_mask|_g|_v)?"
+    r"parametrizations\.(\w+)\..*|(delays|delay_features)\..*|(\w+?)(?:_orig|_mask|_g|_v)?"
 )
 
 
@@ -107,7 +109,8 @@ class _Layer(Module):
         for name, tensor in (*self.named_parameters(), *self.named_buffers()):
             match = _OPTION_BEHIND.fullmatch(name)
             option = match[match.lastindex or 0] if match else None
-            if option not in {*self._known, "delays"} or not tensor.is_floating_point():
+            is_solved_with = option in {*self._known, "delays", "delay_features"}
+            if not (is_solved_with and tensor.is_floating_point()):
                 continue
             if dtype.itemsize < 4 or unharmed(name, tensor, tensor.to(dtype)).dtype != dtype:
                 spoilt.add(id(tensor))
@@ -134,12 +137,17 @@ class _NetworkLayer(_Layer):
 
     def __init__(self, network: Network, **options: Any) -> None:
         require_network(network)
+        if "delay" in options:
+            network = network.replace(delay=options.pop("delay"))
         fields = {name: getattr(network, name) for name in _FIELDS}
         trained = {name: x for name, x in fields.items() if getattr(x, "requires_grad", False)}
         super().__init__(trained | options)
         self._network = network.replace(**{name: x.detach() for name, x in trained.items()})
         if modules := _modules_of(network.delay):
             self.delays = torch.nn.ModuleList(modules)
+        features = enumerate(found.tensor for found in inputs_of(network.delay))
+        if learned := {str(place): x for place, x in features if isinstance(x, Parameter)}:
+            self.delay_features = torch.nn.ParameterDict(learned)
         if options.get("route_set") == "efficient" and network.device.type != "meta":
             self._hold_routes()
 
@@ -171,6 +179,12 @@ class _NetworkLayer(_Layer):
                     f"{count}. Replace them one for one, or make a layer on another network."
                 )
             fields["delay"] = _with_modules(self._network.delay, iter(self.delays))
+        if learned := getattr(self, "delay_features", None):
+            places = map(str, itertools.count())
+            delay = fields.get("delay", self._network.delay)
+            fields["delay"] = mapped(delay, lambda found: learned.get(next(places), found.tensor))
+        if (delay := arguments.pop("delay", None)) is not None:
+            fields["delay"] = delay
         return self._network.replace(**fields)
 
     def _solve(self, model: Callable[..., Result], trips: Any, overrides: dict[str, Any]) -> Result:
@@ -223,15 +237,17 @@ def _with_modules(delay: Delay, modules: Iterator[Any]) -> Delay:
     module = next(modules)
     if module is present[0]:
         return delay
-    return module if isinstance(module, Delay) else Custom(module)
+    if isinstance(module, Delay):
+        return module
+    return Custom(module, features=delay.features if isinstance(delay, Custom) else None)
 
 
 @pickled_as("torcheq.nn")
 class Assignment(_NetworkLayer):
     """:func:`torcheq.assign` as a layer: ``Assignment(network, **options)(demand, toll=toll)``.
 
-    Both the constructor and the call take any option of ``assign`` and any link field. The layer's
-    parameters are those among its options, its network's fields and a custom delay's.
+    Both the constructor and the call take any option of ``assign``, any link field and a ``delay``.
+    Its parameters are those among its options, its network's fields and a custom delay's.
     """
 
     @uncompiled
@@ -334,6 +350,8 @@ def _carried_network(network: Network, fn: Move, replaced: Collection[str]) -> N
     tensors.pop("coordinates", None)
     moved = {k: _carried(x, fn, None if k in replaced else k) for k, x in tensors.items()}
     network = dataclasses.replace(network, **moved)  # type: ignore[arg-type]
+    if network.delay._dims:
+        network = network.replace(delay=mapped(network.delay, lambda x: _carried(x.tensor, fn)))
     return network.to(network.device)  # so that all stay where the widest must
 
 

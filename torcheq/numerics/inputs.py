@@ -60,7 +60,7 @@ def inputs_of(holder: Any, owner: str = "") -> list[Input]:
             for item in _items(value):
                 if isinstance(item, Tensor):
                     found.append(Input(name + owner, item, dims))
-                elif hasattr(item, "_dims"):
+                elif getattr(item, "_dims", None):
                     found += inputs_of(item, owner)
     return found
 
@@ -92,7 +92,7 @@ def _mapped_items(value: Any, new: Callable[[Input], Tensor], field: Input, owne
         return tuple(_mapped_items(item, new, field, owner) for item in value)
     if isinstance(value, dict):
         return {key: _mapped_items(item, new, field, owner) for key, item in value.items()}
-    return mapped(value, new, owner) if hasattr(value, "_dims") else value
+    return mapped(value, new, owner) if getattr(value, "_dims", None) else value
 
 
 def with_fields(holder: T, **fields: object) -> T:
@@ -136,7 +136,7 @@ def pytree(cls: type[T], prepare: Callable[[Any], Any] = lambda node: node) -> t
 
 def _may_hold_tensors(value: object) -> bool:
     is_array = getattr(value, "ndim", 0) > 0
-    return is_array or isinstance(value, Tensor | Mapping) or hasattr(value, "_dims")
+    return is_array or isinstance(value, Tensor | Mapping) or bool(getattr(value, "_dims", None))
 
 
 class _Context(dict[str, Any]):
@@ -161,13 +161,13 @@ def broadcast(*shapes: Sequence[int]) -> Index:
 
 def shape_of(inputs: Sequence[Input], empty: bool = False) -> Index:
     """The batch that the inputs broadcast to. It may have no samples only if ``empty``."""
-    batched = {found.name: found.batch for found in inputs if found.batch}
+    batched = [(found.name, found.batch) for found in inputs if found.batch]
     if not batched:
         return ()
     try:
-        batch = broadcast(*batched.values())
+        batch = broadcast(*(shape for _, shape in batched))
     except ValueError:
-        listed = ", ".join(f"{name} {list(shape)}" for name, shape in batched.items())
+        listed = ", ".join(f"{name} {list(shape)}" for name, shape in dict.fromkeys(batched))
         raise InputError(f"The batch dimensions do not broadcast: {listed}.") from None
     if 0 in batch and not empty:
         raise InputError(f"The batch has shape {list(batch)}, so there is nothing to solve.")

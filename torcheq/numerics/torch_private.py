@@ -12,6 +12,7 @@ from torch.autograd import forward_ad
 from torch.autograd.graph import Node
 from torch.utils._pytree import (
     GetAttrKey,
+    SequenceKey,
     keystr,
     register_pytree_node,
     tree_flatten,
@@ -24,6 +25,7 @@ from torch.utils._pytree import (
 
 __all__ = [
     "GetAttrKey",
+    "SequenceKey",
     "keystr",
     "register_pytree_node",
     "tree_flatten",

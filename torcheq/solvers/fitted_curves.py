@@ -61,6 +61,7 @@ class FittedCurves:
         offset = self._times - torch.where(used, 2 * rise, rise)
         return Curves(formula, rise, at, torch.ones_like(at), power), offset
 
+    @np.errstate(all="ignore")  # a sample with few routes leaves part of its row of shares unset
     def towards(
         self, old: HostRoutes, new: HostRoutes, demand: Tensor, flows: Tensor
     ) -> HostRoutes:

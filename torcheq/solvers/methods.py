@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import torch
 
-from ..delays.custom import user_code
+from ..delays.custom import SCAN_STEPS, user_code
 from ..demand.fixed import Fixed
 from ..demand.gravity import DoublyConstrained
 from ..demand.model import DemandModel
@@ -83,10 +83,13 @@ class Solver(NamedTuple):
     def capacity(self, problem: Problem, device: torch.device) -> int:
         """How many samples it takes at once on a device."""
         network = problem.network
-        if not self.batched or user_code(network.delay):
+        if not self.batched:
             return 1
         columns = max(network.num_links, network.num_zones)
-        return samples_that_fit(len(problem.classes) * network.num_zones * columns, device)
+        entries = len(problem.classes) * network.num_zones * columns
+        if user_code(network.delay):  # whose scan holds a few numbers for each step and link
+            entries = max(entries, SCAN_STEPS // 4 * network.num_links)
+        return samples_that_fit(entries, device)
 
     def run(self, problem: Problem, settings: Settings, starts: Starts) -> Run[Point]:
         """Solve each sample of a checked problem, from its start if it has one."""

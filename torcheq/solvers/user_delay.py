@@ -5,21 +5,26 @@ where the user's function falls, and a straight line from a knee just below each
 knees the surrogate is the true function, and the gap is true. While a flow is beyond its knee, the
 gap is shown as ∞. The knee is then moved nearer to the pole, and the solve goes on from there.
 
-A user's function is solved for one sample at a time, and is shown it as the user gave it.
+The samples of a piece go through all this together. Each has its own poles and knees. An error that
+one of them causes refuses the piece, which is then halved until that sample is alone.
 """
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable
 from contextlib import closing
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..delays import Delay, HardCapacity
-from ..delays.custom import NOISE, Surrogate, coupled_link, only_sample, scan, user_code
+from ..delays.custom import NOISE, Surrogate, coupled_link, scan, user_code
 from ..errors import InputError, warn
+from ..kernels.jit import Flags
 from ..network import Network, name_link
+from ..numerics.linalg import read
 from ..problem import Problem
 from ..solved import Point
 from .column_generation import require_capacity
@@ -47,63 +52,81 @@ def points(
     if limits is None:
         yield from solve(problem, settings, starts)
         return
-    (start,) = starts
-    network = only_sample(problem.network)
+    network = problem.network
     pole, peaks = limits
     room = (1 - network.background / pole) * FIRST_ROOM
-    if start is not None:
-        left = 1 - _link_flows(start, network) / pole
-        room = room.minimum(left / 2).where(left > NEAR_POLE, room)
+    for sample, start in enumerate(starts):
+        if start is not None:
+            left = 1 - _link_flows(start, network.background[sample])[0] / pole[sample]
+            room[sample] = room[sample].minimum(left / 2).where(left > NEAR_POLE, room[sample])
 
-    known_to_fit = False
+    finished = np.zeros(len(starts), bool)
+    known_to_fit = finished.copy()
     while True:
         knee = pole * (1 - room)
         surrogate = _surrogate(network, peaks, knee)
-        with closing(solve(_with_delay(problem, surrogate), settings, [start])) as steps:
-            for iteration, point in enumerate(steps):
-                flows = _link_flows(point, network)
-                gap = point.gap.item()
-                _require_rising(network, surrogate, flows.minimum(knee), gap <= settings.gap)
-                beyond = flows > knee
-                if not beyond.any():
-                    yield point
-                    continue
-                # The nearer a knee is to its pole, the smaller the gap at which it is moved.
-                settled = gap <= max(room[beyond].max().item() / ROOM_CUT, MOVING_GAP)
-                if (
-                    not known_to_fit
-                    and (settled or iteration >= PATIENCE)
-                    and (flows >= pole).any()
-                ):
-                    _require_room(problem, pole)
-                    known_to_fit = True
-                yield dataclasses.replace(point, gap=point.gap + math.inf)
-                if settled:
+        with closing(solve(_with_delay(problem, surrogate), settings, starts)) as steps:
+            answer, waited = None, 0
+            for iteration in itertools.count():
+                try:
+                    point = steps.send(answer)
+                except StopIteration:
                     break
-        if not beyond.any():
+                flows = _link_flows(point, network.background)
+                last = (point.gap <= settings.gap) & ~finished
+                _require_rising(network, surrogate, flows.minimum(knee), last)
+                beyond = flows > knee
+                outside = _any(beyond) & ~finished
+                settled = outside
+                if outside.any():
+                    # The nearer a knee is to its pole, the smaller the gap at which it is moved.
+                    widest = read(room.where(beyond, 0.0).amax(1))
+                    settled = outside & (point.gap <= np.maximum(widest / ROOM_CUT, MOVING_GAP))
+                    due = (settled | (iteration >= PATIENCE)) & outside & _any(flows >= pole)
+                    for sample in np.flatnonzero(due & ~known_to_fit).tolist():
+                        _require_room(problem[[sample]], pole[[sample]])
+                    known_to_fit |= due
+                    shown = point.gap + np.where(outside, math.inf, 0.0)
+                    answer = yield dataclasses.replace(point, gap=shown)
+                else:
+                    answer = yield point
+                if answer is not None:
+                    finished = answer.copy()
+                # To move a knee restarts all samples, so those that are ready wait for the others.
+                waited += settled.any()
+                if settled.any() and ((settled | finished).all() or waited > PATIENCE):
+                    outside = settled
+                    break
+        if not (outside & ~finished).any():
             return
-        last_knee = knee.where(room < LEAST_ROOM, math.inf)
+        beyond &= _rows(outside & ~finished, like=beyond)
+        last_knee = knee.where(beyond & (room < LEAST_ROOM), math.inf)
         _require_below(network, flows, last_knee, "the trips have no equilibrium below that")
         room = (room / ROOM_CUT).where(beyond, room)
-        start = point
+        starts = [point[[sample]] for sample in range(len(point))]
 
 
 def for_dual(problem: Problem) -> Problem:
-    """One sample's problem on one surrogate, with knees so near the poles that they never move."""
+    """The problem on one surrogate, with knees so near the poles that they never move."""
     limits = _limits(problem)
     if limits is None:
         return problem
     pole, peaks = limits
-    knee = pole * (1 - NEAR_POLE)
-    return _with_delay(problem, _surrogate(only_sample(problem.network), peaks, knee))
+    return _with_delay(problem, _surrogate(problem.network, peaks, pole * (1 - NEAR_POLE)))
 
 
 def refusal(problem: Problem, point: Point | None = None) -> str | None:
-    """Why one sample's solution has no derivative, if its delay couples links. It also warns."""
-    if not user_code(problem.network.delay):
+    """Why a solution has no derivative, if its delay couples links. It also warns.
+
+    Such a sample must come alone, so several are refused with an error.
+    """
+    network = problem.network
+    if not user_code(network.delay):
         return None
-    network = only_sample(problem.network)
-    link = coupled_link(network, None if point is None else _link_flows(point, network))
+    link = None if point is None else coupled_link(network, _link_flows(point, network.background))
+    is_alone = problem.batch.numel() == 1
+    if link is None and (point is None or is_alone):  # several passed this before their solve
+        link = coupled_link(network)
     if link is None:
         return None
     message = (
@@ -111,15 +134,15 @@ def refusal(problem: Problem, point: Point | None = None) -> str | None:
         "another link's flow. An equilibrium then has no true objective, gradient or system "
         "optimum here. Make each link's time a function of its own flow."
     )
-    if problem.system_optimum:  # its marginal times would be wrong
+    if problem.system_optimum or not is_alone:  # an optimum's marginal times would be wrong
         raise InputError(message)
     warn(message)
     return message
 
 
-def _link_flows(point: Point, network: Network) -> Tensor:
-    """All that is on each link in a point's one sample, ``[links]``."""
-    return point.flows.sum((0, 1)).to(network.background) + network.background
+def _link_flows(point: Point, background: Tensor) -> Tensor:
+    """All that is on each link, ``[samples, links]``."""
+    return point.flows.sum(1).to(background) + background
 
 
 def _with_delay(problem: Problem, delay: Delay) -> Problem:
@@ -128,52 +151,57 @@ def _with_delay(problem: Problem, delay: Delay) -> Problem:
 
 def _limits(problem: Problem) -> tuple[Tensor, Tensor] | None:
     """The poles and peaks of a user's delay. None for one of ours, or one that couples links."""
-    if not user_code(problem.network.delay) or problem.hard_capacity or refusal(problem):
+    network = problem.network
+    if not user_code(network.delay) or problem.hard_capacity or refusal(problem):
         return None
-    network = only_sample(problem.network)
     trips = sum(model.total() for model in problem.models)
     with torch.no_grad():
-        pole, peaks = scan(network, network.background + MOST_VISITS * trips)
+        pole, peaks = scan(network, network.background + MOST_VISITS * trips[:, None])
     _require_below(network, network.background, pole, "its background flow is not below that")
     return pole, peaks
 
 
 def _surrogate(network: Network, peaks: Tensor, knee: Tensor) -> Surrogate:
-    slope = network.delay.slope(network, knee.nan_to_num(posinf=0.0)).detach().nan_to_num()
+    slope = torch.zeros_like(knee)
+    if knee.isfinite().any():
+        slope = network.delay.slope(network, knee.nan_to_num(posinf=0.0)).detach().nan_to_num()
     return Surrogate(network.delay, peaks, knee, slope.relu().where(knee.isfinite(), 0.0))
 
 
-def _require_rising(network: Network, surrogate: Surrogate, flows: Tensor, last: bool) -> None:
-    """Refuse flows at which the true time falls. Warn if the ``last`` ones are past such a dip."""
+def _require_rising(network: Network, surrogate: Surrogate, flows: Tensor, last: Flags) -> None:
+    """Refuse flows at which the true time falls. Warn if a sample's ``last`` are past a dip."""
+    highest = surrogate.highest(flows)
+    # Where the scan found no fall, only the flows that may be returned need a closer look.
+    if not (last.any() or highest.any()):
+        return
     time = network.delay.time(network, flows)
     slope = network.delay.slope(network, flows)
-    highest = surrogate.highest(flows)
-    link = _first((slope * flows < -NOISE * time) | (time < highest * (1 - NOISE)))
-    if link is not None:
+    place = _first((slope * flows < -NOISE * time) | (time < highest * (1 - NOISE)))
+    if place is not None:
         raise InputError(
-            f"{name_link(network, link)} has a custom delay that does not increase up to a flow "
-            f"of {flows[link]:g}, which the solve met. The time must not fall as flow rises."
+            f"{name_link(network, place[1])} has a custom delay that does not increase up to a "
+            f"flow of {flows[place]:g}, which the solve met. The time must not fall as flow rises."
         )
-    link = _first(highest > 0) if last else None
-    if link is not None:
+    place = _first((highest > 0) & _rows(last, like=highest))
+    if place is not None:
         warn(
-            f"{name_link(network, link)} has a custom delay that falls at a lower flow, so there "
-            "may be other equilibria."
+            f"{name_link(network, place[1])} has a custom delay that falls at a lower flow, so "
+            "there may be other equilibria."
         )
 
 
 def _require_below(network: Network, flows: Tensor, limit: Tensor, fault: str) -> None:
-    link = _first(flows >= limit)
-    if link is not None:
+    place = _first(flows >= limit)
+    if place is not None:
         raise InputError(
-            f"{name_link(network, link)} has a custom delay that is finite only up to a flow of "
-            f"{limit[link]:g}, and {fault}. Add capacity, or use a delay that is finite."
+            f"{name_link(network, place[1])} has a custom delay that is finite only up to a flow "
+            f"of {limit[place]:g}, and {fault}. Add capacity, or use a delay that is finite."
         )
 
 
 def _require_room(problem: Problem, pole: Tensor) -> None:
-    """Refuse trips that no routes can carry below the poles."""
-    network = problem.network.replace(capacity=pole[None] * (1 - AT_POLE), delay=HardCapacity())
+    """Refuse one sample's trips, if no routes can carry them below the poles."""
+    network = problem.network.replace(capacity=pole * (1 - AT_POLE), delay=HardCapacity())
     try:
         require_capacity(dataclasses.replace(problem, network=network), "a delay without a pole")
     except InputError as error:
@@ -184,7 +212,17 @@ def _require_room(problem: Problem, pole: Tensor) -> None:
         ) from None
 
 
-def _first(mask: Tensor) -> int | None:
-    """The first link in a mask, if it has one."""
-    links = mask.nonzero()
-    return int(links[0]) if len(links) else None
+def _first(mask: Tensor) -> tuple[int, ...] | None:
+    """The first sample and link in a mask, if it has any."""
+    places = mask.nonzero()
+    return tuple(places[0].tolist()) if len(places) else None
+
+
+def _any(mask: Tensor) -> Flags:
+    """The samples that have some link in a mask."""
+    return np.array(mask.any(1).tolist())
+
+
+def _rows(samples: Flags, like: Tensor) -> Tensor:
+    """A mask of samples as one of their links."""
+    return torch.tensor(samples.tolist(), device=like.device)[:, None]

@@ -26,8 +26,6 @@ from ..numerics.autodiff import Tensors, plainly
 from ..numerics.inputs import Index, Input, shape_of
 from ..solvers.loop import Settings
 
-HARMLESS = 2  # a value that every formula accepts, in every input
-
 T = TypeVar("T")
 R = TypeVar("R")
 
@@ -95,8 +93,8 @@ class Batch(Generic[S]):
         shape: the batch dimensions, with those that ``vmap`` hides from the caller in front.
         pieces, parts: the solutions of the valid samples, and the tensors of each.
         failures: why samples are invalid or stopped short, by index.
-        inputs, outputs: the batch's tensors, all with its dimensions. An invalid sample's are
-            harmless, so that it sends no NaN to the gradients that samples share.
+        inputs, outputs: the batch's tensors, all with its dimensions. An invalid sample has those
+            of a valid one, as constants, so that it sends no NaN to the gradients they share.
         numbers: each sample's number, or -1 if it is invalid.
     """
 
@@ -118,25 +116,32 @@ class Batch(Generic[S]):
         def run(blank: Tensor, *tensors: Tensor) -> Tensors:
             self.shape = tuple(blank.shape)
             with torch.inference_mode(False):
-                solve = prepare([_flat(tensor, blank.dim()) for tensor in tensors])
+                flat = [_flat(tensor, blank.dim()) for tensor in tensors]
+                solve = prepare(flat)
             self._solve(solve, settings)
-            return self._joined(blank.device)
+            joined = self._joined(blank.device)
+            if self._all_valid:
+                return joined
+            last = self.pieces[-1].numbers[-1]  # whose outputs the invalid samples were given
+            return *joined, *(x[last].expand(self.shape + x.shape[1:]).clone() for x in flat)
 
         constants = [wide[0].new_empty(visible), *(tensor.detach() for tensor in wide)]
         self.numbers, *outputs = plainly(run, *constants) if policy.tracked else run(*constants)
-        self.inputs = [self.where_valid(tensor, HARMLESS) for tensor in wide]
-        self.outputs = [self.where_valid(tensor, HARMLESS) for tensor in outputs]
+        self.inputs, self.outputs = wide, outputs
+        if not self._all_valid:
+            self.outputs, stand_ins = outputs[: -len(wide)], outputs[-len(wide) :]
+            self.inputs = list(map(self.where_valid, wide, stand_ins))
 
     def __len__(self) -> int:
         return math.prod(self.shape)
 
-    def where_valid(self, tensor: Tensor, other: float = math.nan) -> Tensor:
+    def where_valid(self, tensor: Tensor, other: Tensor | float = math.nan) -> Tensor:
         """``tensor``, with ``other`` for the invalid samples."""
         if self._all_valid:
             return tensor
         trailing = [None] * (tensor.dim() - self.numbers.dim())
         is_valid = self.numbers[..., *trailing] >= 0
-        return tensor.where(is_valid, tensor.new_full((), other))
+        return tensor.where(is_valid, other)
 
     def by_sample(self, values: Callable[[S], Sequence[T]], invalid: T) -> list[T]:
         """An entry for every sample, from the ``values`` of each piece's."""

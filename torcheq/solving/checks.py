@@ -115,10 +115,11 @@ def _require_one_problem(problem: Problem, settings: Settings, start: Point | No
     if problem.hard_capacity:
         raise InputError("Hard capacities cannot be sharded: their checks need all the trips.")
     network = problem.network
-    fields = ("tail", "head", "zone_nodes", "closed", *network._dims)
+    fields = [x for x in ("tail", "head", "zone_nodes", "closed", *network._dims) if x != "delay"]
     shared = {
         **{f"the network's {name}": getattr(network, name) for name in fields},
         "the delay function": type(network.delay),
+        "the delay's features": [_digest(found.tensor) for found in inputs_of(network.delay)],
         "the user classes": len(problem.classes),
         "the demand models": [type(model) for model in problem.models],
         **vars(problem.routes),

@@ -47,7 +47,7 @@ class Piece:
         self.shortfall = stopped and Message(f"Method {settings.method!r} ", stopped, ".")
         self.finite = not stopped or not math.isnan(self.point.gap[0])
         is_custom = bool(user_code(problem.network.delay))
-        self.refusal = user_delay.refusal(problem[0], self.point) if is_custom else None
+        self.refusal = user_delay.refusal(problem, self.point)
         self._settled: Settled | None = None
         self._linearisation: Linearisation | None = None
 

@@ -17,7 +17,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..delays.custom import user_code
+from ..delays.custom import BySample, user_code
 from ..equilibrium import Equilibrium
 from ..errors import ConvergenceError
 from ..implicit.attach import Solution, attached
@@ -25,13 +25,13 @@ from ..implicit.settling import before_settling, varied_inputs
 from ..network import LINK_FIELDS, Network
 from ..network.expanded import fitted
 from ..numerics.autodiff import is_mapped, is_tracked, refuse
-from ..numerics.inputs import Input, copied, shape_of
+from ..numerics.inputs import Input, copied, mapped, shape_of
 from ..problem import Problem
 from ..solvers.loop import Settings
 from ..solvers.methods import METHODS, Plan, plan
 from ..stored import for_solvers
 from .arguments import require_device
-from .batches import HARMLESS, Batch, PieceSolver, Policy
+from .batches import Batch, PieceSolver, Policy
 from .checks import checked, require_plain
 from .memory import require_memory
 from .piece import Piece, pieces
@@ -84,6 +84,9 @@ def solve_problem(problem: Problem, start: Start = None, **options: Any) -> Equi
 
     batch = Batch(inputs, prepare, settings, policy)
     problem, solution = problem.with_inputs(batch.inputs), Solution(*batch.outputs)
+    delay = batch.pieces[0].problem.network.delay
+    if isinstance(delay, BySample) and delay.apart:
+        problem = replace(problem, network=BySample.around(problem.network, apart=True))
     if policy.tracked and problem.hard_capacity:
         guard = refuse(NO_QUEUES, *batch.inputs)
         solution = Solution(*(tensor + guard for tensor in solution))
@@ -125,11 +128,19 @@ def _is_tracked(network: Network, inputs: list[Input]) -> bool:
     tensors = [found.tensor for found in inputs]
     if user_code(network.delay):
         # Its parameters cannot be listed, but its times show whether any is tracked.
-        constant = network.replace(**dict.fromkeys(LINK_FIELDS, HARMLESS))
-        times = network.delay.time(constant, constant.background)
+        constant = mapped(network.replace(**dict.fromkeys(LINK_FIELDS, 2.0)), _one_constant)
+        times = constant.delay.time(constant, constant.background)
         if is_mapped(times):
             raise NotImplementedError(
                 "vmap cannot map over the parameters of a custom delay. Solve for each in turn."
             )
         tensors.append(times)
     return is_tracked(tensors)
+
+
+def _one_constant(found: Input) -> Tensor:
+    """The first sample of an input, or zeros if ``vmap`` hides its values."""
+    first = found.tensor.detach()[(0,) * len(found.batch)]
+    if is_mapped(first):
+        return torch.zeros(first.shape, dtype=first.dtype, device=first.device)
+    return first
