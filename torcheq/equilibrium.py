@@ -178,11 +178,14 @@ class Equilibrium:
     # passenger cars and with the turn links, `[..., classes, links]`. The unique split, and its
     # derivative, are worked out from it.
     _solver_flows: Tensor | None = None
+    # What the routes' shares follow, kept only for its gradients: the solver's flows for best
+    # routes, and for logit ones the costs, with γ̃'s derivative in them. It is laid out likewise.
+    _share_inputs: Tensor | None = None
 
     _dims: ClassVar = {
         **dict.fromkeys(("network", "classes", "total_time", "objective", "surplus", *STATUS), 0),
         **dict.fromkeys(("flows", "times", "costs"), 1),
-        **dict.fromkeys(("demand", "skims", "modes", "_solver_flows"), 2),
+        **dict.fromkeys(("demand", "skims", "modes", "_solver_flows", "_share_inputs"), 2),
     }
 
     def __post_init__(self) -> None:
@@ -306,6 +309,7 @@ class Equilibrium:
         """The public fields, and for each sample what else its ``Solved`` holds."""
         fields = dict(vars(mapped(self, lambda found: compact(found.tensor))))
         samples = fields.pop("_samples")
+        fields.pop("_share_inputs", None)
         fields["solver_flows"] = fields.pop("_solver_flows")
         fields["history"] = self._history.rows
         fields["remainders"] = [sample and remainder_of(sample.solved) for sample in samples]

@@ -54,18 +54,26 @@ class Solution(NamedTuple):
         """Σ flow × time."""
         return (self.flows.sum(-2) * self.times).sum(-1)
 
+    def share_inputs(self) -> Tensor | None:
+        """``Equilibrium._share_inputs``."""
+        return self.flows if is_tracked([self.flows]) else None
+
 
 class _Differentiable(Solution):
     """A solution whose totals have derivatives of their own, which its error does not spoil."""
 
     least_objective: Tensor
     time_spent: Tensor
+    logit_costs: Tensor | None = None
 
     def objective(self, problem: Problem) -> Tensor:
         return self.least_objective
 
     def total_time(self) -> Tensor:
         return self.time_spent
+
+    def share_inputs(self) -> Tensor | None:
+        return self.flows if self.logit_costs is None else self.logit_costs
 
 
 class LinearisedPiece(DifferentiablePiece, Protocol):
@@ -130,6 +138,9 @@ def attached(
         times=solved.times + tangent(times),
         route_entropy=solved.route_entropy,
     )
+    if problem.routes.smooth:
+        chosen_by = finite(congestion.perceived(flows)[..., None, :] + problem.fixed_costs)
+        solution.logit_costs = rescaled_costs(problem, chosen_by)
     solution.time_spent = solved.total_time() + tangent(flows * times).sum(-1)
     # By the envelope theorem, the solution's own change adds only to the objective's second
     # derivative. Going through it would multiply the solve's error by the largest derivatives.

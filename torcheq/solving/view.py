@@ -59,6 +59,7 @@ def view(
         failures={index: str(reason) for index, reason in batch.failures.items()},
         _samples=tuple(_samples(batch)),
         _solver_flows=batch.where_valid(solution.flows) if shares_routes else None,
+        _share_inputs=solution.share_inputs(),
     )
 
 
