@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from .analysis.compare import compare as compare
     from .analysis.pair_routes import pair_routes as pair_routes
     from .analysis.route_skims import RouteSkims as RouteSkims
+    from .analysis.route_skims import attribute_skim as attribute_skim
     from .analysis.route_skims import route_skims as route_skims
     from .analysis.select_link import SelectedLink as SelectedLink
     from .analysis.select_link import select_link as select_link
@@ -55,7 +56,7 @@ _NAMESPACES = ("datasets", "delays", "demand", "nn", "optim", "plot")
 _NAMES = {
     "analysis.compare": "compare Comparison",
     "analysis.pair_routes": "pair_routes",
-    "analysis.route_skims": "route_skims RouteSkims",
+    "analysis.route_skims": "attribute_skim route_skims RouteSkims",
     "analysis.select_link": "select_link SelectedLink",
     "analysis.turn_flows": "turn_flows",
     "duals.objective": "Primal",

@@ -359,10 +359,14 @@ def toll_of(result: Equilibrium, name: str | None) -> Tensor:
 def unique_flows(result: Equilibrium) -> Tensor:
     """The unique split of a result's ``_solver_flows``, on the host and with gradients."""
     assert result._solver_flows is not None
-    parts = result._parts.values()
-    trips = torch.stack([_wide(x.demand) * _wide(x.pce)[..., None, None] for x in parts], -3)
     solutions = [None if sample is None else sample.solved for sample in result._samples]
-    return class_flows(solutions, _wide(result._solver_flows), trips)
+    return class_flows(solutions, _wide(result._solver_flows), trips_in_cars(result))
+
+
+def trips_in_cars(result: Equilibrium) -> Tensor:
+    """The trips by road, ``[..., classes, zones, zones]``, on the host and with gradients."""
+    trips = [_wide(x.demand) * _wide(x.pce)[..., None, None] for x in result._parts.values()]
+    return torch.stack(trips or [_wide(result.demand)], -3)
 
 
 def with_solutions(result: Equilibrium, remainders: Sequence[Remainder | None]) -> Equilibrium:

@@ -18,6 +18,7 @@ from ..kernels.jit import Flags
 from ..proportional.route_flows import RouteBlock
 from ..proportional.tight_routes import limited_routes, origin_blocks
 from ..proportional.unique import choice_costs, route_flows_of
+from ..routing.router import Router
 from ..routing.routes import Routes
 from .measures import array, part_of
 
@@ -41,14 +42,16 @@ class ClassRoutes:
         part_of(result, user_class)  # which refuses an unknown name
         self.solved = solved = solved_of(result)
         self.number = 0 if user_class is None else list(result.classes).index(user_class)
-        problem = solved.problem[0]
-        segment = problem.classes[self.number]
-        self.pce = float(segment.pce)
-        self.router = problem.router(segment)
+        self.pce = float(solved.problem.classes[self.number].pce)
         self.costs = choice_costs(solved)[self.number]
         self.demand = solved.point.demand[0, self.number] / self.pce
-        self.gamma = float(problem.routes.route_gamma)
+        self.gamma = float(solved.problem.routes.route_gamma)
         self._took_one_route = False
+
+    @cached_property
+    def router(self) -> Router:
+        problem = self.solved.problem[0]
+        return problem.router(problem.classes[self.number])
 
     @cached_property
     def routes(self) -> Routes:
@@ -66,6 +69,12 @@ class ClassRoutes:
     def has_loops(self) -> bool:
         """Whether the routes are all walks, which :meth:`blocks` cannot give."""
         return bool(self.gamma) and self.router.allowed.unlimited
+
+    @property
+    def sums_by_costs(self) -> bool:
+        """Whether :meth:`along` follows ``routes``, and not the route flows of ``proportional``."""
+        # Every saved result has such sums, so they do not wait for routes that are slow to find.
+        return bool(self.gamma) or route_flows_of(self.solved).is_slow(self.number)
 
     def blocks(self, zone: int | None = None) -> Iterator[RouteBlock]:
         """The routes from some origins at a time, or only from a block that has one ``zone``."""
@@ -86,9 +95,8 @@ class ClassRoutes:
         rows = array(values).reshape(-1, values.shape[-1])
         rows = np.pad(rows, [(0, 0), (0, len(self.costs) - rows.shape[1])])
         means = np.zeros((len(rows), *self.demand.shape))
-        # Every saved result has such sums, so they do not wait for routes that are slow to find.
-        self._took_one_route = not self.gamma and route_flows_of(self.solved).is_slow(self.number)
-        if self.gamma or self._took_one_route:
+        self._took_one_route = not self.gamma and self.sums_by_costs
+        if self.sums_by_costs:
             for matrix, row in zip(means, rows, strict=True):
                 matrix[:] = self.routes.along(torch.from_numpy(row)).numpy()
         else:
@@ -119,7 +127,8 @@ class ClassRoutes:
     def warn_if_rough(self, what: str) -> None:
         """Warn a public function's caller if best routes miss the link flows or are not unique.
 
-        ``what`` names its result, in the plural. It must be wrapped in ``torch.no_grad``.
+        ``what`` names its result, in the plural. One frame, such as ``torch.no_grad``'s, must lie
+        between that caller and this method's besides the function itself.
         """
         if self._took_one_route:
             warn(

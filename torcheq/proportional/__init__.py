@@ -6,6 +6,6 @@ between the same two segments split alike (Bar-Gera). It is a logit loading over
 routes, with a multiplier on each link in place of its cost.
 
 ``tight_routes`` finds those routes, as ``bushes``, and ``multipliers`` fits them to the link flows.
-``route_flows`` puts the two together, and ``class_derivative`` differentiates the result.
-``unique`` is the way in: it gives every question about a solution the same route flows.
+``route_flows`` puts the two together. ``class_derivative`` and ``skim_derivative`` differentiate
+the result. ``unique`` is the way in: it gives every question about a solution the same route flows.
 """

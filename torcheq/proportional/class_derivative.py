@@ -18,7 +18,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -55,33 +55,49 @@ def regrouping(
     return change
 
 
+def multiplier_change(
+    samples: Sequence[EntropyRoutes | None], numbers: Tensor, d_flows: Tensor, d_demand: Tensor
+) -> Tensor:
+    """The change in one group's multipliers, ``[..., links]``, for that in its flows and trips."""
+    tied = [routes if routes and routes.ties.size else None for routes in samples]
+    if not any(tied):
+        return torch.zeros_like(d_flows[..., 0, :])
+    apply = PerSample(tied, numbers)
+    lack, loaded = _lack(apply, d_flows, d_demand)
+    lack = lack.sum(-2)
+    bent = _bend(apply, loaded + apply(_making_up, lack))
+    return apply(_multipliers, lack - apply(_on_links, bent))
+
+
 def _within_group(
     samples: list[EntropyRoutes | None], numbers: Tensor, d_flows: Tensor, d_demand: Tensor
 ) -> Tensor:
     """The regrouping among the classes of one group. It is 0 for a sample without such routes."""
-    class_links = d_flows.shape[-2:]
-
-    def apply(build: Callable[[EntropyRoutes], LinearMap], vectors: Tensor) -> Tensor:
-        maps = [None if routes is None else build(routes) for routes in samples]
-        size = max(linear.shape[0] for linear in maps if linear is not None)
-        # A sample may have a vector for each class.
-        which = numbers if vectors.dim() == numbers.dim() + 1 else numbers[..., None]
-        return _PerSample.apply(maps, size, which.expand(vectors.shape[:-1]), vectors)
-
-    loaded = apply(_loading, d_demand.flatten(-3))
-    on_links, on_arcs = loaded[..., : class_links.numel()], loaded[..., class_links.numel() :]
-    lack = d_flows - on_links.unflatten(-1, class_links)
-    made_up = apply(_making_up, lack)
-    rerouted = made_up.sum(-2)
-
-    arcs = on_arcs + rerouted
-    of_arcs = apply(partial(_relative, at_heads=False), arcs)
-    of_heads = apply(partial(_relative, at_heads=True), arcs)
-    bent = apply(_shift, (of_arcs.square() - of_heads.square()) / 2)
+    apply = PerSample(samples, numbers)
+    lack, loaded = _lack(apply, d_flows, d_demand)
+    made_up = apply(_making_up, lack.movedim(-2, 0))
+    rerouted = made_up.sum(0)
+    bent = _bend(apply, loaded + rerouted)
     rerouted = rerouted + bent - apply(_making_up, apply(_on_links, bent))
     # Each class gives up its own rerouting, and takes its part of everybody's. What it lacks beyond
     # that, no tied routes can give, so it keeps it.
-    return apply(_by_class, rerouted).unflatten(-1, class_links) - apply(_on_links, made_up)
+    given_up = apply(_on_links, made_up).movedim(0, -2)
+    return apply(_by_class, rerouted).unflatten(-1, d_flows.shape[-2:]) - given_up
+
+
+def _lack(apply: PerSample, d_flows: Tensor, d_demand: Tensor) -> tuple[Tensor, Tensor]:
+    """What each class's flows lack once the new trips are loaded, and those trips on the arcs."""
+    class_links = d_flows.shape[-2:]
+    loaded = apply(_loading, d_demand.flatten(-3))
+    on_links, on_arcs = loaded[..., : class_links.numel()], loaded[..., class_links.numel() :]
+    return d_flows - on_links.unflatten(-1, class_links), on_arcs
+
+
+def _bend(apply: PerSample, d_arcs: Tensor) -> Tensor:
+    """The second-order change in the arcs' flows that goes with one of the first order."""
+    of_arcs = apply(partial(_relative, at_heads=False), d_arcs)
+    of_heads = apply(partial(_relative, at_heads=True), d_arcs)
+    return apply(_shift, (of_arcs.square() - of_heads.square()) / 2)
 
 
 # One sample's linear maps. "Arcs" are the tied ones.
@@ -89,7 +105,7 @@ def _within_group(
 LinearMap = Any  # a `scipy.sparse.linalg.LinearOperator`, which is imported on first use
 
 
-def _linear(rows: int, columns: int, function: Map, transposed: Map) -> LinearMap:
+def linear_map(rows: int, columns: int, function: Map, transposed: Map) -> LinearMap:
     return sparse_linalg.LinearOperator((rows, columns), function, transposed, dtype=float)
 
 
@@ -121,13 +137,19 @@ def _loading(routes: EntropyRoutes) -> LinearMap:
                 means[row, origins] = bushes.along(shares, summands)[bushes.ends]
         return means.ravel()
 
-    return _linear(routes.flows.size + routes.ties.size, int(np.prod(trip_shape)), load, along)
+    return linear_map(routes.flows.size + routes.ties.size, int(np.prod(trip_shape)), load, along)
+
+
+def _multipliers(routes: EntropyRoutes) -> LinearMap:
+    """J⁻¹: from a change in the links' flows, to that in their multipliers."""
+    links, inverse = routes.ties.bushes.num_links, routes.loading.multiplier_change
+    return linear_map(links, links, inverse, inverse)
 
 
 def _making_up(routes: EntropyRoutes) -> LinearMap:
     """From a change in the links' flows, to that in the arcs' by which the multipliers give it."""
     loading, bushes = routes.loading, routes.ties.bushes
-    return _linear(
+    return linear_map(
         routes.ties.size,
         bushes.num_links,
         lambda links: loading.shift(bushes.on_arcs(loading.multiplier_change(links))),
@@ -137,12 +159,14 @@ def _making_up(routes: EntropyRoutes) -> LinearMap:
 
 def _shift(routes: EntropyRoutes) -> LinearMap:
     """From a change in the arcs' log-weights, to that in their flows."""
-    return _linear(routes.ties.size, routes.ties.size, routes.loading.shift, routes.loading.shift)
+    return linear_map(
+        routes.ties.size, routes.ties.size, routes.loading.shift, routes.loading.shift
+    )
 
 
 def _on_links(routes: EntropyRoutes) -> LinearMap:
     bushes = routes.ties.bushes
-    return _linear(bushes.num_links, routes.ties.size, bushes.on_links, bushes.on_arcs)
+    return linear_map(bushes.num_links, routes.ties.size, bushes.on_links, bushes.on_arcs)
 
 
 def _by_class(routes: EntropyRoutes) -> LinearMap:
@@ -152,7 +176,9 @@ def _by_class(routes: EntropyRoutes) -> LinearMap:
         padded = np.pad(values.reshape(routes.flows.shape), [(0, 0), (0, 1)])
         return padded.ravel()[ties.slots]
 
-    return _linear(routes.flows.size, ties.size, lambda arcs: ties.by_class(arcs).ravel(), on_arcs)
+    return linear_map(
+        routes.flows.size, ties.size, lambda arcs: ties.by_class(arcs).ravel(), on_arcs
+    )
 
 
 def _relative(routes: EntropyRoutes, at_heads: bool) -> LinearMap:
@@ -165,14 +191,27 @@ def _relative(routes: EntropyRoutes, at_heads: bool) -> LinearMap:
     def relative(arcs: Floats) -> Floats:
         return scale * (bushes.arriving(arcs)[bushes.head] if at_heads else arcs)
 
-    return _linear(len(flows), len(flows), relative, relative)
+    return linear_map(len(flows), len(flows), relative, relative)
 
 
-class _PerSample(Batched):
-    """Each vector times the map of the sample that ``numbers`` names, or 0 if that has none.
+class PerSample(NamedTuple):
+    """Multiplies each vector by a map of the sample that ``numbers`` names, or by 0 if it is None.
 
-    The samples' maps differ in size, so vectors are padded with zeros to the longest.
+    The samples' maps differ in size, so vectors are padded with zeros to the longest. Their batch
+    may have more dimensions in front.
     """
+
+    samples: Sequence[Any]
+    numbers: Tensor
+
+    def __call__(self, build: Callable[[Any], LinearMap], vectors: Tensor) -> Tensor:
+        maps = [None if sample is None else build(sample) for sample in self.samples]
+        size = max(linear.shape[0] for linear in maps if linear is not None)
+        return _Product.apply(maps, size, self.numbers.expand(vectors.shape[:-1]), vectors)
+
+
+class _Product(Batched):
+    """The product of ``PerSample``. It is linear, so it is its own derivative."""
 
     @staticmethod
     def forward(
@@ -198,9 +237,9 @@ class _PerSample(Batched):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         (numbers,) = ctx.saved_tensors
         transposed = [None if linear is None else linear.adjoint() for linear in ctx.maps]
-        return None, None, None, _PerSample.apply(transposed, ctx.input_size, numbers, gradient)
+        return None, None, None, _Product.apply(transposed, ctx.input_size, numbers, gradient)
 
     @staticmethod
     def jvp(ctx: Any, *changes: Tensor | None) -> Tensor:
         (numbers,) = ctx.saved_tensors
-        return _PerSample.apply(ctx.maps, ctx.size, numbers, changes[3])
+        return _Product.apply(ctx.maps, ctx.size, numbers, changes[3])

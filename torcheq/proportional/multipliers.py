@@ -176,8 +176,9 @@ class TieLoading:
         # That part leaves vast multipliers, whose rounding shows in the residual.
         if not found.error <= WORST_DERIVATIVE_ERROR:
             raise ConvergenceError(
-                "The derivative of the flows by class was not found: its linear system has a "
-                f"residual of {found.error:.1e}. Solve to a smaller gap, or use the total flows."
+                "The derivative of the split among tied routes was not found: its linear system "
+                f"has a residual of {found.error:.1e}. Solve to a smaller gap, or use the total "
+                "flows and the skims of cost."
             )
         return self._on_links(found.solution)
 

@@ -210,6 +210,12 @@ class EntropyRoutes:
 
         The multipliers may be arbitrary where no trips go, so there the link flows decide ties.
         """
+        return (block for block, _ in self.blocks_and_idle_arcs(user_class, zone))
+
+    def blocks_and_idle_arcs(
+        self, user_class: int, zone: int | None = None
+    ) -> Iterator[tuple[RouteBlock, Flags]]:
+        """The same, each with a mask of the arcs into nodes that no trips reach."""
         group = self._group_of(user_class)
         busy = sizes(self._wanted) if self._wanted.any() else np.ones_like(self._wanted)
         busy = np.append(busy, busy.max(initial=1.0))  # for the arcs that are no link
@@ -218,7 +224,7 @@ class EntropyRoutes:
             trips = sum(self.target.demand[member, origins] for member in group)
             idle = bushes.arriving(bushes.load(shares, np.asarray(trips)))[bushes.head] == 0
             by_flows = bushes.in_proportion(busy[bushes.link] * (excess <= self.target.margin))
-            yield RouteBlock(origins, bushes, np.where(idle, by_flows, shares))
+            yield RouteBlock(origins, bushes, np.where(idle, by_flows, shares)), idle
 
     def logit_blocks(self, user_class: int) -> Iterator[RouteBlock]:
         """The same by the multipliers alone, which is how a pair's first trips change the flows."""
