@@ -134,20 +134,20 @@ def test_derivatives_match_finite_differences(case):
     skims, point = skims_of(case), torch.zeros(3, dtype=torch.float64)
     weights = noise(8, 4, 5, 5)
 
-    def loss(point):
+    def loss(point, skims=skims):
         return (weights * skims(point).square()).sum() / 100
 
-    def gradient(point):
+    def gradient(point, skims=skims):
         point = point.detach().requires_grad_()
-        return torch.autograd.grad(loss(point), point)[0]
+        return torch.autograd.grad(loss(point, skims), point)[0]
 
-    exact = skims_of(case, gap=1e-14, residual=1e-12)
+    exact = skims_of(case, gap=1e-13, residual=1e-11)
     expected = differences(exact, point, 1e-4)
     assert expected[2].abs().max() > 0.01  # lengths are constant, so this is the shares' change
     assert_close(jacfwd(skims)(point), expected, rtol=1e-5, atol=1e-6)
     expected = torch.einsum("sod,sodk->k", weights * exact(point) / 50, expected)
     assert_close(gradient(point), expected, rtol=1e-5, atol=1e-6)
-    expected = differences(gradient, point, 1e-4)
+    expected = differences(lambda point: gradient(point, exact), point, 1e-4)
     assert_close(jacrev(jacrev(loss))(point), expected, rtol=1e-5, atol=1e-6)
     if "classes" in case:
         assert_close(jacfwd(jacrev(loss))(point), expected, rtol=1e-5, atol=1e-6)

@@ -16,7 +16,7 @@ common. Newton's method then runs on those, with conjugate gradients for its ste
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -56,7 +56,7 @@ Map = Callable[[Floats], Floats]
 
 
 def fit(ties: Ties, prior: Floats, flows: Floats, accuracy: float, feasible: bool) -> TieLoading:
-    """The loading that comes closest to the link ``flows``.
+    """The loading that comes closest to the ``flows`` of the first links. The rest are free.
 
     Args:
         prior: each arc's log-weight, to which the multipliers are added.
@@ -64,8 +64,10 @@ def fit(ties: Ties, prior: Floats, flows: Floats, accuracy: float, feasible: boo
         feasible: whether some loading is known to give the flows. If not, the search also ends
             when it stalls.
     """
-    nests = Nests.of(ties.bushes, ties.demand, prior)
-    wanted = (flows - ties.settled.sum(0))[nests.links]
+    bushes = ties.bushes
+    held = np.where(bushes.link < len(flows), bushes.link, bushes.num_links)
+    nests = Nests.of(replace(bushes, link=held.astype(bushes.link.dtype)), ties.demand, prior)
+    wanted = flows[nests.links] - ties.settled.sum(0)[nests.links]
     size = sizes(flows)[nests.links]
     if len(nests.prior) <= MANY_WAYS:
         accuracy = FINEST_ERROR

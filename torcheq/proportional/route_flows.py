@@ -6,7 +6,8 @@
 
 where the sum runs over the route's links, Z over the pair's tight routes, and the multipliers λ are
 such that the link flows come out. Only λ is kept: the routes are found again, a block of origins at
-a time, whenever they are asked for.
+a time, whenever they are asked for. Turn links have no λ: their times are constant, so the flows
+that a solver leaves on them are only one choice among many.
 
 Short of equilibrium, some trips are on routes that are not tight. If the solver stored its routes,
 those are added. If not, as after Frank-Wolfe, the margin is widened. Where that is not enough,
@@ -69,6 +70,7 @@ class FlowTarget:
     """What route flows must give: one sample's solution, as arrays in passenger cars.
 
     Attributes:
+        roads: the number of links that come before the turn links.
         costs, flows: what each class chooses by and what the solver gave it, ``[classes, links]``.
         free_flow_costs: the costs without any of those flows.
         demand: the trips by road, ``[classes, zones, zones]``.
@@ -77,6 +79,7 @@ class FlowTarget:
     """
 
     graph: Graph
+    roads: int
     costs: Floats
     free_flow_costs: Floats
     flows: Floats
@@ -163,7 +166,8 @@ class EntropyRoutes:
         exact = target.stored_flows if self._feasible else target.flows
         assert exact is not None
         self._wanted = exact[list(classes)].sum(0)
-        self._link_prior = EMPTY_LINK * (self._wanted == 0)
+        self._is_road = np.arange(len(self._wanted)) < target.roads
+        self._link_prior = EMPTY_LINK * (self._is_road & (self._wanted == 0))
 
         self._generated: dict[Classes, Flags] = {}  # by group: links, ``[origins, links]``
         for margin in self._margins():
@@ -217,8 +221,10 @@ class EntropyRoutes:
     ) -> Iterator[tuple[RouteBlock, Flags]]:
         """The same, each with a mask of the arcs into nodes that no trips reach."""
         group = self._group_of(user_class)
-        busy = sizes(self._wanted) if self._wanted.any() else np.ones_like(self._wanted)
-        busy = np.append(busy, busy.max(initial=1.0))  # for the arcs that are no link
+        flows = self._wanted[self._is_road]
+        busy = np.ones(len(self._wanted) + 1)  # for the arcs that are no road
+        if flows.any():
+            busy[: len(flows)] = sizes(flows) / flows.max()
         for origins, bushes, excess in self._tight(group, zone):
             shares = self._shares(bushes, excess)
             trips = sum(self.target.demand[member, origins] for member in group)
@@ -302,14 +308,16 @@ class EntropyRoutes:
         ties = self.ties
         self._strictness = strictness
         prior = ties.bushes.on_arcs(self._link_prior) - strictness * ties.excess
-        self.loading = fit(ties, prior, self._wanted, self._accuracy(), self._feasible)
+        on_roads = self._wanted[self._is_road]
+        self.loading = fit(ties, prior, on_roads, self._accuracy(), self._feasible)
         flows = ties.settled + ties.by_class(self.loading.arc_flows)
         total = flows.sum(0)
-        self._lack = self._wanted - total
+        wanted = np.where(self._is_road, self._wanted, total)
+        self._lack = wanted - total
         self.error = float(abs(self._lack).max(initial=0.0))
         # The classes share the error, so that they add up to the link flows exactly.
-        scaled = flows * self._wanted
-        self.flows: Floats = np.divide(scaled, total, self._solver_flows.copy(), where=total > 0)
+        unloaded = self._solver_flows * self._is_road
+        self.flows: Floats = np.divide(flows * wanted, total, unloaded, where=total > 0)
 
     def _accuracy(self) -> float:
         """The error on a link that will do, over the greatest flow.

@@ -60,7 +60,8 @@ def best_route_sums(
             rows = torch.tensor(classes, device=flows.device)
             flows, demand = flows.index_select(-2, rows), demand.index_select(-3, rows)
             d_multipliers = multiplier_change(members, numbers, tangent(flows), tangent(demand))
-            growth = sweeps.share_growth(d_multipliers, flows.sum(-2))
+            roads = next(filter(None, members)).target.roads
+            growth = sweeps.share_growth(d_multipliers, flows.sum(-2)[..., :roads])
             for _ in range(2):
                 added = growth * sweeps.deviations(values, added)
         sums = sums + sweeps.apply(_Choices.sums, side_by_side(values, added))
@@ -78,12 +79,13 @@ class _Sweeps:
         return self.apply(_Choices.deviations, side_by_side(values, added))
 
     def share_growth(self, d_multipliers: Tensor, flows: Tensor) -> Tensor:
-        """ρ, whose value is 0."""
+        """ρ, whose value is 0. The ``flows`` are the roads' alone."""
         first_order = self.deviations(d_multipliers, flows.new_zeros(self.most_choices))
         by_logit = self.deviations(d_multipliers, first_order.square() / 2)
         greatest = flows.amax(-1, keepdim=True)
-        busy = torch.cat([flows + SMALLEST_SIZE * greatest, greatest], -1)  # as in `blocks`
-        by_flows = tangent(busy.where(greatest > 0, 1.0).log())
+        busy = flows / greatest.where(greatest > 0, 1.0) + SMALLEST_SIZE  # as in `blocks`
+        others = d_multipliers.shape[-1] + 1 - flows.shape[-1]
+        by_flows = torch.nn.functional.pad(tangent(busy.log()), (0, others))
         growth = self.apply(_Choices.either, side_by_side(by_flows, by_logit)).expm1()
         mean = self.apply(_Choices.mean_at_head, growth)
         return (growth - mean) / (1 + mean)

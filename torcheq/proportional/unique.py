@@ -188,6 +188,7 @@ def flow_target(solved: Solved) -> FlowTarget:
     problem, point = solved.problem, solved.point
     return FlowTarget(
         graph=problem.network._graph,
+        roads=solved.num_roads,
         costs=as_array(choice_costs(solved)),
         free_flow_costs=as_array(problem.network.free_flow_time[0] + problem.fixed_costs[0]),
         flows=as_array(point.flows[0]),
