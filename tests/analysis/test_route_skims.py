@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from torch.func import grad_and_value, jacfwd, jacrev, vmap
+from torch.func import grad, grad_and_value, jacfwd, jvp, vmap
 from torch.testing import assert_close
 
 import torcheq as teq
@@ -78,9 +78,10 @@ CASES = {
     "optimum": {"system_optimum": True},
     "turns": {},
     "classes": {},
+    "classes turns closures": {},
     "gravity": {},
     "logit": {"route_gamma": 1.0},
-    "logit classes turns": {"route_gamma": 0.5},
+    "logit classes turns closures": {"route_gamma": 0.5},
     "logit optimum": {"route_gamma": 2.0, "system_optimum": True, "max_links": 6},
     "logit gravity": {"route_gamma": 2.0, "route_set": "held"},
 }
@@ -93,6 +94,9 @@ def skims_of(case, **accuracy):
     network = network.replace(capacity=network.capacity / 4, toll=noise(1, links))
     if "turns" in case:
         network = with_random_turns(network)
+    if "closures" in case:
+        is_open = torch.arange(links) < links - 2
+        network = network.replace(open_links=is_open, capacity=network.capacity * is_open)
     if case == "empty pairs":
         demand = 1.5 * demand * (noise(2, 5, 5) < 0.6)
     held = {"route_set": network} if "route_set" in CASES[case] else {}
@@ -110,7 +114,12 @@ def skims_of(case, **accuracy):
             wanted = teq.demand.Gravity(wanted.sum(1), wanted.sum(0), gamma=8 + point[1])
         if "classes" in case:
             name = "hgv"
-            hgv = teq.UserClass(name, demand.T / 4, pce=2 + point[1], toll_factor=0.3)
+            terms = {}
+            if "closures" in case:
+                terms["toll"] = (1 + point[2]) * noise(10, links)
+                terms["link_costs"] = (1 + point[0]) * noise(11, links)
+                terms["closed_links"] = torch.arange(links) == links - 3
+            hgv = teq.UserClass(name, demand.T / 4, pce=2 + point[1], toll_factor=0.3, **terms)
             wanted = [teq.UserClass("car", wanted / 2), hgv, teq.UserClass("van", demand / 5)]
         options = CASES[case] | held | accuracy
         if "route_gamma" in options:
@@ -124,34 +133,35 @@ def skims_of(case, **accuracy):
     return skims
 
 
-def differences(function, point, step):
-    steps = step * torch.eye(len(point), dtype=torch.float64)
-    return torch.stack([function(point + x) - function(point - x) for x in steps], -1) / (2 * step)
+def assert_near(found, expected):
+    assert_close(found, expected, rtol=0, atol=1e-6 * float(expected.abs().max()))
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_derivatives_match_finite_differences(case):
-    skims, point = skims_of(case), torch.zeros(3, dtype=torch.float64)
+    skims, exact = skims_of(case), skims_of(case, gap=1e-13, residual=1e-11)
+    point, direction = torch.zeros(3, dtype=torch.float64), 0.5 + noise(9, 3)
     weights = noise(8, 4, 5, 5)
 
     def loss(point, skims=skims):
-        return (weights * skims(point).square()).sum() / 100
+        found = skims(point)
+        return (weights * found.square()).sum(), found
 
-    def gradient(point, skims=skims):
-        point = point.detach().requires_grad_()
-        return torch.autograd.grad(loss(point, skims), point)[0]
+    def along(function):
+        return lambda point: jvp(function, (point,), (direction,))[1]
 
-    exact = skims_of(case, gap=1e-13, residual=1e-11)
-    expected = differences(exact, point, 1e-4)
-    assert expected[2].abs().max() > 0.01  # lengths are constant, so this is the shares' change
-    assert_close(jacfwd(skims)(point), expected, rtol=1e-5, atol=1e-6)
-    expected = torch.einsum("sod,sodk->k", weights * exact(point) / 50, expected)
-    assert_close(gradient(point), expected, rtol=1e-5, atol=1e-6)
-    expected = differences(lambda point: gradient(point, exact), point, 1e-4)
-    assert_close(jacrev(jacrev(loss))(point), expected, rtol=1e-5, atol=1e-6)
+    ends = [grad_and_value(loss, has_aux=True)(x * direction, exact) for x in (1e-4, -1e-4)]
+    ahead, behind = ([gradient, *values] for gradient, values in ends)
+    d_gradient, d_loss, d_skims = ((x - y) / 2e-4 for x, y in zip(ahead, behind, strict=True))
+    assert d_skims[2].abs().max() > 0.01  # lengths are constant, so this is the shares' change
+    assert_near(along(skims)(point), d_skims)
+    leaf = point.clone().requires_grad_()
+    (gradient,) = torch.autograd.grad(loss(leaf)[0], leaf, create_graph=True)
+    assert_near(gradient @ direction, d_loss)
+    assert_near(torch.autograd.grad(gradient, leaf, direction)[0], d_gradient)
     if "classes" in case:
-        assert_close(jacfwd(jacrev(loss))(point), expected, rtol=1e-5, atol=1e-6)
-        assert_close(jacfwd(jacfwd(loss))(point), expected, rtol=1e-5, atol=1e-6)
+        assert_near(along(grad(lambda x: loss(x)[0]))(point), d_gradient)
+        assert_near(along(along(lambda x: loss(x)[0]))(point), d_gradient @ direction)
 
 
 @pytest.mark.parametrize("case", ["classes", "turns", "logit"])
@@ -202,6 +212,14 @@ def test_a_closed_link_may_have_an_infinite_value():
         result = teq.assign(network, [user], route_gamma=route_gamma)
         costs = teq.attribute_skim(result, result.classes["hgv"].costs)
         assert_close(costs, teq.route_skims(result).time)
+
+
+def test_a_class_is_billed_its_own_toll():
+    network = build([(1, 2, 1, 10)], zones=2, toll=[3.0])
+    demand = trips(2, {(1, 2): 5})
+    classes = [teq.UserClass("hov", demand, toll=torch.ones(1)), teq.UserClass("car", demand)]
+    result = teq.assign(network, classes)
+    assert [teq.route_skims(result, x).toll[0, 1] for x in (None, "hov", "car")] == [1, 1, 3]
 
 
 def test_bad_arguments_are_refused():

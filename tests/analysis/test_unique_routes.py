@@ -116,6 +116,16 @@ def test_every_origin_splits_alike_whatever_the_method(options, tmp_path):
     assert table["share"].tolist() == pytest.approx([0.75, 0.25], abs=1e-5)
 
 
+def test_listed_turns_leave_the_choices_before_and_after_a_node_independent():
+    # Two roads lead to node 3 and two on from it. Nobody wants the turns that are listed there.
+    links = [(1, 3, 3, 10), (1, 3, 3, 30), (3, 2, 2, 20), (3, 2, 2, 30), (3, 1, 1, 9), (2, 3, 1, 9)]
+    turns = torch.tensor([[0, 4], [1, 4], [5, 2], [5, 3]])
+    network = build(links, zones=2).replace(turn_links=turns, turn_penalty=[1.0, 2.0, 3.0, 4.0])
+    result = teq.assign(network, trips(2, {(1, 2): 100}), gap=1e-12)
+    expected = Counter({(1, 3): 10, (1, 4): 15, (2, 3): 30, (2, 4): 45})
+    assert_turns(teq.turn_flows(result), expected, 1e-4)
+
+
 def test_two_starts_give_the_same_routes_and_class_flows():
     network, demand = grid()
     classes = [teq.UserClass("car", demand.triu()), teq.UserClass("hgv", demand / 4, pce=2.0)]
@@ -385,7 +395,7 @@ def test_a_derivative_whose_linear_system_is_not_solved_is_an_error(monkeypatch)
     monkeypatch.setattr("torcheq.proportional.multipliers.MOST_DERIVATIVE_PRODUCTS", 0)
     cars = torch.tensor(20.0, dtype=torch.float64, requires_grad=True)
     flows = teq.assign(fork()[0], fork_classes(cars, 20)).classes["hgv"].flows
-    with pytest.raises(teq.ConvergenceError, match="derivative of the flows by class"):
+    with pytest.raises(teq.ConvergenceError, match="derivative of the split among tied routes"):
         flows[2].backward()
 
 

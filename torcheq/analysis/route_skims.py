@@ -19,7 +19,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..equilibrium import Equilibrium, trips_in_cars
+from ..equilibrium import Equilibrium, toll_of, trips_in_cars
 from ..errors import InputError
 from ..implicit.functions import BatchDerivatives
 from ..migration import pickled_as
@@ -33,7 +33,7 @@ from ..proportional.unique import route_flows_of
 from .class_routes import ClassRoutes
 from .measures import part_of, require_single
 
-DIFFERENCE_STEP = 2e-6  # the greatest change in a link's cost, over γ̃
+DIFFERENCE_STEP = 1e-2  # the greatest change in a pair's cost, over γ̃
 
 
 @pickled_as("torcheq")
@@ -82,11 +82,9 @@ def route_skims(result: Equilibrium, user_class: str | None = None) -> RouteSkim
     """
     _require_whole(result)
     network = result.network
-    toll = network.toll
-    if result._parts:
-        part = part_of(result, user_class or next(iter(result._parts)))
-        toll = toll if getattr(part, "toll", None) is None else part.toll
-    rows = [result.times, network.length, toll]
+    part_of(result, user_class)  # which refuses an unknown name
+    name = next(iter(result._parts), None) if user_class is None else user_class
+    rows = [result.times, network.length, toll_of(result, name)]
     if network.turn_links is not None:
         penalties = finite(turn_costs(network))
         of_turns = [penalties, torch.zeros_like(penalties), torch.zeros_like(penalties)]
@@ -269,9 +267,14 @@ class _LogitSkim:
     def _third_skims(self, values: Tensor, first: Tensor, second: Tensor) -> Tensor:
         """T‴ for every pair, which only forward mode within forward mode asks for.
 
-        Routes have it only summed over the pairs, so this is a central difference of the exact T″.
+        Routes have it only summed over the pairs, so this is a difference of the exact T″. It is of
+        the fourth order, which allows a step so long that rounding does not show, even in a jam.
         """
         chosen = self.chosen
-        step = DIFFERENCE_STEP * chosen.gamma / values.abs().max()
-        ahead, behind = (chosen.router.at(chosen.costs + x * values) for x in (step, -step))
-        return (ahead.second_skims(first, second) - behind.second_skims(first, second)) / (2 * step)
+        longest = torch.maximum(chosen.routes.along(values.abs()).max(), values.abs().max())
+        step = DIFFERENCE_STEP * chosen.gamma / longest
+        seconds = (
+            weight * chosen.router.at(chosen.costs + x * step * values).second_skims(first, second)
+            for x, weight in ((-2, 1), (-1, -8), (1, 8), (2, -1))
+        )
+        return sum(seconds) / (12 * step)
