@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import torcheq as teq
-from tests.io.samples import refusal, warned
+from tests.io.samples import refusal
 from tests.support import public, shared
 from torcheq.io.counts import sites_in
 from torcheq.io.report import reading
@@ -15,7 +15,11 @@ LINKS = "id,from,to,capacity,time,two_way\nA,1,2,9,1,yes\nB,2,3,9,1,\nC,2,3,9,1,
 @pytest.fixture
 def read(write):
     network = teq.read_network(write("links.csv", LINKS))
-    return lambda reader, text: reader(write("f.csv", text), network).nan_to_num(-1).tolist()
+
+    def read(reader, text, **options):
+        return reader(write("f.csv", text), network, **options).nan_to_num(-1).tolist()
+
+    return read
 
 
 @pytest.mark.parametrize(
@@ -31,11 +35,12 @@ def test_counts_find_their_links_by_id_or_by_ends(read, text, counts):
     assert read(teq.read_counts, text) == counts
 
 
-def test_a_blank_count_and_half_of_a_two_way_link_are_told(read):
-    counts, told = warned(read, teq.read_counts, "link_id,count\nA,5\nB,\n")
-    assert counts == [5, -1, -1, -1]
-    assert "count is blank on line 3" in told
-    assert "link A is two-way" in told
+def test_a_count_of_a_two_way_link_must_say_which_way(read):
+    text = "link_id,count\nA,6\nB,\n"
+    assert "link A is two-way" in refusal(read, teq.read_counts, text)
+    assert read(teq.read_counts, text, ignore=["way-back"]) == [6, -1, -1, -1]
+    both = {"count_two_way": "count"}
+    assert read(teq.read_counts, text, columns=both, ignore=["sums"]) == [3, -1, -1, 3]
 
 
 @pytest.mark.parametrize(
@@ -47,7 +52,7 @@ def test_a_blank_count_and_half_of_a_two_way_link_are_told(read):
         ("from,to,count\n1,3,5\n", "line 2: no link runs from node 1 to node 3"),
         ("from,to,count\n2,3,5\n", "line 2: 2 links run from node 2 to node 3"),
         ("link,from,to,count\nA,2,1,5\n", "line 2: its nodes are not those of"),
-        ("site,count\n1,5\n", "has no column link_id or from_node and to_node"),
+        ("site,count\n1,5\n", "has no column link_id"),
     ],
 )
 def test_a_count_that_fits_no_one_link_is_refused(read, text, cause):
@@ -86,9 +91,9 @@ def sites(write):
         write("links.csv", LINKS.replace("1,\n", "1,yes\n") + "D,3,1,9,1,\n")
     )
 
-    def read(text):
+    def read(text, **options):
         with reading() as report:
-            found = sites_in(Source(as_path(write("counts.csv", text)), report), network)
+            found = sites_in(Source(as_path(write("counts.csv", text)), report, **options), network)
         ids = [tuple(network.link_ids[n] for n in pair if n >= 0) for pair in found.links]
         return dict(zip(ids, found.counts.tolist(), strict=True)), found
 
@@ -114,25 +119,58 @@ def test_sites_add_up_flows_and_keep_their_screenlines(sites):
     assert found.modelled(2.0 ** torch.arange(7)).tolist() == [1 + 16, 2, 8]
 
 
-def test_two_way_counts_in_doubt_are_told(sites):
-    (counts, _), told = warned(sites, "from,to,count,two_way\n1,3,5,yes\n")
-    assert counts == {("D",): 5} and "line 2 is of a link with no way back" in told
+def test_a_two_way_count_needs_a_way_back(sites):
+    text = "from,to,count,two_way\n1,3,5,yes\n"
+    assert "the link on line 2 has no way back" in refusal(sites, text)
+    assert sites(text, ignore=["one-way"])[0] == {("D",): 5}
     assert "is also on line 2" in refusal(sites, "link,count,two_way\nA,5,yes\nA:back,5,yes\n")
 
 
-def test_read_counts_divides_a_two_way_count(read):
-    counts, told = warned(read, teq.read_counts, "link,count,two_way\nA,8,yes\n")
-    assert counts == [4, -1, -1, 4] and "divided between their two links" in told
-    counts, _ = warned(read, teq.read_counts, "link,count,two_way\nA,8,yes\nA,5,no\n")
-    assert counts == [5, -1, -1, 3]
+def test_read_counts_divides_a_two_way_count_only_if_asked(read):
+    text = "link,count,two_way\nA,8,yes\n"
+    assert "several links together" in refusal(read, teq.read_counts, text)
+    assert read(teq.read_counts, text, ignore=["sums"]) == [4, -1, -1, 4]
+    assert read(teq.read_counts, text + "A,5,no\n", ignore=["sums"]) == [5, -1, -1, 3]
 
 
 @pytest.mark.parametrize(
-    ("text", "name"),
-    [("link,count\nB,5\nZ,6\n", "Z"), ("link,from,to,count\nB,2,3,5\nZ,2,9,6\n", "Z")],
+    "text",
+    [
+        "link,count\nA:back,5\nZ,6\n",
+        "link,from,to,count\nA:back,2,1,5\nZ,2,9,6\n",
+        "from,to,count\n2,1,5\n1,3,6\n",
+    ],
 )
-def test_a_count_of_a_removed_link_is_left_out(read, text, name):
-    counts, told = warned(read, teq.read_counts, text)
-    assert counts == [-1, 5, -1, -1] and f"has no link {name}, so line 3 could not" in told
-    counts, told = warned(read, teq.read_counts, "from,to,count\n1,2,5\n1,3,6\n9,1,7\n")
-    assert counts == [5, -1, -1, -1] and "has no link 1 -> 3, 9 -> 1, so lines 3-4" in told
+def test_a_count_of_a_removed_link_is_left_out_only_if_asked(read, text):
+    assert "unknown-links" in refusal(read, teq.read_counts, text)
+    assert read(teq.read_counts, text, ignore=["unknown-links"]) == [-1, -1, -1, 5]
+
+
+def test_mostly_zeros_are_in_doubt(read):
+    text = "link,count\nA,0\nB,1100\nC,0\nA:back,0\n"
+    assert 'zeros="missing" or zeros="real"' in refusal(read, teq.read_counts, text)
+    assert read(teq.read_counts, text, zeros="missing") == [-1, 1100, -1, -1]
+    assert read(teq.read_counts, text, zeros="real") == [0, 1100, 0, 0]
+    assert "zeros must be one of" in refusal(read, teq.read_counts, text, zeros="yes")
+
+
+def test_a_station_may_give_its_total_on_each_of_its_links(sites):
+    text = "count_id,from,to,count\nS1,1,2,18\ns1,3,1,18\nS2,2,1,18\n"
+    assert 'say columns={"station": "count_id"}' in refusal(sites, text)
+    assert sites(text, columns={"station": "count_id"})[0] == {("A", "D"): 18, ("A:back",): 18}
+    assert sites(text, ignore=["count_id"])[0] == {("A",): 18, ("D",): 18, ("A:back",): 18}
+    assert sites(text.replace("1,18\nS2", "1,7\nS2"))[0] == {("A",): 18, ("D",): 7, ("A:back",): 18}
+
+
+@pytest.mark.parametrize("name", ["AADT", "AAWDT", "ADT", "daily count", "count (veh/day)"])
+def test_a_days_counts_are_known_by_their_name(sites, name):
+    counts, found = sites(f"link_id,{name},model_total\nD,1100,1040\n")
+    assert counts == {("D",): 1100} and found.daily
+    assert not sites("link_id,count,AADT\nD,1100,9000\n")[1].daily
+    assert sites("road,AADT_2019\nD,9\n", columns={"link_id": "road", "count": "AADT_2019"})[
+        1
+    ].daily
+
+
+def test_counts_are_vehicles(sites):
+    assert "is in passenger cars" in refusal(sites, "link_id,count (pcu)\nD,5\n")

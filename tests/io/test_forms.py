@@ -214,9 +214,9 @@ def test_a_short_file_keeps_its_one_accented_name(write, name, page):
 
 
 def test_an_accent_at_the_end_of_a_long_file_is_kept(write):
-    text = "o,d,trips\n" + "1,2,0\n" * 50_000 + "1,Café,3\n"
+    text = "o,d,trips\n" + "A,B,0\n" * 50_000 + "A,Café,3\n"
     for page in "cp1252", "utf-8":
-        path, network = write("t.csv", text.encode(page)), ring([1, 2, "Café"])
+        path, network = write("t.csv", text.encode(page)), ring(["A", "B", "Café"])
         assert warned(teq.read_demand, path, network, ignore=["repeats"])[0][0, 2] == 3
 
 

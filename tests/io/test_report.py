@@ -1,14 +1,13 @@
 """What a reading tells beside its result: the kinds and options of messages, and the files."""
 
 import json
-import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import torcheq as teq
-from tests.io.samples import DEMAND, LINKS, TNTP_LINKS, TOTALS, TRIPS, ring
+from tests.io.samples import LINKS, TNTP_LINKS, TOTALS, TRIPS, refusal, ring
 from torcheq.errors import Option
 from torcheq.io.networks.files import network_in
 from torcheq.io.networks.options import NetworkOptions
@@ -102,7 +101,6 @@ def test_trips_by_class_that_an_earlier_run_left_in_a_folder_are_passed_over(wri
     write("out/demand.csv", TRIPS)
     write("out/demand_by_class.csv", "class,origin,destination,trips\ncar,1,2,7\n")
     write("out/summary.json", json.dumps({"program": "torcheq", "files": ["demand.csv"]}))
-    with warnings.catch_warnings(action="ignore"):
-        assert teq.read_demand("out", ring(), user_class="car").tolist() == DEMAND
+    assert "has no column class" in refusal(teq.read_demand, "out", ring(), user_class="car")
     Path("out/summary.json").unlink()
     assert teq.read_demand("out", ring(), user_class="car").sum() == 7

@@ -79,20 +79,15 @@ def test_a_column_of_a_list_is_chosen_by_name(read):
 @pytest.mark.parametrize(
     ("text", "total", "told"),
     [
-        (TRIPS + "1,3,5\n", 5747.75, "zone 1 to zone 3, on line 6. Their trips were added up"),
         (",1,2\n1,0,5\n2,6,0\n", 11, "has no row or no column for zone 3"),
         (
             ",1,2,3,4\n1,0,5,0,0\n2,0,0,0,0\n3,0,0,0,0\n4,0,0,0,0",
             5,
             "It has no trips, and was left",
         ),
-        (PIVOT.replace(",1230.5", ",2000"), 5742.75, "they are not the sums of its trips"),
-        ("To/From" + MATRIX, 5742.75, "its rows were read as origins"),
-        ("o,d,trips,Weight\n1,2,3,4\n", 3, "the column 'Weight' was not used"),
-        ("o,d,volume,total\n1,2,3,4\n", 3, "'volume' was read as trips, and 'total' was not used"),
     ],
 )
-def test_an_assumption_is_told(read, text, total, told):
+def test_a_matrix_of_other_zones_is_told(read, text, total, told):
     demand, text = warned(read, text)
     assert sum(map(sum, demand)) == total
     assert told in text
@@ -107,7 +102,9 @@ def test_an_assumption_is_told(read, text, total, told):
         (MATRIX.replace("4500", "n/a"), "line 3: the cell from zone 2 to zone 1 is 'n/a'"),
         (MATRIX.replace("\n3,", "\n2,"), "line 4: zone 2 has two rows"),
         (MATRIX[: MATRIX.index("\n3")], "has 3 columns but only 2 rows, so it is truncated"),
-        ("1,2,3\n2,1,5\n3,1,7\n", "is not a list of trips"),
+        ("1,2,3\n2,1,5\n3,1,7\n", "has no header"),
+        ("0,1,2\n1,2,5\n2,1,7\n", "has no header"),
+        ("Mill,Quay,5\nHill,Dale,7\n", "is not a list of trips"),
         ("0,100\n100,0\n", "zone 100 is not a zone of the network"),
         (LINKS, "holds links, not trips. Check the order"),
         (TOTALS, "holds zone totals"),
@@ -135,7 +132,7 @@ def test_a_table_of_totals_has_each_zone_once(write):
     assert [end.tolist() for end in totals] == [[6, 0, 5], [5, 0, 6]]
     assert "has no row for zone 2" in told
     message = refusal(teq.read_totals, write("zones", text + "03,1,1\n"), ring())
-    assert "line 4: zone 3 is also on line 2" in message
+    assert "zone 03 on line 4 is also on line 2" in message
 
 
 def test_unequal_totals_are_refused_until_one_side_is_chosen(write):
@@ -158,3 +155,61 @@ def test_an_unknown_zone_is_refused_only_for_trips_that_may_not_be_dropped(read,
     assert 'unreachable="drop" leaves its trips out' in refusal(read, text.format(5))
     demand, told = warned(read, text.format(5), unreachable="drop")
     assert demand == DEMAND and "Its 5 trips were dropped" in told
+
+
+BY_PERIOD = "o,d,{},trips\n1,2,AM,10\n1,2,MD,15\n2,1,am,1\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "cause", "options", "trips"),
+    [
+        (TRIPS + "1,2,5\n", "on line 6 is also on line 2", {"ignore": ["repeats"]}, 1205.5),
+        (PIVOT.replace(",1230.5", ",2000"), "not the sums", {"ignore": ["totals"]}, 1200.5),
+        ("To/From" + MATRIX, "may be destinations", {"columns": {"origin": "rows"}}, 1200.5),
+        ("destination" + MATRIX, "its corner says", {"columns": {"origin": "columns"}}, 4500),
+        ("o,d,trips,Weight\n1,2,3,4\n", "'Weight' was not read", {"ignore": ["weight"]}, 3),
+        ("o,d,volume,total\n1,2,3,4\n", "two columns", {"columns": {"trips": "total"}}, 4),
+        (BY_PERIOD.format("period"), "holds 'am', 'MD'", {"where": {"period": "md"}}, 15),
+        (BY_PERIOD.format("Year"), "Pick the rows with where=", {"ignore": ["year"]}, 25),
+        (BY_PERIOD.format("slice"), "is also on line 2", {"where": {"slice": "AM"}}, 10),
+        ("2,1,9\n1,2,7\n", "has no header", {"header": ["destination", "origin", "trips"]}, 9),
+        ("1 2 7\n2 1 9\n", "has no header", {"header": "origin,destination,trips"}, 7),
+        ("i,j,DA,SA\n1,2,90,30\n", "Choose one of 'DA', 'SA'", {"matrix": "SA"}, 30),
+        (
+            "P,A,car\n1,2,8\n",
+            "Say which column is which with columns=",
+            {"columns": {"origin": "P", "destination": "A", "trips": "car"}},
+            8,
+        ),
+    ],
+)
+def test_what_is_in_doubt_is_refused_until_an_option_settles_it(read, text, cause, options, trips):
+    assert cause in refusal(read, text)
+    assert read(text, **options)[0][1] == trips
+
+
+def test_a_waived_column_does_not_hide_a_row_that_is_there_twice(read):
+    text = BY_PERIOD.format("period") + "1,2,AM,10\n"
+    assert "on line 5 is also on line 2" in refusal(read, text, ignore=["period"])
+
+
+@pytest.mark.parametrize("options", [{"where": {"period": "AM"}}, {"columns": {"trip": "trips"}}])
+@pytest.mark.parametrize("text", [TRIPS, MATRIX])
+def test_a_choice_that_the_file_cannot_follow_is_refused(read, text, options):
+    assert "has no use for" in refusal(read, text, **options)
+
+
+def test_the_columns_of_totals_can_be_named(write):
+    path = write("zones.csv", "Z,HBW_P,HBW_A,POP\n1,5,0,9\n2,0,3,9\n3,0,2,9\n")
+    columns = {"zone": "Z", "departures": "HBW_P", "arrivals": "HBW_A"}
+    totals = teq.read_totals(path, ring(), columns=columns)
+    assert [end.tolist() for end in totals] == [[5, 0, 0], [0, 3, 2]]
+
+
+def test_a_frame_is_matched_by_its_labels():
+    network = ring(["Mill", "Quay"])
+    labelled = frame("zone, Quay, Mill\nQuay, 0, 700\nMill, 50, 0\n").set_index("zone")
+    assert teq.assign(network, labelled).demand.tolist() == [[0, 50], [700, 0]]
+    misspelt = labelled.rename(columns={" Quay": "Key"})
+    assert "are labelled Key, Mill" in refusal(teq.assign, network, misspelt)
+    assert "Label both" in refusal(teq.assign, network, labelled.reset_index(drop=True))

@@ -1,8 +1,8 @@
 """Numbers by link: traffic counts, and flows.
 
-A row names its link by its id, or by its two nodes. A count may be of one direction or of both
-together, and of one user class or of all traffic. It becomes a *site*: one link or two, and the
-number of vehicles on them.
+A row names its link by its id, or by its two nodes. A count is of vehicles: of one user class or of
+all traffic, in the period of the trips or in a day. It becomes a *site*: one link, both directions
+of a road, or all the links of a station.
 """
 
 from __future__ import annotations
@@ -14,15 +14,16 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from ..analysis.validation import Sites
-from ..errors import Message, Option, some
+from ..errors import Message, Option, Part, some
 from ..network import Network, name_link
 from .formats.tntp import Tntp
 from .header import read_table
-from .labels import BACK, Index, spelled
-from .report import listing, quoted, some_quoted
+from .labels import BACK, Index, loosely, spelled
+from .matrices import MULTIPLIES
+from .report import listing, quoted
 from .source import Source, file_in
 from .table import Table, class_rows, meaning_of, of_class, spelling_of
-from .vocabulary import COUNTS, ENDS, FLOWS, bare, is_total
+from .vocabulary import COUNTS, ENDS, FLOWS, bare, is_total, words_in
 
 # The way that each column of counts is for. Each row says which that of a plain count is.
 _WAY_OF_COLUMN = {"count_ab": "ab", "count_ba": "ba", "count_two_way": "both", "count": None}
@@ -33,20 +34,8 @@ _WORDS_FOR_WAY = {
     "ba": "ba back backward reverse",
 }
 _WAYS = {word: way for way, words in _WORDS_FOR_WAY.items() for word in words.split()}
-# Columns that only describe a count, by their bare names. Any other may change its meaning.
-_DESCRIPTIVE = re.compile(
-    r"(link|road|street|site|station|counter|count|sensor|detector)?(name|id|no|number|ref)"
-    r"|site|station|road|street|location|description|notes?|comments?|remarks?|label|geometry|wkt"
-    r"|[xy](coord)?|lat(itude)?|lon(gitude)?|lng|unnamed\d+"
-    r"|length|capacity|toll|free(flow)?(time|speed)|cost|volumecapacity"
-)
-# A column called "class" may give the class of the road.
-_ROAD_CLASS = re.compile(
-    r"[abcm]?\d*|(\w+[ _-])?(motorway|freeway|highway|expressway|interstate|trunk|arterial|primary"
-    r"|secondary|tertiary|collector|distributor|local|residential|unclassified|ramp|avenue|street"
-    r"|road|major|minor|urban|rural)([ _-]\w+)?",
-    re.IGNORECASE,
-)
+_COMPASS = re.compile(r"(north|south|[ns])?(east|west|[ew])?(bound|b)?(?<!^b)|(in|out)(bound)?")
+_DAILY = re.compile(r"\ba?a[aw]?w?d?t\d*\b|dtv|daily|\bday\b|vpd|24 ?h")
 
 
 def counts_in(
@@ -55,11 +44,8 @@ def counts_in(
     """Counts ``[links]``, NaN where there is none: one class's, or those of all traffic."""
     sites = sites_in(source, network, sheet, user_class)
     if sites.two_way.any():
-        source.warn(
-            f"two-way counts were divided between their two links: {sites.two_way.sum():,}. "
-            "Each link has half, or what the other's own count leaves.",
-            kind="assumed value",
-        )
+        text = f"counts that are of several links together: {sites.two_way.sum():,}. Give each link"
+        source.doubt(f"{text} its own, or divide them evenly", waiver="sums")
     return sites.by_link(network.num_links)
 
 
@@ -67,10 +53,7 @@ def sites_in(
     source: Source, network: Network, sheet: str | None = None, user_class: str | None = None
 ) -> Sites:
     """One class's counts, or those of all traffic."""
-    table = _table_of_counts(source, sheet)
-    if user_class is None or is_total(user_class):
-        return _sites(_all_traffic(table, network), network)
-    return _sites(of_class(table, user_class), network)
+    return _sites(_of_class(_table_of_counts(source, sheet), user_class), network)
 
 
 def sites_by_class(
@@ -78,57 +61,46 @@ def sites_by_class(
 ) -> dict[str | None, Sites]:
     """The counts of those ``classes`` that have any, and under None those of all traffic.
 
-    Rows of another class are an error if the counts are to be ``fitted``, and else are left out.
+    Rows of another class are an error if the counts are to be ``fitted``, or if no others are left.
     Without ``classes``, all that the file names are read.
     """
     table = _table_of_counts(source, None)
-    rows = class_rows(table)
-    if classes is None:
-        classes = [name for name in rows if not _is_all(name) and not _are_roads([name], network)]
-    spellings = {user_class: spelling_of(user_class, rows) for user_class in classes}
-    found = {user_class: rows[name] for user_class, name in spellings.items() if name is not None}
-    unclaimed = [name for name in rows if name not in spellings.values()]
-    totals = [name for name in unclaimed if _is_all(name)]
-    others = [name for name in unclaimed if not _is_all(name)]
-    # One class alone may be all the traffic that there is in a run without classes.
-    if not found and (_are_roads(others, network) or (not classes and len(rows) == 1)):
-        return {None: _sites(_all_traffic(table, network), network)}
-    if others:
+    rows = class_rows(table) or {"": np.ones(len(table), dtype=bool)}
+    names = [name for name in rows if name and not is_total(name)]
+    spellings = {name: spelling_of(name, names) for name in (names if classes is None else classes)}
+    masks: dict[str | None, np.ndarray] = {}
+    if len(names) < len(rows):
+        masks[None] = np.any([rows[name] for name in rows if name not in names], axis=0)
+    masks |= {user_class: rows[name] for user_class, name in spellings.items() if name}
+    if others := [name for name in names if name not in spellings.values()]:
         known = f"The classes are {listing(classes)}" if classes else "There are no user classes"
         text = f"has counts of the class {listing(others)}. {known}"
-        if fitted:
-            raise source.error(
-                f"{text}. Add a ",
-                Option("user_class"),
-                " of that name, or remove those rows.",
-                kind="unknown class",
+        if fitted or not masks:
+            advice = Message(
+                ". Add a ", Option("user_class"), " of that name, or read all rows alike"
             )
-        source.warn(f"{text}, so those rows were left out.", kind="unknown class")
-    masks: dict[str | None, np.ndarray] = {}
-    if totals:
-        masks[None] = np.any([rows[name] for name in totals], axis=0)
-    masks.update(found.items())
+            source.doubt(text, advice, waiver=table.names["class"], kind="unknown class")
+        else:
+            source.warn(f"{text}, so those rows were left out.", kind="unknown class")
     return {user_class: _sites(table.take(mask), network) for user_class, mask in masks.items()}
 
 
 def flows_in(source: Source, network: Network, sheet: str | None) -> np.ndarray:
     """Flows ``[links]``, which the file must give for every link."""
-    source = source.at(file_in(source.path, "links.csv") or source.path)
+    source = source.inside(file_in(source.path, "links.csv"))
     table = Tntp(source).flows() if source.format == "tntp" else read_table(source, FLOWS, sheet)
-    table = _all_traffic(table, network)
+    table = _of_class(table, None)
     table.require("flow")
+    table.note_columns()
     links = _links_of(table, network)
-    _warn_of_halves(table, network, links)
     table.fail_repeats(links, lambda row: name_link(network, links[row]))
     flows = np.full(network.num_links, np.nan)
     flows[links[links >= 0]] = table.amounts("flow")[links >= 0]
     missing = np.flatnonzero(np.isnan(flows))
     if len(missing):
         names = some([name_link(network, link) for link in missing[:5]], len(missing))
-        source.fail(
-            f"has no flow for {names}. It is truncated, or for another network.",
-            kind="missing links",
-        )
+        text = f"has no flow for {names}. It is truncated, or for another network."
+        source.fail(text, kind="missing links")
     return flows
 
 
@@ -144,78 +116,126 @@ def _table_of_counts(source: Source, sheet: str | None) -> Table:
     table = read_table(source, COUNTS, sheet)
     if not any(column in table for column in _WAY_OF_COLUMN):
         table.require("count")
-    if any(word and bare(word) not in _WAYS for word in _words(table, "direction")):
-        table.unused[table.names["direction"]] = table.columns["direction"]
-    table.note_columns()
-    unused = [name for name in table.unused if not _DESCRIPTIVE.fullmatch(bare(name))]
-    if "volume_capacity" in table.unused:  # our own links.csv, whose time is no time of day
-        unused = [name for name in unused if name != "time"]
-    ends = [table.names[end] for end in ENDS if end in table]
-    if len(ends) == 1:  # one node alone names no link
-        unused += ends
-    if unused:
-        source.warn(
-            f"the column {some_quoted(unused)} was not used. Each count was taken as it stands: at "
-            "full weight, for the period of the trips, and for one direction unless it is marked "
-            "two-way. If that is wrong, convert the counts.",
-            kind="unused column",
-        )
+    table.note_columns(MULTIPLIES)
     return table
+
+
+def _of_class(table: Table, user_class: str | None) -> Table:
+    """The rows of one class, or else those of all traffic, whose class is blank or ``all``."""
+    if user_class is not None and not is_total(user_class):
+        return of_class(table, user_class)
+    rows = class_rows(table)
+    names = [name for name in rows if name and not is_total(name)]
+    if names and (user_class is None or len(names) == len(rows)):
+        column = table.names["class"]
+        text = f"its column {quoted(column)} holds {listing(names)}. Choose rows with "
+        advice = Message(Option("user_class"), ", or take each for all of its link's traffic")
+        table.source.doubt(text, advice, waiver=column, kind="unknown class")
+    if len(names) in (0, len(rows)):
+        return table
+    return table.take(~np.any([rows[name] for name in names], axis=0))
+
+
+def _counts(table: Table, columns: list[str]) -> np.ndarray:
+    """The numbers ``[rows, columns]``, NaN where nothing was counted."""
+    source = table.source
+    counts = np.stack([table.amounts(column, needed=False) for column in columns], axis=1)
+    for column in columns:
+        if re.search(r"\bpc[eu]s?\b", words_in(name := table.names[column])):
+            text = f"{quoted(name)} is in passenger cars, but counts are set against vehicles."
+            source.doubt(text, " Convert it, or take it as it stands", waiver="pcu")
+    largest = np.fmax.reduce(counts, axis=1)
+    if source.zeros_are == "missing":
+        counts[counts == 0] = np.nan
+    elif source.zeros_are is None and (zeros := np.sum(largest == 0)) > np.sum(largest > 0):
+        text = f"most of its counts are 0: {zeros:,}. Say whether that means not counted: "
+        source.fail(text, *source.zeros_options, kind="zeros")
+    if (blank := np.isnan(counts).all(1)).any():
+        source.assume("rows without a count", f"left out: {blank.sum():,}")
+    return counts
 
 
 def _sites(table: Table, network: Network) -> Sites:
     source = table.source
     columns = [column for column in _WAY_OF_COLUMN if column in table]
-    amounts = np.stack([table.amounts(column, needed=False) for column in columns], axis=1)
-    if (blank := np.isnan(amounts).all(1)).any():
-        source.warn(
-            f"{table.names[columns[0]]} is blank on {table.places(blank)}: no count.",
-            kind="rows left out",
-        )
+    daily = any(_DAILY.search(words_in(table.names[column])) for column in columns)
+    amounts = _counts(table, columns)
+    counted = ~np.isnan(amounts).all(1)
+    if not counted.any():
+        raise source.error("has no counts.")
+    table, amounts = table.take(counted), amounts[counted]
     stated = _stated_ways(table)
     named = _links_of(table, network, lenient=True, either_way=stated == "both")
     if "count_ab" in table or "count_ba" in table:  # a plain count beside them is their sum
         stated = np.where(stated == "", "both", stated)
     elif "count" in table:
-        _warn_of_halves(table, network, np.where(stated == "", named, -1))
+        _doubt_halves(table, network, named[(named >= 0) & (stated == "")])
 
     # From here on there is a row for each count.
     rows, places = np.nonzero(~np.isnan(amounts) & (named >= 0)[:, None])
-    table = table.take(rows)
-    links = named[rows]
-    counts = amounts[rows, places]
+    table, links, counts = table.take(rows), named[rows], amounts[rows, places]
     cells = zip(rows, places, strict=True)
     ways = np.array([_WAY_OF_COLUMN[columns[place]] or stated[row] for row, place in cells], str)
-    back = ways == "ba"
-    both = ways == "both"
+    back, both = ways == "ba", ways == "both"
     opposite = _opposites(table, network, np.where(back | both, links, -1))
-    if (alone := both & (opposite < 0)).any():
-        source.warn(
-            f"the two-way count on {table.places(alone)} is of a link with no way back, and was "
-            "set against that link alone.",
-            kind="guessed direction",
+    stations = _stations(table, counts, ways)
+    is_single = np.bincount(stations)[stations] == 1
+    if (alone := (both & is_single | back) & (opposite < 0) & (counts > 0)).any():
+        text = f"the link on {table.places(alone)} has no way back. If that runs apart, give it a"
+        advice = " row of the same station. If there is none, count the link alone"
+        source.doubt(text, advice, waiver="one-way")
+    members: dict[int, dict[int, None]] = defaultdict(dict)
+    for row, station in enumerate(stations.tolist()):
+        own = [opposite[row]] if back[row] else [links[row], opposite[row]]
+        members[station] |= dict.fromkeys(link for link in own if link >= 0)
+    kept = np.array([row for row in members if members[row]], dtype=int)
+    if not len(kept) and source.report.ok:
+        raise source.error("has no count of any link of the network.")
+    sites = np.full((len(kept), max([2, *map(len, members.values())])), -1)
+    for site, row in zip(sites, kept, strict=True):
+        site[: len(members[row])] = list(members[row])
+    table = table.take(kept)
+    keys = np.unique(np.sort(sites), axis=0, return_inverse=True)[1].ravel()
+    table.fail_repeats(keys, lambda site: name_link(network, sites[site, 0]))
+    return Sites(sites, counts[kept], _screenlines(table), daily)
+
+
+def _stations(table: Table, counts: np.ndarray, ways: np.ndarray) -> np.ndarray:
+    """For each row, the first of its site. A station may give its total on each of its links."""
+    firsts: dict[Hashable, int] = {}
+    keys = zip(table.ids("station", needed=False), counts, ways, strict=True)
+    stations = np.array(
+        [
+            firsts.setdefault((loosely(id), *rest), row) if id else row
+            for row, (id, *rest) in enumerate(keys)
+        ],
+        dtype=int,
+    )
+    again = (stations != np.arange(len(table))) & (counts > 0)
+    if again.any() and "station" not in table.source.chosen:
+        name = table.names["station"]
+        table.source.doubt(
+            f"links with one {name} have the same count, as on {table.places(again)}. If that is "
+            "their total, say ",
+            table.source.column_option("station", name),
+            ". If it is each link's own",
+            waiver=name,
         )
-    if (lost := back & (opposite < 0) & (counts > 0)).any():
-        source.warn(
-            f"the link on {table.places(lost)} has no way back: no count for that.",
-            kind="rows left out",
-        )
-    pairs = np.stack([np.where(back, opposite, links), np.where(both, opposite, -1)], axis=1)
-    kept = pairs[:, 0] >= 0
-    keys = pairs.max(1) * (network.num_links + 1) + pairs.min(1) + 1  # the same in either order
-    table.fail_repeats(np.where(kept, keys, -1), lambda row: name_link(network, pairs[row, 0]))
-    return Sites(pairs[kept], counts[kept], _screenlines(table.take(kept)))
+    return stations
 
 
 def _stated_ways(table: Table) -> np.ndarray:
     """For each row "ab", "ba" or "both", or "" if it does not say."""
-
-    def way(two_way: bool | None, direction: str) -> str:
-        if two_way:
-            return "both"
-        return _WAYS.get(bare(direction), "" if two_way is None else "ab")
-
-    return np.array(list(map(way, table.flags("two_way"), _words(table, "direction"))))
+    words = [bare(word) for word in _words(table, "direction")]
+    if odd := [word for word in words if word not in _WAYS and not _COMPASS.fullmatch(word)]:
+        name = table.names["direction"]
+        text = (
+            f"its column {quoted(name)} holds {quoted(odd[0])}. Write AB, BA or both, or do without"
+        )
+        table.source.doubt(text, waiver=name)
+    by_flag = {None: "", False: "ab"}
+    flags = zip(table.flags("two_way"), words, strict=True)
+    return np.array(["both" if both else _WAYS.get(word, by_flag[both]) for both, word in flags])
 
 
 def _screenlines(table: Table) -> tuple[tuple[Hashable, ...], ...]:
@@ -232,35 +252,6 @@ def _words(table: Table, column: str) -> list[str]:
     return ["" if word is None else str(word) for word in table.ids(column, needed=False)]
 
 
-# User classes
-
-
-def _all_traffic(table: Table, network: Network) -> Table:
-    """The rows to read where no class was asked for."""
-    rows = class_rows(table)
-    names = [name for name in rows if not _is_all(name)]
-    if not names:
-        return table
-    holds = f"its column {quoted(table.names['class'])} holds {listing(names)}"
-    advice = Message("If those are user classes, name each with ", Option("user_class"), ".")
-    if len(names) == len(rows) or _are_roads(names, network):
-        text = f"{holds}, but every row was read as all of a link's traffic. "
-        table.source.warn(text, advice, kind="assumed class")
-        return table
-    text = f"{holds}, and only the rows of all traffic were read. "
-    table.source.warn(text, advice, kind="assumed class")
-    return table.take(~np.any([rows[name] for name in names], axis=0))
-
-
-def _is_all(name: str) -> bool:
-    return not name or is_total(name)
-
-
-def _are_roads(names: Sequence[str], network: Network) -> bool:
-    types = {str(link_type).casefold() for link_type in set(network.link_type or ())}
-    return all(name.casefold() in types or _ROAD_CLASS.fullmatch(name) for name in names)
-
-
 # Which link each row is about
 
 
@@ -269,41 +260,23 @@ def _links_of(
 ) -> np.ndarray:
     """The link of each row, or -1.
 
-    A row of an unknown link is an error, unless ``lenient``: a scheme may have removed the link.
-    The nodes of the rows in the mask ``either_way`` may stand in either order.
+    A row of an unknown link is an error. If ``lenient``, the user may waive that, since a scheme
+    may have removed the link. The nodes of the rows in the mask ``either_way`` may be swapped.
     """
-    if not _has_ends(table) and "link_id" not in table:
-        table.require("link_id", "from_node and to_node")
-    if lenient:
-        links, unknown = _find_links(table, network, either_way, strict=False)
-        if not unknown.any():
-            return links
-        if (links >= 0).any():  # else the file is for another network
-            table.source.warn(
-                f"the network has no link {some(_link_names(table.take(unknown)))}, so "
-                f"{table.places(unknown)} could not be used.",
-                kind="rows left out",
-            )
-            return links
-    links, _ = _find_links(table, network, either_way, strict=True)
-    return links
-
-
-def _find_links(
-    table: Table, network: Network, either_way: np.ndarray | bool, strict: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """The links, and a mask of the rows that name none. Those are errors if ``strict``."""
+    strict = not (lenient and table.source.ignores("unknown-links"))
+    advice = Message(". ", Option("ignore", ["unknown-links"]), " leaves it out") if lenient else ""
 
     def places(column: str, ids: Sequence[Hashable], what: str) -> np.ndarray:
-        return table.positions(column, Index(ids), f"{what} of the network" if strict else None)
+        among = Message(f"{what} of the network", advice)
+        return table.positions(column, Index(ids), among if strict else None)
 
     if not _has_ends(table):
-        links = places("link_id", network.link_ids, "a link")
-        return links, links < 0
+        table.require("link_id")
+        return places("link_id", network.link_ids, "a link")
     tail = places("from_node", network.node_ids, "a node")
     head = places("to_node", network.node_ids, "a node")
     if "link_id" not in table:
-        return _links_by_ends(table, network, tail, head, either_way, strict)
+        return _links_by_ends(table, network, tail, head, either_way, advice if strict else None)
     links = places("link_id", network.link_ids, "a link")
     start = network.tail.numpy()[links]
     end = network.head.numpy()[links]
@@ -314,8 +287,7 @@ def _find_links(
         lambda row: f"its nodes are not those of the network's {name_link(network, links[row])}.",
         kind="contradiction",
     )
-    links = np.where(known, links, -1)
-    return links, links < 0
+    return np.where(known, links, -1)
 
 
 def _links_by_ends(
@@ -324,9 +296,12 @@ def _links_by_ends(
     tail: np.ndarray,
     head: np.ndarray,
     either_way: np.ndarray | bool,
-    strict: bool,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Parallel links are matched in order, but only if each of them has a row."""
+    advice: Part | None,
+) -> np.ndarray:
+    """Parallel links are matched in order, but only if each of them has a row.
+
+    Nodes that no link joins are an error that ends with the ``advice``, unless that is None.
+    """
     links = _by_pair(network.tail.numpy(), network.head.numpy())
     turned = either_way & np.array([pair not in links for pair in zip(tail, head, strict=True)])
     tail, head = np.where(turned, head, tail), np.where(turned, tail, head)
@@ -340,15 +315,19 @@ def _links_by_ends(
     def between(row: int) -> str:
         return f"from node {network.node_ids[tail[row]]} to node {network.node_ids[head[row]]}"
 
-    if strict:
+    if advice is not None:
         absent = (choices == 0) & (tail >= 0) & (head >= 0)
-        table.fail(absent, lambda row: f"no link runs {between(row)}.", kind="unknown id")
+        table.fail(
+            absent,
+            lambda row: Message(f"no link runs {between(row)}", advice, "."),
+            kind="unknown id",
+        )
     table.fail(
         (choices > 1) & (found < 0),
         lambda row: f"{choices[row]} links run {between(row)}. Say which in a column link_id.",
         kind="several choices",
     )
-    return found, choices == 0
+    return found
 
 
 def _opposites(table: Table, network: Network, links: np.ndarray) -> np.ndarray:
@@ -379,30 +358,21 @@ def _opposites(table: Table, network: Network, links: np.ndarray) -> np.ndarray:
     return found
 
 
-def _warn_of_halves(table: Table, network: Network, links: np.ndarray) -> None:
-    """A number beside a two-way link's id may have been meant for both ways together."""
-    if _has_ends(table):
-        return
-    named = [network.link_ids[link] for link in links[links >= 0]]
+def _doubt_halves(table: Table, network: Network, links: np.ndarray) -> None:
+    """A number beside a two-way link's id may be meant for one way, or for both together."""
+    named = [] if _has_ends(table) else [network.link_ids[link] for link in links]
     others = set(network.link_ids).difference(named)
     if halves := [id for id in named if f"{id}{BACK}" in others]:
-        table.source.warn(
-            f"link {some(halves)} is two-way, and its number was read as that of the way from "
-            f"from_node to to_node. The other way is '{halves[0]}{BACK}'. A column two_way marks "
-            "counts of both together.",
-            kind="guessed direction",
+        table.source.doubt(
+            f"link {some(halves)} is two-way. If the counts are of both ways together, say ",
+            table.source.column_option("count_two_way", table.names["count"]),
+            ". If they are from from_node to to_node",
+            waiver="way-back",
         )
 
 
 def _has_ends(table: Table) -> bool:
     return all(end in table for end in ENDS)
-
-
-def _link_names(table: Table) -> list[Hashable]:
-    if "link_id" in table:
-        return table.ids("link_id")
-    ends = zip(table.ids("from_node"), table.ids("to_node"), strict=True)
-    return [f"{tail} -> {head}" for tail, head in ends]
 
 
 def _by_pair(tail: np.ndarray, head: np.ndarray) -> dict[tuple[int, int], list[int]]:

@@ -33,7 +33,6 @@ from .vocabulary import (
     BY_WAY,
     CAPACITIES,
     LINKS,
-    PAIRS,
     TEXT,
     WAYS,
     Layout,
@@ -317,10 +316,8 @@ def _require_no_rival(grid: Grid, layout: Layout, column: str, places: list[int]
     """Of several columns that differ and could be ours, only one with our own name will do."""
     first, *others = places
     name = grid.header[first]
-    # A cost includes the time beside it, as in skims.csv.
-    ours = "cost" if layout is PAIRS and column == "trips" else bare(column)
     for other in others:
-        ranks_higher = layout.stem(name) == ours != layout.stem(grid.header[other])
+        ranks_higher = layout.stem(name) == bare(column) != layout.stem(grid.header[other])
         if not ranks_higher and not np.array_equal(grid.columns[first], grid.columns[other]):
             both = f"{quoted(name)} and {quoted(grid.header[other])}"
             text = f"has two columns for {column}, {both}. Choose with "

@@ -7,8 +7,9 @@ A table may hold them in three ways, which :func:`content_of` tells apart by the
     1,2,100                     1,0,100                   1,100,30
     2,1,30                      2,30,0                    2,30,100
 
-``trips`` reads these as trips. The readers here are for costs and K-factors, which differ in that a
-pair without a number has none, and not 0.
+A list and a matrix both become :class:`Pairs`, and the matrix of a network's zones is made from
+those last of all. ``trips`` reads them as trips. The readers here are for costs and K-factors,
+which differ in that a pair without a number has none, and not 0.
 """
 
 from __future__ import annotations
@@ -20,7 +21,7 @@ from itertools import filterfalse
 
 import numpy as np
 
-from ..errors import Option, Part, some
+from ..errors import Option, some
 from ..network import Network
 from .formats.emme_visum import emme_pairs, visum_pairs
 from .formats.omx import read_omx
@@ -32,9 +33,11 @@ from .header import (
     find_header,
     holds,
     likeliest_header,
+    no_header,
     read_table,
     sheets_of,
     table_in,
+    with_names,
 )
 from .labels import Index, distinct, label, loosely
 from .numbers import is_blank, parse, readings
@@ -50,56 +53,84 @@ from .vocabulary import (
     TOTALS,
     TRIPS,
     Layout,
-    bare,
     is_total,
 )
 
-NO_ROUTE = 999_999  # what some programs write in a skim in place of infinity
-
+NOT_TABLES = ("omx", "tntp", "emme", "visum matrix")
 _DASHES = ("-", "–", "—")  # typed on the diagonal, and shown for 0 by accounting formats
 _NO_NUMBER = (*_DASHES, "nan", "na", "n/a", "#n/a", "null")  # for a cost or a factor
-_DESTINATIONS_FIRST = re.compile(r"(to|d|dest\w*)\W+(from|o|orig\w*)\W*", re.IGNORECASE)
-# A column that may say when a row holds, or what it must be multiplied by.
-_QUALIFIES_A_ROW = re.compile(
-    r"(time|demand)?period|timeofday|tod|hour|day|year|scenario|(departure|start)time"
-    r"|(expansion|growth|scale|sample)?(factor|weight)|multiplier|pce|pcu|occupancy"
-)
+NULL = -3e38  # TransCAD's null is the most negative float
+_DESTINATIONS_FIRST = re.compile(r"(to|d|j|dest\w*)(\W+(from|o|i|orig\w*))?\W*", re.IGNORECASE)
+# The words of a column that a row may have to be multiplied by.
+MULTIPLIES = re.compile(r"factor|weight|multiplier|expansion|\bpc[eu]\b|occupancy").search
 
 
 @dataclass
-class Matrix:
-    """Numbers ``[origins, destinations]``, in the file's order. A missing one is NaN."""
+class Pairs:
+    """A list of (origin, destination, value), in which a missing value is NaN.
+
+    Attributes:
+        ids: the file's ids for the origins, and those for the destinations.
+        ends: for each pair, its places among those.
+        table: a row for each pair, if the file has lines.
+        rest: the value of a pair that is not listed, if the file says.
+    """
 
     source: Source
-    origins: list[Hashable]
-    destinations: list[Hashable]
+    ids: tuple[list[Hashable], list[Hashable]]
+    ends: tuple[np.ndarray, np.ndarray]
     values: np.ndarray
+    table: Table | None = None
+    rest: float = np.nan
 
-    def pair(self, cell: int) -> str:
-        """Words for a place in the flattened values."""
-        row, column = divmod(cell, len(self.destinations))
-        return f"from zone {self.origins[row]} to zone {self.destinations[column]}"
+    @classmethod
+    def of_matrix(
+        cls, source: Source, rows: list[Hashable], columns: list[Hashable], values: np.ndarray
+    ) -> Pairs:
+        origins, destinations = np.indices(values.shape, dtype=np.int32).reshape(2, -1)
+        return cls(source, (rows, columns), (origins, destinations), values.ravel())
+
+    @classmethod
+    def of_table(cls, table: Table, values: np.ndarray, rest: float = np.nan) -> Pairs:
+        (origins, rows), (destinations, columns) = map(table.coded, TRIPS.keys)
+        return cls(table.source, (rows, columns), (origins, destinations), values, table, rest)
+
+    @property
+    def listed(self) -> Table | None:
+        """The table, if the file is a list and no matrix."""
+        return self.table if self.table is not None and self.table.columns else None
+
+    def name(self, pair: int) -> str:
+        origin, destination = (ids[end[pair]] for ids, end in zip(self.ids, self.ends, strict=True))
+        return f"from zone {origin} to zone {destination}"
 
     def places(self, zones: Sequence[Hashable]) -> tuple[np.ndarray, np.ndarray]:
-        """Where each row and each column is among ``zones``, or -1."""
-        index = Index(zones)
-        rows = index.find(self.origins)
-        columns = index.find(self.destinations)
-        if any(len(set(side[side >= 0])) < (side >= 0).sum() for side in (rows, columns)):
+        """Where each pair's origin and destination are among ``zones``, or -1."""
+        rows, columns = (Index(zones).find(ids).astype(np.int32) for ids in self.ids)
+        is_twice = any(len(set(side[side >= 0])) < (side >= 0).sum() for side in (rows, columns))
+        if is_twice and self.listed is None:
             raise self.source.error("names one zone twice, in two spellings.")
-        return rows, columns
+        return rows[self.ends[0]], columns[self.ends[1]]
 
-    def unknown(self, rows: np.ndarray, columns: np.ndarray) -> list[Hashable]:
-        """The ids that have no such place."""
-        ids = zip(self.origins + self.destinations, [*rows, *columns], strict=True)
-        return distinct(id for id, place in ids if place < 0)
+    def refuse(self, bad: np.ndarray, why: str) -> None:
+        """Report the values in the mask ``bad``, which are then missing."""
 
-    def spread(self, rows: np.ndarray, columns: np.ndarray, zones: int, rest: float) -> np.ndarray:
-        """The values in those places of a square matrix, which has ``rest`` in the others."""
-        square = np.full((zones, zones), rest)
-        known = np.ix_(rows >= 0, columns >= 0)
-        square[np.ix_(rows[rows >= 0], columns[columns >= 0])] = self.values[known]
-        return square
+        def cause(pair: int) -> str:
+            subject = f"the cell {self.name(pair)}"
+            if self.listed is not None:
+                subject = self.listed.names["trips"]
+            return f"{subject} is {self.values[pair]:g}. {why}"
+
+        if self.table is not None:
+            self.table.fail(bad, cause)
+        elif bad.any():
+            self.source.fail(f"{cause(int(bad.argmax()))} Such cells: {bad.sum():,}.")
+        self.values[bad] = np.nan
+
+
+def marks_no_route(values: np.ndarray) -> np.ndarray:
+    """The mask of what programs write in a skim in place of infinity. Emme's is 1e20."""
+    return (values == 999_999) | (values > 0.99e20)
 
 
 def content_of(
@@ -108,32 +139,34 @@ def content_of(
     matrix: str | None = None,
     lookup: str | None = None,
     zones: Sequence[Hashable] | None = None,
-) -> Table | Matrix:
-    """What a file holds: a matrix, or a table that lists pairs or has the column ``zone``.
+) -> Table | Pairs:
+    """What a file holds: its pairs, or a table that lists pairs or has the column ``zone``.
 
     ``layout`` is ``TRIPS`` or ``PAIRS``. ``matrix`` names a matrix, a sheet or a list's column.
     The network's ``zones`` help to choose an OMX lookup.
     """
     if source.format == "omx":
-        return Matrix(source, *read_omx(source, matrix, lookup, zones))
+        return Pairs.of_matrix(source, *read_omx(source, matrix, lookup, zones))
     if lookup is not None:
         source.warn("is not an OMX file, so it has no use for ", Option("lookup"), kind="option")
-    if source.format in ("emme", "visum matrix"):
-        return (emme_pairs(source, matrix) if source.format == "emme" else visum_pairs(source))[0]
-    if source.format == "tntp":
-        if matrix is not None and layout is TRIPS:
+    if source.format in NOT_TABLES:
+        if source.format != "emme" and matrix is not None and layout is TRIPS:
             raise source.error(f"has no matrix {quoted(matrix)}.")
-        return Tntp(source).trips()
+        if source.format == "tntp":
+            return Tntp(source).trips()
+        table, rest = emme_pairs(source, matrix) if source.format == "emme" else visum_pairs(source)
+        return Pairs.of_table(table, table.numbers("trips"), rest)
     is_sheet = any(sheet.is_called(matrix or "") for sheet in sheets_of(source))
     name, column = (matrix, None) if is_sheet else (None, matrix)
-    sheets = chosen_sheets(source, name, lambda sheet: has_trips(source, sheet), "matrix")
-    if any(holds(sheet, BASIC_LINKS) for sheet in sheets):
+    sheets = chosen_sheets(source, name, lambda sheet: _has_trips(source, sheet), "matrix")
+    if any(holds(sheet, BASIC_LINKS) for sheet in sheets) and not source.chosen:
         raise source.misplaced("links, not trips")
-    if header := _list_header(sheets):
-        return _list_of_pairs(header, column, layout)
+    if header := _list_header(source, sheets):
+        return _list_of_pairs(source, header, column, layout)
     if column is not None:
         source.choose("matrix", [sheet.name for sheet in sheets_of(source) if sheet.name], column)
-    header = find_header([sheet for sheet in sheets if holds(sheet, TOTALS)], TOTALS)
+    totals = with_names(TOTALS, source.chosen)
+    header = find_header([sheet for sheet in sheets if holds(sheet, totals)], totals)
     if header and not looks_like_matrix(source, header.sheet):
         table = table_in(header.grid(), TOTALS)
         table.require("departures", "arrivals")
@@ -150,59 +183,48 @@ def looks_like_matrix(source: Source, sheet: Sheet) -> bool:
     return 2 * sum(known) > len(known)
 
 
-def has_trips(source: Source, sheet: Sheet) -> bool:
+def _has_trips(source: Source, sheet: Sheet) -> bool:
     if not sheet.head or holds(sheet, BASIC_LINKS):
         return False
-    return bool(_list_header([sheet])) or holds(sheet, TOTALS) or looks_like_matrix(source, sheet)
+    is_list = _list_header(source, [sheet]) or holds(sheet, with_names(TOTALS, source.chosen))
+    return bool(is_list) or looks_like_matrix(source, sheet)
 
 
-# A list of pairs. Its numbers are in the column "trips", whatever they mean.
+# A list of pairs
 
 
-def require_values(table: Table, what: str) -> None:
-    """Make sure that a list of pairs has its column of numbers, and say what was read."""
-    if "trips" not in table:
-        text = f"has no column {what}. Choose one of {some_quoted(table.unused)} with "
-        raise table.source.error(text, Option("matrix"))
-    tell_of_columns(table)
+def column_of_values(table: Table, column: str) -> str:
+    """The column that has a list's numbers: this one, or a TNTP file's. What was read is noted."""
+    if column not in table and "trips" not in table:
+        text = f"has no column {column}. Choose one of {some_quoted(table.unused)} with "
+        raise table.source.error(text, Option("matrix"), kind="missing column")
+    table.note_columns(MULTIPLIES)
+    return column if column in table else "trips"
 
 
-def tell_of_columns(table: Table) -> None:
-    """Say what was read, and warn of an unused column that may change what a row means."""
-    table.note_columns()
-    qualifying = (name for name in table.unused if _QUALIFIES_A_ROW.fullmatch(bare(name)))
-    if names := some_quoted(qualifying):
-        table.source.warn(
-            f"the column {names} was not used, so every row counts in full and for one period. "
-            "If that is wrong, choose or scale the rows.",
-            kind="unused column",
-        )
-
-
-def _list_header(sheets: list[Sheet]) -> Header | None:
-    header = find_header(sheets, TRIPS)
+def _list_header(source: Source, sheets: list[Sheet]) -> Header | None:
+    header = find_header(sheets, with_names(TRIPS, source.chosen))
     # The two words alone may be captions above a matrix.
     return header if header and sum(not is_blank(name) for name in header.names) > 2 else None
 
 
-def _list_of_pairs(header: Header, column: str | None, layout: Layout) -> Table:
+def _list_of_pairs(source: Source, header: Header, column: str | None, layout: Layout) -> Table:
     """``column`` holds the numbers. Any but trips may also be in the one column that is left."""
-    known = layout.match(header.names)
-    grid = header.grid(ids=[places[0] for name, places in known.items() if name in TEXT])
-    if column is None and layout is not TRIPS and "trips" not in known:
-        others = [name for name in grid.header if name and not layout.match([name])]
+    (values,) = layout.telling
+    known = with_names(layout, source.chosen).match(header.names)
+    grid = header.grid(ids=[at for name in known if name in TEXT for at in known[name]])
+    if column is None and layout is PAIRS and values not in known:
+        read = [places[0] for places in known.values()]
+        others = [name for at, name in enumerate(grid.header) if name and at not in read]
         column = others[0] if len(others) == 1 else None
-    return table_in(grid, layout, None if column is None else {"trips": str(column)})
+    return table_in(grid, layout, None if column is None else {values: str(column)})
 
 
 # A labelled matrix
 
 
-def _labelled_matrix(header: Header, of_trips: bool) -> Matrix:
-    """The matrix in a sheet that has zone ids along its first row and column.
-
-    Trips are finite and not negative, and a blank is 0. Other numbers are taken as they stand.
-    """
+def _labelled_matrix(header: Header, of_trips: bool) -> Pairs:
+    """The matrix in a sheet that has zone ids along its first row and column."""
     grid = header.grid(ids=[0])
     source = grid.source
     named = enumerate(grid.header)
@@ -211,82 +233,78 @@ def _labelled_matrix(header: Header, of_trips: bool) -> Matrix:
     cells = np.stack([grid.columns[place] for place in places or [0]], axis=1).ravel()
     lines = np.repeat(grid.lines, len(places))
     table = replace(grid.table({}), columns={"trips": cells}, unused={}, lines=lines)
-    origins = [table.as_id(cell) for cell in grid.columns[first].tolist()]
-    destinations = [table.as_id(grid.header[place]) for place in places]
-    shared_ids = set(map(loosely, origins)) & set(map(loosely, destinations)) - {None}
+    rows = [table.as_id(cell) for cell in grid.columns[first].tolist()]
+    columns = [table.as_id(grid.header[place]) for place in places]
     corner = grid.header[first]
-    # A number in the corner is the first of a list or a matrix that has no header.
-    if not shared_ids or any(readings(corner)):
+    shares_ids = set(map(loosely, rows)) & set(map(loosely, columns)) - {None}
+    # Some programs write 0 in the corner. With three columns, that may as well be a list's zone.
+    if readings(corner) and (any(readings(corner)) or len(places) == 2 or not shares_ids):
+        raise no_header(source, header, [*TRIPS.keys, "trips" if of_trips else "cost"])
+    if not shares_ids:
         raise source.error(
             "is not a list of trips (origin, destination, trips), zone totals (zone, departures, "
             "arrivals), or a matrix with the same zone ids along its first row and column. Its "
-            f"header is {some_quoted(grid.header, most=10)}."
+            f"header is {some_quoted(grid.header, most=10)}. Say which column is which with ",
+            source.column_option("origin"),
+            Option("header"),
         )
-    if _DESTINATIONS_FIRST.fullmatch(corner):
-        source.warn(
-            f"its corner says {quoted(corner)}, but its rows were read as origins.",
-            kind="perhaps transposed",
-        )
-    matrix = Matrix(source, origins, destinations, np.empty(0))
-    matrix.values = _cell_values(table, matrix, of_trips)
-    matrix = _without_margins(matrix)
-    if of_trips:
-        np.nan_to_num(matrix.values, copy=False)
-    _require_distinct(source, "row", zip(matrix.origins, grid.lines, strict=False))
-    _require_distinct(source, "column", ((id, header.line) for id in matrix.destinations))
-    rows = list(map(loosely, matrix.origins))
-    columns = list(map(loosely, matrix.destinations))
-    if len(rows) < len(columns) and rows == columns[: len(rows)]:
+    values, blank = parse(cells, table.decimal)
+    unread = np.flatnonzero(np.isnan(values) & ~blank)
+    marks = _DASHES if of_trips else _NO_NUMBER
+    blank[unread] = [str(cell).strip().casefold() in marks for cell in cells[unread]]
+    whole = Pairs.of_matrix(source, rows, columns, values.reshape(len(rows), -1))
+    table.fail(
+        np.isnan(values) & ~blank,
+        lambda cell: table.why_unreadable(f"the cell {whole.name(cell)}", cells[cell]),
+    )
+    if of_trips and blank.any():
+        source.assume("blank cells", "no trips")
+        values[blank] = 0
+    inner = _without_margins(source, rows, columns, values.reshape(len(rows), -1))
+    rows, columns = rows[: inner.shape[0]], columns[: inner.shape[1]]
+    _require_distinct(source, "row", zip(rows, grid.lines, strict=False))
+    _require_distinct(source, "column", ((id, header.line) for id in columns))
+    if len(rows) < len(columns) and [*map(loosely, rows)] == [*map(loosely, columns[: len(rows)])]:
         raise source.error(
             f"has {len(columns):,} columns but only {len(rows):,} rows, so it is truncated. "
             f"The first zone without a row is {columns[len(rows)]}.",
             kind=DAMAGED,
         )
-    return matrix
+    pairs = Pairs.of_matrix(source, rows, columns, inner)
+    pairs.table = replace(table, columns={}, lines=grid.lines[pairs.ends[0]])
+    if _origins_are_columns(source, corner):
+        return replace(pairs, ids=(columns, rows), ends=(pairs.ends[1], pairs.ends[0]))
+    return pairs
 
 
-def _cell_values(table: Table, matrix: Matrix, of_trips: bool) -> np.ndarray:
-    """A matrix's numbers, NaN where blank or reported."""
-    cells = table.columns["trips"]
-    values, blank = parse(cells, table.decimal)
-    unread = np.flatnonzero(np.isnan(values) & ~blank)
-    marks = _DASHES if of_trips else _NO_NUMBER
-    blank[unread] = [str(cell).strip().casefold() in marks for cell in cells[unread]]
-    bad = np.isnan(values) & ~blank
-    if of_trips:
-        bad |= (values < 0) | np.isinf(values)
-
-    def cause(cell: int) -> Part:
-        subject = f"the cell {matrix.pair(cell)}"
-        if np.isnan(values[cell]):
-            return table.why_unreadable(subject, cells[cell])
-        return f"{subject} is {values[cell]:g}. It must be a finite number, 0 or more."
-
-    table.fail(bad, cause)
-    if of_trips and blank.any():
-        table.source.note(f"cells that are blank or a dash were read as no trips: {blank.sum():,}.")
-    return np.where(bad, np.nan, values).reshape(-1, len(matrix.destinations))
+def _origins_are_columns(source: Source, corner: str) -> bool:
+    """A corner that begins with the destinations may caption either the rows or the columns."""
+    side = source.chosen.get("origin")
+    if side in ("rows", "columns"):
+        source.report.readings[source.path].columns["origin"] = side
+    elif _DESTINATIONS_FIRST.fullmatch(corner):
+        text = f"its corner says {quoted(corner)}, so its rows may be destinations. Say which: "
+        source.fail(text, *(source.column_option("origin", side) for side in ("rows", "columns")))
+    return side == "columns"
 
 
-def _without_margins(matrix: Matrix) -> Matrix:
-    """The matrix without a last row or column of totals."""
+def _without_margins(
+    source: Source, rows: list[Hashable], columns: list[Hashable], values: np.ndarray
+) -> np.ndarray:
+    """The values without a last row or column of totals."""
 
     def zone_count(ids: list[Hashable]) -> int:
         is_margin = is_total(ids[-1]) or TOTALS.match(ids[-1:]).keys() & TOTALS.telling
         return len(ids) - 1 if len(ids) > 1 and is_margin else len(ids)
 
-    height = zone_count(matrix.origins)
-    width = zone_count(matrix.destinations)
-    inner = matrix.values[:height, :width]
-    checks = [agrees(totals, inner) for totals in matrix.values[height:, :width]]
-    checks += [agrees(totals, inner.T) for totals in matrix.values[:height, width:].T]
+    height, width = zone_count(rows), zone_count(columns)
+    inner = values[:height, :width]
+    checks = [agrees(totals, inner) for totals in values[height:, :width]]
+    checks += [agrees(totals, inner.T) for totals in values[:height, width:].T]
     if not all(checks):
-        matrix.source.warn(
-            "its totals were left out, but they are not the sums of its trips.", kind="wrong total"
-        )
-    elif checks:
-        matrix.source.note("its totals were left out.")
-    return Matrix(matrix.source, matrix.origins[:height], matrix.destinations[:width], inner)
+        text = "its totals are not the sums of its cells. If the cells are right, leave them out"
+        source.doubt(text, waiver="totals", kind="wrong total")
+    return inner
 
 
 def _require_distinct(source: Source, what: str, ids: Iterable[tuple[Hashable, int]]) -> None:
@@ -314,6 +332,23 @@ def pair_values_in(
     return matrix_in(source, network, matrix, lookup, missing)[0]
 
 
+def mode_costs_in(
+    source: Source, network: Network, matrix: str | None = None, lookup: str | None = None
+) -> np.ndarray:
+    """A mode's costs, ∞ where it does not run. Transit skims often hold 0 for that."""
+    costs = pair_values_in(source, network, matrix, lookup)
+    free = np.argwhere((costs <= 0) & ~np.eye(len(costs), dtype=bool))
+    if len(free) and source.zeros_are is None:
+        origin, destination = (network.zone_ids[zone] for zone in free[0])
+        source.fail(
+            f"pairs that cost 0 or less: {len(free):,}, such as that from zone {origin} to zone "
+            f"{destination}. Say whether that means no service: ",
+            *source.zeros_options,
+            kind="zeros",
+        )
+    return costs
+
+
 def matrix_in(
     source: Source,
     network: Network | None,
@@ -324,24 +359,30 @@ def matrix_in(
     """The numbers ``[zones, zones]`` and their zones: the network's, or else the file's."""
     zones: Sequence[Hashable] | None = None if network is None else network.zone_ids
     content = content_of(source, PAIRS, matrix, lookup, zones)
-    found = content if isinstance(content, Matrix) else _matrix_of_list(content)
+    pairs = content if isinstance(content, Pairs) else _costs_of_list(content)
     if zones is None:
-        only_destinations = np.flatnonzero(Index(found.origins).find(found.destinations) < 0)
-        zones = found.origins + [found.destinations[column] for column in only_destinations]
+        rows, columns = (distinct(id for id in ids if id is not None) for ids in pairs.ids)
+        zones = rows + [columns[place] for place in np.flatnonzero(Index(rows).find(columns) < 0)]
     source.require_zones(len(zones))
-    values = _arranged(found, zones)
-    values[values == NO_ROUTE] = np.inf
-    if np.isnan(values).all():
+    values = _arranged(pairs, zones)
+    values[marks_no_route(values)] = np.inf
+    values[values < NULL] = np.nan
+    if source.zeros_are == "missing":
+        values[values <= 0] = np.nan
+    blank = np.isnan(values)
+    if blank.all():
         raise source.error("has no number for any pair of zones.")
-    blank = np.flatnonzero(np.isnan(values))
-    if len(blank):
-        first = Matrix(source, list(zones), list(zones), values).pair(blank[0])
-        text = f"pairs without a number: {len(blank):,}, such as that {first}. They were read as"
-        if missing is None:
-            source.warn(f"{text} NaN. Give a value with ", Option("missing"), kind="missing pairs")
-        else:
-            source.note(f"{text} {missing:g}.")
-            values.flat[blank] = missing
+    if blank.any() and missing is None:
+        origin, destination = (zones[zone] for zone in divmod(blank.argmax(), len(zones)))
+        source.warn(
+            f"pairs without a number: {blank.sum():,}, such as that from zone {origin} to zone "
+            f"{destination}. They were read as NaN. Give a value with ",
+            Option("missing"),
+            kind="missing pairs",
+        )
+    elif blank.any() and missing is not None:
+        source.assume("missing pairs", f"{missing:g}, for {blank.sum():,}")
+        values[blank] = missing
     return values, zones
 
 
@@ -357,57 +398,51 @@ def terminal_costs_in(source: Source, network: Network, matrix: str | None) -> n
 
 def intrazonal_costs_in(source: Source, network: Network, matrix: str | None) -> np.ndarray:
     """``[zones]``, from a table of zones or from the diagonal of any matrix."""
-    sheets = [] if source.format in ("omx", "tntp") else sheets_of(source)
-    by_zone = (sheet for sheet in sheets if holds(sheet, INTRAZONAL_COSTS))
+    sheets = [] if source.format in NOT_TABLES else sheets_of(source)
+    layout = with_names(INTRAZONAL_COSTS, source.chosen)
+    by_zone = (sheet for sheet in sheets if holds(sheet, layout))
     if any(not looks_like_matrix(source, sheet) for sheet in by_zone):
         (costs,) = _costs_by_zone(source, INTRAZONAL_COSTS, matrix, network)
     else:
         costs = pair_values_in(source, network, matrix, missing=np.nan).diagonal()
     if absent := [network.zone_ids[zone] for zone in np.flatnonzero(np.isnan(costs))]:
-        source.warn(
-            f"has no cost for zone {some(absent)}, so trips within it cost nothing.",
-            kind="missing zones",
-        )
+        text = f"has no cost for zone {some(absent)}. Give one, or let trips there cost nothing"
+        source.doubt(text, waiver="missing-zones", kind="missing zones")
     return np.nan_to_num(costs, posinf=np.inf)
 
 
-def _matrix_of_list(table: Table) -> Matrix:
-    source = table.source
+def _costs_of_list(table: Table) -> Pairs:
     if "zone" in table:
-        raise source.error("holds zone totals, not a number for each pair of zones.")
-    require_values(table, "cost, factor or value")
-    rows, origins = _zones_in_column(table, "origin")
-    columns, destinations = _zones_in_column(table, "destination")
-    source.require_zones(max(len(origins), len(destinations)))
-    values = np.full((len(origins), len(destinations)), np.nan)
-    matrix = Matrix(source, origins, destinations, values)
-    cells = np.where((rows < 0) | (columns < 0), -1, rows * len(destinations) + columns)
-    table.fail_repeats(cells, lambda row: f"the pair {matrix.pair(cells[row])}")
-    given = table.columns["trips"]
+        raise table.source.error("holds zone totals, not a number for each pair of zones.")
+    column = column_of_values(table, "cost")
+    given = table.columns[column]
     if given.dtype == object:
         marked = [str(cell).strip().casefold() in _NO_NUMBER for cell in given.tolist()]
-        table.columns["trips"] = np.where(marked, "", given)
-    values.flat[cells[cells >= 0]] = table.numbers("trips", needed=False)[cells >= 0]
-    return matrix
+        table.columns[column] = np.where(marked, "", given)
+    return Pairs.of_table(table, table.numbers(column, needed=False))
 
 
-def _zones_in_column(table: Table, column: str) -> tuple[np.ndarray, list[Hashable]]:
-    """Each row's place among the column's zones, and those zones."""
-    codes, ids = table.coded(column)
-    zones = distinct(id for id in ids if id is not None)
-    return Index(zones).find(ids)[codes], zones
+def _arranged(pairs: Pairs, zones: Sequence[Hashable]) -> np.ndarray:
+    """The matrix ``[zones, zones]``."""
+    origins, destinations = pairs.places(zones)
+    known = (origins >= 0) & (destinations >= 0)
+    if len(known) and not known.any():
+        raise pairs.source.error(f"has none of the network's zones, {some(zones, most=3)}.")
+    if not known.all():
+        text = f"zone {some(unknown_zones(pairs.ids, zones))} is not a zone of the network"
+        pairs.source.warn(f"{text}, and was left out.", kind="zones left out")
+    if pairs.listed is not None:
+        cells = np.where(known, origins.astype(int) * len(zones) + destinations, -1)
+        pairs.listed.fail_repeats(cells, lambda pair: f"the pair {pairs.name(pair)}")
+    values = np.full((len(zones), len(zones)), pairs.rest)
+    values[origins[known], destinations[known]] = pairs.values[known]
+    return values
 
 
-def _arranged(matrix: Matrix, zones: Sequence[Hashable]) -> np.ndarray:
-    rows, columns = matrix.places(zones)
-    if (rows < 0).all() or (columns < 0).all():
-        raise matrix.source.error(f"has none of the network's zones, {some(zones, most=3)}.")
-    if unknown := matrix.unknown(rows, columns):
-        matrix.source.warn(
-            f"zone {some(unknown)} is not a zone of the network, and was left out.",
-            kind="zones left out",
-        )
-    return matrix.spread(rows, columns, len(zones), np.nan)
+def unknown_zones(ids: Iterable[list[Hashable]], zones: Sequence[Hashable]) -> list[Hashable]:
+    """Those in any of these lists that are not among ``zones``."""
+    named = distinct(id for side in ids for id in side if id is not None)
+    return [named[place] for place in np.flatnonzero(Index(zones).find(named) < 0)]
 
 
 def _costs_by_zone(
@@ -417,8 +452,7 @@ def _costs_by_zone(
     table = read_table(source, layout, sheet)
     if not layout.describes(table.columns):
         table.require(*layout.telling)
-    if table.unused:
-        source.warn(f"the column {some_quoted(table.unused)} was not used.", kind="unused column")
+    table.note_columns(re.compile("cost|time|park|fee|charge|penalty").search)
     zones = table.positions("zone", Index(network.zone_ids), "a zone of the network")
     table.fail_repeats(zones, lambda row: f"zone {network.zone_ids[zones[row]]}")
     costs = np.full((len(layout.telling), network.num_zones), np.nan)

@@ -5,8 +5,9 @@ Each reads its file as far as it can, and then raises one error that lists every
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Literal
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Literal, TypedDict, Unpack
 
 import pandas as pd
 import torch
@@ -22,6 +23,14 @@ from .networks.options import NetworkOptions
 from .report import reading
 from .source import PathLike, Source, as_path
 from .trips import demand_in, totals_in
+
+
+class TableOptions(TypedDict, total=False):
+    columns: Mapping[str, str | None]
+    header: Sequence[str]
+    where: Mapping[str, object]
+    ignore: Sequence[str]
+    zeros: str
 
 
 def read_network(
@@ -117,24 +126,25 @@ def read_demand(
     unreachable: str = "error",
     decimal: str | None = None,
     encoding: str | None = None,
+    **options: Unpack[TableOptions],
 ) -> Tensor:
     """An OD matrix: trips ``[zones, zones]``, in the order of the network's zones.
 
-    The file is TNTP, OMX, a GMNS folder, or a table: a list of pairs, or a matrix with labels.
-    In OMX, a missing cell and 999999, which means no route, give no trips and a warning.
+    The file is TNTP, OMX, an Emme or Visum matrix, a GMNS folder, or a table: a list of pairs, or a
+    matrix with labels.
 
     Args:
         matrix: which matrix of an OMX file, sheet of a workbook, or column of a list holds them.
             An OMX file with several needs it.
         lookup: which of an OMX file's lookups holds the zone ids. By default it is the one that
-            fits the network, in any order. In a file without any, the zones must be 1 to n.
+            fits the network, in any order. In a file without any, row n is zone n, unless this
+            is ``"network"`` for the network's zones in rising order.
         user_class: whose rows to read, in a table with a column ``class``. ``"all"`` adds them up.
-            So does the default, with a warning.
         unreachable: ``"drop"`` leaves out the trips of zones that the network lacks, and warns.
         decimal, encoding: as for :func:`read_network`.
+        options: ``columns``, ``header``, ``where`` and ``ignore``, as for :func:`read_network`.
     """
-    with reading() as report:
-        source = Source(as_path(path), report, decimal, encoding)
+    with _opened(path, decimal, encoding, options) as source:
         trips = demand_in(source, _checked(network), matrix, lookup, user_class, unreachable)
         return torch.from_numpy(trips)
 
@@ -150,23 +160,16 @@ def read_totals(
     unreachable: str = "error",
     decimal: str | None = None,
     encoding: str | None = None,
+    **options: Unpack[TableOptions],
 ) -> tuple[Tensor, Tensor]:
     """Departures and arrivals, each ``[zones]``, from a table of zones or from any file of trips.
 
     Trips are summed by origin and by destination; without ``intrazonal``, those that stay in their
     zone are left out. The other arguments are as for :func:`read_demand`.
     """
-    with reading() as report:
-        source = Source(as_path(path), report, decimal, encoding)
-        departures, arrivals = totals_in(
-            source,
-            _checked(network),
-            matrix,
-            lookup,
-            user_class,
-            unreachable,
-            intrazonal=intrazonal,
-        )
+    with _opened(path, decimal, encoding, options) as source:
+        choices = matrix, lookup, user_class, unreachable
+        departures, arrivals = totals_in(source, _checked(network), *choices, intrazonal=intrazonal)
         return torch.from_numpy(departures), torch.from_numpy(arrivals)
 
 
@@ -178,21 +181,21 @@ def read_counts(
     user_class: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    **options: Unpack[TableOptions],
 ) -> Tensor:
     """Traffic counts ``[links]``, NaN where a link has none.
 
     The table has the column ``count``, and ``link_id`` or else ``from_node`` and ``to_node``.
-    A TNTP flow file will also do. A two-way count is divided between its two links, and one of
-    a link that the network lacks is left out. Each gives a warning.
+    A TNTP flow file will also do. Counts are vehicles.
 
     Args:
-        user_class: whose rows to read, in a table with a column ``class``. A count whose class is
-            blank or ``all`` is of all traffic. By default those rows are read or, if there are none
-            or the column holds road classes such as ``arterial``, every row, with a warning.
+        user_class: whose rows to read, in a table with a column ``class``. ``"all"`` takes those of
+            all traffic, whose class is blank or ``all``.
         sheet, decimal, encoding: as for :func:`read_network`.
+        options: those of :func:`read_demand`, and ``zeros``: ``"missing"`` if 0 means not counted,
+            or ``"real"``. A file of mostly zeros needs it.
     """
-    with reading() as report:
-        source = Source(as_path(path), report, decimal, encoding)
+    with _opened(path, decimal, encoding, options) as source:
         return torch.from_numpy(counts_in(source, _checked(network), sheet, user_class))
 
 
@@ -203,13 +206,13 @@ def read_flows(
     sheet: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    **options: Unpack[TableOptions],
 ) -> Tensor:
     """Flows ``[links]``, from a TNTP flow file, a table, or a folder of results.
 
     The options are as for :func:`read_network`.
     """
-    with reading() as report:
-        source = Source(as_path(path), report, decimal, encoding)
+    with _opened(path, decimal, encoding, options) as source:
         return torch.from_numpy(flows_in(source, _checked(network), sheet))
 
 
@@ -222,22 +225,34 @@ def read_matrix(
     missing: float | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    **options: Unpack[TableOptions],
 ) -> tuple[Tensor, tuple[Hashable, ...]]:
     """Any number for each pair of zones, such as a skim or a K-factor, and the zone ids.
 
-    The file is OMX, or a table: a list of pairs, or a matrix with labels. 999999 (no route) reads
-    as ∞. The other options are as for :func:`read_demand`.
+    The files and the other options are as for :func:`read_demand`. 999999 and 1e20 (no route) read
+    as ∞. With ``zeros="missing"``, a number that is 0 or less is missing.
 
     Args:
         network: whose zones to give, in its order. By default they are the file's.
         missing: the value of a pair that is absent, blank, NaN or OMX's ``NA``: ``math.inf`` for a
             mode that does not serve it, or 1 for a K-factor. By default it is NaN, with a warning.
     """
-    with reading() as report:
-        source = Source(as_path(path), report, decimal, encoding)
+    with _opened(path, decimal, encoding, options) as source:
         network = None if network is None else _checked(network)
         values, zones = matrix_in(source, network, matrix, lookup, missing)
         return torch.from_numpy(values), tuple(zones)
+
+
+@contextmanager
+def _opened(
+    path: PathLike, decimal: str | None, encoding: str | None, options: TableOptions
+) -> Iterator[Source]:
+    if unknown := options.keys() - TableOptions.__annotations__.keys():
+        raise TypeError(f"Unexpected keyword argument {min(unknown)!r}.")
+    with reading(stacklevel=6) as report:
+        source = Source(as_path(path), report, decimal, encoding, **options)
+        yield source
+        source.require_used()
 
 
 def _checked(network: object) -> Network:

@@ -131,12 +131,12 @@ class Report:
 
 
 @contextmanager
-def reading() -> Iterator[Report]:
-    """A report that is finished at the end of the block."""
+def reading(stacklevel: int = 4) -> Iterator[Report]:
+    """A report that is finished after the block. Its warnings point at the reader's caller."""
     report = Report()
     with report.catching():
         yield report
-    report.finish(stacklevel=4)  # past contextlib and the public reader, to the user's call
+    report.finish(stacklevel)
 
 
 def sentence(*parts: Part, kind: str = "", place: str = "") -> Message:

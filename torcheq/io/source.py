@@ -23,8 +23,9 @@ from typing import IO, TYPE_CHECKING, TypeAlias
 import chardet
 
 from ..errors import InputError, Message, Option, Part, missing_extra, require_choice
-from .report import Report, quoted, sentence, some_quoted
+from .report import Reading, Report, quoted, sentence, some_quoted
 from .staging import note_input
+from .vocabulary import bare
 
 if TYPE_CHECKING:
     from .table import Sheet
@@ -176,6 +177,25 @@ class Source:
                 return word
         return None
 
+    @property
+    def zeros_options(self) -> list[Option]:
+        file = "" if self.is_first else f"{self.path.name}:"
+        return [Option("zeros", file + word) for word in ("missing", "real")]
+
+    def require_used(self) -> None:
+        """Refuse a choice of columns or rows that the reading of this file had no use for."""
+        *_, reading = Reading(), *self.report.readings.values()  # in a folder, that of its file
+        idle = [
+            column for column, name in self.chosen.items() if name and column not in reading.columns
+        ]
+        picked = set(map(bare, reading.defaults))
+        idle += [name for name in self.where if bare(self.unqualified(name)) not in picked]
+        if idle and self.report.ok:
+            self.fail(
+                f"has no use for {some_quoted(idle)}; {str(reading) or 'it has no columns.'}",
+                kind="option",
+            )
+
     def column_option(self, column: str, name: str = "NAME") -> Option:
         """The advice to read a column of this file as one of ours."""
         return Option("columns", {column if self.is_first else f"{self.path.name}:{column}": name})
@@ -190,6 +210,10 @@ class Source:
         return replace(
             self, path=as_path(path), is_first=False, guessed_encoding=False, sheets=None
         )
+
+    def inside(self, path: Path | None) -> Source:
+        """The file that stands for this folder, if there is one."""
+        return self if path is None else replace(self.at(path), is_first=self.is_first)
 
     def beside(self, name: str) -> Source | None:
         """The file of that name in the same folder, if there is one and it is not waived."""

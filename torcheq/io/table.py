@@ -249,7 +249,9 @@ class Table:
 
     def require(self, *columns: str) -> None:
         if missing := [column for column in columns if column not in self]:
-            raise self.source.error(self.lacks(" or ".join(missing)), kind="missing column")
+            text = f"{self.lacks(' or '.join(missing))} Say which is which, as in "
+            advice = self.source.column_option(missing[0])
+            raise self.source.error(text, advice, kind="missing column")
 
     def lacks(self, what: str) -> str:
         """The words that the table has no such column, with those that it has."""
@@ -360,7 +362,7 @@ def of_class(table: Table, user_class: str | None) -> Table:
         raise table.source.error("has no column class, and so no use for ", Option("user_class"))
     column = table.names["class"]
     holds = f"its column {quoted(column)} holds {listing(rows)}"
-    name = spelling_of(user_class or "", rows) or (is_all and next(filter(is_total, rows), None))
+    name = next(filter(is_total, rows), None) if is_all else spelling_of(str(user_class), rows)
     if user_class is None:
         advice = Message(f"{holds}. Name a class with ", Option("user_class"), ", or add them up")
         table.source.doubt(advice, waiver=column, kind="unknown class")

@@ -1,33 +1,41 @@
 """Trips and zone totals, in the order of a network's zones.
 
-``matrices`` tells what a file holds. Here a pair that it leaves out has no trips, and one that it
-lists twice has their sum. Trips of a zone that the network lacks are an error, unless they may be
-dropped. All are multiplied by a TNTP file's ``<DEMAND MULTIPLIER>``.
+``matrices`` tells what a file holds. Here a pair that it leaves out has no trips. Trips of a zone
+that the network lacks are an error, unless they may be dropped. All are multiplied by a TNTP file's
+``<DEMAND MULTIPLIER>``.
 """
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..errors import InputError, Message, Option, require_choice, some
 from ..network import Network
 from .archive import saved_zones
+from .formats.emme_visum import emme_matrices
 from .formats.omx import omx_zones
 from .formats.tntp import Tntp
-from .header import WIDEST_HEADER, sheets_of
+from .header import WIDEST_HEADER, sheets_of, with_names
 from .labels import Index
-from .matrices import NO_ROUTE, Matrix, content_of, require_values, tell_of_columns
+from .matrices import (
+    MULTIPLIES,
+    NOT_TABLES,
+    NULL,
+    Pairs,
+    column_of_values,
+    content_of,
+    marks_no_route,
+    unknown_zones,
+)
 from .source import Source, file_in
 from .staging import SUMMARY, listed
 from .table import BY_CLASS, Table, class_rows, of_class
-from .vocabulary import TEXT, TRIPS
-
-_DROP = Option("unreachable", "drop")
+from .vocabulary import TRIPS
 
 
 def read_trips(
@@ -44,18 +52,14 @@ def read_trips(
     """
     require_choice("unreachable", unreachable, ("error", "drop"))
     source = _in_folder(source, by_class=user_class is not None)
-    content = _for_class(_content(source, matrix, lookup, network.zone_ids), user_class)
-    multiplier = _multiplier(source, network)
-    zones = _ZoneFinder(source, network, unreachable == "drop", multiplier)
-    if isinstance(content, Table) and "zone" in content:
-        departures, arrivals = multiplier * _from_totals(content, zones)
-        return departures, arrivals
-    source.require_zones(network.num_zones, ", which the network has,")
-    if isinstance(content, Matrix):
-        trips = _from_matrix(content, zones)
-    else:
-        trips = _from_list(content, zones)
-    return trips if multiplier == 1 else multiplier * trips
+    pairs = _trips(source, matrix, lookup, network.zone_ids, user_class)
+    pairs.values *= _multiplier(source, network)
+    origins, destinations, trips = _in_network(pairs, network, may_drop=unreachable == "drop")
+    size = network.num_zones
+    if trips.ndim == 2:
+        return _sums(origins, trips[:, 0], size), _sums(destinations, trips[:, 1], size)
+    source.require_zones(size, ", which the network has,")
+    return _sums(origins * size + destinations, trips, size**2).reshape(size, size)
 
 
 def demand_in(source: Source, network: Network, *args: Any, **options: Any) -> np.ndarray:
@@ -81,10 +85,11 @@ def totals_in(
 def classes_in(source: Source, matrix: str | None) -> list[str]:
     """The names in the class column of a file of trips or totals, if it has one."""
     source = _in_folder(source, by_class=True)
-    if source.format in ("omx", "tntp"):
+    if source.format in NOT_TABLES:
         return []
     heads = (cells[:WIDEST_HEADER] for sheet in sheets_of(source) for _, cells in sheet.head)
-    if not any("class" in TRIPS.match(cells) for cells in heads):  # without reading the rows
+    layout = with_names(TRIPS, source.chosen)
+    if not any("class" in layout.match(cells) for cells in heads):  # without reading the rows
         return []
     content = content_of(source, matrix=matrix)
     return [name for name in class_rows(content) if name] if isinstance(content, Table) else []
@@ -100,24 +105,21 @@ def zones_in(source: Source, nodes: Sequence[Hashable]) -> list[Hashable]:
     source = _in_folder(source)
     if source.format == "omx":
         return omx_zones(source, nodes)
-    if source.format != "xlsx":
+    if source.format not in ("xlsx", "emme"):
         return _zones_of(content_of(source))
+    names = (
+        emme_matrices(source) if source.format == "emme" else (x.name for x in sheets_of(source))
+    )
     zones = []
-    for sheet in sheets_of(source):
-        with suppress(InputError):  # a workbook may hold much besides trips
-            zones += _zones_of(content_of(source, matrix=sheet.name))
+    for name in names:
+        with suppress(InputError):  # such a file may hold much besides trips
+            zones += _zones_of(content_of(source, matrix=name))
     return zones
 
 
 def check_alone(source: Source, matrix: str | None, lookup: str | None) -> None:
     """Report the faults that show without a network."""
-    content = _content(_in_folder(source), matrix, lookup, None)
-    if isinstance(content, Table):
-        for column in content.columns:
-            if column in TEXT:
-                content.coded(column, needed=column != "class")
-            else:
-                content.amounts(column)
+    _trips(_in_folder(source), matrix, lookup, None, "all")
 
 
 def _in_folder(source: Source, by_class: bool = False) -> Source:
@@ -126,46 +128,44 @@ def _in_folder(source: Source, by_class: bool = False) -> Source:
     by_class = by_class and (not results or BY_CLASS in results)
     inside = file_in(source.path, BY_CLASS) if by_class else None
     inside = inside or file_in(source.path, "demand.csv")
-    return source if inside is None else source.at(inside)
+    return source.inside(inside)
 
 
-def _content(
-    source: Source, matrix: str | None, lookup: str | None, zones: Sequence[Hashable] | None
-) -> Table | Matrix:
-    content = content_of(source, TRIPS, matrix, lookup, zones)
-    if source.format == "omx" and isinstance(content, Matrix):
-        _clear_what_is_no_trips(content)
-    return content
-
-
-def _clear_what_is_no_trips(matrix: Matrix) -> None:
-    """Set to 0 an OMX matrix's cells that are impossible, missing, or the mark for no route."""
-    source, values = matrix.source, matrix.values
-    bad = np.flatnonzero((values < 0) | np.isinf(values))
-    if len(bad):
-        cells = some([f"{values.flat[cell]:g} {matrix.pair(cell)}" for cell in bad[:5]], len(bad))
-        source.fail(f"has {cells}. Trips must be finite numbers, 0 or more.")
-        values.flat[bad] = 0
-    missing = np.flatnonzero(np.isnan(values))
-    if len(missing):
+def _trips(
+    source: Source,
+    matrix: str | None,
+    lookup: str | None,
+    zones: Sequence[Hashable] | None,
+    user_class: str | None,
+) -> Pairs:
+    """The file's trips. A zone's totals are a pair with itself, whose values are ``[pairs, 2]``."""
+    pairs = content_of(source, TRIPS, matrix, lookup, zones)
+    if isinstance(pairs, Table):
+        table = of_class(pairs, user_class)
+        if "zone" not in table:
+            return Pairs.of_table(table, table.amounts(column_of_values(table, "trips")))
+        table.note_columns(MULTIPLIES)
+        codes, ids = table.coded("zone")
+        totals = np.stack([table.amounts("departures"), table.amounts("arrivals")], axis=1)
+        return Pairs(source, (ids, ids), (codes, codes), totals, table)
+    of_class(Table(source, {}, {}, np.empty(0)), user_class)  # a matrix has no classes
+    values = pairs.values
+    values[values < NULL] = np.nan
+    if source.format == "omx" and (blank := np.isnan(values)).any():
         source.warn(
-            f"cells that are NaN or marked as missing were read as no trips: {len(missing):,}, "
-            f"such as that {matrix.pair(missing[0])}.",
+            f"cells that are NaN or marked as missing were read as no trips: {blank.sum():,}, "
+            f"such as that {pairs.name(blank.argmax())}.",
             kind="missing pairs",
         )
-        values.flat[missing] = 0
-    marked = values == NO_ROUTE
-    if marked.any():
-        source.warn(
-            f"{marked.sum():,} cells hold {NO_ROUTE}, the mark for no route, and were read as no "
-            "trips. Check that this matrix holds trips and not costs.",
-            kind="perhaps costs",
-        )
+    pairs.refuse((values < 0) | np.isinf(values), "It must be a finite number, 0 or more.")
+    if source.format != "csv" and (marked := marks_no_route(values)).any():
+        text = f"{marked.sum():,} cells hold a mark for no route, so it may hold costs. If it holds"
+        source.doubt(f"{text} trips, read those as none", waiver="no-route", kind="perhaps costs")
         values[marked] = 0
-
-
-def _for_class(content: Table | Matrix, user_class: str | None) -> Table | Matrix:
-    return content if isinstance(content, Matrix) else of_class(content, user_class)
+    if abs(pairs.rest) > 0:
+        source.fail(f"its default is {pairs.rest:g}, so it may hold costs. Export trips with 0.")
+    np.nan_to_num(values, copy=False)
+    return pairs
 
 
 def _multiplier(source: Source, network: Network) -> float:
@@ -179,141 +179,86 @@ def _multiplier(source: Source, network: Network) -> float:
     return multiplier
 
 
-def _zones_of(content: Table | Matrix) -> list[Hashable]:
-    if isinstance(content, Matrix):
-        return content.origins + content.destinations
-    columns = [column for column in ("zone", *TRIPS.keys) if column in content]
-    return [id for column in columns for id in content.coded(column)[1] if id is not None]
+def _zones_of(content: Table | Pairs) -> list[Hashable]:
+    if isinstance(content, Pairs):
+        sides = list(content.ids)
+    else:
+        sides = [content.coded(column)[1] for column in ("zone", *TRIPS.keys) if column in content]
+    return [id for ids in sides for id in ids if id is not None]
 
 
-def _from_matrix(matrix: Matrix, zones: _ZoneFinder) -> np.ndarray:
-    rows, columns = zones.of_matrix(matrix)
-    zones.warn_of_absent(np.intersect1d(rows, columns), "row or no column")
-    return matrix.spread(rows, columns, zones.network.num_zones, 0.0)
+def _sums(places: np.ndarray, trips: np.ndarray, size: int) -> np.ndarray:
+    return np.bincount(places, trips, minlength=size).astype(float, copy=False)
 
 
-def _from_list(table: Table, zones: _ZoneFinder) -> np.ndarray:
-    require_values(table, "trips")
-    size = zones.network.num_zones
-    trips = table.amounts("trips")
-    origin, destination = zones.of_rows(table, TRIPS.keys, trips, trips)
-    known = np.flatnonzero((origin >= 0) & (destination >= 0))
-    pairs = (origin * size + destination)[known]
-    demand = np.bincount(pairs, trips[known], minlength=size * size).astype(float, copy=False)
-    # Counting the pairs is quicker than sorting them, which is needed only if some repeat.
-    is_listed = np.zeros(size * size, dtype=bool)
-    is_listed[pairs] = True
-    if np.count_nonzero(is_listed) < len(pairs):
-        keys = pairs + size * size * _class_numbers(table)[known]
-        repeats = np.delete(known, np.unique(keys, return_index=True)[1])
-        if len(repeats):
-            ids, row = zones.network.zone_ids, repeats[0]
-            table.source.warn(
-                f"some pairs are listed again, such as zone {ids[origin[row]]} to zone "
-                f"{ids[destination[row]]}, on {table.places(repeats)}. Their trips were added up.",
-                kind="repeated row",
-            )
-    return demand.reshape(size, size)
+def _in_network(
+    pairs: Pairs, network: Network, may_drop: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The origins, destinations and values of the pairs that have trips, by the network's zones."""
+    zones = network.zone_ids
+    origins, destinations = pairs.places(zones)
+    known = (origins >= 0) & (destinations >= 0)
+    has_trips = (pairs.values if pairs.values.ndim == 1 else pairs.values.sum(1)) > 0
+    if not known.all():
+        _leave_out(pairs, zones, ~known, refused=~known & has_trips & (not may_drop))
+    if pairs.listed is not None:
+        _doubt_repeats(pairs, pairs.listed, origins.astype(int) * len(zones) + destinations, known)
+    if pairs.listed is None or "zone" in pairs.listed:
+        present = np.intersect1d(*map(Index(zones).find, pairs.ids))
+        if absent := [zones[zone] for zone in np.setdiff1d(np.arange(len(zones)), present)]:
+            what = "row or no column" if pairs.listed is None else "row"
+            text = f"has no {what} for zone {some(absent)}, so that has no trips."
+            pairs.source.warn(text, kind="missing zones")
+    kept = known & has_trips
+    return origins[kept].astype(int), destinations[kept], pairs.values[kept]
 
 
-def _from_totals(table: Table, zones: _ZoneFinder) -> np.ndarray:
-    """Departures and arrivals, ``[2, zones]``."""
-    tell_of_columns(table)
-    network = zones.network
-    departures = table.amounts("departures")
-    arrivals = table.amounts("arrivals")
-    (zone,) = zones.of_rows(table, ["zone"], departures, arrivals)
-    keys = np.where(zone < 0, -1, zone + network.num_zones * _class_numbers(table))
-    table.fail_repeats(keys, lambda row: f"zone {network.zone_ids[zone[row]]}")
-    known = zone >= 0
-    totals = np.zeros((2, network.num_zones))
-    np.add.at(totals[0], zone[known], departures[known])
-    np.add.at(totals[1], zone[known], arrivals[known])
-    zones.warn_of_absent(zone, "row")
-    return totals
+def _doubt_repeats(pairs: Pairs, table: Table, keys: np.ndarray, known: np.ndarray) -> None:
+    """Rows of one pair and class may be for two periods, or may have been pasted twice."""
+    for rows in class_rows(table).values():
+        keys = pd.factorize(2 * keys + rows)[0]
+    for name in filter(pairs.source.ignores, table.unused):  # such as a period, to be added up
+        keys = pd.MultiIndex.from_arrays([keys, table.unused[name]]).factorize()[0]
+    again = known & pd.Index(keys).duplicated()
+    if again.any():
+        row = again.argmax()
+        zone = pairs.ids[0][pairs.ends[0][row]]
+        what = f"zone {zone}" if "zone" in table else f"the pair {pairs.name(row)}"
+        first = table.lines[keys == keys[row]][0]
+        pairs.source.doubt(
+            f"{what} on {table.word} {table.lines[row]} is also on {table.word} {first}. Such "
+            f"repeats: {again.sum():,}. Pick rows with ",
+            Option("where"),
+            ", or add them up",
+            waiver="repeats",
+            kind="repeated row",
+        )
 
 
-def _class_numbers(table: Table) -> np.ndarray:
-    numbers = np.zeros(len(table), dtype=int)
-    for number, rows in enumerate(class_rows(table).values()):
-        numbers[rows] = number
-    return numbers
-
-
-@dataclass
-class _ZoneFinder:
-    """Finds zones' places, -1 for an unknown one. Its trips are an error, unless they ``may_drop``.
-
-    ``multiplier`` is what the file's numbers are multiplied by to give trips.
-    """
-
-    source: Source
-    network: Network
-    may_drop: bool
-    multiplier: float
-
-    def of_rows(
-        self, table: Table, columns: Sequence[str], departures: np.ndarray, arrivals: np.ndarray
-    ) -> list[np.ndarray]:
-        """The zones in these columns. A row's departures and arrivals are equal if it is a pair."""
-        index = Index(self.network.zone_ids)
-        places = [table.positions(column, index, among=None) for column in columns]
-        outside = np.min(places, axis=0) < 0
-        if not outside.any():
-            return places
-        if outside.all():  # the file is for another network, so dropping would not help
-            refused = outside
-            among = Message(self._a_zone)
-        else:
-            refused = outside & ((departures > 0) | (arrivals > 0)) & (not self.may_drop)
-            among = Message(f"{self._a_zone}. ", _DROP, " leaves its trips out")
-        ids: list[Hashable] = []
-        for column, place in zip(columns, places, strict=True):
-            table.take(refused & (place < 0)).positions(column, index, among, needed=False)
-            _, left_out = table.take(~refused & (place < 0)).coded(column, needed=False)
-            ids += [id for id in left_out if id is not None]
-        dropped = outside & ~refused
-        self._leave_out(ids, departures[dropped].sum(), arrivals[dropped].sum())
-        return places
-
-    def of_matrix(self, matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:
-        """The zones of a matrix's rows, and of its columns."""
-        rows, columns = matrix.places(self.network.zone_ids)
-        unknown = matrix.unknown(rows, columns)
-        trips = matrix.values[rows < 0].sum() + matrix.values[np.ix_(rows >= 0, columns < 0)].sum()
-        if (rows < 0).all():
-            self.source.fail(self._are_no_zones(unknown))
-        elif trips and not self.may_drop:
-            self.source.fail(self._are_no_zones(unknown), " ", _DROP, " leaves its trips out.")
-        else:
-            self._leave_out(unknown, trips, trips)
-        return rows, columns
-
-    def warn_of_absent(self, present: np.ndarray, what: str) -> None:
-        ids = self.network.zone_ids
-        if absent := [ids[zone] for zone in np.setdiff1d(np.arange(len(ids)), present)]:
-            self.source.warn(
-                f"has no {what} for zone {some(absent)}. That was read as no trips.",
-                kind="missing zones",
-            )
-
-    @property
-    def _a_zone(self) -> str:
-        return f"a zone of the network, whose zones are {some(self.network.zone_ids, most=3)}"
-
-    def _are_no_zones(self, ids: list[Hashable]) -> str:
-        return f"zone {some(list(dict.fromkeys(ids)))} is not {self._a_zone}."
-
-    def _leave_out(self, ids: list[Hashable], departures: float, arrivals: float) -> None:
-        departures = float(self.multiplier * departures)
-        arrivals = float(self.multiplier * arrivals)
-        self.source.report.dropped += departures
-        self.source.report.dropped_arrivals += arrivals
+def _leave_out(
+    pairs: Pairs, zones: Sequence[Hashable], outside: np.ndarray, refused: np.ndarray
+) -> None:
+    """Tell of the pairs ``outside`` the network's zones, of which the ``refused`` are errors."""
+    source = pairs.source
+    a_zone = Message(f"a zone of the network, whose zones are {some(zones, most=3)}")
+    fault = Message(f"zone {some(unknown_zones(pairs.ids, zones))} is not ", a_zone, ".")
+    advice = Message(" ", Option("unreachable", "drop"), " leaves its trips out")
+    if outside.all():  # the file is for another network, so dropping would not help
+        refused, advice = outside, Message()
+    if refused.any() and pairs.listed is not None:
+        among = Message(a_zone, ".", advice) if advice.parts else a_zone
+        for column in ["zone"] if "zone" in pairs.listed else TRIPS.keys:
+            pairs.listed.take(refused).positions(column, Index(zones), among, needed=False)
+    elif refused.any():
+        source.fail(fault, advice, "." if advice.parts else "")
+    else:
+        departures, arrivals = np.broadcast_to(pairs.values[outside].sum(0), 2).tolist()
+        source.report.dropped += departures
+        source.report.dropped_arrivals += arrivals
         if departures != arrivals:
             fate = f"Its {departures:,.6g} departures and {arrivals:,.6g} arrivals were dropped."
         elif departures:
             fate = f"Its {departures:,.6g} trips were dropped."
         else:
             fate = "It has no trips, and was left out."
-        if ids:
-            self.source.warn(f"{self._are_no_zones(ids)} {fate}", kind="zones left out")
+        source.warn(fault, f" {fate}", kind="zones left out")

@@ -112,7 +112,7 @@ class Layout:
 TEXT = frozenset(
     {"from_node", "to_node", "link_id", "link_type", "allowed_uses", "directed", "two_way"}
     | {"origin", "destination", "zone", "node", "node_type", "is_centroid", "one_way"}
-    | {"long_length", "speed", "use_group", "uses", "class", "direction", "screenline"}
+    | {"long_length", "speed", "use_group", "uses", "class", "direction", "screenline", "station"}
     | {"name", "geometry", "geometry_id", "facility_type", "modes", "crs"}
     | {"nodes", "allowed_uses_ab", "allowed_uses_ba", "link_type_ab", "link_type_ba"}
     | {"via_node", "from_link", "to_link", "banned", "closed", "open"}
@@ -269,20 +269,24 @@ _ZONE = {"zone": "zone_id zone_no taz taz_id id"}
 TRIPS = Layout(
     "trips",
     {
-        "origin": "o_zone_id orig_taz origin_id origin_zone from_zone o_zone o_taz orig o from",
+        "origin": "o_zone_id orig_taz origin_id origin_zone from_zone o_zone o_taz orig o from "
+        "from_zone_no o_zone_no from_taz",
         "destination": "d_zone_id dest_taz destination_id destination_zone to_zone d_zone d_taz "
-        "dest d to",
-        "trips": "demand volume flow total value count",
+        "dest d to to_zone_no d_zone_no to_taz",
+        "trips": "demand volume flow total value count mat_value",
         **_CLASS,
     },
     keys=("origin", "destination"),
     telling=("trips",),
+    pairs=({"i": "origin", "j": "destination"},),
 )
 # Any number for each pair of zones, such as a cost or a K-factor. It is read as trips are.
 PAIRS = replace(
     TRIPS,
     what="pairs of zones",
-    names=TRIPS.names | {"trips": "cost costs value k k_factor factor weight time travel_time"},
+    names={key: TRIPS.names[key] for key in TRIPS.keys}
+    | {"cost": "costs value k k_factor factor weight time travel_time"},
+    telling=("cost",),
 )
 TOTALS = Layout(
     "zone totals",
@@ -320,9 +324,11 @@ COUNTS = Layout(
     "counts",
     {
         **_LINK_KEYS,
-        "count": "counts observed obs_volume traffic_count volume flow",
-        "count_ab": "ab_count",
-        "count_ba": "ba_count",
+        "count": "counts observed obs_volume traffic_count aadt aawdt aawt awdt adt dtv "
+        "daily_count daily_volume volume flow",
+        "station": "count_id station_id station_no count_station site site_id",
+        "count_ab": "ab_count ab_aadt aadt_ab ab_aawdt aawdt_ab",
+        "count_ba": "ba_count ba_aadt aadt_ba ba_aawdt aawdt_ba",
         "count_two_way": "two_way_count count_2way 2way_count count_both",
         "two_way": "is_two_way 2way bidirectional both_directions both_ways",
         "direction": "dir",
@@ -331,6 +337,7 @@ COUNTS = Layout(
     },
     telling=("count", "count_ab", "count_ba", "count_two_way"),
     pairs=(_A_TO_B,),
+    descriptive=("station",),
 )
 FLOWS = Layout(
     "flows", {**_LINK_KEYS, "flow": "flows volume", **_CLASS}, telling=("flow",), pairs=(_A_TO_B,)

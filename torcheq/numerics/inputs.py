@@ -21,7 +21,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import InputError
+from ..errors import InputError, some
 from .torch_private import GetAttrKey, register_pytree_node
 
 T = TypeVar("T")
@@ -217,15 +217,33 @@ def by_label(value: Any, ids: Sequence[Hashable], columns: Sequence[Hashable] = 
     """
     if not hasattr(value, "iloc"):
         return value
+    unlabelled = []
+    reordered = False
     for axis, labels in enumerate(value.axes):
         wanted = [as_text(label) for label in (columns if axis and columns else ids)]
         places = {as_text(label): place for place, label in enumerate(labels)}
-        is_default = getattr(labels, "start", None) == 0 and labels.name is None
-        if not is_default and len(labels) == len(wanted) and places.keys() == set(wanted):
+        if len(labels) != len(wanted):  # it is a batch's, or its length will be refused
+            continue
+        if labels.name is None and list(labels) == list(range(len(labels))):
+            unlabelled.append(axis)
+        elif places.keys() == set(wanted):
+            reordered |= list(places) != wanted
             value = value.take([places[label] for label in wanted], axis=axis)
+        # A column of a table that was filtered keeps the numbers of its rows.
+        elif value.ndim > 1 or labels.name is not None or labels.dtype.kind != "i":
+            raise InputError(
+                f"The {'columns' if axis else 'rows'} of a {type(value).__name__} are labelled "
+                f"{some(list(places))}, but the ids are {some(wanted)}. Label them with those ids, "
+                "or pass .to_numpy() to have them read by position."
+            )
+    if reordered and unlabelled:
+        raise InputError(
+            "A DataFrame has the ids in another order along one axis, and no labels along the "
+            "other. Label both, or pass .to_numpy() to have it read by position."
+        )
     return value
 
 
 def as_text(label: Hashable) -> str:
-    """A CSV header makes ``"7"`` of the id 7, and a column with a gap makes ``7.0``."""
-    return str(label).removesuffix(".0")
+    """A CSV header makes ``" 7"`` of the id 7, and a column with a gap makes ``7.0``."""
+    return str(label).strip().removesuffix(".0")

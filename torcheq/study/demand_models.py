@@ -26,7 +26,7 @@ from ..demand import Elastic, Gravity, Modes
 from ..demand.model import name_pairs
 from ..errors import InputError, Message, Option, Part, some, warn
 from ..io.archive import load_result
-from ..io.matrices import intrazonal_costs_in, pair_values_in, terminal_costs_in
+from ..io.matrices import intrazonal_costs_in, mode_costs_in, pair_values_in, terminal_costs_in
 from ..io.report import Report
 from ..io.trips import demand_in
 from ..network import FACTORS, Network
@@ -314,7 +314,7 @@ class ClassModel:
                 costs.pop(name, None)
                 continue
             role = f"costs of mode {name}{of_class(self.user) if mode.user_class else ''}"
-            costs[name] = self.inputs.read(pair_values_in, role, mode.costs) + mode.constant
+            costs[name] = self.inputs.read(mode_costs_in, role, mode.costs) + mode.constant
         if not costs:
             return model
 

@@ -53,9 +53,9 @@ def test_without_a_lookup_the_zones_are_1_to_n(read):
 
 
 def test_999999_means_no_route(read):
-    demand, told = warned(read, omx({"time": [[0, 999999], [5, 0]]}), zones=(1, 2))
-    assert demand == [[0, 0], [5, 0]]
-    assert "holds trips and not costs" in told
+    content = omx({"time": [[0, 999999], [5, 0]]})
+    assert "so it may hold costs" in refusal(read, content, zones=(1, 2))
+    assert read(content, zones=(1, 2), ignore=["no-route"]) == [[0, 0], [5, 0]]
     values, zones = teq.read_matrix("od.omx")
     assert (values.tolist(), zones) == ([[0, np.inf], [5, 0]], (1, 2))
 
@@ -69,7 +69,7 @@ def test_999999_means_no_route(read):
         (omx({"am": DEMAND}, {"taz": [10, 20]}), "one id for each of 3 zones"),
         (omx({"am": DEMAND}, {"taz": [10, 20, 20]}), "blank or repeated zone ids"),
         (omx({"am": DEMAND}, {"taz": [10, 20, 99]}), "zone 99 is not a zone of the network"),
-        (omx({"am": np.diag([1, np.nan, -2])}, {"taz": ZONES}), "has -2 from zone 20 to zone 20."),
+        (omx({"am": np.diag([1, np.nan, -2])}, {"taz": ZONES}), "zone 20 to zone 20 is -2."),
         (omx({"am": DEMAND})[:999], "damaged, cut short or not an OMX file"),
     ],
     ids=range(8),
@@ -110,5 +110,23 @@ def test_a_lookup_may_be_tied_to_the_rows_or_to_the_columns(read):
     assert read(content) == read(content, lookup="d") == IN_RISING_ORDER
     content = omx({"am": [[1, 2, 3]]}, {"o": [20], "d": ZONES}, attributes=tied)
     assert warned(read, content)[0] == [[0, 0, 0], [2, 3, 1], [0, 0, 0]]
-    demand, told = warned(read, omx({"am": DEMAND}, {"o": ZONES}, attributes=tied[:1]))
-    assert demand == IN_RISING_ORDER and "has no lookup for its columns" in told
+    content = omx({"am": DEMAND}, {"o": ZONES}, attributes=tied[:1])
+    assert "has no lookup for its columns" in refusal(read, content)
+    assert read(content, lookup="o") == IN_RISING_ORDER
+
+
+def test_without_a_lookup_some_numbers_may_be_unused(read):
+    trips = np.zeros((5, 5))
+    trips[0, 4] = 100
+    assert warned(read, omx({"am": trips}), zones=(5, 1, 2))[0][1] == [100, 0, 0]
+    trips[2, 0] = 1
+    assert "is not a zone of the network" in refusal(read, omx({"am": trips}), zones=(5, 1, 2))
+
+
+def test_without_a_lookup_zones_from_0_are_not_shifted(write):
+    links = write("links.csv", "A,B,time,capacity\n0,1,1,9\n1,2,1,9\n2,3,1,9\n3,0,1,9\n")
+    path = write("od.omx", omx({"am": DEMAND}))
+    network = teq.read_network(links, zones_from=path, through_zones=True)
+    assert 'lookup="network"' in refusal(teq.read_demand, path, network)
+    network = teq.read_network(links, zones=[0, 1, 2], through_zones=True)
+    assert teq.read_demand(path, network, lookup="network").tolist() == DEMAND

@@ -32,5 +32,7 @@ def dbf_sheets(source: Source) -> list[Sheet]:
         about, _, _, columns = read(Path(folder, "table.dbf"), encoding=source.encoding)
         if faults:  # GDAL reads as much of a bad number as it can, and only warns
             raise ValueError(faults[0].message)
+    if not len(columns):
+        raise source.error("is damaged, or has no columns.", kind=DAMAGED)
     frame = pd.DataFrame(dict(zip(about["fields"], columns, strict=True)))
     return [Sheet([(0, list(frame.columns))], lambda header, ids: Grid.of_frame(source, frame))]

@@ -56,6 +56,8 @@ def emme_pairs(source: Source, matrix: str | None) -> tuple[Table, float]:
     following = _EMME_MATRIX.search(source.text, head.end())
     text = source.text[head.end() : following.start() if following else None]
     words, lines = _words(source, _EMME_OTHER_LINE.sub("", text).replace(":", " "), first_line)
+    if not len(words) and not following:
+        raise source.error("ends before its first pair, so it may be cut short.", kind=DAMAGED)
     numbers, starts, sizes = np.unique(lines, return_index=True, return_counts=True)
     if len(bad := numbers[(sizes % 2 == 0) | (sizes == 1)]):
         fail_on_lines(source, bad.tolist(), "is cut short, or not like '1 2: 100 3: 50'.")

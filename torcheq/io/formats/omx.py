@@ -13,7 +13,8 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from ..labels import Index, distinct, label, spelled
+from ...errors import Option
+from ..labels import Index, distinct, label, ordered, spelled
 from ..report import quoted, some_quoted
 from ..source import DAMAGED, Source
 
@@ -57,7 +58,10 @@ def omx_zones(source: Source, nodes: Sequence[Hashable]) -> Ids:
     with _opened(source) as (matrices, lookups):
         shape = next(iter(matrices.values())).shape
         source.require_zones(max(shape))
-        rows, columns = _ids_by_axis(source, lookups, None, shape, nodes if lookups else None)
+        if not lookups and 0 not in map(label, nodes):  # else the first row may be zone 0
+            numbers = set(range(1, shape[0] + 1))
+            return [id for id in nodes if label(id) in numbers]
+        rows, columns = _ids_by_axis(source, lookups, None, shape, nodes)
         return distinct(rows + columns)
 
 
@@ -105,10 +109,7 @@ def _missing_mark(source: Source, dataset: Dataset) -> float:
     try:
         return float(stated.astype(dataset.dtype if dataset.dtype.kind == "f" else float).item())
     except (TypeError, ValueError):
-        source.warn(
-            f"the attribute NA of {dataset.name} is not a number, and was not used.",
-            kind="unused attribute",
-        )
+        # Such as the text "NA", which no cell can hold.
         return np.nan
 
 
@@ -125,35 +126,38 @@ def _ids_by_axis(
     zones: Sequence[Hashable] | None,
 ) -> list[Ids]:
     """The ids of the rows, and those of the columns."""
+    if not lookups:
+        return [_numbered(source, size, wanted, zones) for size in shape]
     if wanted:
         wanted = source.choose("lookup", list(lookups), wanted)
     sides = []
-    for axis, (side, other_side) in enumerate([("rows", "columns"), ("columns", "rows")]):
+    for axis, side in enumerate(["rows", "columns"]):
         fitting = {name: ids for name, ids in lookups.items() if _axis(ids) != 1 - axis}
-        if lookups and not fitting:
-            source.warn(
-                f"has no lookup for its {side}, so they were given the {other_side}' ids.",
-                kind="guessed zones",
-            )
-            fitting = lookups
-        if fitting:
-            name = wanted if wanted in fitting else None
-            sides.append(_looked_up(source, fitting, name, shape[axis], zones))
-        else:
-            sides.append(_numbered(source, shape[axis], zones))
+        if not fitting and not wanted:
+            advice = Option("lookup", next(iter(lookups)))
+            source.fail(f"has no lookup for its {side}. If one serves both sides, say ", advice)
+        fitting = fitting or lookups
+        name = wanted if wanted in fitting else None
+        sides.append(_looked_up(source, fitting, name, shape[axis], zones))
     return sides
 
 
-def _numbered(source: Source, size: int, zones: Sequence[Hashable] | None) -> Ids:
-    """The ids in a file without a lookup."""
-    ids: Ids = list(range(1, size + 1))
-    if zones is not None and set(map(label, zones)) != set(ids):
+def _numbered(
+    source: Source, size: int, wanted: str | None, zones: Sequence[Hashable] | None
+) -> Ids:
+    """The ids in a file without a lookup. Row n is zone n, as in Cube, and some may be unused."""
+    if wanted == "network" and zones is not None and len(zones) == size:
+        return ordered(zones)
+    if wanted or not set(map(label, zones or ())) <= set(range(1, size + 1)):
         raise source.error(
-            f"has no lookup of zone ids, and the network's zones are not 1 to {size}, so "
-            "nothing says which row is which zone. Add a lookup."
+            f"has {size:,} rows and no lookup of zone ids, so nothing says which row is which "
+            "zone. If they are the network's ",
+            Option("zones"),
+            " in rising order, say ",
+            Option("lookup", "network"),
         )
-    source.note(f"has no lookup, so its zones are 1 to {size}.")
-    return ids
+    source.assume("zones", f"1 to {size}")
+    return list(range(1, size + 1))
 
 
 def _looked_up(
