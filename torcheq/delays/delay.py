@@ -22,6 +22,7 @@ To add a function to torcheq itself:
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
@@ -124,18 +125,21 @@ def usable_capacity(network: Network) -> Tensor:
 def derivative(function: Callable[[Tensor], Tensor], at: Tensor) -> Tensor:
     """The slope of an elementwise function, itself differentiable."""
     with torch.inference_mode(False):
-        if not saves_through_hooks():
+        # torch.func refuses to run under hooks on saved tensors. It also refuses a function that
+        # closes over tensors of nested transforms, once a solve has left those.
+        is_hooked = saves_through_hooks()
+        if not is_hooked:
             try:
                 values, pull_back = torch.func.vjp(function, at.clone())[:2]
                 return pull_back(torch.ones_like(values))[0]
             except RuntimeError:
-                # A function may close over tensors of nested transforms, which a solve has left.
                 if in_func_transform():
                     raise
-        # torch.func refuses those, and hooks on saved tensors, so plain autograd serves. Hooks
-        # that do nothing hide a checkpoint's, which would run all that it wraps once more.
+        # Plain autograd then serves. Hooks that do nothing hide a checkpoint's, which would run all
+        # that it wraps once more.
+        hooks = saved_tensors_hooks(Tensor.detach, lambda saved: saved)
         differentiable = torch.is_grad_enabled()
-        with torch.enable_grad(), saved_tensors_hooks(Tensor.detach, lambda saved: saved):
+        with torch.enable_grad(), hooks if is_hooked else contextlib.nullcontext():
             point = at.clone().requires_grad_()
             values = function(point) + 0 * point  # a constant must have a gradient too
             return torch.autograd.grad(values.sum(), point, create_graph=differentiable)[0]
