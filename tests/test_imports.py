@@ -14,12 +14,12 @@ LAYERS = [
     "io datasets plot",
     "analysis",
     "solving",
-    "equilibrium samples stored",
+    "day equilibrium samples stored",
     "proportional",
     "implicit",
     "solvers",
     "duals",
-    "problem solved travellers user_class",
+    "periods problem solved travellers user_class",
     "demand",
     "routing",
     "kernels",
@@ -33,7 +33,12 @@ DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.spl
 
 # `result.save`, with `to_frame`, and `Network.from_frame`, with `from_networkx`,
 # and `Gravity.pivot`.
-EXCEPTIONS = {("equilibrium", "io"), ("network.network", "io"), ("demand.gravity", "solving")}
+EXCEPTIONS = {
+    ("day", "io"),
+    ("equilibrium", "io"),
+    ("network.network", "io"),
+    ("demand.gravity", "solving"),
+}
 
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path

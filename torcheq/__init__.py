@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from .analysis.select_link import SelectedLink as SelectedLink
     from .analysis.select_link import select_link as select_link
     from .analysis.turn_flows import turn_flows as turn_flows
+    from .day import Day as Day
+    from .day import PurposeResult as PurposeResult
     from .duals.objective import Primal as Primal
     from .equilibrium import ClassResult as ClassResult
     from .equilibrium import Equilibrium as Equilibrium
@@ -49,6 +51,7 @@ if TYPE_CHECKING:
     from .solving.calls import solve as solve
     from .solving.calls import two_stage as two_stage
     from .solving.checks import own_origins as own_origins
+    from .solving.day import solve_day as solve_day
     from .solving.distribute import distribute as distribute
     from .user_class import UserClass as UserClass
 
@@ -59,6 +62,7 @@ _NAMES = {
     "analysis.route_skims": "attribute_skim route_skims RouteSkims",
     "analysis.select_link": "select_link SelectedLink",
     "analysis.turn_flows": "turn_flows",
+    "day": "Day PurposeResult",
     "duals.objective": "Primal",
     "equilibrium": "ClassResult Equilibrium",
     "errors": "ConvergenceError InputError InputWarning",
@@ -73,6 +77,7 @@ _NAMES = {
     "routing.tensor.scatter": "set_scatter_backend",
     "solving.calls": "assign solve two_stage",
     "solving.checks": "own_origins",
+    "solving.day": "solve_day",
     "solving.distribute": "distribute",
     "user_class": "UserClass",
 }

@@ -36,7 +36,7 @@ from .stored import Remainder, remainder_of, restored, surpluses
 STATUS = ("gap", "residual", "converged", "iterations", "dropped")
 
 
-class _Computed:
+class Computed:
     """A dataclass field that holds one thing, and gives ``read(owner, that)`` when it is read."""
 
     def __init__(self, read: Callable[[Any, Any], Any], default: Callable[[], object]) -> None:
@@ -83,7 +83,7 @@ class ClassResult:
         toll, link_costs, closed_links: those that the class stated, per link, or None.
     """
 
-    flows: Tensor = _Computed(_read_flows, Tensor)  # type: ignore[assignment]
+    flows: Tensor = Computed(_read_flows, Tensor)  # type: ignore[assignment]
     costs: Tensor
     demand: Tensor
     skims: Tensor
@@ -165,10 +165,10 @@ class Equilibrium:
     iterations: int | Tensor
     method: str
     seconds: float
-    history: pd.DataFrame = _Computed(_read_history, pd.DataFrame)
+    history: pd.DataFrame = Computed(_read_history, pd.DataFrame)
     surplus: Tensor = None  # type: ignore[assignment]
     modes: Mapping[str, Tensor] = field(default_factory=dict)
-    classes: Mapping[str, ClassResult] = _Computed(_read_classes, dict)  # type: ignore[assignment]
+    classes: Mapping[str, ClassResult] = Computed(_read_classes, dict)  # type: ignore[assignment]
     settings: Mapping[str, Any] = field(default_factory=dict)
     dropped: float | Tensor = 0.0
     failures: Mapping[tuple[int, ...], str] = field(default_factory=dict)

@@ -73,7 +73,7 @@ def remainder_of(solved: Solved, routes: bool = True) -> Remainder:
     problem, point, roads = solved.problem, solved.point, solved.num_roads
     kept = point.routes if routes else None
     remainder = Remainder(
-        models=[None if type(x) is Fixed else _described(x) for x in problem.models],
+        models=[None if type(x) is Fixed else described(x) for x in problem.models],
         closed=problem.fixed_costs[0, 0, :roads].isinf(),
         held_costs=[
             None if c.held_costs is None else compact(c.held_costs[0]) for c in problem.classes
@@ -90,39 +90,39 @@ def restored(view: Equilibrium, parts: Mapping[str, ClassResult], remainder: Rem
     """The solution behind one result, whose classes' ``parts`` hold the flows to use."""
     network = mapped(view.network, lambda found: found.tensor.detach()).to("cpu", torch.float64)
     origins = Origins(network.num_zones, *remainder.get("shard", ()))
-    times, settings = _wide(view.times), view.settings
+    times, settings = wide(view.times), view.settings
     descriptions = remainder.get("models") or [None] * max(len(parts), 1)
 
     segments, flows, trips, other_trips, skims = [], [], [], [], []
     shown: dict[Any, ClassResult | Equilibrium] = dict(parts) or {None: view}
     for (name, part), description in zip(shown.items(), descriptions, strict=True):
-        pce = _wide(parts[name].pce) if name else times.new_ones(())
-        flows.append(_wide(part.flows) * pce)
-        trips.append(_wide(part.demand) * pce)
-        skims.append(_wide(part.skims))
+        pce = wide(parts[name].pce) if name else times.new_ones(())
+        flows.append(wide(part.flows) * pce)
+        trips.append(wide(part.demand) * pce)
+        skims.append(wide(part.skims))
         if part.modes:
-            other_trips.append(sum(_wide(by_mode) for by_mode in part.modes.values()) * pce)
+            other_trips.append(sum(wide(by_mode) for by_mode in part.modes.values()) * pce)
 
         if description is None:
             model = _implied_model(trips[-1], settings, name, origins)
         else:
             model = built_model(description, origins)
         if name:
-            fixed_cost = _wide(part.costs) - times
+            fixed_cost = wide(part.costs) - times
         else:
             closed = remainder.get("closed", torch.zeros_like(network.tail, dtype=torch.bool))
             fixed_cost = network.fixed_cost.masked_fill(closed[: len(times)].cpu(), torch.inf)
         keys = {factor: f"{factor}_{name}" for factor in FACTORS}
         factors = {k: pce.new_tensor(settings[key]) for k, key in keys.items() if key in settings}
         stated = {key: getattr(part, key, None) for key in LINK_TERMS}
-        terms = factors | {key: _wide(x) for key, x in stated.items() if x is not None}
+        terms = factors | {key: wide(x) for key, x in stated.items() if x is not None}
         segments.append(Segment(name, model, fixed_cost, pce, **terms))  # type: ignore[arg-type]
 
     for k, held_costs in enumerate(remainder.get("held_costs", ())):
         segments[k] = with_fields(segments[k], held_costs=held_costs)
     class_flows = torch.stack(flows)
     if network.turn_links is not None:
-        class_flows = torch.cat([class_flows, _wide(remainder["turn_flows"])], -1)
+        class_flows = torch.cat([class_flows, wide(remainder["turn_flows"])], -1)
         times = torch.cat([times, turn_costs(network).nan_to_num(posinf=0.0)])
         segments = [with_fields(c, fixed_cost=with_bans(network, c.fixed_cost)) for c in segments]
         network = expanded_network(network)
@@ -176,7 +176,7 @@ def built_model(description: Description, origins: Origins) -> DemandModel:
     return model
 
 
-def _described(model: DemandModel) -> Description | None:
+def described(model: DemandModel) -> Description | None:
     """A model of one sample. One of a kind that is not known is kept as its trips, fixed."""
     kinds = [name for name, kind in MODEL_KINDS.items() if type(model) is kind]
     if not kinds:
@@ -186,7 +186,7 @@ def _described(model: DemandModel) -> Description | None:
         value = getattr(model, name)
         if isinstance(value, Tensor):
             value = compact(value[0])
-        description[name] = _described(value) if isinstance(value, DemandModel) else value
+        description[name] = described(value) if isinstance(value, DemandModel) else value
     return description
 
 
@@ -208,7 +208,7 @@ def _route_model(settings: Mapping[str, Any]) -> RouteModel:
     return LogitRoutes(gamma, settings["route_set"], settings["max_links"])
 
 
-def _wide(tensor: Tensor) -> Tensor:
+def wide(tensor: Tensor) -> Tensor:
     return tensor.detach().to("cpu", torch.bool if tensor.dtype == torch.bool else torch.float64)
 
 

@@ -1,12 +1,12 @@
 """Kinds of traffic that share the roads."""
 
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 
 from torch import Tensor
 
-from .demand import Elastic, Gravity, Modes
+from .demand import Elastic, Gravity, Modes, Purpose
 from .migration import pickled_as, versioned
 from .numerics.inputs import pytree
 
@@ -31,7 +31,8 @@ class UserClass:
     Attributes:
         name: labels the class's results. Links whose ``allowed_uses`` omit it are closed to it.
         demand: vehicle trips, ``[..., zones, zones]``, or a model from :mod:`torcheq.demand`.
-            ``two_stage`` takes a matrix's row and column sums.
+            ``two_stage`` takes a matrix's row and column sums. ``solve_day`` takes a list of
+            purposes, and lets ``toll``, ``link_costs`` and ``closed_links`` be dicts by period.
         departures, arrivals: for ``two_stage``, in place of ``demand``, ``[..., zones]``.
         gamma: for ``two_stage``, this class's dispersion, where it differs from the call's.
         pce: how many passenger cars one vehicle counts as on a link.
@@ -42,7 +43,7 @@ class UserClass:
     """
 
     name: str
-    demand: Tensor | Gravity | Elastic | Modes | None = None
+    demand: Tensor | Gravity | Elastic | Modes | Sequence[Purpose] | None = None
     _: KW_ONLY
     departures: Tensor | None = None
     arrivals: Tensor | None = None
@@ -50,8 +51,8 @@ class UserClass:
     pce: float | Tensor = _DefaultPce(1.0)  # noqa: RUF009
     toll_factor: float | Tensor | None = None
     distance_factor: float | Tensor | None = None
-    toll: float | Tensor | None = None
-    link_costs: float | Tensor | None = None
+    toll: float | Tensor | Mapping[str, float | Tensor] | None = None
+    link_costs: float | Tensor | Mapping[str, float | Tensor] | None = None
     closed_links: Collection[Hashable] | Tensor = _DefaultLinks()  # noqa: RUF009
 
     _dims: ClassVar = {

@@ -24,6 +24,7 @@ from torch import Tensor
 from ..errors import InputError
 from ..migration import pickled_as
 from ..numerics.inputs import Index, as_floats, broadcast, inputs_of, mapped, pytree, with_fields
+from .by_period import ByPeriod
 from .by_type import ByType
 from .delay import BAD_FEATURES, Delay, Fault, usable_capacity
 
@@ -167,6 +168,8 @@ def user_code(delay: Delay) -> list[object]:
         return [code for part in parts for code in user_code(part)]
     if isinstance(delay, Wrapper):
         return user_code(delay.delay)
+    if isinstance(delay, ByPeriod):
+        return [code for part in delay.delays for code in user_code(part)]
     if type(delay) is Custom:
         return [delay.function]
     built_in = f"{type(delay).__module__}.".startswith(f"{__package__}.")

@@ -81,8 +81,8 @@ class Gravity:
         :class:`Modes`. On the base's links, a solve with no ``start`` starts from the base.
 
         Args:
-            base: a result, or one of its ``classes``. Its trips by all modes give the totals, and
-                a pair without any gets none.
+            base: a result, one of its ``classes``, or one of a day's ``purposes``. Its trips by all
+                modes give the totals, and a pair without any gets none.
             gamma: the dispersion, in units of cost.
         """
         from ..solving.pivots import trips_and_costs

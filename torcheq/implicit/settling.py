@@ -31,7 +31,7 @@ from ..delays.custom import user_code
 from ..errors import Message
 from ..network import FACTORS
 from ..network.graph import Graph
-from ..numerics.inputs import with_fields
+from ..numerics.inputs import inputs_of, with_fields
 from ..numerics.linalg import TINY, finite, stacked
 from ..numerics.torch_private import has_derivative, in_forward_mode
 from ..problem import Loading, Problem
@@ -81,7 +81,7 @@ class Settled(NamedTuple):
 
 def varied_inputs(problem: Problem) -> Varied | None:
     """The inputs in which a derivative may be asked for, or None if only ``vmap`` is at work."""
-    inputs = problem.inputs()
+    inputs = inputs_of(problem)  # which have the same names in every period
     varied = [x for x in inputs if has_derivative(x.tensor)]
     if not varied and in_forward_mode():  # the tangents of an outer transform cannot be seen
         varied = inputs

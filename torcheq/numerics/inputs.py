@@ -135,6 +135,8 @@ def pytree(cls: type[T], prepare: Callable[[Any], Any] = lambda node: node) -> t
 
 
 def _may_hold_tensors(value: object) -> bool:
+    if isinstance(value, list | tuple):  # such as a class's purposes
+        return any(hasattr(item, "_dims") for item in value)
     is_array = getattr(value, "ndim", 0) > 0
     return is_array or isinstance(value, Tensor | Mapping) or bool(getattr(value, "_dims", None))
 

@@ -21,6 +21,7 @@ import torch
 from torch import Tensor
 
 from ..demand import Gravity
+from ..demand.model import DemandModel
 from ..errors import InputError, some, warn
 from ..network import FACTORS, Network, require_network
 from ..network.network import link_mask, link_values
@@ -220,14 +221,20 @@ def _segment(network: Network, user: UserClass, trips: Demand, owner: str) -> Se
     if closed is not None:
         fixed_cost = torch.where(closed, torch.inf, fixed_cost)
 
-    def in_cars(found: Input) -> Tensor:
-        if found.name.removesuffix(owner) not in trips.model._amounts:
+    model = in_cars(trips.model, pce, owner)
+    return Segment(user.name, model, fixed_cost, pce.tensor, trips.dtype, **factors, **terms)
+
+
+def in_cars(model: DemandModel, pce: Input, owner: str) -> DemandModel:
+    """The model with its trips in passenger cars, of which each is ``pce``."""
+
+    def scaled(found: Input) -> Tensor:
+        if found.name.removesuffix(owner) not in model._amounts:
             return found.tensor
         trailing = [None] * found.dims
-        return _isolated(lambda vehicles, size: vehicles * size[..., *trailing], found, pce)
+        return isolated(lambda trips, size: trips * size[..., *trailing], found, pce)
 
-    model = mapped(trips.model, in_cars, owner)
-    return Segment(user.name, model, fixed_cost, pce.tensor, trips.dtype, **factors, **terms)
+    return mapped(model, scaled, owner)
 
 
 def _fixed_cost(network: Network, class_name: str | None) -> Tensor:
@@ -241,7 +248,7 @@ def _fixed_cost(network: Network, class_name: str | None) -> Tensor:
     if network.open_links is not None:
         require_device(network, [Input("open_links", network.open_links, 1)])
         shape_of(inputs_of(network))
-    fixed_cost = _isolated(cost, *inputs)
+    fixed_cost = isolated(cost, *inputs)
     if network.allowed_uses is None:
         return fixed_cost
     barred = torch.tensor(barred_links(network, class_name), device=network.device)
@@ -257,7 +264,7 @@ def require_device(network: Network, inputs: Iterable[Input]) -> None:
             )
 
 
-def _isolated(product: Callable[..., Tensor], *inputs: Input) -> Tensor:
+def isolated(product: Callable[..., Tensor], *inputs: Input) -> Tensor:
     """A product of the inputs, through which one sample's NaN reaches no gradient of the others.
 
     Autograd multiplies an invalid sample's zero gradient by its NaN, and would add that into any

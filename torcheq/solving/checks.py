@@ -4,6 +4,7 @@ The links must have possible values, no cost may be negative, and the trips must
 error's message is right for one sample only, so a piece that is refused is halved until it is one.
 """
 
+import functools
 import hashlib
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,15 +13,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import InputError, require_positive
+from ..demand.purpose import Scheduled
+from ..errors import InputError, Message, require_positive
 from ..network import FACTORS, Network, link_faults, name_link, require_network
 from ..numerics.inputs import inputs_of
 from ..numerics.origins import Origins
+from ..periods import DayProblem
 from ..problem import Problem, Segment
 from ..solved import Point
 from ..solvers.column_generation import require_capacity
 from ..solvers.loop import Settings
-from .unreachable import routable
+from ..stored import for_solvers
+from .unreachable import obstacles, routable
 
 
 def checked(
@@ -30,17 +34,16 @@ def checked(
     network = problem.network
     if problem.shard is not None:
         _require_one_problem(problem, settings, start)
-    _check_network(network)
     for name, value, _ in inputs_of(problem.routes):
         require_positive(name, value)
+    if isinstance(problem, DayProblem):
+        return _checked_day(problem, settings)
 
     segments = []
     dropped = np.zeros(problem.batch.numel())
-    for segment in problem.classes:
-        if segment.name:
-            _check_class(network, segment)
-        routed = problem.router(segment, settings.engine).reachable(segment.fixed_cost.isinf())
-        kept = routable(network, segment, routed, settings.unreachable)
+    for segment, routed in zip(problem.classes, _routed(problem, settings), strict=True):
+        why = functools.partial(_obstacles, network, segment)
+        kept = routable(network, segment, routed, settings.unreachable, why)
         model = kept.model.checked(routed, network.zone_ids, segment.owner)
         segments.append(replace(segment, model=model, stranded=kept.stranded))
         dropped += kept.dropped
@@ -50,6 +53,63 @@ def checked(
     if problem.hard_capacity and settings.method != "column-generation":
         require_capacity(problem)
     return problem, dropped.tolist()
+
+
+def _checked_day(day: DayProblem, settings: Settings) -> tuple[Problem, list[float]]:
+    """Each period is checked as a network with its classes, and each purpose as a demand."""
+    day = replace(day, periods=tuple(map(for_solvers, day.periods)))
+    by_class = []
+    for name, period in zip(day.names, day.periods, strict=True):
+        try:
+            by_class += _routed(period, settings)
+        except InputError as error:
+            raise InputError(error.message, place=f"Period {name!r}") from None
+    for purpose in day.purposes:
+        purpose.check(day.names)
+    routed = torch.stack(by_class, 1)
+    served = day.felt(torch.where(routed, 0.0, torch.inf).double()).isfinite()
+
+    purposes = []
+    dropped = np.zeros(day.batch.numel())
+    for purpose, pairs in zip(day.purposes, served.unbind(1), strict=True):
+        why = functools.partial(_obstacles_by_day, day, purpose, routed)
+        kept = routable(day.network, purpose, pairs, settings.unreachable, why)
+        model = kept.model.checked(pairs, day.network.zone_ids, purpose.owner)
+        lost = purpose.pce.new_tensor(kept.dropped)
+        purposes.append(replace(purpose, model=model, stranded=kept.stranded, dropped=lost))
+        dropped += kept.dropped
+    return replace(day, purposes=tuple(purposes)), dropped.tolist()
+
+
+def _routed(problem: Problem, settings: Settings) -> list[Tensor]:
+    """Check the network and the classes' costs, and give each class's pairs that have a route."""
+    _check_network(problem.network)
+    routed = []
+    for segment in problem.classes:
+        if segment.name:
+            _check_class(problem.network, segment)
+        router = problem.router(segment, settings.engine)
+        routed.append(router.reachable(segment.fixed_cost.isinf()))
+    return routed
+
+
+def _obstacles(network: Network, segment: Segment, origin: int, destination: int) -> Message:
+    return obstacles(network, origin, destination, segment.name, segment.fixed_cost.isinf())
+
+
+def _obstacles_by_day(
+    day: DayProblem, purpose: Scheduled, routed: Tensor, producer: int, attractor: int
+) -> Message:
+    """The first period and direction in which a purpose's pair lacks a route, and why it does."""
+    ways = {"outward": (producer, attractor), "returning": (attractor, producer)}
+    for k, (name, period) in enumerate(zip(day.names, day.periods, strict=True)):
+        of_class = routed[:, day.places(k)[0]][:, purpose.user_class]
+        for way, pair in ways.items():
+            if ((getattr(purpose, way)[:, k] > 0) & ~of_class[:, *pair]).any():
+                causes = _obstacles(period.network, period.classes[purpose.user_class], *pair)
+                when = f"The first has none for its {way} trips in period {name!r}."
+                return Message(when, " ", causes) if causes.parts else Message(when)
+    return Message()
 
 
 def _check_network(network: Network) -> None:

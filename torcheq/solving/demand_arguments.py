@@ -15,7 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..demand import Elastic, Gravity, Modes
+from ..demand import Elastic, Gravity, Modes, Purpose
 from ..demand.elastic import Exponential
 from ..demand.fixed import Fixed
 from ..demand.gravity import DoublyConstrained, SinglyConstrained
@@ -63,6 +63,12 @@ class Zones:
         if isinstance(given, DemandModel):
             amounts = [found for found in inputs_of(given) if found.name in given._amounts]
             return Demand(replace(given, origins=self.origins), amounts[0].tensor.dtype)
+        items = given if isinstance(given, list | tuple) else [given]
+        if any(isinstance(item, Purpose) for item in items):
+            raise InputError(
+                f"The demand{self.owner} is given as purposes. Only solve_day takes those, as the "
+                "demand of a class."
+            )
         trips = self.matrix("demand", given)
         return Demand(Fixed(trips.double(), origins=self.origins), trips.dtype)
 

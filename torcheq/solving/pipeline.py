@@ -12,7 +12,7 @@ from __future__ import annotations
 import functools
 import time
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -45,12 +45,42 @@ NO_QUEUES = (
 )
 
 
+R = TypeVar("R")
+
+
+class Outcome(NamedTuple):
+    """A solved batch, as ``view`` takes it. Its problem and solution carry the gradients."""
+
+    problem: Problem
+    solution: Solution
+    batch: Batch[Piece]
+    logs: dict[int, Log]
+    seconds: float
+
+
 def solve_problem(problem: Problem, start: Start = None, **options: Any) -> Equilibrium:
     """Solve a problem as the user stated it. The ``options`` are the fields of ``Settings``."""
-    began = time.perf_counter()
     roads = problem.network
     if roads.turn_links is not None:
         roads = fitted(roads, problem.routes.counts_links)
+    outcome = solve_batch(problem, start, **options)
+    dtypes = [getattr(roads, name).dtype for name in LINK_FIELDS]
+    dtypes += [segment.dtype for segment in problem.classes]
+    return delivered(view(roads, *outcome), dtypes, outcome)
+
+
+def delivered(result: R, dtypes: list[torch.dtype], outcome: Outcome) -> R:
+    """The result in the widest of the inputs' ``dtypes``, or an error if it stopped short."""
+    batch = outcome.batch
+    result = rounded(result, functools.reduce(torch.promote_types, set(dtypes)))
+    if batch.pieces[0].settings.strict and batch.failures:
+        raise ConvergenceError(batch.first_failure(), result)
+    return result
+
+
+def solve_batch(problem: Problem, start: Start = None, **options: Any) -> Outcome:
+    """All of :func:`solve_problem` but its view."""
+    began = time.perf_counter()
     stated, problem = problem, problem.expanded()
     inputs = problem.inputs()
 
@@ -92,14 +122,7 @@ def solve_problem(problem: Problem, start: Start = None, **options: Any) -> Equi
         solution = Solution(*(tensor + guard for tensor in solution))
     elif policy.tracked:
         solution = attached(problem, solution, batch.derivatives, settings.unreachable == "drop")
-
-    result = view(roads, problem, solution, batch, logs, time.perf_counter() - began)
-    dtypes = [getattr(roads, name).dtype for name in LINK_FIELDS]
-    dtypes += [segment.dtype for segment in problem.classes]
-    result = rounded(result, functools.reduce(torch.promote_types, set(dtypes)))
-    if settings.strict and batch.failures:
-        raise ConvergenceError(batch.first_failure(), result)
-    return result
+    return Outcome(problem, solution, batch, logs, time.perf_counter() - began)
 
 
 def _policy(network: Network, inputs: list[Input], planned: Plan, engine: str) -> Policy:

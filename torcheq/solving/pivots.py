@@ -9,6 +9,8 @@ Where the base has other modes, d⁰ counts the trips by all modes, and T⁰ is 
 Trips stay put only if the costs are reckoned as they were in the base. So a solve takes from the
 base whatever its call leaves unstated: the other modes, and a class's pce, cost factors, tolls,
 link costs and closed links. The delay function is part of the network, which the call states.
+
+In a day each purpose pivots on one of the base's, and also has its shares and occupancy from there.
 """
 
 from __future__ import annotations
@@ -16,13 +18,14 @@ from __future__ import annotations
 from collections.abc import Collection, Hashable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
-from ..demand import Gravity, Modes
+from ..day import Day, PurposeResult
+from ..demand import Gravity, Modes, Purpose
 from ..demand.modes import ModeChoice, logit
 from ..equilibrium import ClassResult, Equilibrium, solved_of
 from ..errors import InputError, some
@@ -31,7 +34,10 @@ from ..network.matching import match_links
 from ..network.uses import barred_links
 from ..numerics.autodiff import is_tracked, refuse
 from ..numerics.torch_private import in_func_transform
+from ..periods import DayProblem
 from ..user_class import UserClass
+
+R = TypeVar("R", Equilibrium, Day)
 
 NO_DERIVATIVE = (
     "A pivot has no derivative in a base that has other modes. Pivot on base.detach(), or solve "
@@ -39,8 +45,8 @@ NO_DERIVATIVE = (
 )
 
 # The archive of each loaded result, and those of each result's bases, which it may not replace.
-LOADED_FROM: WeakKeyDictionary[Equilibrium, Path] = WeakKeyDictionary()
-BASE_FILES: WeakKeyDictionary[Equilibrium, list[Path]] = WeakKeyDictionary()
+LOADED_FROM: WeakKeyDictionary[Equilibrium | Day, Path] = WeakKeyDictionary()
+BASE_FILES: WeakKeyDictionary[Equilibrium | Day, list[Path]] = WeakKeyDictionary()
 
 
 class Base(NamedTuple):
@@ -76,6 +82,13 @@ def base_of(result: Equilibrium, name: str | None = None) -> Base:
 
 def trips_and_costs(given: object) -> tuple[Tensor, Tensor]:
     """d⁰ and T⁰ of a result, of one of its classes, or of anything with such attributes."""
+    if isinstance(given, Day):
+        raise InputError(
+            "The base is a day, whose purposes each have their own costs. Pivot each on its own "
+            f"part, such as base.purposes[{next(iter(given.purposes))!r}]."
+        )
+    if isinstance(given, PurposeResult):
+        return _by_all_modes(given)
     trips = getattr(given, "demand", None)
     costs = getattr(given, "skims", None)
     if not (isinstance(trips, Tensor) and isinstance(costs, Tensor)):
@@ -192,9 +205,11 @@ def base_as_start(network: Network, demand: Any) -> Equilibrium | None:
     return base if same_links and base.network.device == network.device else None
 
 
-def noting_bases(result: Equilibrium, demand: Any) -> Equilibrium:
+def noting_bases(result: R, demand: Any) -> R:
     """The result, with a record of the files that the bases of its demand were loaded from."""
-    bases = [source[0] for source in _pivot_sources(demand) if source is not None]
+    bases: list[Equilibrium | Day] = [x[0] for x in _pivot_sources(demand) if x is not None]
+    if isinstance(result, Day):
+        bases += [part._day for part in map(_base_purpose, demand) if part and part._day]
     if files := [LOADED_FROM[base] for base in bases if base in LOADED_FROM]:
         BASE_FILES[result] = files
     return result
@@ -208,13 +223,20 @@ def _pivot_sources(demand: Any) -> list[tuple[Equilibrium, str | None] | None]:
 def _class_with_base_terms(network: Network, user: UserClass) -> UserClass:
     if (source := _pivot_source(user.demand)) is None:
         return user
-    result, name = source
+    user = replace(user, demand=_with_base_modes(network, user.demand, *source))
+    return _like_base_class(network, user, *source)
+
+
+def _like_base_class(
+    network: Network, user: UserClass, result: Equilibrium, name: str | None
+) -> UserClass:
+    """The class, with whatever it leaves unstated from the base's class of that name."""
     stated = [key for key in user._dims if user._states(key)]
     changes = {} if name is None else class_terms(result, name, network, stated)
     ids = user.closed_links
     if isinstance(ids, list | tuple | set) and ids and not isinstance(next(iter(ids)), bool | list):
         changes["closed_links"] = without_removed(ids, result.network, network)
-    return replace(user, demand=_with_base_modes(network, user.demand, result, name), **changes)
+    return replace(user, **changes)
 
 
 def _with_base_modes(network: Network, model: Any, result: Equilibrium, name: str | None) -> Any:
@@ -261,3 +283,73 @@ def _mode_choice(result: Equilibrium, name: str | None, num_modes: int) -> tuple
     model = solved_of(result).problem[0].models[number]
     assert isinstance(model, ModeChoice)
     return model.mode_costs, model.mode_gamma
+
+
+# Pivots on a day.
+
+
+def purpose_with_base_terms(network: Network, purpose: Purpose) -> Purpose:
+    """The purpose, with whatever it leaves unstated from its base, if it is a pivot."""
+    model = purpose.model
+    if (source := _pivot_source(model)) is not None:
+        return replace(purpose, model=_with_base_modes(network, model, *source))
+    if (base := _base_purpose(model)) is None:
+        return purpose
+    if base._day is not None:
+        _require_same_order(base._day.network.zone_ids, network.zone_ids)
+    if base.mode_gamma is not None and not isinstance(model, Modes):
+        purpose = replace(purpose, model=Modes(model, base.mode_costs, base.mode_gamma))
+    if purpose.outward is None and purpose.returning is None:
+        purpose = replace(purpose, outward=base.outward, returning=base.returning)
+    return replace(purpose, occupancy=base.occupancy) if purpose.occupancy is None else purpose
+
+
+def with_base_classes(purposes: list[Purpose]) -> dict[UserClass | None, list[Purpose]]:
+    """A plain list of purposes, in the classes that they have in their bases, or under None."""
+    groups: dict[str | None, list[Purpose]] = {}
+    for purpose in purposes:
+        base = _base_purpose(purpose.model)
+        groups.setdefault(base and base.user_class, []).append(purpose)
+    if None in groups and len(groups) > 1:
+        raise InputError(
+            f"Purpose {groups[None][0].name!r} has no class, while others have their base's. Pass "
+            "a list with a UserClass for each class."
+        )
+    return {None if name is None else UserClass(name): x for name, x in groups.items()}
+
+
+def class_in_period(network: Network, user: UserClass, models: list[Any], period: str) -> UserClass:
+    """A day's class, with what it leaves unstated from the base of the first of its pivots."""
+    for model in models:
+        base = _base_purpose(model)
+        if base and base._day and period in base._day.periods:
+            return _like_base_class(network, user, base._day.periods[period], base.user_class)
+        if (source := _pivot_source(model)) is not None:
+            return _like_base_class(network, user, *source)
+    return user
+
+
+def base_day_as_start(problem: DayProblem, models: list[Any]) -> Day | None:
+    """As :func:`base_as_start`. Purposes that are no pivots, such as fixed ones, do not matter."""
+    days = {part._day for part in map(_base_purpose, models) if part}
+    if len(days) != 1 or in_func_transform() or (base := days.pop()) is None:
+        return None
+    first, network = next(iter(base.periods.values())), problem.network
+    same_parts = base.periods.keys() == set(problem.names) and not base.objective.dim()
+    same_parts &= max(len(first.classes), 1) == len(problem.periods[0].classes)
+    same_links = first.network._graph.matches(network._graph)
+    return base if same_parts and same_links and first.network.device == network.device else None
+
+
+def _base_purpose(model: object) -> PurposeResult | None:
+    inner = model.model if isinstance(model, Modes) else model
+    base = getattr(inner, "_base", None)
+    return base if isinstance(base, PurposeResult) else None
+
+
+def _by_all_modes(part: PurposeResult) -> tuple[Tensor, Tensor]:
+    """A purpose's trips by all modes, and the log-sum of their costs."""
+    if part.mode_gamma is None:
+        return part.demand, part.skims
+    costs = torch.stack([part.skims, *part.mode_costs.values()], -3)
+    return sum(part.modes.values(), part.demand), logit(costs, part.mode_gamma)[0]

@@ -26,9 +26,10 @@ def rounded(result: R, dtype: torch.dtype) -> R:
 
     def narrow(path: tuple[object, ...], leaf: Tensor | Network) -> Tensor | Network:
         name = keystr(path).lstrip(".") or "trips"  # type: ignore[arg-type]
-        if isinstance(leaf, Network) or name in STATUS or leaf.dtype == torch.bool:
+        field = name.rpartition(".")[2]
+        if isinstance(leaf, Network) or field in STATUS or leaf.dtype == torch.bool:
             return leaf
-        if not name.startswith("_"):
+        if not field.startswith("_"):
             originals[name] = leaf.detach()
         return leaf.to(dtype)
 

@@ -15,14 +15,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..day import Day
 from ..equilibrium import Equilibrium
-from ..errors import InputError, Option
+from ..errors import InputError, Option, some
 from ..kernels.jit import Flags, Ints
 from ..network import Network
 from ..network.expanded import roads_of
 from ..network.graph import Graph
 from ..network.matching import inverse, match_links, match_zones
 from ..numerics.inputs import Index
+from ..periods import DayProblem
 from ..problem import Problem
 from ..solved import Point, Sample
 
@@ -34,7 +36,7 @@ class Earlier:
     _samples: tuple[Sample | None, ...]
 
 
-Start: TypeAlias = "Equilibrium | Earlier | Sequence[Start] | None"
+Start: TypeAlias = "Equilibrium | Day | Earlier | Sequence[Start] | None"
 
 
 class Starts:
@@ -43,7 +45,7 @@ class Starts:
     def __init__(self, start: Start, batch: Index) -> None:
         found = (
             _samples_of(start)
-            if isinstance(start, Equilibrium | Earlier)
+            if isinstance(start, Equilibrium | Day | Earlier)
             else _listed(start, batch)
         )
         self._earlier = found or [None]
@@ -62,16 +64,48 @@ class Starts:
 
     def _point(self, sample: Sample, problem: Problem) -> Point:
         if sample not in self._points:
-            base = sample.together.problem.network
-            key = (base._graph, id(base.link_ids), id(base.zone_ids))
-            if key not in self._schemes:
-                self._schemes[key] = Scheme(base, problem)
-            point = sample.together.point[[sample.place]]
-            self._points[sample] = self._schemes[key].carried(point)
+            base, point = sample.together.problem, sample.together.point[[sample.place]]
+            if base.periods or problem.periods:
+                self._points[sample] = self._carried_day(base, point, problem)
+            else:
+                self._points[sample] = self._scheme(base.network, problem).carried(point)
         return self._points[sample]
 
+    def _scheme(self, base: Network, problem: Problem) -> Scheme:
+        key = (base._graph, id(base.link_ids), id(base.zone_ids))
+        if key not in self._schemes:
+            self._schemes[key] = Scheme(base, problem)
+        return self._schemes[key]
 
-def _samples_of(start: Equilibrium | Earlier) -> list[Sample | None]:
+    def _carried_day(self, base: Problem, point: Point, day: Problem) -> Point:
+        """A day's point on another's links, a period at a time."""
+        if not (isinstance(base, DayProblem) and isinstance(day, DayProblem)):
+            raise InputError(
+                "A day starts from a day, and one period from an Equilibrium, such as one of "
+                "day.periods."
+            )
+        if sorted(base.names) != sorted(day.names) or len(base.classes) != len(day.classes):
+            old, new = (
+                f"{some([*map(repr, x.names)], most=24)} with {len(x.periods[0].classes)}"
+                for x in (base, day)
+            )
+            raise InputError(
+                f"start must have the same periods and as many classes. It has {old}, and this "
+                f"day has {new}."
+            )
+        scheme = self._scheme(base.periods[0].network, day.periods[0])
+        if scheme.unchanged and base.names == day.names:
+            return point
+        points = [
+            scheme.carried(replace(part, routes=base.period_routes(point.routes, k)))
+            for k, part in enumerate(base.period_points(point))
+        ]
+        points = [points[base.names.index(name)] for name in day.names]
+        trips = point.demand if scheme.unchanged else scheme.on_pairs(point.demand, 0.0)
+        return day.joined_point(points, trips)
+
+
+def _samples_of(start: Equilibrium | Day | Earlier) -> list[Sample | None]:
     """Each sample of an earlier result, or None where it is invalid or has overflowed."""
     samples = start._samples
     return [None if x is None or np.isnan(x.together.point.gap[x.place]) else x for x in samples]
@@ -82,7 +116,7 @@ def _listed(start: Start, batch: Index) -> list[Sample | None]:
     size = math.prod(batch)
     if start is None:
         return [None] * size
-    if isinstance(start, Equilibrium):
+    if isinstance(start, Equilibrium | Day):
         found = _samples_of(start) or [None]
         if len(found) not in (1, size):
             raise InputError(
@@ -144,7 +178,7 @@ class Scheme:
         if self.unchanged:
             return old
         flows = _placed(old.flows, self.links, -1, 0.0)
-        demand = self._pairs(old.demand, 0.0)
+        demand = self.on_pairs(old.demand, 0.0)
         routes = old.routes
         if routes is not None:
             routes = routes.on_host().transferred(self.graph, self._new_roads, self.zones)
@@ -158,10 +192,11 @@ class Scheme:
             # Flows that add up at every node may yet be no one's routes, as when a bridge is gone.
             demand = torch.zeros_like(demand)
         times = None if old.times is None else _placed(old.times, self.links, -1, 0.0)
-        skims = self._pairs(old.skims, torch.nan)
+        skims = self.on_pairs(old.skims, torch.nan)
         return replace(old, flows=flows, demand=demand, skims=skims, times=times, routes=routes)
 
-    def _pairs(self, matrices: Tensor, absent: float) -> Tensor:
+    def on_pairs(self, matrices: Tensor, absent: float) -> Tensor:
+        """The base's matrices on the problem's zones, with ``absent`` for those that were added."""
         if self.sharded:
             return matrices
         return _placed(_placed(matrices, self.zones, -1, absent), self.zones, -2, absent)

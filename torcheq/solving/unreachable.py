@@ -8,7 +8,7 @@ Without that, leaving trips out would show as a saving. Elastic trips have a fin
 model makes none where there is no route.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from ..demand.model import DemandModel
+from ..demand.purpose import Scheduled
 from ..errors import InputError, Message, Option, Part, some, warn
 from ..network import Network, name_link, name_turn
 from ..network.expanded import roads_of
@@ -28,13 +29,15 @@ from ..problem import Segment
 # A message names this many pairs of zones.
 NAMED_PAIRS = 5
 
+Causes = Callable[[int, int], Message]  # why an origin has no route to a destination
+
 
 class Routable(NamedTuple):
     """What routes can carry of one class's demand.
 
     Attributes:
         model: the class's model, without the rest.
-        dropped: the vehicle trips that were left out of each sample.
+        dropped: the trips that were left out of each sample, as the user counts them.
         stranded: a mask of the samples in which fixed trips or totals were left out or moved, so
             that the surplus is −∞. None if there are none.
     """
@@ -44,10 +47,12 @@ class Routable(NamedTuple):
     stranded: Tensor | None
 
 
-def routable(network: Network, segment: Segment, routed: Tensor, unreachable: str) -> Routable:
-    """The part of a class's demand that the ``routed`` pairs can carry.
+def routable(
+    network: Network, segment: Segment | Scheduled, routed: Tensor, unreachable: str, why: Causes
+) -> Routable:
+    """The part of a class's or a purpose's demand that the ``routed`` pairs can carry.
 
-    Unless ``unreachable`` is ``"drop"``, any other part is an error.
+    Unless ``unreachable`` is ``"drop"``, any other part is an error, which says ``why``.
     """
     stated = segment.model
     origins = stated.origins
@@ -67,7 +72,7 @@ def routable(network: Network, segment: Segment, routed: Tensor, unreachable: st
     for sample in affected.nonzero().flatten().tolist():
         vehicles = [amounts[sample] / sizes[sample] for amounts in lost]
         if vehicles[0].dim() == 2:
-            dropped[sample] = _report_pairs(network, segment, vehicles[0], unreachable)
+            dropped[sample] = _report_pairs(network, segment, vehicles[0], unreachable, why)
         else:
             dropped[sample] = _report_zones(network, segment, vehicles, moved[sample], unreachable)
     if stated.optional or not affected.any():
@@ -89,7 +94,9 @@ def _has_valid_amounts(model: DemandModel) -> bool:
     return bool(model.origins.min(torch.stack(valid).all().long()))
 
 
-def _report_pairs(network: Network, segment: Segment, lost: Tensor, unreachable: str) -> float:
+def _report_pairs(
+    network: Network, segment: Segment | Scheduled, lost: Tensor, unreachable: str, why: Causes
+) -> float:
     """Refuse or warn of the ``lost`` trips ``[origins, zones]``, and give their number."""
     origins = segment.model.origins
     count = origins.sum(lost.sum()).item()
@@ -102,8 +109,7 @@ def _report_pairs(network: Network, segment: Segment, lost: Tensor, unreachable:
     listed = some(names, sum(origins.collect(len(pairs))), NAMED_PAIRS)
     fault = Message(f"{count:,.6g} trips{segment.owner} have no route: {listed}.")
     if origins.ranks == 1:
-        origin, destination = pairs[0].tolist()
-        causes = obstacles(network, origin, destination, segment.name, segment.fixed_cost.isinf())
+        causes = why(*pairs[0].tolist())
         fault = Message(fault, " ", causes) if causes.parts else fault
 
     if segment.model.optional:
@@ -116,7 +122,11 @@ def _report_pairs(network: Network, segment: Segment, lost: Tensor, unreachable:
 
 
 def _report_zones(
-    network: Network, segment: Segment, lost: Sequence[Tensor], moved: Tensor, unreachable: str
+    network: Network,
+    segment: Segment | Scheduled,
+    lost: Sequence[Tensor],
+    moved: Tensor,
+    unreachable: str,
 ) -> float:
     """Refuse or warn of totals that routes cannot meet, and give the number of trips lost.
 
