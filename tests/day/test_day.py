@@ -11,6 +11,7 @@ from tests.day.cases import SHOP, WORK, cars, check, gravity, periods
 from tests.demand import cases as models
 from torcheq.delays import Akcelik, Conical, Custom
 from torcheq.demand import Gravity, Modes, Purpose
+from torcheq.solvers.demand_step import NewtonSteps
 
 EXACT = {"gap": 1e-12, "residual": 1e-9}
 
@@ -74,12 +75,14 @@ def test_other_methods(options):
     assert -1e-9 <= day.objective - best.objective <= day.gap * paid + 1e-9
 
 
-def test_a_jam():
+def test_a_jam_takes_newtons_steps(monkeypatch):
+    steps, take = [], NewtonSteps.take
+    monkeypatch.setattr(NewtonSteps, "take", lambda *x: steps.append(1) or take(*x))
     network, trips = support.grid()
     must_travel = Gravity(6 * trips.sum(1), 6 * trips.sum(0), 8.0, intrazonal=False)
     networks, classes = periods(network), [cars(trips, must_travel)]
     day = teq.solve_day(networks, classes, gap=1e-10, residual=1e-8)
-    assert day.periods["am"].total_time > 5 * day.periods["am"].flows @ network.free_flow_time
+    assert steps and day.iterations < 80
     check(day, networks, classes, 1e-10)
 
 
