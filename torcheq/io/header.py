@@ -316,8 +316,9 @@ def _require_no_rival(grid: Grid, layout: Layout, column: str, places: list[int]
     """Of several columns that differ and could be ours, only one with our own name will do."""
     first, *others = places
     name = grid.header[first]
+    is_ours = layout.stem(name) in (bare(column), bare(f"{column} id"))
     for other in others:
-        ranks_higher = layout.stem(name) == bare(column) != layout.stem(grid.header[other])
+        ranks_higher = is_ours and layout.stem(name) != layout.stem(grid.header[other])
         if not ranks_higher and not np.array_equal(grid.columns[first], grid.columns[other]):
             both = f"{quoted(name)} and {quoted(grid.header[other])}"
             text = f"has two columns for {column}, {both}. Choose with "

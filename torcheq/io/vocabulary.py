@@ -141,39 +141,26 @@ _LINK_KEYS = {
 }
 _A_TO_B = {"a": "from_node", "b": "to_node"}
 
-# What a TNTP header may name, and what tells a table of links from one of trips.
-BASIC_LINKS = Layout(
-    "links",
-    {
-        **_LINK_KEYS,
-        "free_flow_time": "vdf_fftt1 vdf_fftt bpr_fftt1 bpr_fftt fftt fft "
-        "ftime free_time t0 travel_time time",
-        "link_capacity": "vdf_cap1 vdf_cap bpr_cap1 bpr_cap total_capacity cap_prt",
-        "capacity": "cap",
-        "lane_capacity": "capacity_per_lane cap_per_lane",
-        "lanes": "num_lanes number_of_lanes no_of_lanes no_lanes n_lanes lane_count",
-        "alpha": "vdf_alpha1 vdf_alpha bpr_alpha1 bpr_alpha",
-        "beta": "vdf_beta1 vdf_beta bpr_beta1 bpr_beta power",
-        "length": "distance",
-        "free_speed": "free_flow_speed ff_speed v0_prt speed speed_limit",
-        "toll": "vdf_toll1 vdf_toll fixed_cost price",
-        "background": "background_flow preload vdf_preload1 vdf_preload",
-        "link_type": "facility_type type",
-        "allowed_uses": "vdf_allowed_uses1",
-        "directed": "",
-        "one_way": "",
-        "two_way": "bidirectional",
-    },
-    keys=ENDS,
-    telling=CAPACITIES,
-    pairs=(_A_TO_B, {"b": "alpha", "power": "beta"}),
-)
 # Every column of links, but for the pairs with one for each way.
-LINK_NAMES = BASIC_LINKS.names | {
-    "free_flow_time": f"{BASIC_LINKS.names['free_flow_time']} ff_time",
-    "free_speed": f"{BASIC_LINKS.names['free_speed']} max_speed",
+LINK_NAMES = {
+    **_LINK_KEYS,
+    "free_flow_time": "vdf_fftt1 vdf_fftt bpr_fftt1 bpr_fftt fftt fft "
+    "ftime free_time t0 t0_prt travel_time time ff_time",
+    "link_capacity": "vdf_cap1 vdf_cap bpr_cap1 bpr_cap total_capacity cap_prt",
+    "capacity": "cap",
+    "lane_capacity": "capacity_per_lane cap_per_lane",
+    "lanes": "num_lanes number_of_lanes no_of_lanes no_lanes n_lanes lane_count",
+    "alpha": "vdf_alpha1 vdf_alpha bpr_alpha1 bpr_alpha",
+    "beta": "vdf_beta1 vdf_beta bpr_beta1 bpr_beta power",
+    "length": "distance",
+    "free_speed": "free_flow_speed ff_speed v0_prt speed speed_limit max_speed",
+    "toll": "vdf_toll1 vdf_toll fixed_cost price",
+    "background": "background_flow preload vdf_preload1 vdf_preload",
     "link_type": "type type_no",
     "allowed_uses": "vdf_allowed_uses1 allowed_use",
+    "directed": "",
+    "one_way": "",
+    "two_way": "bidirectional",
     "facility_type": "link_type_name highway road_type road_class fclass",
     "modes": "tsys_set",
     "closed": "is_closed",
@@ -182,10 +169,14 @@ LINK_NAMES = BASIC_LINKS.names | {
     "direction": "dir",
     "vdf_plf": "vdf_plf1 peak_load_factor",
     "name": "link_name road_name street_name street",
-    "geometry": "wkt geom the_geom",
+    "geometry": "wkt geom the_geom wkt_poly",
     "geometry_id": "",
     "dir_flag": "",
 }
+# What a TNTP header may name, and what tells a table of links from one of trips.
+BASIC_LINKS = Layout(
+    "links", LINK_NAMES, ENDS, CAPACITIES, pairs=(_A_TO_B, {"b": "alpha", "power": "beta"})
+)
 _NAMES_BY_WAY = {
     f"{column}_{way}": " ".join(
         f"{name}_{way} {way}_{name}" for name in (column, *LINK_NAMES[column].split())
@@ -379,7 +370,6 @@ def unit_named(spelling: object, among: Container[str]) -> str | None:
 
 
 # Classes of road
-
 
 _CONNECTOR = "centroid|(zone|external|taz).*connector|^connector$"
 # The first that fits counts: a speed in km/h, and the vehicles that one lane carries in an hour.

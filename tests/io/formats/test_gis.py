@@ -39,7 +39,7 @@ FIELDS = {
     "travel_time_ba": [12, np.nan, 5],
 }
 ROADS = [(1, 2, 1000, 10), (1, 3, 900, 4), (3, 2, 700, 5), (2, 1, 800, 12)]
-NODES = {"node_id": [1, 2, 3], "is_centroid": [1, 1, 0]}
+NODES = {"node_id": [1, 2, 3], "is_centroid": [1, 1, 0], "osm_id": [7, 8, 9]}
 
 
 def save(path, fields=FIELDS, shapes=None, layer=None, crs=UTM, **options):
@@ -168,16 +168,19 @@ def test_lines_without_nodes_are_joined_at_their_ends():
     assert teq.skim(network, network.free_flow_time).tolist() == [[0, 9], [12, 0]]
 
 
-def test_a_line_that_stops_short_is_told():
+def test_a_line_that_stops_short_is_asked_about():
     lines = [LINES[0], LINES[1], [(503_000, 3990), PLACES[3]]]
     save("roads.gpkg", without("a_node", "b_node"), list(map(shapely.LineString, lines)))
-    assert "rows 1, 3 end just short" in warned(teq.read_network, "roads.gpkg")[1]
+    assert "rows 1, 3 end just short" in refusal(teq.read_network, "roads.gpkg")
+    assert read("roads.gpkg", ignore="gaps").num_nodes == 4
 
 
 def test_a_layer_is_chosen():
     save(save("a.gpkg", layer="base"), FIELDS | {"link_id": [4, 5, 6]}, layer="plan", append=True)
     assert "'base', 'plan'. Choose with layer=" in refusal(teq.read_network, "a.gpkg")
     assert read("a.gpkg", layer="Plan").link_ids[:3] == (4, 5, 6)
+    save("a.gpkg", layer="connectors", append=True)
+    assert "'connectors' cannot be read" in refusal(teq.read_network, "a.gpkg", layer="plan")
     assert "has no layer 'x'" in refusal(teq.read_network, "a.gpkg", layer="x")
     assert "row 1 is a Point" in refusal(teq.read_network, save_nodes("nodes.shp"))
 
@@ -229,7 +232,7 @@ def project():
 def test_an_aequilibrae_project(project):
     message = refusal(teq.read_network, project)
     assert "differ by mode" in message and "typical=True" in message
-    network, _ = warned(teq.read_network, project, typical=True, ignore=["modes"])
+    network, _ = warned(teq.read_network, project, typical=True, ignore=["turn-modes"])
     assert network.capacity.tolist() == [1000, 900, 700, 800]
     assert network.free_flow_time.tolist() == pytest.approx([6, 100 / 60, 1, 5])
     assert (network.zone_ids, network.turn_penalty.tolist()) == ((1, 2), [np.inf])
@@ -271,7 +274,7 @@ def test_one_command_assigns_a_project(project, write):
     run = CliRunner().invoke(main, [*command, "--column", "modes=,length=distance"])
     assert run.exit_code == 0, run.output
     assert pd.read_csv("out/links.csv")["flow"].tolist() == [0, 10, 10, 0]
-    assert "give each role once" in CliRunner().invoke(main, [*command, "--column", "x"]).output
+    assert "write it as in capacity=CAP" in CliRunner().invoke(main, [*command, "--column", "x"]).output
 
 
 @pytest.mark.parametrize("cut", ["a.shp", "a.shx", "a.dbf", "a.zip", "a.gpkg", "a.geojson"])

@@ -110,7 +110,9 @@ def test_cost_factors_come_from_the_user_then_the_tags(write):
     assert factors(net) == factors(plain, zones_from=trips) == (0.02, 0.04)
     assert factors(net, toll_factor=0.5) == (0.5, 0.04)
     assert "has tolls on lines 8-10. Give toll_factor=" in refusal(factors, plain)
-    assert "toll_factor of 0.02, but the network has 1" in warned(teq.read_demand, trips, ring())[1]
+    assert "read the network with distance_factor=0.04" in refusal(teq.read_demand, trips, ring())
+    told = warned(teq.read_demand, trips, ring().replace(distance_factor=0.04))[1]
+    assert "toll_factor of 0.02, but the network has 1" in told
 
 
 @pytest.mark.parametrize(("in_net", "in_trips"), [(2, None), (None, 2), (2, 2), (1, 2), (2, 1)])
@@ -248,7 +250,8 @@ def test_gold_coast_has_no_tolls():
     path = shared("data/GoldCoast/Goldcoast_network_2016_01.tntp")
     network, told = warned(teq.read_network, path)
     assert (network.num_links, network.toll.any(), network.link_type) == (11_140, False, None)
-    assert "capacity is per lane" in told
+    assert 'capacity_per="lane"' in told and network.capacity[0] == 900
+    assert teq.read_network(path, capacity_per="lane").capacity[0] == 1800
 
 
 def test_commas_may_stand_for_colons(write):

@@ -1,5 +1,6 @@
 """Tables of links that people make themselves."""
 
+import numpy as np
 import pytest
 
 import torcheq as teq
@@ -126,7 +127,6 @@ def test_a_blank_among_optional_numbers_is_filled_only_if_asked(read):
 @pytest.mark.parametrize(
     ("text", "told"),
     [
-        ("from,to,capacity,time,alpha,beta\n1,2,9,1,4,0.15\n", "alpha and beta look swapped"),
         (LINKS + "l,2,900,1\n", "node 'l' is no number"),
         (LINKS + "#2,1,900,1\n", "node '#2' is no number"),
     ],
@@ -141,10 +141,29 @@ def test_ids_stay_as_they_were_typed(read):
     assert network.node_ids == ("007", "=1+1", "NA")
 
 
-def test_nodes_that_differ_in_case_alone_are_told(read):
-    network, told = warned(read, "from,to,capacity,time\nMill,Quay,9,1\nquay,Mill,9,1\n")
-    assert network.num_nodes == 3
-    assert "'Quay', 'quay' differ only in letter case" in told
+def test_nodes_that_differ_in_case_alone_are_asked_about(read):
+    text = "from,to,capacity,time\nMill,Quay,9,1\nquay,Mill,9,1\n"
+    assert "'Quay', 'quay' differ only in letter case" in refusal(read, text)
+    assert read(text, ignore="letter-case").num_nodes == 3
+
+
+def test_a_cube_table_has_a_row_for_each_direction(write):
+    raw = pytest.importorskip("pyogrio.raw")
+    fields = {"A": [1, 2], "B": [2, 1], "DIR": [0, 0], "CAPACITY": [900, 800], "T0": [1.5, 2]}
+    raw.write("links.dbf", None, list(map(np.array, fields.values())), list(fields))
+    assert 'columns={"direction": None}' in refusal(teq.read_network, "links.dbf")
+    network = teq.read_network("links.dbf", columns={"direction": None})
+    assert roads(network) == [(1, 2, 900, 1.5), (2, 1, 800, 2)]
+
+
+def test_a_visum_list_has_units_in_its_cells_and_closed_directions(write):
+    rows = "1;1;2;C,H;5.000km;2;1000;50km/h\n1;2;1;;5.000km;0;0;0km/h\n2;2;1;B;9km;1;900;60km/h\n"
+    text = f"$VISION\n$LINK:NO;FROMNODENO;TONODENO;TSYSSET;LENGTH;NUMLANES;CAPPRT;V0PRT\n{rows}"
+    assert "'TSYSSET' holds 'B', 'C', 'H'" in refusal(teq.read_network, write("links.att", text))
+    network, told = warned(teq.read_network, "links.att", uses={"C": "car", "B": "bus"})
+    assert roads(network) == [(1, 2, 1000, 6), (2, 1, 900, 9)]
+    assert teq.skim(network, network.free_flow_time)[0, 1] == 6
+    assert "line 4 have no transport system" in told and "bus are not for cars" in told
 
 
 def test_zones_are_stated_or_come_from_the_trips(read, write):
@@ -174,6 +193,7 @@ def test_zones_that_look_like_centroids_are_asked_about(read):
         ("from,to,cap,time,two_way,directed\n1,2,3,4,1,1", {}, "contradict each other"),
         ("from,to,cap,length_m,speed_kph\n1,2,3,4,0", {}, "line 2: speed_kph is 0"),
         ("from,to,cap,length (rods),speed\n1,2,3,4,5", {}, "(rods)', whose unit is not known"),
+        ("from,to,capacity,time,alpha,beta\n1,2,9,1,4,0.15", {}, "alpha and beta look swapped"),
         ("from,to,lane_capacity,time\n1,2,9,1", {}, "has no column lanes"),
         (LINKS, {"zones": [1, 9]}, "zone 9 is not a node"),
         (LINKS, {"zones": [1, 1]}, "zones names 1 twice"),

@@ -195,6 +195,7 @@ def test_connectors_that_the_movements_do_not_know_stay_open(gmns):
 def test_movements_of_an_unknown_link_and_a_cut_file_are_refused(gmns):
     lines = "1,4,1,1,2,thru,\n2,4,1,1,3,right,\n"
     assert "line 4: ob_link_id '9' is not a link" in refusal(gmns, lines + "3,4,1,1,9,left,\n")
+    assert len(listed(gmns(lines + "3,4,1,1,9,left,\n", ignore="absent-turns"))) == 2
     assert "movement.csv, line 4" in refusal(gmns, lines + "3,4,1")
     assert listed(gmns("")) == []
 

@@ -110,10 +110,10 @@ def link_layer(
     if not fitting:
         raise source.error("has no layer of lines.")
     name = source.choose("layer", fitting, wanted)
-    if others := some_quoted(other for other in lines if other not in (name, "turn_restrictions")):
-        source.warn(
-            f"only {quoted(name)} was read, and not the lines in {others}.", kind="unused layer"
-        )
+    for other in lines:
+        if other != name and re.search("connector|centroid", other, re.IGNORECASE):
+            text = f"its layer {quoted(other)} cannot be read beside the links. Merge them, or say"
+            source.doubt(text, waiver=other)
     layer = layers[name].read()
     source.note(f"read as a GIS file, with the links in the layer {quoted(name)}.")
     grid = _grid(layer, LINKS, chosen)
@@ -174,10 +174,8 @@ def crs_of(name: str, source: Source) -> CRS:
     try:
         return pyproj.CRS(name)
     except pyproj.exceptions.CRSError:
-        raise source.error(
-            f"the coordinate system {quoted(name)} is not known. Give one like ",
-            Option("crs", "EPSG:4326"),
-        ) from None
+        text = f"the coordinate system {quoted(name)} is not known. Give one like "
+        raise source.error(text, Option("crs", "EPSG:4326")) from None
 
 
 def line_of_parts(parts: list[np.ndarray]) -> np.ndarray | None:
@@ -245,9 +243,7 @@ def _lines(layer: Layer) -> np.ndarray:
     other = ~np.isin(kinds, (_NO_GEOMETRY, _LINE, _MULTILINE))
     if other.any():
         row = int(other.argmax())
-        raise source.error(
-            f"its links must be lines, but row {row + 1} is a {shapes[row].geom_type}."
-        )
+        raise source.error(f"links are lines, but row {row + 1} is a {shapes[row].geom_type}.")
     if not np.isfinite(shapely.get_coordinates(shapes)).all():
         raise source.error("has a coordinate that is no finite number.")
     # Parts that meet end to end become one line, whatever their order.
@@ -371,9 +367,7 @@ def _require_whole(source: Source, parts: dict[str, bytes]) -> None:
     """GDAL would read as many features as are left of a Shapefile, and say nothing."""
 
     def damaged(suffix: str) -> InputError:
-        return source.error(
-            f"its {suffix} file is damaged, cut short or of another layer.", kind=DAMAGED
-        )
+        return source.error(f"its {suffix} is damaged, cut short or another's.", kind=DAMAGED)
 
     for suffix in ".shp", ".shx":  # each has a header of 100 bytes, with its length in 16-bit words
         mark, words = struct.unpack_from(">I20xI", parts[suffix].ljust(100, b"\0"))
@@ -460,10 +454,11 @@ def _geojson_layers(source: Source) -> Layers:
         shapes = np.full(len(features), None)
         for row, feature in enumerate(features):
             # Shapely's own parser refuses elevations before GEOS 3.12.
-            with suppress(
-                AttributeError, KeyError, TypeError, ValueError, shapely.errors.ShapelyError
-            ):
-                shapes[row] = source.library("shapely.geometry").shape(_flat(feature["geometry"]))
+            with suppress(KeyError, TypeError, ValueError, shapely.errors.ShapelyError):
+                flat = feature["geometry"] | {
+                    "coordinates": _flat(feature["geometry"]["coordinates"])
+                }
+                shapes[row] = shapely.geometry.shape(flat)
         crs = _geojson_crs(document)
     if crs == "EPSG:4326" and (np.abs(shapely.get_coordinates(shapes)) > (360, 90)).any():
         crs = None  # many programs write projected coordinates, against the standard
@@ -482,13 +477,9 @@ def _geojson_layers(source: Source) -> Layers:
     return entries
 
 
-def _flat(geometry: dict[str, Any]) -> dict[str, Any]:
-    """A geometry with only the first two numbers of each position."""
-
-    def cut(nested: list[Any]) -> list[Any]:
-        return list(map(cut, nested)) if nested and isinstance(nested[0], list) else nested[:2]
-
-    return geometry | {"coordinates": cut(geometry["coordinates"])}
+def _flat(nested: list[Any]) -> list[Any]:
+    """Coordinates with only the first two numbers of each position."""
+    return list(map(_flat, nested)) if nested and isinstance(nested[0], list) else nested[:2]
 
 
 def _geojson_crs(document: dict[str, Any]) -> str | None:

@@ -149,15 +149,8 @@ class Tntp:
                 line=self._line_of("NUMBER OF LINKS"),
             )
         elif declared is not None and declared < found:
-            self.source.warn(
-                f"declares {declared:,} links but has {found:,}. All were read.",
-                kind="wrong declared count",
-            )
-        if "lanes" in table and re.search(r"capacity\W*per lane", self.head, re.IGNORECASE):
-            self.source.warn(
-                "its header says that capacity is per lane, but it was read as the link's.",
-                kind="guessed lanes",
-            )
+            text = f"declares {declared:,} links but has {found:,}. All were read."
+            self.source.warn(text, kind="wrong declared count")
         for end in ENDS:
             named = [isinstance(label(id), str) for id in table.ids(end, needed=False)]
             table.refuse(end, np.array(named), "A node's id must be a whole number.")
@@ -196,13 +189,6 @@ class Tntp:
         elif declared is not None and declared != len(used):
             self.source.note(f"declares {declared:,} nodes, but its links use {len(used):,}.")
         return [*sorted(numbers.union(zones)), *(id for id in used if id not in numbers)], zones
-
-    def closed_nodes(self, node_ids: Sequence[Hashable]) -> np.ndarray | None:
-        """The mask of the nodes that routes may not pass through, if a tag tells them."""
-        first_open = self.count("FIRST THRU NODE")
-        if first_open is None:
-            return None
-        return np.array([isinstance(id, int) and 0 < id < first_open for id in node_ids])
 
     def node_files(self) -> list[Source]:
         """Files such as NAME_node.tntp beside this one, if it is NAME_net.tntp."""
@@ -319,9 +305,7 @@ class Tntp:
             "destination": destination.astype(int),
             "trips": trips,
         }
-        names = {column: f"{column} zone" for column in TRIPS.keys} | {
-            "trips": "the number of trips"
-        }
+        names = {end: f"{end} zone" for end in TRIPS.keys} | {"trips": "the number of trips"}
         table = Table(self.source, columns, names, np.concatenate([[], *lines]).astype(int))
         # A sum with bad entries in it would only give a second error for the same cause.
         if not faults and ((trips >= 0) & (trips < 1e100)).all():
@@ -330,23 +314,22 @@ class Tntp:
 
     def multiplier_on(self, network: Network) -> float:
         """Compare the tags of a file of trips with the network, and give what multiplies them."""
-        zones = self.count("NUMBER OF ZONES")
-        if zones is not None and zones != network.num_zones:
-            if zones > network.num_zones:
-                self.source.require_zones(zones, ", which it declares,")
-            self.source.warn(
-                f"declares {zones:,} zones, but the network has {network.num_zones:,}.",
-                kind="wrong declared count",
-            )
+        zones = self.count("NUMBER OF ZONES") or 0
+        if zones > network.num_zones:
+            self.source.require_zones(zones, ", which it declares,")
+        if zones not in (0, network.num_zones):
+            text = f"declares {zones:,} zones, but the network has {network.num_zones:,}."
+            self.source.warn(text, kind="wrong declared count")
         for name, stated in self.factors().items():
             used = getattr(network, name)
             if isinstance(used, float | int) and stated != used:
-                self.source.warn(
-                    f"states a {name} of {stated:g}, but the network has {used:g}. "
-                    "To use it, read the network with ",
-                    Option(name, stated),
-                    kind="unused factor",
-                )
+                text = f"states a {name} of {stated:g}, but the network has {used:g}. To use it, "
+                advice = (f"{text}read the network with ", Option(name, stated))
+                # Only that may be a default, and only where the network was read without this file.
+                if (name, used) == ("distance_factor", 0) and self.source.is_first:
+                    self.source.doubt(*advice, ". To do without", waiver=name)
+                else:
+                    self.source.warn(*advice, kind="unused factor")
         multiplier = self.multiplier() or 1
         if multiplier == 1:
             return network.demand_multiplier
@@ -377,9 +360,7 @@ class Tntp:
             if not len(table):
                 raise self.source.error("has no trips. It may be truncated.", kind=DAMAGED)
             if not ends_cleanly:
-                self.source.warn(
-                    "ends without a semicolon, so it may be truncated.", kind="perhaps truncated"
-                )
+                self.source.doubt_last_line(" and no semicolon")
             return
         total = table.columns["trips"].sum()
         last_digit = 10.0 ** int(Decimal(repr(declared)).normalize().as_tuple().exponent)

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ...errors import Option
 from ...network import Network
 from ...network.turns import meetings, places
 from ...network.uses import ANY_OTHER, is_off_road
@@ -78,11 +77,9 @@ def _turns(source: Source, layers: Layers, options: NetworkOptions) -> pd.DataFr
     vehicles = {
         mode for mode, uses in options.groups.items() if not is_off_road(frozenset(uses))
     } - {"t"}
-    if any(letters & vehicles not in (set(), vehicles) for letters in modes) and not source.ignores(
-        "modes"
-    ):
-        text = "its turn_restrictions differ by mode. To hold all classes to the cars', give "
-        source.fail(text, Option("ignore", ["modes"]))
+    if any(letters & vehicles not in (set(), vehicles) for letters in modes):
+        text = "its turn_restrictions differ by mode. Hold all classes to those of cars"
+        source.doubt(text, waiver="turn-modes")
     if not for_cars.all():
         source.note(f"{(~for_cars).sum():,} turn restrictions are not for cars, and were not used.")
     return turns[for_cars].fillna({"penalty": np.inf}) if for_cars.any() else None

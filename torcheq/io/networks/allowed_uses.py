@@ -106,7 +106,8 @@ def _meanings(
             Option("uses", dict(zip(unknown, ("car", "truck"), strict=False))),
         )
     elif not_naming_cars:
-        others = some(sorted(set().union(*not_naming_cars.values())), most=10)
+        uses = sorted(set().union(*not_naming_cars.values()))
+        others = some([use for use in uses if len(use) > 1] or uses, most=10)
         text = f"the links for {others} are not for cars, so trips without a class keep off them."
         table.source.warn(text, kind="links not for cars")
     barred = {

@@ -6,6 +6,7 @@ says which nodes are zones: a TNTP file's tags, the table of nodes, or nothing.
 
 from __future__ import annotations
 
+import re
 from contextlib import suppress
 from dataclasses import replace
 from importlib.util import find_spec
@@ -18,11 +19,11 @@ from ...errors import InputError, Option, some
 from ...network import Network
 from ..formats import gis
 from ..formats.tntp import Tntp, holds_tntp_nodes
-from ..header import holds, named, picked, read_grid, read_table, sheets_of, table_in
+from ..header import holds, read_grid, read_table, sheets_of, table_in
 from ..labels import Index
 from ..matrices import looks_like_matrix
 from ..source import Source, file_in
-from ..table import Table
+from ..table import Grid, Table
 from ..vocabulary import LINKS, NODES, TOTALS, TRIPS, bare
 from . import aequilibrae, gmns, osm
 from .links import node_ids_of, unzoned_network
@@ -36,7 +37,8 @@ _ZONE_MARKS = frozenset({"zone", "node_type", "is_centroid"})  # columns of node
 
 def network_in(source: Source, options: NetworkOptions) -> Network:
     """The network in a file or folder. It is sound only if the report has no errors."""
-    options = replace(options, declared={}, groups={})  # a copy, for what reading finds out
+    columns = {**by_role(source.chosen), **options.columns}
+    options = replace(options, columns=columns, declared={}, groups={})  # reading adds to the copy
     if len(options.zones_from) == 1:
         demand = source.at(options.zones_from[0])
         with suppress(InputError):  # it is reported when the trips are read
@@ -79,16 +81,19 @@ def _from_tntp(tntp: Tntp, options: NetworkOptions) -> Network:
     _refuse_options(source, options, "layer", *["columns"] * (options.turns is None))
     _take_factors(tntp, source, options)
     node_ids, zone_ids = tntp.nodes_and_zones(node_ids_of(links))
-    closed = tntp.closed_nodes(node_ids)
-    options.declared["capacity_per"] = "link"
+    if re.search(r"capacity\W*per lane", tntp.head, re.IGNORECASE) and not options.capacity_per:
+        text = (
+            "in TNTP a capacity is the whole link's, but a comment says per lane. For that, give "
+        )
+        source.warn(text, Option("capacity_per", "lane"), kind="capacity per lane")
+    first_open = tntp.count("FIRST THRU NODE")
+    closed = [isinstance(id, int) and 0 < id < (first_open or 0) for id in node_ids]
+    options.declared |= {"capacity_per": "link", "first_thru_node": first_open}
     network, left_out = unzoned_network(links, node_ids, options)
-    network = at_nodes(
-        _with_tntp_coordinates(network, tntp, options), Index(node_ids).find(zone_ids).tolist()
+    network = _with_tntp_coordinates(network, tntp, options)
+    network = at_nodes(network, Index(node_ids).find(zone_ids).tolist()).replace(
+        closed=torch.from_numpy(np.array(closed)), demand_multiplier=tntp.multiplier() or 1.0
     )
-    network = network.replace(demand_multiplier=tntp.multiplier() or 1.0)
-    if closed is not None:
-        network = network.replace(closed=torch.from_numpy(closed))
-        options.declared["through_zones"] = not closed.any()
     return with_turns(with_zones(network, source, options), source, options, left_out)
 
 
@@ -110,14 +115,10 @@ def _with_tntp_coordinates(network: Network, tntp: Tntp, options: NetworkOptions
 
 
 def _from_table_file(source: Source, options: NetworkOptions) -> Network:
-    options.columns = {**by_role(source.chosen), **options.columns}
     if source.format == "omx" or (not options.columns and _holds_trips(source)):
         raise source.misplaced("trips, not a network")
     _refuse_options(source, options, "layer")
-    grid = read_grid(source, LINKS, options.sheet, options.columns)
-    grid = osm.plain_links(grid, options) if osm.is_osm(grid) else grid
-    links = table_in(grid, LINKS, options.columns)
-    _recognise_gmns(links, options)
+    links = links_in(read_grid(source, LINKS, options.sheet, options.columns), options)
     nodes = None
     if (path := options.nodes or _nodes_beside(source, options)) is not None:
         with source.report.catching():  # the links can still be checked
@@ -129,12 +130,9 @@ def _from_table_file(source: Source, options: NetworkOptions) -> Network:
 def _from_layers(source: Source, options: NetworkOptions) -> Network:
     layers = gis.layers_in(source)
     _refuse_options(source, options, "sheet")
-    options.columns = {**by_role(source.chosen), **options.columns}
     grid, crs = gis.link_layer(source, layers, options.layer, options.columns)
     options = replace(options, crs=options.crs or crs, from_layer=True)
-    grid = osm.plain_links(grid, options) if osm.is_osm(grid) else grid
-    links = picked(named(grid, LINKS, options.columns))
-    _recognise_gmns(links, options)
+    links = links_in(grid, options)
     if options.nodes is None:
         nodes = gis.nodes_at_hand(source, layers, options.columns, options.crs)
     else:
@@ -146,10 +144,13 @@ def _from_layers(source: Source, options: NetworkOptions) -> Network:
     return aequilibrae.with_u_turn_rule(_from_tables(links, nodes, options), layers)
 
 
-def _recognise_gmns(links: Table, options: NetworkOptions) -> None:
-    """Links with a column ``from_node_id`` are GMNS, whatever their file is called."""
+def links_in(grid: Grid, options: NetworkOptions) -> Table:
+    """The table of links. Its columns show whose conventions it follows, whatever its file."""
+    grid = osm.plain_links(grid, options) if osm.is_osm(grid) else grid
+    links = table_in(grid, LINKS, options.columns)
     if bare(links.names.get("from_node")) == "fromnodeid":
         options.dialect = "gmns"
+    return links
 
 
 def _from_tables(links: Table, nodes: Table | None, options: NetworkOptions) -> Network:
@@ -161,9 +162,8 @@ def _from_tables(links: Table, nodes: Table | None, options: NetworkOptions) -> 
             options.declared["capacity_per"] = "lane"
     may_lack_nodes = options.from_layer or "from_node" not in links
     links, nodes = with_ends(links, nodes, options)
-    if nodes is not None:
-        nodes.require("node")
     if nodes is not None and (options.dialect == "gmns" or nodes.columns.keys() & _ZONE_MARKS):
+        nodes.require("node")
         nodes = _with_all_nodes(nodes, links) if may_lack_nodes else nodes
         network, left_out = unzoned_network(links, nodes.unique_ids("node"), options)
         network = with_zones(aligned(with_coordinates(network, nodes)), source, options, nodes)
@@ -189,10 +189,9 @@ def _holds_trips(source: Source) -> bool:
 
 def _read_nodes(source: Source, options: NetworkOptions) -> Table:
     if gis.holds_layers(source):
-        nodes = gis.node_layer(source, gis.layers_in(source), options.columns, options.crs)
-        if nodes is None:
-            raise source.error("has no layer of points.")
-        return nodes
+        if nodes := gis.node_layer(source, gis.layers_in(source), options.columns, options.crs):
+            return nodes
+        raise source.error("has no layer of points.")
     if holds_tntp_nodes(source):
         return Tntp(source).nodes()
     nodes = read_table(source, NODES, chosen=options.columns)

@@ -59,8 +59,8 @@ def link_values(table: Table, options: NetworkOptions) -> tuple[dict[str, np.nda
         table.source.assume("beta", "(2 alpha - 1) / (2 alpha - 2), as Spiess has it")
         values["beta"] = (2 * alpha - 1) / (2 * alpha - 2)
     elif not table.verbatim and 0 < values["beta"].max() < 1 < alpha.min():
-        swapped = "alpha and beta look swapped: beta is the power, and is usually 4."
-        table.source.warn(swapped, kind="doubtful delay")
+        text = "alpha and beta look swapped: beta is the power, and is usually 4. If not, say"
+        table.source.doubt(text, waiver="swapped")
     values["free_flow_time"], time_unit = _times(table, options)
     values["capacity"] = _capacities(table, options)
     return values, time_unit
@@ -226,7 +226,7 @@ def _looked_up(links: Table, options: NetworkOptions) -> tuple[np.ndarray, np.nd
     rows = {key: row for row, key in enumerate(keys)}
     table.fail_repeats(np.array([rows[key] for key in keys]), lambda row: "that type and lanes")
     found = []
-    for lanes, kinds in zip(links.peek("lanes"), _types(links), strict=True):
+    for lanes, kinds in zip(links.peek("lanes"), road_types(links), strict=True):
         fits = (rows.get((loosely(kind), count)) for kind in kinds for count in (lanes, None))
         found.append(next((row for row in fits if row is not None), -1))
     whole, each = np.pad(figures, ((0, 0), (0, 1)), constant_values=np.nan)[:, found]
@@ -234,7 +234,8 @@ def _looked_up(links: Table, options: NetworkOptions) -> tuple[np.ndarray, np.nd
     return np.fmax(whole, each), np.isnan(whole)
 
 
-def _types(table: Table) -> list[tuple[Hashable, ...]]:
+def road_types(table: Table) -> list[tuple[Hashable, ...]]:
+    """What each row has in the columns that may name its type of road."""
     return list(zip(*(table.ids(kind, needed=False) for kind in ROAD_TYPES), strict=True))
 
 
@@ -291,7 +292,7 @@ def _by_type(table: Table, column: str, options: NetworkOptions) -> np.ndarray:
             figures += [1] if column == "lanes" else [road[column] for road in roads if road]
         return next(filter(None, figures), None)
 
-    types = _types(table)
+    types = road_types(table)
     figures = {kinds: figure(kinds) for kinds in dict.fromkeys(types)}
     names = {kinds: next((kind for kind in kinds if kind is not None), None) for kinds in figures}
     if used := [f"{names[kinds] or 'others'} {x:g}" for kinds, x in figures.items() if x]:

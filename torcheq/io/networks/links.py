@@ -19,18 +19,18 @@ import numpy as np
 import torch
 
 from ...delays import BPR
-from ...errors import Message, Option, some
+from ...errors import Message, Option
 from ...network import Network, link_faults, name_link
 from ...network.network import Features
 from ...network.uses import Uses, is_off_road
-from ..labels import Index, label, ordered
+from ..labels import Index, label, loosely, ordered
 from ..numbers import is_blank
-from ..report import quoted
+from ..report import quoted, some_quoted
 from ..table import Table
-from ..vocabulary import CAPACITIES, ENDS, LINKS, ROAD_TYPES, WAYS, bare, is_connector
+from ..vocabulary import CAPACITIES, ENDS, LINKS, WAYS, bare, is_connector
 from .allowed_uses import allowed_uses
 from .directions import row_for_each, ways_of
-from .link_values import link_values, unit_of
+from .link_values import link_values, road_types, unit_of
 from .options import NetworkOptions
 from .shapes import shape_features, with_lengths, with_shapes
 
@@ -48,7 +48,7 @@ _WEIGHTY = {
     "direction": r"^dir(ection)?$|\b(one|two) ?way|reversible",
     "closed": r"clos(ed|ure)|\b(open|active|enabled|disabled|status|blocked|built)\b",
     "allowed_uses": r"\b(only|access|hov|bans?|banned|trucks?|modes?)\b|prohibit|restrict|allow",
-    "": r"\b(vdf|bpr|phf|plf)|penalt|delay|impedance",
+    "": r"\b(vdf|bpr|phf|plf)|penalt|delay|impedance|^r (cap|tsys|v0)",
 }
 _ONLY_DESCRIBES = re.compile(r"(ref|obs) |vdf (length|free speed|gamma|mu)|volume capacity")
 
@@ -93,9 +93,7 @@ def unzoned_network(
         node_ids=tuple(node_ids),
         zone_ids=(),
         link_ids=tuple(compress(link_ids, kept)),
-        toll_factor=float(not values["toll"].any())
-        if options.toll_factor is None
-        else options.toll_factor,
+        toll_factor=1.0 if options.toll_factor is None else options.toll_factor,
         distance_factor=0.0 if options.distance_factor is None else options.distance_factor,
         delay=BPR() if options.delay is None else options.delay,
         link_type=_if_any(_link_types(table)),
@@ -121,11 +119,12 @@ def node_ids_of(table: Table) -> list[Hashable]:
     """The nodes that the links name: numbers rising, and then the rest."""
     named = (id for end in ENDS for id in table.coded(end, needed=False)[1])
     ids = ordered(id for id in named if id is not None)
-    texts = [id for id in ids if isinstance(label(id), str)]
-    cases = Counter(str(text).casefold() for text in texts)
-    # A slip of the hand makes a node of its own, which may be meant, and so is no error.
-    if twins := [repr(text) for text in texts if cases[str(text).casefold()] > 1]:
-        table.source.warn(f"the nodes {some(twins)} differ only in letter case.", kind="odd node")
+    texts = [] if table.verbatim else [id for id in ids if isinstance(label(id), str)]
+    cases = Counter(map(loosely, texts))
+    # A slip of the hand makes a node of its own.
+    if twins := some_quoted(text for text in texts if cases[loosely(text)] > 1):
+        cause = f"the nodes {twins} differ only in letter case. If they are meant to, say"
+        table.source.doubt(cause, waiver="letter-case")
     elif len(texts) == 1 < len(ids) - 1:
         table.source.warn(f"node {texts[0]!r} is no number, unlike the others.", kind="odd node")
     return ids
@@ -182,8 +181,9 @@ def _note_columns(table: Table, options: NetworkOptions) -> None:
 
 def _without_placeholders(table: Table) -> Table:
     """A 0 closes a link, but not if it fills its whole column or stands on a centroid connector."""
-    types = zip(*(table.ids(column, needed=False) for column in ROAD_TYPES), strict=True)
-    connectors = np.array([any(map(is_connector, kinds)) for kinds in types])
+    types = road_types(table)
+    of_connectors = {kinds for kinds in set(types) if any(map(is_connector, kinds))}
+    connectors = np.array([kinds in of_connectors for kinds in types])
     for column in (*CAPACITIES, "lanes"):
         zero = table.peek(column) == 0
         if zero.any() and (zero | table.blanks(column)).all():

@@ -13,8 +13,10 @@ from dataclasses import replace
 from importlib.util import find_spec
 
 import numpy as np
+import pandas as pd
 import torch
 
+from ...analysis.geometry import NOWHERE, joined
 from ...errors import Option, some
 from ...network import Network
 from ...numerics.deferred import csgraph, sparse, spatial
@@ -52,11 +54,8 @@ def with_shapes(table: Table) -> Table:
         except ValueError:
             bad[row] = True
     if bad.any():
-        table.source.warn(
-            f"{table.names['geometry']} on {table.places(bad)} is no line in WKT, so those links "
-            "have no shape.",
-            kind="missing shape",
-        )
+        text = f"{table.names['geometry']} on {table.places(bad)} is no line in WKT"
+        table.source.warn(f"{text}, so those links have no shape.", kind="missing shape")
     return table.with_column("geometry", shapes)
 
 
@@ -119,10 +118,7 @@ def _from_wkt(text: str) -> np.ndarray | None:
 
 
 def _packed(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """All the points in one array, and the row that each belongs to."""
-    counts = [0 if shape is None else len(shape) for shape in shapes]
-    points = np.concatenate([np.empty((0, 2)), *(shape for shape in shapes if shape is not None)])
-    return points, np.repeat(np.arange(len(shapes)), counts)
+    return joined([NOWHERE if shape is None else shape for shape in shapes])
 
 
 def _reversed(points: np.ndarray, first: np.ndarray, which: np.ndarray) -> np.ndarray:
@@ -166,9 +162,8 @@ def with_node_table(network: Network, nodes: Table) -> Network:
 def with_lengths(table: Table, options: NetworkOptions) -> Table:
     """The table with its blank lengths measured, where they are needed or that can be done."""
     missing = table.blanks("length") & ~table.blanks("geometry")
-    untimed = table.blanks("free_flow_time") & bool(
-        table.columns.keys() & {"free_speed", *ROAD_TYPES}
-    )
+    has_speeds = any(column in table for column in ("free_speed", *ROAD_TYPES))
+    untimed = table.blanks("free_flow_time") & has_speeds
     needed = (missing & (untimed | bool(options.distance_factor))).any()
     if table.verbatim or not (needed or (missing.any() and options.crs and find_spec("pyproj"))):
         return table
@@ -258,7 +253,7 @@ def with_ends(
             ", or name from_node and to_node in ",
             Option("columns"),
         )
-    _warn_of_gaps(links, places, junction, ids, _GAP_DISTANCE * span)
+    _refuse_gaps(links, places, junction, ids, _GAP_DISTANCE * span)
     links = links.with_column("from_node", ids[junction[::2]])
     return links.with_column("to_node", ids[junction[1::2]]), nodes
 
@@ -269,12 +264,10 @@ def _junctions(ends: np.ndarray, reach: float) -> np.ndarray:
     pairs = spatial.KDTree(places).query_pairs(reach, output_type="ndarray").astype(np.int32)
     near = sparse.coo_array((np.ones(len(pairs)), pairs.T), shape=(len(places), len(places)))
     _, components = csgraph.connected_components(near, directed=False)
-    group = components[place.ravel()]
-    _, first_seen = np.unique(group, return_index=True)
-    return np.argsort(np.argsort(first_seen))[group]
+    return pd.factorize(components[place.ravel()])[0]
 
 
-def _warn_of_gaps(
+def _refuse_gaps(
     links: Table, places: np.ndarray, junction: np.ndarray, ids: np.ndarray, reach: float
 ) -> None:
     """A loose end just short of another node was probably meant to meet it."""
@@ -287,8 +280,5 @@ def _warn_of_gaps(
     far_end = junction[loose ^ 1]
     short = (distances[:, 1] < reach) & (other != far_end) & (ids[other] != ids[junction[loose]])
     if short.any():
-        links.source.warn(
-            f"the lines on {links.places(loose[short] // 2)} end just short of another, and "
-            "were not joined to it.",
-            kind="gap between lines",
-        )
+        text = f"the lines on {links.places(loose[short] // 2)} end just short of another."
+        links.source.doubt(f"{text} Join them, or leave them apart", waiver="gaps")

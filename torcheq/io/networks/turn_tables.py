@@ -27,6 +27,7 @@ from ..report import quoted
 from ..source import Source
 from ..table import Table
 from ..vocabulary import LINKS, SECONDS, TURNS, bare, unit_in, unit_named
+from .allowed_uses import split_uses
 from .links import LeftOut
 from .options import NetworkOptions
 
@@ -70,10 +71,7 @@ def with_turns(
     if not are_movements and not table.columns.keys() & {"penalty", "banned"}:
         lacking = table.lacks("penalty, with a time, or inf or banned")
         raise table.source.error(f"{lacking} Name it with ", table.source.column_option("penalty"))
-    table.fail(
-        ~_filled(table),
-        "a cell is blank. A turn needs both of its links, or all three of its nodes.",
-    )
+    table.fail(~_filled(table), "a cell is blank. A turn needs its two links or its three nodes.")
     table.note_columns(_QUALIFIES_A_TURN.search)
     named = _named_turns(table, network)
     penalties = _penalties(table, network, are_movements)
@@ -198,13 +196,12 @@ def _report_absent(table: Table, network: Network, named: NamedTurns, left_out: 
             if known[what].find([id])[0] < 0:
                 return f"{table.names[column]} {quoted(id)} is not a {what} of the network."
         said = ", ".join(f"{table.names[column]} {id}" for column, id in given.items())
-        if given.keys() >= set(_LINK_COLUMNS):
-            return f"there is no turn with {said}: the first link must end where the second starts."
-        return (
-            f"there is no turn with {said}: links must lead from each of these nodes to the next."
-        )
+        return f"there is no turn with {said}: the first link must end where the second starts."
 
-    table.fail(absent, reason, kind="unknown turn")
+    if not table.source.ignores("absent-turns"):
+        table.fail(absent, reason, kind="unknown turn")
+    if absent.any():
+        table.source.doubt("Leave out the turns that the network lacks", waiver="absent-turns")
 
 
 # What the rows say of their turns
@@ -247,17 +244,8 @@ def _penalties(table: Table, network: Network, are_movements: bool) -> np.ndarra
 def _uses(table: Table) -> list[frozenset[str]]:
     """Whom each row is for. No one in particular means everyone."""
     cells = (str(cell or "").casefold() for cell in table.ids("allowed_uses", needed=False))
-    rows = (frozenset(re.findall(r"[^,;|\s]+", cell)) - {"nan"} for cell in cells)
+    rows = (frozenset(split_uses(cell)) - {"nan"} for cell in cells)
     return [frozenset() if "all" in uses else uses for uses in rows]
-
-
-def _refuse_classes(table: Table, limited: np.ndarray) -> None:
-    if limited.any() and not table.source.ignores(name := table.names["allowed_uses"]):
-        table.source.fail(
-            f"by {quoted(name)}, the turns on {table.places(limited)} are for some classes only, "
-            "which is not modelled. To have them hold for all, give ",
-            Option("ignore", [name]),
-        )
 
 
 def _listed_turns(
@@ -278,12 +266,11 @@ def _listed_turns(
     )
     at_closed_node = network.closed.numpy()[network.head.numpy()[named.links[:, 0]]]
     if at_closed_node.any():
-        table.source.warn(
-            f"the turns on {table.places(rows[at_closed_node])} are at nodes that routes may not "
-            "pass, so they have no effect.",
-            kind="unused turns",
-        )
-    _refuse_classes(table, np.array([bool(uses) for uses in _uses(table)]))
+        text = f"the turns on {table.places(rows[at_closed_node])} are at nodes that routes may not"
+        table.source.warn(f"{text} pass, so they have no effect.", kind="unused turns")
+    if (limited := np.array(list(map(bool, _uses(table))))).any():
+        text = f"the turns on {table.places(limited)} are for some classes only, which is not"
+        table.source.doubt(f"{text} modelled. Hold all to them", waiver=table.names["allowed_uses"])
     return named.links[first], penalties[rows[first]]
 
 
@@ -297,10 +284,8 @@ def _listed_movements(
     uses = _uses(table)
     not_for_cars = np.array(list(map(bars_cars, uses)))
     if (shut := not_for_cars & (named.count_by_row(table) > 0)).any():
-        table.source.warn(
-            f"the movements on {table.places(shut)} are not for cars, so no class may use them.",
-            kind="turns by class",
-        )
+        text = f"the movements on {table.places(shut)} are not for cars, so no class may use them."
+        table.source.warn(text, kind="turns by class")
 
     rows = named.rows
     first, group = named.distinct()

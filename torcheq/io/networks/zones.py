@@ -193,10 +193,8 @@ def _closed_nodes(
         return added
     is_zone = _mask(network, network.zone_nodes.numpy())
     closed = np.pad(centroids, (0, added.sum())) | added
-    closed[head[added[tail]]] = (
-        False  # the nodes that an added centroid joins are part of the roads
-    )
-    is_marked = centroids.any() or options.declared.get("through_zones") is not None
+    closed[head[added[tail]]] = False  # the nodes that an added centroid joins are on the roads
+    is_marked = centroids.any() or options.declared.get("first_thru_node") is not None
     if not is_zone.all():
         closed |= _ends_of_connectors(network, is_zone)
     if options.through_zones is False:
@@ -249,9 +247,7 @@ def _idle_centroids(
         source.fail(text, Option("zones"))
     idle &= numbers < last_zone
     if idle.any():
-        source.assume(
-            "centroids", f"also node {some(_ids(network, idle))}, among the zones' numbers"
-        )
+        source.assume("centroids", f"also node {some(_ids(network, idle))}, numbered like zones")
     return idle
 
 
