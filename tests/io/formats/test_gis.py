@@ -274,7 +274,10 @@ def test_one_command_assigns_a_project(project, write):
     run = CliRunner().invoke(main, [*command, "--column", "modes=,length=distance"])
     assert run.exit_code == 0, run.output
     assert pd.read_csv("out/links.csv")["flow"].tolist() == [0, 10, 10, 0]
-    assert "write it as in capacity=CAP" in CliRunner().invoke(main, [*command, "--column", "x"]).output
+    assert (
+        "write it as in capacity=CAP"
+        in CliRunner().invoke(main, [*command, "--column", "x"]).output
+    )
 
 
 @pytest.mark.parametrize("cut", ["a.shp", "a.shx", "a.dbf", "a.zip", "a.gpkg", "a.geojson"])
