@@ -80,13 +80,17 @@ def test_counts_of_a_class_that_is_not_modelled_are_never_fitted(torcheq, rows, 
     Path("counts.csv").write_text(f"class,link_id,count\n{rows}\n")
     assert "'bus'" in torcheq(f"{ESTIMATE} {classes}", status=2).stderr
     line = f"assign net.tntp trips.tntp --counts counts.csv {classes} --out out"
-    assert "rows were left out" in torcheq(line).stderr
+    if classes and "car" in rows:
+        assert "rows were left out" in torcheq(line).stderr
+    else:  # no count would be left
+        assert "'bus'" in torcheq(line, status=2).stderr
 
 
 @pytest.mark.parametrize(("name", "classes"), [("Minor arterial", FLEET), ("car", "")])
-def test_a_class_column_that_may_mean_all_traffic_is_fitted_so_and_told(torcheq, name, classes):
+def test_a_class_column_that_may_mean_all_traffic_is_fitted_so_once_waived(torcheq, name, classes):
     Path("counts.csv").write_text(f"class,link_id,count\n{name},4,80\n")
-    assert f"'class' holds '{name}'" in torcheq(f"{ESTIMATE} {classes}").stderr
+    assert "--ignore class" in torcheq(f"{ESTIMATE} {classes}", status=2).stderr
+    torcheq(f"{ESTIMATE} {classes} --ignore class")
     assert torcheq.table("out/links.csv")["vehicles"][3] == pytest.approx(80, abs=0.2)
 
 

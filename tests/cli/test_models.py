@@ -204,7 +204,7 @@ def test_a_column_of_costs_is_chosen_after_the_name_of_its_file(torcheq, run):
     base = run("assign roads.csv trips.csv --skims", "base")
     same = run("assign roads.csv trips.csv --elastic base/skims.csv --gamma 8")
     np.testing.assert_allclose(same.demand, base.demand, atol=1e-5)
-    advice = "'trips' was read, not 'cost'. Choose with base/demand.csv:NAME."
-    run(f"{GRAVITY} --pair-costs base/demand.csv", warning=advice)
+    run(f"{GRAVITY} --pair-costs base/demand.csv")
+    assert '"cost": "cost"' in Path("out/summary.json").read_text()
     Path("k.csv").write_text("origin,destination,am,pm\n1,2,1,2\n")
     assert "with k.csv:NAME" in torcheq(f"{GRAVITY} --k-factors k.csv --out out", status=2).stderr

@@ -68,9 +68,10 @@ def test_a_class_is_validated_in_its_own_vehicles(torcheq):
     assert {"errors.png", "errors_class_2.png"} <= {*torcheq.files()}
 
 
-def test_a_count_on_a_link_that_the_scheme_removed_is_a_warning(torcheq):
+def test_a_count_on_a_link_that_the_scheme_removed_must_be_waived(torcheq):
     Path("counts.csv").write_text("link_id,count\na,400\nbridge,900\n")
-    assert "bridge" in torcheq(ASSIGN).stderr
+    assert "bridge" in torcheq(ASSIGN, status=2).stderr
+    torcheq(f"{ASSIGN} --ignore unknown-links")
     assert torcheq.table("out/count_sites.csv")["link_id"].tolist() == ["a"]
     inputs = torcheq.summary()["inputs"]
     assert [Path(inputs[role]).name for role in ("network", "demand", "counts")] == [

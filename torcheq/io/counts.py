@@ -189,6 +189,8 @@ def _sites(table: Table, network: Network) -> Sites:
         own = [opposite[row]] if back[row] else [links[row], opposite[row]]
         members[station] |= dict.fromkeys(link for link in own if link >= 0)
     kept = np.array([row for row in members if members[row]], dtype=int)
+    if (unknown := np.sum(named < 0)) and source.report.ok:
+        source.assume("counts of unknown links", f"left out: {unknown:,}")
     if not len(kept) and source.report.ok:
         raise source.error("has no count of any link of the network.")
     sites = np.full((len(kept), max([2, *map(len, members.values())])), -1)

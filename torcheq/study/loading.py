@@ -103,7 +103,8 @@ class Inputs:
         network = network_in(source, NetworkOptions.of(**options))
         if study.network.background is not None:
             with self.report.catching():
-                flows = counts_in(self.source(study.network.background), network, None, None)
+                source = replace(self.source(study.network.background), zeros="real")
+                flows = counts_in(source, network, None, None)
                 network = network.replace(background=np.nan_to_num(flows))
         network = self.bases.complete_network(network, study)
         return _on_device(network, study.solver.device)
