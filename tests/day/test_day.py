@@ -79,7 +79,7 @@ def test_a_jam_takes_newtons_steps(monkeypatch):
     steps, take = [], NewtonSteps.take
     monkeypatch.setattr(NewtonSteps, "take", lambda *x: steps.append(1) or take(*x))
     network, trips = support.grid()
-    must_travel = Gravity(6 * trips.sum(1), 6 * trips.sum(0), 8.0, intrazonal=False)
+    must_travel = Gravity(6 * trips.sum(1), 6 * trips.sum(0), 1.0, intrazonal=False)
     networks, classes = periods(network), [cars(trips, must_travel)]
     day = teq.solve_day(networks, classes, gap=1e-10, residual=1e-8)
     assert steps and day.iterations < 80

@@ -10,8 +10,14 @@ The arrays are named ``group/field``:
     history                     the history's columns
     routes, closed, held_costs  the rest of a ``Remainder``
 
+A day has these groups, and a header of its own:
+
+    period0, …                  each period, as a whole result
+    day, purpose0, …            the fields of the day, and of each purpose
+    model0, …                   each purpose's demand model
+
 The header has everything that is no array. Format 1 had no demand models, surplus, modes or turns.
-Format 2 had no ``open_links``, no features of delays, and no tolls or link costs by class.
+Format 2 had no days, ``open_links``, features of delays, or tolls and link costs by class.
 """
 
 from __future__ import annotations
@@ -30,6 +36,7 @@ import torch
 from torch import Tensor
 
 from .. import delays
+from ..day import Day, PurposeResult, models_of, solved_day, with_models
 from ..delays.custom import user_code
 from ..equilibrium import ClassResult, Equilibrium, solved_of, unique_flows, with_solutions
 from ..errors import InputError
@@ -51,11 +58,47 @@ _LABELS = ("node_ids", "zone_ids", "link_ids", "link_type")
 _SHAPES = ("points", "first_point", "columns")
 _RESULT = ("flows", "times", "costs", "demand", "skims", "total_time", "objective", "surplus")
 _CLASS = ("flows", "costs", "demand", "skims", "pce", "surplus", *LINK_TERMS)
+_PURPOSE = ("demand", "skims", "surplus", "occupancy", "mode_gamma")
+_BY_NAME = ("outward", "returning", "modes", "mode_costs")  # the fields of a purpose that are dicts
 _NUMBERS = ("gap", "residual", "converged", "iterations", "seconds", "dropped")
 
 
-def write_archive(result: Equilibrium, routes: bool, file: BinaryIO) -> None:
-    """Write one result, with or without its ``routes``."""
+def write_archive(result: Equilibrium | Day, routes: bool, file: BinaryIO) -> None:
+    """Write one result or one day, with or without its ``routes``."""
+    arrays = _of_day(result, routes) if isinstance(result, Day) else _of_result(result, routes)
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, values in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, values, allow_pickle=False)
+
+
+def _of_day(day: Day, routes: bool) -> Arrays:
+    arrays = _arrays("day", day, ("objective", "gap", "dropped"))
+    for k, period in enumerate(day.periods.values()):
+        arrays |= {f"period{k}/{name}": x for name, x in _of_result(period, routes).items()}
+    purposes = []
+    for k, (part, model) in enumerate(
+        zip(day.purposes.values(), models_of(solved_day(day)), strict=True)
+    ):
+        arrays |= _arrays(f"purpose{k}", part, _PURPOSE)
+        keys = {}
+        for field in _BY_NAME:
+            by_name = getattr(part, field)
+            keys[field] = list(by_name)
+            for place, values in enumerate(by_name.values()):
+                arrays[f"purpose{k}.{field}/{place}"] = values.numpy(force=True)
+        model = model and _without_tensors(model, f"model{k}", arrays)
+        purposes.append({"class": part.user_class, "model": model, **keys})
+    header = {
+        "format": FORMAT,
+        "periods": list(day.periods),
+        "purposes": dict(zip(day.purposes, purposes, strict=True)),
+        "zone_ids": day.network.zone_ids,
+    }
+    return _with_header(header, arrays)
+
+
+def _of_result(result: Equilibrium, routes: bool) -> Arrays:
     network = result.network
     remainder = remainder_of(solved_of(result), routes)
     parts: list[Equilibrium | ClassResult] = [result, *result.classes.values()]
@@ -91,15 +134,15 @@ def write_archive(result: Equilibrium, routes: bool, file: BinaryIO) -> None:
         "features": {k: x for k, x in vars(network._features).items() if k not in _SHAPES},
         **{name: getattr(network, name) for name in _LABELS},
     }
-    arrays = {"header": np.frombuffer(json.dumps(plain(header)).encode(), np.uint8)} | arrays
-    with zipfile.ZipFile(file, "w") as archive:
-        for name, values in arrays.items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.save(member, values, allow_pickle=False)
+    return _with_header(header, arrays)
 
 
-def load_result(folder: str | PathLike[str]) -> Equilibrium:
-    """A result that :meth:`Equilibrium.save` or the command line wrote, with its network.
+def _with_header(header: Mapping[str, Any], arrays: Arrays) -> Arrays:
+    return {"header": np.frombuffer(json.dumps(plain(header)).encode(), np.uint8)} | arrays
+
+
+def load_result(folder: str | PathLike[str]) -> Equilibrium | Day:
+    """A result or a day that its ``save`` or the command line wrote, with its network.
 
     It is on the CPU and carries no gradients. It can be compared, drawn and used as ``start``.
     """
@@ -111,11 +154,13 @@ def load_result(folder: str | PathLike[str]) -> Equilibrium:
     if not path.is_file():
         raise InputError(f"{folder} holds no saved result: there is no {path}.")
     try:
-        result = _Reader(path).result()
+        reader = _Reader(_read_arrays(path))
+        result = reader.day() if "periods" in reader.header else reader.result()
     except Exception as error:  # whatever a damaged file makes zipfile, NumPy or torch raise
         cause = error if isinstance(error, InputError | OSError) else f"it is damaged ({error!r})"
         raise InputError(f"{path} cannot be loaded: {str(cause).rstrip('.')}.") from error
-    LOADED_FROM[result] = path.absolute()
+    for loaded in (result, *getattr(result, "periods", {}).values()):
+        LOADED_FROM[loaded] = path.absolute()
     return result
 
 
@@ -183,16 +228,20 @@ def _described_delay(delay: delays.Delay, arrays: Arrays) -> dict[str, Any]:
     return {"name": type(delay).__name__, **dataclasses.asdict(delay)}  # type: ignore[call-overload]
 
 
-class _Reader:
-    """Makes a result of a file that may be damaged."""
+def _read_arrays(path: Path) -> Arrays:
+    with zipfile.ZipFile(path) as archive:
+        # We never compress, so what we read is no larger than the file.
+        if sum(member.file_size for member in archive.infolist()) > path.stat().st_size:
+            raise InputError("it is compressed, so torcheq did not write it")
+    with np.load(path, allow_pickle=False) as archive:
+        return dict(archive)
 
-    def __init__(self, path: Path) -> None:
-        with zipfile.ZipFile(path) as archive:
-            # We never compress, so what we read is no larger than the file.
-            if sum(member.file_size for member in archive.infolist()) > path.stat().st_size:
-                raise InputError("it is compressed, so torcheq did not write it")
-        with np.load(path, allow_pickle=False) as archive:
-            self.arrays: Arrays = dict(archive)
+
+class _Reader:
+    """Makes a result of arrays that may be damaged."""
+
+    def __init__(self, arrays: Arrays) -> None:
+        self.arrays = arrays
         self.header = json.loads(self.arrays["header"].tobytes())
         if self.header["format"] not in range(1, FORMAT + 1):
             raise InputError(
@@ -218,6 +267,22 @@ class _Reader:
         )
         _check_shapes(result)
         return with_solutions(result, [self._remainder(result)])
+
+    def day(self) -> Day:
+        names = enumerate(self.header["periods"])
+        periods = {name: _Reader(self._group(f"period{k}")).result() for k, name in names}
+        pairs = (len(self.header["zone_ids"]),) * 2
+        purposes, models = {}, []
+        for k, (name, stored) in enumerate(self.header["purposes"].items()):
+            fields = self._fields(f"purpose{k}")
+            for field in _BY_NAME:
+                values = self._fields(f"purpose{k}.{field}")
+                fields[field] = {key: values[str(place)] for place, key in enumerate(stored[field])}
+            purposes[name] = part = PurposeResult(**fields, user_class=stored["class"])
+            if any(x.shape != pairs for x in (part.demand, part.skims, *part.modes.values())):
+                raise InputError("its arrays do not fit its network")
+            models.append(stored["model"] and self._model(stored["model"], f"model{k}"))
+        return with_models(Day(periods=periods, purposes=purposes, **self._fields("day")), [models])
 
     def _group(self, group: str) -> Arrays:
         prefix = f"{group}/"

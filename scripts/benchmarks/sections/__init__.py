@@ -1,7 +1,7 @@
 """The sections. Each measures something and prints its tables."""
 
 from .batches import batches, misfit, scatter
-from .demand import demand
+from .demand import day, demand
 from .engine import hierarchy, logit, skims, threads
 from .gradients import gradients
 from .peers import congestion, peers
@@ -21,6 +21,7 @@ _IN_ORDER = (
     logit,
     threads,
     demand,
+    day,
     release,
     metropolis,
     scaling,
