@@ -24,7 +24,7 @@ from .model import DemandModel
 from .modes import Modes
 
 DIRECTIONS = ("outward", "returning")
-SHARE_TOLERANCE = 5e-5  # on their sum: less than a slip in the fourth decimal
+SHARE_TOLERANCE = 5e-4  # on their sum, for shares that were rounded to four decimals
 
 
 @pickled_as("torcheq.demand")
