@@ -23,7 +23,7 @@ from torcheq.routing.routes import Routes
 from torcheq.solvers import methods
 from torcheq.solvers.gap import measured
 from torcheq.solvers.methods import Solver
-from torcheq.solving.pipeline import solve_problem
+from torcheq.solving.pipeline import Job
 from torcheq.travellers import Travellers
 
 NETWORK, TRIPS = nine_nodes()
@@ -165,7 +165,7 @@ def path_size_flows(capacity, demand, gamma):
     network = NETWORK.replace(capacity=capacity)
     trips = Fixed(demand, origins=Origins(network.num_zones))
     everyone = Segment(None, trips, network.fixed_cost, pce=torch.ones_like(GAMMA))
-    return solve_problem(Problem(network, (everyone,), PathSizeLogit(gamma)), residual=1e-11).flows
+    return Job(Problem(network, (everyone,), PathSizeLogit(gamma)), residual=1e-11).run().flows
 
 
 def test_a_new_route_model_is_solved():

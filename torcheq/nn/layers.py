@@ -33,6 +33,14 @@ from ..numerics.torch_private import tree_leaves
 from ..routing.route_sets import frozen
 from ..solving.calls import assign, solve, two_stage
 from ..solving.distribute import distribute, distribute_from
+from ..solving.graphs import (
+    Arguments,
+    by_network,
+    is_list,
+    naming_network,
+    require_demands,
+    solve_each,
+)
 from ..solving.precision import hosted, rounded
 from ..solving.starts import Earlier
 from ..user_class import UserClass
@@ -135,7 +143,10 @@ class _NetworkLayer(_Layer):
     _known = _options_of(assign, 2) | {*_FIELDS}
     _route_network: Network | None = None  # whose efficient routes the layer keeps
 
-    def __init__(self, network: Network, **options: Any) -> None:
+    def __init__(self, network: Network | Sequence[Network], **options: Any) -> None:
+        if isinstance(network, list | tuple):
+            self._init_several(network, options)
+            return
         require_network(network)
         if "delay" in options:
             network = network.replace(delay=options.pop("delay"))
@@ -151,6 +162,34 @@ class _NetworkLayer(_Layer):
         if options.get("route_set") == "efficient" and network.device.type != "meta":
             self._hold_routes()
 
+    def _init_several(self, networks: Sequence[Network], options: dict[str, Any]) -> None:
+        """Keep a layer for each network, with what is its own. The shared options stay here."""
+        dealt = {k: x for k, x in options.items() if is_list(x) or k == "delay"}
+        super().__init__({k: x for k, x in options.items() if k not in dealt})
+        kind: Any = next(cls for cls in type(self).__mro__ if cls.__module__ == "torcheq.nn")
+        self.layers = torch.nn.ModuleList()
+        for number, arguments in enumerate(
+            by_network(dealt | {"network": networks}, len(networks))
+        ):
+            with naming_network(number):
+                self.layers.append(kind(**arguments))
+        if options.get("route_set") == "efficient":
+            for layer in self._parts:
+                layer._hold_routes()
+
+    @property
+    def _has_several(self) -> bool:
+        return "_network" not in vars(self)
+
+    @property
+    def _parts(self) -> list[Any]:
+        """The layer of each network."""
+        return list(self.layers) if self._has_several else [self]
+
+    def reset(self) -> None:
+        for layer in self._parts:
+            layer._last = None
+
     def _hold_routes(self) -> Network:
         """The network as the layer was built, whose efficient routes stay as its costs change."""
         if self._route_network is None:
@@ -160,8 +199,10 @@ class _NetworkLayer(_Layer):
         return self._route_network
 
     @property
-    def network(self) -> Network:
-        """The network, with the layer's present parameters."""
+    def network(self) -> Network | list[Network]:
+        """The network, or the list of them, with the layer's present parameters."""
+        if self._has_several:
+            return [layer.network.replace(**self._read(_FIELDS)) for layer in self._parts]
         # A subclass's property may itself read this network.
         names = [k for k in _FIELDS if is_parametrized(self, k) or not hasattr(type(self), k)]
         network = self._with_fields(self._read(names))
@@ -187,39 +228,57 @@ class _NetworkLayer(_Layer):
             fields["delay"] = delay
         return self._network.replace(**fields)
 
-    def _solve(self, model: Callable[..., Result], trips: Any, overrides: dict[str, Any]) -> Result:
-        # A cast layer's results are still as wide as the tensors that the call is given.
-        wide = [trips, *(overrides.get(name) for name in LINK_FIELDS)]
-        arguments = {"start": self._last} | self._arguments(overrides)
+    def _call(self, given: Arguments) -> Arguments:
+        """All the arguments of the solve on one network."""
+        arguments = {"start": self._last} | self._arguments(given)
         if arguments.get("route_set") == "efficient":
             arguments["route_set"] = self._hold_routes()
+        network = self._with_fields(arguments)
+        return {"network": network, **arguments}
 
-        def cast(result: Result) -> Result:
+    def _solve(self, model: Callable[..., Any], trips: Arguments, overrides: Arguments) -> Any:
+        """The result of a public solve. ``trips`` holds its second argument, by name."""
+        layers, givens = self._parts, [trips | overrides]
+        if self._has_several:
+            require_demands(*trips.values(), count=len(layers))
+            givens = by_network(self._arguments(trips | overrides), len(layers))
+        calls = [layer._call(given) for layer, given in zip(layers, givens, strict=True)]
+        # A cast layer's results are still as wide as the tensors that the call is given.
+        wide = [trips, *(overrides.get(name) for name in LINK_FIELDS)]
+
+        def cast(result: Any) -> Any:
             if self._dtype is None or result is None:
                 return result
             dtypes = (x.dtype for x in tree_leaves(wide) if isinstance(x, Tensor) and x.dim())
-            return rounded(result, functools.reduce(torch.promote_types, dtypes, self._dtype))
+            dtype = functools.reduce(torch.promote_types, dtypes, self._dtype)
+            return (
+                [rounded(x, dtype) for x in result] if is_list(result) else rounded(result, dtype)
+            )
 
         @hosted
-        def run(network: Network, trips: Any, arguments: dict[str, Any]) -> Result:
+        def run(calls: list[Arguments]) -> Any:
+            state = inspect.unwrap(model)
             try:
-                result = model(network, trips, **arguments)
+                found = solve_each(state, calls) if self._has_several else state(**calls[0]).run()
             except ConvergenceError as error:
                 error.result = cast(error.result)
                 raise
-            if not is_mapped(result.flows):
-                self._last = Earlier(result._samples)
-            return cast(result)
+            for layer, result in zip(layers, found if is_list(found) else [found], strict=True):
+                if not is_mapped(result.flows):
+                    layer._last = Earlier(result._samples)
+            return cast(found)
 
-        return run(self._with_fields(arguments), trips, arguments)
+        return run(calls)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        held = [k for k in _FIELDS if k in dir(self)]
-        self._network = _carried_network(self._network, fn, held)
+        if not self._has_several:
+            held = [k for k in _FIELDS if k in dir(self)]
+            self._network = _carried_network(self._network, fn, held)
         return super()._apply(fn, recurse)
 
     def extra_repr(self) -> str:
-        return ", ".join(filter(None, [repr(self._network), super().extra_repr()]))
+        network = "" if self._has_several else repr(self._network)
+        return ", ".join(filter(None, [network, super().extra_repr()]))
 
 
 def _modules_of(delay: Delay) -> list[Module]:
@@ -248,11 +307,14 @@ class Assignment(_NetworkLayer):
 
     Both the constructor and the call take any option of ``assign``, any link field and a ``delay``.
     Its parameters are those among its options, its network's fields and a custom delay's.
+
+    On a list of networks it takes and gives lists, as ``assign`` does. What is given for each
+    network is then held by its own layer, in ``layers``.
     """
 
     @uncompiled
     def forward(self, demand: Tensor | Sequence[UserClass], **overrides: Any) -> Result:
-        return self._solve(assign, demand, overrides)
+        return self._solve(assign, {"demand": demand}, overrides)
 
 
 @pickled_as("torcheq.nn")
@@ -272,9 +334,8 @@ class TwoStage(_NetworkLayer):
         gamma: float | Tensor | None = None,
         **overrides: Any,
     ) -> Result:
-        return self._solve(
-            two_stage, departures, _given(arrivals=arrivals, gamma=gamma) | overrides
-        )
+        given = _given(arrivals=arrivals, gamma=gamma) | overrides
+        return self._solve(two_stage, {"departures": departures}, given)
 
 
 @pickled_as("torcheq.nn")
@@ -288,7 +349,7 @@ class Equilibrium(_NetworkLayer):
     def forward(
         self, model: Tensor | Gravity | Elastic | Modes | Sequence[UserClass], **overrides: Any
     ) -> Result:
-        return self._solve(solve, model, overrides)
+        return self._solve(solve, {"model": model}, overrides)
 
 
 @pickled_as("torcheq.nn")

@@ -16,7 +16,7 @@ from ..errors import InputError, Option, warn
 from ..network import Network
 from ..numerics.linalg import tangent
 from ..problem import Problem
-from ..solving.pipeline import solve_problem
+from ..solving.pipeline import Job
 from .trials import TRIAL_GAP, TRIAL_RESIDUAL, require_derivatives
 
 
@@ -54,9 +54,7 @@ def sensitivity(result: Equilibrium, *, turns: bool = False) -> pd.DataFrame:
             }
             problem = _feeling_tolls(problem)
         engine = result.settings["engine"]
-        again = solve_problem(
-            problem, start=result, gap=TRIAL_GAP, residual=TRIAL_RESIDUAL, engine=engine
-        )
+        again = Job(problem, result, gap=TRIAL_GAP, residual=TRIAL_RESIDUAL, engine=engine).run()
         slopes = torch.autograd.grad(again.total_time, [*fields.values()])
     for name, slope in zip(fields, slopes, strict=True):
         table[f"total_time_per_{name}"] = array(slope)

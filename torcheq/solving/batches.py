@@ -24,6 +24,7 @@ from ..implicit.functions import BatchDerivatives, DifferentiablePiece
 from ..numerics import threads
 from ..numerics.autodiff import Tensors, plainly
 from ..numerics.inputs import Index, Input, shape_of
+from ..numerics.torch_private import in_forward_mode, in_func_transform
 from ..solvers.loop import Settings
 
 T = TypeVar("T")
@@ -82,14 +83,14 @@ class Policy(NamedTuple):
 
 
 class Batch(Generic[S]):
-    """Solves every sample of some inputs, in float64.
+    """Every sample of some inputs, to be solved in float64.
 
     Args:
         prepare: given the inputs, each ``[samples, ...]``, it copies them and returns the function
             that solves a piece. It runs on the calling thread. The pieces' threads must not read
             the inputs, as they would not wait for work on the caller's CUDA stream.
 
-    Attributes:
+    Attributes, once it is solved:
         shape: the batch dimensions, with those that ``vmap`` hides from the caller in front.
         pieces, parts: the solutions of the valid samples, and the tensors of each.
         failures: why samples are invalid or stopped short, by index.
@@ -109,28 +110,21 @@ class Batch(Generic[S]):
         settings: Settings,
         policy: Policy,
     ) -> None:
-        self.policy = policy
+        self.policy, self._prepare, self._settings = policy, prepare, settings
+        self.failures = {}
         visible = shape_of(inputs)
-        wide = [found.in_float64(visible) for found in inputs]
+        self.inputs = [found.in_float64(visible) for found in inputs]
+        self._constants = [self.inputs[0].new_empty(visible), *(x.detach() for x in self.inputs)]
 
-        def run(blank: Tensor, *tensors: Tensor) -> Tensors:
-            self.shape = tuple(blank.shape)
-            with torch.inference_mode(False):
-                flat = [_flat(tensor, blank.dim()) for tensor in tensors]
-                solve = prepare(flat)
-            self._solve(solve, settings)
-            joined = self._joined(blank.device)
-            if self._all_valid:
-                return joined
-            last = self.pieces[-1].numbers[-1]  # whose outputs the invalid samples were given
-            return *joined, *(x[last].expand(self.shape + x.shape[1:]).clone() for x in flat)
+    def solve(self) -> None:
+        """Solve it. A batch with nothing to return is an error."""
 
-        constants = [wide[0].new_empty(visible), *(tensor.detach() for tensor in wide)]
-        self.numbers, *outputs = plainly(run, *constants) if policy.tracked else run(*constants)
-        self.inputs, self.outputs = wide, outputs
-        if not self._all_valid:
-            self.outputs, stand_ins = outputs[: -len(wide)], outputs[-len(wide) :]
-            self.inputs = list(map(self.where_valid, wide, stand_ins))
+        def run(*constants: Tensor) -> Tensors:
+            self._copy(*constants)
+            self._solve()
+            return self._joined()
+
+        self._keep(plainly(run, *self._constants) if _is_transformed() else run(*self._constants))
 
     def __len__(self) -> int:
         return math.prod(self.shape)
@@ -162,9 +156,17 @@ class Batch(Generic[S]):
         """The way from the batch's tensors to each piece's derivatives."""
         return BatchDerivatives(self.pieces, self.policy.each, self.numbers)
 
-    def _solve(self, solve: PieceSolver[S], settings: Settings) -> None:
-        """Set ``pieces`` and ``failures``. A batch with nothing to return is an error."""
-        size = len(self)
+    def _copy(self, blank: Tensor, *tensors: Tensor) -> None:
+        """Take the inputs. ``blank`` has the batch's shape, and is on the caller's device."""
+        self.shape, self._device = tuple(blank.shape), blank.device
+        with torch.inference_mode(False):
+            self._flat_inputs = [_flat(tensor, blank.dim()) for tensor in tensors]
+            self._solve_piece = self._prepare(self._flat_inputs)
+
+    def _solve(self) -> None:
+        """Set ``pieces`` and ``failures``. Any thread may do this."""
+        size, settings, solve = len(self), self._settings, self._solve_piece
+        del self._solve_piece  # and with it the copies of the inputs, once they are solved
         bar = tqdm(total=size, unit="sample") if self.shape and settings.progress else None
         refusals: dict[int, InputError] = {}
 
@@ -196,9 +198,10 @@ class Batch(Generic[S]):
         index, reason = next(iter(self.failures.items()))
         return about(index, reason)
 
-    def _joined(self, device: torch.device) -> Tensors:
-        """The samples' numbers, and then the pieces' tensors, in the batch's shape."""
-        size = len(self)
+    @torch.no_grad()
+    def _joined(self) -> Tensors:
+        """The samples' numbers, the pieces' tensors, and any inputs for the invalid samples."""
+        size, device = len(self), self._device
         solved = [number for piece in self.pieces for number in piece.numbers]
         self._all_valid = len(solved) == size
         places = np.full(size, -1)
@@ -211,7 +214,52 @@ class Batch(Generic[S]):
         if solved != list(range(size)):
             joined = [tensor[places.tolist()] for tensor in joined]
         joined = [torch.tensor(numbers, device=device), *(x.detach().to(device) for x in joined)]
+        if not self._all_valid:  # they were given the last valid sample's outputs
+            joined += [x[solved[-1]].expand(x.shape).clone() for x in self._flat_inputs]
         return tuple(tensor.reshape(self.shape + tensor.shape[1:]) for tensor in joined)
+
+    def _keep(self, joined: Tensors) -> None:
+        self.numbers, *self.outputs = joined
+        if not self._all_valid:
+            count = len(self.inputs)
+            self.outputs, stand_ins = self.outputs[:-count], self.outputs[-count:]
+            self.inputs = list(map(self.where_valid, self.inputs, stand_ins))
+
+
+def solve_together(batches: Sequence[Batch[S]], bar: tqdm | None) -> list[InputError | None]:
+    """Solve several batches side by side. One that has nothing to return gives its error."""
+
+    def attempt(solve: Callable[[], None]) -> InputError | None:
+        try:
+            solve()
+        except InputError as error:
+            return error
+        finally:
+            if bar is not None:
+                bar.update()
+        return None
+
+    if _is_transformed():  # a transform belongs to one thread
+        return [attempt(batch.solve) for batch in batches]
+    for batch in batches:
+        batch._copy(*batch._constants)
+    policies = [batch.policy for batch in batches]
+    policy = Policy(
+        tracked=False,
+        claim=all(x.claim for x in policies),
+        parallel=all(x.parallel for x in policies),
+        capacity=max(x.capacity for x in policies),
+    )
+    errors = policy.each(attempt, [batch._solve for batch in batches])
+    for batch, error in zip(batches, errors, strict=True):
+        if error is None:
+            batch._keep(batch._joined())
+    return errors
+
+
+def _is_transformed() -> bool:
+    """Whether tensors may be other than ordinary ones, even once they are detached."""
+    return in_func_transform() or in_forward_mode()
 
 
 def _flat(tensor: Tensor, batch_dims: int) -> Tensor:

@@ -2,6 +2,9 @@
 
 All three minimise Σσ(f) + Ω(d): Beckmann's integral of the links' costs, plus the demand model's
 own convex function of the trips. They differ only in how they read the demand.
+
+Each states a ``Job`` for one network. ``@solves`` runs it and returns the ``Equilibrium``, or does
+so for each network of a list.
 """
 
 from collections.abc import Sequence
@@ -10,20 +13,17 @@ from typing import Any
 from torch import Tensor
 
 from ..demand import Elastic, Gravity, Modes
-from ..equilibrium import Equilibrium
 from ..network import Network
-from ..numerics.autodiff import uncompiled
 from ..routing.route_sets import RouteSetOption
 from ..user_class import UserClass
 from . import arguments
-from .pipeline import solve_problem
-from .pivots import base_as_start, noting_bases
-from .precision import hosted
+from .graphs import solves
+from .pipeline import Job
+from .pivots import base_as_start, base_files
 from .starts import Start
 
 
-@uncompiled
-@hosted
+@solves
 def assign(
     network: Network,
     demand: Tensor | Sequence[UserClass],
@@ -45,13 +45,16 @@ def assign(
     damping: float = 0.0,
     seed: int = 0,
     progress: bool = False,
-) -> Equilibrium:
+) -> Job:
     """Find the user equilibrium: the link flows at which no traveller has a cheaper route.
 
     Any tensor may have leading batch dimensions, which broadcast. The result is differentiable
     in the demand and in the network's link fields. It is :func:`solve` with a fixed matrix.
 
     Args:
+        network: a :class:`Network`, which gives an :class:`Equilibrium`. A list of them, which may
+            have different links and zones, gives a list. The demand is then a list with an entry
+            for each network, and so may any other argument be.
         demand: the OD matrix, ``[..., zones, zones]``, or a list of :class:`UserClass`.
         gap: stop when the relative gap is this small.
         residual: for logit routes, also go on until the residual is this small.
@@ -79,7 +82,7 @@ def assign(
     """
     options = (route_gamma, route_set, max_links, system_optimum, shard)
     problem = arguments.problem(network, demand, arguments.given_trips, *options)
-    return solve_problem(
+    return Job(
         problem,
         start,
         gap=gap,
@@ -96,8 +99,7 @@ def assign(
     )
 
 
-@uncompiled
-@hosted
+@solves
 def solve(
     network: Network,
     model: Tensor | Gravity | Elastic | Modes | Sequence[UserClass],
@@ -108,7 +110,7 @@ def solve(
     system_optimum: bool = False,
     shard: bool = False,
     **settings: Any,
-) -> Equilibrium:
+) -> Job:
     """Find trips that follow a demand model at the costs that their own assignment causes.
 
     Any tensor may have leading batch dimensions, and the result is differentiable in all.
@@ -125,11 +127,10 @@ def solve(
     problem = arguments.problem(network, model, arguments.given_model, *options)
     if settings.get("start") is None:
         settings["start"] = base_as_start(network, model)
-    return noting_bases(solve_problem(problem, **settings), model)
+    return Job(problem, base_files=base_files(model), **settings)
 
 
-@uncompiled
-@hosted
+@solves
 def two_stage(
     network: Network,
     departures: Tensor | Sequence[UserClass],
@@ -147,7 +148,7 @@ def two_stage(
     system_optimum: bool = False,
     shard: bool = False,
     **settings: Any,
-) -> Equilibrium:
+) -> Job:
     """Find trips that follow the gravity model at the costs that their own assignment causes.
 
     It is :func:`solve` with a :class:`torcheq.demand.Gravity` model.
@@ -166,4 +167,4 @@ def two_stage(
     """
     totals = arguments.given_totals(arrivals, gamma, intrazonal, pairs, balance, prior, pair_costs)
     options = (route_gamma, route_set, max_links, system_optimum, shard)
-    return solve_problem(arguments.problem(network, departures, totals, *options), **settings)
+    return Job(arguments.problem(network, departures, totals, *options), **settings)

@@ -40,7 +40,7 @@ from ..user_class import UserClass
 from . import arguments, pivots
 from .demand_arguments import Demand, Zones, scalar
 from .piece import Piece
-from .pipeline import Outcome, delivered, solve_batch
+from .pipeline import Job, Outcome
 from .precision import hosted
 from .view import Log, view
 
@@ -101,13 +101,21 @@ def solve_day(
     )
     if settings.get("start") is None:
         settings["start"] = pivots.base_day_as_start(problem, models)
-    outcome = solve_batch(problem, **settings)
+    return _DayJob(problem, base_files=pivots.base_files(models), **settings).run()
 
-    dtypes = [getattr(x, name).dtype for x in networks.values() for name in LINK_FIELDS]
-    day = _view([period.network for period in by_period], outcome)
-    return pivots.noting_bases(
-        delivered(day, dtypes + [x.dtype for x in purposes], outcome), models
-    )
+
+class _DayJob(Job):
+    def __init__(self, problem: DayProblem, **options: Any) -> None:
+        super().__init__(problem, **options)
+        self._stated = problem
+
+    def view(self, outcome: Outcome) -> Day:
+        return _view([period.network for period in self._stated.periods], outcome)
+
+    def dtypes(self) -> set[torch.dtype]:
+        networks = [period.network for period in self._stated.periods]
+        dtypes = {getattr(network, name).dtype for network in networks for name in LINK_FIELDS}
+        return dtypes | {purpose.dtype for purpose in self._stated.purposes}
 
 
 # The periods.

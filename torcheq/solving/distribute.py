@@ -151,6 +151,7 @@ def distribute_from(
     capacity = samples_that_fit(MATRICES * costs.shape[-2:].numel(), costs.device)
     policy = Policy(tracked, claim=costs.is_cpu, parallel=costs.is_cpu, capacity=capacity)
     batch = Batch(inputs, prepare, settings, policy)
+    batch.solve()
     (trips,) = batch.outputs
     if tracked:
         wide_costs, *totals = batch.inputs

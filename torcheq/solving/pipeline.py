@@ -11,15 +11,18 @@ from __future__ import annotations
 
 import functools
 import time
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
+from pathlib import Path
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..delays.custom import BySample, user_code
 from ..equilibrium import Equilibrium
-from ..errors import ConvergenceError
+from ..errors import ConvergenceError, InputError
 from ..implicit.attach import Solution, attached
 from ..implicit.settling import before_settling, varied_inputs
 from ..network import LINK_FIELDS, Network
@@ -35,17 +38,15 @@ from .batches import Batch, PieceSolver, Policy
 from .checks import checked, require_plain
 from .memory import require_memory
 from .piece import Piece, pieces
+from .pivots import BASE_FILES
 from .precision import rounded
 from .starts import Start, Starts
-from .view import Log, view
+from .view import Log, invalid, view
 
 NO_QUEUES = (
     "An equilibrium under hard capacities has no derivative here: its flows and queues jump. "
     "Use a steep delay function instead, such as BPR with a large beta."
 )
-
-
-R = TypeVar("R")
 
 
 class Outcome(NamedTuple):
@@ -58,81 +59,117 @@ class Outcome(NamedTuple):
     seconds: float
 
 
-def solve_problem(problem: Problem, start: Start = None, **options: Any) -> Equilibrium:
-    """Solve a problem as the user stated it. The ``options`` are the fields of ``Settings``."""
-    roads = problem.network
-    if roads.turn_links is not None:
-        roads = fitted(roads, problem.routes.counts_links)
-    outcome = solve_batch(problem, start, **options)
-    dtypes = [getattr(roads, name).dtype for name in LINK_FIELDS]
-    dtypes += [segment.dtype for segment in problem.classes]
-    return delivered(view(roads, *outcome), dtypes, outcome)
+class Job:
+    """A problem as the user stated it, on its way to a result.
+
+    Args:
+        base_files: those that its pivots were loaded from, which saving the result may not replace.
+        options: the fields of ``Settings``.
+    """
+
+    def __init__(
+        self, problem: Problem, start: Start = None, base_files: Sequence[Path] = (), **options: Any
+    ) -> None:
+        self._began = time.perf_counter()
+        self._base_files = base_files
+        self.roads = problem.network
+        if self.roads.turn_links is not None:
+            self.roads = fitted(self.roads, problem.routes.counts_links)
+        stated, problem = problem, problem.expanded()
+        inputs = problem.inputs()
+
+        planned = plan(problem, options.pop("method", "auto"), options.get("engine", "auto"))
+        settings = Settings(method=planned.method, **options)
+        solver = METHODS[planned.method]
+        shape = shape_of(inputs)
+        starts = Starts(start, shape)
+        policy = _policy(problem, inputs, planned, settings.engine)
+        if problem.shard is not None:
+            require_plain(problem.shard, shape, policy.tracked)
+        require_memory(problem, keeps_routes=planned.method == "routes")
+        varied = varied_inputs(stated) if policy.tracked else None
+        if varied is not None:
+            solver = before_settling(solver, problem)
+        logs: dict[int, Log] = {}
+
+        def prepare(tensors: list[Tensor]) -> PieceSolver[Piece]:
+            whole = _on_device(problem, tensors, planned.device)
+
+            def solve_piece(numbers: range, progress: bool) -> list[Piece]:
+                chosen = settings if progress else replace(settings, progress=False)
+                is_whole = len(numbers) == len(tensors[0])
+                piece = whole if is_whole else whole[numbers.start : numbers.stop]
+                piece, dropped = checked(piece, chosen, starts.first)
+                run = solver.run(piece, chosen, starts.of(numbers, piece))
+                logs.update(zip(numbers, map(Log, run.histories, dropped), strict=True))
+                return list(pieces(list(numbers), piece, chosen, run, varied))
+
+            return solve_piece
+
+        self.problem, self.settings, self._logs = problem, settings, logs
+        self.batch = Batch(inputs, prepare, settings, policy)
+
+    def run(self) -> Any:
+        """Solve it. Stopping short is an error, unless ``strict`` is off."""
+        self.batch.solve()
+        result = self.result()
+        if self.settings.strict and self.batch.failures:
+            raise ConvergenceError(self.batch.first_failure(), result)
+        return result
+
+    def result(self) -> Any:
+        """The result, once the batch is solved."""
+        seconds = time.perf_counter() - self._began
+        outcome = Outcome(*self._solution(), self.batch, self._logs, seconds)
+        result = rounded(self.view(outcome), self._dtype)
+        if self._base_files:
+            BASE_FILES[result] = list(self._base_files)
+        return result
+
+    def view(self, outcome: Outcome) -> Any:
+        """The outcome in the user's terms: an ``Equilibrium``, unless a subclass has others."""
+        return view(self.roads, *outcome)
+
+    def dtypes(self) -> set[torch.dtype]:
+        """Those of the links' fields and of the trips. The result has the widest."""
+        dtypes = {getattr(self.roads, name).dtype for name in LINK_FIELDS}
+        return dtypes | {segment.dtype for segment in self.problem.classes}
+
+    def refused(self, error: InputError) -> Equilibrium:
+        """What stands for the result in a list, if no sample is valid."""
+        shape = shape_of(self.problem.inputs())
+        reasons = self.batch.failures or dict.fromkeys(np.ndindex(shape), error.message)
+        return invalid(self.roads, self.problem, self.settings, reasons, self._dtype)
+
+    def _solution(self) -> tuple[Problem, Solution]:
+        """The problem and its solution in the batch's shape, both with their gradients."""
+        batch = self.batch
+        problem, solution = self.problem.with_inputs(batch.inputs), Solution(*batch.outputs)
+        delay = batch.pieces[0].problem.network.delay
+        if isinstance(delay, BySample) and delay.apart:
+            problem = replace(problem, network=BySample.around(problem.network, apart=True))
+        if not batch.policy.tracked:
+            return problem, solution
+        if problem.hard_capacity:
+            guard = refuse(NO_QUEUES, *batch.inputs)
+            return problem, Solution(*(tensor + guard for tensor in solution))
+        drops = self.settings.unreachable == "drop"
+        return problem, attached(problem, solution, batch.derivatives, drops)
+
+    @property
+    def _dtype(self) -> torch.dtype:
+        return functools.reduce(torch.promote_types, self.dtypes())
 
 
-def delivered(result: R, dtypes: list[torch.dtype], outcome: Outcome) -> R:
-    """The result in the widest of the inputs' ``dtypes``, or an error if it stopped short."""
-    batch = outcome.batch
-    result = rounded(result, functools.reduce(torch.promote_types, set(dtypes)))
-    if batch.pieces[0].settings.strict and batch.failures:
-        raise ConvergenceError(batch.first_failure(), result)
-    return result
-
-
-def solve_batch(problem: Problem, start: Start = None, **options: Any) -> Outcome:
-    """All of :func:`solve_problem` but its view."""
-    began = time.perf_counter()
-    stated, problem = problem, problem.expanded()
-    inputs = problem.inputs()
-
-    planned = plan(problem, options.pop("method", "auto"), options.get("engine", "auto"))
-    settings = Settings(method=planned.method, **options)
-    solver = METHODS[planned.method]
-    shape = shape_of(inputs)
-    starts = Starts(start, shape)
-    policy = _policy(problem.network, inputs, planned, settings.engine)
-    if problem.shard is not None:
-        require_plain(problem.shard, shape, policy.tracked)
-    require_memory(problem, keeps_routes=planned.method == "routes")
-    varied = varied_inputs(stated) if policy.tracked else None
-    if varied is not None:
-        solver = before_settling(solver, problem)
-    logs: dict[int, Log] = {}
-
-    def prepare(tensors: list[Tensor]) -> PieceSolver[Piece]:
-        whole = _on_device(problem, tensors, planned.device)
-
-        def solve_piece(numbers: range, progress: bool) -> list[Piece]:
-            chosen = settings if progress else replace(settings, progress=False)
-            is_whole = len(numbers) == len(tensors[0])
-            piece = whole if is_whole else whole[numbers.start : numbers.stop]
-            piece, dropped = checked(piece, chosen, starts.first)
-            run = solver.run(piece, chosen, starts.of(numbers, piece))
-            logs.update(zip(numbers, map(Log, run.histories, dropped), strict=True))
-            return list(pieces(list(numbers), piece, chosen, run, varied))
-
-        return solve_piece
-
-    batch = Batch(inputs, prepare, settings, policy)
-    problem, solution = problem.with_inputs(batch.inputs), Solution(*batch.outputs)
-    delay = batch.pieces[0].problem.network.delay
-    if isinstance(delay, BySample) and delay.apart:
-        problem = replace(problem, network=BySample.around(problem.network, apart=True))
-    if policy.tracked and problem.hard_capacity:
-        guard = refuse(NO_QUEUES, *batch.inputs)
-        solution = Solution(*(tensor + guard for tensor in solution))
-    elif policy.tracked:
-        solution = attached(problem, solution, batch.derivatives, settings.unreachable == "drop")
-    return Outcome(problem, solution, batch, logs, time.perf_counter() - began)
-
-
-def _policy(network: Network, inputs: list[Input], planned: Plan, engine: str) -> Policy:
+def _policy(problem: Problem, inputs: list[Input], planned: Plan, engine: str) -> Policy:
+    network = problem.network
     on_host = planned.device.type == "cpu"
     uses_kernels = METHODS[planned.method].on_host or (on_host and engine == "auto")
     return Policy(
         tracked=_is_tracked(network, inputs),
         claim=uses_kernels,
-        # A user's delay function is not known to be safe on threads.
-        parallel=uses_kernels and not user_code(network.delay),
+        # A user's delay function is not known to be safe on threads, and ranks must keep in step.
+        parallel=uses_kernels and not user_code(network.delay) and problem.shard is None,
         capacity=planned.capacity,
     )
 

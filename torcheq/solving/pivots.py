@@ -18,7 +18,7 @@ from __future__ import annotations
 from collections.abc import Collection, Hashable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import torch
@@ -36,8 +36,6 @@ from ..numerics.autodiff import is_tracked, refuse
 from ..numerics.torch_private import in_func_transform
 from ..periods import DayProblem
 from ..user_class import UserClass
-
-R = TypeVar("R", Equilibrium, Day)
 
 NO_DERIVATIVE = (
     "A pivot has no derivative in a base that has other modes. Pivot on base.detach(), or solve "
@@ -205,14 +203,12 @@ def base_as_start(network: Network, demand: Any) -> Equilibrium | None:
     return base if same_links and base.network.device == network.device else None
 
 
-def noting_bases(result: R, demand: Any) -> R:
-    """The result, with a record of the files that the bases of its demand were loaded from."""
+def base_files(demand: Any) -> list[Path]:
+    """The files that the bases of a demand's pivots, or of a list of models, were loaded from."""
     bases: list[Equilibrium | Day] = [x[0] for x in _pivot_sources(demand) if x is not None]
-    if isinstance(result, Day):
+    if isinstance(demand, list):
         bases += [part._day for part in map(_base_purpose, demand) if part and part._day]
-    if files := [LOADED_FROM[base] for base in bases if base in LOADED_FROM]:
-        BASE_FILES[result] = files
-    return result
+    return [LOADED_FROM[base] for base in bases if base in LOADED_FROM]
 
 
 def _pivot_sources(demand: Any) -> list[tuple[Equilibrium, str | None] | None]:

@@ -20,14 +20,25 @@ from torch import Tensor
 from ..delays.custom import user_code
 from ..delays.snapshot import Snapshot
 from ..equilibrium import ClassResult, Equilibrium
+from ..errors import Message
 from ..implicit.attach import Solution
 from ..network import FACTORS, Network
-from ..numerics.inputs import with_fields
+from ..numerics.inputs import Index, shape_of, with_fields
 from ..problem import LINK_TERMS, Problem
 from ..samples import History, Rows
 from ..solved import Sample, Solved
+from ..solvers.loop import Settings
 from .batches import Batch
 from .piece import Piece
+
+# The status of an invalid sample.
+INVALID = {
+    "gap": math.nan,
+    "residual": math.nan,
+    "converged": False,
+    "iterations": 0,
+    "dropped": 0.0,
+}
 
 
 class Log(NamedTuple):
@@ -60,6 +71,42 @@ def view(
         _samples=tuple(_samples(batch)),
         _solver_flows=batch.where_valid(solution.flows) if shares_routes else None,
         _share_inputs=solution.share_inputs(),
+    )
+
+
+def invalid(
+    roads: Network,
+    problem: Problem,
+    settings: Settings,
+    reasons: Mapping[Index, Message],
+    dtype: torch.dtype,
+) -> Equilibrium:
+    """The result of a problem with no valid sample. Its tensors are NaN."""
+    batch = shape_of(problem.inputs())
+    size = math.prod(batch)
+    sizes = {0: (), 1: (roads.num_links,), 2: (roads.num_zones,) * 2}
+
+    def unknown(kind: type[Equilibrium | ClassResult], *names: str) -> dict[str, Any]:
+        nan = roads.capacity.new_full((), math.nan, dtype=dtype)
+        return {name: nan.expand(batch + sizes[kind._dims[name]]) for name in names}
+
+    shared = ("flows", "costs", "demand", "skims", "surplus")
+    part = ClassResult(**unknown(ClassResult, *shared, "pce"))
+    status: dict[str, Any] = dict(INVALID)
+    if batch:
+        status = {
+            k: torch.tensor(np.full(batch, x), device=roads.device) for k, x in INVALID.items()
+        }
+    return Equilibrium(
+        network=roads._snapshot(),
+        **unknown(Equilibrium, *shared, "times", "total_time", "objective"),
+        **status,
+        classes={segment.name: part for segment in problem.classes if segment.name},
+        method=settings.method,
+        seconds=0.0,
+        history=History([[]] * size, numbered=bool(batch)),
+        failures={index: str(reason) for index, reason in reasons.items()},
+        _samples=(None,) * size,
     )
 
 
@@ -131,17 +178,16 @@ def _status(batch: Batch[Piece], logs: list[Log]) -> dict[str, Any]:
     def converged(piece: Piece) -> list[bool]:
         return [piece.shortfall is None] * len(piece.numbers)
 
-    # Each with the value that an invalid sample has.
-    columns: dict[str, tuple[list[Any], Any]] = {
-        "gap": (batch.by_sample(lambda x: x.point.gap.tolist(), math.nan), math.nan),
-        "residual": (batch.by_sample(lambda x: x.point.residual.tolist(), math.nan), math.nan),
-        "converged": (batch.by_sample(converged, False), False),
-        "iterations": ([len(log.history) - 1 for log in logs], 0),
-        "dropped": ([log.dropped for log in logs], 0.0),
+    columns: dict[str, list[Any]] = {
+        "gap": batch.by_sample(lambda x: x.point.gap.tolist(), math.nan),
+        "residual": batch.by_sample(lambda x: x.point.residual.tolist(), math.nan),
+        "converged": batch.by_sample(converged, False),
+        "iterations": [len(log.history) - 1 for log in logs],
+        "dropped": [log.dropped for log in logs],
     }
     if not batch.shape:
-        return {name: column[0] for name, (column, _) in columns.items()}
-    return {name: batch.as_tensor(*column) for name, column in columns.items()}
+        return {name: column[0] for name, column in columns.items()}
+    return {name: batch.as_tensor(column, INVALID[name]) for name, column in columns.items()}
 
 
 def _samples(batch: Batch[Piece]) -> list[Sample | None]:
