@@ -146,3 +146,57 @@ def test_an_unlikely_factor_is_told(torcheq, classes, warning):
 def test_a_days_trips_on_an_hours_capacity_are_told(torcheq):
     Path("day.csv").write_text("o,d,trips\n1,2,5000\n")
     assert "times their free-flow time" in torcheq("assign net.tntp day.csv --out out").stderr
+
+
+# Three ways from 1 to 2, none of which fills.
+PRICED = """id,from,to,time,capacity,toll,trk_toll,hill,co2
+fast,1,2,10,1e9,2,12,0,7
+steep,1,2,14,1e9,0,0,9,5
+flat,1,2,20,1e9,0,0,0,3
+back,2,1,10,1e9,0,0,0,1
+"""
+PAYERS = (
+    "--toll-factor 1 --class car,share=0.5 --class hov,share=0.3,toll_multiple=0 "
+    "--class van,share=0.1,toll_multiple=1.5 --class truck,share=0.1,toll=trk_toll,link_costs=hill"
+)
+
+
+def test_each_class_pays_its_own_tolls_and_any_column_is_skimmed(torcheq):
+    Path("links.csv").write_text(PRICED)
+    torcheq(f"assign links.csv trips.tntp {PAYERS} --skim co2 --out out")
+    summary = torcheq.summary()
+    assert [x["total_toll"] for x in summary["classes"].values()] == pytest.approx([300, 0, 90, 0])
+    assert summary["total_toll"] == pytest.approx(390)
+    skims = torcheq.table("out/skims.csv").iloc[1]
+    for measure, expected in ("cost", [12, 10, 13, 20]), ("co2", [7, 7, 7, 3]):
+        assert skims.filter(like=measure).tolist() == pytest.approx(expected)
+
+
+def test_a_pivot_applies_its_bases_rules_to_the_schemes_tolls(torcheq):
+    Path("links.csv").write_text(PRICED)
+    Path("scheme.csv").write_text(PRICED.replace(",2,12,", ",1,5,") + "new,1,2,50,1e9,0,0,0,0\n")
+    torcheq(f"assign links.csv trips.tntp {PAYERS} --out base")
+    torcheq("two-stage scheme.csv --pivot base --gamma 9 --out out")
+    torcheq("compare base out --out changes")
+    benefits = torcheq.table("changes/benefits.csv")
+    assert benefits["benefit"].tolist() == pytest.approx([150, 0, 45, 150, 345], abs=1e-4)
+    assert benefits["revenue_scheme"].tolist() == pytest.approx([150, 0, 45, 150, 345])
+    edits = torcheq.table("changes/changed_links.csv")["change"].tolist()
+    assert edits == ["toll", "toll for van", "toll for truck", "added"]
+
+
+@pytest.mark.parametrize(("keys", "error"), [("toll=fee", "--toll-factor"), ("toll=fe", "'fe'")])
+def test_a_class_s_tolls_need_their_column_and_a_factor(torcheq, keys, error):
+    Path("links.csv").write_text("from,to,time,capacity,fee\n1,2,5,900,1\n2,1,5,900,0\n")
+    assert error in torcheq(f"assign links.csv trips.tntp --class a,{keys} --out out", 2).stderr
+
+
+def test_a_closure_for_everyone_is_a_scheme_and_a_pivot_keeps_it(torcheq):
+    line = "assign net.tntp trips.tntp --class car"
+    torcheq(f"{line} --out base")
+    torcheq(f"{line} --closed-links 1 --out closed")
+    torcheq("two-stage net.tntp --pivot closed --gamma 9 --out out")
+    assert torcheq.table("out/links.csv")["flow"].tolist() == pytest.approx([0, 0, 300, 50])
+    torcheq("compare base closed --out changes")
+    assert torcheq.table("changes/changed_links.csv")["change"].tolist() == ["access"]
+    assert torcheq.table("changes/changes.csv")["flow_error"].notna().all()

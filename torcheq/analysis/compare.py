@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..equilibrium import Equilibrium
+from ..equilibrium import Equilibrium, toll_of
 from ..errors import InputError, warn
 from ..migration import pickled_as
 from ..network import FACTORS, LINK_FIELDS, Network
@@ -186,7 +186,7 @@ def flow_error(result: Equilibrium) -> np.ndarray:
     except InputError:  # a saved result has lost its custom delay
         slopes = np.zeros_like(flows)
     slopes = np.nan_to_num(slopes, posinf=0.0).clip(min=1e-200)
-    by_slope = np.sqrt(gap * abs(flows @ array(result.costs)) / (2 * slopes))
+    by_slope = np.sqrt(gap * abs(flows[flows > 0] @ array(result.costs)[flows > 0]) / (2 * slopes))
     return np.minimum(by_slope, 10 * gap**0.5 * flows.max(initial=0.0))
 
 
@@ -200,12 +200,18 @@ def _edits(
         yield row, "removed", None, None
     kept = np.flatnonzero((rows.old >= 0) & (rows.new >= 0))
     old_fields = _link_fields(base)
-    for name, new_values in _link_fields(scheme).items():
+    new_fields = _link_fields(scheme)
+    for name, new_values in new_fields.items():
         if name not in old_fields:
             continue
         before = old_fields[name][rows.old[kept]]
         after = new_values[kept]
         edited = ~alike(before, after) if before.dtype.kind == "f" else before != after
+        # What the network changes for everyone is not told again for each class.
+        common = name.partition(" for ")[0]
+        if common != name and common in old_fields:
+            was_common = before == old_fields[common][rows.old[kept]]
+            edited &= ~(was_common & (after == new_fields[common][kept]))
         values = zip(before[edited].tolist(), after[edited].tolist(), strict=True)
         for row, (was, now) in zip(kept[edited].tolist(), values, strict=True):
             yield row, name, was, now
@@ -222,9 +228,14 @@ def _link_fields(result: Equilibrium) -> dict[str, np.ndarray]:
         "all" if uses is None else ", ".join(sorted(uses))
         for uses in network.allowed_uses or [None] * network.num_links
     ]
+    numbers = {name: array(getattr(network, name)) for name in LINK_FIELDS}
+    is_closed = np.isinf(array(network.fixed_cost))
+    texts["access"] = list(np.where(is_closed, "closed", "open"))
     for name, part in result.classes.items():
         texts[f"access for {name}"] = list(np.where(np.isinf(array(part.costs)), "closed", "open"))
-    numbers = {name: array(getattr(network, name)) for name in LINK_FIELDS}
+        numbers[f"toll for {name}"] = array(toll_of(result, name))
+        added = part.link_costs
+        numbers[f"link_costs for {name}"] = np.zeros(len(labels)) if added is None else array(added)
     return numbers | {name: np.array([*map(str, text)], object) for name, text in texts.items()}
 
 

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ..delays.akcelik import IN_AN_HOUR
 from ..delays.delay import usable_capacity
-from ..equilibrium import ClassResult, Equilibrium, solved_of, unique_flows
-from ..errors import InputError, some
+from ..equilibrium import ClassResult, Equilibrium, solved_of, toll_of, unique_flows
+from ..errors import InputError, Option, some
 from ..network import Network
 from ..numerics.inputs import as_floats, by_label
 
@@ -38,7 +38,7 @@ def traffic_totals(result: Equilibrium, user_class: str | None = None) -> dict[s
         "trips": float(array(part.demand).sum()),
         "total_time": float(flows @ array(result.times)) + _turning_time(result, user_class),
         "total_distance": float(flows @ array(result.network.length)),
-        "total_toll": float(flows @ array(result.network.toll)),
+        "total_toll": float(flows @ array(toll_of(result, user_class))),
     }
     if user_class is None and result.classes:
         tolls = (traffic_totals(result, name)["total_toll"] for name in result.classes)
@@ -143,6 +143,15 @@ def link_attributes(network: Network) -> pd.DataFrame:
     fields = ("length", "capacity", "free_flow_time", "toll")
     columns = {name: list(values) for name, values in labels.items() if values is not None}
     return pd.DataFrame(columns | {name: array(getattr(network, name)) for name in fields})
+
+
+def kept_column(network: Network, name: str) -> Tensor:
+    """A column ``[links]`` that was kept from the network's file."""
+    features = network._features
+    if features.columns is None or name not in features.column_names:
+        advice = Option("keep", [name])
+        raise InputError(f"The network has no column {name!r}. Read it with ", advice, ".")
+    return network.toll.new_tensor(features.columns[:, features.column_names.index(name)])
 
 
 def name_of_set(ids: Sequence[Hashable]) -> Hashable:

@@ -22,16 +22,18 @@ from ..analysis.compare import Comparison, Rows
 from ..analysis.geometry import has_coordinates, link_shapes, require_coordinates, shared_shapes
 from ..analysis.measures import (
     array,
+    kept_column,
     label_links,
     link_attributes,
     mode_totals,
+    part_of,
     require_single,
     traffic_totals,
     travel,
     travel_totals,
     volume_capacity,
 )
-from ..analysis.route_skims import route_skims
+from ..analysis.route_skims import attribute_skim, route_skims
 from ..analysis.turn_flows import turn_flows
 from ..equilibrium import ClassResult, Equilibrium
 from ..errors import InputError, require_choice, require_extra
@@ -61,7 +63,7 @@ def save_result(
     folder: str | PathLike[str],
     *,
     formats: Collection[str] = (),
-    skims: bool = False,
+    skims: bool | Sequence[str] = False,
     routes: bool = True,
     columns: Columns | None = None,
     files: Mapping[str, Content] | None = None,
@@ -74,7 +76,8 @@ def save_result(
 
     Args:
         formats: any of ``"omx"``, ``"geojson"``, ``"gpkg"``, ``"tntp"`` and ``"xlsx"``.
-        skims: also write time, distance and toll along the chosen routes, for all pairs.
+        skims: also write time, distance and toll along the chosen routes, for all pairs. Given
+            names, also the sums of those columns, which the network was read to ``keep``.
         routes: keep the routes, which a warm start and select-link analysis use.
         columns: more columns for ``links.csv``, each with one value per link.
         files: more files by name: each a DataFrame, a dict for JSON, or a figure.
@@ -91,7 +94,7 @@ def save_result(
 def result_files(
     result: Equilibrium,
     formats: Collection[str],
-    skims: bool,
+    skims: bool | Sequence[str],
     routes: bool,
     columns: Columns | None,
     more_files: Mapping[str, Content],
@@ -104,7 +107,7 @@ def result_files(
     if columns is not None:
         links = links.drop(columns=[name for name in _travel_columns(result) if name in columns])
         _add_columns(links, columns, network.link_ids)
-    skim_matrices = _skim_matrices(result, along_routes=skims)
+    skim_matrices = _skim_matrices(result, skims)
     files: dict[str, Content] = {
         "links.csv": links,
         "demand.csv": _demand_table(network.zone_ids, result.demand, _mean_cost(result)),
@@ -312,16 +315,25 @@ def _trip_matrices(result: Equilibrium) -> dict[str, Tensor]:
     return matrices
 
 
-def _skim_matrices(result: Equilibrium, along_routes: bool) -> dict[str, Tensor]:
-    """Each class's costs between zones, and perhaps the time, distance and toll of its routes."""
-    matrices: dict[str, Tensor] = {}
-    for name in result.classes or [None]:
-        skims = {"cost": result.skims if name is None else result.classes[name].skims}
-        if along_routes:
-            skims |= route_skims(result, name or None)._asdict()
-        suffix = "" if name is None else f"_{name}"
-        matrices |= {measure + suffix: skim for measure, skim in skims.items()}
-    return matrices
+def class_skims(
+    result: Equilibrium, name: str | None, wanted: bool | Sequence[str]
+) -> dict[str, Tensor]:
+    """A class's costs between zones and, if ``wanted``, the sums along its routes."""
+    skims = {"cost": part_of(result, name).skims}
+    if wanted:
+        skims |= route_skims(result, name)._asdict()
+    for column in () if isinstance(wanted, bool) else wanted:
+        label = f"link_{column}" if column in (*skims, "origin", "destination") else column
+        skims[label] = attribute_skim(result, kept_column(result.network, column), name)
+    return skims
+
+
+def _skim_matrices(result: Equilibrium, wanted: bool | Sequence[str]) -> dict[str, Tensor]:
+    return {
+        measure if name is None else f"{measure}_{name}": skim
+        for name in result.classes or [None]
+        for measure, skim in class_skims(result, name, wanted).items()
+    }
 
 
 # A comparison. No table of it has the name of one of a result's, so the two can share a folder.

@@ -10,7 +10,6 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
-import torch
 
 from ..delays import BPR
 from ..demand.model import name_pairs
@@ -36,7 +35,7 @@ def check_study(study: Study, outputs: OutputSettings | None = None) -> Report:
     outputs = outputs or OutputSettings()
     report = Report()
     with report.catching():
-        scenario = Scenario(study, Task.CHECK, report)
+        scenario = Scenario(study, Task.CHECK, report, outputs.skim)
         source = scenario.inputs.source(study.network_file)
         _describe_network(scenario.network, source)
         for model in scenario.models:
@@ -102,7 +101,7 @@ def _check_zones(network: Network, source: Source) -> None:
     if network.num_zones > _MOST_ZONES_WITHOUT_DEMAND:
         source.note("has so many zones that routes are checked only along with a demand.")
         return
-    cut_off = skim(network, torch.zeros_like(network.toll)).isinf()
+    cut_off = skim(network, network.fixed_cost.clamp(min=0)).isinf()
     if pairs := name_pairs(cut_off, network.zone_ids):
         source.warn(f"no route leads from {pairs}.", kind="no route")
 

@@ -15,7 +15,7 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -29,7 +29,7 @@ from ..io.archive import load_result
 from ..io.matrices import intrazonal_costs_in, mode_costs_in, pair_values_in, terminal_costs_in
 from ..io.report import Report
 from ..io.trips import demand_in
-from ..network import FACTORS, Network
+from ..network import Network
 from ..planning.trip_lengths import free_flow_costs
 from ..solving.pivots import Base
 from ..user_class import UserClass
@@ -65,10 +65,10 @@ class Scenario:
         options: those that the study states.
     """
 
-    def __init__(self, study: Study, task: Task, report: Report) -> None:
+    def __init__(self, study: Study, task: Task, report: Report, keep: Sequence[str] = ()) -> None:
         if study.solver.threads is not None:
             torch.set_num_threads(study.solver.threads)
-        self.inputs = Inputs(study, task, report)
+        self.inputs = Inputs(study, task, report, keep)
         self.study = self.inputs.study
         self.options = _solver_options(self.study)
 
@@ -156,9 +156,7 @@ class ClassModel:
 
     def user_class(self) -> UserClass:
         assert self.user is not None
-        numbers = {name: x for name, x in stated(self.user).items() if name in ("pce", *FACTORS)}
-        closed_links = self.inputs.closed_links(self.user)
-        return UserClass(self.user.name, self.demand, closed_links=closed_links, **numbers)
+        return UserClass(self.user.name, self.demand, **self.inputs.class_terms(self.user))
 
     def _kind(self, task: Task) -> str:
         if self._is_fixed:

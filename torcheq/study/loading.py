@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from .. import delays
+from ..analysis.measures import kept_column
 from ..analysis.validation import Sites
 from ..errors import InputError, Message, Option, some, warn
 from ..io.counts import counts_in, sites_by_class
@@ -37,6 +38,7 @@ from ..solving.pivots import without_removed
 from .notation import DELAYS, MatrixFile, NamedDelay, split_link_ids
 from .saved_base import SavedBases
 from .settings import (
+    NO_COLUMN,
     ClassSettings,
     ModelSettings,
     NetworkSettings,
@@ -63,8 +65,10 @@ class Inputs:
         dropped: by class, the trips that were left out because the network lacks their zones.
     """
 
-    def __init__(self, study: Study, task: Task, report: Report) -> None:
+    def __init__(self, study: Study, task: Task, report: Report, keep: Sequence[str] = ()) -> None:
+        """``keep`` names the columns of links that are needed besides the study's own."""
         self.study = study
+        self._keep = keep
         self.report = report
         self._demands: dict[str | None, Tensor | None] = {}
         self.bases = SavedBases()
@@ -98,6 +102,9 @@ class Inputs:
         toll_factors = [user.toll_factor for user in study.classes]
         if toll_factors and None not in toll_factors:
             options.setdefault("toll_factor", toll_factors[0])  # or the reader would ask for one
+        priced = [name for user in study.classes for name in (user.toll, user.link_costs)]
+        kept = [*study.network.keep, *self._keep, *priced]
+        options["keep"] = [name for name in dict.fromkeys(kept) if name not in (None, NO_COLUMN)]
         source = replace(self.source(study.network_file), is_first=True)
         options |= {"columns": source.chosen, "zones_from": self._zone_files()}
         network = network_in(source, NetworkOptions.of(**options))
@@ -106,6 +113,10 @@ class Inputs:
                 source = replace(self.source(study.network.background), zeros="real")
                 flows = counts_in(source, network, None, None)
                 network = network.replace(background=np.nan_to_num(flows))
+        if study.network.closed_links is not None:
+            with self.report.catching():
+                closed = self._closure(network, study.network.closed_links, None)
+                network = network.replace(open_links=~closed)
         network = self.bases.complete_network(network, study)
         return _on_device(network, study.solver.device)
 
@@ -141,26 +152,45 @@ class Inputs:
         demand = self._demand(user)
         return demand is not None and demand.dim() == 3
 
-    def closed_links(self, user: ClassSettings) -> list[Hashable] | Tensor:
-        """The ids of the links that a class closes, or else a mask of those closed in its base."""
-        texts: Sequence[str] | None = user.closed_links
-        if texts is None:
-            base = self.bases.of(self.study.model_of(user))
-            mask = base.closed_links(user.name, self.network) if base else None
-            return [] if mask is None else mask
-        what = f"closed_links of class {user.name!r}"
-        if isinstance(texts, str):
-            texts = split_link_ids(texts, what, lambda text: self._links.find([text])[0] >= 0)
-        ids = [self.link_id(text) for text in texts]
-        for base in self.bases.loaded.values():
-            ids = without_removed(ids, base.result.network, self.network)
-        named_links(self.network, ids, what, barred_links(self.network, user.name))
-        return ids
+    def class_terms(self, user: ClassSettings) -> dict[str, Any]:
+        """The keywords of :class:`UserClass` for all that a class is, other than its trips."""
+        network = self.network
+        terms = {name: x for name, x in stated(user).items() if name in ("pce", *FACTORS)}
+        if user.toll is not None or user.toll_multiple is not None:
+            toll = network.toll if user.toll is None else self._column(user.toll)
+            terms["toll"] = toll if user.toll_multiple is None else user.toll_multiple * toll
+        has_factor = "toll_factor" in terms or self.study.network.toll_factor is not None
+        if user.toll is not None and terms["toll"].any() and not has_factor:
+            advice = Option("toll_factor"), ", the time that one unit of toll is worth."
+            self.report.fail(Message(f"Class {user.name!r} has tolls. Give ", *advice))
+        if user.link_costs is not None:
+            terms["link_costs"] = self._column(user.link_costs)
+        if user.closed_links is not None:
+            terms["closed_links"] = self._closure(network, user.closed_links, user)
+        if base := self.bases.of(self.study.model_of(user)):
+            terms |= base.link_terms(user.name, network, stated=terms)
+        return terms
 
-    def link_id(self, text: str) -> Hashable:
-        """The id that typed text means: a link's, or else what the readers would make of it."""
-        (place,) = self._links.find([text])
-        return spelled(text) if place < 0 else self.network.link_ids[place]
+    def _column(self, name: str) -> Tensor:
+        # The reader has reported a column that is missing.
+        if name not in self.network._features.column_names:
+            return torch.zeros_like(self.network.toll)
+        return kept_column(self.network, name)
+
+    def _closure(
+        self, network: Network, texts: Sequence[str] | str, user: ClassSettings | None
+    ) -> Tensor:
+        """The mask of the links that are closed to a class, or to all."""
+        what = "closed_links" + (f" of class {user.name!r}" if user else "")
+        links = Index(network.link_ids)
+        if isinstance(texts, str):
+            texts = split_link_ids(texts, what, lambda text: links.find([text])[0] >= 0)
+        ids = [typed_id(links, text) for text in texts]
+        for base in self.bases.loaded.values():
+            ids = without_removed(ids, base.result.network, network)
+        closed = torch.zeros_like(network.toll, dtype=torch.bool)
+        closed[named_links(network, ids, what, user and barred_links(network, user.name))] = True
+        return closed
 
     def counts(self, path: Path, fitted: bool) -> dict[str | None, Sites]:
         """The counts of each class that has any, and under None those of all traffic."""
@@ -196,10 +226,6 @@ class Inputs:
     @property
     def _stand_in(self) -> Tensor:
         return self.network.capacity.new_zeros(self.network.num_zones, self.network.num_zones)
-
-    @cached_property
-    def _links(self) -> Index:
-        return Index(self.network.link_ids)
 
     def _zone_files(self) -> list[Path]:
         """The files that name the zones, if the network's does not: the trips, and any bases."""
@@ -278,6 +304,12 @@ class Inputs:
         return rows
 
 
+def typed_id(links: Index, text: str) -> Hashable:
+    """The id that typed text means: a link's, or else what the readers would make of it."""
+    (place,) = links.find([text])
+    return spelled(text) if place < 0 else links.ids[place]
+
+
 def of_class(user: ClassSettings | None) -> str:
     """The words that follow a noun to say whose it is."""
     return "" if user is None else f" of class {user.name}"
@@ -298,7 +330,8 @@ def _advising_name(message: Message, path: Path) -> Message:
 def _network_options(settings: NetworkSettings) -> dict[str, Any]:
     """The options of :func:`torcheq.read_network` that the settings stand for."""
     options = stated(settings)
-    options.pop("background", None)
+    for name in "background", "closed_links":
+        options.pop(name, None)
     if options.pop("no_turns", False):
         options["turns"] = False
     if isinstance(settings.zones, tuple):

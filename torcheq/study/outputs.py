@@ -8,7 +8,7 @@ files in memory until it is told to write them.
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -41,7 +41,7 @@ from ..network import Network
 from ..planning.sensitivity import sensitivity
 from ..planning.trials import require_derivatives
 from ..solving.arguments import named_links
-from .loading import Inputs
+from .loading import Inputs, typed_id
 from .settings import OutputSettings
 
 if TYPE_CHECKING:
@@ -101,7 +101,7 @@ class OutputPlan:
             plan.counts = inputs.counts(settings.counts, fits_counts)
         for text in settings.select_link:
             with inputs.report.catching():
-                ids = _link_ids(inputs, text)
+                ids = _link_ids(inputs.network, text)
                 plan.link_sets[name_of_set(ids)] = ids
         for origin, destination in settings.list_routes:
             with inputs.report.catching():
@@ -126,7 +126,7 @@ class OutputPlan:
         if settings.zoom is not None:
             _require_view(self.network, settings.zoom)
         names = result_file_names(
-            self.network, self._formats, skims=settings.skims, classes=classes, modes=modes
+            self.network, self._formats, skims=bool(self._skims), classes=classes, modes=modes
         )
         names += [*self._analysis_names(), *more_names]
         if settings.out is not None:  # which a check may leave out
@@ -174,12 +174,16 @@ class OutputPlan:
             files = {**self._figures(result, selected_flows), **files}  # the caller's replace ours
 
         _warn_of_gridlock(result)
-        files = result_files(result, self._formats, settings.skims, settings.routes, columns, files)
+        files = result_files(result, self._formats, self._skims, settings.routes, columns, files)
         return Run(result, settings.folder, files, summary, shortfalls)
 
     @property
     def _formats(self) -> list[str]:
         return [name for name in FORMATS if getattr(self.settings, name)]
+
+    @property
+    def _skims(self) -> Sequence[str] | bool:
+        return self.settings.skim or self.settings.skims
 
     def _analysis_names(self) -> Iterator[str]:
         if self.counts:
@@ -241,12 +245,13 @@ def _warn_of_gridlock(result: Equilibrium) -> None:
 # Who goes which way.
 
 
-def _link_ids(inputs: Inputs, text: str) -> list[Hashable]:
+def _link_ids(network: Network, text: str) -> list[Hashable]:
     """One link's id, or several between commas. An id may itself hold a comma."""
-    ids = [inputs.link_id(text)]
-    if ids[0] not in inputs.network.link_ids and text.strip(", "):
-        ids = [inputs.link_id(part) for part in text.split(",") if part.strip()]
-    named_links(inputs.network, ids, "the selected links")  # which refuses any in doubt
+    links = Index(network.link_ids)
+    ids = [typed_id(links, text)]
+    if ids[0] not in network.link_ids and text.strip(", "):
+        ids = [typed_id(links, part) for part in text.split(",") if part.strip()]
+    named_links(network, ids, "the selected links")  # which refuses any in doubt
     return list(dict.fromkeys(ids))
 
 

@@ -17,7 +17,7 @@ import pandas as pd
 from torch import Tensor
 
 from ..analysis.compare import Comparison, compare
-from ..analysis.measures import array, label_links, part_of, traffic_totals
+from ..analysis.measures import array, label_links, part_of, total_cost, traffic_totals
 from ..demand import Gravity, Modes
 from ..equilibrium import Equilibrium
 from ..errors import (
@@ -72,7 +72,7 @@ def solve_study(study: Study, task: Task, outputs: OutputSettings) -> Run:
     """Find a study's equilibrium: of given trips for ``ASSIGN``, or of a ``TWO_STAGE`` model."""
     with recording_warnings() as warnings:
         with _reading(outputs) as report:
-            scenario = Scenario(study, task, report)
+            scenario = Scenario(study, task, report, outputs.skim)
             plan = plan_for(scenario, outputs)
         result, shortfall = _attempt(solve, scenario.network, scenario.demand, **scenario.options)
         summary = {}
@@ -132,6 +132,7 @@ def _finish(
     }
     if scenario.study.classes:
         origins["shares"] = {model.name: model.share for model in scenario.models}
+        origins["prices"] = {user.name: user.prices for user in scenario.study.classes}
     if scenario.study.network.hours is not None:
         origins["hours"] = scenario.study.network.hours
     run = plan.run(result, shortfall, files, {**origins, **summary})
@@ -167,10 +168,7 @@ def _distribution(result: Equilibrium, scenario: Scenario) -> dict[str, dict[str
         totals = traffic_totals(result, model.name)
         if not totals["trips"]:
             continue
-        network = scenario.inputs.network_of(model.user)
-        paid = totals["total_time"]
-        paid += float(network.toll_factor) * totals["total_toll"]
-        paid += float(network.distance_factor) * totals["total_distance"]
+        paid = total_cost(result, model.name)
         if model.pair_costs is not None:
             paid += float((trips * model.pair_costs)[trips > 0].sum())
         mean_cost = paid / totals["trips"]
@@ -220,7 +218,7 @@ def calibrate_study(
     names = ["calibration.csv", "distribution.csv"]
     with recording_warnings() as warnings:
         with _reading(outputs) as report:
-            scenario = Scenario(study, Task.CALIBRATE, report)
+            scenario = Scenario(study, Task.CALIBRATE, report, outputs.skim)
             targets = _calibration_targets(scenario.inputs, settings)
             factors = [] if settings.bands is None else ["k_factors.csv"]
             plan = plan_for(scenario, outputs, names + factors)
@@ -288,7 +286,7 @@ def estimate_study(
         raise InputError(Option("counts"), advice)
     with recording_warnings() as warnings:
         with _reading(outputs) as report:
-            scenario = Scenario(study, Task.ESTIMATE, report)
+            scenario = Scenario(study, Task.ESTIMATE, report, outputs.skim)
             plan = plan_for(scenario, outputs, _ESTIMATE_TABLES, fits_counts=True)
         prior = cast("Tensor | list[UserClass]", scenario.demand)  # this task has no other kinds
         options = stated(settings) | _fit_options(scenario)

@@ -2,15 +2,15 @@
 
 A pivot moves the base's trips only as costs differ from the base's. That isolates the scheme's
 effect only if everything else is as it was. So **whatever a study does not state, it takes from its
-base**: the classes with their pce, cost factors and closed links, the other modes, the delay
-function, the route model, and the turns and background flow that came in files of their own. With
-nothing changed, the study then gives its base back.
+base**: the classes with their pce, cost factors, tolls, link costs and closed links, the other
+modes, the delay function, the route model, the closures, and the turns and background flow that
+came in files of their own. With nothing changed, the study then gives its base back.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 
 from .. import delays
-from ..equilibrium import Equilibrium
+from ..equilibrium import Equilibrium, toll_of
 from ..errors import InputError, Option, Part, some, warn
 from ..io.archive import ARCHIVE, load_result
 from ..io.labels import Index
@@ -30,6 +30,7 @@ from ..network.matching import inverse, match_links
 from ..solving.pivots import Base, base_of, class_terms
 from .settings import (
     PAIR_SETTINGS,
+    PRICE_SETTINGS,
     ClassSettings,
     ModelSettings,
     NetworkSettings,
@@ -86,12 +87,14 @@ class SavedBases:
         return study
 
     def complete_network(self, network: Network, study: Study) -> Network:
-        """The network, with its base's turns and background flow if it has none of its own."""
+        """The network, with its base's turns, closures and background flow unless it has any."""
         base = self._first(study)
         if base is None:
             return network
         if study.network.background is None:
             network = base.with_background(network)
+        if study.network.closed_links is None:
+            network = base.with_closures(network)
         if study.network.turns is None and not study.network.no_turns:
             network = base.with_turns(network)
         return network
@@ -157,13 +160,16 @@ class SavedBase:
         if user.name not in self.result.classes:
             return user
         terms = class_terms(self.result, user.name, self.result.network)
-        numbers = {name: float(terms[name]) for name in ("pce", *FACTORS) if name in terms}
-        if numbers["pce"] == 1:
-            del numbers["pce"]
-        inherited: dict[str, Any] = {
-            name: value for name, value in numbers.items() if getattr(user, name) is None
-        }
-        self.taken += [f"{name} {x:g} of class {user.name}" for name, x in inherited.items()]
+        had: dict[str, Any] = {x: float(terms[x]) for x in ("pce", *FACTORS) if x in terms}
+        if had["pce"] == 1:
+            del had["pce"]
+        # The rule for its tolls is taken, and not the tolls, which the scheme's file may change.
+        prices = self._summary.get("prices", {}).get(user.name, {})
+        had |= {name: prices[name] for name in PRICE_SETTINGS if name in prices}
+        inherited = {name: value for name, value in had.items() if getattr(user, name) is None}
+        for name, value in inherited.items():
+            text = value if isinstance(value, str) else f"{value:g}"
+            self.taken.append(f"{name} {text} of class {user.name}")
         return replace(user, **inherited)
 
     def network_settings(self, settings: NetworkSettings) -> NetworkSettings:
@@ -171,7 +177,8 @@ class SavedBase:
         inherited: dict[str, Any] = {}
         # In a base without tolls, the default factor says nothing of what a new toll is worth.
         toll_factors = {self._factor("toll_factor", name) for name in (None, *self.result.classes)}
-        if settings.toll_factor is None and (toll_factors != {1} or roads.toll.any()):
+        has_tolls = any(toll_of(self.result, name).any() for name in (None, *self.result.classes))
+        if settings.toll_factor is None and (toll_factors != {1} or has_tolls):
             inherited["toll_factor"] = float(roads.toll_factor)
             self.taken.append(f"toll_factor {float(roads.toll_factor):g}")
         if settings.distance_factor is None:
@@ -216,14 +223,21 @@ class SavedBase:
 
     # Links. A scheme may have added and removed some, so they are matched.
 
-    def closed_links(self, class_name: str, network: Network) -> Tensor | None:
-        """A mask ``[links]`` of the scheme's links that a class had closed in the base, if any."""
-        if class_name not in self.result.classes:
-            return None
-        closed = class_terms(self.result, class_name, network).get("closed_links")
-        if closed is not None:
-            self.taken.append(f"the closed links of class {class_name}")
-        return closed
+    def link_terms(self, name: str, network: Network, stated: Collection[str]) -> dict[str, Any]:
+        """What a class had on each link in the base, unless it is ``stated`` anew."""
+        if name not in self.result.classes:
+            return {}
+        terms = class_terms(self.result, name, network, [*stated, "pce", *FACTORS])
+        self.taken += [f"the {key.replace('_', ' ')} of class {name}" for key in terms]
+        return terms
+
+    def with_closures(self, network: Network) -> Network:
+        roads = self.result.network
+        if roads.open_links is None or roads.open_links.all():
+            return network
+        self.taken.append("the closed links")
+        in_base = torch.from_numpy(match_links(roads, network).in_base)
+        return network.replace(open_links=roads.open_links[in_base] | (in_base < 0))
 
     def with_background(self, network: Network) -> Network:
         background = self.result.network.background

@@ -160,6 +160,9 @@ class NetworkSettings:
     background: Path | None = setting(
         Path, "Fixed flow on links, which slows them but is not assigned.", "FILE"
     )
+    closed_links: tuple[str, ...] | str | None = setting(
+        notation.link_ids, "The links that nobody may use.", "IDS"
+    )
 
     def __post_init__(self) -> None:
         if self.no_turns and self.turns is not None:
@@ -255,6 +258,11 @@ class Task(Enum):
     CHECK = (*GRAVITY_SETTINGS, "gamma", "pivot", "elastic", "mode", "mode_gamma")
 
 
+# What a class pays on each link. In place of a column, NO_COLUMN stands for 0 on every link.
+PRICE_SETTINGS = ("toll", "toll_multiple", "link_costs")
+NO_COLUMN = "0"
+
+
 @dataclass(frozen=True)
 class ClassSettings:
     """One user class. Its ``model`` holds what it says in place of the study's."""
@@ -268,11 +276,18 @@ class ClassSettings:
     pce: float | None = setting(float, "Passenger cars per vehicle.")
     toll_factor: float | None = setting(float, "Its own, in place of the network's.")
     distance_factor: float | None = setting(float, "Its own, in place of the network's.")
+    toll: str | None = setting(str, "The column of its tolls, in place of the network's.")
+    toll_multiple: float | None = setting(float, "What it pays of each toll: 0 if it is exempt.")
+    link_costs: str | None = setting(str, "The column of its added costs, in units of time.")
     closed_links: tuple[str, ...] | str | None = setting(
         notation.link_ids, "The links that it may not use."
     )
     fixed: bool = _switch("Keep its matrix as it is.")
     model: ModelSettings = ModelSettings()
+
+    @property
+    def prices(self) -> dict[str, Any]:
+        return {name: value for name, value in stated(self).items() if name in PRICE_SETTINGS}
 
     @classmethod
     def from_keys(
@@ -375,6 +390,7 @@ class OutputSettings:
     tntp: bool = _switch("Also write flows.tntp.")
     xlsx: bool = _switch("Also write tables.xlsx, in which Excel leaves ids as they are.")
     skims: bool = _switch("Write time, distance and toll along the routes, for all pairs.")
+    skim: Sequence[str] = _repeated(notation.names, "Also skim this column of the links.", "NAME")
     select_link: Sequence[str] = _repeated(str, "Trace who uses these links.", "ID,...")
     list_routes: Sequence[tuple[str, str]] = _repeated(str, "Of a pair of zones.", "FROM TO", 2)
     sensitivity: bool = _switch("Add the change in total time per unit of capacity and of toll.")
