@@ -218,3 +218,14 @@ def test_a_run_says_how_it_read_its_files_and_keeps_its_warnings(torcheq):
     reading = summary["reading"]["links.csv"]
     assert reading["columns"]["free_flow_time"] == "T0" and reading["unread"] == ["colour"]
     assert ["multiplies the trips by 2" in text for text in summary["warnings"]] == [True]
+
+
+def test_rows_and_columns_are_chosen_file_by_file_and_a_slip_is_refused(torcheq):
+    Path("od.txt").write_text("1,2,AM,300\n1,2,PM,20\n")
+    Path("counts.csv").write_text("link_id,seen\n4,10\n")
+    line = "assign net.tntp od.txt --header od.txt=origin,destination,period,trips --out out"
+    line += " --counts counts.csv --column counts.csv:count=seen --where period=AM"
+    torcheq(line)
+    assert (torcheq.summary()["trips"], torcheq.summary()["validation"][0]["rmse"]) == (300, 10)
+    assert "'yaer'" in torcheq(f"{line} --where yaer=2020", status=2).stderr
+    assert "cuonts.csv" in torcheq(f"{line} --column cuonts.csv:count=seen", status=2).stderr

@@ -31,6 +31,7 @@ from ..io.source import Source, as_path
 from ..io.staging import SUMMARY, listed, note_input, read_index
 from ..io.table import spelling_of
 from ..io.trips import check_alone, classes_in, read_trips
+from ..io.vocabulary import bare
 from ..network import FACTORS, Network
 from ..network.uses import barred_links
 from ..solving.arguments import named_links
@@ -222,6 +223,20 @@ class Inputs:
             options.pop(name, None)
         options["columns"] = options.pop("column", {})
         return Source(as_path(path), self.report, **options, is_first=False)
+
+    def refuse_idle_choices(self) -> None:
+        """Once all is read: a choice of rows or columns that no file had a use for is a slip."""
+        settings, readings = self.study.reading, self.report.readings
+        sources = [(self.source(path), reading) for path, reading in readings.items()]
+        for name in settings.where or ():
+            if all(bare(x.unqualified(name)) not in map(bare, y.defaults) for x, y in sources):
+                fault = f"No file has a column {name!r} for "
+                self.report.fail(Message(fault, Option("where"), " to pick rows by."))
+        for role, name in (settings.column or {}).items():
+            is_used = any(x.unqualified(role) in y.columns for x, y in sources)
+            if ":" in role and name and not is_used:
+                fault = " was not used. Check the file's name, and the role."
+                self.report.fail(Message(Option("column", {role: name}), fault))
 
     @property
     def _stand_in(self) -> Tensor:

@@ -98,6 +98,8 @@ def plan_for(
     plan = OutputPlan.of(outputs, scenario.inputs, fits_counts)
     has_modes = any(isinstance(model.demand, Modes) for model in scenario.models)
     plan.require_possible(more_names, classes=bool(scenario.study.classes), modes=has_modes)
+    if scenario.inputs.report.ok:
+        scenario.inputs.refuse_idle_choices()
     return plan
 
 
