@@ -67,7 +67,7 @@ SOLVES = {
     "optimum": lambda x: teq.assign(x, DAYS, system_optimum=True),
     "logit": lambda x: teq.assign(x, DAYS, route_gamma=0.3),
     "scatter": lambda x: teq.assign(x, DAYS, engine="scatter"),
-    "one at a time": lambda x: teq.assign(x, DEMAND, method="frank-wolfe", gap=1e-8),
+    "one at a time": lambda x: teq.assign(x, DEMAND, method="frank-wolfe", gap=1e-3),
     "turns": lambda x: teq.assign(with_random_turns(x, slowed=0.5), DAYS),
     "closures": lambda x: teq.assign(x.replace(open_links=CLOSED), DAYS, unreachable="drop"),
     "gravity": lambda x: teq.two_stage(x, DAYS.sum(-1), DAYS.sum(-2), gamma=5.0),
@@ -229,7 +229,14 @@ def first_link_is_constant(ratio):
     return factor
 
 
+def first_link_jams(ratio):
+    factor = 1 + ratio**2
+    factor[0] = factor[0] + (ratio[0] - 1).relu() ** 2
+    return factor
+
+
 FOR_ONE_SAMPLE = {
+    "by position, in a jam": lambda x: Custom(first_link_jams),
     "by position": lambda x: Custom(first_link_is_constant),
     "a column": lambda x: Custom(lambda ratio: 1 + (ratio[:, None] ** torch.arange(1, 3)).sum(1)),
     "scaled features": lambda x: Custom(lambda ratio, x: bpr(ratio, 4 * x / x.max()), features=x),

@@ -12,6 +12,7 @@ only, though. :func:`takes_batches` tries that, and :class:`BySample` then shows
 from __future__ import annotations
 
 import contextlib
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from ..network import Network
 
 NOISE = 1e-6  # a smaller relative fall in time may be the rounding error of float32
+ALIKE = 10 * NOISE  # float32 may round a sample's time differently in a batch, by up to this share
 SCAN_STEPS = 200
 MOST_PEAKS = 4  # that are located on one link
 GOLDEN_SECTION = 0.381966
@@ -137,9 +139,10 @@ class Custom(Delay):
 
     def _faults(self, network: Network) -> Iterator[Fault]:
         yield from super()._faults(network)
-        empty = self._factor(torch.zeros_like(network.capacity))
         if self.features is not None:
-            yield ~self.features.isfinite().all(-1), BAD_FEATURES
+            finite = self.features.isfinite().all(-1)
+            yield ~finite.expand(self._shape(network.capacity)), BAD_FEATURES
+        empty = self._factor(torch.zeros_like(network.capacity))
         yield (
             self._varies(network) & ~((empty >= 0) & empty.isfinite()),
             "has a custom delay that is negative or not finite when empty. It must be 0 or more.",
@@ -239,8 +242,8 @@ class BySample(Wrapper):
         return shown if self.device is None else [x.to(self.device) for x in shown]
 
 
-def takes_batches(network: Network) -> bool:
-    """Whether a user's delay gives each of a network's samples the times that it has alone."""
+def takes_batches(network: Network, flows: Tensor | None = None) -> bool:
+    """Whether a user's delay gives each sample its times alone, at ``flows`` or on trials."""
     together, apart = (BySample.around(network, apart=x).delay for x in (False, True))
     # A subclass may have a slope and an integral of its own.
     subclasses = [type(code) for code in user_code(network.delay) if isinstance(code, Delay)]
@@ -249,11 +252,11 @@ def takes_batches(network: Network) -> bool:
         for name in ("slope", "integral")
         if any(getattr(kind, name) is not getattr(Delay, name) for kind in subclasses)
     ]
-    flows = _trial_flows(network)
+    loads = _trial_loads(network) if flows is None else [flows]
     try:
-        for name in ("time", *methods):
-            whole, each = (getattr(delay, name)(network, flows) for delay in (together, apart))
-            if whole.shape != each.shape or not whole.allclose(each, NOISE, 0.0, equal_nan=True):
+        for name, load in itertools.product(("time", *methods), loads):
+            whole, each = (getattr(delay, name)(network, load) for delay in (together, apart))
+            if whole.shape != each.shape or not whole.allclose(each, ALIKE, 0.0, equal_nan=True):
                 return False
     except Exception:  # if it fails on a sample alone too, the solve will say so
         return False
@@ -360,8 +363,8 @@ def coupled_link(network: Network, flows: Tensor | None = None) -> int | None:
     """A link whose time depends on another's flow in some sample, near ``flows`` or on trials."""
     if flows is None and _share_curves(network):
         network = _samples(network, slice(1))
-    trial = _trial_flows(network)
-    loads = [trial, 4 * trial] if flows is None else [flows]
+    trials = _trial_loads(network)
+    loads = trials if flows is None else [flows]
     links = torch.arange(network.num_links, device=network.device)
     # Any two links differ in some bit of their numbers. So among these halves of the network is
     # one that holds the first link and not the second.
@@ -370,7 +373,7 @@ def coupled_link(network: Network, flows: Tensor | None = None) -> int | None:
     with contextlib.suppress(Exception):  # the function may refuse flows that no solve meets
         for load in loads:
             times = _time(network, load)
-            other_load = (load / 2).where(load > 0, trial / 1000)
+            other_load = (load / 2).where(load > 0, trials[0] / 1000)
             for kept in halves:
                 new_times = _time(network, load.where(kept, other_load))
                 affected = kept & ~new_times.isclose(times, rtol=1e-10, atol=0.0)
@@ -391,11 +394,13 @@ def _share_curves(network: Network) -> bool:
     return all(found.tensor.stride(0) == 0 for found in read)
 
 
-def _trial_flows(network: Network) -> Tensor:
-    """Multiples of the golden ratio give each link of each sample another share of its capacity."""
+def _trial_loads(network: Network) -> list[Tensor]:
+    """Flows up to capacity, and up to four times it."""
     scale = _flow_scale(network)
+    # Multiples of the golden ratio give every link of every sample another share of its capacity.
     numbers = torch.arange(1, scale.numel() + 1, dtype=scale.dtype, device=scale.device)
-    return scale * (numbers.view(scale.shape) * (1 - GOLDEN_SECTION) % 1)
+    trial = scale * (numbers.view(scale.shape) * (1 - GOLDEN_SECTION) % 1)
+    return [trial, 4 * trial]
 
 
 def _times_on(network: Network, grid: Tensor) -> Tensor:

@@ -20,7 +20,15 @@ import torch
 from torch import Tensor
 
 from ..delays import Delay, HardCapacity
-from ..delays.custom import NOISE, Surrogate, coupled_link, scan, user_code
+from ..delays.custom import (
+    NOISE,
+    BySample,
+    Surrogate,
+    coupled_link,
+    scan,
+    takes_batches,
+    user_code,
+)
 from ..errors import InputError, warn
 from ..kernels.jit import Flags
 from ..network import Network, name_link
@@ -123,8 +131,13 @@ def refusal(problem: Problem, point: Point | None = None) -> str | None:
     network = problem.network
     if not user_code(network.delay):
         return None
-    link = None if point is None else coupled_link(network, _link_flows(point, network.background))
-    is_alone = problem.batch.numel() == 1
+    is_alone, link = problem.batch.numel() == 1, None
+    if point is not None:
+        flows = _link_flows(point, network.background)
+        is_shown_whole = isinstance(network.delay, BySample) and not network.delay.apart
+        if is_shown_whole and not (is_alone or takes_batches(network, flows)):
+            raise InputError("The custom delay gives samples other times in a batch than alone.")
+        link = coupled_link(network, flows)
     if link is None and (point is None or is_alone):  # several passed this before their solve
         link = coupled_link(network)
     if link is None:
