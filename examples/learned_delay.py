@@ -1,8 +1,8 @@
 """How does delay grow with traffic, if only flows were ever measured?
 
 Drivers leave a road as it slows, so flows betray the delay function. Here it also depends on a
-feature of each link and day: how much of the kerb is parked on. A small neural network learns it
-through the equilibrium, from six days' counts, and never sees a travel time. Few links carry over
+feature of each link and day: whether its kerb is parked on. A small neural network learns it
+through the equilibrium, from four days' counts, and never sees a travel time. Few links carry over
 twice their capacity, so beyond that the curves are a guess.
 """
 
@@ -18,7 +18,7 @@ class Slowdown(torch.nn.Module):
 
     def __init__(self, units: int = 8) -> None:
         super().__init__()
-        self.bias = torch.nn.Parameter(-torch.linspace(0, 12, units))
+        self.bias = torch.nn.Parameter(-torch.linspace(0, 8, units))
         self.log_inner = torch.nn.Parameter(torch.full([units], 1.5))
         self.log_outer = torch.nn.Linear(1, units)  # the features set the outer weights
         torch.nn.init.zeros_(self.log_outer.weight)
@@ -36,14 +36,14 @@ def true_slowdown(load: torch.Tensor, features: torch.Tensor) -> torch.Tensor:
 
 torch.manual_seed(0)
 network, demand = teq.datasets.city(size=6)
-days = torch.linspace(0.6, 1.2, 6)[:, None, None] * demand  # a batch of six
-parked = torch.rand(6, network.num_links, 1, dtype=torch.float64)  # [days, links, features]
+days = torch.linspace(0.6, 1.2, 4)[:, None, None] * demand  # a batch of four
+parked = torch.randint(2, (4, network.num_links, 1)).double()  # [days, links, features]
 truth = teq.delays.Custom(true_slowdown, features=parked)
 observed = teq.assign(network.replace(delay=truth), days).flows
 
 slowdown = Slowdown().double()
 layer = teq.nn.Assignment(network.replace(delay=teq.delays.Custom(slowdown, features=parked)))
-optimizer = torch.optim.LBFGS(layer.parameters(), max_iter=35, line_search_fn="strong_wolfe")
+optimizer = torch.optim.LBFGS(layer.parameters(), max_iter=40, line_search_fn="strong_wolfe")
 
 
 def mean_squared_error() -> torch.Tensor:

@@ -35,6 +35,7 @@ if TYPE_CHECKING:
 NOISE = 1e-6  # a smaller relative fall in time may be the rounding error of float32
 ALIKE = 10 * NOISE  # float32 may round a sample's time differently in a batch, by up to this share
 SCAN_STEPS = 200
+SCAN_ENTRIES = 4_096  # a batch's scan fills each call up to about so many samples × links
 MOST_PEAKS = 4  # that are located on one link
 GOLDEN_SECTION = 0.381966
 GOLDEN_STEPS = 64  # which narrow a bracket to about 1e-14 of its width
@@ -319,17 +320,14 @@ def scan(network: Network, most: Tensor) -> tuple[Tensor, Tensor]:
     reach = (most / scale).asinh()
     # A shared grid must be as long as any sample's own, and as fine.
     stretch = (reach.amax(0) / reach.amin(0)).max().item()
-    if not (stretch < samples and _share_curves(network)):
-        steps = torch.linspace(0, 1, SCAN_STEPS + 1, dtype=most.dtype, device=most.device)
-        grid = scale * (steps[:, None, None] * reach).sinh()
-        return _poles_and_peaks(network, grid, _times_on(network, grid))
-
-    # Each call takes as many of its points as there are samples.
-    calls = math.ceil((SCAN_STEPS * stretch + 1) / samples)
-    steps = torch.linspace(0, 1, calls * samples, dtype=most.dtype, device=most.device)
-    grid = scale * (steps.view(calls, samples, 1) * reach.amax(0)).sinh()
-    grid, times = (x.flatten(0, 1)[:, None] for x in (grid, _times_on(network, grid)))
-    pole, peaks = _poles_and_peaks(_samples(network, slice(1)), grid, times)
+    steps = SCAN_STEPS
+    if samples > 1 and stretch < samples and _share_curves(network):
+        network, scale, reach = _samples(network, slice(1)), scale[:1], reach.amax(0, keepdim=True)
+        steps = math.ceil(SCAN_STEPS * stretch)
+    shares = torch.linspace(0, 1, steps + 1, dtype=most.dtype, device=most.device)
+    grid = scale * (shares[:, None, None] * reach).sinh()
+    times = _times_on(network, grid) if samples == 1 else _times_in_batches(network, grid)
+    pole, peaks = _poles_and_peaks(network, grid, times)
     return pole.expand_as(most), peaks.expand(samples, -1, -1, -1)
 
 
@@ -382,7 +380,7 @@ def coupled_link(network: Network, flows: Tensor | None = None) -> int | None:
     return None
 
 
-def _samples(network: Network, index: Index | slice) -> Network:
+def _samples(network: Network, index: Index | slice | Tensor) -> Network:
     """Part of a network in which every tensor has the dimensions of the batch."""
     return mapped(network, lambda found: found.tensor[index] if found.batch else found.tensor)
 
@@ -404,15 +402,27 @@ def _trial_loads(network: Network) -> list[Tensor]:
 
 
 def _times_on(network: Network, grid: Tensor) -> Tensor:
-    """The times at as many of the flows ``[points, samples, links]`` as the function takes."""
+    """The times at as many of the flows ``[points, 1, links]`` as the function takes."""
     times = []
     with contextlib.suppress(Exception):  # the function may refuse flows that no solve meets
         for flows in grid:
             times.append(_time(network, flows))
-    if len(times) < len(grid) and grid.shape[1] > 1:
-        # The other samples' scans must not end here. A piece that is refused is halved.
-        raise InputError("The custom delay refuses the largest flows of some sample.")
     return torch.stack(times)
+
+
+def _times_in_batches(network: Network, grid: Tensor) -> Tensor:
+    """The times at the flows ``[points, samples, links]``. A call may take several points."""
+    _, samples, links = grid.shape
+    times = []
+    try:
+        for flows in grid.split(max(SCAN_ENTRIES // (samples * links), 1)):
+            rows = torch.arange(samples, device=grid.device).repeat(len(flows))
+            repeated = network if len(flows) == 1 else _samples(network, rows)
+            times.append(_time(repeated, flows.flatten(0, 1)).view_as(flows))
+    except Exception:
+        # The other samples' scans must not end here. A piece that is refused is halved.
+        raise InputError("The custom delay refuses the largest flows of some sample.") from None
+    return torch.cat(times)
 
 
 def _bracket_maximum(
