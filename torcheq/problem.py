@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from .delays import HardCapacity
-from .delays.custom import BySample, user_code
+from .delays.custom import BySample, user_code, without_zero_capacity
 from .demand.fixed import Fixed
 from .demand.model import DemandModel, Jacobian
 from .network import FACTORS, Network
@@ -154,10 +154,11 @@ class Problem:
 
     def expanded(self) -> Problem:
         """The same problem on a network whose turns are links. Its own links come first."""
-        if self.network.turn_links is None:
-            return self
+        network = without_zero_capacity(self.network)
+        if network.turn_links is None:
+            return self if network is self.network else replace(self, network=network)
         shape_of(self.inputs())  # so that a mismatch is told in the user's names
-        network = fitted(self.network, self.routes.counts_links)
+        network = fitted(network, self.routes.counts_links)
         classes = [replace(c, fixed_cost=with_bans(network, c.fixed_cost)) for c in self.classes]
         return replace(self, network=expanded_network(network), classes=tuple(classes))
 

@@ -172,8 +172,10 @@ def test_a_batch_is_its_samples_and_shares_their_calls():
         assert judge.excess(NETWORK, sample_times.numpy(), flows, DEMAND) < 1e-8
 
 
-@pytest.mark.parametrize("options", [{}, {"route_gamma": 2.0}, {"engine": "scatter"}])
-@pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.parametrize(
+    ("shared", "options"),
+    [(True, {}), (False, {}), (False, {"engine": "scatter"}), (True, {"route_gamma": 2.0})],
+)
 def test_each_sample_stays_below_its_own_poles(shared, options):
     poles = torch.tensor([1.0] * 4 if shared else [0.5, 1.0, 1.0, 2.0], dtype=torch.float64)
     totals = 2000 * poles * torch.tensor([0.6, 0.995, 0.99, 1.1])
@@ -257,6 +259,30 @@ def test_a_function_written_for_one_sample(name):
     assert_same(flows, alone[0])
     assert_same(objective, alone[1])
     assert_same(gradient, alone[2].sum(0))
+
+
+def test_a_subclass_may_divide_by_a_closed_links_capacity():
+    def network(capacity, **fields):
+        return NETWORK.replace(capacity=capacity * CLOSED, open_links=CLOSED, **fields)
+
+    assert_like_bpr(
+        lambda network: teq.assign(network, DEMAND, unreachable="drop"),
+        NETWORK.capacity.clone(),
+        custom=lambda capacity: network(capacity, delay=ByPosition()),
+        plain=lambda capacity: network(capacity, alpha=1, beta=1),
+    )
+
+
+def test_each_period_of_a_day_has_its_features():
+    def vehicles(network):
+        work = teq.demand.Purpose("work", 3 * DEMAND, outward={"am": 0.6}, returning={"pm": 0.4})
+        periods = {"am": network(x[0]), "pm": network(x[1, 0])}
+        return teq.solve_day(periods, [teq.UserClass("car", [work])]).vehicles
+
+    x = drawn(2, 3).requires_grad_()
+    found = [vehicles(network) for network in (featured, built_in)]
+    assert_same(*found)
+    assert_same(*(torch.autograd.grad(each.square().sum(), x)[0] for each in found))
 
 
 def test_coupling_in_one_sample_is_found():

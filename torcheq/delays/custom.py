@@ -24,7 +24,16 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..migration import pickled_as
-from ..numerics.inputs import Index, as_floats, broadcast, inputs_of, mapped, pytree, with_fields
+from ..numerics.inputs import (
+    Index,
+    as_floats,
+    broadcast,
+    inputs_of,
+    mapped,
+    pytree,
+    shape_of,
+    with_fields,
+)
 from .by_period import ByPeriod
 from .by_type import ByType
 from .delay import BAD_FEATURES, Delay, Fault, usable_capacity
@@ -180,6 +189,20 @@ def user_code(delay: Delay) -> list[object]:
     return [] if built_in else [delay]
 
 
+def without_zero_capacity(network: Network) -> Network:
+    """The network, with ∞ for a closed link's capacity of 0, if a subclass may divide by that."""
+    if network.open_links is None or not _subclasses(network.delay):
+        return network
+    shape_of(inputs_of(network))  # so that a mismatch is told in the user's names
+    usable = network.capacity.where(network.open_links | (network.capacity != 0), torch.inf)
+    return with_fields(network, capacity=usable)
+
+
+def _subclasses(delay: Delay) -> list[type[Delay]]:
+    """The user's own classes in a delay function. Unlike a ``Custom``, they see the network."""
+    return [type(code) for code in user_code(delay) if isinstance(code, Delay)]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class BySample(Wrapper):
     """A user's ``delay``, shown a single sample as the user gave it: without an axis for samples.
@@ -247,7 +270,7 @@ def takes_batches(network: Network, flows: Tensor | None = None) -> bool:
     """Whether a user's delay gives each sample its times alone, at ``flows`` or on trials."""
     together, apart = (BySample.around(network, apart=x).delay for x in (False, True))
     # A subclass may have a slope and an integral of its own.
-    subclasses = [type(code) for code in user_code(network.delay) if isinstance(code, Delay)]
+    subclasses = _subclasses(network.delay)
     methods = [
         name
         for name in ("slope", "integral")
@@ -387,7 +410,7 @@ def _samples(network: Network, index: Index | slice | Tensor) -> Network:
 
 def _share_curves(network: Network) -> bool:
     """Whether all samples are known to have the same times at the same flows."""
-    may_read_all = any(isinstance(code, Delay) for code in user_code(network.delay))
+    may_read_all = bool(_subclasses(network.delay))
     read = [x for x in inputs_of(network) if x.batch and (may_read_all or x.name in CURVE_INPUTS)]
     return all(found.tensor.stride(0) == 0 for found in read)
 
