@@ -20,9 +20,10 @@ from .counts import counts_in, flows_in
 from .matrices import matrix_in
 from .networks.files import network_in
 from .networks.options import NetworkOptions
-from .report import reading
+from .report import reading, some_quoted
 from .source import PathLike, Source, as_path
 from .trips import demand_in, totals_in
+from .vocabulary import bare
 
 
 class TableOptions(TypedDict, total=False):
@@ -113,7 +114,11 @@ def read_network(
         source = Source(as_path(arguments.pop("path")), report, **spelling)
         options = NetworkOptions.of(**arguments)
         source.columns = {key: name for key, name in (columns or {}).items() if ":" in key}
-        return network_in(source, options)
+        network = network_in(source, options)
+        picked = {bare(name) for how in report.readings.values() for name in how.defaults}
+        if idle := [name for name in source.where if bare(name.split(":")[-1]) not in picked]:
+            source.fail(f"has no column {some_quoted(idle)} to pick its rows by.", kind="option")
+        return network
 
 
 def read_demand(

@@ -176,4 +176,4 @@ def spans(numbers: Iterable[int]) -> str:
     for _, ranked in groupby(enumerate(sorted(set(numbers))), lambda item: item[1] - item[0]):
         first, *rest = (number for _, number in ranked)
         runs.append(f"{first}-{rest[-1]}" if rest else str(first))
-    return some(runs, most=30)
+    return some(runs, most=10)

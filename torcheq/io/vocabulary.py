@@ -145,7 +145,7 @@ _A_TO_B = {"a": "from_node", "b": "to_node"}
 LINK_NAMES = {
     **_LINK_KEYS,
     "free_flow_time": "vdf_fftt1 vdf_fftt bpr_fftt1 bpr_fftt fftt fft "
-    "ftime free_time t0 t0_prt travel_time time ff_time",
+    "ftime free_time t0 travel_time time ff_time",
     "link_capacity": "vdf_cap1 vdf_cap bpr_cap1 bpr_cap total_capacity cap_prt",
     "capacity": "cap",
     "lane_capacity": "capacity_per_lane cap_per_lane",
