@@ -239,6 +239,11 @@ def test_a_damaged_node_file_stops_only_those_who_named_it(write):
     assert "line 2: x is 'east'" in refusal(teq.read_network, net, nodes=nodes)
 
 
+def test_a_link_without_capacity_is_closed_if_its_delay_needs_one(write):
+    text = LINKS.replace("1800", "0").replace("900 9 3 0.15", "0 9 3 0")
+    assert warned(teq.read_network, write("net", text))[0].link_ids == (2, 3)
+
+
 def test_munich_is_read_without_its_closed_links():
     network, told = warned(teq.read_network, shared("data/Munich/munich_net.tntp"))
     assert "lines 1345-1417, 1419-1442 have an infinite time, so they are closed" in told

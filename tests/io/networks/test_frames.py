@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import torcheq as teq
-from tests.io.samples import LINKS, ROADS, closed_nodes, frame, refusal, roads
+from tests.io.samples import LINKS, ROADS, closed_nodes, frame, refusal, roads, warned
 
 from_frame = teq.Network.from_frame
 
@@ -33,6 +33,12 @@ def test_options():
     network = from_frame(links, [1], through_zones=False, nodes=nodes, distance_factor=0.5)
     assert (closed_nodes(network), network.fixed_cost.tolist()) == ([1], [7, 7, 7])
     assert network.coordinates[:, 0].tolist() == [1, 2, 3]
+
+
+def test_no_capacity_closes_a_link_unless_its_delay_has_no_use_for_one():
+    links = frame(LINKS).assign(capacity=[0, 0, 9], alpha=[0.15, 0, 0.15], lanes=0)
+    network, told = warned(from_frame, links, [1])
+    assert network.link_ids == (2, 3) and "row 0 have no capacity" in told
 
 
 def test_ids_may_be_any_python_objects():

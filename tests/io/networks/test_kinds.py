@@ -293,7 +293,7 @@ def test_capacities_come_from_a_table_by_type_and_lanes(table, write):
         network, _ = table(text, capacities=given, hours=2)
         assert network.capacity.tolist() == [1800, 3400, 5400, 2400, np.inf]
     for wrong, cause in [
-        (figures, "the types 'centroid_connector'"),
+        (figures, "the table of capacities has no row for line 6"),
         (figures + "main,2,,5\n", "line 5: that type and lanes is also on line 3"),
         (figures + "x,2,5,5\n", "line 5: needs one number above 0"),
         ("type,lanes,capacity\nmain,2,900\n", "has no column link_capacity or lane_capacity"),

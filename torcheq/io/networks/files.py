@@ -157,8 +157,9 @@ def _from_tables(links: Table, nodes: Table | None, options: NetworkOptions) -> 
     source = links.source
     if options.dialect == "gmns":
         links = gmns.with_side_files(gmns.without_nan(links), options)
-        if nodes is not None:  # without them, the links may only have borrowed its names
-            nodes = gmns.without_nan(nodes)
+        nodes = nodes and gmns.without_nan(nodes)
+        # Without a table of nodes, the links may only have borrowed the names of GMNS.
+        if nodes or options.nodes or source.beside("node.csv"):
             options.declared["capacity_per"] = "lane"
     may_lack_nodes = options.from_layer or "from_node" not in links
     links, nodes = with_ends(links, nodes, options)

@@ -302,9 +302,11 @@ def _by_type(table: Table, column: str, options: NetworkOptions) -> np.ndarray:
     if lacking.any():
         name = table.names.get(column)
         gap = f"{name} has no value on {table.places(lacking)}." if name else table.lacks(column)
-        advice = [Option("capacities")] * (column == "capacity") + [_TYPICAL] * (
-            not options.typical
-        )
+        advice = [] if options.typical else [_TYPICAL]
+        if column == "capacity" and options.capacities is None:
+            advice.insert(0, Option("capacities"))
+        elif column == "capacity":
+            gap = f"the table of capacities has no row for {table.places(lacking)}."
         kinds = [names[kinds] for kinds, x in figures.items() if not x and names[kinds] is not None]
         if column == "lanes":
             table.source.fail(f"{gap} Fill it in, or take 1 with ", _TYPICAL)
@@ -312,5 +314,6 @@ def _by_type(table: Table, column: str, options: NetworkOptions) -> np.ndarray:
             text = f"{gap} Fill it in, or take figures for the types {some_quoted(kinds, 12)} from "
             table.source.fail(text, Option(option), *advice)
         else:
-            table.source.fail(gap)
+            choice = table.source.column_option(column)
+            table.source.fail(f"{gap} Fill it in, or name another with ", choice)
     return np.where(lacking, 1 if column == "lanes" else np.inf, values)

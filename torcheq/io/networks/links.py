@@ -70,7 +70,7 @@ def unzoned_network(
     # An unknown node has been reported, and any other will do for checking the rest.
     tail, head = np.where(backward, ends[::-1, rows], ends[:, rows]).clip(min=0)
     uses = allowed_uses(table, options)
-    if options.dialect != "tntp" and not table.verbatim:
+    if options.dialect != "tntp":
         table = _without_placeholders(table)
     kept = ~_closed(table, uses, options)
     left_out = {link_ids[k]: (node_ids[tail[k]], node_ids[head[k]]) for k in np.flatnonzero(~kept)}
@@ -184,7 +184,7 @@ def _without_placeholders(table: Table) -> Table:
     types = road_types(table)
     of_connectors = {kinds for kinds in set(types) if any(map(is_connector, kinds))}
     connectors = np.array([kinds in of_connectors for kinds in types])
-    for column in (*CAPACITIES, "lanes"):
+    for column in ["lanes"] if table.verbatim else [*CAPACITIES, "lanes"]:
         zero = table.peek(column) == 0
         if zero.any() and (zero | table.blanks(column)).all():
             table = table.with_column(column, np.full(len(table), None))
@@ -200,9 +200,9 @@ def _closed(table: Table, uses: list[Uses | None], options: NetworkOptions) -> n
     """The links that no motor traffic can use."""
     capacity = np.fmax.reduce([table.peek(column) for column in CAPACITIES])
     time = table.peek("free_flow_time")
-    no_capacity = (capacity == 0) & (not table.verbatim)
-    if options.dialect == "tntp":  # where 0 also stands for a capacity that the delay does not use
-        no_capacity &= (table.peek("alpha") != 0) & (time != 0)
+    no_capacity = capacity == 0
+    if options.dialect == "tntp" or table.verbatim:  # where 0 is also a capacity that is not used
+        no_capacity &= (table.peek("alpha") != 0) & ((time != 0) | table.verbatim)
     is_timed = (table.peek("free_speed") > 0) | ~np.isnan(time)
     is_visum = bare(table.names.get("modes")) == "tsysset"
     reasons = {
