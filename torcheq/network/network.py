@@ -71,7 +71,7 @@ class _TurnPenalty:
     def __get__(self, network: Network | None, owner: type) -> Tensor | _TurnPenalty:
         if network is None:
             return self
-        penalty = vars(network).get("turn_penalty")
+        penalty = network.__dict__.get("turn_penalty")
         return network.free_flow_time.new_empty(0) if penalty is None else penalty
 
     def __set__(self, network: Network, penalty: object) -> None:

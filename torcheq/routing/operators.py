@@ -29,7 +29,7 @@ from ..network.graph import Graph
 from ..network.network import LINK_FIELDS
 from ..network.turns import Topology, Turns
 from ..numerics.autodiff import Numbered, is_tracked, without_autocast
-from ..numerics.inputs import Input, shape_of
+from ..numerics.inputs import broadcast
 from .derivatives import following_gamma
 from .route_models import EitherModel, RouteModel
 from .route_sets import free_flow_costs, held_penalties
@@ -48,7 +48,6 @@ def network_skims(network: Network, costs: Tensor, model: RouteModel, held: Netw
     """The skims of a user's network, with the efficient routes of ``held`` if the model has any."""
     assert isinstance(model.route_gamma, Tensor)
     if network._turns is not None:
-        shape_of([Input("costs", costs, 1), Input("turn_penalty", network.turn_penalty, 1)], True)
         costs = joined(costs, network.turn_penalty.to(costs))
     fixing = None
     if model.route_set == "efficient":
@@ -71,8 +70,7 @@ def _attached(
     max_links: int | None,
 ) -> Tensor:
     """The operator on one whole batch, with the derivative in γ̃."""
-    inputs = [Input("costs", costs, 1), Input("route_gamma", gamma, 0)]
-    batch = shape_of(inputs if fixing is None else [*inputs, Input("network", fixing, 1)], True)
+    batch = broadcast(costs.shape[:-1], gamma.shape, () if fixing is None else fixing.shape[:-1])
     moves = is_tracked([gamma])
 
     def skim(costs: Tensor, gamma: Tensor) -> Tensor:

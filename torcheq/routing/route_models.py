@@ -53,7 +53,7 @@ class RouteModel(ABC):
     def __post_init__(self) -> None:
         require_choice("route_set", self.route_set, ROUTE_SETS)
         bound = self.max_links
-        is_whole = isinstance(bound, int | np.integer) and not isinstance(bound, bool)
+        is_whole = isinstance(bound, (int, np.integer)) and not isinstance(bound, bool)
         if bound is not None and not (is_whole and bound >= 1):
             raise InputError(f"max_links must be a whole number, 1 or more, not {bound!r}.")
 

@@ -27,7 +27,6 @@ from ..errors import InputError, some
 from ..network import FACTORS, Network
 from ..network.expanded import joined
 from ..numerics.autodiff import is_mapped, is_tracked, refuse
-from ..numerics.inputs import inputs_of
 
 ROUTE_SETS = ("walks", "efficient")
 
@@ -115,7 +114,8 @@ def is_constant(route_set: str | Network, network: Network) -> bool:
     defining = route_set if isinstance(route_set, Network) else network
     if not isinstance(route_set, (str, Network)) or defining._graph is not network._graph:
         return False
-    tensors = [found.tensor for found in inputs_of(defining)]
+    fields = [getattr(defining, name) for name in Network._dims]
+    tensors = [value for value in fields if isinstance(value, Tensor)]
     return not (user_code(defining.delay) or is_tracked(tensors))
 
 

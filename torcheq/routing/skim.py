@@ -80,7 +80,8 @@ def _checked(
     else:
         gamma = as_floats("route_gamma", route_gamma, costs)
     if network.open_links is not None:
-        shape_of([Input("costs", costs, 1), Input("open_links", network.open_links, 1)], empty=True)
+        if not torch.compiler.is_compiling():  # which names shapes that do not fit by itself
+            shape_of([Input("costs", costs, 1), Input("open_links", network.open_links, 1)], True)
         costs = costs.where(network.open_links.to(costs.device), torch.inf)
     return costs, EitherModel(gamma, route_set_name(route_set), max_links)
 
