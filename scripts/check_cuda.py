@@ -8,10 +8,16 @@ the flows' errors and forgives much. A squared misfit to counts also shows flows
 off, and routes that are wrongly taken to be in use. Assignment is then repeated on a second stream,
 with inputs that are still being written, and by the derivative's branch for large batches.
 
+Then a step on each dual is captured as a CUDA graph. Its replays are compared with ordinary steps,
+and timed. Without a GPU a list of the step's operations stands in for the graph.
+
 It needs no data files and no network, prints Markdown, and fails if any check does.
 """
 
 import argparse
+import copy
+import functools
+import itertools
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -20,6 +26,8 @@ from unittest import mock
 
 import torch
 from torch import Tensor
+from torch.nn.utils import parameters_to_vector
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torcheq as teq
 
@@ -41,6 +49,15 @@ COUNT_ERROR = 0.02  # small, so that an error in the flows is a large part of th
 # Above this many entries, a batch's linear systems are factorised a few samples at a time.
 LARGE_BATCH_LIMIT = "torcheq.implicit.cycles.DENSE"
 
+ROUTE_SETS: dict[str, dict[str, Any]] = {
+    "all walks": {},
+    "efficient": {"route_set": "efficient"},
+    "up to 30 links": {"max_links": 30},
+}
+ROUTE_GAMMA = MODELS["logit routes"]["route_gamma"]
+REPLAY_TOLERANCE = 1e-8  # of the way that the steps move the parameters
+
+Step = Callable[[], None]
 Delivery = Callable[[Tensor], Tensor]  # takes an input to the device
 
 
@@ -178,6 +195,110 @@ def seconds(network: teq.Network, trips: Tensor, device: str, **options: Any) ->
     return time.perf_counter() - began
 
 
+def replays(network: teq.Network, demand: Tensor, device: str, count: int) -> bool:
+    """Take ``count`` steps on each dual, as usual and by replays, and print a row for each."""
+    print(f"\nA dual's step, {count} times, as usual and replayed:\n")
+    print_header(["dual", "routes", "ms as usual", "ms replayed", "distance", "verdict"])
+    problems = {
+        teq.AssignmentDual: (demand,),
+        teq.TwoStageDual: (demand.sum(-1), demand.sum(-2), MODELS["two stages"]["gamma"]),
+    }
+    passed = True
+    for (kind, trips), routes in itertools.product(problems.items(), ROUTE_SETS):
+        dual = kind(network, *trips, ROUTE_GAMMA, engine="scatter", **ROUTE_SETS[routes])
+        dual.to(device)
+        start = copy.deepcopy(dual.state_dict())
+        step = descent(dual)
+        try:
+            ways = [step, captured(step, device)]
+            (usual, expected), (replayed, found) = (moved(dual, start, way, count) for way in ways)
+        except RuntimeError as error:
+            print_row([kind.__name__, routes, "", "", "", f"FAILS: {error!r}"])
+            passed = False
+            continue
+        distance = worst_distance(found[None], expected[None])
+        good = distance <= REPLAY_TOLERANCE  # written so that NaN fails
+        cells = [f"{1e3 * usual / count:.3g}", f"{1e3 * replayed / count:.3g}", f"{distance:.1e}"]
+        print_row([kind.__name__, routes, *cells, "repeats" if good else "FAILS"])
+        passed &= good
+    return passed
+
+
+def descent(dual: torch.nn.Module) -> Step:
+    """A proximal gradient step. It changes the parameters in place, as a graph needs."""
+    prox, parameters = dual.blocks()[0]["prox"], list(dual.parameters())
+
+    def step() -> None:
+        gradients = torch.autograd.grad(dual.smooth(), parameters)
+        with torch.no_grad():
+            for parameter, gradient in zip(parameters, gradients, strict=True):
+                parameter.sub_(gradient, alpha=ROUTE_GAMMA)
+            dual.times.copy_(prox(dual.times, ROUTE_GAMMA))
+
+    return step
+
+
+def captured(step: Step, device: str) -> Step:
+    """A replay of the step's operations, on the same memory."""
+    if torch.device(device).type != "cuda":
+        step()
+        with OperationList() as operations:
+            step()
+        return operations.replay
+    with torch.cuda.device(device):
+        # The first calls read the device and allocate, which they must do outside the graph.
+        stream = torch.cuda.Stream()
+        stream.wait_stream(torch.cuda.current_stream())
+        with torch.cuda.stream(stream):
+            for _ in range(3):
+                step()
+        torch.cuda.current_stream().wait_stream(stream)
+        graph = torch.cuda.CUDAGraph()
+        with torch.cuda.graph(graph):
+            step()
+    return graph.replay
+
+
+class OperationList(TorchDispatchMode):
+    """Stands in for a CUDA graph. It too replays no Python, and refuses to read or to upload."""
+
+    REFUSED = ("_local_scalar_dense", "equal", "is_nonzero", "nonzero", "lift_fresh")
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.operations: list[tuple[Callable[[], Any], Any]] = []
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func.overloadpacket.__name__ in self.REFUSED:
+            raise RuntimeError(f"{func} is not permitted while capturing.")
+        operation = functools.partial(func, *args, **(kwargs or {}))
+        result = operation()
+        if not func.is_view:
+            self.operations.append((operation, result))
+        return result
+
+    @torch.no_grad()
+    def replay(self) -> None:
+        for operation, kept in self.operations:
+            result = operation()
+            pairs = [(kept, result)] if isinstance(kept, Tensor) else zip(kept, result, strict=True)
+            for old, new in pairs:
+                old.copy_(new)
+
+
+def moved(
+    dual: torch.nn.Module, start: dict[str, Tensor], step: Step, count: int
+) -> tuple[float, Tensor]:
+    """The seconds that some steps from the start take, and how far they move each parameter."""
+    dual.load_state_dict(start)
+    before = parameters_to_vector(dual.parameters()).detach().cpu()
+    began = time.perf_counter()
+    for _ in range(count):
+        step()
+    after = parameters_to_vector(dual.parameters()).detach().cpu()  # waits for the GPU
+    return time.perf_counter() - began, after - before
+
+
 def print_header(columns: list[str]) -> None:
     print_row(columns)
     print_row(["---"] * len(columns))
@@ -195,6 +316,7 @@ def main() -> None:
     parser.add_argument("--size", type=int, default=12, help="of the generated city (default: 12)")
     parser.add_argument("--days", type=int, default=24, help="that are checked (default: 24)")
     parser.add_argument("--batches", type=int, nargs="+", default=[1, 16, 256], metavar="N")
+    parser.add_argument("--steps", type=int, default=50, help="that are replayed (default: 50)")
     options = parser.parse_args()
     on_gpu = torch.device(options.device).type == "cuda"
     if on_gpu and not torch.cuda.is_available():
@@ -204,8 +326,10 @@ def main() -> None:
     print(f"torcheq {teq.__version__} and torch {torch.__version__} on {name}, with {network}.")
     passed = agrees(network, days(demand, options.days), options.device)
     throughput(network, demand, options.device, options.batches)
+    # A capture that fails may leave the GPU unusable, so this comes last.
+    passed &= replays(network, demand, options.device, options.steps)
     if not passed:
-        raise SystemExit("The device's values or gradients differ from the host's.")
+        raise SystemExit("The device's values or gradients differ, or a replay does.")
 
 
 if __name__ == "__main__":

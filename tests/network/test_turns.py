@@ -116,7 +116,7 @@ def test_turns_and_shapes_stay_with_their_links():
 def test_a_network_without_turns_has_no_penalties_even_if_it_was_pickled_before_them():
     state, network = dict(vars(crossing())), object.__new__(teq.Network)
     for name in ("turn_links", "turn_penalty", "_turns", "_expanded"):
-        del state[name]
+        state.pop(name, None)
     network.__setstate__(state)
     assert network.turn_links is None and network.turn_penalty.shape == (0,)
     listed = network.to(torch.float32).replace(turn_links=[[0, 5]], turn_penalty=1)

@@ -63,21 +63,21 @@ class Features:
 
 
 class _TurnPenalty:
-    """The field ``turn_penalty``. Without turns it reads as empty, but is held as None.
+    """The field ``turn_penalty``. Without turns it reads as empty, but is not held.
 
     So a network without turns has no such tensor to batch, differentiate or map over.
     """
 
     def __get__(self, network: Network | None, owner: type) -> Tensor | _TurnPenalty:
-        if network is None:
-            return self
-        penalty = network.__dict__.get("turn_penalty")
-        return network.free_flow_time.new_empty(0) if penalty is None else penalty
+        return self if network is None else network.free_flow_time.new_empty(0)
 
-    def __set__(self, network: Network, penalty: object) -> None:
-        is_omitted = penalty is self  # a dataclass passes the field itself in that case
-        is_empty = isinstance(penalty, Tensor) and penalty.shape[-1:] == (0,)
-        network.__dict__["turn_penalty"] = None if is_omitted or is_empty else penalty
+    @staticmethod
+    def drop_if_empty(network: Network) -> None:
+        # A ``__set__`` could do this, but the compiler of torch 2.6 could not then read the field.
+        penalty = network.turn_penalty
+        is_omitted = penalty is None or isinstance(penalty, _TurnPenalty)  # the dataclass's default
+        if is_omitted or (isinstance(penalty, Tensor) and penalty.shape[-1:] == (0,)):
+            network.__dict__.pop("turn_penalty", None)
 
 
 @pickled_as("torcheq")
@@ -159,7 +159,8 @@ class Network:
             self._check_topology()
             graph = Graph(*(getattr(self, name).clone() for name in _TOPOLOGY))
             object.__setattr__(self, "_graph", graph)
-        if self.turn_links is not None or vars(self)["turn_penalty"] is not None:
+        _TurnPenalty.drop_if_empty(self)
+        if self.turn_links is not None or "turn_penalty" in vars(self):
             self.__dict__.update(_listed_turns(self))
 
     def _check_topology(self) -> None:
@@ -272,7 +273,7 @@ class Network:
             raise InputError(f"A network needs a floating-point dtype, not {like.dtype}.")
         moved: dict[str, Any] = {}
         for name in (*_TOPOLOGY, "turn_links", *self._dims):
-            if not isinstance(value := vars(self)[name], Tensor):
+            if not isinstance(value := vars(self).get(name), Tensor):
                 continue
             if value.dtype == torch.bool or name not in self._dims:
                 moved[name] = value.to(like.device)
@@ -293,9 +294,10 @@ class Network:
     def _snapshot(self) -> Network:
         """A copy that no later change to a tensor reaches. Gradients pass through it."""
         names = (*_TOPOLOGY, *self._dims, "turn_links", "coordinates")
+        fields = {name: vars(self)[name] for name in names if name in vars(self)}
         snapshot, has_gradients = Snapshot(), torch.is_grad_enabled()
         with torch.inference_mode(False), torch.set_grad_enabled(has_gradients):
-            return with_fields(self, **{name: snapshot(vars(self)[name]) for name in names})
+            return with_fields(self, **{name: snapshot(x) for name, x in fields.items()})
 
     def __copy__(self) -> Network:
         return with_fields(self)
@@ -310,6 +312,7 @@ class Network:
         assert self._expanded is None, "only a user's own network is stored"
         fields = vars(mapped(self, lambda found: compact(found.tensor)))
         state = {name: value for name, value in fields.items() if not name.startswith("_")}
+        state.setdefault("turn_penalty", None)
         state["features"] = dict(vars(self._features))
         if self._turns is not None:
             state["expansion"] = {x: getattr(self._turns, x) for x in ("free", "banned", "uniform")}
@@ -329,6 +332,7 @@ class Network:
             turns = Turns(roads, values("turn_links").numpy(), **expansion)
         private = {"_graph": Graph(*topology), "_turns": turns, "_expanded": None}
         self.__dict__.update({"open_links": None} | fields, **private, _features=features)
+        _TurnPenalty.drop_if_empty(self)
 
     def __repr__(self) -> str:
         sizes = f"{self.num_zones:,} zones, {self.num_nodes:,} nodes, {self.num_links:,} links"

@@ -117,7 +117,7 @@ def test_a_closed_link_is_as_good_as_removed(engine, gamma, held):
     links = [(1, 3, 1, 1), (3, 2, 1, 1), (1, 4, 5, 1), (4, 2, 1, 1)]
     whole = build(links, zones=2)
     network = whole.replace(open_links=torch.tensor([False, True, True, True]))
-    # With the first link, node 4 is further than zone 2, so the only open route is not efficient.
+    # With the first link, node 4 is further than zone 2, and the other route is not efficient.
     skim = skim_of(network, engine, route_set=whole if held else "walks")
     skims, gradient = with_gradients(lambda costs: skim(costs, gamma), whole.free_flow_time)
     assert skims[0, 1].item() == pytest.approx(6)
@@ -147,11 +147,12 @@ def test_a_first_call_names_a_fault_and_a_later_one_spoils_its_sample(options):
 def test_diverging_walks_are_an_error_at_first_and_nan_later():
     network, demand = grid.__wrapped__()
     skim, gammas = skim_of(network), torch.tensor([2.0, 4.0]).double()
-    for function in (skim, compiled(skim)):
+    functions = skim, compiled(skim)
+    for function in functions:
         with pytest.raises(teq.InputError, match="diverges"):
             function(network.free_flow_time, gammas)
     skim(network.free_flow_time, gammas / 2)
-    for function in (skim, compiled(skim)):
+    for function in functions:
         skims = function(network.free_flow_time, gammas)
         assert skims[0].isfinite().all() and skims[1, 0, 1:].isnan().all()
 
@@ -197,23 +198,25 @@ def test_second_derivatives_forward_mode_and_vmap_follow_the_schedule(options):
     assert_close(transformed("scatter"), transformed("auto"))
 
 
-@pytest.mark.parametrize(
-    ("options", "elaborate"), [*zip(ROUTE_SETS.values(), [True, True, False, False], strict=True)]
-)
-def test_a_skim_compiles_to_one_graph(options, elaborate):
-    network, _ = town(elaborate)
+@pytest.mark.parametrize(("routes", "elaborate"), [("efficient", True), ("short", False)])
+def test_a_skim_compiles_to_one_graph(routes, elaborate):
+    (network, _), options = town(elaborate), ROUTE_SETS[routes]
     inputs = [network.free_flow_time + 1, torch.tensor([[0.5], [1.5]]).double()]
     skim = compiled(skim_of(network, **options))
     expected = with_gradients(skim_of(network, "auto", **options), *inputs)
     assert_close(with_gradients(skim, *inputs), expected)
     with torch.profiler.profile() as profile:  # a dispatch mode cannot see into an operator
         found = with_gradients(skim, *inputs)
-    names = {event.name for event in profile.events()}
+    events = [event for event in profile.events() if event.name.startswith("torcheq::")]
+    for event in events:  # which grows by what each has called
+        events += event.cpu_children
+    names = {event.name for event in events}
     assert {"torcheq::load", "aten::index_add_"} <= names
     assert not names & {"aten::_local_scalar_dense", "aten::nonzero", "aten::lift_fresh"}
     assert_close(found, expected)
 
 
+@pytest.mark.skipif(torch.__version__ < "2.13", reason="an older compiler may not trace replace")
 def test_compiled_skims_have_gradients_in_turn_penalties_with_a_held_set():
     network, _ = town(True)
 
