@@ -147,16 +147,16 @@ def _routes(
     owner = Numbered.by_number(number)
     if isinstance(owner, Router):
         return owner.as_scheduled(costs, gamma), None
-    assert isinstance(owner, Graph | Turns)
     stated = gamma.detach().requires_grad_(gamma_moves)  # so that the model refuses a 0
     model = EitherModel(stated, "walks" if fixing is None else "efficient", max_links)
     turns = owner.for_any_penalties(model.counts_links) if isinstance(owner, Turns) else None
-    graph = owner if isinstance(owner, Graph) else owner.for_any_penalties(model.counts_links).graph
+    graph = turns.graph if turns else owner
+    assert isinstance(graph, Graph)
     network = graph.derived("unnamed", lambda _: _unnamed(graph, turns))
     if turns is not None:
         links = len(turns.roads.tail)
         costs = joined(costs[..., :links], on_turn_links(turns, costs[..., links:]))
-    schedule = schedule_for(graph, model, costs.device)
+    schedule = schedule_for(graph, model, gamma, costs.device)
     router = Router(network, model, "scatter", held_costs=fixing, schedule=schedule)
     return router.as_scheduled(costs, gamma), turns
 

@@ -177,9 +177,12 @@ class Router(Numbered):
         return self.model.find(allowed, costs, gamma, self._compiled(costs))
 
 
-def schedule_for(graph: Graph, model: RouteModel, device: torch.device) -> Schedule:
+def schedule_for(
+    graph: Graph, model: RouteModel, gamma: float | Tensor, device: torch.device
+) -> Schedule:
     """The schedule that calls of ``skim`` share, if they have the same graph and options."""
-    options = (model.route_set, model.max_links, np.shape(model.route_gamma), device)
+    shape = gamma.shape if isinstance(gamma, Tensor) else None
+    options = (model.route_set, model.max_links, shape, device)
     # Networks with the same graph have other efficient routes, as closures and times differ.
     return graph.derived(("schedule", *options), lambda _: Schedule(spare=2))
 

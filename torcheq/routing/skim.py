@@ -50,8 +50,8 @@ def skim(
             give NaN where it would raise an error.
     """
     require_network(network)
-    is_number = isinstance(route_gamma, (int, float))
-    scheduled = engine == "scatter" and (not is_number or 0 < route_gamma < math.inf)
+    is_logit = isinstance(route_gamma, (int, float)) and 0 < route_gamma < math.inf
+    scheduled = engine == "scatter" and (is_logit or isinstance(route_gamma, Tensor))
     if scheduled and can_compile() and is_constant(route_set, network):
         costs, model = _checked(network, costs, route_gamma, route_set, max_links)
         held = route_set if isinstance(route_set, Network) else network
@@ -100,7 +100,7 @@ def _skim(
     costs, model = _checked(network, costs, route_gamma, route_set, max_links)
     gamma = model.route_gamma
     assert isinstance(gamma, Tensor)
-    schedule = schedule_for(network._graph, model, costs.device) if scheduled else None
+    schedule = schedule_for(network._graph, model, route_gamma, costs.device) if scheduled else None
     if schedule and isinstance(route_gamma, int | float) and route_gamma > schedule.most_gamma:
         schedule.most_gamma, schedule.is_set = route_gamma, False  # walks may diverge from here on
     efficient, fixed_cost = EfficientSet(None, 0.0), None
