@@ -26,6 +26,13 @@ def periods(network):
     }
 
 
+def turning(network, first, penalty):
+    """The network, with a penalty on every fifth turn."""
+    tail, head = network.tail.tolist(), network.head.tolist()
+    turns = [(a, b) for a, x in enumerate(head) for b, y in enumerate(tail) if x == y]
+    return network.replace(turn_links=turns[first::5], turn_penalty=penalty)
+
+
 def cars(trips, work=None, **terms):
     """One class with two purposes."""
     work = gravity(trips, 8.0) if work is None else work

@@ -6,8 +6,7 @@ import torch
 
 import torcheq as teq
 from tests import support
-from tests.day import cases
-from tests.day.cases import SHOP, WORK, cars, check, gravity, periods
+from tests.day.cases import SHOP, WORK, cars, check, gravity, periods, turning
 from tests.demand import cases as models
 from torcheq.delays import Akcelik, Conical, Custom
 from torcheq.demand import Gravity, Modes, Purpose
@@ -65,6 +64,13 @@ def test_every_model_beside_a_class_with_its_own_terms(seed, name):
     same(day.vehicles, sum(part.flows for part in parts))
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_awkward_networks(seed):
+    network, trips = support.random_network(seed, awkward=True)
+    networks, classes = periods(network), [cars(trips)]
+    check(teq.solve_day(networks, classes, **EXACT), networks, classes, 1e-12)
+
+
 @pytest.mark.parametrize("options", [{"engine": "scatter"}, {"method": "evans"}])
 def test_other_methods(options):
     networks, trips = small()
@@ -91,12 +97,6 @@ def test_a_quiet_period_meets_the_gap_too():
     networks = {"day": network, "night": network.replace(capacity=1e-4 * network.capacity)}
     classes = [teq.UserClass("car", [Purpose("all", trips, {"day": 1 - 1e-4}, {"night": 1e-4})])]
     check(teq.solve_day(networks, classes, gap=1e-6), networks, classes, 1e-6)
-
-
-def turning(network, first, penalty):
-    tail, head = network.tail.tolist(), network.head.tolist()
-    turns = [(a, b) for a, x in enumerate(head) for b, y in enumerate(tail) if x == y]
-    return network.replace(turn_links=turns[first::5], turn_penalty=penalty)
 
 
 @pytest.mark.parametrize(
@@ -197,6 +197,9 @@ def test_a_route_is_needed_only_where_there_is_a_share():
     networks, trips = one_way_at_night(), support.trips(3, {(1, 2): 4, (1, 3): 6})
     day = teq.solve_day(networks, [Purpose("out", trips, {"night": 0.5}, {"day": 0.5})])
     assert day.vehicles.tolist() == pytest.approx([5, 5, 3, 3]) and day.surplus.isfinite()
+    never = {"day": 0.5, "night": torch.zeros((), requires_grad=True)}
+    with pytest.raises(teq.InputError, match=r"'night' has no derivative, .* zone 1 to zone 3"):
+        teq.solve_day(networks, [Purpose("out", trips, {"night": 0.5}, never)])
 
     late = [Purpose("late", trips, {"day": 0.75}, {"night": 0.25}, occupancy=2)]
     fault = r"6 trips of purpose 'late' .* zone 1 to zone 3.*returning .*'night'.*open_links .* 4"
@@ -257,7 +260,7 @@ def test_bad_calls():
         ((networks, [teq.UserClass("car", trips)]), {}, "must be a list of purposes"),
         ((networks, [work, work]), {}, "Two purposes are named 'work'"),
         ((networks, [Purpose("shop", -trips, **SHOP)]), {}, "demand of purpose 'shop' from zone 1"),
-        ((networks, [cases.cars(trips, toll={"ev": 1})]), {}, "toll of class 'car' names .*'ev'"),
+        ((networks, [cars(trips, toll={"ev": 1})]), {}, "toll of class 'car' names .*'ev'"),
         ((networks, [work]), {"method": "ustm"}, "does not handle .*a day of periods"),
         ((networks, [work]), {"shard": True}, "shard=True"),
         ((networks, [work]), {"start": teq.assign(network, trips)}, "A day starts from a day"),

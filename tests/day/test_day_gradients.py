@@ -5,7 +5,7 @@ import torch
 
 import torcheq as teq
 from tests import support
-from tests.day.cases import periods
+from tests.day.cases import cars, periods, turning
 from tests.demand import cases as models
 from torcheq.demand import Purpose
 
@@ -111,6 +111,20 @@ def test_a_share_of_zero_has_the_derivative_from_above(model):
         change = {name: torch.eye(len(x[name]), dtype=torch.float64)[place]}
         rise = loss(moved(x, change, step), model, **EXACT) - loss(x, model, **EXACT)
         assert slopes[name][place].item() == pytest.approx(rise.item() / step, rel=1e-4)
+
+
+def test_a_turn_penalty_and_the_vehicles_of_two_classes():
+    def vehicles(x, **options):
+        networks = periods(NETWORK) | {"pm": turning(NETWORK, 0, x)}
+        trucks = teq.UserClass(
+            "truck", [Purpose("loads", TRIPS / 3, {"am": x, "pm": 1 - x})], pce=2
+        )
+        day = teq.solve_day(networks, [cars(2 * TRIPS), trucks], **options)
+        return day.vehicles @ NETWORK.capacity.sin()
+
+    x = torch.tensor(0.6, dtype=torch.float64, requires_grad=True)
+    above, below = (vehicles(x.detach() + step, **EXACT) for step in (1e-5, -1e-5))
+    assert torch.isclose(torch.autograd.grad(vehicles(x), x)[0], (above - below) / 2e-5, 1e-4)
 
 
 def test_forward_mode_and_vmap():

@@ -62,6 +62,7 @@ class Scheduled:
         outward, returning: its shares, ``[..., periods]``.
         pce: passenger cars per person, which is its class's pce over the ``occupancy``.
         dtype: that in which its trips were given.
+        varied: the direction and the period of each share that may be differentiated.
         stranded: once checked, a mask of the samples that lost fixed trips or totals, if any did.
         dropped: once checked, the persons in each sample who have no route.
     """
@@ -74,6 +75,7 @@ class Scheduled:
     occupancy: Tensor
     pce: Tensor
     dtype: torch.dtype = torch.float64
+    varied: tuple[tuple[str, str], ...] = ()
     stranded: Tensor | None = None
     dropped: Tensor | None = None
 

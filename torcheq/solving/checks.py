@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..demand.model import name_pairs
 from ..demand.purpose import Scheduled
 from ..errors import InputError, Message, require_positive
 from ..network import FACTORS, Network, link_faults, name_link, require_network
@@ -75,10 +76,24 @@ def _checked_day(day: DayProblem, settings: Settings) -> tuple[Problem, list[flo
         why = functools.partial(_obstacles_by_day, day, purpose, routed)
         kept = routable(day.network, purpose, pairs, settings.unreachable, why)
         model = kept.model.checked(pairs, day.network.zone_ids, purpose.owner)
+        _require_routes_for_derivatives(day, replace(purpose, model=model), routed)
         lost = purpose.pce.new_tensor(kept.dropped)
         purposes.append(replace(purpose, model=model, stranded=kept.stranded, dropped=lost))
         dropped += kept.dropped
     return replace(day, purposes=tuple(purposes)), dropped.tolist()
+
+
+def _require_routes_for_derivatives(day: DayProblem, purpose: Scheduled, routed: Tensor) -> None:
+    """A share of 0 needs no routes, but its derivative does: the least rise would shut pairs."""
+    for way, name in purpose.varied:
+        of_class = routed[:, day.places(day.names.index(name))[0]][:, purpose.user_class]
+        lacking = purpose.model.support & ~(of_class if way == "outward" else of_class.mT)
+        if lacking.any():
+            raise InputError(
+                f"The {way} share{purpose.owner} in period {name!r} has no derivative, since the "
+                f"trips of {name_pairs(lacking.any(0), day.network.zone_ids)} would have no route "
+                "then. Leave that period out of its shares."
+            )
 
 
 def _routed(problem: Problem, settings: Settings) -> list[Tensor]:

@@ -28,9 +28,10 @@ from ..errors import InputError, Option, some, warn
 from ..implicit.attach import Solution
 from ..network import LINK_FIELDS, Network
 from ..network.turns import places
-from ..numerics.autodiff import uncompiled
+from ..numerics.autodiff import is_tracked, uncompiled
 from ..numerics.inputs import Input, shape_of, with_fields
 from ..numerics.linalg import read
+from ..numerics.torch_private import has_derivative
 from ..periods import NO_TRIPS, DayProblem
 from ..problem import LINK_TERMS, Loading, Problem
 from ..routing.route_sets import RouteSetOption
@@ -267,16 +268,6 @@ def _scheduled(
         given.model
     )
 
-    def shares(way: str) -> Tensor:
-        stated = getattr(given, way)
-        by_period = {} if stated is None else _by_period(way + owner, stated, names)
-        labels = {name: f"The {way} share{owner} in period {name!r}" for name in names}
-        found = [
-            Input(x, scalar(x, by_period.get(name, 0.0), like), 0) for name, x in labels.items()
-        ]
-        batch = shape_of(found)
-        return torch.stack([share.in_float64(batch) for share in found], -1)
-
     if given.outward is None and given.returning is None:
         raise InputError(
             f"Purpose {given.name!r} does not say when its trips are made. Give its shares by "
@@ -288,8 +279,27 @@ def _scheduled(
     usable = Input(label, occupancy.double().where(occupancy > 0, 1.0), 0)
     pce = arguments.isolated(torch.div, Input("pce", period.classes[user_class].pce, 0), usable)
     model = arguments.in_cars(trips.model, Input(label, pce, 0), owner)
-    outward, returning = map(shares, DIRECTIONS)
-    return Scheduled(given.name, user_class, model, outward, returning, occupancy, pce, trips.dtype)
+
+    shares, varied = [], []
+    for way in DIRECTIONS:
+        by_period = _shares(way, owner, getattr(given, way), names, like)
+        batch = shape_of(by_period)
+        shares.append(torch.stack([share.in_float64(batch) for share in by_period], -1))
+        for name, (_, share, _) in zip(names, by_period, strict=True):
+            if is_tracked([share]) and has_derivative(share):
+                varied.append((way, name))
+    outward, returning = shares
+    fields = (outward, returning, occupancy, pce, trips.dtype, tuple(varied))
+    return Scheduled(given.name, user_class, model, *fields)
+
+
+def _shares(
+    way: str, owner: str, given: object, names: tuple[str, ...], like: Tensor
+) -> list[Input]:
+    """A purpose's share of each period, in one direction."""
+    stated = {} if given is None else _by_period(way + owner, given, names)
+    labels = {name: f"The {way} share{owner} in period {name!r}" for name in names}
+    return [Input(x, scalar(x, stated.get(name, 0.0), like), 0) for name, x in labels.items()]
 
 
 # The result.
