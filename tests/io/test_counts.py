@@ -4,7 +4,7 @@ import torch
 import torcheq as teq
 from tests.io.samples import refusal
 from tests.support import public, shared
-from torcheq.io.counts import sites_in
+from torcheq.io.counts import sites_by_class
 from torcheq.io.report import reading
 from torcheq.io.source import Source, as_path
 
@@ -93,7 +93,8 @@ def sites(write):
 
     def read(text, **options):
         with reading() as report:
-            found = sites_in(Source(as_path(write("counts.csv", text)), report, **options), network)
+            source = Source(as_path(write("counts.csv", text)), report, **options)
+            found = sites_by_class(source, network, [], fitted=False)[None]
         ids = [tuple(network.link_ids[n] for n in pair if n >= 0) for pair in found.links]
         return dict(zip(ids, found.counts.tolist(), strict=True)), found
 
@@ -174,3 +175,9 @@ def test_a_days_counts_are_known_by_their_name(sites, name):
 
 def test_counts_are_vehicles(sites):
     assert "is in passenger cars" in refusal(sites, "link_id,count (pcu)\nD,5\n")
+
+
+def test_a_typed_file_may_end_in_a_blank_word_without_a_line_end(sites):
+    counts, _ = sites("from,to,count,screenline\n1,2,8,River\n2,1,7,River\n3,1,6,")
+    assert list(counts.values()) == [8, 7, 6]
+    assert "may be cut short" in refusal(sites, "from,to,count\n1,2,8\n2,1,7\n3,1,")

@@ -4,7 +4,7 @@ import pytest
 
 import torcheq as teq
 from tests.io.samples import omx, refusal, ring, warned, xlsx
-from torcheq.io.matrices import mode_costs_in
+from torcheq.io.matrices import mode_costs_in, pair_values_in
 from torcheq.io.report import reading
 from torcheq.io.source import Source
 
@@ -63,3 +63,9 @@ def test_a_list_of_costs_for_several_modes_needs_a_choice(write):
     columns = {"origin": "P", "destination": "A", "cost": "ivt"}
     assert "holds 'bus', 'rail'" in refusal(bus_costs, path, columns=columns)
     assert bus_costs(path, columns=columns, where={"mode": "rail"}) == [[inf, 3], [inf, inf]]
+
+
+def test_a_factor_of_0_stays_whatever_is_said_of_a_modes_zeros(write):
+    with reading() as report:
+        source = Source(write("k.csv", "o,d,k\n1,2,0\n2,1,3\n"), report, zeros="missing")
+        assert pair_values_in(source, ring([1, 2]), missing=1).tolist() == [[1, 0], [3, 1]]

@@ -35,25 +35,18 @@ _WORDS_FOR_WAY = {
 }
 _WAYS = {word: way for way, words in _WORDS_FOR_WAY.items() for word in words.split()}
 _COMPASS = re.compile(r"(north|south|[ns])?(east|west|[ew])?(bound|b)?(?<!^b)|(in|out)(bound)?")
-_DAILY = re.compile(r"\ba?a[aw]?w?d?t\d*\b|dtv|daily|\bday\b|vpd|24 ?h")
+_DAILY = re.compile(r"\b(a?adt|a?awdt|a?awt|dtv)\d*\b|daily|\bday\b|vpd|24 ?h")
 
 
 def counts_in(
     source: Source, network: Network, sheet: str | None, user_class: str | None = None
 ) -> np.ndarray:
     """Counts ``[links]``, NaN where there is none: one class's, or those of all traffic."""
-    sites = sites_in(source, network, sheet, user_class)
+    sites = _sites(_of_class(_table_of_counts(source, sheet), user_class), network)
     if sites.two_way.any():
         text = f"counts that are of several links together: {sites.two_way.sum():,}. Give each link"
         source.doubt(f"{text} its own, or divide them evenly", waiver="sums")
     return sites.by_link(network.num_links)
-
-
-def sites_in(
-    source: Source, network: Network, sheet: str | None = None, user_class: str | None = None
-) -> Sites:
-    """One class's counts, or those of all traffic."""
-    return _sites(_of_class(_table_of_counts(source, sheet), user_class), network)
 
 
 def sites_by_class(
@@ -206,13 +199,10 @@ def _stations(table: Table, counts: np.ndarray, ways: np.ndarray) -> np.ndarray:
     """For each row, the first of its site. A station may give its total on each of its links."""
     firsts: dict[Hashable, int] = {}
     keys = zip(table.ids("station", needed=False), counts, ways, strict=True)
-    stations = np.array(
-        [
-            firsts.setdefault((loosely(id), *rest), row) if id else row
-            for row, (id, *rest) in enumerate(keys)
-        ],
-        dtype=int,
-    )
+    stations = np.arange(len(table))
+    for row, (id, count, way) in enumerate(keys):
+        if id:
+            stations[row] = firsts.setdefault((loosely(id), count, way), row)
     again = (stations != np.arange(len(table))) & (counts > 0)
     if again.any() and "station" not in table.source.chosen:
         name = table.names["station"]

@@ -29,17 +29,7 @@ from .numbers import blank_cells, is_blank, readings, without_units
 from .report import quoted, some_quoted
 from .source import Source
 from .table import FOOT_ROWS, Grid, Sheet, Table, count_footnotes
-from .vocabulary import (
-    BY_WAY,
-    CAPACITIES,
-    LINKS,
-    TEXT,
-    WAYS,
-    Layout,
-    bare,
-    is_total,
-    unit_in,
-)
+from .vocabulary import BY_WAY, CAPACITIES, LINKS, TEXT, WAYS, Layout, bare, is_total, unit_in
 
 # The user's say in which column is which: the file's name for ours, or None to leave ours unread.
 Chosen: TypeAlias = Mapping[str, str | None]
@@ -255,9 +245,8 @@ def named(grid: Grid, layout: Layout, chosen: Chosen | None = None) -> Table:
         if column not in settled and found[0] not in settled.values():
             places[column] = found[0]
             if column not in layout.descriptive:
-                _require_no_rival(
-                    grid, layout, column, [x for x in found if x not in settled.values()]
-                )
+                free = [place for place in found if place not in settled.values()]
+                _require_no_rival(grid, layout, column, free)
     return _in_plain_numbers(grid.table(places | settled), as_they_stand=settled)
 
 

@@ -329,14 +329,15 @@ def pair_values_in(
     missing: float = np.inf,
 ) -> np.ndarray:
     """``[zones, zones]`` in the network's order, with ``missing`` where the file has no number."""
-    return matrix_in(source, network, matrix, lookup, missing)[0]
+    # What a study says of zeros is about its modes and its counts. A K-factor of 0 is real.
+    return matrix_in(replace(source, zeros=None), network, matrix, lookup, missing)[0]
 
 
 def mode_costs_in(
     source: Source, network: Network, matrix: str | None = None, lookup: str | None = None
 ) -> np.ndarray:
     """A mode's costs, ∞ where it does not run. Transit skims often hold 0 for that."""
-    costs = pair_values_in(source, network, matrix, lookup)
+    costs, _ = matrix_in(source, network, matrix, lookup, np.inf)
     free = np.argwhere((costs <= 0) & ~np.eye(len(costs), dtype=bool))
     if len(free) and source.zeros_are is None:
         origin, destination = (network.zone_ids[zone] for zone in free[0])

@@ -11,7 +11,7 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from itertools import groupby, islice, pairwise
+from itertools import groupby, islice, zip_longest
 from pathlib import Path
 
 from ..errors import InputError, Message, Option, Part, some, warn
@@ -142,7 +142,7 @@ def reading(stacklevel: int = 4) -> Iterator[Report]:
 def sentence(*parts: Part, kind: str = "", place: str = "") -> Message:
     """A message with "or" between options that follow each other, and a full stop after one."""
     punctuated: list[Part] = []
-    for part, following in pairwise([*parts, None]):
+    for part, following in zip_longest(parts, parts[1:]):
         punctuated.append(part)
         if isinstance(part, Option) and isinstance(following, Option | None):
             punctuated.append(" or " if following else ".")

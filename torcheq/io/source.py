@@ -68,7 +68,7 @@ _TNTP_LINE = r"""(?mx)^[ \t]*+(
 _FORMAT_BY_TEXT = {
     r"(?m)^t +matrices\b": "emme",
     r"\A\s*+\$[OV][MNR]*(;.*|[ \t]*)\n": "visum matrix",
-    r"\A\s*+(\*.*\n\s*+)*\$(VISION|\w+:\w+[;\t])": "visum",
+    r"\A\s*+(\*.*\n\s*+)*\$(VISION|\w+:\w+ *[;\t])": "visum",
     _TNTP_LINE: "tntp",
 }
 _UNICODE = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
@@ -91,17 +91,14 @@ _FOREIGN_BY_START = {
     "Save it as CSV, Parquet or OMX.",
     rb"\s*\[\s*[\[{]": "JSON, but not GeoJSON. Save it as CSV.",
 }
-_PROGRAM_BY_SUFFIX = {
-    **dict.fromkeys([".mat", ".net", ".skm"], "Cube"),
-    **dict.fromkeys([".bin", ".dbd", ".cdf"], "TransCAD"),
-    **dict.fromkeys([".ufm", ".ufn", ".ufs"], "SATURN"),
-    **dict.fromkeys([".mdb", ".accdb"], "Access"),
-    ".mtx": "TransCAD or Visum",
-    ".ver": "Visum",
-    ".emx": "Emme",
-    ".ang": "Aimsun",
-    ".aem": "AequilibraE",
-    ".pbf": "OpenStreetMap",
+_SUFFIXES_OF_PROGRAM = {
+    "Cube": ".mat .net .skm",
+    "TransCAD": ".mtx .bin .dbd .cdf",
+    "Visum": ".mtx .ver",
+    "Emme": ".emx",
+    "SATURN": ".ufm .ufn .ufs",
+    "Access": ".mdb .accdb",
+    "OpenStreetMap": ".pbf",
 }
 
 
@@ -262,7 +259,7 @@ class Source:
 
     def choose(self, what: str, names: Sequence[str], wanted: str | None, option: str = "") -> str:
         """The name of the matrix, sheet or layer that is ``wanted``, or else the only one."""
-        if wanted in names:
+        if wanted is not None and wanted in names:
             return wanted
         fits = [name for name in names if wanted is None or name.lower() == str(wanted).lower()]
         if len(fits) == 1:
@@ -344,8 +341,10 @@ class Source:
             return "shapefile"
         if found := by_content or by_suffix:
             return found
-        if b"\0" in start and (program := _PROGRAM_BY_SUFFIX.get(suffix)):
-            raise self.error(f"seems to be a binary file of {program}. {_EXPORT}", kind=FOREIGN)
+        programs = [name for name, known in _SUFFIXES_OF_PROGRAM.items() if suffix in known.split()]
+        if programs and b"\0" in start:
+            text = f"seems to be a binary file of {' or '.join(programs)}. {_EXPORT}"
+            raise self.error(text, kind=FOREIGN)
         for form, name in _FORMAT_BY_TEXT.items():
             if re.search(form, self.text[:20_000], re.IGNORECASE):
                 return name

@@ -59,7 +59,7 @@ def read_trips(
     if trips.ndim == 2:
         return _sums(origins, trips[:, 0], size), _sums(destinations, trips[:, 1], size)
     source.require_zones(size, ", which the network has,")
-    return _sums(origins * size + destinations, trips, size**2).reshape(size, size)
+    return _sums(origins.astype(int) * size + destinations, trips, size**2).reshape(size, size)
 
 
 def demand_in(source: Source, network: Network, *args: Any, **options: Any) -> np.ndarray:
@@ -194,23 +194,23 @@ def _sums(places: np.ndarray, trips: np.ndarray, size: int) -> np.ndarray:
 def _in_network(
     pairs: Pairs, network: Network, may_drop: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The origins, destinations and values of the pairs that have trips, by the network's zones."""
+    """The origins, destinations and values of the pairs between the network's zones."""
     zones = network.zone_ids
     origins, destinations = pairs.places(zones)
     known = (origins >= 0) & (destinations >= 0)
-    has_trips = (pairs.values if pairs.values.ndim == 1 else pairs.values.sum(1)) > 0
     if not known.all():
+        has_trips = pairs.values.reshape(len(known), -1).any(1)
         _leave_out(pairs, zones, ~known, refused=~known & has_trips & (not may_drop))
     if pairs.listed is not None:
         _doubt_repeats(pairs, pairs.listed, origins.astype(int) * len(zones) + destinations, known)
     if pairs.listed is None or "zone" in pairs.listed:
-        present = np.intersect1d(*map(Index(zones).find, pairs.ids))
+        present = np.intersect1d(Index(zones).find(pairs.ids[0]), Index(zones).find(pairs.ids[1]))
         if absent := [zones[zone] for zone in np.setdiff1d(np.arange(len(zones)), present)]:
             what = "row or no column" if pairs.listed is None else "row"
             text = f"has no {what} for zone {some(absent)}, so that has no trips."
             pairs.source.warn(text, kind="missing zones")
-    kept = known & has_trips
-    return origins[kept].astype(int), destinations[kept], pairs.values[kept]
+    kept = slice(None) if known.all() else known  # a slice copies nothing
+    return origins[kept], destinations[kept], pairs.values[kept]
 
 
 def _doubt_repeats(pairs: Pairs, table: Table, keys: np.ndarray, known: np.ndarray) -> None:

@@ -316,7 +316,7 @@ COUNTS = Layout(
     {
         **_LINK_KEYS,
         "count": "counts observed obs_volume traffic_count aadt aawdt aawt awdt adt dtv "
-        "daily_count daily_volume volume flow",
+        "daily_count daily_volume vehicles volume flow",
         "station": "count_id station_id station_no count_station site site_id",
         "count_ab": "ab_count ab_aadt aadt_ab ab_aawdt aawdt_ab",
         "count_ba": "ba_count ba_aadt aadt_ba ba_aawdt aawdt_ba",

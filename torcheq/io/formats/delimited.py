@@ -18,7 +18,7 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
-from ..numbers import decimal_mark
+from ..numbers import decimal_mark, readings
 from ..report import quoted
 from ..source import Source
 from ..table import HEAD_ROWS, Grid, Row, Sheet, count_footnotes, fail_on_lines
@@ -130,7 +130,8 @@ def _doubt_if_cut(source: Source, text: str, separator: str) -> None:
     *above, last = text.rsplit("\n", _ROWS_COMPARED)[-_ROWS_COMPARED:]
     alike = [row for row in above if row.count(separator) == last.count(separator) > 0]
     *cells, cell = (row.rpartition(separator)[2].strip() for row in [*alike, last])
-    if len(cells) >= (_FEWEST_COMPARED if cell else 2) and len(cell) < min(map(len, cells)):
+    lacks_number = not cell and all(map(readings, cells))
+    if len(cells) >= (2 if lacks_number else _FEWEST_COMPARED) and len(cell) < min(map(len, cells)):
         sign = f"{quoted(cell)}, shorter than those above" if cell else "blank, unlike those above"
         source.doubt_last_line(f", and its last cell is {sign}")
 

@@ -120,11 +120,13 @@ def visum_sheets(source: Source) -> list[Sheet]:
 
 def _emme_fields(head: re.Match[str]) -> tuple[str, str]:
     """A matrix's name and default, which stand in that order or follow their keywords."""
-    words = [word.strip("'\"") for word in re.findall(r"""(?:"[^"]*"|'[^']*'|[^\s=])+""", head[2])]
+    words: list[str] = [
+        word.strip("'\"") for word in re.findall(r"""(?:"[^"]*"|'[^']*'|[^\s=])+""", head[2])
+    ]
     if "=" not in "".join(head[2].split()[:2]):
         return (words or [head[1]])[0], (words[1:] or ["0"])[0]
     stated = dict(zip(words[::2], words[1::2], strict=False))
-    return stated.get("name", head[1]), stated.get("default", "0")
+    return stated.get("name", str(head[1])), stated.get("default", "0")
 
 
 def _require_whole(source: Source) -> None:
