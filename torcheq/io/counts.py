@@ -138,11 +138,13 @@ def _counts(table: Table, columns: list[str]) -> np.ndarray:
             text = f"{quoted(name)} is in passenger cars, but counts are set against vehicles."
             source.doubt(text, " Convert it, or take it as it stands", waiver="pcu")
     largest = np.fmax.reduce(counts, axis=1)
-    if source.zeros_are == "missing":
-        counts[counts == 0] = np.nan
-    elif source.zeros_are is None and (zeros := np.sum(largest == 0)) > np.sum(largest > 0):
+    zeros = np.sum(largest == 0)
+    in_doubt = source.zeros_are is None and zeros > np.sum(largest > 0)
+    if in_doubt:
         text = f"most of its counts are 0: {zeros:,}. Say whether that means not counted: "
         source.fail(text, *source.zeros_options, kind="zeros")
+    if in_doubt or source.zeros_are == "missing":
+        counts[counts == 0] = np.nan
     if (blank := np.isnan(counts).all(1)).any():
         source.assume("rows without a count", f"left out: {blank.sum():,}")
     return counts
