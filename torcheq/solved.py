@@ -88,6 +88,7 @@ class Point(Progress):
         times: ``[samples, links]``. A method gives them only where they are no function of the
             flows, as with queues.
         routes: the best routes in use, if the method keeps them.
+        tied: whether those are known to tie to rounding error, in every sample.
     """
 
     flows: Tensor
@@ -96,6 +97,12 @@ class Point(Progress):
     route_entropy: Tensor
     times: Tensor | None = None
     routes: RouteStore | None = None
+    tied: bool = False
+
+    @classmethod
+    def concatenate(cls, iterates: Sequence[Self]) -> Self:
+        whole = super().concatenate(iterates)
+        return replace(whole, tied=False) if any(x.tied != whole.tied for x in iterates) else whole
 
     def release_routes(self) -> None:
         """Give up the routes of a point that is not the last, so that two sets are never held."""

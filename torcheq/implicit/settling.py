@@ -96,12 +96,14 @@ def before_settling(solver: Solver, problem: Problem) -> Solver:
     if problem.elastic and solver in (METHODS["routes"], METHODS["proximal"]):
         return solver._replace(residual_aim=_wanted_residual)
     if solver is METHODS["routes"]:
-        return solver._replace(gap_aim=HANDOVER_GAP)
+        return solver._replace(gap_aim=HANDOVER_GAP, settles=True)
     return solver
 
 
 def settle(problem: Problem, point: Point, settings: Settings, varied: Varied) -> Settled:
     """Carry a solution on until it is fit to be differentiated. Its gap stays true of it."""
+    if point.tied and point.routes and _tie_break(problem, point, varied) is None:
+        return Settled(problem, point, [point.routes])
     smooth = problem.routes.smooth
     settings = replace(settings, max_iterations=None, progress=False)
     lacks_routes = not smooth and point.routes is None

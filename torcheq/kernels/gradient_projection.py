@@ -20,7 +20,7 @@ import numpy as np
 
 from .jit import Flags, Floats, Indices, Ints, hot, inline, inner, int64, kernel
 from .link_times import ANCHOR, FLOW, SLOPE, TIME, Traffic, add_flow, anchor, set_flow, traffic_of
-from .segments import Segments
+from .segments import Segments, flows_to_shares, segments_in, span
 
 ACTIVE_EXCESS = 0.4  # a PAS with this share of the mean excess is active,
 WORST_EXCESS = 0.5  # and among the worst with this share of the active ones' mean
@@ -148,7 +148,7 @@ def equilibrate(
             excess = _round(segments, traffic, excess, workspace)
             rounds += 1
             budget -= len(segments.links) + 1
-        _flows_to_shares(segments)
+        flows_to_shares(segments, num_sets[k])
         rounds = 0
     return len(samples), rounds
 
@@ -249,14 +249,14 @@ def _step_between_two(segments: Segments, traffic: Traffic, first: int) -> float
     """The usual case, in fewer passes over the links. It does nothing if a cost is not finite."""
     links, flow = segments.links, segments.flow
     fixed = segments.fixed[first] - segments.fixed[first + 1]
-    first_links, second_links = links[_span(segments, first)], links[_span(segments, first + 1)]
+    first_links, second_links = links[span(segments, first)], links[span(segments, first + 1)]
     saving, slope = _compare(traffic, first_links, second_links, fixed)
     dear = first + (saving < 0)
     cheap = first + (saving >= 0)
     excess = flow[dear] * abs(saving)
     if 0 < excess < np.inf:
         difference = (fixed if saving > 0 else -fixed, abs(saving), slope)
-        dear_links, cheap_links = links[_span(segments, dear)], links[_span(segments, cheap)]
+        dear_links, cheap_links = links[span(segments, dear)], links[span(segments, cheap)]
         moved = _move_flow(traffic, dear_links, cheap_links, difference, flow[dear])
         flow[dear] -= moved
         flow[cheap] += moved
@@ -269,10 +269,10 @@ def _step_among_many(
 ) -> float:
     links, flow = segments.links, segments.flow
     cheap, excess = _cheapest(segments, traffic.state[:, TIME], pas, with_empty)
-    for dear in _segments_in(segments, pas):
+    for dear in segments_in(segments, pas):
         if dear == cheap or flow[dear] == 0 or excess == 0:
             continue
-        sizes = _set_apart(links[_span(segments, dear)], links[_span(segments, cheap)], scratch)
+        sizes = _set_apart(links[span(segments, dear)], links[span(segments, cheap)], scratch)
         dear_links, cheap_links = scratch.apart[0, : sizes[0]], scratch.apart[1, : sizes[1]]
         fixed = segments.fixed[dear] - segments.fixed[cheap]
         saving, slope = _compare(traffic, dear_links, cheap_links, fixed)
@@ -343,11 +343,11 @@ def _cheapest(segments: Segments, times: Floats, pas: int, with_empty: bool) -> 
     cheapest = segments.first_segment[pas]
     least = np.inf
     excess = trips = 0.0
-    for segment in _segments_in(segments, pas):
+    for segment in segments_in(segments, pas):
         if flow[segment] == 0 and not with_empty:
             continue
         cost = segments.fixed[segment]
-        for link in segments.links[_span(segments, segment)]:
+        for link in segments.links[span(segments, segment)]:
             cost += times[link]
         # Only differences are summed, since a difference of sums would lose the last digits.
         if cost < least:
@@ -398,7 +398,7 @@ def _extrapolate(
             break
         length = length / 2 if halving < MAX_HALVINGS - 1 else 0.0
     for pas in chosen:
-        for segment in _segments_in(segments, pas):
+        for segment in segments_in(segments, pas):
             flow = segments.flow[segment] + moved * drift.segments[segment]
             segments.flow[segment] = flow if flow > 0 else 0.0
 
@@ -410,16 +410,16 @@ def _find_drift(segments: Segments, chosen: Ints, drift: Drift) -> float:
     fixed = 0.0
     for pas in chosen:
         share = 1.0
-        for segment in _segments_in(segments, pas):
+        for segment in segments_in(segments, pas):
             if flow[segment] < share * (before[segment] - flow[segment]):
                 share = flow[segment] / (before[segment] - flow[segment])
-        for segment in _segments_in(segments, pas):
+        for segment in segments_in(segments, pas):
             move = share * (flow[segment] - before[segment])
             drift.segments[segment] = move
             before[segment] = flow[segment]
             if move != 0:
                 fixed += move * segments.fixed[segment]
-                for link in segments.links[_span(segments, segment)]:
+                for link in segments.links[span(segments, segment)]:
                     drift.links[link] += move
     return fixed
 
@@ -474,16 +474,6 @@ def _begin(segments: Segments, traffic: Traffic, flows: Floats, workspace: Works
 
 
 @hot
-def _flows_to_shares(segments: Segments) -> None:
-    for pas in range(len(segments.signature)):
-        trips = 0.0
-        for segment in _segments_in(segments, pas):
-            trips += segments.flow[segment]
-        for segment in _segments_in(segments, pas):
-            segments.flow[segment] /= trips
-
-
-@hot
 def _make_exact(traffic: Traffic, links: Indices) -> None:
     for link in links:
         if traffic.state[link, FLOW] != traffic.state[link, ANCHOR]:
@@ -502,14 +492,3 @@ def _without_padding(stack: Segments, k: int, num_sets: int) -> Segments:
         stack.first_link[k],
         stack.links[k][: stack.first_link[k, num_segments]],
     )
-
-
-@inline
-def _segments_in(segments: Segments, pas: int) -> range:
-    return range(segments.first_segment[pas], segments.first_segment[pas + 1])
-
-
-@inline
-def _span(segments: Segments, segment: int) -> slice:
-    """Where a segment's links are."""
-    return slice(segments.first_link[segment], segments.first_link[segment + 1])

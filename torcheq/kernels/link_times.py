@@ -55,7 +55,7 @@ def exact_times(stack: Traffic, varies: Flags, flows: Floats, times: Floats) -> 
         traffic = traffic_of(stack, k)
         for link in range(flows.shape[1]):
             if varies[k, link]:
-                times[k, link] = _perceived(traffic, link, flows[k, link])[0]
+                times[k, link] = perceived(traffic, link, flows[k, link])[0]
             else:
                 times[k, link] = 0.0
 
@@ -85,7 +85,7 @@ def anchor(traffic: Traffic, link: int) -> None:
     """Make a link's time and slope exact."""
     state = traffic.state
     flow = state[link, FLOW] if state[link, FLOW] > 0 else 0.0
-    time, slope = _perceived(traffic, link, flow)
+    time, slope = perceived(traffic, link, flow)
     # The change in the slope since the last anchor shows how quickly the curve bends.
     moved = flow - state[link, ANCHOR]
     radius = MAX_SLOPE_CHANGE * abs(moved * slope / (slope - state[link, SLOPE]))
@@ -111,7 +111,7 @@ def traffic_of(stack: Traffic, k: int) -> Traffic:
 
 
 @inline
-def _perceived(traffic: Traffic, link: int, flow: float) -> tuple[float, float]:
+def perceived(traffic: Traffic, link: int, flow: float) -> tuple[float, float]:
     """The time that routes are chosen by, and its slope in the flow."""
     capacity = traffic.capacity[link]
     curve = (traffic.free_flow_time[link], traffic.first[link], traffic.second[link])

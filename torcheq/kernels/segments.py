@@ -134,7 +134,7 @@ def group(
                 signature = task.user_class
                 segment[low] = -1
                 while high < last and forest.destination[high] == zone:
-                    signature = _mix(signature, forest.key[high] - forest.key[low])
+                    signature = mix(signature, forest.key[high] - forest.key[low])
                     segment[high] = -1
                     high += 1
                 if high > low + 1 and trips[zone] > 0:
@@ -281,6 +281,30 @@ def segments_of(stack: Segments, k: int) -> Segments:
 
 
 @inline
+def segments_in(segments: Segments, pas: int) -> range:
+    return range(segments.first_segment[pas], segments.first_segment[pas + 1])
+
+
+@inline
+def span(segments: Segments, segment: int) -> slice:
+    """Where a segment's links are."""
+    return slice(segments.first_link[segment], segments.first_link[segment + 1])
+
+
+@hot
+def flows_to_shares(segments: Segments, sets: int) -> None:
+    """Divide the flows by their PAS's trips. Those can be so few that all its flows underflow."""
+    flow = segments.flow
+    for pas in range(sets):
+        members = segments_in(segments, pas)
+        trips = 0.0
+        for segment in members:
+            trips += flow[segment]
+        for segment in members:
+            flow[segment] = 1 / len(members) if trips == 0 else flow[segment] / trips
+
+
+@inline
 def _walk_back(
     parent: Indices,
     link: Indices,
@@ -381,7 +405,7 @@ def _look_up(table: Ints, signature: int, unused: int) -> int:
 
 
 @inline
-def _mix(signature: int, value: int) -> int:
+def mix(signature: int, value: int) -> int:
     """A signature extended by one more value."""
     signature = (signature + value) * 0x2545F4914F6CDD1D
     return signature ^ (signature >> 29)

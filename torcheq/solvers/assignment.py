@@ -17,9 +17,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..kernels.generation import Trend, find_margins, note_gaps
 from ..kernels.jit import Flags, Floats, Ints
-from ..kernels.revision import KEEP_WITHIN, MIN_TOTAL_SAVING
-from ..network.graph import Graph
 from ..numerics.linalg import read, stacked
 from ..problem import Loading, Problem
 from ..routing.compiled.best import as_array
@@ -35,6 +34,10 @@ from .loop import Settings, Starts
 from .proximal import ProximalNewton
 
 ROUNDING_GAP = 1e-13  # a gap this small may be rounding error alone
+
+# A skim costs as much as one link of a segment for every so many origins × links,
+SKIMMED_PER_LINK = 30
+SKIM_OVERHEAD = 100_000  # and so many more links
 
 
 class Assignment(ABC):
@@ -58,9 +61,7 @@ class Assignment(ABC):
         self.travellers = Travellers(problem, engine)
         support = problem.support
         self.wanted = support & ~problem.origins.diagonal(support.device)
-        # The share of the total cost that equilibration may leave as excess. Where trips respond it
-        # is none, since the residual is linear in the error where the gap is quadratic.
-        self.enough = 0.0 if problem.elastic else settings.gap / 4
+        self.enough = enough_for(problem, settings.gap)
 
     @property
     @abstractmethod
@@ -109,7 +110,10 @@ class HostAssignment(Assignment):
         self._all = np.arange(size)
         self._projection = GradientProjection(problem)
         self._wanted = np.ascontiguousarray(self.wanted.numpy())
-        self._margins = Margins(graph, self._wanted)
+        self._pairs = np.maximum(self._wanted.sum((1, 2, 3)), 1)
+        self._trend = Trend(np.zeros(size), np.zeros(size), NEARLY_BEST)
+        entries = classes * graph.num_zones * graph.num_links
+        self._skim_work = entries // SKIMMED_PER_LINK + SKIM_OVERHEAD  # in links of segments
         self._demand = np.zeros(self._wanted.shape)
         self._skims = np.empty(self._wanted.shape)
         self._flows = np.zeros((size, classes, graph.num_links))
@@ -117,7 +121,7 @@ class HostAssignment(Assignment):
         self._passes = np.zeros(size, int)
 
         empty = HostRoutes.empty(graph, classes)
-        known = [_host_routes(start, empty) for start in starts]
+        known = [host_routes(start, empty) for start in starts]
         self.routes = HostRoutes.concatenate(known)
         self._cold = np.array([start is None for start in starts])
         self._warm = np.array([routes is not empty for routes in known])
@@ -144,7 +148,7 @@ class HostAssignment(Assignment):
                 self._reload(samples)
                 self.equilibrate(samples)
         # A start may leave pairs without an open route, which a skim alone would overlook.
-        self._certify(self._all, self._cold & (self.routes.tree_sizes > self._margins.skim_work))
+        self._certify(self._all, self._cold & (self.routes.tree_sizes > self._skim_work))
 
     def load(self, trips: Tensor, samples: Ints) -> None:
         self._set_trips(trips)
@@ -158,9 +162,14 @@ class HostAssignment(Assignment):
             self.routes, samples, self._demand, self._flows, self._total_cost, enough
         )
 
+    @np.errstate(all="ignore")
     def certify(self, samples: Ints) -> None:
-        links = self._projection.segment_links
-        self._certify(samples, self._margins.worth_a_skim(links, self._final_gap, self._warm))
+        # The gap is measured before the search, to choose among many routes or to stop there. From
+        # a warm start an iteration can square it, and the last search would be much of the solve.
+        gap, ratio, _ = self._trend
+        hoped = gap * np.where(self._warm, gap, ratio**2)
+        many = self._projection.segment_links > self._skim_work
+        self._certify(samples, many | (hoped < self._final_gap))
 
     def costs_at(self, flows: Tensor) -> Tensor:
         return torch.from_numpy(self._projection.costs(flows.numpy()))
@@ -212,24 +221,25 @@ class HostAssignment(Assignment):
     def _certify(self, samples: Ints, skim_first: Flags) -> None:
         """Search, after a plain skim in some samples, which may show that they need no search."""
         self._reload(samples)
-        margins = self._margins
         skimmed = samples[skim_first[samples]]
         unmeasured = samples[~skim_first[samples]]
         if len(skimmed):
             self._search(skimmed, skim_only=True)
-            margins.note(self._route_gap(), skimmed)
-            finished = skim_first & (margins.gap < self._final_gap)
+            note_gaps(self._trend, self._total_cost, self._least_cost, skimmed)
+            finished = skim_first & (self._trend.gap < self._final_gap)
             samples = samples[~finished[samples]]
         if not len(samples):
             return
-        rerouted = self._search(samples, margins.for_search(skim_first, self._total_cost))
+        margins = np.empty((len(skim_first), 3))
+        find_margins(self._trend, skim_first, self._total_cost / self._pairs, margins)
+        rerouted = self._search(samples, margins)
         if len(rerouted):
             self._reload(rerouted)
             # If trips must move again, costs overflow, and these flows do not carry them all.
             lost = self._search(rerouted)
             self._least_cost[lost] = np.nan
             unmeasured = np.union1d(unmeasured, rerouted)
-        margins.note(self._route_gap(), unmeasured)
+        note_gaps(self._trend, self._total_cost, self._least_cost, unmeasured)
 
     def _search(
         self, samples: Ints, margins: Floats | None = None, skim_only: bool = False
@@ -263,67 +273,14 @@ class HostAssignment(Assignment):
         self._costs = self._projection.costs(flows)
         self._total_cost = np.where(flows == 0, 0.0, flows * self._costs).sum((1, 2))
 
-    def _route_gap(self) -> Floats:
-        """The part of the gap that better routes would remove."""
-        total = self._total_cost
-        return np.where(total == 0, 0.0, np.maximum(total - self._least_cost, 0.0) / total)
 
+def enough_for(problem: Problem, gap: float) -> float:
+    """The share of the total cost that equilibration may leave as excess.
 
-# The columns of the kernel's margins, as multiples of the gap. The last is also multiplied by the
-# mean cost of a pair. Where the gap is not worth measuring first, routes cost little, so more of
-# them are kept and added.
-MEASURED_MARGINS = np.array([4.0, 20.0, 1.5])
-GUESSED_MARGINS = np.array([20.0, 0.5, 0.02])
-# The most that an empty route may exceed the skim by and yet be kept, as a share.
-MAX_MEASURED_KEEP = 0.02
-MAX_GUESSED_KEEP = 0.1
-
-# A skim costs as much as one link of a segment for every so many origins × links,
-SKIMMED_PER_LINK = 30
-SKIM_OVERHEAD = 100_000  # and so many more links
-
-
-class Margins:
-    """Which routes the host's search keeps and adds, from each sample's progress.
-
-    Few pairs carry most of the gap, and once they have moved, the costs at which the others chose
-    are gone. So a new route that saves little can wait. An empty route that is nearly the best is
-    kept, as costs swing from one iteration to the next and finding it again would take one more.
-
-    Attributes:
-        gap, ratio: the latest gap among the routes, and that over the one before.
-        skim_work: what a skim costs, in links of segments.
+    Where trips respond it is none, since the residual is linear in the error where the gap is
+    quadratic.
     """
-
-    def __init__(self, graph: Graph, wanted: Flags) -> None:
-        samples, classes, origins, _ = wanted.shape
-        self.pairs = np.maximum(wanted.sum((1, 2, 3)), 1)
-        self.skim_work = classes * origins * graph.num_links // SKIMMED_PER_LINK + SKIM_OVERHEAD
-        self.gap = np.zeros(samples)
-        self.ratio = np.zeros(samples)
-
-    def note(self, gap: Floats, samples: Ints) -> None:
-        self.ratio[samples] = np.fmin(gap / self.gap, 1.0)[samples]
-        self.gap[samples] = gap[samples]
-
-    @np.errstate(all="ignore")
-    def worth_a_skim(self, links: Ints, final_gap: float, warm: Flags) -> Flags:
-        """Whether to measure the gap before the search: to choose among many, or to stop there.
-
-        ``links`` are those that the segments last had. From a ``warm`` start, an iteration can
-        square the gap, and the last search would be much of the solve.
-        """
-        hoped = self.gap * np.where(warm, self.gap, self.ratio**2)
-        return (links > self.skim_work) | (hoped < final_gap)
-
-    def for_search(self, measured: Flags, total_cost: Floats) -> Floats:
-        """The margins at the latest gap where it was just ``measured``, and else at a guess."""
-        gap = np.fmax(np.where(measured, self.gap, self.gap * self.ratio**2), 0.0)
-        margins = gap[:, None] * np.where(measured[:, None], MEASURED_MARGINS, GUESSED_MARGINS)
-        most = np.where(measured, MAX_MEASURED_KEEP, MAX_GUESSED_KEEP)
-        margins[:, KEEP_WITHIN] = np.minimum(np.maximum(margins[:, KEEP_WITHIN], NEARLY_BEST), most)
-        margins[:, MIN_TOTAL_SAVING] *= total_cost / self.pairs
-        return margins
+    return 0.0 if problem.elastic else gap / 4
 
 
 EXCESS_LEFT = 0.1  # the part of its excess cost that equilibration on a device may leave
@@ -454,7 +411,7 @@ def mask_of(samples: Ints, size: int) -> Flags:
     return mask
 
 
-def _host_routes(start: Point | None, empty: HostRoutes) -> HostRoutes:
+def host_routes(start: Point | None, empty: HostRoutes) -> HostRoutes:
     """A start's routes, or the ``empty`` ones if it has none for these classes."""
     if start is None or start.routes is None or start.routes.classes != empty.classes:
         return empty

@@ -49,6 +49,8 @@ class GradientProjection:
 
     Attributes:
         segment_links: how many links each sample's segments last had.
+        traffic, constants: a built-in delay function, as the kernels take it. For any other, the
+            first is None.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -56,26 +58,26 @@ class GradientProjection:
         network = problem.network
         self.segment_links = np.zeros(len(network.capacity), np.int64)
         self._room: Indices | None = None
-        self._traffic: Traffic | None = None
+        self.traffic: Traffic | None = None
         curves = network.delay._curves(network)
         if curves is None:
             self._fitted = FittedCurves(problem)
         else:
-            self._traffic = _as_traffic(curves, network.background, problem.system_optimum)
+            self.traffic = _as_traffic(curves, network.background, problem.system_optimum)
             varies = network.delay._varies(network) & network.capacity.isfinite()
             constant = ~varies.contiguous().numpy()
             times = np.empty(constant.shape)
-            exact_times(self._traffic, constant, np.zeros(constant.shape), times)
-            self._constants = self._constant_costs(~constant, times)
+            exact_times(self.traffic, constant, np.zeros(constant.shape), times)
+            self.constants = self._constant_costs(~constant, times)
 
     @np.errstate(all="ignore")
     def costs(self, flows: Floats) -> Floats:
         """``Problem.costs``, by a kernel where there is one: threads queue for each torch call."""
-        if self._traffic is None:
+        if self.traffic is None:
             return as_array(self.problem.costs(torch.from_numpy(flows)))
-        times = np.empty(self._constants.varies.shape)
-        exact_times(self._traffic, self._constants.varies, flows.sum(1), times)
-        return times[:, None] + self._constants.fixed
+        times = np.empty(self.constants.varies.shape)
+        exact_times(self.traffic, self.constants.varies, flows.sum(1), times)
+        return times[:, None] + self.constants.fixed
 
     def __call__(
         self,
@@ -91,9 +93,9 @@ class GradientProjection:
         An excess cost below the share ``enough`` of a sample's ``total_cost`` may be left.
         """
         cars = flows.sum(1)
-        if self._traffic is not None:
-            segments = self._segments(routes, samples, demand, self._constants)
-            return _equilibrated(segments, self._traffic, cars, total_cost, enough)
+        if self.traffic is not None:
+            segments = self._segments(routes, samples, demand, self.constants)
+            return _equilibrated(segments, self.traffic, cars, total_cost, enough)
         curves, offset = self._fitted.at(torch.from_numpy(cars))
         constants = self._constant_costs(np.ones(cars.shape, bool), as_array(offset))
         traffic = _as_traffic(curves, torch.zeros_like(offset), marginal=False)

@@ -30,6 +30,7 @@ from . import (
     logit_newton,
     loop,
     route_generation,
+    small_networks,
     swamping,
     user_delay,
 )
@@ -43,6 +44,10 @@ UNSPOILT_GAP = 1e-10  # a solve that stops short at a smaller gap has not been s
 HOST_ENTRIES = 2**21
 DEVICE_ENTRIES = 2**27
 BYTES_PER_ENTRY = 320  # an estimate: twenty tensors in float64, and as much again to spare
+
+
+# It gives the samples that it finished and their run, or None if there are none.
+CompiledLoop = Callable[[Problem, Settings, Starts, bool], tuple[list[int], Run[Point]] | None]
 
 
 class Effort(NamedTuple):
@@ -69,6 +74,8 @@ class Solver(NamedTuple):
         effort: for the choice of a device. With None it stays where the problem is.
         residual_aim: from the settings, the residual that it goes on to if the user sets none.
         gap_aim: a gap that it works towards, and spends one more iteration on than it must.
+        compiled: its loop in compiled code, which is tried first.
+        settles: whether that loop is to go on until the routes tie.
     """
 
     points: Callable[[Problem, Settings, Starts], Points]
@@ -79,6 +86,8 @@ class Solver(NamedTuple):
     effort: Effort | None = None
     residual_aim: Callable[[Settings], float] | None = None
     gap_aim: float = math.inf
+    compiled: CompiledLoop | None = None
+    settles: bool = False
 
     def capacity(self, problem: Problem, device: torch.device) -> int:
         """How many samples it takes at once on a device."""
@@ -111,6 +120,18 @@ class Solver(NamedTuple):
         return warm.with_samples(spoilt, cold)
 
     def _once(self, problem: Problem, settings: Settings, starts: Starts) -> Run[Point]:
+        """The samples that the compiled loop leaves unfinished begin again, step by step."""
+        found = self.compiled and self.compiled(problem, settings, starts, self.settles)
+        if not found:
+            return self._by_steps(problem, settings, starts)
+        finished, run = found
+        if len(finished) == len(starts):
+            return run
+        rest = sorted(set(range(len(starts))).difference(finished))
+        others = self._by_steps(problem[rest], settings, [starts[k] for k in rest])
+        return Run.merged([found, (rest, others)])
+
+    def _by_steps(self, problem: Problem, settings: Settings, starts: Starts) -> Run[Point]:
         aiming = replace(settings, gap=min(settings.gap, self.gap_aim))
         points = user_delay.points(self.points, problem, aiming, starts)
         return loop.run(
@@ -148,6 +169,7 @@ METHODS = {
         max_iterations=5_000,
         on_host=True,
         batched=True,
+        compiled=small_networks.solve,
     ),
     "column-generation": Solver(
         column_generation.solve,
