@@ -11,7 +11,7 @@ from tests.implicit.cases import leaves, number
 from tests.simulated_device import DEVICE, simulated
 from tests.support import build, random_network, trips
 from tests.turning import all_turns, with_random_turns
-from torcheq.implicit import cycles, route_newton, settling
+from torcheq.implicit import cycles, settling
 from torcheq.kernels.cycle_basis import mark_independent
 
 TIGHT = {"gap": 1e-15, "residual": 1e-12, "strict": False, "max_iterations": 150}
@@ -227,14 +227,13 @@ def test_a_factor_on_the_host_has_its_gradient_through_another_device(engine):
     assert_close(found, gradient("cpu"))
 
 
-def test_steps_on_a_basis_of_the_cycles_reach_the_same_point(monkeypatch):
+def test_the_kernels_steps_and_those_in_tensors_reach_the_same_point():
     network, days = uneven_city(6, size=5)
 
-    def flows(many):
-        monkeypatch.setattr(route_newton, "MANY_CYCLES", many)
-        return two_classes(network, *leaves(days), gap=1e-4).flows
+    def flows(engine):
+        return two_classes(network, *leaves(days), gap=1e-4, engine=engine).flows
 
-    assert_close(flows(0), flows(10**9), rtol=1e-9, atol=1e-7)
+    assert_close(flows("auto"), flows("scatter"), rtol=1e-9, atol=1e-7)
 
 
 @pytest.mark.parametrize("seed", range(3))

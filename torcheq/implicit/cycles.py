@@ -23,8 +23,10 @@ import torch
 from torch import Tensor
 
 from ..errors import ConvergenceError, Message, Option
-from ..kernels.cycle_basis import mark_independent
+from ..kernels.cycle_basis import add_gram, mark_independent
+from ..kernels.jit import Ints
 from ..numerics.linalg import finite
+from ..routing.compiled.best import as_array
 from ..routing.device_store import (
     DeviceRoutes,
     GraphTensors,
@@ -74,12 +76,11 @@ class Cycles:
         if isinstance(routes, DeviceRoutes):
             cycles = _device_cycles(routes.to(costs.device), trips)
             self._cycles = _device_basis(cycles, self.slope)
+            imbalance = torch.nn.functional.pad(cycles.along(costs).abs(), (0, 1)).amax(1)
         else:
-            cycles = _host_cycles(routes.on_host(), trips)
-            self._cycles = _host_basis(cycles, self.slope)
+            self._cycles, imbalance = _host_basis(routes.on_host(), trips, self.slope, costs)
         self._factorise()
-        imbalance = torch.nn.functional.pad(cycles.along(costs).abs(), (0, 1)).amax(1, keepdim=True)
-        self._steepen_unsettled(flows, costs, imbalance)
+        self._steepen_unsettled(flows, costs, imbalance[:, None])
 
     def shift(self, d_costs: Tensor) -> Tensor:
         """−C (CᵀJC)⁻¹ Cᵀ d_costs: the flows that even out a change in the classes' costs."""
@@ -136,20 +137,44 @@ class Cycles:
 # In a basis, flat cycles come first, since they would be lost as the differences of steep ones.
 
 
-def _host_basis(cycles: CycleMatrix, slope: Tensor) -> CycleMatrix:
-    """The cycles that are independent on the links with a slope, by sparse elimination."""
-    steepness = cycles.diagonal(slope)
-    firsts = cycles.width * np.arange(cycles.blocks + 1)
-    order = steepness.argsort(dim=1, stable=True).numpy() + firsts[:-1, None]
-    starts = np.searchsorted(cycles.cycle.numpy(), np.arange(firsts[-1] + 1))
-    signs = cycles.sign * (take(slope.flatten(), cycles.link) > 0)
-    kept = np.empty(order.size, bool)
-    mark_independent(starts, cycles.link.numpy(), signs.numpy(), order.ravel(), firsts, kept)
-    return cycles.only(torch.from_numpy(kept).view(steepness.shape), order=steepness)
+def _host_basis(
+    routes: HostRoutes, trips: Tensor, slope: Tensor, costs: Tensor
+) -> tuple[CycleMatrix, Tensor]:
+    """The cycles that are independent on the links with a slope, by sparse elimination.
+
+    They come with each sample's largest cost round any cycle. ``kernels.cycle_basis`` finds them.
+    """
+    samples, classes, links = costs.shape
+    rows = routes.cycle_rows(trips)
+    starts = rows.starts[:-1]
+    sample = rows.columns[starts] // (classes * links)
+    imbalance = np.zeros(samples)
+    round_cycles = np.add.reduceat(as_array(costs).ravel()[rows.columns] * rows.signs, starts)
+    np.maximum.at(imbalance, sample, abs(round_cycles))
+
+    def link_places(columns: Ints) -> Ints:
+        return columns if classes == 1 else columns // (classes * links) * links + columns % links
+
+    link = link_places(rows.columns)
+    slopes = as_array(slope).ravel()[link]
+    order = np.lexsort((np.add.reduceat(slopes, starts), sample))
+    kept = np.empty(len(order), bool)
+    firsts = sample.searchsorted(np.arange(samples + 1))
+    mark_independent(rows.starts, link, rows.signs * (slopes > 0), order, firsts, kept)
+
+    chosen = order[kept[order]]
+    basis, sample = rows.only(chosen), sample[chosen]
+    column = np.arange(len(chosen)) - sample.searchsorted(sample)
+    width = int(column.max(initial=-1)) + 1
+    cycle = (sample * width + column).repeat(np.diff(basis.starts))
+    entries = cycle, link_places(basis.columns), basis.columns, basis.signs
+    cycle_of, link_of, class_link_of, sign_of = map(torch.from_numpy, entries)
+    matrix = _HostMatrix(cycle_of, link_of, class_link_of, sign_of, samples, width, costs.numel())
+    return matrix, torch.from_numpy(imbalance)
 
 
 def _device_basis(cycles: CycleMatrix, slope: Tensor) -> CycleMatrix:
-    """The same, by a dense factor. With equal slopes, a pivot is about the ridge or far above."""
+    """A basis by a dense factor. With equal slopes, a pivot is about the ridge or far above."""
     steepness = cycles.diagonal(slope)
     cycles = cycles.only(steepness > 0, order=steepness)
     equal_slopes = (slope > 0).double()
@@ -273,6 +298,15 @@ class CycleMatrix(NamedTuple):
         )
 
 
+class _HostMatrix(CycleMatrix):
+    def gram(self, slope: Tensor) -> Tensor:
+        """By a kernel, which visits only the cycles that meet on a link."""
+        gram = np.zeros((self.blocks, self.width, self.width))
+        cycle, link, sign = self.cycle.numpy(), self.link.numpy(), self.sign.numpy()
+        add_gram(cycle, link, sign, as_array(slope), gram)
+        return torch.from_numpy(gram)
+
+
 def places_in_blocks(block: Tensor, blocks: int) -> tuple[Tensor, int]:
     """For items in order of their ``block``, places in a padded ``[blocks, width]``, and width."""
     counts = group_sums(torch.ones_like(block), block, blocks)
@@ -281,26 +315,8 @@ def places_in_blocks(block: Tensor, blocks: int) -> tuple[Tensor, int]:
     return block * width + column, width
 
 
-def _host_cycles(routes: HostRoutes, trips: Tensor) -> CycleMatrix:
-    """The distinct fundamental cycles, which ``kernels.cycle_basis`` finds and explains."""
-    rows, links = routes.cycles(trips), routes.graph.num_links
-    class_link = torch.from_numpy(rows.indices).long()
-    sample = class_link // (routes.classes * links)
-    starts = torch.from_numpy(rows.indptr).long()
-    place, width = places_in_blocks(take(sample, starts[:-1]), len(routes))
-    return CycleMatrix(
-        cycle=place.repeat_interleave(starts.diff()),
-        link=sample * links + class_link % links,
-        class_link=class_link,
-        sign=torch.from_numpy(rows.data),
-        blocks=len(routes),
-        width=width,
-        size=rows.shape[1],
-    )
-
-
 def _device_cycles(routes: DeviceRoutes, trips: Tensor) -> CycleMatrix:
-    """The same, in tensor operations."""
+    """The distinct fundamental cycles, which ``kernels.cycle_basis`` explains."""
     columns = routes.columns
     graph, classes, origins = routes.layout
     links, nodes = graph.num_links, graph.num_nodes

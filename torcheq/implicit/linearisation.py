@@ -141,7 +141,9 @@ class _Side:
 
     def first(self, d_costs: Tensor, d_trips: Tensor, all_skims: bool) -> tuple[Tensor, Tensor]:
         # The costs once tied routes tie again, and the flows if the times changed no further.
-        felt = d_costs + self._delays(self.choice.shift(d_costs))
+        felt = d_costs
+        if self.has_feedback or all_skims:  # or else nothing depends on them
+            felt = d_costs + self._delays(self.choice.shift(d_costs))
         flows, d_skims = self._at_costs(felt, d_trips)
         if self.has_feedback or all_skims:
             felt = felt + self._time_change(flows, d_trips)[:, None]

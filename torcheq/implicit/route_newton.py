@@ -5,22 +5,22 @@ the links that they all share. Moving flow from the busiest segment of a set, it
 moves it round a cycle. With C the distinct cycles, c the link costs and J their slopes, a step
 moves the amounts y that
 
-    minimise  (Cᵀc)ᵀ y + ½ yᵀ (CᵀJC + R) y,    while no segment's flow falls below 0.
-
-Many cycles are sums of others, so CᵀJC is singular. The diagonal R mends that. As in Coleman and
-Li's method, it is a cycle's difference in cost over the flow that could move to its cheaper side.
-So it vanishes at the solution, and the steps converge quadratically.
+    minimise  (Cᵀc)ᵀ y + ½ yᵀ CᵀJC y,    while no segment's flow falls below 0.
 
 The solvers stop by the gap, which weighs each difference in cost by its flow. This stops by the
 differences themselves, so it also empties a slightly dearer route that has only a vehicle or two.
 
-The steps are tensor operations on a whole batch, the same for both stores of routes.
+Many cycles are sums of others, so CᵀJC is singular. On the host, ``kernels/cycle_newton.py`` picks
+independent ones as it goes. On a device all move at once, in tensor operations on a whole batch,
+and a diagonal R is added. As in Coleman and Li's method, that is a cycle's difference in cost over
+the flow that could move to its cheaper side. So it vanishes at the solution, and the steps converge
+quadratically.
 """
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -28,11 +28,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels.cycle_basis import mark_independent
-from ..kernels.jit import Flags, Ints
-from ..kernels.segments import ConstantCosts
+from ..kernels.cycle_newton import (
+    FIRST_FLOW,
+    FLATNESS,
+    MAX_STEPS,
+    TIE,
+    TOO_MANY,
+    UNTIED,
+    Limits,
+    tie,
+)
+from ..kernels.jit import Floats, Ints
+from ..kernels.link_times import Traffic
+from ..numerics import threads
 from ..numerics.linalg import TINY, finite
-from ..numerics.threads import check_interrupt
 from ..problem import Problem
 from ..routing.compiled.best import as_array
 from ..routing.device_store import (
@@ -46,41 +55,146 @@ from ..routing.device_store import (
 )
 from ..routing.host_store import HostRoutes
 from ..routing.store import RouteStore
-from ..solvers.gradient_projection import HostSegments
+from ..solvers.gradient_projection import GradientProjection, HostSegments
 from ..solvers.line_search import step_lengths
 from .cycles import CycleMatrix, cholesky_solve, cholesky_with_ridge, places_in_blocks
 
-TIE = 4e-15  # two segments tie if they differ by less than this share of their and a trip's costs
-MAX_STEPS = 30
-# From so many cycles on, the host takes so many steps without those that are sums of others.
-MANY_CYCLES = 150
-STEPS_ON_BASIS = 6
+STEPS_BETWEEN_PAUSES = 5  # that a kernel takes between two chances to notice Ctrl-C
+MAX_FITS = 10  # of curves that stand in for a user's delay function
+FITTED_CHANGE = 1e-7  # such curves are as good as true for flows that changed by a smaller share
 # R is only this share of Coleman and Li's, so that a route that should be empty gets there at once.
 REGULARISATION = 1e-3
 RIDGE = 1e-14  # the share of its diagonal that keeps CᵀJC + R definite despite rounding
-FLATNESS = 0.5  # the share of its first slope that a line search may leave
-FIRST_FLOW = 1e-9  # where an empty link's slope is taken, as a share of the largest flow
 LEAST_FLOW = 1e-100  # that is divided by
 KEY_BITS = 44  # of a cycle's name that tell it from others. The rest hold its sample.
 
 
-class RouteNewton:
+class RouteNewton(ABC):
     """Balances the segments of a store of routes.
 
-    Args:
+    Attributes:
         trips: those by road, ``[samples, classes, origins, zones]``.
         flows: the link flows that the routes give them, ``[samples, classes, links]``.
     """
 
-    def __init__(self, problem: Problem, routes: RouteStore, trips: Tensor, flows: Tensor) -> None:
+    def __init__(self, problem: Problem, trips: Tensor, flows: Tensor) -> None:
         self.problem = problem
         self.trips = trips
         self.flows = flows
-        self._on_host = isinstance(routes, HostRoutes)
+
+    @staticmethod
+    def of(problem: Problem, routes: RouteStore, trips: Tensor, flows: Tensor) -> RouteNewton:
+        """The kind that suits the store."""
         if isinstance(routes, DeviceRoutes):
-            self.segments = segments = _device_segments(routes, trips)
-        else:
-            self.segments = segments = _host_segments(routes.on_host(), trips)
+            return _DeviceNewton(problem, routes, trips, flows)
+        return _HostNewton(problem, routes.on_host(), trips, flows)
+
+    @abstractmethod
+    def has_more_cycles_than(self, limit: int) -> bool:
+        """Whether a sample has more distinct cycles in use, which is the size of its systems."""
+
+    @abstractmethod
+    def balanced(self, nudge: Tensor | None = None) -> Tensor:
+        """The segments' shares at which all in use tie, or the last of ``MAX_STEPS`` steps.
+
+        Args:
+            nudge: slight costs to add, which break ties, ``[samples, classes, links]``.
+        """
+
+    @abstractmethod
+    def routes(self, shares: Tensor) -> RouteStore:
+        """The store in which the segments have these shares of their sets' trips."""
+
+
+class _HostNewton(RouteNewton):
+    """By a kernel. Shares are ``[samples, segments]``, padded with 0."""
+
+    def __init__(self, problem: Problem, routes: HostRoutes, trips: Tensor, flows: Tensor) -> None:
+        super().__init__(problem, trips, flows)
+        self._routes = routes
+        self._projection = GradientProjection(problem)
+        self._demand, by_class = as_array(trips), as_array(flows)
+        self._cars = by_class.sum(1)
+        costs = np.where(by_class > 0, self._projection.costs(by_class), 0.0)
+        all_trips = np.maximum(self._demand.sum((1, 2, 3)), LEAST_FLOW)
+        self._trip_costs = (by_class * costs).sum((1, 2)) / all_trips
+        self._samples = np.arange(len(routes))
+        self._latest: HostSegments | None = None
+        self._unspent: tuple[HostSegments, Traffic] | None = None  # from counting the cycles
+
+    def has_more_cycles_than(self, limit: int) -> bool:
+        if max(sum(part.forest.first_route[:, -1] for part in self._routes.parts)) <= limit:
+            return False
+        found, traffic = self._unspent = self._segments(self._routes, self._cars, None)
+        if found.num_segments.max() <= limit:
+            return False
+        flows = found.segments.flow[:, : found.num_segments.max()]
+        before = flows.copy()
+        outcomes = self._tie(found, traffic, self._cars, 0, limit)
+        flows[:] = before
+        return TOO_MANY in outcomes
+
+    def balanced(self, nudge: Tensor | None = None) -> Tensor:
+        routes, cars = self._routes, self._cars
+        for _ in range(MAX_FITS):
+            found, traffic = self._segments(routes, cars, nudge)
+            self._tie(found, traffic, cars, MAX_STEPS, np.iinfo(np.int64).max)
+            if self._projection.traffic is not None:
+                break
+            # A user's delay function is known through curves that are true at the last flows.
+            routes, before = found.updated_routes(), cars
+            cars = routes.flows(self._demand, self._samples).sum(1)
+            if (abs(cars - before) <= FITTED_CHANGE * (cars + FITTED_CHANGE * cars.max())).all():
+                break
+        filled = np.arange(found.num_segments.max()) < found.num_segments[:, None]
+        return torch.from_numpy(np.where(filled, found.segments.flow[:, : filled.shape[1]], 0.0))
+
+    def routes(self, shares: Tensor) -> RouteStore:
+        assert self._latest is not None  # whose segments are numbered as all earlier ones were
+        self._latest.segments.flow[:, : shares.shape[1]] = shares.numpy()
+        return self._latest.updated_routes()
+
+    def _segments(
+        self, routes: HostRoutes, cars: Floats, nudge: Tensor | None
+    ) -> tuple[HostSegments, Traffic]:
+        unspent, self._unspent = self._unspent, None
+        if unspent and nudge is None:
+            return unspent
+        added = None if nudge is None else as_array(nudge)
+        found, traffic = self._projection.segments(routes, self._samples, self._demand, cars, added)
+        self._latest = found
+        return found, traffic
+
+    def _tie(
+        self, found: HostSegments, traffic: Traffic, cars: Floats, steps: int, cycles: int
+    ) -> Ints:
+        """Turn the segments' flows into shares that tie. Returns each sample's outcome."""
+        stack, sets = found.segments, found.num_sets
+        loaded = stack.flow[:, : found.num_segments.max()].copy()
+        outcomes = np.empty(len(sets), np.int64)
+        limits = Limits(min(steps, STEPS_BETWEEN_PAUSES), cycles)
+
+        def tie_chunk(samples: Ints) -> None:
+            for _ in range(max(steps // STEPS_BETWEEN_PAUSES, 1)):
+                threads.check_interrupt()
+                tie(stack, sets, loaded, traffic, cars, self._trip_costs, samples, limits, outcomes)
+                samples = samples[outcomes[samples] == UNTIED]
+                if not len(samples):
+                    return
+
+        threads.each(tie_chunk, found.routes.chunks(self._samples, found.routes.graph.num_zones))
+        return outcomes
+
+
+class _DeviceNewton(RouteNewton):
+    """In tensor operations. Shares are flat."""
+
+    def __init__(
+        self, problem: Problem, routes: DeviceRoutes, trips: Tensor, flows: Tensor
+    ) -> None:
+        super().__init__(problem, trips, flows)
+        self._routes = routes
+        self.segments = segments = _segments(routes, trips)
         self._samples, self._classes, self._links = flows.shape
         self._sample = segments.owner // self._classes
         self._link_place = take(self._sample, segments.segment) * self._links + segments.link
@@ -96,7 +210,6 @@ class RouteNewton:
         self._rounding = TIE * (size + take(trip_cost, self._sample) / 2)
 
     def has_more_cycles_than(self, limit: int) -> bool:
-        """Whether a sample has more distinct cycles in use, which is the size of its systems."""
         flow = self.segments.flow
         if len(flow) <= limit:
             return False
@@ -107,11 +220,6 @@ class RouteNewton:
         return int(group_sums(torch.ones_like(sample), sample, self._samples).max()) > limit
 
     def balanced(self, nudge: Tensor | None = None) -> Tensor:
-        """The segments' flows at which all in use tie, or the last of ``MAX_STEPS`` steps.
-
-        Args:
-            nudge: slight costs to add, which break ties, ``[samples, classes, links]``.
-        """
         segments, congestion = self.segments, self.problem.congestion
         flow, link_flows = segments.flow, self.flows.sum(1)
         fixed_costs = self.problem.fixed_costs + (0.0 if nudge is None else nudge)
@@ -119,8 +227,8 @@ class RouteNewton:
         fixed = segments.sums(fixed * segments.sign)
         number = torch.arange(len(flow), device=flow.device)
         times = congestion.perceived(link_flows)
-        for count in range(MAX_STEPS):
-            check_interrupt()
+        for _ in range(MAX_STEPS):
+            threads.check_interrupt()
             cost = fixed + segments.sums(take(times.flatten(), self._link_place) * segments.sign)
             base = self._bases(flow)
             excess = cost - take(cost, base)
@@ -134,14 +242,17 @@ class RouteNewton:
                 break
             base = take(base, moving)
             differences = take(excess, moving), take(rounding, moving)
-            # A basis empties only one of the routes that share a cycle at a time. So if the first
-            # steps do not finish, the rest move every cycle.
-            on_basis = self._on_host and count < STEPS_ON_BASIS
-            step = self._step(flow, link_flows, moving, base, *differences, on_basis)
+            step = self._step(flow, link_flows, moving, base, *differences)
             length, link_flows, times = self._line_search(link_flows, times, step)
             gain = step.gain * take(length, take(self._sample, moving))
             flow = flow.index_add(0, moving, gain).index_add_(0, base, -gain).clamp_(min=0)
-        return flow
+        # The trips of a pair can be so few that all its flows underflow.
+        flow = flow + (segments.set_sums(flow) == 0)
+        return flow / segments.set_sums(flow)
+
+    def routes(self, shares: Tensor) -> RouteStore:
+        routes = self._routes
+        return routes.with_shares(routes.columns.share.scatter(0, self.segments.route, shares))
 
     def _step(
         self,
@@ -151,14 +262,12 @@ class RouteNewton:
         base: Tensor,
         excess: Tensor,
         rounding: Tensor,
-        on_basis: bool,
     ) -> _Step:
         """Newton's step.
 
         Args:
             moving, base: the segments whose flow may change, and the base of each.
             excess, rounding: what each costs above its base, and how much of that may be rounding.
-            on_basis: whether to move flow round independent cycles only, if there are many.
         """
         # Many sets have the same cycle, perhaps the other way round. Each cycle is one unknown.
         name, forwards = self._cycle_names(moving, base)
@@ -178,42 +287,17 @@ class RouteNewton:
             lower=-group_sums(can_lose.where(forwards, can_gain), cycle, len(first)),
             upper=group_sums(can_gain.where(forwards, can_lose), cycle, len(first)),
         )
-        chosen = torch.arange(len(first), device=flow.device)
-        if on_basis and len(first) >= MANY_CYCLES:
-            chosen = self._basis(unknowns)
-        fewer = _Unknowns(*(take(column, chosen) for column in unknowns))
-        solved, d_flows = self._amounts(fewer, self._slopes(link_flows))
-        amounts = group_sums(solved, chosen, len(first))
+        amounts, d_flows = self._amounts(unknowns, self._slopes(link_flows))
 
         # Each segment gives the same share of what it can, so that all run out together.
         share = (amounts / unknowns.upper.where(amounts > 0, unknowns.lower)).nan_to_num_()
         gains = (take(amounts, cycle) > 0) == forwards
-        sample = take(self._sample, fewer.segment)
+        sample = take(self._sample, unknowns.segment)
         return _Step(
             gain=take(share, cycle) * can_gain.where(gains, -can_lose),
             link_flows=d_flows.view(self.flows.shape).sum(1),
-            slope=group_sums(fewer.gradient * solved, sample, self._samples),
+            slope=group_sums(unknowns.gradient * amounts, sample, self._samples),
         )
-
-    def _basis(self, unknowns: _Unknowns) -> Tensor:
-        """The places of some cycles that span the others. This runs on the host.
-
-        Once a basis of the cycles ties, all do. The best has the most room to move either way.
-        """
-        count = len(unknowns.segment)
-        cycle, entry, sign = self._entries(unknowns)
-        sample = take(self._sample, unknowns.segment).numpy()
-        room = unknowns.upper.minimum(-unknowns.lower).numpy()
-        kept = np.empty(count, bool)
-        mark_independent(
-            np.searchsorted(cycle.numpy(), np.arange(count + 1)),
-            take(self._class_link_place, entry).numpy(),
-            sign.numpy(),
-            np.lexsort((-room, sample)),
-            np.searchsorted(sample, np.arange(self._samples + 1)),
-            kept,
-        )
-        return torch.from_numpy(np.flatnonzero(kept))
 
     def _amounts(self, unknowns: _Unknowns, slopes: Tensor) -> tuple[Tensor, Tensor]:
         """The flow y to move round each cycle, and the change Cy in the classes' link flows."""
@@ -341,7 +425,7 @@ def _box_minimum(factor: Tensor, gradient: Tensor, lower: Tensor, upper: Tensor)
     held = torch.zeros_like(target, dtype=torch.bool)
     basis = torch.empty_like(factor)
     for count in itertools.count():
-        check_interrupt()
+        threads.check_interrupt()
         outside = (target < lower) | (target > upper)
         if not outside.any():
             break
@@ -371,7 +455,7 @@ class Segments:
         sets: the number of sets.
         segment, link, sign: the entries, in order of their segments. A segment may be given as its
             difference from another of its set, whose links then have the sign −1.
-        with_shares: makes the store in which the segments have other shares of their sets' trips.
+        route: each segment's place among the routes.
     """
 
     flow: Tensor
@@ -382,65 +466,18 @@ class Segments:
     segment: Tensor
     link: Tensor
     sign: Tensor
-    with_shares: Callable[[Tensor], RouteStore]
+    route: Tensor
 
     def sums(self, entries: Tensor) -> Tensor:
         """The sum of each segment's entries."""
         return group_sums(entries, self.segment, len(self.flow))
 
-    def routes(self, flow: Tensor) -> RouteStore:
-        """The store in which the segments have other flows."""
-        # The trips of a pair can be so few that all its flows underflow.
-        flow = flow + (take(group_sums(flow, self.pas, self.sets), self.pas) == 0)
-        return self.with_shares(flow / take(group_sums(flow, self.pas, self.sets), self.pas))
+    def set_sums(self, values: Tensor) -> Tensor:
+        """For each segment, the sum of the values of its set."""
+        return take(group_sums(values, self.pas, self.sets), self.pas)
 
 
-def _host_segments(routes: HostRoutes, trips: Tensor) -> Segments:
-    """The kernels' segments, in which the pairs that face the same set are one."""
-    samples, classes, links = len(routes), routes.classes, routes.graph.num_links
-    # The kernels list the links that vary, and add up a fixed cost over them. If that is each
-    # class's number, its mean over a segment tells the class.
-    class_numbers = np.zeros((samples, classes, links)) + np.arange(classes)[:, None]
-    constants = ConstantCosts(varies=np.ones((samples, links), bool), fixed=class_numbers)
-    found = HostSegments(routes, np.arange(samples), as_array(trips), constants)
-    stack = found.segments
-
-    def filled(rows: np.ndarray, counts: Ints) -> tuple[np.ndarray, Flags]:
-        """Rows that have room to spare, cut to the longest, and a mask of what they hold."""
-        longest = counts.max()
-        return rows[:, :longest], np.arange(longest) < counts[:, None]
-
-    def joined(rows: np.ndarray, counts: Ints) -> np.ndarray:
-        rows, mask = filled(rows, counts)
-        return rows[mask]
-
-    def sizes(starts: Ints, counts: Ints) -> Ints:
-        return joined(starts[:, 1:], counts) - joined(starts, counts)
-
-    def with_shares(shares: Tensor) -> HostRoutes:
-        rows, mask = filled(stack.flow, found.num_segments)
-        rows[mask] = shares.numpy()
-        return found.updated_routes()
-
-    set_sizes = sizes(stack.first_segment, found.num_sets)
-    length = sizes(stack.first_link, found.num_segments)
-    user_class = joined(stack.fixed, found.num_segments).astype(np.int64) // np.maximum(length, 1)
-    link = torch.from_numpy(joined(stack.links, found.num_links).astype(np.int64))
-    sample = np.arange(samples).repeat(found.num_segments)
-    return Segments(
-        flow=torch.from_numpy(joined(stack.flow, found.num_segments)),
-        pas=torch.from_numpy(np.arange(len(set_sizes)).repeat(set_sizes)),
-        owner=torch.from_numpy(sample * classes + user_class),
-        length=torch.from_numpy(length),
-        sets=len(set_sizes),
-        segment=torch.from_numpy(np.arange(len(length)).repeat(length)),
-        link=link,
-        sign=trips.new_ones(len(link)),
-        with_shares=with_shares,
-    )
-
-
-def _device_segments(routes: DeviceRoutes, trips: Tensor) -> Segments:
+def _segments(routes: DeviceRoutes, trips: Tensor) -> Segments:
     """Each route that has rivals, as its difference from the first route of its pair."""
     columns, trips = routes.columns, trips.flatten()
     counts = group_sums(torch.ones_like(columns.pair), columns.pair, len(trips))
@@ -458,5 +495,5 @@ def _device_segments(routes: DeviceRoutes, trips: Tensor) -> Segments:
         segment=segment,
         link=link,
         sign=sign,
-        with_shares=lambda shares: routes.with_shares(columns.share.scatter(0, rivals, shares)),
+        route=rivals,
     )

@@ -29,6 +29,8 @@ from torch import Tensor
 
 from ..delays.custom import user_code
 from ..errors import Message
+from ..kernels.cycle_newton import MAX_CYCLES
+from ..kernels.generation import MISSING_ROUTE
 from ..network import FACTORS
 from ..network.graph import Graph
 from ..numerics.inputs import inputs_of, with_fields
@@ -50,12 +52,12 @@ HANDOVER_GAP = 1e-10
 SMALL_RESIDUAL = 1e-6  # the error in trips and logit flows, of which the gap is about the square
 MAX_ITERATIONS = 50  # that the solver may spend on the residual
 MAX_SEARCHES = 20
-MISSING_ROUTE = 1e-13  # a pair lacks its best route if it pays this share more than its skim
 TIE_BREAK = 1e-8  # the largest cost that breaks a tie, as a share of a trip's
 UNEVENNESS = 0.01  # the share by which such costs differ, to break the ties that are left
+# How the names begin of the inputs that can break a tie. A class's end with its own name.
+COST_INPUTS = ("free_flow_time", "link_costs", "toll", "length", "turn_penalty", *FACTORS)
 
-# Newton's steps are dense in the cycles. A network with more is left to the solver's own sweeps.
-MAX_CYCLES = 3_000
+# A network with more than MAX_CYCLES is left to the solver's own sweeps.
 SWEPT_GAP = 1e-13
 MAX_SWEEPS = 20
 
@@ -175,7 +177,7 @@ def _with_settled_routes(
     engine = "scatter" if isinstance(point.routes, DeviceRoutes) else settings.engine
     travellers = Travellers(problem, engine)
     trips = problem.on_road(point.demand)
-    newton = RouteNewton(problem, point.routes, trips, point.flows)
+    newton = RouteNewton.of(problem, point.routes, trips, point.flows)
     sides: Sequence[RouteStore] = ()
     if newton.has_more_cycles_than(MAX_CYCLES):
         del newton  # which is large
@@ -183,7 +185,7 @@ def _with_settled_routes(
     else:
         if (nudge := _tie_break(problem, point, varied)) is not None:
             middle, sides = _between_sides(travellers, newton, nudge)
-            newton = RouteNewton(problem, middle, trips, middle.load(trips))
+            newton = RouteNewton.of(problem, middle, trips, middle.load(trips))
         loaded = _tied(travellers, newton, MAX_SEARCHES)
 
     routes, flows, costs, skims = loaded
@@ -237,7 +239,7 @@ def _extended(travellers: Travellers, routes: RouteStore, costs: Tensor) -> Rout
 def _tied(travellers: Travellers, newton: RouteNewton, searches: int) -> _Loaded:
     """Routes on which every trip has the least cost, if so many ``searches`` find them."""
     problem, trips = newton.problem, newton.trips
-    loaded = _load(travellers, newton.segments.routes(newton.balanced()), trips)
+    loaded = _load(travellers, newton.routes(newton.balanced()), trips)
     lacking = loaded.lacking(trips) if searches else []
     if not lacking:
         return loaded
@@ -245,7 +247,7 @@ def _tied(travellers: Travellers, newton: RouteNewton, searches: int) -> _Loaded
     # Only the samples that lack a route go on.
     travellers = Travellers(problem[lacking], travellers.engine)
     routes = _extended(travellers, loaded.routes[lacking], loaded.costs[lacking])
-    newton = RouteNewton(travellers.problem, routes, trips[lacking], loaded.flows[lacking])
+    newton = RouteNewton.of(travellers.problem, routes, trips[lacking], loaded.flows[lacking])
     better = _tied(travellers, newton, searches - 1)
     if len(lacking) == len(trips):
         return better
@@ -269,13 +271,13 @@ def _between_sides(
     nudges = [nudge.abs().where(free, signed) for signed in (nudge, -nudge)]
     for _ in range(MAX_SEARCHES):
         above, below = (newton.balanced(x) for x in nudges)
-        first = _load(travellers, newton.segments.routes(above), trips, nudges[0])
-        second = _load(travellers, newton.segments.routes(below), trips, nudges[1])
-        middle = newton.segments.routes((above + below) / 2)
+        first = _load(travellers, newton.routes(above), trips, nudges[0])
+        second = _load(travellers, newton.routes(below), trips, nudges[1])
+        middle = newton.routes((above + below) / 2)
         if not (first.lacking(trips) or second.lacking(trips)):
             break
         routes = _extended(travellers, _extended(travellers, middle, first.costs), second.costs)
-        newton = RouteNewton(problem, routes, trips, (first.flows + second.flows) / 2)
+        newton = RouteNewton.of(problem, routes, trips, (first.flows + second.flows) / 2)
     if torch.equal(above > 0, below > 0):
         return middle, (first.routes,)
     return middle, (first.routes, second.routes)
@@ -287,6 +289,8 @@ def _tie_break(problem: Problem, point: Point, varied: Varied) -> Tensor | None:
     They are the change in the costs for a small rise in each of those inputs. If there is only one,
     and it is a single number, the two sides are exactly those of its kink.
     """
+    if not any(name.startswith(COST_INPUTS) for name in varied):
+        return None
     network = problem.network
     # Each class of a day gets the changes of every period, although it can use only one's links.
     periods = problem.periods or [problem]

@@ -170,3 +170,26 @@ def mark_independent(
             if kept[cycle]:
                 pivots.append(best)
                 bounds.append(len(basis_links))
+
+
+@kernel
+def add_gram(cycles: Ints, links: Ints, signs: Floats, slopes: Floats, gram: Floats) -> None:
+    """Add CᵀJC to ``gram``, ``[blocks, width, width]``, from the entries of C.
+
+    Their ``cycles`` are places in ``[blocks, width]``, and their ``links`` places in ``slopes``.
+    """
+    width, num_links = gram.shape[1], slopes.shape[1]
+    latest = np.full(slopes.size, -1)  # with `earlier`, a list of the entries on each link
+    earlier, columns = np.empty(len(links), np.int64), np.empty(len(links), np.int64)
+    for entry in range(len(links)):
+        link, block = links[entry], cycles[entry] // width
+        column = columns[entry] = cycles[entry] - block * width
+        slope = slopes[link // num_links, link % num_links]
+        gram[block, column, column] += slope
+        other = earlier[entry] = latest[link]
+        latest[link] = entry
+        while other >= 0:
+            product = slope * signs[entry] * signs[other]
+            gram[block, column, columns[other]] += product
+            gram[block, columns[other], column] += product
+            other = earlier[other]

@@ -27,7 +27,7 @@ FLATNESS = 0.5  # the share of its first slope that a line search may leave
 FIRST_FLOW = 1e-9  # where an empty link's slope is taken, as a share of the largest flow
 MAX_STEPS = 30
 MAX_BISECTIONS = 60
-MAX_FREE = 3_000  # cycles in the factor, which is dense
+MAX_CYCLES = 3_000  # since the factor is dense. A sample with more is left to the sweeps.
 
 FORCING = 1e-7  # the share of the largest difference in cost that a step may leave
 RIDGE = 1e-14  # the least share of its own slope that a cycle's pivot has
@@ -38,12 +38,19 @@ MAX_PASSES = 12  # over the cycles, in one step
 ROOMY_PASSES = 2
 ROOM_DECAY = 0.1
 
-TIED, UNTIED, TOO_MANY = range(3)  # how a sample can end
+TIED, UNTIED, STUCK, TOO_MANY = range(4)  # how a sample can end
 
 # The columns of `Cycles.numbers`.
 FIXED, GRADIENT, ROUNDING, LOWER, UPPER, AMOUNT = range(6)
 # The rows of the links' numbers.
 FLOW, TIME, SLOPE, CHANGE = range(4)
+
+
+class Limits(NamedTuple):
+    """The most steps that a call takes, and the most cycles that the first may have."""
+
+    steps: int
+    cycles: int
 
 
 class Cycles(NamedTuple):
@@ -110,12 +117,13 @@ def tie(
     flows: Floats,
     trip_costs: Floats,
     samples: Ints,
+    limits: Limits,
     outcomes: Ints,
 ) -> None:
     """Change the segments' shares until those in use tie, and note each sample's outcome.
 
     Args:
-        stack: segments that hold shares, as ``equilibrate`` leaves them.
+        stack: segments that hold their flows, or their shares. They are left with shares.
         loaded, flows: earlier flows on the segments, and the links' flows at that time.
         trip_costs: the mean cost of a trip.
     """
@@ -125,12 +133,15 @@ def tie(
         for link in range(flows.shape[1]):
             links[FLOW, link] = flows[k, link]
         _shares_to_flows(segments, num_sets[k], loaded[k], links[FLOW])
-        outcomes[k] = _steps(segments, num_sets[k], traffic_of(curves, k), links, trip_costs[k])
+        traffic = traffic_of(curves, k)
+        outcomes[k] = _steps(segments, num_sets[k], traffic, links, trip_costs[k], limits)
         flows_to_shares(segments, num_sets[k])
 
 
 @inner
-def _steps(segments: Segments, sets: int, traffic: Traffic, links: Floats, trip_cost: float) -> int:
+def _steps(
+    segments: Segments, sets: int, traffic: Traffic, links: Floats, trip_cost: float, limits: Limits
+) -> int:
     count = segments.first_segment[sets]
     num_links = links.shape[1]
     whole, real = np.empty((7, count + 1), np.int64), np.empty((3, count))
@@ -145,24 +156,26 @@ def _steps(segments: Segments, sets: int, traffic: Traffic, links: Floats, trip_
     numbers = np.empty((count, 6))
     _update_times(traffic, used, links)
 
-    for _ in range(MAX_STEPS):
+    for step in range(limits.steps + 1):
         worst, entries = _compare(segments, sets, links[TIME], trip_cost, moves)
         if not 0 < worst < np.inf:
-            return TIED if worst == 0 else UNTIED
+            return TIED if worst == 0 else STUCK
         indices = np.empty((2, entries), np.uint32)
         cycles = Cycles(numbers, whole[3], whole[4], indices[0], np.empty(entries), indices[1])
         found = _find_cycles(segments, sets, moves, trip_cost, table, marks, cycles)
-        width = found if found < MAX_FREE else MAX_FREE
-        triangle, earlier = np.empty((width, width)), np.empty(entries + 1, np.int64)
+        if step == 0 and found > limits.cycles:
+            return TOO_MANY
+        if step == limits.steps:
+            break
+        triangle, earlier = np.empty((found, found)), np.empty(entries + 1, np.int64)
         factor = Factor(triangle, whole[5], earlier[entries:], whole[6], latest, earlier, real[2])
         for link in used:
             links[CHANGE, link] = 0.0
             latest[link] = -1
-        if not _minimise(cycles, found, links, factor, FORCING * worst):
-            return TOO_MANY
+        _minimise(cycles, found, links, factor, FORCING * worst)
         length = _line_search(cycles, found, traffic, used, links)
         if length == 0:
-            break
+            return STUCK
         _move(segments, sets, moves, numbers, length)
     return UNTIED
 
@@ -320,14 +333,16 @@ def _move(segments: Segments, sets: int, moves: Moves, numbers: Floats, length: 
 
 @hot
 def _shares_to_flows(segments: Segments, sets: int, loaded: Floats, link_flows: Floats) -> None:
-    """Put each PAS's trips on its shares, and carry the change over to the links."""
+    """Scale each PAS's flows to its trips, and carry the change over to the links."""
     for pas in range(sets):
         members = segments_in(segments, pas)
-        trips = 0.0
+        trips = total = 0.0
         for segment in members:
             trips += loaded[segment]
+            total += segments.flow[segment]
         for segment in members:
-            segments.flow[segment] *= trips
+            if total > 0:
+                segments.flow[segment] *= trips / total
             change = segments.flow[segment] - loaded[segment]
             if change != 0:
                 for link in segments.links[span(segments, segment)]:
@@ -393,8 +408,8 @@ def _line_search(cycles: Cycles, count: int, traffic: Traffic, used: Ints, links
 
 
 @hot
-def _minimise(cycles: Cycles, count: int, links: Floats, factor: Factor, slack: float) -> bool:
-    """Find the cycles' amounts and the links' CHANGE. Returns False if the factor is too small."""
+def _minimise(cycles: Cycles, count: int, links: Floats, factor: Factor, slack: float) -> None:
+    """Find the cycles' amounts and the links' CHANGE. A difference within ``slack`` may stay."""
     numbers = cycles.numbers
     factor.size[0] = 0
     least_room = 0.0
@@ -424,8 +439,6 @@ def _minimise(cycles: Cycles, count: int, links: Floats, factor: Factor, slack: 
                 if not _would_gain(cycles, cycle, links, slack):
                     continue
                 own, pivot = _find_column(cycles, cycle, links[SLOPE], factor)
-            if factor.size[0] == len(factor.triangle):
-                return False
             # Without any slope, a difference above rounding moves all the flow that can move.
             flat = numbers[cycle, ROUNDING] / (numbers[cycle, UPPER] - numbers[cycle, LOWER])
             pivot = (pivot if pivot > RIDGE * own else RIDGE * own) + flat / 2
@@ -439,7 +452,6 @@ def _minimise(cycles: Cycles, count: int, links: Floats, factor: Factor, slack: 
             _solve(cycles, links, factor)
         if finished:
             break
-    return True
 
 
 @inline

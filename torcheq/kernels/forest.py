@@ -151,6 +151,13 @@ def forest_of(stack: Forest, k: int) -> Forest:
 
 
 @hot
+def copy_values(source: np.ndarray, target: np.ndarray) -> None:
+    """Copy one array to the beginning of another. Numba's own way is slow to compile."""
+    for place in range(uint64(len(source))):
+        target[place] = source[place]
+
+
+@hot
 def largest_tree(stack: Forest, samples: Ints) -> int:
     """The most nodes that a tree of these samples has."""
     largest = int64(1)

@@ -22,14 +22,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .cycle_newton import TIED, tie
-from .forest import Forest, Task, average, forest_of, load
+from .cycle_newton import MAX_CYCLES, MAX_STEPS, TIED, Limits, tie
+from .forest import Forest, Task, average, copy_values, forest_of, load
 from .gradient_projection import Targets, Workspace, equilibrate
 from .hierarchy import Hierarchy, Metric, customize
 from .jit import Flags, Floats, Ints, hot, inline, inner, int64, kernel
 from .link_times import Traffic, exact_times
 from .revision import KEEP_WITHIN, MIN_SAVING, MIN_TOTAL_SAVING, Request, revise
-from .segments import ConstantCosts, Grouping, Segments, Tracing, flows_to_shares, group, segments_of, spread, trace
+from .segments import (
+    ConstantCosts,
+    Grouping,
+    Segments,
+    Tracing,
+    flows_to_shares,
+    group,
+    segments_of,
+    spread,
+    trace,
+)
 
 MISSING_ROUTE = 1e-13  # a pair lacks its best route if it pays this share more than its skim
 UNLIMITED = 2**62
@@ -88,16 +98,14 @@ class Aims(NamedTuple):
         enough: as in ``Targets``.
         overhead: what an iteration is taken to cost besides its trees, in tree nodes.
         settle_from: the gap from which the routes are made to tie. If negative, they need not.
-        rough_rounds, rounds_to_tie: if they must, the most rounds of sweeps above that gap and
-            below it.
+        rounds: if they must, the most rounds of sweeps in an iteration, after the first.
     """
 
     gap: float
     enough: float
     overhead: int
     settle_from: float = -1.0
-    rough_rounds: int = 0
-    rounds_to_tie: int = 0
+    rounds: int = 0
 
 
 class Samples(NamedTuple):
@@ -236,7 +244,7 @@ def generate(
             routes, revised = revised, routes
             if iteration < 0:
                 _copy(forest_of(routes, only[0]), forest_of(room.first, only[0]))
-                _copy_values(costs[0], room.first_costs, len(room.first_costs))
+                copy_values(costs[0], room.first_costs)
                 first_sample, iteration = k, int64(0)
                 continue
             if counts[0]:  # some trips had lost their route, so these flows are out of date
@@ -297,7 +305,13 @@ def _shift(
     sets = grouping.counts
     if sets[0] == 0:
         return True
-    trace(routes, task, constants, Tracing(low, sets, grouping.examples, segments.links, sizes), segments)
+    trace(
+        routes,
+        task,
+        constants,
+        Tracing(low, sets, grouping.examples, segments.links, sizes),
+        segments,
+    )
     if sizes[0] < 0:
         return False
     count = segments.first_segment[0, sets[0]]
@@ -308,14 +322,14 @@ def _shift(
 
     spare_rounds[0] = (routes.first_node[0, -1] + aims.overhead) // (sizes[0] + flows.shape[1])
     targets = Targets(total_cost, aims.enough, spare_rounds, real[0], real[1])
-    rounds = aims.rough_rounds if trip_cost < 0 else aims.rounds_to_tie
-    budget = rounds * (sizes[0] + 1) if aims.settle_from >= 0 else UNLIMITED
+    budget = aims.rounds * (sizes[0] + 1) if aims.settle_from >= 0 else UNLIMITED
     workspace = room.workspace
     if not equilibrate(segments, sets, curves, flows, targets, workspace, only, low[0], budget)[0]:
         flows_to_shares(segments_of(segments, only[0]), sets[0])
     if trip_cost >= 0:
         real[2, 0] = trip_cost
-        tie(segments, sets, loaded, curves, flows, real[2], only, outcome)
+        limits = Limits(int64(MAX_STEPS), int64(MAX_CYCLES))
+        tie(segments, sets, loaded, curves, flows, real[2], only, limits, outcome)
     spread(routes, task, grouping, same, segments.flow, routes.share)
     return trip_cost >= 0 and outcome[0] == TIED
 
@@ -423,17 +437,11 @@ def _within(packed: Forest, first_node: Ints, first_route: Ints, node: int, rout
 @hot
 def _copy(source: Forest, target: Forest) -> None:
     nodes, routes = source.first_node[-1], source.first_route[-1]
-    _copy_values(source.first_node, target.first_node, len(source.first_node))
-    _copy_values(source.first_route, target.first_route, len(source.first_route))
-    _copy_values(source.parent, target.parent, nodes)
-    _copy_values(source.link, target.link, nodes)
-    _copy_values(source.destination, target.destination, routes)
-    _copy_values(source.end, target.end, routes)
-    _copy_values(source.share, target.share, routes)
-    _copy_values(source.key, target.key, routes)
-
-
-@hot
-def _copy_values(source: np.ndarray, target: np.ndarray, count: int) -> None:
-    for place in range(np.uint64(count)):
-        target[place] = source[place]
+    copy_values(source.first_node, target.first_node)
+    copy_values(source.first_route, target.first_route)
+    copy_values(source.parent[:nodes], target.parent)
+    copy_values(source.link[:nodes], target.link)
+    copy_values(source.destination[:routes], target.destination)
+    copy_values(source.end[:routes], target.end)
+    copy_values(source.share[:routes], target.share)
+    copy_values(source.key[:routes], target.key)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .forest import Forest, Task, accumulate, forest_of, largest_tree
+from .forest import Forest, Task, accumulate, copy_values, forest_of, largest_tree
 from .hierarchy import Hierarchy, Metric, metric_of
 from .jit import Flags, Floats, Indices, Ints, hot, inline, inner, int64, kernel, uint32, uint64
 from .shortest_paths import Tree, copy_skims, distance_table, grow, measure, new_tree, plant
@@ -106,6 +106,7 @@ def revise(
                 else:
                     measure(hierarchy, metric, first + row, first + rows, table)
                 copy_skims(hierarchy, table, first + row, skims[row:])
+                plant(tree, hierarchy.origins[first + row], lane)  # which forgets the last table
             wanted = request.wanted[k, user_class, first + row]
             trips = request.demand[k, user_class, first + row]
             request.least_cost[k] += _least_cost(wanted, trips, skims[row])
@@ -113,6 +114,8 @@ def revise(
                 continue
             accumulate(old, row, metric.links, scratch.cost)
             lacking = _review(old, row, wanted, trips, skims[row], request.margins[k], scratch)
+            if lacking == 0 and _copy_if_all_stay(old, new, row, scratch):
+                continue
             _prune(old, new, row, scratch)
             plant(tree, hierarchy.origins[first + row], lane)
             grow(tree, hierarchy, metric.links, table, lane, scratch.lacking[:lacking])
@@ -160,6 +163,27 @@ def _review(
         scratch.lacking[lacking] = zone
         lacking += (best > skim * (1 + TIE)) & ~waits
     return lacking
+
+
+@hot
+def _copy_if_all_stay(old: Forest, new: Forest, row: int, scratch: Scratch) -> bool:
+    """Copy a row as it is, if it loses no route. Near equilibrium most rows are such."""
+    nodes = slice(old.first_node[row], old.first_node[row + 1])
+    routes = slice(old.first_route[row], old.first_route[row + 1])
+    all_stay = routes.stop > routes.start
+    for stays in scratch.kept[routes]:
+        all_stay &= stays
+    if all_stay:
+        node, route = new.first_node[row], new.first_route[row]
+        copy_values(old.parent[nodes], new.parent[node:])
+        copy_values(old.link[nodes], new.link[node:])
+        copy_values(old.destination[routes], new.destination[route:])
+        copy_values(old.end[routes], new.end[route:])
+        copy_values(old.share[routes], new.share[route:])
+        copy_values(old.key[routes], new.key[route:])
+        new.first_node[row + 1] = node + nodes.stop - nodes.start
+        new.first_route[row + 1] = route + routes.stop - routes.start
+    return all_stay
 
 
 @hot

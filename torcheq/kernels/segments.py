@@ -23,7 +23,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .forest import Forest, Task, forest_of, largest_tree
+from .forest import Forest, Task, copy_values, forest_of, largest_tree
 from .jit import Flags, Floats, Indices, Ints, hot, inline, inner, int64, kernel, uint64
 
 # Walking up a tree waits on memory at every turn. Copying it first brings it into the cache at
@@ -220,15 +220,15 @@ def trace(
                 parent, link = forest.parent[nodes], forest.link[nodes]
                 ahead = place + len(parent) // NODES_PER_PAS
                 if ahead < len(examples) and examples[ahead, 0] == row:
-                    _copy(parent, cached[0])
-                    _copy(link, cached[1])
+                    copy_values(parent, cached[0])
+                    copy_values(link, cached[1])
                     parent, link = cached[0], cached[1]
             pas = tracing.low[k] + place
             first = whole.first_segment[pas]
             size = whole.first_segment[pas + 1] - first
             if size > len(ends):
                 ends = np.empty(2 * size, np.uint32)
-            _copy(forest.end[route : route + size], ends)
+            copy_values(forest.end[route : route + size], ends)
             stops = whole.first_link[first + 1 : first + size + 1]
             if not _walk_back(parent, link, ends[:size], room, written, stops, users):
                 tracing.sizes[k] = -1
@@ -242,7 +242,7 @@ def gather(tracing: Tracing, offsets: Ints, stack: Segments) -> None:
     """Move a part's links to their place among those of all parts, from ``offsets`` on."""
     for k in range(len(offsets)):
         whole = segments_of(stack, k)
-        _copy(tracing.links[k, : tracing.sizes[k]], whole.links[offsets[k] :])
+        copy_values(tracing.links[k, : tracing.sizes[k]], whole.links[offsets[k] :])
         low, high = whole.first_segment[tracing.low[k]], whole.first_segment[tracing.high[k]]
         for segment in range(low, high):
             whole.first_link[segment + 1] += offsets[k]
@@ -377,12 +377,6 @@ def _strike_out(
         stops[segment] = written
         start = stop
     return int64(written)
-
-
-@inline
-def _copy(source: Indices, target: Indices) -> None:
-    for place in range(uint64(len(source))):
-        target[place] = source[place]
 
 
 @hot

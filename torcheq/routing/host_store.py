@@ -67,6 +67,25 @@ class Part(NamedTuple):
     forest: Forest
 
 
+class CycleRows(NamedTuple):
+    """Cycles as sparse rows of ±1, sample after sample. Cycle c has the entries from ``starts[c]``.
+
+    Attributes:
+        columns: each entry's place in a flattened ``[samples, classes, links]``.
+    """
+
+    starts: Ints
+    columns: Ints
+    signs: Floats
+
+    def only(self, cycles: Ints) -> CycleRows:
+        """Some cycles, in the order given."""
+        lengths = self.starts[cycles + 1] - self.starts[cycles]
+        starts = np.append(0, lengths.cumsum())
+        entries = np.arange(starts[-1]) + (self.starts[cycles] - starts[:-1]).repeat(lengths)
+        return CycleRows(starts, self.columns[entries], self.signs[entries])
+
+
 @dataclass(frozen=True, eq=False)
 class HostRoutes(RouteStore):
     """Routes from every origin, in parts that each hold a stack of forests."""
@@ -159,10 +178,13 @@ class HostRoutes(RouteStore):
         return self
 
     def cycles(self, demand: Tensor) -> sparse.csr_array:
-        """The cycles that flow can move round, both ways, without leaving an origin's used links.
+        """:meth:`cycle_rows` as a matrix ``[cycles, samples × classes × links]``."""
+        starts, columns, signs = self.cycle_rows(demand)
+        shape = (len(starts) - 1, len(self) * self.classes * self.graph.num_links)
+        return sparse.csr_array((signs, columns, starts), shape)
 
-        They are rows of ±1, ``[cycles, samples × classes × links]``, sample after sample.
-        """
+    def cycle_rows(self, demand: Tensor) -> CycleRows:
+        """The cycles that flow can move round, both ways, within an origin's used links."""
         graph = self.graph
         trips = self._matrices(demand)
         samples = np.arange(len(self))
@@ -180,12 +202,11 @@ class HostRoutes(RouteStore):
 
         by_part = self.map_parts(find_in_part, samples)
         sample, keys, lengths, columns, signs = map(np.concatenate, zip(*by_part, strict=True))
-        shape = (len(lengths), len(self) * self.classes * graph.num_links)
-        cycles = sparse.csr_array((signs, columns, np.append(0, lengths.cumsum())), shape)
+        cycles = CycleRows(np.append(0, lengths.cumsum()), columns, signs)
         if len(self.parts) == 1:
             return cycles
         distinct = np.sort(np.unique(keys, return_index=True)[1])
-        return cycles[distinct[np.argsort(sample[distinct], kind="stable")]]
+        return cycles.only(distinct[np.argsort(sample[distinct], kind="stable")])
 
     def parts_of(self, sample: int) -> list[Part]:
         """One sample's parts, whose forests are views without the samples' axis or padding."""

@@ -61,7 +61,6 @@ class Assignment(ABC):
         self.travellers = Travellers(problem, engine)
         support = problem.support
         self.wanted = support & ~problem.origins.diagonal(support.device)
-        self.enough = enough_for(problem, settings.gap)
 
     @property
     @abstractmethod
@@ -155,9 +154,7 @@ class HostAssignment(Assignment):
         self._reload(samples)
 
     def equilibrate(self, samples: Ints) -> None:
-        # Whoever asks for rounding error wants the flows on nearly empty links, which the gap
-        # hardly sees.
-        enough = self.enough / 100 if self.settings.gap <= ROUNDING_GAP else self.enough
+        enough = enough_on_host(self.problem, self.settings.gap)
         self.routes = self._projection(
             self.routes, samples, self._demand, self._flows, self._total_cost, enough
         )
@@ -274,13 +271,18 @@ class HostAssignment(Assignment):
         self._total_cost = np.where(flows == 0, 0.0, flows * self._costs).sum((1, 2))
 
 
-def enough_for(problem: Problem, gap: float) -> float:
+def _enough(problem: Problem, gap: float) -> float:
     """The share of the total cost that equilibration may leave as excess.
 
     Where trips respond it is none, since the residual is linear in the error where the gap is
     quadratic.
     """
     return 0.0 if problem.elastic else gap / 4
+
+
+def enough_on_host(problem: Problem, gap: float) -> float:
+    """Whoever asks for rounding error wants the flows on nearly empty links, which no gap sees."""
+    return _enough(problem, gap) / (100 if gap <= ROUNDING_GAP else 1)
 
 
 EXCESS_LEFT = 0.1  # the part of its excess cost that equilibration on a device may leave
@@ -335,7 +337,7 @@ class DeviceAssignment(Assignment):
         if self._best or self._entries is not None:
             saving = (WAITING_SAVING * excess / total).nan_to_num(0.0, 0.0)
             self._add_best_routes(self._skims * (1 + saving[:, None, None, None]))
-        tolerance = (EXCESS_LEFT * excess).maximum(self.enough * total)
+        tolerance = (EXCESS_LEFT * excess).maximum(_enough(self.problem, self.settings.gap) * total)
         going = torch.from_numpy(mask_of(samples, len(total))).to(total.device)
         demand = self.problem.on_road(self.trips)
         self.routes = self._proximal(self.routes, demand, self._flows, tolerance, going)

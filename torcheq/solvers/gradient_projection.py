@@ -93,23 +93,36 @@ class GradientProjection:
         An excess cost below the share ``enough`` of a sample's ``total_cost`` may be left.
         """
         cars = flows.sum(1)
-        if self.traffic is not None:
-            segments = self._segments(routes, samples, demand, self.constants)
-            return _equilibrated(segments, self.traffic, cars, total_cost, enough)
-        curves, offset = self._fitted.at(torch.from_numpy(cars))
-        constants = self._constant_costs(np.ones(cars.shape, bool), as_array(offset))
-        traffic = _as_traffic(curves, torch.zeros_like(offset), marginal=False)
-        segments = self._segments(routes, samples, demand, constants)
+        segments, traffic = self.segments(routes, samples, demand, cars)
         proposed = _equilibrated(segments, traffic, cars, total_cost, enough)
+        if self.traffic is not None:
+            return proposed
         return self._fitted.towards(routes, proposed, *map(torch.from_numpy, (demand, flows)))
 
-    def _segments(
-        self, routes: HostRoutes, samples: Ints, demand: Floats, constants: ConstantCosts
-    ) -> "HostSegments":
+    def segments(
+        self,
+        routes: HostRoutes,
+        samples: Ints,
+        demand: Floats,
+        cars: Floats,
+        nudge: Floats | None = None,
+    ) -> tuple["HostSegments", Traffic]:
+        """The routes' segments, and curves that are true at the links' flows of ``cars``.
+
+        A ``nudge`` is added to the fixed costs. The links of earlier segments are overwritten.
+        """
+        if self.traffic is not None:
+            traffic, constants = self.traffic, self.constants
+        else:
+            curves, offset = self._fitted.at(torch.from_numpy(cars))
+            constants = self._constant_costs(np.ones(cars.shape, bool), as_array(offset))
+            traffic = _as_traffic(curves, torch.zeros_like(offset), marginal=False)
+        if nudge is not None:
+            constants = constants._replace(fixed=constants.fixed + nudge)
         found = HostSegments(routes, samples, demand, constants, self._room)
         self._room = found.segments.links
         self.segment_links[samples] = found.num_links[samples]
-        return found
+        return found, traffic
 
     @np.errstate(all="ignore")
     def _constant_costs(self, varies: Flags, times: Floats) -> ConstantCosts:

@@ -26,13 +26,13 @@ from ..routing.compiled import best
 from ..routing.host_store import HostRoutes, link_salts
 from ..routing.store import NEARLY_BEST
 from ..solved import Point
-from .assignment import ROUNDING_GAP, enough_for, host_routes
+from .assignment import enough_on_host, host_routes
 from .gradient_projection import ITERATION_OVERHEAD, GradientProjection
 from .loop import Rows, Run, Settings, Starts
 
 MAX_ITERATIONS = 60
-SETTLE_FROM = 1e-3  # the gap from which Newton's steps find the routes in use faster than sweeps
-SETTLING_OVERHEAD = 0  # in place of ITERATION_OVERHEAD, since those steps do the fine work
+SETTLE_FROM = 3e-3  # the gap from which Newton's steps find the routes in use faster than sweeps
+SETTLING_ROUNDS = 3  # of sweeps in an iteration, where those steps do the fine work
 ROOM = 12  # for routes, in trees for each origin and routes for each pair
 LINKS_PER_NODE = 4  # the room for the segments' links
 ENTRIES_PER_CALL = 2**19  # samples × origins × links, between two chances to notice Ctrl-C
@@ -61,7 +61,7 @@ def solve(
     if any(starts):
         known = HostRoutes.concatenate([host_routes(x, empty) for x in starts]).parts[0].forest
     trips = problem.models[0].demand[:, None]
-    wanted = np.ascontiguousarray((problem.support & ~problem.origins.diagonal(trips.device)))
+    wanted = np.ascontiguousarray(problem.support & ~problem.origins.diagonal(trips.device))
     demand = best.as_array(problem.on_road(trips))
     samples = Samples(projection.traffic, projection.constants, wanted, demand, known)
     results = _new_results(graph, size, settings.max_iterations)
@@ -118,8 +118,8 @@ def _applies(problem: Problem, settings: Settings, starts: Starts) -> bool:
 def _aims(problem: Problem, settings: Settings, settles: bool) -> Aims:
     gap = float(settings.gap)
     if settles:
-        return Aims(gap, 0.0, SETTLING_OVERHEAD, SETTLE_FROM)
-    return Aims(gap, enough_for(problem, gap) / (100 if gap <= ROUNDING_GAP else 1), ITERATION_OVERHEAD)
+        return Aims(gap, 0.0, 0, SETTLE_FROM, SETTLING_ROUNDS)
+    return Aims(gap, enough_on_host(problem, gap), ITERATION_OVERHEAD)
 
 
 def _chunks(graph: Graph, size: int) -> list[Ints]:
@@ -160,7 +160,9 @@ def _new_room(graph: Graph, hierarchy: Hierarchy, starts: Forest) -> Room:
         metric=Metric._make([np.empty((1, width)) for width in (links, *arcs)]),
         trend=Trend(np.empty(1), np.empty(1), NEARLY_BEST),
         grouping=Grouping(
-            np.empty((1, routes), np.int32), np.empty((1, sets, 2), np.uint32), np.empty(1, np.int64)
+            np.empty((1, routes), np.int32),
+            np.empty((1, sets, 2), np.uint32),
+            np.empty(1, np.int64),
         ),
         segments=empty_segments(1, sets, routes)._replace(links=segment_links),
         workspace=new_workspace(sets, routes, links),

@@ -1,5 +1,7 @@
 """A batch goes through the kernels whole, and each sample comes out as it would alone."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
@@ -10,7 +12,7 @@ from tests.support import city, grid, random_network
 from torcheq.equilibrium import solved_of
 from torcheq.implicit import cycles
 from torcheq.routing import host_store
-from torcheq.solvers import gradient_projection
+from torcheq.solvers import gradient_projection, small_networks
 
 # From no alternative routes at all to a jam, so that the samples finish at different times.
 FACTORS = torch.tensor([1.0, 0.0, 2.5, 0.01, 1.4], dtype=torch.float64)
@@ -96,6 +98,7 @@ def test_a_sample_that_overflows_harms_no_other(stages):
 
 def test_a_sample_whose_routes_cannot_be_traced_harms_no_other(monkeypatch):
     network, demand = grid()
+    monkeypatch.setattr(small_networks, "generate", mock.Mock(side_effect=ArithmeticError))
     expected, revise = teq.assign(network, 0.9 * demand), host_store.revise
 
     def failing(old, task, *arguments):
