@@ -9,6 +9,7 @@ import torch
 
 import torcheq as teq
 from tests import support
+from tests.compat.test_pickles import names_in
 from tests.day.cases import cars, gravity, periods
 from torcheq.demand import Gravity, Modes, Purpose
 from torcheq.io.archive import write_archive
@@ -53,7 +54,13 @@ def test_it_has_its_fields_its_routes_and_its_models(stored, tmp_path):
 def test_a_batch_pickles_with_its_invalid_samples():
     work = Purpose("work", gravity(TRIPS, 8.0), {"am": torch.tensor([1.0, 2.0, 1.0])})
     days = teq.solve_day(NETWORKS, [work], strict=False)
-    again = pickle.loads(pickle.dumps(days))
+    data = pickle.dumps([days, Gravity.pivot(days[0].purposes["work"], 5.0), work])
+    assert {module for module, _ in names_in(data)} <= {
+        "torcheq",
+        "torcheq.demand",
+        "torcheq.delays",
+    }
+    again = pickle.loads(data)[0]
     assert again.converged.tolist() == [True, False, True]
     assert teq.solve_day(NETWORKS, [work], start=again, strict=False).iterations[2] == 0
 
