@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 import torch
 from check_cuda import days
 from torch import Tensor
+from torch.nn.functional import softplus
 
 import torcheq as teq
 
@@ -20,7 +21,7 @@ class Workload(NamedTuple):
     """A call to time.
 
     Attributes:
-        model: ``"assignment"``, ``"two-stage"`` or ``"logit"``.
+        model: ``"assignment"``, ``"two-stage"``, ``"logit"`` or ``"neural delay"``.
         days: the size of the batch, or None for the network's own trips alone.
         loss: what is differentiated in the capacities, or None for a solve with no derivative.
     """
@@ -29,6 +30,20 @@ class Workload(NamedTuple):
     model: str
     days: int | None
     loss: Literal["total time", "misfit"] | None
+
+
+class NeuralDelay(torch.nn.Module):
+    """One hidden layer, whose positive weights make the time rise. It is about as steep as BPR."""
+
+    def __init__(self, units: int = 16) -> None:
+        super().__init__()
+        self.bias = torch.nn.Parameter(-torch.linspace(0, 8, units))
+        self.log_inner = torch.nn.Parameter(torch.full([units], 1.2))
+        self.log_outer = torch.nn.Parameter(torch.full([units], -2.5))
+
+    def forward(self, load: Tensor) -> Tensor:
+        hidden = softplus(load[..., None] * self.log_inner.exp() + self.bias) - softplus(self.bias)
+        return 1 + hidden @ self.log_outer.exp()
 
 
 def perform(
@@ -40,6 +55,11 @@ def perform(
     if model == "logit":
         model = "assignment"
         settings["route_gamma"] = ROUTE_GAMMAS.get(workload.network, 0.1)
+    parameters: list[Tensor] = []
+    if model == "neural delay":
+        model, delay = "assignment", NeuralDelay().double()
+        network = network.replace(delay=teq.delays.Custom(delay))
+        parameters += delay.parameters()
     if workload.days is not None:
         trips = days(trips, workload.days)
     if workload.loss is None:
@@ -50,7 +70,7 @@ def perform(
         loss = (result.flows - _counts(workload.network)).square().sum()
     else:
         loss = result.total_time.sum()
-    return result, torch.autograd.grad(loss, capacity)[0]
+    return result, torch.autograd.grad(loss, [capacity, *parameters])[0]
 
 
 def seconds_of(options: Options, workloads: list[Workload]) -> list[float]:

@@ -173,10 +173,9 @@ def test_a_batch_is_its_samples_and_shares_their_calls():
 
 
 @pytest.mark.parametrize(
-    ("shared", "options"),
-    [(True, {}), (False, {}), (False, {"engine": "scatter"}), (True, {"route_gamma": 2.0})],
+    ("shared", "engine"), [(True, "auto"), (False, "auto"), (False, "scatter")]
 )
-def test_each_sample_stays_below_its_own_poles(shared, options):
+def test_each_sample_stays_below_its_own_poles(shared, engine):
     poles = torch.tensor([1.0] * 4 if shared else [0.5, 1.0, 1.0, 2.0], dtype=torch.float64)
     totals = 2000 * poles * torch.tensor([0.6, 0.995, 0.99, 1.1])
     delay = Custom(
@@ -184,11 +183,10 @@ def test_each_sample_stays_below_its_own_poles(shared, options):
     )
     network = roads(davidson) if shared else roads(davidson).replace(delay=delay)
     days = totals[:, None, None] * trips(2, {(1, 2): 1})
-    result = teq.assign(network, days, gap=1e-11, strict=False, **options)
+    result = teq.assign(network, days, gap=1e-11, strict=False, engine=engine)
     assert list(result.failures) == [(3,)] and "do not fit" in result.failures[3,]
     for pole, total, flows in zip(poles.tolist(), totals.tolist(), result.flows[:3], strict=False):
-        gamma = options.get("route_gamma", 0.0)
-        expected = split(lambda x: davidson(x / pole), total, (pole, pole), gamma)  # noqa: B023
+        expected = split(lambda x: davidson(x / pole), total, (pole, pole))  # noqa: B023
         assert flows[0].item() == pytest.approx(expected, rel=1e-5)
 
 

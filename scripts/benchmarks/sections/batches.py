@@ -52,6 +52,7 @@ def misfit(options: Options) -> None:
         Workload(name, "assignment", None if name in ONE_DAY else count, "misfit")
         for name in options.names("SiouxFalls", "Anaheim", *ONE_DAY)
     ]
+    workloads += [Workload(x, "neural delay", count, "misfit") for x in options.names("SiouxFalls")]
     note = f"At default options, from counts that are 5% off to the capacities. {DAYS}"
     table("A squared misfit, forward and backward", note, _against_baseline(options, workloads))
 
