@@ -50,7 +50,9 @@ def test_the_columns_of_the_curve(read, header):
     assert (network.alpha.item(), network.beta.item()) == (0.5, 2)
 
 
-@pytest.mark.parametrize("name", ["a", "alhpa", "Toll amount"])
+@pytest.mark.parametrize(
+    "name", ["a", "alhpa", "Toll amount", "AMCAP", "HOV2", "NoTrucks", "Exclude", "InService"]
+)
 def test_a_doubtful_column_is_mapped_or_waived(read, name):
     text = f"from,to,cap,time,{name}\n1,2,9,1,0.5\n"
     assert f"the column '{name}' was not read" in refusal(read, text)

@@ -157,7 +157,6 @@ def _codes(table: Table) -> tuple[np.ndarray, str | None]:
         way_back = next((f"{stem}_ba" for stem in stems if f"{stem}_ba" in table), "")
         return np.where(table.peek(way_back) > 0, _BOTH, _FORWARD), None
     for flag in flags:
-        truths = table.flags(flag)
-        said = np.array(truths, dtype=object) == ((codes == _BOTH) != _TWO_WAY_IF[flag])
+        said = np.array(table.flags(flag), dtype=object) == ((codes == _BOTH) != _TWO_WAY_IF[flag])
         table.fail(said, f"{table.names[column]} and {table.names[flag]} contradict each other.")
     return codes, column

@@ -42,12 +42,14 @@ LeftOut: TypeAlias = dict[Hashable, tuple[Hashable, Hashable]]
 # the column of ours that they stand under.
 _WEIGHTY = {
     "toll": r"toll|price|\b(fees?|charges?|costs?)\b",
-    "capacity": r"\bcap(\b|\d|acity)|capacity",
-    "alpha": r"alpha|^[ab]$",
-    "beta": r"beta|\bpower\b",
-    "direction": r"^dir(ection)?$|\b(one|two) ?way|reversible",
-    "closed": r"clos(ed|ure)|\b(open|active|enabled|disabled|status|blocked|built)\b",
-    "allowed_uses": r"\b(only|access|hov|bans?|banned|trucks?|modes?)\b|prohibit|restrict|allow",
+    "capacity": r"\bcap(\d|am|pm|md|nt)|cap\b|capacity",
+    "alpha": r"alpha|^[ab]$|\bcoef",
+    "beta": r"beta|\bpower\b|exponent",
+    "direction": r"^dir(ection)?$|\b(one|two) ?way|reversible|bidir|both ?(way|dir)",
+    "closed": r"clos(ed|ure)|\b(open|active|enabled|disabled|status|blocked|built)\b"
+    r"|in ?service|(ex|in)clude|delete|remove|proposed|planned",
+    "allowed_uses": r"\b(access|hov\d?|bans?|banned|trucks?|modes?)\b|prohibit|restrict|allow"
+    r"|only\b|\bno ?(car|auto|tr(uc)?k|hgv)|^uses?( ?class)?$",
     "": r"\b(vdf|bpr|phf|plf)|penalt|delay|impedance|^r (cap|tsys|v0)",
 }
 _ONLY_DESCRIBES = re.compile(r"(ref|obs) |vdf (length|free speed|gamma|mu)|volume capacity")
@@ -133,7 +135,7 @@ def node_ids_of(table: Table) -> list[Hashable]:
 def _with_kept_columns(table: Table, names: Sequence[str]) -> Table:
     """The table with ``kept 0``, ``kept 1`` and so on for these columns, or their pairs."""
     cells = table.unused | {table.names[column]: table.columns[column] for column in table.columns}
-    found = {}
+    found: dict[str, str] = {}
     for place, name in enumerate(names):
         roles = {bare(f"{name} {way}"): f"kept {place}_{way}" for way in WAYS}
         roles |= {bare(f"{way} {name}"): f"kept {place}_{way}" for way in WAYS}

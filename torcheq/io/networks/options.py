@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
@@ -75,7 +76,7 @@ class NetworkOptions:
                 raise InputError(f"{name} must be a dict, not {given[name]!r}.")
         for name in FACTORS:
             factor = given.get(name)
-            if isinstance(factor, Real) and np.isfinite(factor):
+            if isinstance(factor, Real) and math.isfinite(factor):
                 setattr(options, name, float(factor))
             elif not isinstance(factor, Tensor | None):
                 raise InputError(f"{name} must be a finite number, not {factor!r}.")
