@@ -99,7 +99,7 @@ class WithLayer(GraphNetwork):
 
 class WithoutLayer(GraphNetwork):
     def flows(self, days: list[Day]) -> list[Tensor]:
-        return [(day.blind + SCALE * self(day)) * day.network.open_links for day in days]
+        return [(day.blind + SCALE * self(day)).relu() * day.network.open_links for day in days]
 
 
 def train(model: WithLayer | WithoutLayer, days: list[Day], epochs: int) -> None:

@@ -3,8 +3,10 @@
 import inspect
 import re
 import runpy
+from types import SimpleNamespace
 
 import pytest
+import torch
 
 import torcheq as teq
 from tests.support import ROOT, shared
@@ -29,6 +31,34 @@ def test_snippets_run_in_order(page, tmp_path, monkeypatch):
         if "datasets.load" in snippet:
             shared("data")
         exec(compile(snippet, f"{page.name}, snippet {number}", "exec"), namespace)
+
+
+def test_a_pyg_batch_gives_each_graph_its_own_flows_and_keeps_its_hierarchy():
+    namespace = {"teq": teq, "torch": torch}
+    exec(next(x for x in snippets(ROOT / "docs/gradients.md") if "batch.ptr" in x), namespace)
+    sizes = [3, 5, 3]
+    cities, demands = zip(*map(teq.datasets.city, sizes), strict=True)
+    cities = [
+        x.replace(closed=torch.zeros_like(x.closed), open_links=torch.arange(x.num_links) != k)
+        for k, x in enumerate(cities)
+    ]
+    ptr = torch.tensor([0, *(x.num_nodes for x in cities)]).cumsum(0)
+    batch = SimpleNamespace(  # as PyG joins them
+        ptr=ptr,
+        batch=torch.repeat_interleave(ptr.diff()),
+        edge_index=torch.cat(
+            [torch.stack([x.tail, x.head]) + ptr[k] for k, x in enumerate(cities)], 1
+        ),
+        edge_attr=torch.cat([torch.stack([x.capacity, x.open_links], 1) for x in cities]),
+        is_zone=torch.cat([torch.arange(x.num_nodes) < x.num_zones for x in cities]),
+        trips=torch.cat([x.flatten() for x in demands]),
+        city=sizes,
+    )
+    flows = namespace["flows_of"](batch, torch.cat([x.free_flow_time for x in cities]))
+    alone = torch.cat([x.flows for x in map(teq.assign, cities, demands)])
+    torch.testing.assert_close(flows, alone)
+    kept = namespace["built"][3]
+    assert kept.replace(open_links=cities[0].open_links)._graph is kept._graph
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name_of)
