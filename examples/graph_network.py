@@ -50,8 +50,11 @@ def simulate(size: int, seed: int, days: int) -> list[Day]:
     def day() -> Day:
         activity = torch.empty(2, city.num_zones).log_normal_(0, 0.2)
         trips = usual_trips * activity[0, :, None] * activity[1]
-        closed = streets & (torch.rand(city.num_links) < 0.05)
-        network = city.replace(open_links=~closed)
+        while True:  # until no zone is cut off
+            closed = streets & (torch.rand(city.num_links) < 0.05)
+            network = city.replace(open_links=~closed)
+            if teq.skim(network, network.length).isfinite().all():
+                break
         storm = places[torch.randint(len(places), ())]
         rain = torch.exp(-(places - storm).square().sum(-1) / 2)
         closed_ahead = neighbours(city, closed.double())[1]
