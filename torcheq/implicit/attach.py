@@ -9,6 +9,9 @@ Each result is its value plus a differential, whose own value is 0:
 
 Autograd then finds every gradient as it would for any formula. Every tensor here has the batch's
 own dimensions in front, which may be none or several.
+
+Most losses read few of the results, and need no second derivative. So where it is possible, the
+differentials are written out only in the backward pass, and only those that it asks for.
 """
 
 from __future__ import annotations
@@ -20,9 +23,9 @@ from typing import NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor
 
+from ..delays.custom import user_code
 from ..delays.delay import NEARLY_EMPTY
-from ..network.congestion import Congestion
-from ..numerics.autodiff import Tensors, is_tracked
+from ..numerics.autodiff import Tensors, is_tracked, is_transformed, plus_differentials
 from ..numerics.inputs import mapped
 from ..numerics.linalg import finite, tangent
 from ..problem import Problem
@@ -92,6 +95,7 @@ def attached(
     """The ``solved`` tensors, as a function of the problem that is right to the second order.
 
     Args:
+        problem: with tensors of its own, which no optimizer changes before the backward pass.
         drops: whether trips without a route were dropped.
     """
     if drops:
@@ -99,54 +103,106 @@ def attached(
         problem = problem.with_models(
             x if x.optional else x.reachable(pairs) for x, pairs in routed
         )
-    # Autograd keeps copies, so that an optimizer may change its tensors before the backward pass.
-    network = mapped(problem.network, lambda field: field.tensor.clone())
-    congestion = Congestion(network, problem.system_optimum)
+    constant = mapped(problem, lambda found: found.tensor.detach()) if is_transformed() else problem
     with torch.no_grad():
-        at = regular_flows(problem, solved.flows.sum(-2)).detach()
+        values = {name: getattr(solved, name) for name in ("flows", "demand", "skims", "times")}
+        values["time_spent"] = solved.total_time()
+        values["least_objective"] = solved.objective(constant).detach()
+        if problem.routes.smooth:
+            values["logit_costs"] = finite(constant.costs(solved.flows)).detach()
+    names = list(values)
 
-    def jacobian(model: int, *tensors: Tensor) -> Tensors:
-        return derivatives.differential(functools.partial(_of_demand, model), *tensors)
+    def differentials(inputs: Tensors, places: Sequence[int], second_order: bool) -> Tensors:
+        written = _Differentials(problem.with_inputs(inputs), solved, derivatives, second_order)
+        return tuple(getattr(written, names[place])() for place in places)
 
-    def trips_at(d_skims: Tensor | float) -> Tensor:
-        return trips_differential(problem, solved.skims, solved.demand, d_skims, jacobian)
-
-    # How the inputs act directly.
-    costs = finite(congestion.perceived(at)[..., None, :] + problem.fixed_costs)
-    d_costs = tangent(rescaled_costs(problem, costs))
-    d_trips = trips_at(0.0)
-    d_road_trips = problem.on_road(d_trips)
-    if problem.periods:  # whose shares move trips between them
-        d_road_trips = d_road_trips + tangent(problem.on_road(solved.demand))
-
-    # How the equilibrium answers. The slopes and parameters matter only to its second derivative.
-    slopes = rescaled_costs(problem, finite(congestion.slope(at))[..., None, :])[..., 0, :]
-    more = [slopes, *parameters(problem)]
-    d_flows, d_skims, *_ = derivatives.differential(
-        _of_equilibrium, d_costs, d_road_trips, *more, second_order=len(more)
-    )
-
-    flows = at + d_flows.sum(-2)
-    times = congestion.time(flows)
-    d_all_skims = d_skims
-    if problem.routes.smooth:
-        d_all_skims = tangent(rescaled_skims(problem, finite(solved.skims) + d_skims))
-    solution = _Differentiable(
-        flows=solved.flows + d_flows,
-        demand=solved.demand + (trips_at(d_skims) if problem.elastic else d_trips),
-        skims=solved.skims + d_all_skims,
-        times=solved.times + tangent(times),
-        route_entropy=solved.route_entropy,
-    )
-    if problem.routes.smooth:
-        chosen_by = finite(congestion.perceived(flows)[..., None, :] + problem.fixed_costs)
-        solution.logit_costs = rescaled_costs(problem, chosen_by)
-    solution.time_spent = solved.total_time() + tangent(flows * times).sum(-1)
-    # By the envelope theorem, the solution's own change adds only to the objective's second
-    # derivative. Going through it would multiply the solve's error by the largest derivatives.
-    curvature = (d_costs * d_flows).sum((-2, -1)) + (d_road_trips * d_skims).sum((-3, -2, -1))
-    solution.least_objective = _lagrangian(problem, solved, costs.detach(), d_trips) + curvature / 2
+    # The parameters of a user's delay function are not among the inputs, and may soon change.
+    can_wait = not user_code(problem.network.delay)
+    inputs = [found.tensor for found in problem.inputs()]
+    results = plus_differentials(list(values.values()), differentials, inputs, can_wait)
+    solution = _Differentiable(*results[:4], solved.route_entropy)
+    vars(solution).update(zip(names[4:], results[4:], strict=True))
     return solution
+
+
+class _Differentials:
+    """The differential of each result: zeros that have its derivatives in the problem's tensors."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        solved: Solution,
+        derivatives: BatchDerivatives[P],
+        second_order: bool,
+    ) -> None:
+        self.problem, self.solved, self.derivatives = problem, solved, derivatives
+        congestion = problem.congestion
+        with torch.no_grad():
+            self.at = regular_flows(problem, solved.flows.sum(-2)).detach()
+
+        # How the inputs act directly.
+        self.costs = self._costs(self.at)
+        self.d_costs = tangent(rescaled_costs(problem, self.costs))
+        self.d_trips = self._trips(0.0)
+        self.d_road_trips = problem.on_road(self.d_trips)
+        if problem.periods:  # whose shares move trips between them
+            self.d_road_trips = self.d_road_trips + tangent(problem.on_road(solved.demand))
+
+        # How the equilibrium answers. Slopes and parameters matter only to its second derivative.
+        more = []
+        if second_order:
+            slopes = finite(congestion.slope(self.at))[..., None, :]
+            more = [rescaled_costs(problem, slopes)[..., 0, :], *parameters(problem)]
+        self.d_flows, self.d_skims, *_ = derivatives.differential(
+            _of_equilibrium, self.d_costs, self.d_road_trips, *more, second_order=len(more)
+        )
+
+    def flows(self) -> Tensor:
+        return self.d_flows
+
+    def demand(self) -> Tensor:
+        return self._trips(self.d_skims) if self.problem.elastic else self.d_trips
+
+    def skims(self) -> Tensor:
+        if not self.problem.routes.smooth:
+            return self.d_skims
+        return tangent(rescaled_skims(self.problem, finite(self.solved.skims) + self.d_skims))
+
+    def times(self) -> Tensor:
+        return tangent(self._moved_times)
+
+    def time_spent(self) -> Tensor:
+        return tangent(self._moved_flows * self._moved_times).sum(-1)
+
+    def least_objective(self) -> Tensor:
+        # By the envelope theorem, the solution's own change adds only to the objective's second
+        # derivative. Going through it would multiply the solve's error by the largest derivatives.
+        curvature = (self.d_costs * self.d_flows).sum((-2, -1))
+        curvature = curvature + (self.d_road_trips * self.d_skims).sum((-3, -2, -1))
+        direct = _lagrangian(self.problem, self.solved, self.costs.detach(), self.d_trips)
+        return direct + curvature / 2
+
+    def logit_costs(self) -> Tensor:
+        return tangent(rescaled_costs(self.problem, self._costs(self._moved_flows)))
+
+    @functools.cached_property
+    def _moved_flows(self) -> Tensor:
+        return self.at + self.d_flows.sum(-2)
+
+    @functools.cached_property
+    def _moved_times(self) -> Tensor:
+        return self.problem.congestion.time(self._moved_flows)
+
+    def _costs(self, flows: Tensor) -> Tensor:
+        problem = self.problem
+        return finite(problem.congestion.perceived(flows)[..., None, :] + problem.fixed_costs)
+
+    def _trips(self, d_skims: Tensor | float) -> Tensor:
+        def jacobian(model: int, *tensors: Tensor) -> Tensors:
+            return self.derivatives.differential(functools.partial(_of_demand, model), *tensors)
+
+        solved = self.solved
+        return trips_differential(self.problem, solved.skims, solved.demand, d_skims, jacobian)
 
 
 def _of_equilibrium(
@@ -169,15 +225,10 @@ def _of_demand(
 
 
 def _lagrangian(problem: Problem, solved: Solution, costs: Tensor, d_trips: Tensor) -> Tensor:
-    """The objective, as it changes while the flows and the costs that travellers feel do not."""
+    """The objective's differential while the flows and the costs that travellers feel stay."""
     flows = solved.flows + NEARLY_EMPTY if problem.system_optimum else solved.flows
-    if not (
-        problem.routes.smooth or is_tracked([d_trips, *problem.shares])
-    ):  # the rest is constant
-        return problem.objective(flows, solved.demand) + solved.route_entropy
     demand = solved.demand + d_trips
     paid_by_pair = problem.paid(demand, rescaled_skims(problem, finite(solved.skims)))
     paid_by_link = (solved.flows * costs).sum(-1)[..., None, None]
     paid_by_link = rescaled_skims(problem, paid_by_link).sum((-3, -2, -1))
-    objective = problem.objective(flows, demand) + solved.route_entropy
-    return objective + tangent(paid_by_pair - paid_by_link)
+    return tangent(problem.objective(flows, demand)) + tangent(paid_by_pair - paid_by_link)

@@ -6,9 +6,10 @@ whatever ``vmap`` maps over as one more batch dimension. Derivatives are attache
 """
 
 import functools
+import inspect
 import itertools
 import weakref
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any, NoReturn, ParamSpec, Self, TypeVar
 
@@ -20,6 +21,7 @@ from .torch_private import in_forward_mode, in_func_derivative, in_func_transfor
 P = ParamSpec("P")
 R = TypeVar("R")
 Tensors = tuple[Tensor, ...]
+Differentials = Callable[[Tensors, Sequence[int], bool], Tensors]
 
 
 def uncompiled(function: Callable[P, R]) -> Callable[P, R]:
@@ -76,11 +78,14 @@ def in_transform() -> bool:
     return in_forward_mode() or in_func_derivative()
 
 
+def is_transformed() -> bool:
+    """Whether forward mode or any transform is at work, so that tensors may not be plain ones."""
+    return in_func_transform() or in_forward_mode()
+
+
 def is_tracked(tensors: Iterable[Tensor]) -> bool:
     """Whether what is computed from these tensors may be differentiated or mapped over."""
-    if in_func_transform() or in_forward_mode():
-        return True
-    return torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
+    return is_transformed() or (torch.is_grad_enabled() and any(x.requires_grad for x in tensors))
 
 
 def is_mapped(tensor: Tensor) -> bool:
@@ -113,6 +118,52 @@ def total(*terms: Tensor) -> Tensor:
     return _Total.apply(*terms) if terms[1:] else terms[0]
 
 
+def plus_differentials(
+    values: Sequence[Tensor], differentials: Differentials, inputs: Sequence[Tensor], can_wait: bool
+) -> Tensors:
+    """Copies of constant ``values``, with the derivatives of some functions of the ``inputs``.
+
+    Args:
+        differentials: given the inputs, the places of some values, and whether a second derivative
+            may follow, it gives for each such value zeros that have its derivatives.
+        can_wait: whether it may be called as late as the backward pass.
+    """
+    if can_wait and not is_transformed():
+        return _Postponed.apply(values, differentials, *inputs)
+    changes = differentials(tuple(inputs), range(len(values)), True)
+    return tuple(map(torch.add, values, changes))
+
+
+class _Postponed(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, values: Sequence[Tensor], differentials: Differentials, *inputs: Tensor
+    ) -> Tensors:
+        ctx.differentials = differentials
+        ctx.save_for_backward(*inputs)
+        ctx.set_materialize_grads(False)
+        return tuple(value.clone() for value in values)
+
+    @staticmethod
+    @uncompiled
+    def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
+        given = {place: x for place, x in enumerate(gradients) if x is not None}
+        needed, again = ctx.needs_input_grad[2:], torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.enable_grad():
+            # Views keep the gradients from going on into whatever the inputs were made of.
+            inputs = [x.view_as(x) if x.requires_grad else x for x in ctx.saved_tensors]
+            changes = zip(ctx.differentials(tuple(inputs), list(given), again), given, strict=True)
+        moving = [(change, given[place]) for change, place in changes if change.requires_grad]
+        if not moving:
+            return (None,) * len(ctx.needs_input_grad)
+        outputs, weights = zip(*moving, strict=True)
+        varied = list(itertools.compress(inputs, needed))
+        found = iter(
+            torch.autograd.grad(outputs, varied, weights, create_graph=again, allow_unused=True)
+        )
+        return None, None, *(next(found) if is_needed else None for is_needed in needed)
+
+
 class _Refuse(torch.autograd.Function):
     @staticmethod
     def forward(message: str, *tensors: Tensor) -> Tensor:
@@ -135,6 +186,10 @@ class _Refuse(torch.autograd.Function):
 
 class Batched(torch.autograd.Function):
     """A function whose tensors all share their batch dimensions, so that ``vmap`` adds one."""
+
+    def __init_subclass__(cls) -> None:
+        # Torch asks for it at every call, which takes longer than the rest of a small one.
+        cls.forward.__signature__ = inspect.signature(cls.forward)  # type: ignore[attr-defined]
 
     @classmethod
     def vmap(cls, info: Any, in_dims: tuple[Any, ...], *args: Any) -> tuple[Any, int]:

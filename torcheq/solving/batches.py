@@ -22,9 +22,8 @@ from tqdm import tqdm
 from ..errors import InputError, Message
 from ..implicit.functions import BatchDerivatives, DifferentiablePiece
 from ..numerics import threads
-from ..numerics.autodiff import Tensors, plainly
-from ..numerics.inputs import Index, Input, shape_of
-from ..numerics.torch_private import in_forward_mode, in_func_transform
+from ..numerics.autodiff import Tensors, is_tracked, is_transformed, plainly
+from ..numerics.inputs import Index, Input, copied, shape_of
 from ..solvers.loop import Settings
 
 T = TypeVar("T")
@@ -86,9 +85,9 @@ class Batch(Generic[S]):
     """Every sample of some inputs, to be solved in float64.
 
     Args:
-        prepare: given the inputs, each ``[samples, ...]``, it copies them and returns the function
-            that solves a piece. It runs on the calling thread. The pieces' threads must not read
-            the inputs, as they would not wait for work on the caller's CUDA stream.
+        prepare: given copies of the inputs, each ``[samples, ...]``, it moves them to the solver's
+            device and returns the function that solves a piece. It runs on the calling thread, as
+            the pieces' threads would not wait for work on the caller's CUDA stream.
 
     Attributes, once it is solved:
         shape: the batch dimensions, with those that ``vmap`` hides from the caller in front.
@@ -113,7 +112,9 @@ class Batch(Generic[S]):
         self.policy, self._prepare, self._settings = policy, prepare, settings
         self.failures = {}
         visible = shape_of(inputs)
-        self.inputs = [found.in_float64(visible) for found in inputs]
+        has_gradients = torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.set_grad_enabled(has_gradients):
+            self.inputs = [_private(found).in_float64(visible) for found in inputs]
         self._constants = [self.inputs[0].new_empty(visible), *(x.detach() for x in self.inputs)]
 
     def solve(self) -> None:
@@ -124,7 +125,7 @@ class Batch(Generic[S]):
             self._solve()
             return self._joined()
 
-        self._keep(plainly(run, *self._constants) if _is_transformed() else run(*self._constants))
+        self._keep(plainly(run, *self._constants) if is_transformed() else run(*self._constants))
 
     def __len__(self) -> int:
         return math.prod(self.shape)
@@ -166,7 +167,6 @@ class Batch(Generic[S]):
     def _solve(self) -> None:
         """Set ``pieces`` and ``failures``. Any thread may do this."""
         size, settings, solve = len(self), self._settings, self._solve_piece
-        del self._solve_piece  # and with it the copies of the inputs, once they are solved
         bar = tqdm(total=size, unit="sample") if self.shape and settings.progress else None
         refusals: dict[int, InputError] = {}
 
@@ -239,7 +239,7 @@ def solve_together(batches: Sequence[Batch[S]], bar: tqdm | None) -> list[InputE
                 bar.update()
         return None
 
-    if _is_transformed():  # a transform belongs to one thread
+    if is_transformed():  # a transform belongs to one thread
         return [attempt(batch.solve) for batch in batches]
     for batch in batches:
         batch._copy(*batch._constants)
@@ -257,9 +257,13 @@ def solve_together(batches: Sequence[Batch[S]], bar: tqdm | None) -> list[InputE
     return errors
 
 
-def _is_transformed() -> bool:
-    """Whether tensors may be other than ordinary ones, even once they are detached."""
-    return in_func_transform() or in_forward_mode()
+def _private(found: Input) -> Input:
+    """A copy of an input, in float64 unless it is a mask, which the user's changes do not reach."""
+    tensor = found.tensor
+    if tensor.is_floating_point() and tensor.dtype != torch.float64:
+        return found._replace(tensor=tensor.double())
+    is_constant_batch = found.batch and not is_tracked([tensor])
+    return found._replace(tensor=copied(tensor) if is_constant_batch else tensor.clone())
 
 
 def _flat(tensor: Tensor, batch_dims: int) -> Tensor:

@@ -24,7 +24,7 @@ from ..demand.gravity import DoublyConstrained
 from ..demand.model import DemandModel, Jacobian
 from ..errors import ConvergenceError, InputError, Message, warn
 from ..numerics.autodiff import Tensors, is_tracked, uncompiled
-from ..numerics.inputs import Input, as_floats, as_text, by_label, copied, inputs_of, mapped
+from ..numerics.inputs import Input, as_floats, as_text, by_label, inputs_of, mapped
 from ..numerics.origins import Origins
 from ..solved import Progress
 from ..solvers import loop
@@ -135,8 +135,6 @@ def distribute_from(
         return mapped(model, lambda _: next(supply))
 
     def prepare(tensors: list[Tensor]) -> PieceSolver[_Distribution]:
-        tensors = [copied(tensor) for tensor in tensors]
-
         def solve(numbers: range, progress: bool) -> list[_Distribution]:
             costs, *totals = (tensor[numbers.start : numbers.stop] for tensor in tensors)
             model = _checked(costs, with_inputs(totals), names)

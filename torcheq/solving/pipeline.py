@@ -175,11 +175,10 @@ def _policy(problem: Problem, inputs: list[Input], planned: Plan, engine: str) -
 
 
 def _on_device(problem: Problem, tensors: list[Tensor], device: torch.device) -> Problem:
-    """The problem on a device, with copies of these inputs, which the user may later change."""
-    moved = problem.with_inputs(copied(tensor, device) for tensor in tensors)
-    if device != problem.network.device:
-        moved = moved.on_host(problem.network.device)
-    return for_solvers(moved)
+    """The problem on a device, with these inputs."""
+    home = problem.network.device
+    moved = problem.with_inputs(x if x.device == device else copied(x, device) for x in tensors)
+    return for_solvers(moved if device == home else moved.on_host(home))
 
 
 def _is_tracked(network: Network, inputs: list[Input]) -> bool:
