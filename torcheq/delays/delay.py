@@ -91,6 +91,8 @@ class Delay(ABC):
 
     def _faults(self, network: Network) -> Iterator[Fault]:
         """The links on which the function makes no sense. Each text follows a link's name."""
+        if network.capacity.all():
+            return
         is_open = True if network.open_links is None else network.open_links
         yield (
             (network.capacity == 0) & self._varies(network) & is_open,

@@ -34,7 +34,7 @@ from ..delays.custom import user_code
 from ..delays.delay import NEARLY_EMPTY, derivative
 from ..demand.fixed import Fixed
 from ..errors import ConvergenceError, Message, Option
-from ..numerics.autodiff import Tensors
+from ..numerics.autodiff import Tensors, is_transformed
 from ..numerics.inputs import inputs_of, mapped
 from ..numerics.linalg import finite, solve_symmetric, stacked
 from ..problem import Problem
@@ -120,6 +120,8 @@ class Linearisation:
 
 def regular_flows(problem: Problem, flows: Tensor) -> Tensor:
     """Total flows at which a delay's derivatives of every order are finite, where its slope is."""
+    if flows.is_cpu and not is_transformed() and flows.min() >= NEARLY_EMPTY:
+        return flows
     slope = problem.congestion.slope(flows)
     return flows.clamp(min=NEARLY_EMPTY).where(slope.isfinite(), flows)
 

@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from ..delays import BPR, Delay
+from ..delays.custom import user_code
 from ..delays.snapshot import Snapshot
 from ..errors import InputError, Message, some, warn
 from ..migration import compact, current_form, pickled_as, versioned
@@ -244,11 +245,15 @@ class Network:
         Where the links change, turns and a delay's features stay with the links that keep their ids
         and their nodes.
         """
-        known = [f.name for f in dataclasses.fields(self) if not f.name.startswith("_")]
+        known = [name for name in self.__dataclass_fields__ if not name.startswith("_")]
         if unknown := [name for name in fields if name not in known]:
             raise InputError(f"A network has no field {some(unknown)}. It has {', '.join(known)}.")
         for name in fields.keys() & LINK_FIELDS:
             fields[name] = _by_link(name, fields[name], self)
+        if fields.keys() <= {*LINK_FIELDS, *FACTORS}:  # as at each step of training
+            for name in fields.keys() & LINK_FIELDS:
+                _require_links(name, fields[name], self.num_links)
+            return with_fields(self, **fields)
         if fields.keys() & _TURNS:
             fields |= _replaced_turns(self, fields)
         if fields.keys() & _TOPOLOGY:
@@ -402,17 +407,22 @@ def link_faults(network: Network) -> Iterator[tuple[int, Message]]:
     """Every impossible value in a network, as a link and the rest of a sentence."""
     # One test of all the fields at once shows which of them need a closer look.
     fields = torch.stack([getattr(network, name) for name in LINK_FIELDS]).flatten(1)
-    is_plain = ((fields >= 0) & (fields < torch.inf)).all(1).tolist()
-    for name, plain in zip(LINK_FIELDS, is_plain, strict=True):
-        if not plain:
+    least, most = (dict(zip(LINK_FIELDS, x.tolist(), strict=True)) for x in fields.aminmax(dim=1))
+    for name in LINK_FIELDS:
+        if not 0 <= least[name] <= most[name] < torch.inf:
             yield from _field_faults(network, name)
     for bad, fault in network.delay._faults(network):
         for link in _flagged(bad):
             yield link, Message(fault, kind=fault)
+    factors = [getattr(network, name) for name in FACTORS]
+    has_no_subsidy = least["toll"] >= 0 and all(isinstance(x, float) and x >= 0 for x in factors)
+    if has_no_subsidy and not user_code(network.delay):
+        return
     cost = network.delay.time(network, torch.zeros_like(network.capacity)) + network.fixed_cost
     for link in _flagged((cost < 0) & (network.free_flow_time >= 0) & (network.length >= 0)):
-        least = cost[..., link].min().item()
-        fault = f"costs {least:g} when empty. No toll may make a cost negative."
+        fault = (
+            f"costs {cost[..., link].min().item():g} when empty. No toll may make a cost negative."
+        )
         yield link, Message(fault, kind="negative cost")
 
 

@@ -115,7 +115,8 @@ class Batch(Generic[S]):
         has_gradients = torch.is_grad_enabled()
         with torch.inference_mode(False), torch.set_grad_enabled(has_gradients):
             self.inputs = [_private(found).in_float64(visible) for found in inputs]
-        self._constants = [self.inputs[0].new_empty(visible), *(x.detach() for x in self.inputs)]
+        constants = [x.detach() if is_tracked([x]) else x for x in self.inputs]
+        self._constants = [constants[0].new_empty(visible), *constants]
 
     def solve(self) -> None:
         """Solve it. A batch with nothing to return is an error."""

@@ -1,7 +1,7 @@
 """Between the float64 of a solve and the caller's dtype and device."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import ParamSpec, TypeVar
 
 import torch
@@ -12,6 +12,7 @@ from ..errors import ConvergenceError, some, warn
 from ..network import Network
 from ..numerics.autodiff import plainly
 from ..numerics.devices import NO_FLOAT64
+from ..numerics.inputs import inputs_of
 from ..numerics.torch_private import keystr, tree_leaves, tree_map, tree_map_with_path
 
 P = ParamSpec("P")
@@ -53,7 +54,7 @@ def hosted(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def run(*args: P.args, **kwargs: P.kwargs) -> R:
-        devices = (leaf.device for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor))
+        devices = (x.device for x in _tensors_in((*args, *kwargs.values())) if not x.is_cpu)
         device = next((device for device in devices if device.type in NO_FLOAT64), None)
         if device is None:
             return function(*args, **kwargs)
@@ -64,6 +65,15 @@ def hosted(function: Callable[P, R]) -> Callable[P, R]:
             raise
 
     return run
+
+
+def _tensors_in(arguments: Iterable[object]) -> Iterator[Tensor]:
+    for argument in arguments:
+        if isinstance(argument, Network):  # which ``tree_leaves`` would be slow to take apart
+            yield from (found.tensor for found in inputs_of(argument))
+        else:
+            leaves = [argument] if isinstance(argument, Tensor) else tree_leaves(argument)
+            yield from (leaf for leaf in leaves if isinstance(leaf, Tensor))
 
 
 def moved(tree: R, device: torch.device | str) -> R:

@@ -117,7 +117,9 @@ def _tensors(
     valid = batch.where_valid
 
     def on_roads(values: Tensor) -> Tensor:
-        return valid(values[..., :num_roads].clone(memory_format=torch.contiguous_format))
+        """Of new values, those that are not the turn links'."""
+        has_turns = values.shape[-1] > num_roads
+        return valid(values[..., :num_roads].contiguous() if has_turns else values)
 
     parts = []
     for k, (segment, trips) in enumerate(
@@ -147,7 +149,7 @@ def _tensors(
             modes[name] = modes[name] + trips if name in modes else trips
     return {
         "flows": on_roads(solution.flows.sum(-2)),
-        "times": on_roads(solution.times),
+        "times": on_roads(solution.times.clone()),
         "costs": on_roads(solution.times + problem.network.fixed_cost),
         "demand": functools.reduce(torch.add, [part.demand for part in parts]),
         "skims": parts[0].skims,
