@@ -13,13 +13,15 @@ which also shares the benefit among the origins. Three cases need more care.
   costs by is added back, so that for fixed trips the benefit is the fall in total cost.
 - A class's toll factor is the time that it would give for a unit of money. Where those differ,
   the classes' benefits are divided by them, and added in money.
+
+In a day, the purposes have the demand models, and a class's benefit is the sum of its purposes'.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -28,6 +30,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ..day import Day, PurposeResult, solved_day
 from ..demand.elastic import Exponential
 from ..demand.fixed import Fixed
 from ..demand.model import DemandModel
@@ -35,7 +38,17 @@ from ..demand.modes import ModeChoice
 from ..equilibrium import ClassResult, Equilibrium, solved_of
 from ..errors import InputError, some
 from ..network.matching import inverse, match_zones
-from .measures import alike, array, part_of, total_cost, traffic_totals
+from .measures import (
+    Result,
+    alike,
+    array,
+    class_names,
+    first_period,
+    part_of,
+    periods_of,
+    total_cost,
+    traffic_totals,
+)
 from .route_skims import route_costs
 
 # The share of the trips that may differ where a model is said to give a base's trips back.
@@ -50,6 +63,7 @@ class Appraisal(NamedTuple):
 
     benefits: pd.DataFrame
     origins: pd.DataFrame
+    purposes: pd.DataFrame | None
     unit: str
     notes: list[str]
 
@@ -62,10 +76,10 @@ class _Gain(NamedTuple):
     by_origin: np.ndarray
 
 
-Markets = Mapping[str | None, "Market"]  # by class, or the only one under None
+Markets = Mapping[str | None, "Market"]  # by class or by purpose, or the only one under None
 
 
-def appraise(base: Equilibrium, scheme: Equilibrium, obstacles: list[str]) -> Appraisal:
+def appraise(base: Result, scheme: Result, obstacles: list[str]) -> Appraisal:
     """The users' benefit. It is NaN if there are ``obstacles`` to a common measure of surplus."""
     in_base = match_zones(base.network, scheme.network)
     removed = np.flatnonzero(inverse(in_base, base.network.num_zones) < 0)
@@ -77,7 +91,8 @@ def appraise(base: Equilibrium, scheme: Equilibrium, obstacles: list[str]) -> Ap
         obstacles = [_about_dropped(base, scheme), *obstacles]
     notes = [f"{obstacle} So no benefit is given." for obstacle in obstacles]
     gains = {}
-    for name in after if before.keys() == after.keys() else ():
+    same_classes = set(class_names(base)) == set(class_names(scheme))
+    for name in after if same_classes and before.keys() == after.keys() else ():
         benefit = math.nan if obstacles else _benefit(before[name], after[name], notes)
         gains[name] = _shared_out(benefit, before[name], after[name])
     no_benefit = any(math.isnan(gain.benefit) for gain in gains.values())
@@ -88,7 +103,12 @@ def appraise(base: Equilibrium, scheme: Equilibrium, obstacles: list[str]) -> Ap
     unit = _common_unit(prices, after, notes)
     weights = prices if unit == MONEY else dict.fromkeys(prices, 1.0)
     total = _added(gains, weights, len(zones))
-    named = {name: gain for name, gain in gains.items() if name is not None}
+    by_class = {
+        name: {key: gain for key, gain in gains.items() if after[key].user_class == name}
+        for name in (class_names(scheme) if gains else ())
+    }
+    ones = dict.fromkeys(prices, 1.0)
+    named = {name: _added(parts, ones, len(zones)) for name, parts in by_class.items()}
 
     benefits = pd.DataFrame(
         {
@@ -101,8 +121,8 @@ def appraise(base: Equilibrium, scheme: Equilibrium, obstacles: list[str]) -> Ap
         revenues = [traffic_totals(result, name)["total_toll"] for name in (*named, None)]
         benefits[f"revenue_{run}"] = revenues
     benefits["revenue_change"] = benefits["revenue_scheme"] - benefits["revenue_base"]
-    in_money = [gain.benefit * prices[name] for name, gain in named.items()]
-    benefits["benefit_money"] = [*in_money, _added(gains, prices, len(zones)).benefit]
+    in_money = [_added(parts, prices, len(zones)) for parts in (*by_class.values(), gains)]
+    benefits["benefit_money"] = [gain.benefit for gain in in_money]
     benefits["unit"] = [COST] * len(named) + [unit]
 
     origins = pd.DataFrame({"origin": zones})
@@ -113,30 +133,42 @@ def appraise(base: Equilibrium, scheme: Equilibrium, obstacles: list[str]) -> Ap
     origins["unit"] = unit
     if named:
         origins["class_unit"] = COST
-    return Appraisal(benefits, origins, unit, notes)
+    purposes = None
+    if isinstance(scheme, Day):
+        rows = [(k, x.benefit, x.rule_of_half, x.benefit * prices[k]) for k, x in gains.items()]
+        columns = ["purpose", "benefit", "rule_of_half", "benefit_money"]
+        purposes = pd.DataFrame(rows, columns=columns).set_index("purpose")
+    return Appraisal(benefits, origins, purposes, unit, notes)
 
 
 @dataclass(frozen=True, eq=False)
 class Market:
-    """One class in one run. Its arrays are in vehicles, over the zones of both runs.
+    """One class or purpose in one run. Its arrays are in vehicles, over the zones of both runs.
 
     Attributes:
+        user_class: its own name, or that of a purpose's class.
+        part: its trips, skims and surplus.
         model: the demand model as it was solved, in passenger cars and without dropped trips.
         places: each zone's place in this run, or −1.
     """
 
-    result: Equilibrium
+    result: Result
     name: str | None
+    user_class: str | None
+    part: Equilibrium | ClassResult | PurposeResult
     model: DemandModel
     places: np.ndarray
 
     @property
-    def part(self) -> Equilibrium | ClassResult:
-        return part_of(self.result, self.name)
+    def owner(self) -> str:
+        noun = "purpose" if isinstance(self.result, Day) else "class"
+        return f" of {noun} {self.name!r}" if self.name else ""
 
-    @property
+    @cached_property
     def pce(self) -> float:
-        return 1.0 if self.name is None else float(array(self.result.classes[self.name].pce))
+        if self.user_class is None:
+            return 1.0
+        return float(array(first_period(self.result).classes[self.user_class].pce))
 
     @property
     def inner(self) -> DemandModel:
@@ -153,10 +185,12 @@ class Market:
 
     @property
     def price_of_cost(self) -> float:
-        """The money that a unit of cost is worth to the class. NaN if it does not mind tolls."""
-        settings = self.result.settings
-        factor = settings.get(f"toll_factor_{self.name}", settings.get("toll_factor", 0.0))
-        if factor > 0:
+        """The money that a unit of cost is worth to the class. NaN if no one toll factor tells."""
+        factor, *others = {
+            x.settings.get(f"toll_factor_{self.user_class}", x.settings.get("toll_factor", 0.0))
+            for x in periods_of(self.result).values()
+        }
+        if factor > 0 and not others:
             return 1 / factor
         return math.nan if self.trips.any() else 0.0
 
@@ -187,18 +221,36 @@ class Market:
 
     def externality(self) -> float:
         """By how much the trips' marginal costs exceed what they pay, at a system optimum."""
+        if isinstance(self.result, Day):
+            return float(self.externality_by_origin().sum())
         trips = array(self.part.demand)
         marginal = trips[trips > 0] @ array(self.part.skims)[trips > 0]
         return float(marginal) - total_cost(self.result, self.name)
 
     def externality_by_origin(self) -> np.ndarray:
         try:
-            paid = route_costs(self.result, self.name)
+            paid = self._paid()
         except InputError:  # a saved result has lost its custom delay, and so its marginal costs
             return np.full(len(self.places), np.nan)
         trips = self.part.demand
         excess = (trips * (self.part.skims - paid)).where(trips > 0, 0.0)
         return self.on_all_zones(excess.sum(1), 0.0)
+
+    def _paid(self) -> Tensor:
+        """What each pair's trips pay on the road: for a purpose, over the periods and both ways."""
+        if not isinstance(self.result, Day):
+            return route_costs(self.result, self.name)
+        assert isinstance(self.part, PurposeResult)
+        paid = torch.zeros_like(self.part.skims)
+        for name, period in self.result.periods.items():
+            costs = route_costs(period, self.user_class)
+            for share, way in (
+                (self.part.outward[name], costs),
+                (self.part.returning[name], costs.T),
+            ):
+                if share:
+                    paid += share * way
+        return paid
 
     def parameter(self, name: str, default: float) -> np.ndarray:
         """One of the inner model's tensors, or the ``default`` where it has none."""
@@ -215,9 +267,19 @@ class Market:
         return padded[np.ix_(*[self.places] * values.dim())]
 
 
-def _markets(result: Equilibrium, places: np.ndarray) -> Markets:
-    segments = solved_of(result).problem[0].classes
-    return {user.name: Market(result, user.name, user.model, places) for user in segments}
+def _markets(result: Result, places: np.ndarray) -> Markets:
+    if not isinstance(result, Day):
+        return {
+            x.name: Market(result, x.name, x.name, part_of(result, x.name), x.model, places)
+            for x in solved_of(result).problem[0].classes
+        }
+    markets: dict[str | None, Market] = {}
+    for purpose in solved_day(result).problem[0].purposes:
+        name, part = purpose.name, result.purposes[purpose.name]
+        modes = {mode: persons / part.occupancy for mode, persons in part.modes.items()}
+        part = replace(part, demand=part.demand / part.occupancy, modes=modes)
+        markets[name] = Market(result, name, part.user_class, part, purpose.model, places)
+    return markets
 
 
 # One class's benefit.
@@ -225,7 +287,7 @@ def _markets(result: Equilibrium, places: np.ndarray) -> Markets:
 
 def _benefit(base: Market, scheme: Market, notes: list[str]) -> float:
     """The change in surplus, or NaN where it has no meaning. Warnings are added to ``notes``."""
-    owner = f" of class {scheme.name!r}" if scheme.name else ""
+    owner = scheme.owner
     if differences := [*_differences(base, scheme)]:
         fault = _about_models(base, scheme, differences, owner)
         base_surplus = _surplus_under(scheme, base)
@@ -311,7 +373,7 @@ def _common_unit(prices: Mapping[str | None, float], markets: Markets, notes: li
     known = [price for name, price in prices.items() if price > 0 and markets[name].trips.any()]
     if alike(known, known[:1]).all():
         return COST
-    if unknown := [repr(name) for name, price in prices.items() if math.isnan(price)]:
+    if unknown := sorted({repr(markets[k].user_class) for k, x in prices.items() if math.isnan(x)}):
         notes.append(
             f"The classes' toll factors differ, so their benefits add up only in money, but class "
             f"{some(unknown)} has no toll factor above 0 to value its time by. So each class's "
@@ -335,9 +397,7 @@ def _added(
 # Whether two runs have the same demand.
 
 
-def _strands_other_trips(
-    base: Equilibrium, scheme: Equilibrium, before: Markets, after: Markets
-) -> bool:
+def _strands_other_trips(base: Result, scheme: Result, before: Markets, after: Markets) -> bool:
     """Whether the scheme loses fixed trips or totals, and not just those that the base lost."""
     # Elastic trips count as dropped too, but their loss is in the surplus.
     any_elastic = any(market.model.optional for market in after.values())
@@ -351,11 +411,11 @@ def _strands_other_trips(
     )
 
 
-def _loses_trips(result: Equilibrium) -> bool:
+def _loses_trips(result: Result) -> bool:
     return bool(result.dropped or result.surplus == -math.inf)
 
 
-def _about_dropped(base: Equilibrium, scheme: Equilibrium) -> str:
+def _about_dropped(base: Result, scheme: Result) -> str:
     if alike(base.dropped, scheme.dropped):
         return (
             "The runs differ in which trips were dropped, or which zones' arrivals were moved, for "

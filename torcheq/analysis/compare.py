@@ -2,7 +2,8 @@
 
 The links of the two runs are paired first, by their ids or by their ends, and every table of links
 follows those :class:`Rows`. The users' benefit comes from ``benefits.py``. Anything else in which
-the runs differ is a warning, since the changes include its effect.
+the runs differ is a warning, since the changes include its effect. Two days are compared period by
+period, and their flows and totals are the sums.
 """
 
 from __future__ import annotations
@@ -14,6 +15,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..day import Day
+from ..demand.purpose import DIRECTIONS
 from ..equilibrium import Equilibrium, toll_of
 from ..errors import InputError, warn
 from ..migration import pickled_as
@@ -21,12 +24,17 @@ from ..network import FACTORS, LINK_FIELDS, Network
 from ..network.matching import inverse, match_links
 from .benefits import COST, appraise
 from .measures import (
+    Result,
     alike,
     array,
+    class_names,
     label_links,
+    link_times,
     mode_totals,
+    periods_of,
     require_single,
     road_types,
+    stacked,
     total_cost,
     traffic_totals,
 )
@@ -62,7 +70,9 @@ class Comparison(_Unpacked):
             ``revenue_base``, ``revenue_scheme`` and ``revenue_change``.
         origins: each origin's trips by all modes, and its share of the benefit, in ``unit``. Its
             share of each class's is in ``class_unit``.
-        changed: a row for each link added or removed and for each field changed, with its values.
+        purposes: for two days, each purpose's ``benefit``, ``rule_of_half`` and ``benefit_money``.
+        changed: a row for each link added or removed and for each field changed, with its values,
+            and for two days the periods in which it was.
         turns: the turns whose penalty changed. A ban is ∞.
         road_types: time, distance and delay by link type, in the base and the scheme.
         warnings: why the runs cannot be compared, or not without care.
@@ -72,13 +82,16 @@ class Comparison(_Unpacked):
     unit: str = COST
     benefits: pd.DataFrame
     origins: pd.DataFrame
+    purposes: pd.DataFrame | None = None
     changed: pd.DataFrame
     turns: pd.DataFrame
     road_types: pd.DataFrame
     warnings: tuple[str, ...]
 
 
-def compare(base: Equilibrium, scheme: Equilibrium, *, match: str = "auto") -> Comparison:
+def compare(
+    base: Equilibrium | Day, scheme: Equilibrium | Day, *, match: str = "auto"
+) -> Comparison:
     """What a scheme is worth to its users, and what it does to flow, time and distance.
 
     It warns where the runs differ in more than the network and the other modes' costs.
@@ -90,7 +103,7 @@ def compare(base: Equilibrium, scheme: Equilibrium, *, match: str = "auto") -> C
     rows = Rows.of(base, scheme, match)
     links, changed = link_changes(base, scheme, rows)
     appraisal = appraise(base, scheme, [*_obstacles(base, scheme)])
-    notes = (*appraisal.notes, *_caveats(base, scheme, links))
+    notes = (*appraisal.notes, *dict.fromkeys(_caveats(base, scheme, links)))
     for note in notes:
         warn(note)
 
@@ -99,11 +112,22 @@ def compare(base: Equilibrium, scheme: Equilibrium, *, match: str = "auto") -> C
     comparison.unit = appraisal.unit
     comparison.benefits = appraisal.benefits
     comparison.origins = appraisal.origins
+    comparison.purposes = appraisal.purposes
     comparison.changed = changed
-    comparison.turns = turn_changes(base.network, scheme.network, rows)
+    turns = {name: turn_changes(x.network, y.network, rows) for name, x, y in _pairs(base, scheme)}
+    comparison.turns = stacked(turns, "period")
     comparison.road_types = _by_road_type(base, scheme)
     comparison.warnings = notes
     return comparison
+
+
+def _pairs(base: Result, scheme: Result) -> list[tuple[str | None, Equilibrium, Equilibrium]]:
+    """Each period's name, and its results in the two runs."""
+    before, after = periods_of(base), periods_of(scheme)
+    if before.keys() != after.keys():
+        names = (", ".join(filter(None, periods)) or "none" for periods in (before, after))
+        raise InputError(_about_difference("periods", *names), " So they cannot be compared.")
+    return [(name, before[name], period) for name, period in after.items()]
 
 
 # The tables of links and turns.
@@ -122,9 +146,9 @@ class Rows(NamedTuple):
     match: str
 
     @classmethod
-    def of(cls, base: Equilibrium, scheme: Equilibrium, match: str) -> Rows:
-        require_single(base)
-        require_single(scheme)
+    def of(cls, base: Result, scheme: Result, match: str) -> Rows:
+        require_single(base, or_day=True)
+        require_single(scheme, or_day=True)
         in_base, match = match_links(base.network, scheme.network, match)
         if (in_base < 0).all():
             raise InputError(f"The two networks have no link in common when matched by {match}.")
@@ -146,16 +170,14 @@ class Rows(NamedTuple):
         return before, after
 
 
-def link_changes(
-    base: Equilibrium, scheme: Equilibrium, rows: Rows
-) -> tuple[pd.DataFrame, pd.DataFrame]:
+def link_changes(base: Result, scheme: Result, rows: Rows) -> tuple[pd.DataFrame, pd.DataFrame]:
     """``Comparison.links`` and ``Comparison.changed``."""
     labels = rows.table(label_links(base.network), label_links(scheme.network))
     status = np.select([rows.old < 0, rows.new < 0], ["added", "removed"], "kept")
     links = labels.assign(status=status)
     quantities = {
         "flow": rows.both(array(base.flows), array(scheme.flows), 0.0),
-        "time": rows.both(array(base.times), array(scheme.times), np.nan),
+        "time": rows.both(link_times(base), link_times(scheme), np.nan),
     }
     for name, (before, after) in quantities.items():
         links[f"{name}_base"] = before
@@ -163,21 +185,29 @@ def link_changes(
         links[f"{name}_change"] = after - before
     links["flow_error"] = np.add(*rows.both(flow_error(base), flow_error(scheme), 0.0))
 
-    columns = ["row", "change", "base", "scheme"]
-    edits = pd.DataFrame(_edits(base, scheme, rows), columns=columns, dtype=object)
+    periods: dict[tuple[int, str, object, object], list[str]] = {}
+    for period, old, new in _pairs(base, scheme):
+        for edit in _edits(old, new, rows):
+            periods.setdefault(edit, []).append(period or "")
+    edits = pd.DataFrame([*periods], columns=["row", "change", "base", "scheme"], dtype=object)
+    if isinstance(scheme, Day):
+        edits["period"] = [", ".join(names) for names in periods.values()]
     edits = edits.astype({"row": int}).set_index("row").sort_index(kind="stable")
-    fields = edits["change"].groupby("row").agg(", ".join).reindex(links.index, fill_value="")
+    fields = edits["change"].groupby("row").agg(lambda names: ", ".join(dict.fromkeys(names)))
+    fields = fields.reindex(links.index, fill_value="")
     links["changed"] = fields.where(links["status"] == "kept", "")
     return links, labels.join(edits, how="right").reset_index(drop=True)
 
 
-def flow_error(result: Equilibrium) -> np.ndarray:
+def flow_error(result: Result) -> np.ndarray:
     """An estimate of how far each link's flow may be from the exact equilibrium's.
 
     The gap bounds ½ Σ slope × error², so an error goes as its square root. No one link takes a
     quarter of that sum in practice. Where the slope is too slight to say anything, the error has
     stayed below about 10 √gap of the largest flow, with several networks and methods.
     """
+    if isinstance(result, Day):
+        return np.sum([flow_error(period) for period in result.periods.values()], axis=0)
     network = result.network
     flows = array(result.flows)
     gap = max(abs(float(result.gap)), 1e-16)
@@ -271,12 +301,12 @@ def _penalties(network: Network, row_of_link: np.ndarray) -> dict[tuple[int, ...
 # The tables of sums.
 
 
-def _totals(base: Equilibrium, scheme: Equilibrium) -> pd.DataFrame:
-    def of_run(result: Equilibrium) -> dict[str, float]:
+def _totals(base: Result, scheme: Result) -> pd.DataFrame:
+    def of_run(result: Result) -> dict[str, float]:
         totals = traffic_totals(result)
         if base.settings.get("system_optimum") and scheme.settings.get("system_optimum"):
             totals["total_cost"] = total_cost(result)
-        for name in result.classes if base.classes and scheme.classes else ():
+        for name in class_names(result) if class_names(base) and class_names(scheme) else ():
             totals |= {f"{key}_{name}": sum_ for key, sum_ in traffic_totals(result, name).items()}
         return totals | {f"trips_by_{mode}": trips for mode, trips in mode_totals(result).items()}
 
@@ -286,7 +316,7 @@ def _totals(base: Equilibrium, scheme: Equilibrium) -> pd.DataFrame:
     return totals
 
 
-def _by_road_type(base: Equilibrium, scheme: Equilibrium) -> pd.DataFrame:
+def _by_road_type(base: Result, scheme: Result) -> pd.DataFrame:
     before = _sums_by_road_type(base)
     after = _sums_by_road_type(scheme)
     kinds = after.index.union(before.index, sort=False)
@@ -297,8 +327,11 @@ def _by_road_type(base: Equilibrium, scheme: Equilibrium) -> pd.DataFrame:
     return pd.DataFrame(columns).rename_axis("link_type")
 
 
-def _sums_by_road_type(result: Equilibrium) -> pd.DataFrame:
+def _sums_by_road_type(result: Result) -> pd.DataFrame:
     """In passenger cars. Delay is the time beyond free flow, and turn penalties have a row."""
+    if isinstance(result, Day):
+        tables = map(_sums_by_road_type, result.periods.values())
+        return pd.concat(tables).groupby(level=0, sort=False).sum()
     network = result.network
     flows = array(result.flows)
     times = array(result.times)
@@ -319,10 +352,10 @@ def _sums_by_road_type(result: Equilibrium) -> pd.DataFrame:
 # The ways in which two runs may differ by more than a scheme.
 
 
-def _obstacles(base: Equilibrium, scheme: Equilibrium) -> Iterator[str]:
+def _obstacles(base: Result, scheme: Result) -> Iterator[str]:
     """What leaves the two runs with no common measure of surplus, whatever their demand."""
-    if base.classes.keys() != scheme.classes.keys():
-        names = (", ".join(result.classes) or "none" for result in (base, scheme))
+    if set(class_names(base)) != set(class_names(scheme)):
+        names = (", ".join(class_names(result)) or "none" for result in (base, scheme))
         yield _about_difference("user classes", *names)
     if _route_model(base) != _route_model(scheme):
         yield _about_difference("route models", _route_model(base), _route_model(scheme))
@@ -330,19 +363,37 @@ def _obstacles(base: Equilibrium, scheme: Equilibrium) -> Iterator[str]:
     new_unit = scheme.network._features.time_unit
     if old_unit and new_unit and old_unit != new_unit:
         yield _about_difference("units of time", old_unit, new_unit)
+    if isinstance(base, Day) and isinstance(scheme, Day):
+        yield from _other_purposes(base, scheme)
 
 
-def _caveats(base: Equilibrium, scheme: Equilibrium, links: pd.DataFrame) -> Iterator[str]:
+def _other_purposes(base: Day, scheme: Day) -> Iterator[str]:
+    if base.purposes.keys() != scheme.purposes.keys():
+        yield _about_difference("purposes", ", ".join(base.purposes), ", ".join(scheme.purposes))
+        return
+    for name in scheme.purposes:
+        old, new = base.purposes[name], scheme.purposes[name]
+        shares = [
+            [float(array(getattr(part, way)[x])) for way in DIRECTIONS for x in scheme.periods]
+            for part in (old, new)
+        ]
+        same = alike(*shares).all() and alike(array(old.occupancy), array(new.occupancy))
+        if not same or old.user_class != new.user_class:
+            yield f"Purpose {name!r} has other shares, occupancy or class in the scheme."
+
+
+def _caveats(base: Result, scheme: Result, links: pd.DataFrame) -> Iterator[str]:
     """What the changes include besides the scheme. ``links`` is ``Comparison.links``."""
     for name, result in ("base", base), ("scheme", scheme):
         if not result.converged:
             yield f"The {name} did not converge (gap {result.gap:.1e}), so some changes are noise."
-    old = _assumptions(base)
-    for name, after in _assumptions(scheme).items():
-        before = old.get(name, after)
-        if not (before == after if isinstance(after, str) else alike(before, after)):
-            difference = _about_difference(name, before, after)
-            yield f"{difference} The changes include the effect of that."
+    for _, old_period, new_period in _pairs(base, scheme):
+        old = _assumptions(old_period)
+        for name, after in _assumptions(new_period).items():
+            before = old.get(name, after)
+            if not (before == after if isinstance(after, str) else alike(before, after)):
+                difference = _about_difference(name, before, after)
+                yield f"{difference} The changes include the effect of that."
     # New parameters on a few links are a scheme. On most, they are another model of delay.
     fields = links["changed"][links["status"] == "kept"]
     count = fields.str.contains("alpha|beta").sum()
@@ -358,7 +409,7 @@ def _about_difference(what: str, *values: str | float) -> str:
     return f"The runs have different {what}: {base} in the base, and {scheme} in the scheme."
 
 
-def _route_model(result: Equilibrium) -> str:
+def _route_model(result: Result) -> str:
     """The route model in words, which are the same only for the same model."""
     settings = result.settings
     words = "best routes"

@@ -1,18 +1,23 @@
 """Plain facts about a result, as NumPy arrays and tables, for analyses, files and figures."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from ..day import Day, PurposeResult
 from ..delays.akcelik import IN_AN_HOUR
 from ..delays.delay import usable_capacity
 from ..equilibrium import ClassResult, Equilibrium, solved_of, toll_of, unique_flows
 from ..errors import InputError, Option, some
 from ..network import Network
 from ..numerics.inputs import as_floats, by_label
+
+Result: TypeAlias = Equilibrium | Day
 
 # By a network's unit of length: the names of vehicle-distance and of speed, and the factor to them.
 _REPORTED_IN = {
@@ -23,15 +28,52 @@ _REPORTED_IN = {
     None: ("vehicle_distance", "speed", 1.0),
 }
 
-# Sums and ratios.
+# A day, or one period.
 
 
-def traffic_totals(result: Equilibrium, user_class: str | None = None) -> dict[str, float]:
+def periods_of(result: Result) -> Mapping[str | None, Equilibrium]:
+    """A day's periods by name, or any other result under None."""
+    return dict(result.periods.items()) if isinstance(result, Day) else {None: result}
+
+
+def first_period(result: Result) -> Equilibrium:
+    return next(iter(periods_of(result).values()))
+
+
+def class_names(result: Result) -> list[str]:
+    return [*first_period(result).classes]
+
+
+def by_period(result: Result, table: Callable[[Equilibrium], pd.DataFrame]) -> pd.DataFrame:
+    """A result's table, or those of a day's periods after a column ``period``."""
+    return stacked({name: table(period) for name, period in periods_of(result).items()}, "period")
+
+
+def stacked(tables: Mapping[str | None, pd.DataFrame], column: str) -> pd.DataFrame:
+    """One table, with their names in a first ``column`` if any has one. None is a blank."""
+    named = {name or "": table for name, table in tables.items()}
+    table = pd.concat(named, names=[column]).reset_index(level=0, drop=not any(named))
+    return table.reset_index(drop=True)
+
+
+# Sums and ratios. Those of a day are over its periods.
+
+
+def _summed(parts: Iterable[Mapping[str, float]]) -> dict[str, float]:
+    sums: dict[str, float] = {}
+    for part in parts:
+        sums |= {name: sums.get(name, 0.0) + value for name, value in part.items()}
+    return sums
+
+
+def traffic_totals(result: Result, user_class: str | None = None) -> dict[str, float]:
     """The trips, and the total time, distance and toll, in one class's vehicles.
 
     Over all classes, time and distance are in passenger cars, but a vehicle pays its toll once.
     Time includes that of turns.
     """
+    if isinstance(result, Day):
+        return _summed(traffic_totals(period, user_class) for period in result.periods.values())
     part = part_of(result, user_class)
     flows = array(part.flows)
     totals = {
@@ -67,22 +109,35 @@ def travel(
     return speeds | {distance_name: vehicles * factor * distance, time_name: vehicles * hours}
 
 
-def travel_totals(result: Equilibrium, user_class: str | None = None) -> dict[str, float]:
+def travel_totals(result: Result, user_class: str | None = None) -> dict[str, float]:
     """:func:`travel` over all links and turns, for one class or for all vehicles."""
-    names = result.classes if user_class is None and result.classes else [user_class]
+    names = class_names(result) if user_class is None and class_names(result) else [user_class]
     totals = [traffic_totals(result, name) for name in names]
     distance = np.sum([of_class["total_distance"] for of_class in totals])
     time = np.sum([of_class["total_time"] for of_class in totals])
     return {name: float(value) for name, value in travel(result.network, distance, time).items()}
 
 
-def vehicles_of(result: Equilibrium, user_class: str | None) -> Tensor:
+def vehicles_of(result: Result, user_class: str | None) -> Tensor:
     """What a count of one class, or of all traffic, would see on each link."""
-    return result.vehicles if user_class is None else part_of(result, user_class).flows
+    if user_class is None:
+        return result.vehicles
+    return torch.stack([part_of(x, user_class).flows for x in periods_of(result).values()]).sum(0)
 
 
-def total_cost(result: Equilibrium, user_class: str | None = None) -> float:
+def link_times(result: Result) -> np.ndarray:
+    """Each link's time. For a day it is the mean over its vehicles, or else over the periods."""
+    if isinstance(result, Equilibrium):
+        return array(result.times)
+    times = np.array([array(period.times) for period in result.periods.values()])
+    vehicles = np.array([array(period.vehicles) for period in result.periods.values()])
+    return np.average(times, 0, np.where(vehicles.sum(0) > 0, vehicles, 1.0))
+
+
+def total_cost(result: Result, user_class: str | None = None) -> float:
     """Σ flow × cost over the links and turns, in one class's vehicles or in those of all."""
+    if isinstance(result, Day):
+        return sum(total_cost(period, user_class) for period in result.periods.values())
     if user_class is None and result.classes:
         return sum(total_cost(result, name) for name in result.classes)
     part = part_of(result, user_class)
@@ -106,13 +161,20 @@ def _turning_time(result: Equilibrium, user_class: str | None) -> float:
     return float(flows[solved.num_roads :] @ solved.times[0, solved.num_roads :])
 
 
-def mode_totals(part: Equilibrium | ClassResult) -> dict[str, float]:
-    """The trips by each mode but the road."""
+def mode_totals(part: Result | ClassResult | PurposeResult) -> dict[str, float]:
+    """The trips by each mode but the road. Those of a day or a purpose are persons."""
+    if isinstance(part, Day):
+        return _summed(map(mode_totals, part.purposes.values()))
     return {name: float(array(trips).sum()) for name, trips in part.modes.items()}
 
 
-def volume_capacity(result: Equilibrium) -> Tensor:
-    """Flow, with the background, over capacity. It is 0 on a link that has no capacity."""
+def volume_capacity(result: Result) -> Tensor:
+    """Flow, with the background, over capacity: for a day, in each link's fullest period.
+
+    It is 0 on a link that has no capacity.
+    """
+    if isinstance(result, Day):
+        return torch.stack([*map(volume_capacity, result.periods.values())]).amax(0)
     return (result.flows + result.network.background) / usable_capacity(result.network)
 
 
@@ -170,8 +232,13 @@ def road_types(labels: Sequence[Hashable]) -> tuple[np.ndarray, list[str]]:
 # The arguments of an analysis.
 
 
-def require_single(result: object) -> None:
-    """Refuse anything but one whole, solved scenario."""
+def require_single(result: object, *, or_day: bool = False) -> None:
+    """Refuse anything but one whole, solved scenario of one period, or of a day if that will do."""
+    if isinstance(result, Day):
+        if not or_day:
+            name = next(iter(result.periods))
+            raise InputError(f"This takes one period of a day, such as day.periods[{name!r}].")
+        result = first_period(result)
     if not isinstance(result, Equilibrium):
         raise InputError(
             f"This needs an Equilibrium, not {type(result).__name__}. "

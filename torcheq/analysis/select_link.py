@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..day import Day
 from ..equilibrium import Equilibrium
 from ..errors import InputError
 from ..migration import pickled_as
@@ -36,12 +37,12 @@ class SelectedLink(NamedTuple):
 
 @torch.no_grad()
 def select_link(
-    result: Equilibrium, link: Hashable | Iterable[Hashable], user_class: str | None = None
+    result: Equilibrium | Day, link: Hashable | Iterable[Hashable], user_class: str | None = None
 ) -> SelectedLink:
     """The trips that use the link with this id, and the links that they use besides.
 
     Best routes that tie share the trips so as to have the greatest entropy, whichever method or
-    start found the result. It carries no gradients.
+    start found the result. It carries no gradients. Of a day, it gives the sums over the periods.
 
     Args:
         link: an id, or a list or set of ids such as a screenline's. A trip that uses any of several
@@ -49,7 +50,11 @@ def select_link(
             as ``ID:forward`` or ``ID:back``.
         user_class: one class, in its own vehicles. By default all, in passenger cars.
     """
-    require_single(result)
+    require_single(result, or_day=True)
+    if isinstance(result, Day):
+        ids = link_list(result.network, link)
+        parts = [select_link(period, ids, user_class) for period in result.periods.values()]
+        return SelectedLink(*(torch.stack(each).sum(0) for each in zip(*parts, strict=True)))
     numbers = named_links(result.network, link_list(result.network, link), "the selection")
     trips_by_class = []
     flows_by_class = []

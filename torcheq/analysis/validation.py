@@ -16,8 +16,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..equilibrium import Equilibrium
-from .measures import array, geh, label_links, name_of_set, road_types, vehicles_of
+from .measures import Result, array, geh, label_links, name_of_set, road_types, stacked, vehicles_of
 
 # The lower edges of the bands of volume: 0, 100, 250, 500, 1,000, 2,500, ...
 VOLUME_BANDS = np.array([0, *np.outer(10 ** np.arange(2, 7), [1, 2.5, 5]).ravel()])
@@ -77,7 +76,7 @@ class Sites:
 
 
 def validation(
-    result: Equilibrium, counts: Mapping[str | None, Sites]
+    result: Result, counts: Mapping[str | None, Sites]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """A table of the sites, and one of the fit of each group of them.
 
@@ -93,12 +92,12 @@ def validation(
             {"by": by, "group": group} | statistics(flows[among], sites.counts[among], sites.daily)
             for by, group, among in _groups(result, sites)
         ]
-        site_tables[name or ""] = table
-        fit_tables[name or ""] = pd.DataFrame(rows)
-    return _stacked(site_tables), _stacked(fit_tables)
+        site_tables[name] = table
+        fit_tables[name] = pd.DataFrame(rows)
+    return stacked(site_tables, "class"), stacked(fit_tables, "class")
 
 
-def site_table(result: Equilibrium, sites: Sites, user_class: str | None = None) -> pd.DataFrame:
+def site_table(result: Result, sites: Sites, user_class: str | None = None) -> pd.DataFrame:
     """Each site's count and modelled vehicles. One with several links names the others."""
     network = result.network
     links = sites.links[:, 0]
@@ -139,7 +138,7 @@ def statistics(flows: np.ndarray, counts: np.ndarray, daily: bool) -> dict[str, 
     }
 
 
-def _groups(result: Equilibrium, sites: Sites) -> Iterator[tuple[str, Hashable, np.ndarray]]:
+def _groups(result: Result, sites: Sites) -> Iterator[tuple[str, Hashable, np.ndarray]]:
     """What each group is grouped by, its name, and the mask of its sites."""
     yield "all", "all", np.ones(len(sites), bool)
     for line in dict.fromkeys(line for lines in sites.screenlines for line in lines):
@@ -153,12 +152,6 @@ def _groups(result: Equilibrium, sites: Sites) -> Iterator[tuple[str, Hashable, 
         is_last = band + 1 == len(VOLUME_BANDS)
         upper = "or more" if is_last else f"to {VOLUME_BANDS[band + 1]:.0f}"
         yield "volume", f"{VOLUME_BANDS[band]:.0f} {upper}", bands == band
-
-
-def _stacked(by_class: dict[str, pd.DataFrame]) -> pd.DataFrame:
-    """One table, with a column ``class`` if any class has a name."""
-    table = pd.concat(by_class, names=["class"]).reset_index(level=0, drop=not any(by_class))
-    return table.reset_index(drop=True)
 
 
 def _labels(values: Iterable[Hashable]) -> pd.Series:

@@ -22,7 +22,7 @@ from ..study.settings import (
 )
 from ..version import __version__
 from .console import BAD_INPUT, STOPPED_SHORT, Program, as_flag, tell, writing
-from .flags import PATH, options_of, solving_flags, take, take_study, together
+from .flags import PATH, options_of, solving_flags, take, take_model_file, take_study, together
 
 if TYPE_CHECKING:
     from ..study.outputs import Run
@@ -56,7 +56,7 @@ def main() -> None:
 def demo(out: Path, size: int, seed: int, gamma: float, plot: bool | None) -> None:
     """Solve the two-stage model on a generated city.
 
-    The city's own files are written beside the results, as inputs for the other commands.
+    The city's own files and a model file are written beside the results, for the other commands.
     """
     click.echo(f"Where the people of a city of {size} x {size} blocks go, and by which routes.\n")
     from ..study.runs import solve_demo
@@ -74,14 +74,34 @@ def demo(out: Path, size: int, seed: int, gamma: float, plot: bool | None) -> No
 def check(in_full: bool, **flags: Any) -> None:
     """Say what was read and what was not, and list the problems in the files.
 
-    It takes all that assign and two-stage take, and writes nothing.
+    NETWORK may be a model file. It takes all that a solve takes, and writes nothing.
     """
     from ..study.checking import check_study
 
-    report = check_study(take_study(flags), take(OutputSettings, flags))
+    if flags["network"].suffix.casefold() != ".toml":
+        if flags["other_network"]:
+            raise click.UsageError("--network replaces the links of a model file.")
+        report = check_study(take_study(flags), take(OutputSettings, flags))
+    elif flags["demand"]:
+        raise click.UsageError("A model file names its own demand.")
+    else:
+        report = check_study(*take_model_file(flags["network"], flags))
     click.echo(report.text(in_full, as_flag))
     if not report.ok:
         raise click.exceptions.Exit(BAD_INPUT)
+
+
+@main.command("run")
+@solving_flags(Task.RUN)
+def run_model(model: Path, strict: bool, quiet: bool, **flags: Any) -> None:
+    """Solve a model file: a day of periods and purposes, or one period.
+
+    MODEL is a TOML file whose keys are these flags' names. A flag replaces its key.
+    """
+    study, outputs = take_model_file(model, flags)
+    from ..study.runs import solve_study
+
+    _write_and_report(solve_study(study, Task.RUN, outputs), strict=strict, quiet=quiet)
 
 
 @main.command()

@@ -14,6 +14,8 @@ from typing import Any, TypeAlias
 import click
 import cloup
 
+from ..errors import InputError
+from ..study.model_file import read_model_file
 from ..study.settings import (
     GRAVITY_SETTINGS,
     ClassSettings,
@@ -26,7 +28,9 @@ from ..study.settings import (
     SolverSettings,
     Study,
     Task,
+    changed,
     keys_of,
+    stated,
 )
 
 Decorator: TypeAlias = Callable[[Any], Any]
@@ -78,28 +82,54 @@ def _click_type(key: Key) -> click.ParamType | type:
     return key.kind if isinstance(key.kind, type) else str  # a parser starts from the text
 
 
-def take(kind: type[Settings], values: dict[str, Any]) -> Settings:
-    """The settings of one kind, whose flags are removed from a command's ``values``."""
+def take(kind: type[Settings], values: dict[str, Any], start: Settings | None = None) -> Settings:
+    """The settings of one kind, whose flags are removed from a command's ``values``.
+
+    Those that were typed replace any in ``start``.
+    """
+    source_of = click.get_current_context().get_parameter_source
     fields = {}
     for name, key in keys_of(kind).items():
-        value = values.pop(name, None)
-        if value not in (None, ()):
-            fields[name] = value if key.parser is None else key.parser(value, flag_of(name), Path())
-    return kind(**fields)
+        if name in values:
+            value = values.pop(name)
+            if source_of(name) is not click.core.ParameterSource.DEFAULT:
+                fields[name] = key.parser(value, flag_of(name), Path()) if key.parser else value
+    return kind(**fields) if start is None else changed(start, fields)
 
 
-def take_study(values: dict[str, Any]) -> Study:
-    classes = [ClassSettings.from_text(text, "--class") for text in values.pop("class_texts", ())]
-    return Study(
-        values.pop("network"),
-        values.pop("demand"),
-        network=take(NetworkSettings, values),
-        reading=take(ReadingSettings, values),
-        classes_file=values.pop("classes", None),
-        classes=classes,
-        model=take(ModelSettings, values),
-        solver=take(SolverSettings, values),
+def take_study(values: dict[str, Any], start: Study | None = None) -> Study:
+    """The study that the flags describe, or that of a model file with the flags' changes."""
+    study = start or Study(values["network"], values["demand"])
+    given = [ClassSettings.from_text(text, "--class") for text in values.pop("class_texts", ())]
+    classes = [
+        _changed_class(user, [other for other in given if other.name == user.name])
+        for user in study.classes
+    ]
+    names = [user.name for user in classes]
+    return dataclasses.replace(
+        study,
+        network=take(NetworkSettings, values, study.network),
+        reading=take(ReadingSettings, values, study.reading),
+        classes_file=values.pop("classes", None) or study.classes_file,
+        classes=classes + [user for user in given if user.name not in names],
+        model=take(ModelSettings, values, study.model),
+        solver=take(SolverSettings, values, study.solver),
     )
+
+
+def _changed_class(user: ClassSettings, changes: list[ClassSettings]) -> ClassSettings:
+    for other in changes:
+        user = changed(user, stated(other) | {"model": changed(user.model, stated(other.model))})
+    return user
+
+
+def take_model_file(file: Path, values: dict[str, Any]) -> tuple[Study, OutputSettings]:
+    study, outputs = read_model_file(file)
+    if network := values.pop("other_network"):
+        if any(period.network_file for period in study.periods):
+            raise InputError(f"The periods of {file} name their own networks. Change those there.")
+        study = dataclasses.replace(study, network_file=network)
+    return take_study(values, study), take(OutputSettings, values, outputs)
 
 
 # The sections that commands share.
@@ -118,16 +148,26 @@ def together(*decorators: Decorator) -> Decorator:
 
 def solving_flags(task: Task) -> Decorator:
     """All that describes a study for a task, and what to write and print of it."""
-    responses = [name for name in task.value if name not in GRAVITY_SETTINGS]
-    gravity = [name for name in task.value if name in GRAVITY_SETTINGS]
+    responses = [name for name in task.settings if name not in GRAVITY_SETTINGS]
+    gravity = [name for name in task.settings if name in GRAVITY_SETTINGS]
     model_sections = [
         cloup.option_group(title, *options_of(ModelSettings, names))
         for title, names in (("Responses", responses), ("Gravity", gravity))
         if names
     ]
-    return together(
+    files = [
         cloup.argument("network", type=PATH),
         cloup.argument("demand", type=PATH, required=False),
+    ]
+    if task is Task.RUN:
+        files = [cloup.argument("model", type=PATH)]
+    if task in (Task.RUN, Task.CHECK):
+        help = "Links in place of the model file's, such as a scheme's."
+        files.append(
+            cloup.option("--network", "other_network", type=PATH, metavar="FILE", help=help)
+        )
+    return together(
+        *files,
         cloup.option_group("Network", *options_of(NetworkSettings)),
         cloup.option_group("Reading", *options_of(ReadingSettings)),
         cloup.option_group(

@@ -11,9 +11,18 @@ import pandas as pd
 
 from ..analysis.benefits import COST, MONEY
 from ..analysis.compare import Comparison
-from ..analysis.measures import mode_totals, traffic_totals, travel_totals
-from ..equilibrium import Equilibrium
+from ..analysis.measures import (
+    Result,
+    by_period,
+    class_names,
+    mode_totals,
+    periods_of,
+    traffic_totals,
+    travel_totals,
+)
+from ..day import Day
 from ..io.report import Reading
+from ..io.results import link_table
 from ..io.staging import SUMMARY
 from ..study.outputs import Run
 
@@ -42,10 +51,11 @@ def describe_run(run: Run, lead: str) -> str:
     if isinstance(distribution := run.summary.get("distribution"), Mapping):
         paragraphs += [_distribution(result, distribution), _mode_shares(result)]
     paragraphs += [_status(result), _totals(result)]
-    if result.modes:
+    if mode_totals(result):
         trips = [f"{name} {_number(total)}" for name, total in mode_totals(result).items()]
         paragraphs.append(f"Trips by other modes: {', '.join(trips)}.")
-    fullest = result.to_frame()[_LINK_COLUMNS].nlargest(_FEW_ROWS, "volume_capacity")
+    links = by_period(result, lambda period: link_table(period)[_LINK_COLUMNS])
+    fullest = links.nlargest(_FEW_ROWS, "volume_capacity")
     paragraphs.append(f"The fullest links:\n{_table(fullest)}")
     if isinstance(validation := run.files.get("validation.csv"), pd.DataFrame):
         paragraphs.append(_validation(validation))
@@ -66,10 +76,12 @@ def describe_files(folder: Path, names: Iterable[str]) -> str:
     return f"Wrote to {folder}:\n{textwrap.indent(lines, '  ')}"
 
 
-def _distribution(result: Equilibrium, by_class: Mapping[str, Mapping[str, float]]) -> str:
+def _distribution(result: Result, by_class: Mapping[str, Mapping[str, float]]) -> str:
     lines = []
     for name, facts in by_class.items():
-        owner = f" of class {name}" if result.classes else ""
+        owner = f" of class {name}" if class_names(result) else ""
+        if isinstance(result, Day):
+            owner = f" of purpose {name}"
         lines.append(
             f"The mean trip{owner} costs {facts['mean_cost']:.4g}, and "
             f"{facts['within_zones']:.1%} of trips stay within their zone."
@@ -77,17 +89,18 @@ def _distribution(result: Equilibrium, by_class: Mapping[str, Mapping[str, float
     return "\n".join(lines)
 
 
-def _mode_shares(result: Equilibrium) -> str:
-    if not result.modes:
+def _mode_shares(result: Result) -> str:
+    if not mode_totals(result):
         return ""
-    totals = {"by road": float(result.demand.sum())}
+    by_road = result.trips.values() if isinstance(result, Day) else [result.demand]
+    totals = {"by road": sum(float(trips.sum()) for trips in by_road)}
     totals |= {f"by {name}": total for name, total in mode_totals(result).items()}
     trips = pd.Series(totals)
     shares = (trips / trips.sum()).map("{:.1%}".format)
     return _table(pd.DataFrame({"trips": trips, "share": shares}), index=True)
 
 
-def _status(result: Equilibrium) -> str:
+def _status(result: Result) -> str:
     network = result.network
     status = "Converged" if result.converged else "NOT converged"
     residual = f", residual {result.residual:.1e}" if result.residual else ""
@@ -99,32 +112,38 @@ def _status(result: Equilibrium) -> str:
     )
 
 
-def _totals(result: Equilibrium) -> str:
-    rows = [traffic_totals(result, name) for name in (*result.classes, None)]
-    labels = [*result.classes, "all (flow in pce)" if result.classes else "all"]
+def _totals(result: Result) -> str:
+    classes = class_names(result)
+    periods = {name: period for name, period in periods_of(result).items() if name}
+    rows = [*map(traffic_totals, periods.values())]
+    rows += [traffic_totals(result, name) for name in (*classes, None)]
+    labels = [*periods, *classes, "all (flow in pce)" if classes else "all"]
     travel = [f"{name} {_number(total)}" for name, total in travel_totals(result).items()]
     return f"{_table(pd.DataFrame(rows, labels), index=True)}\nAll vehicles: {', '.join(travel)}."
 
 
 def _validation(fit: pd.DataFrame) -> str:
-    """The table of ``validation.csv`` in short, class by class."""
+    """The table of ``validation.csv`` in short, by period and class."""
+    whose = [fit.get(column, pd.Series("", fit.index)) for column in ("class", "period")]
+    return "\n\n".join(
+        f"Against the counts{f' of {name}' if name else ''}{f' in {period}' if period else ''}, "
+        f"in vehicles:\n{_fit_table(rows)}"
+        for (name, period), rows in fit.groupby(whose, sort=False)
+    )
+
+
+def _fit_table(fit: pd.DataFrame) -> str:
     shown = fit[["sites", "count", "flow"]].copy()
     shown["model/count"] = fit["model_over_count"]
     shown["%RMSE"] = fit["percent_rmse"]
     shown["R2"] = fit["r_squared"]
-    daily = fit["mean_geh"].isna().all()
-    if not daily:
+    if fit["mean_geh"].notna().any():  # which is for hourly counts
         shown["mean GEH"] = fit["mean_geh"]
         shown["GEH<5"] = fit["geh_below_5"].map("{:.0%}".format)
     prefixes = {"all": "", "screenline": "screenline ", "link_type": "type ", "volume": "count "}
     groups = zip(fit["by"], fit["group"], strict=True)
     shown.index = [f"{prefixes[by]}{group}" for by, group in groups]
-    title = "Against the daily counts" if daily else "Against the counts"
-    classes = fit.get("class", pd.Series("", fit.index)).to_numpy()
-    return "\n\n".join(
-        f"{title}{f' of {name}' if name else ''}, in vehicles:\n{_table(rows, index=True)}"
-        for name, rows in shown.groupby(classes, sort=False)
-    )
+    return _table(shown, index=True)
 
 
 def _routes(routes: pd.DataFrame) -> str:
@@ -221,6 +240,7 @@ def describe_comparison(comparison: Comparison, units: Mapping[str, str | None])
     cost_unit = units["cost"] or COST
     origins = _with_cost_unit(comparison.origins, cost_unit)
     origins = origins[origins["benefit"].abs() > 0]
+    purposes = comparison.purposes if origins.size else None
     sections = {
         "What the scheme changed": _first_rows(comparison.changed.astype(object).map(_edit)),
         "The turns that it changed": _first_rows(comparison.turns),
@@ -229,6 +249,7 @@ def describe_comparison(comparison: Comparison, units: Mapping[str, str | None])
         "The largest changes in flow": _largest_rows(moved, "flow_change", _SOME_ROWS)
         or "  None exceeds the error of the two solves.",
         "The origins that gain or lose most": _largest_rows(origins, "benefit", _FEW_ROWS),
+        "By purpose": "" if purposes is None else _table(purposes.dropna(axis=1), index=True),
         **_benefits(comparison, cost_unit),
     }
     return _with_sections(f"Links matched by {comparison.match}: {tally}.", sections)
@@ -242,7 +263,8 @@ def _benefits(comparison: Comparison, cost_unit: str) -> dict[str, str]:
         title = "No benefit is given. The toll revenue, in the tolls' unit"
         return {title: _table(benefits[revenues], index=True)}
     columns = ["benefit", "rule_of_half", "unit"]
-    if comparison.unit == MONEY:  # the sum is then of these, and not of the classes' benefits
+    in_money = benefits["benefit_money"].fillna(benefits["benefit"])
+    if comparison.unit == MONEY or not in_money.equals(benefits["benefit"]):
         columns.append("benefit_money")
     benefits = benefits[columns + revenues]
     title = "The users' benefit, and the toll revenue in money (the tolls' unit)"

@@ -1,4 +1,4 @@
-"""A result, or a comparison of two, as tables and as a folder of files.
+"""A result, a day, or a comparison of two, as tables and as a folder of files.
 
 This module says what each file holds. ``writers`` and ``gis_writers`` know the formats, and
 ``staging`` puts the files in their folder. The manual's page on outputs describes every column.
@@ -21,20 +21,28 @@ from torch import Tensor
 from ..analysis.compare import Comparison, Rows
 from ..analysis.geometry import has_coordinates, link_shapes, require_coordinates, shared_shapes
 from ..analysis.measures import (
+    Result,
     array,
-    kept_column,
+    by_period,
+    class_names,
+    first_period,
     label_links,
     link_attributes,
+    link_times,
     mode_totals,
     part_of,
+    periods_of,
     require_single,
+    stacked,
     traffic_totals,
     travel,
     travel_totals,
+    vehicles_of,
     volume_capacity,
 )
-from ..analysis.route_skims import attribute_skim, route_skims
+from ..analysis.skim_tables import Skim, SkimOptions, skims_of
 from ..analysis.turn_flows import turn_flows
+from ..day import Day, PurposeResult
 from ..equilibrium import ClassResult, Equilibrium
 from ..errors import InputError, require_choice, require_extra
 from ..network import Network
@@ -58,12 +66,17 @@ FORMATS = {
 }
 
 
+_DAY_TABLES = ("links_by_period.csv", "demand_by_period.csv", "demand_by_purpose.csv")
+
+
 def save_result(
-    result: Equilibrium,
+    result: Result,
     folder: str | PathLike[str],
     *,
     formats: Collection[str] = (),
     skims: bool | Sequence[str] = False,
+    skim_names: Sequence[str] = (),
+    intrazonal_skims: tuple[int, float] | None = None,
     routes: bool = True,
     columns: Columns | None = None,
     files: Mapping[str, Content] | None = None,
@@ -78,6 +91,10 @@ def save_result(
         formats: any of ``"omx"``, ``"geojson"``, ``"gpkg"``, ``"tntp"`` and ``"xlsx"``.
         skims: also write time, distance and toll along the chosen routes, for all pairs. Given
             names, also the sums of those columns, which the network was read to ``keep``.
+        skim_names: patterns that name the skims in ``skims.omx``, such as
+            ``"time={CLASS}_TIME__{PERIOD}"``.
+        intrazonal_skims: fill their diagonals from so many nearest zones, times a share. For a
+            day, and with ``skim_names``, it is by default ``(3, 0.5)``.
         routes: keep the routes, which a warm start and select-link analysis use.
         columns: more columns for ``links.csv``, each with one value per link.
         files: more files by name: each a DataFrame, a dict for JSON, or a figure.
@@ -87,46 +104,48 @@ def save_result(
         formats = [formats]
     for path in BASE_FILES.get(result, ()):
         note_input(path)
-    contents = result_files(result, formats, skims, routes, columns, files or {})
+    options = SkimOptions.of(skims, skim_names, intrazonal_skims, isinstance(result, Day))
+    formats = [*formats, "omx"] if skim_names else formats
+    contents = result_files(result, formats, options, routes, columns, files or {})
     write_folder(Path(folder), contents, SUMMARY, {**result_summary(result), **(summary or {})})
 
 
 def result_files(
-    result: Equilibrium,
+    result: Result,
     formats: Collection[str],
-    skims: bool | Sequence[str],
+    skims: SkimOptions,
     routes: bool,
     columns: Columns | None,
     more_files: Mapping[str, Content],
 ) -> dict[str, Content]:
     """The content of each file, by its name. The arguments are those of :func:`save_result`."""
-    require_single(result)
-    network = result.network
-    require_formats(formats, network)
     links = link_table(result)
+    network = result.network
+    is_day = isinstance(result, Day)
+    require_formats(formats, network, is_day)
     if columns is not None:
         links = links.drop(columns=[name for name in _travel_columns(result) if name in columns])
         _add_columns(links, columns, network.link_ids)
-    skim_matrices = _skim_matrices(result, skims)
     files: dict[str, Content] = {
         "links.csv": links,
-        "demand.csv": _demand_table(network.zone_ids, result.demand, _mean_cost(result)),
+        **(_day_tables(result) if isinstance(result, Day) else _trip_tables(result)),
         "history.csv": result.history,
         ARCHIVE: partial(write_archive, result, routes),
     }
-    if result.classes:
-        files["demand_by_class.csv"] = _class_table(result)
-    if result.modes:
-        files["demand_by_mode.csv"] = _mode_table(result)
     if network.turn_links is not None:
-        files["turn_flows.csv"] = _turn_table(result)
-    if skims:
-        files["skims.csv"] = pair_table(network.zone_ids, skim_matrices)
+        files["turn_flows.csv"] = by_period(result, _turn_table)
+    matrices = skims_of(result, skims) if skims.along_routes or "omx" in formats else {}
+    if _has_skim_table(skims, formats, is_day):
+        files["skims.csv"] = _skim_table(network.zone_ids, matrices)
     if "omx" in formats:
+        names = skims.names(class_names(result), periods_of(result))
+        named = {name: matrices[skim] for name, skim in names.items()}
         files["demand.omx"] = partial(write_omx, _trip_matrices(result), network.zone_ids)
-        files["skims.omx"] = partial(write_omx, skim_matrices, network.zone_ids)
+        files["skims.omx"] = partial(write_omx, named, network.zone_ids)
     if _has_layer(formats):
         attributes = link_attributes(network).drop(columns=links.columns, errors="ignore")
+        if is_day:  # each period has its own
+            attributes = attributes.drop(columns=["capacity", "toll"], errors="ignore")
         table = links.join(attributes)
         files |= layer_files("links", table, link_shapes(network), network._features.crs, formats)
     if "tntp" in formats:
@@ -135,24 +154,38 @@ def result_files(
 
 
 def result_file_names(
-    network: Network, formats: Collection[str], *, skims: bool, classes: bool, modes: bool
+    network: Network,
+    formats: Collection[str],
+    skims: SkimOptions,
+    *,
+    classes: bool,
+    modes: bool,
+    is_day: bool,
 ) -> list[str]:
     """The names that :func:`result_files` will give, as they can be told before the solve."""
     optional = {
-        "demand_by_class.csv": classes,
-        "demand_by_mode.csv": modes,
+        "demand_by_class.csv": classes and not is_day,
+        "demand_by_mode.csv": modes and not is_day,
+        **dict.fromkeys(_DAY_TABLES, is_day),
         "turn_flows.csv": network.turn_links is not None,
-        "skims.csv": skims,
+        "skims.csv": _has_skim_table(skims, formats, is_day),
     }
     names = ["links.csv", "demand.csv", "history.csv", ARCHIVE]
     names += [name for name, is_written in optional.items() if is_written]
     return names + [name for kind in formats for name in FORMATS[kind]]
 
 
-def require_formats(formats: Collection[str], network: Network) -> None:
+def _has_skim_table(skims: SkimOptions, formats: Collection[str], is_day: bool) -> bool:
+    """A day's skims, and those that are named for another model, need no table besides OMX."""
+    return skims.along_routes and not ("omx" in formats and (is_day or skims.patterns))
+
+
+def require_formats(formats: Collection[str], network: Network, is_day: bool) -> None:
     """Refuse a format that cannot be written for this network, or on this installation."""
     for name in formats:
         require_choice("A format", name, tuple(FORMATS))
+    if "tntp" in formats and is_day:
+        raise InputError("A TNTP file has the flows of one period, and not those of a day.")
     if "omx" in formats:
         require_extra("h5py", "Writing OMX")
     if "xlsx" in formats:
@@ -164,34 +197,44 @@ def require_formats(formats: Collection[str], network: Network) -> None:
         in_degrees(link_shapes(network), network._features.crs)  # which refuses an unknown system
 
 
-def result_summary(result: Equilibrium) -> dict[str, object]:
+def result_summary(result: Result) -> dict[str, object]:
     """What ``summary.json`` says of a result."""
+
+    def totals(whole: Result, name: str | None = None) -> dict[str, float]:
+        return traffic_totals(whole, name) | travel_totals(whole, name)
+
     status = ("converged", "gap", "residual", "objective", "iterations", "seconds", "method")
-    return {
+    classes = first_period(result).classes
+    summary = {
         **{name: getattr(result, name) for name in status},
-        **traffic_totals(result),
+        **totals(result),
         "total_time": result.total_time,  # the result's own sum, to the last digit
-        **travel_totals(result),
         "dropped_trips": result.dropped,
         "modes": mode_totals(result),
         "surplus": result.surplus,
-        "classes": {
-            name: {"pce": part.pce, **traffic_totals(result, name), **travel_totals(result, name)}
-            for name, part in result.classes.items()
-        },
+        "classes": {name: {"pce": x.pce, **totals(result, name)} for name, x in classes.items()},
         "units": units(result),
         "settings": result.settings,
     }
+    if isinstance(result, Day):
+        summary["periods"] = {k: {"gap": x.gap, **totals(x)} for k, x in result.periods.items()}
+        summary["purposes"] = {
+            name: {"class": part.user_class, "persons": part.demand.sum()}
+            | {key: getattr(part, key) for key in ("outward", "returning", "occupancy", "surplus")}
+            | {"modes": mode_totals(part)}
+            for name, part in result.purposes.items()
+        }
+    return summary
 
 
-def units(result: Equilibrium) -> dict[str, str | None]:
+def units(result: Result) -> dict[str, str | None]:
     """The units of a result's numbers, with None for one that the input did not state."""
     features = result.network._features
     return {
         "time": features.time_unit,
         "cost": features.time_unit,
         "length": features.length_unit,
-        "flow": "passenger cars" if result.classes else "vehicles",
+        "flow": "passenger cars" if class_names(result) else "vehicles",
         "trips": "vehicles",
         "coordinates": features.crs,
     }
@@ -210,26 +253,27 @@ def _with_workbook(files: dict[str, Content], formats: Collection[str]) -> dict[
 # Tables of links and turns.
 
 
-def link_table(result: Equilibrium) -> pd.DataFrame:
+def link_table(result: Result) -> pd.DataFrame:
     """One row for each link, in the network's order."""
-    require_single(result)
-    columns = {
-        "flow": result.flows,
-        "time": result.times,
-        "cost": result.costs,
-        "volume_capacity": volume_capacity(result),
-    }
-    for name, part in result.classes.items():
-        columns[f"flow_{name}"] = part.flows
-        columns[f"cost_{name}"] = part.costs
-    arrays = {name: array(values) for name, values in columns.items()}
-    return label_links(result.network).assign(**arrays, **_travel_columns(result))
+    require_single(result, or_day=True)
+    columns = {"flow": array(result.flows), "time": link_times(result)}
+    if isinstance(result, Equilibrium):
+        columns["cost"] = array(result.costs)
+    columns["volume_capacity"] = array(volume_capacity(result))
+    for name in class_names(result):
+        columns[f"flow_{name}"] = array(vehicles_of(result, name))
+        if isinstance(result, Equilibrium):
+            columns[f"cost_{name}"] = array(result.classes[name].costs)
+    columns |= _travel_columns(result)
+    if isinstance(result, Day):
+        columns |= {f"vehicles_{name}": array(x.vehicles) for name, x in result.periods.items()}
+    return label_links(result.network).assign(**columns)
 
 
-def _travel_columns(result: Equilibrium) -> dict[str, np.ndarray]:
+def _travel_columns(result: Result) -> dict[str, np.ndarray]:
     vehicles = array(result.vehicles)
     network = result.network
-    measures = travel(network, array(network.length), array(result.times), vehicles)
+    measures = travel(network, array(network.length), link_times(result), vehicles)
     return {"vehicles": vehicles, **measures}
 
 
@@ -272,16 +316,35 @@ def pair_table(
     )
 
 
-def _demand_table(zone_ids: Sequence[Hashable], trips: Tensor, costs: Tensor) -> pd.DataFrame:
-    return pair_table(zone_ids, {"trips": trips, "cost": costs}, trips > 0)
+def _trip_tables(result: Equilibrium) -> dict[str, pd.DataFrame]:
+    tables = {"demand.csv": _demand_table(result.network, result.demand, _mean_cost(result))}
+    if result.classes:
+        tables["demand_by_class.csv"] = _class_table(result)
+    if result.modes:
+        tables["demand_by_mode.csv"] = _mode_table(result)
+    return tables
+
+
+def _day_tables(day: Day) -> dict[str, pd.DataFrame]:
+    zone_ids = day.network.zone_ids
+    purposes: dict[str | None, pd.DataFrame] = {}
+    for name, part in day.purposes.items():
+        columns = {"trips": part.demand, "cost": part.skims}
+        columns |= {f"trips_by_{mode}": trips for mode, trips in part.modes.items()}
+        purposes[name] = pair_table(zone_ids, columns, sum(part.modes.values(), part.demand) > 0)
+    tables = by_period(day, link_table), by_period(day, _class_table), stacked(purposes, "purpose")
+    all_trips = pair_table(zone_ids, {"trips": day.demand}, day.demand > 0)
+    return {"demand.csv": all_trips, **dict(zip(_DAY_TABLES, tables, strict=True))}
+
+
+def _demand_table(network: Network, trips: Tensor, costs: Tensor) -> pd.DataFrame:
+    return pair_table(network.zone_ids, {"trips": trips, "cost": costs}, trips > 0)
 
 
 def _class_table(result: Equilibrium) -> pd.DataFrame:
-    tables = {
-        name: _demand_table(result.network.zone_ids, part.demand, part.skims)
-        for name, part in result.classes.items()
-    }
-    return pd.concat(tables, names=["class"]).reset_index(level=0)
+    parts = {name: part_of(result, name) for name in result.classes or [None]}
+    tables = {name: _demand_table(result.network, x.demand, x.skims) for name, x in parts.items()}
+    return stacked(tables, "class")
 
 
 def _mode_table(result: Equilibrium) -> pd.DataFrame:
@@ -305,42 +368,33 @@ def _mean_cost(result: Equilibrium) -> Tensor:
     return spent(trips, costs) / result.demand
 
 
-def _trip_matrices(result: Equilibrium) -> dict[str, Tensor]:
-    """The trips in all and of each class, by road and then by each other mode."""
-    parts: dict[str, Equilibrium | ClassResult] = {"trips": result}
-    parts |= {f"trips_{name}": part for name, part in result.classes.items()}
+def _trip_matrices(result: Result) -> dict[str, Tensor]:
+    """The trips in all and of each class, period and purpose: by road, then by each other mode."""
+    parts: dict[str, Equilibrium | ClassResult | PurposeResult] = {}
+    for name, period in periods_of(result).items():
+        suffix = f"_{name}" if name else ""
+        parts[f"trips{suffix}"] = period
+        parts |= {f"trips_{key}{suffix}": part for key, part in period.classes.items()}
+    if isinstance(result, Day):
+        parts |= {f"persons_{name}": part for name, part in result.purposes.items()}
     matrices = {label: part.demand for label, part in parts.items()}
     for label, part in parts.items():
         matrices |= {f"{label}_by_{mode}": trips for mode, trips in part.modes.items()}
     return matrices
 
 
-def class_skims(
-    result: Equilibrium, name: str | None, wanted: bool | Sequence[str]
-) -> dict[str, Tensor]:
-    """A class's costs between zones and, if ``wanted``, the sums along its routes."""
-    skims = {"cost": part_of(result, name).skims}
-    if wanted:
-        skims |= route_skims(result, name)._asdict()
-    for column in () if isinstance(wanted, bool) else wanted:
-        label = f"link_{column}" if column in (*skims, "origin", "destination") else column
-        skims[label] = attribute_skim(result, kept_column(result.network, column), name)
-    return skims
-
-
-def _skim_matrices(result: Equilibrium, wanted: bool | Sequence[str]) -> dict[str, Tensor]:
-    return {
-        measure if name is None else f"{measure}_{name}": skim
-        for name in result.classes or [None]
-        for measure, skim in class_skims(result, name, wanted).items()
-    }
+def _skim_table(zone_ids: Sequence[Hashable], skims: Mapping[Skim, Tensor]) -> pd.DataFrame:
+    columns: dict[str | None, dict[str, Tensor]] = {}
+    for (measure, name, period), skim in skims.items():
+        columns.setdefault(period, {})[measure if name is None else f"{measure}_{name}"] = skim
+    return stacked({period: pair_table(zone_ids, x) for period, x in columns.items()}, "period")
 
 
 # A comparison. No table of it has the name of one of a result's, so the two can share a folder.
 
 
 def comparison_files(
-    comparison: Comparison, base: Equilibrium, scheme: Equilibrium, formats: Collection[str]
+    comparison: Comparison, base: Result, scheme: Result, formats: Collection[str]
 ) -> dict[str, Content]:
     """The content of each file, by its name."""
     files: dict[str, Content] = {
@@ -350,6 +404,8 @@ def comparison_files(
         "benefits_by_origin.csv": comparison.origins,
         "road_types.csv": comparison.road_types.reset_index(),
     }
+    if comparison.purposes is not None:
+        files["benefits_by_purpose.csv"] = comparison.purposes.reset_index()
     if len(comparison.turns):
         files["changed_turns.csv"] = comparison.turns
     if _has_layer(formats):

@@ -8,18 +8,21 @@ from __future__ import annotations
 
 from collections import defaultdict, deque
 from collections.abc import Hashable, Iterable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
-from ..errors import require_choice
+from ..errors import InputError, require_choice
 
 if TYPE_CHECKING:
     from .network import Network
 
 Places = NDArray[np.int64]
 Keys = Sequence[Hashable]  # one for each link or zone of a network
+
+_NOT_JOINED = ("turn_penalty", "open_links")  # the other fields are plain numbers by link
 
 
 class Matching(NamedTuple):
@@ -55,6 +58,52 @@ def match_zones(base: Network, scheme: Network) -> Places:
     """The place in the base of each of the scheme's zones, by its id, or −1 if it was added."""
     old, new = _as_text(base.zone_ids), _as_text(scheme.zone_ids)
     return _paired([(old, new)], len(new))
+
+
+def with_common_links(networks: Sequence[Network]) -> list[Network]:
+    """The periods' networks, in each of which the links that only others have are closed.
+
+    A reader leaves out a link without capacity, such as a reversible lane in its other period.
+    """
+    first = networks[0]
+    if all(network.link_ids == first.link_ids for network in networks):
+        return list(networks)
+    # Each link's place among all the periods' links, end to end, where it first stands.
+    all_ids = [link for network in networks for link in network.link_ids]
+    places = {link: place for place, link in reversed([*enumerate(all_ids)])}
+    ids = tuple(dict.fromkeys(all_ids))
+    link_fields = [name for name, dims in first._dims.items() if dims and name not in _NOT_JOINED]
+    fields = {
+        name: torch.cat([getattr(network, name) for network in networks])
+        for name in ("tail", "head", *link_fields)
+    }
+    firsts = [places[link] for link in all_ids]
+    same_ends = all(fields[end].equal(fields[end][firsts]) for end in ("tail", "head"))
+    if not same_ends or any(network.node_ids != first.node_ids for network in networks):
+        raise InputError(
+            "The periods' networks differ in their nodes, or give one id to different links. Give "
+            "each road the same link_id in every period."
+        )
+    labels = {
+        name: [
+            x for network in networks for x in getattr(network, name) or [None] * network.num_links
+        ]
+        for name in ("link_type", "allowed_uses")
+        if any(getattr(network, name) for network in networks)
+    }
+    whole = []
+    offset = 0
+    for network in networks:
+        own = {link: offset + place for place, link in enumerate(network.link_ids)}
+        taken = [own.get(link, places[link]) for link in ids]
+        is_open = torch.zeros(len(all_ids), dtype=torch.bool, device=first.device)
+        is_open[offset : offset + network.num_links] = network.fixed_cost.isfinite()
+        changes: dict[str, Any] = {name: values[taken] for name, values in fields.items()}
+        changes |= {name: tuple(values[k] for k in taken) for name, values in labels.items()}
+        changes["background"] = changes["background"] * is_open[taken]
+        whole.append(network.replace(**changes, link_ids=ids, open_links=is_open[taken]))
+        offset += network.num_links
+    return whole
 
 
 def inverse(places: Places, size: int) -> Places:

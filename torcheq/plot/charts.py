@@ -7,6 +7,7 @@ for hourly flows. Below 5 it is taken to fit. For daily counts, an error below 2
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import cycle
 from typing import NamedTuple
 
@@ -19,7 +20,8 @@ from torch import Tensor
 
 from ..analysis.measures import array, require_single, shaped_like
 from ..analysis.validation import Sites, site_table
-from ..equilibrium import ClassResult, Equilibrium
+from ..day import Day
+from ..equilibrium import Equilibrium
 from ..errors import InputError, require_choice
 from .style import (
     BLUE,
@@ -44,7 +46,7 @@ WORST_NAMED = 3  # how many of the counts that fit worst get a label
 
 
 def convergence(
-    results: Equilibrium | Mapping[str, Equilibrium],
+    results: Equilibrium | Day | Mapping[str, Equilibrium | Day],
     *,
     x: str = "iteration",
     ax: Axes | None = None,
@@ -54,7 +56,7 @@ def convergence(
     figure, ax = canvas(ax)
     entries: list[Entry] = []
     for (name, result), colour in zip(named.items(), cycle(SERIES)):
-        require_single(result)
+        require_single(result, or_day=True)
         history = result.history
         require_choice("x", x, tuple(history.columns))
         curves = {"gap": (name, "solid")}
@@ -70,7 +72,7 @@ def convergence(
     ax.xaxis.set_major_locator(MaxNLocator(8, integer=x != "seconds", steps=[1, 2, 5, 10]))
     label_axes(ax, x.replace("_", " "), "relative gap")
     note = "Lower is closer to equilibrium."
-    if isinstance(results, Equilibrium):
+    if not isinstance(results, Mapping):
         note = (
             f"{results.method!r} reached gap {results.gap:.1e} at iteration {results.iterations:,}."
         )
@@ -79,13 +81,13 @@ def convergence(
 
 
 def trip_costs(
-    result: Equilibrium, observed: Tensor | None = None, *, ax: Axes | None = None
+    result: Equilibrium | Day, observed: Tensor | None = None, *, ax: Axes | None = None
 ) -> Figure:
-    """The share of trips at each cost, by class. ``observed`` trips meet the same skims."""
-    require_single(result)
-    parts: Mapping[str, Equilibrium | ClassResult] = result.classes or {"modelled": result}
+    """The share of trips at each cost, by class or purpose. ``observed`` meet the same skims."""
+    require_single(result, or_day=observed is None)
+    parts = result.purposes if isinstance(result, Day) else result.classes or {"modelled": result}
     series = [_priced(name, part.demand, part.skims) for name, part in parts.items()]
-    if observed is not None:
+    if observed is not None and isinstance(result, Equilibrium):
         observed = shaped_like("observed", observed, result.skims, result.network.zone_ids)
         series.append(_priced("observed", observed, result.skims))
     series = [trips for trips in series if len(trips.costs)]
@@ -108,7 +110,7 @@ def trip_costs(
 
 
 def counts(
-    result: Equilibrium,
+    result: Equilibrium | Day,
     counts: Tensor | Sites,
     *,
     user_class: str | None = None,
@@ -140,13 +142,14 @@ def counts(
 
 
 def counted(
-    result: Equilibrium, counts: Tensor | Sites, user_class: str | None
+    result: Equilibrium | Day, counts: Tensor | Sites, user_class: str | None
 ) -> tuple[Sites, pd.DataFrame]:
     """The sites of a figure's counts, and their table, with a ``misfit`` on GEH's scale."""
-    require_single(result)
+    require_single(result, or_day=True)
     if not isinstance(counts, Sites):
         values = shaped_like("counts", counts, result.flows, result.network.link_ids)
         counts = Sites.of(values.where(values.isfinite(), np.nan))
+        counts = replace(counts, daily=isinstance(result, Day))
     if not len(counts):
         raise InputError("No link has a count.")
     table = site_table(result, counts, user_class)

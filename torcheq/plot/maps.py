@@ -27,6 +27,7 @@ from ..analysis.geometry import (
 from ..analysis.measures import array, require_single, shaped_like, volume_capacity
 from ..analysis.select_link import link_list
 from ..analysis.validation import Sites
+from ..day import Day
 from ..equilibrium import Equilibrium
 from ..network import Network
 from ..solving.arguments import named_links
@@ -41,7 +42,7 @@ DARKEST = "#5c1a45"
 
 
 def flow_map(
-    result: Equilibrium,
+    result: Equilibrium | Day,
     flows: Tensor | None = None,
     *,
     title: str = "Flow and congestion",
@@ -52,7 +53,7 @@ def flow_map(
     """Links as wide as their flow, coloured by volume over capacity.
 
     Each direction lies to the right of its line, and centroid connectors are left out. The network
-    needs coordinates.
+    needs coordinates. Of a day, the colour is that of each link's fullest period.
 
     Args:
         flows: a part of the traffic to take the widths from, such as one class's, ``[links]``.
@@ -60,7 +61,7 @@ def flow_map(
         zoom: the corners ``(x0, y0, x1, y1)`` to show, in the network's coordinates. A number
             magnifies so many times, about the marked links or else the middle.
     """
-    require_single(result)
+    require_single(result, or_day=True)
     network = result.network
     require_coordinates(network, "A map")
     flows = result.flows if flows is None else flows
@@ -84,8 +85,8 @@ def flow_map(
 
 
 def difference_map(
-    base: Equilibrium,
-    scheme: Equilibrium,
+    base: Equilibrium | Day,
+    scheme: Equilibrium | Day,
     *,
     match: str = "auto",
     zoom: float | Sequence[float] | None = None,
@@ -129,7 +130,7 @@ def difference_map(
 
 
 def error_map(
-    result: Equilibrium,
+    result: Equilibrium | Day,
     counts: Tensor | Sites,
     *,
     user_class: str | None = None,

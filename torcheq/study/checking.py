@@ -6,6 +6,7 @@ class, which refuses trips that have no route and totals that no trips can meet.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -38,6 +39,7 @@ def check_study(study: Study, outputs: OutputSettings | None = None) -> Report:
         scenario = Scenario(study, Task.CHECK, report, outputs.skim)
         source = scenario.inputs.source(study.network_file)
         _describe_network(scenario.network, source)
+        _describe_periods(scenario.periods, source)
         for model in scenario.models:
             _describe_trips(model)
         if scenario.models:
@@ -47,6 +49,10 @@ def check_study(study: Study, outputs: OutputSettings | None = None) -> Report:
         if outputs.out is not None:
             require_writable(outputs.out)
         plan = plan_for(scenario, outputs)
+        for period in study.periods:
+            if period.counts is not None:
+                source = scenario.inputs.source(period.counts)
+                _describe_counts(plan.period_counts[period.name], source)
         if outputs.counts is not None:
             _describe_counts(plan.counts, scenario.inputs.source(outputs.counts))
     with report.catching():
@@ -96,6 +102,15 @@ def _describe_links(network: Network, source: Source) -> None:
             source.note(f"nodes with {lack}: {some(ids)}.")
 
 
+def _describe_periods(periods: Mapping[str, Network], source: Source) -> None:
+    for name, network in periods.items():
+        is_open = network.fixed_cost.isfinite()
+        source.note(
+            f"period {name}: median capacity {network.capacity.median():,.6g}, tolled links "
+            f"{network.toll[is_open].count_nonzero():,}, closed links {(~is_open).sum():,}."
+        )
+
+
 def _check_zones(network: Network, source: Source) -> None:
     """Without a demand, a pair that has no route is no error."""
     if network.num_zones > _MOST_ZONES_WITHOUT_DEMAND:
@@ -129,6 +144,11 @@ def _describe_trips(model: ClassModel) -> None:
 def _begin_solves(scenario: Scenario) -> None:
     report, network = scenario.inputs.report, scenario.network
     options = scenario.options | {"max_iterations": 0, "progress": False, "start": None}
+    if scenario.periods:
+        if report.ok:
+            with report.catching(), suppress(ConvergenceError):
+                scenario.solve(**options)
+        return
     if not report.ok:  # its faults have been told, but its routes can still be tried
         plain = {"free_flow_time": 1, "capacity": 1, "alpha": 0, "beta": 1, "delay": BPR()}
         network = network.replace(**plain, toll=0, length=0, background=0)

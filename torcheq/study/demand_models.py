@@ -22,21 +22,37 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
-from ..demand import Elastic, Gravity, Modes
+from ..analysis.skim_tables import within_zones
+from ..day import Day
+from ..demand import Elastic, Gravity, Modes, Purpose
 from ..demand.model import name_pairs
+from ..equilibrium import Equilibrium
 from ..errors import InputError, Message, Option, Part, some, warn
 from ..io.archive import load_result
 from ..io.matrices import intrazonal_costs_in, mode_costs_in, pair_values_in, terminal_costs_in
 from ..io.report import Report
 from ..io.trips import demand_in
 from ..network import Network
+from ..network.matching import with_common_links
 from ..planning.trip_lengths import free_flow_costs
+from ..problem import LINK_TERMS
+from ..solving.calls import solve
+from ..solving.day import solve_day
 from ..solving.pivots import Base
 from ..user_class import UserClass
-from .loading import Inputs, of_class, warn_of_percentage
+from .loading import Inputs, merge_readings, of_class, warn_of_percentage
 from .notation import MatrixFile, Mode, Nearest
 from .saved_base import SavedBase
-from .settings import GRAVITY_SETTINGS, PAIR_SETTINGS, ClassSettings, Study, Task, stated
+from .settings import (
+    GRAVITY_SETTINGS,
+    PAIR_SETTINGS,
+    ClassSettings,
+    PurposeSettings,
+    Study,
+    Task,
+    TripSettings,
+    stated,
+)
 
 Demand: TypeAlias = Tensor | Gravity | Elastic | Modes
 
@@ -54,13 +70,13 @@ _SETTINGS_OF_KIND = {
 
 
 class Scenario:
-    """A study whose files have been read: ``solve(network, demand, **options)`` solves it.
-
-    It is sound only if the report has no errors.
+    """A study whose files have been read. It is sound only if the report has no errors.
 
     Attributes:
-        inputs: the files behind it.
-        models: each class's model, or the only one of a study without classes.
+        inputs, by_period: the files behind it, and behind each period of a day.
+        network: for a day, its first period's.
+        periods: each period's network, or none if it is no day.
+        models: each class's or purpose's model, or the only one of a study without them.
         classes: the user classes, if the study has any.
         options: those that the study states.
     """
@@ -71,30 +87,74 @@ class Scenario:
         self.inputs = Inputs(study, task, report, keep)
         self.study = self.inputs.study
         self.options = _solver_options(self.study)
-
-        names = [user.name for user in self.study.classes]
         for mode in study.model.mode:
-            if mode.user_class not in (None, *names):
-                raise InputError(f"Mode {mode.name!r}: there is no user class {mode.user_class!r}.")
+            if mode.user_class not in (None, *(user and user.name for user in self.study.users)):
+                noun = "purpose" if study.periods else "user class"
+                raise InputError(f"Mode {mode.name!r}: there is no {noun} {mode.user_class!r}.")
+
+        self.by_period = {period.name: self.inputs.in_period(period) for period in study.periods}
+        self.periods = self._read_periods()
         self.network = self.inputs.network
         self.models: list[ClassModel] = []
-        self.classes: list[UserClass] = []
         for user in self.study.users:
             if task is Task.CHECK and not (user or study.demand_file or stated(study.model)):
                 continue  # a network may be checked alone
             with report.catching():
                 self.models.append(ClassModel(self.inputs, user, task))
-                if user is not None:
-                    self.classes.append(self.models[-1].user_class())
+        self.classes: list[UserClass] = []
+        for user in self.study.classes:
+            with report.catching():
+                self.classes += self._user_class(user)
         if "start" not in self.options:
+            names = [user.name for user in self.study.classes]
             self.options["start"] = self.inputs.bases.start(self.network, names)
         if report.ok:
             self._warn_of_idle_settings()
 
     @property
-    def demand(self) -> Demand | list[UserClass]:
-        """A matrix, a demand model, or user classes."""
-        return self.classes or self.models[0].demand
+    def demand(self) -> Any:
+        """A matrix, a demand model, a day's purposes, or user classes."""
+        if self.classes:
+            return self.classes
+        return [model.purpose() for model in self.models] if self.periods else self.models[0].demand
+
+    def solve(self, **options: Any) -> Equilibrium | Day:
+        """Its equilibrium. The ``options`` replace the study's."""
+        if self.periods:
+            return solve_day(self.periods, self.demand, **self.options | options)
+        return solve(self.network, self.demand, **self.options | options)
+
+    def _read_periods(self) -> dict[str, Network]:
+        """The periods' networks. The day's trips are then read for the zones of the first."""
+        if not self.by_period:
+            return {}
+        report = self.inputs.report
+        networks = {}
+        for name, inputs in self.by_period.items():
+            with report.catching():
+                networks[name] = inputs.network
+            merge_readings(report.readings, inputs.report.readings, name)
+        if len(networks) < len(self.by_period):
+            raise InputError(report.brief[0])
+        networks = dict(zip(networks, with_common_links([*networks.values()]), strict=True))
+        for name, inputs in self.by_period.items():
+            inputs.network = networks[name]
+        self.inputs.network = next(iter(networks.values()))
+        return networks
+
+    def _user_class(self, user: ClassSettings) -> list[UserClass]:
+        """A class with its trips, or none if those could not be read."""
+        if not self.periods:
+            terms = self.inputs.class_terms(user)
+            return [UserClass(user.name, x.demand, **terms) for x in self.models if x.user is user]
+        terms = {}
+        place = self.study.classes.index(user)
+        for name, inputs in self.by_period.items():
+            for key, value in inputs.class_terms(inputs.study.classes[place]).items():
+                terms[key] = terms.get(key, {}) | {name: value} if key in LINK_TERMS else value
+        names = [purpose.name for purpose in self.study.purposes if purpose.class_ == user.name]
+        purposes = [model.purpose() for model in self.models if model.name in names]
+        return [UserClass(user.name, purposes, **terms)]
 
     def _warn_of_idle_settings(self) -> None:
         # A setting that every class overrides was still a fair default, and so counts as used.
@@ -122,7 +182,7 @@ def _solver_options(study: Study) -> dict[str, Any]:
 
 
 class ClassModel:
-    """The demand model of one class, or of a study without classes.
+    """The demand model of one class or purpose, or of a study without them.
 
     Attributes:
         settings: the class's own, and the study's where it has none.
@@ -132,7 +192,7 @@ class ClassModel:
         used: the names of the settings that act on this model.
     """
 
-    def __init__(self, inputs: Inputs, user: ClassSettings | None, task: Task) -> None:
+    def __init__(self, inputs: Inputs, user: TripSettings | None, task: Task) -> None:
         self.inputs = inputs
         self.user = user
         self.name = user.name if user else None
@@ -145,18 +205,22 @@ class ClassModel:
         if self.settings.margins not in (None, "both"):
             self.used.discard("balance")
         if self.kind != "matrix" and self.settings.gamma is None and task is not Task.CALIBRATE:
-            if task is not Task.CHECK:
+            if task is not Task.CHECK or inputs.study.model_file:
                 advice = " is missing. About the mean cost of a trip is a fair first guess."
+                if user is not None:
+                    advice += f" If {user.NOUN} {user.name!r} keeps its matrix, give it fixed=true."
                 inputs.report.fail(Message(Option("gamma"), advice))
             self.settings = replace(self.settings, gamma=_ANY_GAMMA)
 
         base = self._base()
         self.demand = self._with_modes(self._all_modes(base), base)
         self._warn_of_idle_keys()
+        self._warn_of_one_way_totals()
 
-    def user_class(self) -> UserClass:
-        assert self.user is not None
-        return UserClass(self.user.name, self.demand, **self.inputs.class_terms(self.user))
+    def purpose(self) -> Purpose:
+        user = self.user
+        assert isinstance(user, PurposeSettings)
+        return Purpose(user.name, self.demand, user.outward, user.returning, user.occupancy)
 
     def _kind(self, task: Task) -> str:
         if self._is_fixed:
@@ -165,7 +229,7 @@ class ClassModel:
             return "pivot"
         if self.settings.elastic:
             return "elastic"
-        if task is Task.CHECK:
+        if task in (Task.RUN, Task.CHECK):
             gravity = stated(self.settings).keys() & {"gamma", *GRAVITY_SETTINGS}
             return "gravity" if gravity or self.inputs.holds_totals(self.user) else "matrix"
         return "gravity" if task in (Task.TWO_STAGE, Task.CALIBRATE) else "matrix"
@@ -183,7 +247,21 @@ class ClassModel:
             return
         harmless = {"gamma", "pivot", "elastic"}  # a class keeps these when it is made fixed
         if idle := [name for name in stated(self.user.model) if name not in self.used | harmless]:
-            warn(f"Class {self.name!r}: the key {some(idle, most=20)} had no effect on its model.")
+            warn(f"{self.user.title}: the key {some(idle, most=20)} had no effect on its model.")
+
+    def _warn_of_one_way_totals(self) -> None:
+        path = self.inputs.demand_file(self.user)
+        if path is None or self.inputs.study.periods or path not in self.inputs.report.readings:
+            return
+        column = self.inputs.report.readings[path].columns.get("departures", "")
+        if self.kind != "matrix" and "production" in column.casefold():
+            warn(
+                f"the trips go one way, from {column!r} to the attractions, and nobody comes back. "
+                "To bring them back, make them a purpose with outward and returning shares in a "
+                "model file, for torcheq run.",
+                kind="one way",
+                place=str(path),
+            )
 
     # The trips by all modes.
 
@@ -280,8 +358,8 @@ class ClassModel:
         )
         growth = 1.0
         if self.user is not None and not self._has_demand:
-            growth = saved.growth(self.user, study.classes)
-            warn_of_percentage(self.user.name, growth)
+            growth = saved.growth(self.user, filter(None, study.users))
+            warn_of_percentage(self.user, growth)
             if self.user.share is None:
                 self.share = saved.share(self.user.name)
         self.inputs.dropped[self.name] = growth * dropped
@@ -392,7 +470,8 @@ class ClassModel:
                     "On top of a base, costs are changes, and the nearest-zones rule gives none. "
                     "Leave it out: the base's trips already reflect its intrazonal costs."
                 )
-            parts.append(_nearest_zone_costs(self.inputs.network_of(self.user), within).diag())
+            costs = free_flow_costs(self.inputs.network_of(self.user))
+            parts.append(within_zones(costs, costs, *within).diag())
         return torch.stack(parts).sum(0) if parts else None
 
     def _files(self, key: str) -> dict[str, MatrixFile]:
@@ -408,11 +487,3 @@ class ClassModel:
         """What the summary calls the file of a setting."""
         is_by_class = self.user is not None and key in stated(self.user.model)
         return key.replace("_", " ") + (of_class(self.user) if is_by_class else "")
-
-
-def _nearest_zone_costs(network: Network, rule: Nearest) -> Tensor:
-    """Intrazonal costs ``[zones]``, from the free-flow costs to others. An isolated zone has 0."""
-    costs = free_flow_costs(network).clone().fill_diagonal_(math.inf)
-    nearest = costs.topk(min(rule.zones, len(costs)), largest=False).values
-    mean = nearest.where(nearest.isfinite(), math.nan).nanmean(1)
-    return rule.share * mean.nan_to_num(0.0)

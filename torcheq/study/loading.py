@@ -6,12 +6,15 @@ that only stand in for its own, so that one error can list the faults of all the
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from contextlib import suppress
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from copy import copy
 from dataclasses import fields, replace
+from difflib import get_close_matches
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -20,13 +23,14 @@ from torch import Tensor
 from .. import delays
 from ..analysis.measures import kept_column
 from ..analysis.validation import Sites
+from ..demand.purpose import SHARE_TOLERANCE
 from ..errors import InputError, Message, Option, some, warn
 from ..io.counts import counts_in, sites_by_class
 from ..io.formats.tntp import Tntp
 from ..io.labels import Index, spelled
 from ..io.networks.files import network_in
 from ..io.networks.options import NetworkOptions
-from ..io.report import Report, listing
+from ..io.report import Reading, Report, listing
 from ..io.source import Source, as_path
 from ..io.staging import SUMMARY, listed, note_input, read_index
 from ..io.table import spelling_of
@@ -43,11 +47,19 @@ from .settings import (
     ClassSettings,
     ModelSettings,
     NetworkSettings,
+    PeriodSettings,
+    PurposeSettings,
+    ReadingSettings,
     Study,
     Task,
+    TripSettings,
+    changed,
     classes_in_file,
+    keys_of,
     stated,
 )
+
+Trips = TypeVar("Trips", ClassSettings, PurposeSettings)
 
 _MOST_LIKELY_PCE = 10  # even a road train counts for less
 _WHOLE = 1.001  # shares such as 0.334, 0.334 and 0.333 still make one
@@ -61,6 +73,7 @@ class Inputs:
     Attributes:
         study: with all its classes listed, and with what it takes from a saved base filled in.
         report: what was found in them.
+        period: the period of a day whose network, classes and counts these are, if any.
         bases: the saved results that its models pivot on.
         paths: each file so far by its role, such as ``"demand of class truck"``.
         dropped: by class, the trips that were left out because the network lacks their zones.
@@ -72,18 +85,50 @@ class Inputs:
         self._keep = keep
         self.report = report
         self._demands: dict[str | None, Tensor | None] = {}
-        self.bases = SavedBases()
+        self.period: PeriodSettings | None = None
+        self.bases = SavedBases([period.name for period in study.periods])
         self.dropped: dict[str | None, float] = {}
         classes = [self._with_file_factors(user) for user in _listed_classes(study, task)]
-        self.study = self.bases.complete(replace(study, classes=classes))
+        purposes = _with_trips(study.purposes, study, task)
+        self.study = self.bases.complete(replace(study, classes=classes, purposes=purposes))
+        if study.periods or study.purposes:
+            self.study = _whole_day(self.study)
 
-        named = {"network": study.network_file, "classes": study.classes_file}
-        if self.study.classes:
-            named |= {f"demand{of_class(user)}": user.demand for user in self.study.classes}
-        else:
-            named["demand"] = study.demand_file
+        named = {"model": study.model_file, "network": study.network_file}
+        named["classes"] = study.classes_file
+        named |= {f"demand{of_class(user)}": self.demand_file(user) for user in self.study.users}
         named |= stated(study.network)
+        for period in study.periods:
+            own = {"network": period.network_file} | stated(period.network)
+            named |= {f"{role} of period {period.name}": path for role, path in own.items()}
         self.paths = {role: path for role, path in named.items() if isinstance(path, Path)}
+        if study.model_file is not None:
+            note_input(study.model_file)
+
+    def in_period(self, period: PeriodSettings) -> Inputs:
+        """The inputs of one period of a day. They have readings of their own."""
+        study = self.study
+        changes = stated(period.network)
+        changes.pop("closed_links", None)  # which come on top of the day's
+        if changes.keys() & {"turns", "no_turns"}:
+            changes = {"turns": None, "no_turns": False} | changes
+        inputs = copy(self)
+        inputs.period = period
+        inputs.bases = self.bases.in_period(period.name)
+        inputs.report = replace(self.report, readings=defaultdict(Reading))
+        inputs.study = replace(
+            study,
+            network_file=period.network_file or study.network_file,
+            network=changed(study.network, changes),
+            reading=changed(study.reading, stated(period.reading)),
+            classes=[
+                changed(user, period.classes.get(user.name, user).prices) for user in study.classes
+            ],
+        )
+        # What other periods read is no sign of something left out.
+        ignored = [*study.reading.ignore, *period.reading.ignore, *_others_columns(inputs.study)]
+        inputs.study = replace(inputs.study, reading=replace(inputs.study.reading, ignore=ignored))
+        return inputs
 
     @cached_property
     def network(self) -> Network:
@@ -94,7 +139,7 @@ class Inputs:
             for user in self.study.users:
                 if path := self.demand_file(user):
                     with self.report.catching():
-                        check_alone(self.source(path), *self._place_in_file(user))
+                        check_alone(self._source_of(user, path), *self._place_in_file(user))
             raise
 
     def _read_network(self) -> Network:
@@ -103,7 +148,8 @@ class Inputs:
         toll_factors = [user.toll_factor for user in study.classes]
         if toll_factors and None not in toll_factors:
             options.setdefault("toll_factor", toll_factors[0])  # or the reader would ask for one
-        priced = [name for user in study.classes for name in (user.toll, user.link_costs)]
+        users = [*study.classes, *(x for period in study.periods for x in period.classes.values())]
+        priced = [name for user in users for name in (user.toll, user.link_costs)]
         kept = [*study.network.keep, *self._keep, *priced]
         options["keep"] = [name for name in dict.fromkeys(kept) if name not in (None, NO_COLUMN)]
         source = replace(self.source(study.network_file), is_first=True)
@@ -114,24 +160,25 @@ class Inputs:
                 source = replace(self.source(study.network.background), zeros="real")
                 flows = counts_in(source, network, None, None)
                 network = network.replace(background=np.nan_to_num(flows))
-        if study.network.closed_links is not None:
-            with self.report.catching():
-                closed = self._closure(network, study.network.closed_links, None)
-                network = network.replace(open_links=~closed)
         network = self.bases.complete_network(network, study)
+        closures = [study.network.closed_links, self.period and self.period.network.closed_links]
+        with self.report.catching():
+            if (closed := self._closure(network, closures, None)) is not None:
+                is_open = True if network.open_links is None else network.open_links
+                network = network.replace(open_links=~closed & is_open)
         return _on_device(network, study.solver.device)
 
-    def network_of(self, user: ClassSettings | None) -> Network:
+    def network_of(self, user: TripSettings | None) -> Network:
         """The network with a class's own cost factors."""
         if user is None:
             return self.network
         factors = {name: value for name, value in stated(user).items() if name in FACTORS}
         return self.network.replace(**factors) if factors else self.network
 
-    def demand_file(self, user: ClassSettings | None) -> Path | None:
+    def demand_file(self, user: TripSettings | None) -> Path | None:
         return self.study.demand_file if user is None else user.demand
 
-    def trips(self, user: ClassSettings | None) -> Tensor:
+    def trips(self, user: TripSettings | None) -> Tensor:
         """A class's matrix, ``[zones, zones]``."""
         if self.holds_totals(user):
             fault = "holds zone totals, not trips. Totals are for the two-stage model."
@@ -140,16 +187,16 @@ class Inputs:
             return trips
         return self._stand_in
 
-    def totals(self, user: ClassSettings | None) -> Tensor:
+    def totals(self, user: TripSettings | None) -> Tensor:
         """A class's departures and arrivals, ``[2, zones]``."""
         if (totals := self._demand(user)) is not None and self.holds_totals(user):
             return totals[0]
         trips = self.trips(user)
-        if self.study.model.intrazonal is False:
+        if self.study.model_of(user).intrazonal is False:
             trips = trips.clone().fill_diagonal_(0)
         return torch.stack([trips.sum(1), trips.sum(0)])
 
-    def holds_totals(self, user: ClassSettings | None) -> bool:
+    def holds_totals(self, user: TripSettings | None) -> bool:
         demand = self._demand(user)
         return demand is not None and demand.dim() == 3
 
@@ -166,8 +213,10 @@ class Inputs:
             self.report.fail(Message(f"Class {user.name!r} has tolls. Give ", *advice))
         if user.link_costs is not None:
             terms["link_costs"] = self._column(user.link_costs)
-        if user.closed_links is not None:
-            terms["closed_links"] = self._closure(network, user.closed_links, user)
+        then = self.period and self.period.classes.get(user.name)
+        closed = self._closure(network, [user.closed_links, then and then.closed_links], user)
+        if closed is not None:
+            terms["closed_links"] = closed
         if base := self.bases.of(self.study.model_of(user)):
             terms |= base.link_terms(user.name, network, stated=terms)
         return terms
@@ -179,14 +228,18 @@ class Inputs:
         return kept_column(self.network, name)
 
     def _closure(
-        self, network: Network, texts: Sequence[str] | str, user: ClassSettings | None
-    ) -> Tensor:
-        """The mask of the links that are closed to a class, or to all."""
+        self, network: Network, lists: list[Sequence[str] | str | None], user: ClassSettings | None
+    ) -> Tensor | None:
+        """The mask of the links that are closed to a class or to all, if any list is given."""
+        if not (given := [texts for texts in lists if texts is not None]):
+            return None
         what = "closed_links" + (f" of class {user.name!r}" if user else "")
         links = Index(network.link_ids)
-        if isinstance(texts, str):
-            texts = split_link_ids(texts, what, lambda text: links.find([text])[0] >= 0)
-        ids = [typed_id(links, text) for text in texts]
+        ids = []
+        for texts in given:
+            if isinstance(texts, str):
+                texts = split_link_ids(texts, what, lambda text: links.find([text])[0] >= 0)
+            ids += [typed_id(links, text) for text in texts]
         for base in self.bases.loaded.values():
             ids = without_removed(ids, base.result.network, network)
         closed = torch.zeros_like(network.toll, dtype=torch.bool)
@@ -195,7 +248,7 @@ class Inputs:
 
     def counts(self, path: Path, fitted: bool) -> dict[str | None, Sites]:
         """The counts of each class that has any, and under None those of all traffic."""
-        self.paths["counts"] = path
+        self.paths[f"counts of period {self.period.name}" if self.period else "counts"] = path
         names = [user.name for user in self.study.classes]
         with self.report.catching():
             return sites_by_class(self.source(path), self.network.to("cpu"), names, fitted)
@@ -224,9 +277,20 @@ class Inputs:
         options["columns"] = options.pop("column", {})
         return Source(as_path(path), self.report, **options, is_first=False)
 
-    def refuse_idle_choices(self) -> None:
+    def _source_of(self, user: TripSettings | None, path: Path) -> Source:
+        """A file of trips, with the columns and rows that a class or purpose has chosen in it."""
+        source = self.source(path)
+        if user is None:
+            return source
+        columns = {f"{path}:{role}": name for role, name in (user.column or {}).items()}
+        where = {f"{path}:{name}": value for name, value in (user.where or {}).items()}
+        return replace(
+            source, columns={**source.columns, **columns}, where={**source.where, **where}
+        )
+
+    def refuse_idle_choices(self, settings: ReadingSettings) -> None:
         """Once all is read: a choice of rows or columns that no file had a use for is a slip."""
-        settings, readings = self.study.reading, self.report.readings
+        readings = self.report.readings
         sources = [(self.source(path), reading) for path, reading in readings.items()]
         for name in settings.where or ():
             if all(bare(x.unqualified(name)) not in map(bare, y.defaults) for x, y in sources):
@@ -265,7 +329,7 @@ class Inputs:
         settled = stated(self.study.network) | stated(user)
         return replace(user, **{name: factors[name] for name in factors if name not in settled})
 
-    def _demand(self, user: ClassSettings | None) -> Tensor | None:
+    def _demand(self, user: TripSettings | None) -> Tensor | None:
         """A class's trips ``[zones, zones]`` or totals ``[1, 2, zones]``, if they can be read."""
         name = user.name if user else None
         if name not in self._demands:
@@ -274,18 +338,20 @@ class Inputs:
                 self._demands[name] = self._read_demand(user)
         return self._demands[name]
 
-    def _read_demand(self, user: ClassSettings | None) -> Tensor:
+    def _read_demand(self, user: TripSettings | None) -> Tensor:
         path = self.demand_file(user)
         if path is None:
             if user is None:
                 raise InputError("Name the trips: a DEMAND file after NETWORK, or user classes.")
-            raise InputError(f"Class {user.name!r} has no trips. Give it a demand, or name DEMAND.")
+            raise InputError(f"{user.title} has no trips. Give it a demand, or name DEMAND.")
         rows = _Rows(None, 1.0) if user is None else self._rows[user.name]
         network = self.network_of(user).to("cpu")
         report = self.report
         report.dropped = report.dropped_arrivals = 0.0
         place = *self._place_in_file(user), rows.user_class
-        values = read_trips(self.source(path), network, *place, self.study.solver.unreachable)
+        source = self._source_of(user, path)
+        with self._read_as(user):
+            values = read_trips(source, network, *place, self.study.solver.unreachable)
         # The two differ only in a table of totals, where the sum that is met is the one to count.
         model = self.study.model_of(user)
         met = model.balance if model.margins in (None, "both") else model.margins
@@ -294,7 +360,24 @@ class Inputs:
         values = np.array([values]) if isinstance(values, tuple) else values
         return rows.share * torch.from_numpy(values).to(self.network.device)
 
-    def _place_in_file(self, user: ClassSettings | None) -> tuple[str | None, str | None]:
+    @contextmanager
+    def _read_as(self, user: TripSettings | None) -> Iterator[None]:
+        """Keep apart the reading of a file from which each takes its own columns or rows."""
+        if user is None or not (user.column or user.where or user.matrix):
+            yield
+            return
+        readings, own = self.report.readings, defaultdict[Path, Reading](Reading)
+        self.report.readings = own
+        try:
+            yield
+            if user.demand is not None:
+                chosen = {"columns": user.column or {}, "where": user.where or {}}
+                Source(user.demand, self.report, **chosen).require_used()
+        finally:
+            self.report.readings = readings
+            merge_readings(readings, own, user.name)
+
+    def _place_in_file(self, user: TripSettings | None) -> tuple[str | None, str | None]:
         """The matrix and the lookup of a class's trips."""
         common = self.study.reading
         if user is None:
@@ -304,14 +387,15 @@ class Inputs:
     @cached_property
     def _rows(self) -> dict[str, _Rows]:
         """For each class with a file of trips, its part of that file."""
-        tables: dict[tuple[Path, str | None], tuple[Path, list[ClassSettings]]] = {}
-        for user in self.study.classes:
-            if user.demand is not None:
-                table = user.demand.absolute(), self._place_in_file(user)[0]
-                tables.setdefault(table, (user.demand, []))[1].append(user)
+        tables: dict[object, tuple[Path, list[TripSettings]]] = {}
+        for user in self.study.users:
+            if user is not None and user.demand is not None:
+                part = self._place_in_file(user)[0], str(user.column), str(user.where)
+                tables.setdefault((user.demand.absolute(), part), (user.demand, []))[1].append(user)
         rows: dict[str, _Rows] = {}
-        for (_, matrix), (path, users) in tables.items():
-            source = self.source(path)
+        for path, users in tables.values():
+            source = self._source_of(users[0], path)
+            matrix, _ = self._place_in_file(users[0])
             names = []
             with suppress(InputError):  # the reader will tell its findings
                 names = classes_in(source.aside(), matrix)
@@ -325,9 +409,19 @@ def typed_id(links: Index, text: str) -> Hashable:
     return spelled(text) if place < 0 else links.ids[place]
 
 
-def of_class(user: ClassSettings | None) -> str:
+def of_class(user: TripSettings | None) -> str:
     """The words that follow a noun to say whose it is."""
-    return "" if user is None else f" of class {user.name}"
+    return "" if user is None else f" of {user.NOUN} {user.name}"
+
+
+def merge_readings(common: dict[Path, Reading], own: Mapping[Path, Reading], name: str) -> None:
+    """Add the readings of a period or a purpose. What differs from others' bears its name."""
+    for path, reading in own.items():
+        known = common.setdefault(path, reading)
+        for entries, more in (known.columns, reading.columns), (known.defaults, reading.defaults):
+            for key, value in [*more.items()]:
+                entries[key if entries.get(key, value) == value else f"{key} of {name}"] = value
+        known.unread = [column for column in known.unread if column in reading.unread]
 
 
 def _advising_name(message: Message, path: Path) -> Message:
@@ -385,15 +479,8 @@ def _listed_classes(study: Study, task: Task) -> list[ClassSettings]:
     if study.classes_file is not None:
         note_input(study.classes_file)
         classes = classes_in_file(study.classes_file) + classes
-    classes = [
-        replace(user, demand=user.demand or study.demand_file, model=_model_for(task, user))
-        for user in classes
-    ]
-    if classes and study.demand_file not in (None, *(user.demand for user in classes)):
-        raise InputError(
-            f"Every class names its own demand, so the trips in {study.demand_file} would go "
-            "unused. Leave DEMAND out, or add a class for it."
-        )
+    if not study.periods:
+        classes = _with_trips(classes, study, task)
     for user in classes:
         if user.pce is not None and user.pce > _MOST_LIKELY_PCE:
             warn(
@@ -403,13 +490,100 @@ def _listed_classes(study: Study, task: Task) -> list[ClassSettings]:
     return classes
 
 
-def _model_for(task: Task, user: ClassSettings) -> ModelSettings:
+def _with_trips(users: Sequence[Trips], study: Study, task: Task) -> list[Trips]:
+    """The classes or purposes, with the study's trips where they name none."""
+    users = [
+        replace(user, demand=user.demand or study.demand_file, model=_model_for(task, user))
+        for user in users
+    ]
+    if users and study.demand_file not in (None, *(user.demand for user in users)):
+        noun = users[0].NOUN
+        raise InputError(
+            f"Every {noun} names its own demand, so the trips in {study.demand_file} would go "
+            f"unused. Leave DEMAND out, or add a {noun} for it."
+        )
+    return users
+
+
+def _model_for(task: Task, user: TripSettings) -> ModelSettings:
     """What a class says of its model, as far as the task takes it. One file may serve them all."""
     settings = stated(user.model)
-    taken = {name: settings[name] for name in settings if name in (*task.value, "gamma")}
+    taken = {name: settings[name] for name in settings if name in (*task.settings, "gamma")}
     if idle := [name for name in settings if name not in taken]:
-        warn(f"Class {user.name!r}: this command does not use the key {some(idle, most=20)}.")
+        warn(f"{user.title}: this command does not use the key {some(idle, most=20)}.")
     return ModelSettings(**taken)
+
+
+# A day.
+
+
+def _whole_day(study: Study) -> Study:
+    """The study with a class for each purpose, if it has classes. All its parts must fit."""
+    names = [user.name for user in study.classes]
+    only = names[0] if len(names) == 1 else None
+    purposes = [replace(purpose, class_=purpose.class_ or only) for purpose in study.purposes]
+    study = replace(study, purposes=purposes)
+    if faults := [*_faults_of_day(study)]:
+        place = str(study.model_file or "The day")
+        raise InputError(f"\n{place}: ".join(faults), place=place)
+    return study
+
+
+def _faults_of_day(study: Study) -> Iterator[str]:
+    if not (study.periods and study.purposes):
+        yield "a day needs both [periods.NAME] and [purposes.NAME], which say when trips are made."
+        return
+    classes = [user.name for user in study.classes]
+    periods = [period.name for period in study.periods]
+
+    def unknown(noun: str, name: str, known: list[str]) -> str:
+        nearest = get_close_matches(name, known, n=1)
+        advice = f"Did you mean {nearest[0]}?" if nearest else f"There is {some(known) or 'none'}."
+        return f"names the {noun} {name!r}, which the day lacks. {advice}"
+
+    for user in study.classes:
+        keys = [key for key in stated(user) if key in (*keys_of(TripSettings), "class_")]
+        if keys := [key.removesuffix("_") for key in (*keys, *stated(user.model))]:
+            yield f"in a day the purposes have the trips: class {user.name!r} takes no {keys[0]}."
+        if all(purpose.class_ != user.name for purpose in study.purposes):
+            yield f'class {user.name!r} has no trips. Give a purpose class = "{user.name}".'
+    for purpose in study.purposes:
+        title = f"purpose {purpose.name!r}"
+        if purpose.class_ is None and classes:
+            yield f'{title} needs a class, as in class = "{classes[0]}".'
+        elif purpose.class_ is not None and purpose.class_ not in classes:
+            yield f"{title} {unknown('class', purpose.class_, classes)}"
+        shares = [*(purpose.outward or {}).items(), *(purpose.returning or {}).items()]
+        for name in dict(shares).keys() - periods:
+            yield f"{title} {unknown('period', name, periods)}"
+        if abs((total := sum(share for _, share in shares)) - 1) > SHARE_TOLERANCE:
+            yield f"the outward and returning shares of {title} add up to {total:g}, and not to 1."
+    for period in study.periods:
+        for name in period.classes.keys() - classes:
+            yield f"period {period.name!r} {unknown('class', name, classes)}"
+        if study.network.hours is None and not _states_capacities(period):
+            yield (
+                f"period {period.name!r} needs hours, which multiplies hourly capacities, or "
+                'capacities of its own, as in column = { capacity = "CAP_AM" }.'
+            )
+
+
+def _states_capacities(period: PeriodSettings) -> bool:
+    own = stated(period.network).keys() | stated(period.reading).keys()
+    return (
+        bool(own & {"hours", "capacities", "lane_capacities", "where", "sheet", "layer"})
+        or period.network_file is not None
+        or any("capacity" in role for role in period.reading.column or ())
+    )
+
+
+def _others_columns(study: Study) -> list[str]:
+    """The columns that some period reads, other than those which this one's study has chosen."""
+    own = (study.reading.column or {}).values()
+    named = (x for period in study.periods for x in (period.reading.column or {}).values())
+    stems = [name for name in named if name and name not in own]
+    forms = ("{}", "{}_AB", "{}_BA", "AB_{}", "BA_{}")
+    return [form.format(stem) for stem in stems for form in forms]
 
 
 # How the classes that read one table of trips divide it.
@@ -422,35 +596,36 @@ class _Rows(NamedTuple):
     share: float
 
 
-def _divide_table(source: Source, users: list[ClassSettings], names: list[str]) -> dict[str, _Rows]:
+def _divide_table(source: Source, users: list[TripSettings], names: list[str]) -> dict[str, _Rows]:
     """Each class's part of a table whose class column holds ``names``, if it has such a column."""
     empty = _classes_without_trips(source.path)
+    noun, key = users[0].NOUN, users[0].ROWS_KEY
     rows = {}
     for user in users:
-        taken = user.class_ or spelling_of(user.name, names)
+        taken = user.rows_taken or spelling_of(user.name, names)
         share = 1.0 if user.share is None else user.share
         if names and not taken and share and user.name not in empty:
             source.fail(
-                f"has no rows of the class {user.name!r}, only of {listing(names)}. Say whose "
-                "rows it takes with the key class, as in class=NAME or class=all."
+                f"has no rows of the {noun} {user.name!r}, only of {listing(names)}. Say whose "
+                f"rows it takes with the key {key}, as in {key}=NAME or {key}=all."
             )
         rows[user.name] = _Rows("all", 0.0) if names and not taken else _Rows(taken, share)
-        warn_of_percentage(user.name, share)
+        warn_of_percentage(user, share)
     claimed = [part.user_class for part in rows.values()]
     spellings = [spelling_of(name, names) for name in claimed if name]
     takes_all = any(part.user_class == "all" and part.share for part in rows.values())
     left = [name for name in names if name not in spellings]
     if left and ("all" in names or not takes_all):
         source.fail(
-            f"no class takes the trips of {listing(left)}. Add a user class for each, with "
+            f"no {noun} takes the trips of {listing(left)}. Add a {noun} for each, with "
             "share=0 to leave its trips out."
         )
     shares = [part.share for part in rows.values()]
-    is_by_name = len(set(claimed)) > 1 and not any(user.class_ for user in users)
+    is_by_name = len(set(claimed)) > 1 and not any(user.rows_taken for user in users)
     if is_by_name and all(shares) and abs(sum(shares) - 1) < 1e-9:
         source.fail(
-            "has rows for each class, and the classes have shares that add up to 1. Leave the "
-            "shares out, or say what each is of: class=all, or its own rows, as in class=NAME."
+            f"has rows for each {noun}, and those have shares that add up to 1. Leave the shares "
+            f"out, or say what each is of: {key}=all, or its own rows, as in {key}=NAME."
         )
     for taken in dict.fromkeys(claimed):
         sharing = [name for name, part in rows.items() if part.user_class == taken and part.share]
@@ -458,28 +633,26 @@ def _divide_table(source: Source, users: list[ClassSettings], names: list[str]) 
     return rows
 
 
-def _check_shares(source: Source, users: list[ClassSettings]) -> None:
+def _check_shares(source: Source, users: list[TripSettings]) -> None:
     """Of classes with the same trips, one may take them all and others a share on top."""
     names = some([user.name for user in users], most=20)
     shares = [user.share for user in users if user.share is not None]
     if len(users) - len(shares) > 1:
         source.fail(
-            f"the classes {names} would each take all its trips. Give each a share, as in "
+            f"{names} would each take all its trips. Give each a share, as in "
             "share=0.9, or a demand of its own."
         )
     elif len(shares) > 1 and abs(sum(shares) / 100 - 1) < _WHOLE - 1:
         source.fail(f"the shares of {names} add up to 100. Write fractions: 0.92 for 92%.")
     elif sum(share for share in shares if share < 1) > _WHOLE:
-        source.warn(
-            f"the classes {names} together take {sum(shares):g} times its trips.", kind="shares"
-        )
+        source.warn(f"{names} together take {sum(shares):g} times its trips.", kind="shares")
 
 
-def warn_of_percentage(name: str, share: float) -> None:
+def warn_of_percentage(user: TripSettings, share: float) -> None:
     """Call this where a share is applied, since it says so."""
     if share > 1:
         warn(
-            f"Class {name!r}: a share of {share:g} multiplies the trips by {share:g}. If it means "
+            f"{user.title}: a share of {share:g} multiplies the trips by {share:g}. If it means "
             f"{share:g}%, write {share / 100:g}."
         )
 

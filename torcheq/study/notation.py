@@ -82,6 +82,26 @@ def truth(value: object, what: str) -> bool:
     return found
 
 
+def whole_number(value: object, what: str, allowed: range | None) -> int:
+    if isinstance(value, bool) or not isinstance(value, int):
+        raise InputError(f"{what} must be a whole number, not {value!r}.")
+    if allowed is not None and value not in allowed:
+        raise InputError(f"{what} must be from {allowed[0]} to {allowed[-1]}, not {value}.")
+    return value
+
+
+def text(value: object, what: str) -> str:
+    """One text or number, where TOML would also allow a table or a list."""
+    if isinstance(value, dict | list | bool):
+        raise InputError(f"{what} takes one text, not {value!r}.")
+    return str(value)
+
+
+def _with_commas(value: object) -> str:
+    """A list of TOML as it would be typed after a flag."""
+    return "".join(f"{item}," for item in value) if isinstance(value, list) else str(value)
+
+
 def choice(value: object, what: str, choices: Sequence[str]) -> str:
     if value not in choices:
         raise InputError(
@@ -139,11 +159,11 @@ def _each_once(values: Sequence[object], what: str, example: str) -> dict[str, A
 
 def matrix_file(value: object, what: str, folder: Path) -> MatrixFile:
     """``FILE`` or ``FILE:NAME``. A path may itself hold a colon, so the files that exist decide."""
-    text = str(value)
-    file, _, name = text.rpartition(":")
-    if file and name and (folder / file).is_file() and not (folder / text).exists():
+    path = text(value, what)
+    file, _, name = path.rpartition(":")
+    if file and name and (folder / file).is_file() and not (folder / path).exists():
         return MatrixFile(folder / file, name)
-    return MatrixFile(folder / text)
+    return MatrixFile(folder / path)
 
 
 def matrix_files(values: Sequence[object], what: str, folder: Path) -> tuple[MatrixFile, ...]:
@@ -166,12 +186,19 @@ def intrazonal_costs(value: object, what: str, folder: Path) -> Nearest | Matrix
     return matrix_file(value, what, folder)
 
 
+def nearest(value: object, what: str, folder: Path) -> Nearest:
+    rule = intrazonal_costs(value, what, folder)
+    if not isinstance(rule, Nearest):
+        raise InputError(f"{what} takes nearest:ZONES:SHARE, as in nearest:3:0.5, not {value!r}.")
+    return rule
+
+
 def modes(texts: Sequence[str], what: str, folder: Path) -> tuple[Mode, ...]:
     """Each is ``NAME,costs=FILE``, perhaps with the keys ``matrix``, ``constant`` and ``class``."""
     found = []
-    for text in texts:
-        place = f"{what} {text}"
-        name, keys = named_keys(text, what, "transit,costs=bus.csv,constant=5")
+    for given in texts:
+        place = f"{what} {given}"
+        name, keys = named_keys(text(given, what), what, "transit,costs=bus.csv,constant=5")
         require_known_keys(keys, ("costs", "matrix", "constant", "class"), place)
         if "costs" not in keys:
             advice = f"name the file of its costs, as in {name},costs=bus.csv."
@@ -187,23 +214,24 @@ def modes(texts: Sequence[str], what: str, folder: Path) -> tuple[Mode, ...]:
 
 def zones(value: object, what: str, folder: Path) -> int | tuple[str, ...] | Path:
     """A number of zones, their ids between commas, or a file that names them."""
-    text = str(value)
-    if text.isdecimal():
-        return int(text)
-    if "," in text:
-        return tuple(zone for zone in text.split(",") if zone)
-    return folder / text
+    given = _with_commas(value)
+    if given.isdecimal():
+        return int(given)
+    if "," in given:
+        return tuple(zone for zone in given.split(",") if zone)
+    return folder / given
 
 
 def columns(values: Sequence[object], what: str, folder: Path) -> dict[str, str | None]:
     """Each is ``[FILE:]ROLE=NAME``. No name leaves a role unread."""
     names = _each_once(values, what, "capacity=CAP")
-    return {role: str(name) or None for role, name in names.items()}
+    return {_from(folder, role): str(name) or None for role, name in names.items()}
 
 
 def rows(values: Sequence[object], what: str, folder: Path) -> dict[str, object]:
     """Each is ``[FILE:]COLUMN=VALUE``."""
-    return _each_once(values, what, "period=AM")
+    given = _each_once(values, what, "period=AM")
+    return {_from(folder, name): text(value, what) for name, value in given.items()}
 
 
 def numbers_by_name(values: Sequence[object], what: str, folder: Path) -> dict[str, float]:
@@ -223,7 +251,40 @@ def uses(values: Sequence[object], what: str, folder: Path) -> dict[str, list[st
 def headers(values: Sequence[object], what: str, folder: Path) -> dict[str, tuple[str, ...]]:
     """Each is ``FILE=NAME,NAME,...``."""
     given = _each_once(values, what, "trips.txt=origin,destination,trips")
-    return {file: names([header], what, folder) for file, header in given.items()}
+    return {_path_from(folder, file): names([x], what, folder) for file, x in given.items()}
+
+
+def words_for_files(values: Sequence[object], what: str, folder: Path) -> tuple[str, ...]:
+    """Each is ``[FILE:]WORD``, or several."""
+    return tuple(_from(folder, word) for word in names(values, what, folder))
+
+
+def _from(folder: Path, entry: str) -> str:
+    file, colon, rest = entry.rpartition(":")
+    return _path_from(folder, file) + colon + rest
+
+
+def _path_from(folder: Path, file: str) -> str:
+    """A bare name fits a file in any folder. Any other path starts from ``folder``."""
+    return file if Path(file).name == file else str(folder / file)
+
+
+def link_sets(values: Sequence[object], what: str, folder: Path) -> tuple[str, ...]:
+    """Each is an id, or several between commas or in a list."""
+    return tuple(map(_with_commas, values))
+
+
+def patterns(values: Sequence[object], what: str, folder: Path) -> tuple[str, ...]:
+    """Each is ``[CHOICE=]PATTERN``, or a table of those."""
+    return tuple(_as_texts(values, what))
+
+
+def _as_texts(values: Sequence[object], what: str) -> Iterator[str]:
+    for value in values:
+        if isinstance(value, dict):
+            yield from (f"{key}={text(item, what)}" for key, item in value.items())
+        else:
+            yield text(value, what)
 
 
 def names(values: Sequence[object], what: str, folder: Path) -> tuple[str, ...]:
@@ -235,8 +296,8 @@ def names(values: Sequence[object], what: str, folder: Path) -> tuple[str, ...]:
 def delays(texts: Sequence[str], what: str, folder: Path) -> dict[str | None, NamedDelay]:
     """Each text is ``[TYPE=]NAME[:ARGUMENT]``. The function for all other links goes under None."""
     by_type: dict[str | None, NamedDelay] = {}
-    for text in texts:
-        link_type, _, name = text.rpartition("=")
+    for given in _as_texts(texts, what):
+        link_type, _, name = given.rpartition("=")
         if (link_type or None) in by_type:
             links = f"type {link_type}" if link_type else "all links"
             raise InputError(f"{what} is given twice for {links}.")
@@ -251,7 +312,7 @@ def delays(texts: Sequence[str], what: str, folder: Path) -> dict[str | None, Na
 def zoom(value: object, what: str, folder: Path) -> float | tuple[float, ...]:
     """A magnification, or the corners of a box."""
     try:
-        numbers = tuple(float(part) for part in str(value).split(","))
+        numbers = tuple(float(part) for part in _with_commas(value).removesuffix(",").split(","))
     except ValueError:
         raise InputError(f"{what} takes a number, or corners X0,Y0,X1,Y1, not {value!r}.") from None
     return numbers[0] if len(numbers) == 1 else numbers
@@ -271,7 +332,7 @@ def distances(value: object, what: str, folder: Path) -> Literal["free-flow"] | 
 
 def link_ids(value: object, what: str, folder: Path) -> tuple[str, ...] | str:
     """A list of ids, or text that :func:`split_link_ids` can split once the network is known."""
-    return tuple(map(str, value)) if isinstance(value, list) else str(value)
+    return tuple(map(str, value)) if isinstance(value, list) else text(value, what)
 
 
 # Lists of link ids, in which spaces may stand both between ids and inside them.

@@ -19,12 +19,23 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..analysis.geometry import has_coordinates, joined, link_shapes, require_coordinates
-from ..analysis.measures import array, name_of_set, place_of
+from ..analysis.measures import (
+    Result,
+    array,
+    by_period,
+    class_names,
+    name_of_set,
+    periods_of,
+    place_of,
+    stacked,
+)
 from ..analysis.pair_routes import pair_routes
 from ..analysis.select_link import select_link
+from ..analysis.skim_tables import SkimOptions
 from ..analysis.validation import Sites, validation
+from ..day import Day
 from ..equilibrium import Equilibrium
-from ..errors import ConvergenceError, Message, Option, require_extra, some, warn
+from ..errors import ConvergenceError, InputError, Message, Option, require_extra, some, warn
 from ..io.labels import Index
 from ..io.report import Reading
 from ..io.results import (
@@ -41,7 +52,8 @@ from ..network import Network
 from ..planning.sensitivity import sensitivity
 from ..planning.trials import require_derivatives
 from ..solving.arguments import named_links
-from .loading import Inputs, typed_id
+from .demand_models import Scenario
+from .loading import Inputs, merge_readings, typed_id
 from .settings import OutputSettings
 
 if TYPE_CHECKING:
@@ -64,7 +76,7 @@ class Run:
         readings: how each file was read.
     """
 
-    result: Equilibrium
+    result: Result
     folder: Path
     files: dict[str, Content]
     summary: dict[str, object]
@@ -82,23 +94,35 @@ class OutputPlan:
     """What will be written of a result on ``network``.
 
     Attributes:
-        counts: those to validate the flows against.
+        periods: the names of a day's periods.
+        counts, period_counts: those to validate the flows against, and those of each period.
         link_sets: each set of links to trace, by its name in the tables.
         zone_pairs: the origins and destinations whose routes are to be listed.
     """
 
     settings: OutputSettings
     network: Network
+    periods: Sequence[str] = ()
     counts: Counts = dataclasses.field(default_factory=dict)
+    period_counts: dict[str, Counts] = dataclasses.field(default_factory=dict)
     link_sets: dict[Hashable, list[Hashable]] = dataclasses.field(default_factory=dict)
     zone_pairs: list[tuple[Hashable, Hashable]] = dataclasses.field(default_factory=list)
 
     @classmethod
-    def of(cls, settings: OutputSettings, inputs: Inputs, fits_counts: bool = False) -> OutputPlan:
+    def of(cls, settings: OutputSettings, scenario: Scenario, fits_counts: bool) -> OutputPlan:
         """A plan with the counts read, and with the links and zones found in the network."""
-        plan = cls(settings, inputs.network)
+        inputs = scenario.inputs
+        # A day lists turns if any of its periods does.
+        with_turns = (x for x in scenario.periods.values() if x.turn_links is not None)
+        plan = cls(settings, next(with_turns, inputs.network), [*scenario.periods])
         if settings.counts is not None:
             plan.counts = inputs.counts(settings.counts, fits_counts)
+            if plan.periods:
+                plan.counts = _without_geh(plan.counts)
+        for name, of_period in scenario.by_period.items():
+            if of_period.period and of_period.period.counts:
+                plan.period_counts[name] = _period_counts(of_period, of_period.period.counts)
+                merge_readings(inputs.report.readings, of_period.report.readings, name)
         for text in settings.select_link:
             with inputs.report.catching():
                 ids = _link_ids(inputs.network, text)
@@ -111,30 +135,34 @@ class OutputPlan:
         return plan
 
     def require_possible(
-        self, more_names: Iterable[str], *, classes: bool = False, modes: bool = False
+        self, more_names: Iterable[str], *, classes: Sequence[str] = (), modes: bool = False
     ) -> None:
         """Once all inputs are read, refuse outputs that cannot be made or would replace one.
 
         The caller will add files of ``more_names``, to a result with any ``classes`` and ``modes``.
         """
         settings = self.settings
-        require_formats(self._formats, self.network)
+        is_day = bool(self.periods)
+        require_formats(self._formats, self.network, is_day)
+        if "omx" in self._formats:
+            self._skims.names(classes, self.periods or [None])  # which refuses a bad pattern
         if settings.sensitivity:
+            if is_day:
+                raise InputError(Option("sensitivity", True), " is for one period, and not a day.")
             require_derivatives(self.network)
         if settings.plot:
             require_extra("matplotlib", "Drawing figures")
         if settings.zoom is not None:
             _require_view(self.network, settings.zoom)
-        names = result_file_names(
-            self.network, self._formats, skims=bool(self._skims), classes=classes, modes=modes
-        )
+        parts = {"classes": bool(classes), "modes": modes, "is_day": is_day}
+        names = result_file_names(self.network, self._formats, self._skims, **parts)
         names += [*self._analysis_names(), *more_names]
         if settings.out is not None:  # which a check may leave out
             require_replaceable(settings.out, names, SUMMARY)
 
     def run(
         self,
-        result: Equilibrium,
+        result: Result,
         shortfall: Message | None,
         more_files: Mapping[str, Content],
         more_summary: Mapping[str, object],
@@ -152,12 +180,15 @@ class OutputPlan:
         for name, sites in self.counts.items():
             column = "count" if name is None else f"count_{name}"
             columns[column] = sites.by_link(self.network.num_links)
-        if counts := _with_sites(self.counts):
-            files["count_sites.csv"], fit = validation(result, counts)
-            files["validation.csv"] = fit
+        if counted := self._counted(result):
+            tables = {name: validation(*pair) for name, pair in counted.items()}
+            files["count_sites.csv"] = _by_period_and_class({k: x[0] for k, x in tables.items()})
+            files["validation.csv"] = fit = _by_period_and_class(
+                {k: x[1] for k, x in tables.items()}
+            )
             overall = fit[fit["by"] == "all"].drop(columns=["by", "group"])
             summary["validation"] = overall.to_dict("records")
-        if settings.sensitivity:
+        if settings.sensitivity and not isinstance(result, Day):
             try:
                 columns |= _link_sensitivities(result)
                 if self.network.turn_links is not None:
@@ -165,7 +196,7 @@ class OutputPlan:
             except ConvergenceError as error:
                 shortfalls.append(Message("The sensitivities are left out. ", error.message))
         if self.zone_pairs:
-            files["routes.csv"] = _route_table(result, self.zone_pairs)
+            files["routes.csv"] = by_period(result, partial(_route_table, pairs=self.zone_pairs))
         selected_flows: dict[Hashable, Tensor] = {}
         if self.link_sets:
             files["select_link.csv"], selected_flows = _select_links(result, self.link_sets)
@@ -173,20 +204,31 @@ class OutputPlan:
         if settings.plot:
             files = {**self._figures(result, selected_flows), **files}  # the caller's replace ours
 
-        _warn_of_gridlock(result)
+        for period in periods_of(result).values():
+            _warn_of_gridlock(period)
         files = result_files(result, self._formats, self._skims, settings.routes, columns, files)
         return Run(result, settings.folder, files, summary, shortfalls)
 
     @property
     def _formats(self) -> list[str]:
-        return [name for name in FORMATS if getattr(self.settings, name)]
+        formats = [name for name in FORMATS if getattr(self.settings, name)]
+        return list(dict.fromkeys([*formats, "omx"])) if self.settings.skim_names else formats
 
     @property
-    def _skims(self) -> Sequence[str] | bool:
-        return self.settings.skim or self.settings.skims
+    def _skims(self) -> SkimOptions:
+        given = self.settings
+        wanted = given.skim or given.skims
+        return SkimOptions.of(wanted, given.skim_names, given.intrazonal_skims, bool(self.periods))
+
+    def _counted(self, result: Result) -> dict[str | None, tuple[Result, Counts]]:
+        """The whole result under None, and each period, with their counts if they have any."""
+        pairs: dict[str | None, tuple[Result, Counts]] = {None: (result, _with_sites(self.counts))}
+        for name, counts in self.period_counts.items():
+            pairs[name] = periods_of(result)[name], _with_sites(counts)
+        return {name: pair for name, pair in pairs.items() if pair[1]}
 
     def _analysis_names(self) -> Iterator[str]:
-        if self.counts:
+        if self.counts or self.period_counts:
             yield from ("count_sites.csv", "validation.csv")
         if self.settings.sensitivity and self.network.turn_links is not None:
             yield "turn_sensitivity.csv"
@@ -196,7 +238,7 @@ class OutputPlan:
             yield "select_link.csv"
 
     def _figures(
-        self, result: Equilibrium, selected_flows: Mapping[Hashable, Tensor]
+        self, result: Result, selected_flows: Mapping[Hashable, Tensor]
     ) -> dict[str, Figure]:
         from .. import plot
 
@@ -204,14 +246,21 @@ class OutputPlan:
         figures = {
             "convergence.png": plot.convergence(result),
             "trip_costs.png": plot.trip_costs(result),
-            **count_figures("counts", plot.counts, result, self.counts),
         }
+        counted = {f"_{name}" if name else "": x for name, x in self._counted(result).items()}
+        for suffix, pair in counted.items():
+            figures |= count_figures(f"counts{suffix}", plot.counts, *pair)
         if not has_coordinates(self.network):
             fault = "No map was drawn, since the nodes have no coordinates. Give them with "
             warn(fault, Option("nodes"), ".")
             return figures
         figures["map.png"] = plot.flow_map(result, zoom=zoom)
-        figures |= count_figures("errors", partial(plot.error_map, zoom=zoom), result, self.counts)
+        for name in self.periods:
+            title = f"Flow and congestion: {name}"
+            figure = plot.flow_map(periods_of(result)[name], title=title, zoom=zoom)
+            figures[f"map_{name}.png"] = figure
+        for suffix, pair in counted.items():
+            figures |= count_figures(f"errors{suffix}", partial(plot.error_map, zoom=zoom), *pair)
         # The files are numbered, since an id may not suit a file's name.
         for number, (label, ids) in enumerate(self.link_sets.items(), 1):
             which = "link" if len(ids) == 1 else "any of"
@@ -219,6 +268,24 @@ class OutputPlan:
             figure = plot.flow_map(result, selected_flows[label], title=title, mark=ids, zoom=zoom)
             figures[f"select_link_{number}.png"] = figure
         return figures
+
+
+def _period_counts(inputs: Inputs, path: Path) -> Counts:
+    counts = inputs.counts(path, fitted=False)
+    if any(sites.daily for sites in counts.values()):
+        inputs.source(path).fail("has a day's counts. Name it above the periods, and not in one.")
+    return counts if inputs.study.network.hours == 1 else _without_geh(counts)
+
+
+def _without_geh(counts: Counts) -> Counts:
+    """GEH is a measure for the counts of one hour."""
+    return {name: dataclasses.replace(sites, daily=True) for name, sites in counts.items()}
+
+
+def _by_period_and_class(tables: Mapping[str | None, pd.DataFrame]) -> pd.DataFrame:
+    """One table. The whole day has a blank period, as all traffic has a blank class."""
+    table = stacked(tables, "period")
+    return table.fillna({"class": ""}) if "class" in table else table
 
 
 def _link_sensitivities(result: Equilibrium) -> dict[str, pd.Series]:
@@ -263,18 +330,23 @@ def _zone_id(network: Network, text: str) -> Hashable:
 
 
 def _select_links(
-    result: Equilibrium, link_sets: Mapping[Hashable, list[Hashable]]
+    result: Result, link_sets: Mapping[Hashable, list[Hashable]]
 ) -> tuple[pd.DataFrame, dict[Hashable, Tensor]]:
     """A table of the trips that use each set of links, and those trips' flows on every link."""
-    tables = {}
-    flows = {}
-    for label, ids in link_sets.items():
-        trips, flows[label] = select_link(result, ids)
-        columns = {"trips": trips}
-        for name in result.classes:
-            columns[f"trips_{name}"] = select_link(result, ids, name).trips
-        tables[label] = pair_table(result.network.zone_ids, columns, trips > 0)
-    return pd.concat(tables, names=["link_id"]).reset_index(level=0), flows
+    flows: dict[Hashable, Tensor] = {}
+
+    def of_period(period: Equilibrium) -> pd.DataFrame:
+        tables = {}
+        for label, ids in link_sets.items():
+            trips, on_links = select_link(period, ids)
+            flows[label] = flows.get(label, 0) + on_links
+            columns = {"trips": trips}
+            for name in period.classes:
+                columns[f"trips_{name}"] = select_link(period, ids, name).trips
+            tables[label] = pair_table(period.network.zone_ids, columns, trips > 0)
+        return pd.concat(tables, names=["link_id"]).reset_index(level=0)
+
+    return by_period(result, of_period), flows
 
 
 def _route_table(result: Equilibrium, pairs: Iterable[tuple[Hashable, Hashable]]) -> pd.DataFrame:
@@ -295,11 +367,11 @@ def _route_table(result: Equilibrium, pairs: Iterable[tuple[Hashable, Hashable]]
 
 
 def count_figures(
-    stem: str, draw: Callable[..., Figure], result: Equilibrium, counts: Counts
+    stem: str, draw: Callable[..., Figure], result: Result, counts: Counts
 ) -> dict[str, Figure]:
     """A figure for all traffic and one for each class, as far as they were counted."""
     suffixes: dict[str | None, str] = {
-        name: f"_class_{k}" for k, name in enumerate(result.classes, 1)
+        name: f"_class_{k}" for k, name in enumerate(class_names(result), 1)
     }
     return {
         f"{stem}{suffixes.get(name, '')}.png": draw(result, sites, user_class=name)

@@ -17,7 +17,15 @@ import pandas as pd
 from torch import Tensor
 
 from ..analysis.compare import Comparison, compare
-from ..analysis.measures import array, label_links, part_of, total_cost, traffic_totals
+from ..analysis.measures import (
+    Result,
+    array,
+    label_links,
+    mode_totals,
+    part_of,
+    total_cost,
+)
+from ..day import Day
 from ..demand import Gravity, Modes
 from ..equilibrium import Equilibrium
 from ..errors import (
@@ -41,6 +49,7 @@ from ..planning.trip_lengths import free_flow_costs
 from ..solving.calls import solve
 from .demand_models import ClassModel, Scenario
 from .loading import Inputs, of_class
+from .model_file import read_model_file
 from .notation import MatrixFile
 from .outputs import OutputPlan, Run, count_figures
 from .saved_base import archive_in
@@ -68,15 +77,22 @@ _MOST_KEPT_HOME = 0.6
 _MOST_COST_OVER_GAMMA = 20
 
 
+def load_model(file: Path) -> Scenario:
+    """A model file's periods, classes and options, read and ready to be solved."""
+    study, outputs = read_model_file(file)
+    with reading() as report:
+        return Scenario(study, Task.RUN, report, outputs.skim)
+
+
 def solve_study(study: Study, task: Task, outputs: OutputSettings) -> Run:
-    """Find a study's equilibrium: of given trips for ``ASSIGN``, or of a ``TWO_STAGE`` model."""
+    """Find a study's equilibrium, for the task ``ASSIGN``, ``TWO_STAGE`` or ``RUN``."""
     with recording_warnings() as warnings:
         with _reading(outputs) as report:
             scenario = Scenario(study, task, report, outputs.skim)
             plan = plan_for(scenario, outputs)
-        result, shortfall = _attempt(solve, scenario.network, scenario.demand, **scenario.options)
+        result, shortfall = _attempt(scenario.solve)
         summary = {}
-        if any(model.kind != "matrix" for model in scenario.models) or result.modes:
+        if any(model.kind != "matrix" for model in scenario.models) or mode_totals(result):
             summary["distribution"] = _distribution(result, scenario)
         return _finish(scenario, plan, result, shortfall, {}, summary, warnings)
 
@@ -95,22 +111,25 @@ def plan_for(
     more_names: Iterable[str] = (),
     fits_counts: bool = False,
 ) -> OutputPlan:
-    plan = OutputPlan.of(outputs, scenario.inputs, fits_counts)
+    plan = OutputPlan.of(outputs, scenario, fits_counts)
     has_modes = any(isinstance(model.demand, Modes) for model in scenario.models)
-    plan.require_possible(more_names, classes=bool(scenario.study.classes), modes=has_modes)
+    classes = [user.name for user in scenario.study.classes]
+    plan.require_possible(more_names, classes=classes, modes=has_modes)
     if scenario.inputs.report.ok:
-        scenario.inputs.refuse_idle_choices()
+        scenario.inputs.refuse_idle_choices(scenario.study.reading)
+        for period in scenario.study.periods:
+            scenario.by_period[period.name].refuse_idle_choices(period.reading)
     return plan
 
 
 def _attempt(
-    solver: Callable[..., Equilibrium], *arguments: object, **options: object
-) -> tuple[Equilibrium, Message | None]:
+    solver: Callable[..., Result], *arguments: object, **options: object
+) -> tuple[Result, Message | None]:
     """A solve's result, and why it stopped short if it did."""
     try:
         return solver(*arguments, **options), None
     except ConvergenceError as error:
-        if not isinstance(error.result, Equilibrium):
+        if not isinstance(error.result, Equilibrium | Day):
             raise
         return error.result, error.message
 
@@ -118,7 +137,7 @@ def _attempt(
 def _finish(
     scenario: Scenario,
     plan: OutputPlan,
-    result: Equilibrium,
+    result: Result,
     shortfall: Message | None,
     files: Mapping[str, Content],
     summary: Mapping[str, object],
@@ -132,7 +151,7 @@ def _finish(
         "inputs": {role: path.absolute() for role, path in inputs.paths.items()},
         "reading": {path: asdict(how) for path, how in readings.items()},
     }
-    if scenario.study.classes:
+    if scenario.study.classes or scenario.periods:
         origins["shares"] = {model.name: model.share for model in scenario.models}
         origins["prices"] = {user.name: user.prices for user in scenario.study.classes}
     if scenario.study.network.hours is not None:
@@ -143,38 +162,41 @@ def _finish(
     return replace(run, taken=taken, readings=readings)
 
 
-def _with_dropped(result: Equilibrium, scenario: Scenario) -> Equilibrium:
+def _with_dropped(result: Result, scenario: Scenario) -> Result:
     """The result, as if the solve had dropped the trips that the readers left out."""
     dropped = scenario.inputs.dropped
     if not any(dropped.values()):
         return result
     # Only elastic trips have a price at which they are given up, so losing others is never a gain.
     losers = [m.name for m in scenario.models if dropped.get(m.name) and m.kind != "elastic"]
-    classes = {
-        name: replace(part, surplus=part.surplus - math.inf) if name in losers else part
-        for name, part in result.classes.items()
-    }
-    surplus = result.surplus - math.inf if losers else result.surplus
     total = result.dropped + sum(dropped.values())
-    return replace(result, dropped=total, surplus=surplus, classes=classes)
+    parts: dict[str, Any] = dict(result.purposes if isinstance(result, Day) else result.classes)
+    for name in parts.keys() & losers:
+        parts[name] = replace(parts[name], surplus=parts[name].surplus - math.inf)
+    if isinstance(result, Day):
+        return replace(result, dropped=total, purposes=parts)
+    surplus = result.surplus - math.inf if losers else result.surplus
+    return replace(result, dropped=total, surplus=surplus, classes=parts)
 
 
 # What the trips look like, where they respond to costs.
 
 
-def _distribution(result: Equilibrium, scenario: Scenario) -> dict[str, dict[str, float]]:
-    """For each class with trips by road: their mean cost, and the share within zones."""
+def _distribution(result: Result, scenario: Scenario) -> dict[str, dict[str, float]]:
+    """For each class or purpose with trips by road: their mean cost, and the share within zones."""
     facts = {}
     for model in scenario.models:
-        trips = part_of(result, model.name).demand
-        totals = traffic_totals(result, model.name)
-        if not totals["trips"]:
+        if isinstance(result, Day):
+            part = result.purposes[model.name or ""]
+            trips, paid = part.demand, float((part.demand * part.skims)[part.demand > 0].sum())
+        else:
+            trips, paid = part_of(result, model.name).demand, total_cost(result, model.name)
+        if not (total := float(trips.sum())):
             continue
-        paid = total_cost(result, model.name)
         if model.pair_costs is not None:
             paid += float((trips * model.pair_costs)[trips > 0].sum())
-        mean_cost = paid / totals["trips"]
-        within_zones = float(trips.trace()) / totals["trips"]
+        mean_cost = paid / total
+        within_zones = float(trips.trace()) / total
         facts[model.name or "all"] = {"mean_cost": mean_cost, "within_zones": within_zones}
         if model.kind != "matrix":
             _warn_of_absurd_trips(model, trips, mean_cost, within_zones)
@@ -367,7 +389,48 @@ def solve_demo(size: int, seed: int, gamma: float, outputs: OutputSettings, prog
     return plan.run(result, shortfall, files, {"inputs": {}})
 
 
-def _city_files(network: Network, trips: Tensor) -> dict[str, pd.DataFrame]:
+# A day in the generated city, whose own trips are those of the morning's peak hour.
+_PEAK_HOURS_IN_DAY = 10
+_CITY_MODEL = """\
+# A day in the generated city. Solve it with: torcheq run model.toml --out day
+network = "city_links.csv"
+nodes = "city_nodes.csv"
+through_zones = false
+length_unit = "km"
+time_unit = "min"
+
+demand = "city_zones.csv"
+intrazonal = false
+
+[periods.am]
+hours = 2
+
+[periods.midday]
+hours = 6
+
+[periods.pm]
+hours = 2
+
+[purposes.work]
+share = 0.45
+gamma = 10
+outward = { am = 0.4, midday = 0.1 }
+returning = { midday = 0.15, pm = 0.35 }
+occupancy = 1.1
+
+[purposes.other]
+share = 0.55
+gamma = 6
+outward = { am = 0.05, midday = 0.4, pm = 0.05 }
+returning = { midday = 0.4, pm = 0.1 }
+occupancy = 1.5
+"""
+
+
+def _city_files(network: Network, trips: Tensor) -> dict[str, Content]:
+    ends = {"productions": array(trips.sum(1)), "attractions": array(trips.sum(0))}
+    zones = pd.DataFrame({name: _PEAK_HOURS_IN_DAY * totals for name, totals in ends.items()})
+    zones.insert(0, "zone", network.zone_ids)
     links = label_links(network).assign(link_type=network.link_type)
     for name in ("length", "free_flow_time", "capacity", "alpha", "beta", "toll"):
         links[name] = array(getattr(network, name))
@@ -377,4 +440,6 @@ def _city_files(network: Network, trips: Tensor) -> dict[str, pd.DataFrame]:
         "city_links.csv": links,
         "city_nodes.csv": pd.DataFrame({"node_id": network.node_ids, "x": x, "y": y}),
         "city_trips.csv": pair_table(network.zone_ids, {"trips": trips}, trips > 0),
+        "city_zones.csv": zones.round(6),
+        "model.toml": lambda file: file.write(_CITY_MODEL.encode()),
     }

@@ -5,12 +5,16 @@ effect only if everything else is as it was. So **whatever a study does not stat
 base**: the classes with their pce, cost factors, tolls, link costs and closed links, the other
 modes, the delay function, the route model, the closures, and the turns and background flow that
 came in files of their own. With nothing changed, the study then gives its base back.
+
+In a day, each period takes that from the base's period of its name, and each purpose its class, its
+shares and its occupancy from the base's purpose.
 """
 
 from __future__ import annotations
 
+import copy
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -20,22 +24,26 @@ import torch
 from torch import Tensor
 
 from .. import delays
-from ..equilibrium import Equilibrium, toll_of
+from ..analysis.measures import Result, first_period, periods_of
+from ..day import Day, PurposeResult
+from ..equilibrium import ClassResult, toll_of
 from ..errors import InputError, Option, Part, some, warn
 from ..io.archive import ARCHIVE, load_result
 from ..io.labels import Index
 from ..io.staging import SUMMARY, note_input, read_index
 from ..network import FACTORS, Network
 from ..network.matching import inverse, match_links
-from ..solving.pivots import Base, base_of, class_terms
+from ..solving.pivots import Base, base_of, class_terms, trips_and_costs
 from .settings import (
     PAIR_SETTINGS,
     PRICE_SETTINGS,
     ClassSettings,
     ModelSettings,
     NetworkSettings,
+    PurposeSettings,
     SolverSettings,
     Study,
+    TripSettings,
 )
 
 _SHARE_TOLERANCE = 2e-3  # shares are typed to about three digits
@@ -48,8 +56,15 @@ class SavedBases:
     first class's base.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, periods: Collection[str]) -> None:
+        self.periods = periods
         self.loaded: dict[Path, SavedBase] = {}
+
+    def in_period(self, name: str) -> SavedBases:
+        """The same bases, once they are loaded, as one period of a day sees them."""
+        bases = SavedBases(self.periods)
+        bases.loaded = {path: base.in_period(name) for path, base in self.loaded.items()}
+        return bases
 
     def of(self, model: ModelSettings) -> SavedBase | None:
         """A model's base, unless it has none, or only a file of costs."""
@@ -69,14 +84,20 @@ class SavedBases:
         if model.elastic and not path.is_dir() and path.suffix != ".npz":
             return None
         if path not in self.loaded:
-            self.loaded[path] = SavedBase(path)
+            self.loaded[path] = SavedBase(path, self.periods)
         return self.loaded[path]
 
     def complete(self, study: Study) -> Study:
         """The study, with its bases' settings wherever it states none."""
         classes = list(study.classes)
         if common := self.of(study.model):
-            classes = common.all_classes(classes, study.demand_file)
+            classes = common.all_classes(classes, None if study.periods else study.demand_file)
+            study = replace(study, purposes=common.all_purposes(study.purposes))
+        purposes = list(study.purposes)
+        for place, purpose in enumerate(purposes):
+            if base := self.of(study.model_of(purpose)):
+                purposes[place] = base.purpose_settings(purpose)
+        study = replace(study, purposes=purposes)
         for place, user in enumerate(classes):
             if base := self.of(study.model_of(user)):
                 classes[place] = base.class_settings(user)
@@ -99,13 +120,13 @@ class SavedBases:
             network = base.with_turns(network)
         return network
 
-    def start(self, network: Network, class_names: list[str]) -> Equilibrium | None:
+    def start(self, network: Network, class_names: list[str]) -> Result | None:
         """A base to start from, so that an unchanged network leaves it exactly as it is."""
         for base in self.loaded.values():
             roads = base.result.network
             is_alike = roads.zone_ids == network.zone_ids and roads.link_ids == network.link_ids
             if is_alike and list(base.result.classes) == class_names:
-                return base.result
+                return base.whole
         return None
 
     def _first(self, study: Study) -> SavedBase | None:
@@ -118,16 +139,21 @@ class SavedBase:
 
     Attributes:
         path: its folder, or an archive that stands alone.
+        whole, result: what was saved, and that again or one period of a day.
         taken: in words, each setting that the study has taken from it, unless that is the default.
     """
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, periods: Collection[str]) -> None:
         self.path = path
         self.archive = archive_in(path)
-        self.result = load_result(path)
+        self.whole = load_result(path)
+        self.result = first_period(self.whole)
         self.taken: list[str] = []
         self._summary = read_index(path, SUMMARY)
         note_input(self.archive)
+        if set(had := [*filter(None, periods_of(self.whole))]) != set(periods):
+            then, now = (some([*names], most=24) or "none" for names in (had, periods))
+            raise InputError(f"{path} has other periods than this run: {then}, and not {now}.")
         if not self.result.converged:
             raise InputError(
                 f"{path} did not converge, so even an unchanged network would move its trips. "
@@ -138,7 +164,35 @@ class SavedBase:
                 ".",
             )
 
+    def in_period(self, name: str) -> SavedBase:
+        base = copy.copy(self)
+        base.result = periods_of(self.whole)[name]
+        return base
+
+    @property
+    def _parts(self) -> Mapping[str, ClassResult | PurposeResult]:
+        """Those who had the trips."""
+        return self.whole.purposes if isinstance(self.whole, Day) else self.result.classes
+
     # Settings.
+
+    def all_purposes(self, purposes: Sequence[PurposeSettings]) -> list[PurposeSettings]:
+        """A day's purposes, and those of the base that it leaves out."""
+        named = [purpose.name for purpose in purposes]
+        missing = [x for x in self._parts if x not in named] if isinstance(self.whole, Day) else []
+        self.taken += [f"purpose {name}" for name in missing]
+        return [*purposes, *map(PurposeSettings, missing)]
+
+    def purpose_settings(self, purpose: PurposeSettings) -> PurposeSettings:
+        part = self._parts.get(purpose.name)
+        if not isinstance(part, PurposeResult):
+            return purpose
+        had: dict[str, Any] = {"class_": part.user_class, "occupancy": float(part.occupancy)}
+        if purpose.outward is None and purpose.returning is None:
+            self.taken.append(f"the shares of purpose {purpose.name}")
+            for way in "outward", "returning":
+                had[way] = {period: float(x) for period, x in getattr(part, way).items()}
+        return replace(purpose, **{k: x for k, x in had.items() if getattr(purpose, k) is None})
 
     def all_classes(self, classes: list[ClassSettings], demand: Path | None) -> list[ClassSettings]:
         """A study's classes, and those of the base that it leaves out."""
@@ -261,7 +315,8 @@ class SavedBase:
 
     def _in_network_file(self, role: str) -> bool:
         """Whether a part came with the base's network, so that a scheme without it removed it."""
-        return bool(self._input_paths) and role not in self._input_paths
+        roles = [name.partition(" of period ")[0] for name in self._input_paths]
+        return bool(roles) and role not in roles
 
     @property
     def _input_paths(self) -> dict[str, str]:
@@ -276,7 +331,11 @@ class SavedBase:
         Without ``drop``, such trips are an error.
         """
         self._require_class(class_name)
-        trips, costs, mode_costs, mode_gamma = base_of(self.result, class_name)
+        if isinstance(part := self._parts.get(class_name or ""), PurposeResult):
+            trips, costs = trips_and_costs(part)
+            mode_costs, mode_gamma = dict(part.mode_costs), part.mode_gamma
+        else:
+            trips, costs, mode_costs, mode_gamma = base_of(self.result, class_name)
         zone_ids = self.result.network.zone_ids
         in_base = Index(zone_ids).find(network.zone_ids)
 
@@ -300,12 +359,12 @@ class SavedBase:
         return base, dropped
 
     def _require_class(self, name: str | None) -> None:
-        names = list(self.result.classes)
+        names = list(self._parts)
         if name in names or (name is None and not names):
             return
-        has = f"the classes {some(names)}" if names else "no user classes"
         raise InputError(
-            f"{self.path} has {has}, but this run has the class {name!r}. Give it the base's."
+            f"{self.path} has the trips of {some(names) or 'no user classes'}, but none of "
+            f"{name!r}. Use the base's names, or give it a matrix with fixed=true."
         )
 
     def share(self, class_name: str) -> float | None:
@@ -315,7 +374,7 @@ class SavedBase:
         except (KeyError, TypeError, ValueError):
             return None
 
-    def growth(self, user: ClassSettings, classes: Iterable[ClassSettings]) -> float:
+    def growth(self, user: TripSettings, classes: Iterable[TripSettings]) -> float:
         """The factor that a class's ``share`` puts on its trips in the base.
 
         One file of classes often serves a base and its schemes, so the base's own share changes
@@ -326,22 +385,22 @@ class SavedBase:
         had = self.share(user.name)
         if user.share == had or (had is None and self._is_divided_as(classes)):
             if user.share != 1:
-                self.taken.append(f"share {user.share:g} of class {user.name}")
+                self.taken.append(f"share {user.share:g} of {user.NOUN} {user.name}")
             return 1.0
         if had == 1 or user.share == 0:
             return user.share
         then = "does not say which it had" if had is None else f"had {had:g}"
         raise InputError(
-            f"Class {user.name!r} has the share {user.share:g}, and its base {self.path} {then}. "
+            f"{user.title} has the share {user.share:g}, and its base {self.path} {then}. "
             "It may be a share of the base's trips, or of those that they came from. To keep the "
-            "base's trips, leave it out. To change them, give the class a demand to take it of."
+            "base's trips, leave it out. To change them, give it a demand to take it of."
         )
 
-    def _is_divided_as(self, classes: Iterable[ClassSettings]) -> bool:
+    def _is_divided_as(self, classes: Iterable[TripSettings]) -> bool:
         """Whether the classes' shares are the proportions of the base's trips."""
-        given = {user.name: user.share for user in classes if user.name in self.result.classes}
+        given = {user.name: user.share for user in classes if user.name in self._parts}
         shares = np.array([1.0 if share is None else share for share in given.values()])
-        parts = [self.result.classes[name] for name in given]
+        parts = [self._parts[name] for name in given]
         totals = np.array([float(sum(x.modes.values(), x.demand).sum()) for x in parts])
         # The shares divide one table, or else one class takes it all and the others come on top.
         wholes = totals.sum(), totals.max()

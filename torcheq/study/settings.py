@@ -2,8 +2,8 @@
 
 Each setting is defined once, as a field of a dataclass with its :class:`Key`. The command line
 makes its flag and help from that, so ``toll_factor`` is ``--toll-factor``, and :func:`from_keys`
-reads it from a table of keys. A setting that is None was not stated: a saved base or a default
-supplies it.
+reads it from a table of keys, as in a model file. A setting that is None was not stated: a saved
+base or a default supplies it.
 """
 
 # `setting` returns a dataclass's field, which the linter takes for a shared default.
@@ -15,9 +15,9 @@ import dataclasses
 import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from enum import Enum
+from enum import Enum, auto
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self, TypeVar
 
 from ..errors import InputError, Option
 from . import notation
@@ -52,21 +52,24 @@ class Key:
 
     def read(self, value: object, what: str, folder: Path) -> object:
         """The setting for a key's value. Paths start from ``folder``."""
+        values = value if isinstance(value, list) else [value]
         if self.parser is not None:
-            if self.repeats and not isinstance(value, list):
-                value = [value]
-            return self.parser(value, what, folder)
+            return self.parser(values if self.repeats else value, what, folder)
+        if self.repeats:
+            if not all(isinstance(words, list) and len(words) == self.words for words in values):
+                raise InputError(f"{what} must be a list of lists, each [{self.metavar}].")
+            return tuple(tuple(map(str, words)) for words in values)
         if isinstance(self.kind, tuple):
             return notation.choice(value, what, self.kind)
+        if self.kind is int or isinstance(self.kind, range):
+            allowed = self.kind if isinstance(self.kind, range) else None
+            return notation.whole_number(value, what, allowed)
         if self.kind is float:
             return notation.number(value, what)
         if self.kind is bool:
             return notation.truth(value, what)
-        if self.kind is Path:
-            return folder / str(value)
-        if self.kind is str:
-            return str(value)
-        raise TypeError(f"{what} can be given only as a flag.")
+        text = notation.text(value, what)
+        return folder / text if self.kind is Path else text
 
 
 def setting(
@@ -107,15 +110,35 @@ def stated(settings: Any) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value != getattr(type(settings), name)}
 
 
+def spelled_keys(*kinds: type) -> list[str]:
+    """The keys of some kinds of settings. ``class_`` is ``class``, which Python keeps."""
+    return [name.removesuffix("_") for kind in kinds for name in keys_of(kind)]
+
+
+def values_of(kind: type, table: Mapping[str, object], place: str, folder: Path) -> dict[str, Any]:
+    """The settings of one kind that a table gives, by the names of their fields."""
+    return {
+        name: key.read(table[spelled], f"{place}: {spelled}", folder)
+        for name, key in keys_of(kind).items()
+        if (spelled := name.removesuffix("_")) in table
+    }
+
+
 def from_keys(
     kind: type[Settings], table: Mapping[str, object], place: str, folder: Path, **fields: object
 ) -> Settings:
     """The settings of one kind that a table gives, with any further ``fields``."""
-    for name, key in keys_of(kind).items():
-        spelled = name.removesuffix("_")  # as in `class_`, since Python keeps that word
-        if spelled in table:
-            fields[name] = key.read(table[spelled], f"{place}: {spelled}", folder)
-    return kind(**fields)
+    return kind(**fields, **values_of(kind, table, place, folder))
+
+
+def changed(settings: Settings, changes: Mapping[str, Any]) -> Settings:
+    """The settings with some changed. A table of entries, such as ``column``, keeps its others."""
+    merged = {
+        name: {**old, **new}
+        for name, new in changes.items()
+        if isinstance(old := getattr(settings, name), Mapping) and isinstance(new, Mapping)
+    }
+    return dataclasses.replace(settings, **{**changes, **merged})  # type: ignore[type-var]
 
 
 @dataclass(frozen=True)
@@ -187,10 +210,10 @@ class ReadingSettings:
         notation.rows, "The rows to read, such as period=AM.", "[FILE:]COLUMN=VALUE"
     )
     ignore: Sequence[str] = _repeated(
-        notation.names, "Columns, layers or side files to do without.", "[FILE:]NAME"
+        notation.words_for_files, "Columns, layers or side files to do without.", "[FILE:]NAME"
     )
     zeros: Sequence[str] = _repeated(
-        notation.names, "What 0 is in counts or a mode's costs.", "[FILE:]missing|real"
+        notation.words_for_files, "What 0 is in counts or a mode's costs.", "[FILE:]missing|real"
     )
     decimal: str | None = setting((".", ","), "The decimal mark in tables.")
     encoding: str | None = setting(str, "Of text files that are not Unicode: cp1251, ...", "NAME")
@@ -245,34 +268,73 @@ class ModelSettings:
 # The files of factors and costs by pair of zones.
 PAIR_SETTINGS = ("prior", "k_factors", "pair_costs", "terminal_costs", "intrazonal_costs")
 GRAVITY_SETTINGS = ("intrazonal", "pairs", "balance", "margins", *PAIR_SETTINGS)
-_NOT_BY_CLASS = ("intrazonal", "balance", "mode")
-
-
-class Task(Enum):
-    """What to do with a study. Each value names the settings of a model that the task takes."""
-
-    ASSIGN = ("gamma", "elastic", "mode", "mode_gamma")
-    TWO_STAGE = ("gamma", "pivot", "elastic", "mode", "mode_gamma", *GRAVITY_SETTINGS)
-    CALIBRATE = GRAVITY_SETTINGS
-    ESTIMATE = ()
-    CHECK = (*GRAVITY_SETTINGS, "gamma", "pivot", "elastic", "mode", "mode_gamma")
-
+_RESPONSES = ("gamma", "elastic", "mode", "mode_gamma")
 
 # What a class pays on each link. In place of a column, NO_COLUMN stands for 0 on every link.
 PRICE_SETTINGS = ("toll", "toll_multiple", "link_costs")
 NO_COLUMN = "0"
 
 
+class Task(Enum):
+    """What to do with a study. ``RUN`` and ``CHECK`` tell each model from its settings."""
+
+    ASSIGN = auto()
+    TWO_STAGE = auto()
+    CALIBRATE = auto()
+    ESTIMATE = auto()
+    RUN = auto()
+    CHECK = auto()
+
+    @property
+    def settings(self) -> tuple[str, ...]:
+        """The settings of a model that the task takes."""
+        fewer = {Task.ASSIGN: _RESPONSES, Task.CALIBRATE: GRAVITY_SETTINGS, Task.ESTIMATE: ()}
+        return fewer.get(self, (*_RESPONSES, "pivot", *GRAVITY_SETTINGS))
+
+
 @dataclass(frozen=True)
-class ClassSettings:
-    """One user class. Its ``model`` holds what it says in place of the study's."""
+class TripSettings:
+    """The trips of a class or a purpose. Its ``model`` has what replaces the study's."""
+
+    NOUN: ClassVar[str]
+    ROWS_KEY: ClassVar[str]  # the key that picks its rows from a file's column of classes
 
     name: str
-    demand: Path | None = setting(Path, "Its trips or totals, in vehicles. Else the study's.")
+    demand: Path | None = setting(Path, "Its trips or totals. Else the study's.")
     matrix: str | None = setting(str, "The matrix, sheet or column of that file.")
     lookup: str | None = setting(str, "The zone ids, if it is an OMX file.")
-    class_: str | None = setting(str, "Its name in that file's class column.")
+    column: Mapping[str, str | None] | None = _table(notation.columns, "Of that file.", "ROLE=NAME")
+    where: Mapping[str, object] | None = _table(notation.rows, "Of that file.", "COLUMN=VALUE")
     share: float | None = setting(float, "A factor on those trips.")
+    fixed: bool = _switch("Keep its matrix as it is.")
+    model: ModelSettings = ModelSettings()
+
+    @property
+    def title(self) -> str:
+        return f"{self.NOUN.capitalize()} {self.name!r}"
+
+    @property
+    def rows_taken(self) -> str | None:
+        raise NotImplementedError
+
+    @classmethod
+    def known_keys(cls) -> list[str]:
+        return [key for key in spelled_keys(cls, ModelSettings) if key != "mode"]
+
+    @classmethod
+    def from_keys(cls, name: str, table: Mapping[str, object], place: str, folder: Path) -> Self:
+        notation.require_known_keys(table, cls.known_keys(), place)
+        model = from_keys(ModelSettings, table, place, folder)
+        return from_keys(cls, table, place, folder, name=name, model=model)
+
+
+@dataclass(frozen=True)
+class ClassSettings(TripSettings):
+    """One user class. Its trips are vehicles. In a day it has none but those of its purposes."""
+
+    NOUN = ROWS_KEY = "class"
+
+    class_: str | None = setting(str, "Its name in its file's class column.")
     pce: float | None = setting(float, "Passenger cars per vehicle.")
     toll_factor: float | None = setting(float, "Its own, in place of the network's.")
     distance_factor: float | None = setting(float, "Its own, in place of the network's.")
@@ -282,22 +344,14 @@ class ClassSettings:
     closed_links: tuple[str, ...] | str | None = setting(
         notation.link_ids, "The links that it may not use."
     )
-    fixed: bool = _switch("Keep its matrix as it is.")
-    model: ModelSettings = ModelSettings()
+
+    @property
+    def rows_taken(self) -> str | None:
+        return self.class_
 
     @property
     def prices(self) -> dict[str, Any]:
         return {name: value for name, value in stated(self).items() if name in PRICE_SETTINGS}
-
-    @classmethod
-    def from_keys(
-        cls, name: str, table: Mapping[str, object], place: str, folder: Path
-    ) -> ClassSettings:
-        known = [key.removesuffix("_") for key in keys_of(cls)]
-        known += [key for key in keys_of(ModelSettings) if key not in _NOT_BY_CLASS]
-        notation.require_known_keys(table, known, place)
-        model = from_keys(ModelSettings, table, place, folder)
-        return from_keys(cls, table, place, folder, name=name, model=model)
 
     @classmethod
     def from_text(cls, text: str, what: str) -> ClassSettings:
@@ -306,14 +360,61 @@ class ClassSettings:
         return cls.from_keys(name, table, f"{what} {text}", Path())
 
 
-def classes_in_file(file: Path) -> list[ClassSettings]:
-    """The classes in a TOML file, which has a table for each."""
+@dataclass(frozen=True)
+class PurposeSettings(TripSettings):
+    """One purpose of a day. Its trips are persons, from production to attraction."""
+
+    NOUN = "purpose"
+    ROWS_KEY = "rows"
+
+    class_: str | None = setting(str, "The user class that makes its trips.")
+    rows: str | None = setting(str, "Its name in its file's class column.")
+    outward: Mapping[str, float] | None = _table(
+        notation.numbers_by_name, "The shares of its trips that go out.", "PERIOD=SHARE"
+    )
+    returning: Mapping[str, float] | None = _table(
+        notation.numbers_by_name, "The shares that come back.", "PERIOD=SHARE"
+    )
+    occupancy: float | None = setting(float, "The persons in a vehicle.")
+
+    @property
+    def rows_taken(self) -> str | None:
+        return self.rows
+
+
+@dataclass(frozen=True)
+class PeriodSettings:
+    """One period of a day: what it says in place of the study's settings.
+
+    Attributes:
+        network_file: its own file of the same links.
+        reading: how to read the network and the counts.
+        classes: by name, what a class pays then, and the further links that are closed to it.
+    """
+
+    name: str
+    network_file: Path | None = None
+    network: NetworkSettings = NetworkSettings()
+    reading: ReadingSettings = ReadingSettings()
+    classes: Mapping[str, ClassSettings] = dataclasses.field(default_factory=dict)
+    counts: Path | None = None
+
+
+def toml_in(file: Path) -> dict[str, Any]:
     try:
-        tables = tomllib.loads(file.read_text(encoding="utf-8-sig"))
+        return tomllib.loads(file.read_text(encoding="utf-8-sig"))
     except OSError as error:
         raise InputError(f"{file} cannot be read: {error.strerror}.") from None
+    except UnicodeError:
+        raise InputError(f"{file} is not valid TOML, which must be saved as UTF-8.") from None
     except ValueError as error:
-        raise InputError(f"{file} is not valid TOML: {error}.") from None
+        advice = " Write paths with /, or between single quotes." if "'\\'" in str(error) else ""
+        raise InputError(f"{file} is not valid TOML: {error}.{advice}") from None
+
+
+def classes_in_file(file: Path) -> list[ClassSettings]:
+    """The classes in a TOML file, which has a table for each."""
+    tables = toml_in(file)
     if not tables or not all(isinstance(table, dict) for table in tables.values()):
         raise InputError(f"{file} must hold one table for each class, such as [car], and no more.")
     return [
@@ -353,6 +454,8 @@ class Study:
     Attributes:
         network_file, demand_file: the links, and the trips of any class that names none.
         classes_file: a TOML file of user classes, which come before ``classes``.
+        periods, purposes: those of a day.
+        model_file: the file that it was read from, if any.
     """
 
     network_file: Path
@@ -363,14 +466,20 @@ class Study:
     classes: Sequence[ClassSettings] = ()
     model: ModelSettings = ModelSettings()
     solver: SolverSettings = SolverSettings()
+    periods: Sequence[PeriodSettings] = ()
+    purposes: Sequence[PurposeSettings] = ()
+    model_file: Path | None = None
 
     @property
-    def users(self) -> Sequence[ClassSettings | None]:
-        """The classes. In a study without any, None stands for all its trips."""
-        return self.classes or [None]
+    def users(self) -> Sequence[TripSettings | None]:
+        """Those who have trips: a day's purposes, else the classes, else None for all the trips."""
+        return self.purposes if self.periods else self.classes or [None]
 
-    def model_of(self, user: ClassSettings | None) -> ModelSettings:
-        """The study's model, with whatever a class states in its place."""
+    def model_of(self, user: TripSettings | None) -> ModelSettings:
+        """The study's model, with whatever a class or purpose states in its place."""
+        if self.periods and isinstance(user, ClassSettings):  # it has the base of its purposes
+            models = (self.model_of(x) for x in self.purposes if x.class_ in (None, user.name))
+            return next((model for model in models if model.pivot or model.elastic), self.model)
         if user is None:
             return self.model
         changes = stated(user.model)
@@ -391,7 +500,17 @@ class OutputSettings:
     xlsx: bool = _switch("Also write tables.xlsx, in which Excel leaves ids as they are.")
     skims: bool = _switch("Write time, distance and toll along the routes, for all pairs.")
     skim: Sequence[str] = _repeated(notation.names, "Also skim this column of the links.", "NAME")
-    select_link: Sequence[str] = _repeated(str, "Trace who uses these links.", "ID,...")
+    skim_names: Sequence[str] = _repeated(
+        notation.patterns,
+        "Names in skims.omx, such as time={CLASS}_TIME__{PERIOD}.",
+        "[MEASURE=]PATTERN",
+    )
+    intrazonal_skims: Nearest | None = setting(
+        notation.nearest, "The rule for the skims within zones.", "nearest:ZONES:SHARE"
+    )
+    select_link: Sequence[str] = _repeated(
+        notation.link_sets, "Trace who uses these links.", "ID,..."
+    )
     list_routes: Sequence[tuple[str, str]] = _repeated(str, "Of a pair of zones.", "FROM TO", 2)
     sensitivity: bool = _switch("Add the change in total time per unit of capacity and of toll.")
     counts: Path | None = setting(
