@@ -9,7 +9,7 @@ import pytest
 import torcheq as teq
 from torcheq import errors
 from torcheq.errors import Option
-from torcheq.study import runs
+from torcheq.study import demand_models
 
 ASSIGN = "assign net.tntp trips.tntp --out out"
 
@@ -18,7 +18,7 @@ posix = pytest.mark.skipif(sys.platform == "win32", reason="needs signals and re
 
 @pytest.fixture
 def no_solve(monkeypatch):
-    monkeypatch.setattr(runs, "solve", lambda *_, **__: pytest.fail("the solve began"))
+    monkeypatch.setattr(demand_models, "solve", lambda *_, **__: pytest.fail("the solve began"))
 
 
 def refusal(torcheq, line):
@@ -122,7 +122,7 @@ def test_advice_is_given_in_flags_and_a_users_text_stays_as_it_is(torcheq, monke
             *(Option("columns", {"capacity": "AM cap", "toll": None}), " ", Option("pce", 2)),
         )
 
-    monkeypatch.setattr(runs, "solve", refuse)
+    monkeypatch.setattr(demand_models, "solve", refuse)
     advice = "In a/gap=1.csv, x=2: give --no-through-zones or --through-zones, or --gap 0.5."
     advice += " max_links.csv has 'route_gamma'. Lower --route-gamma, or --max-links."
     advice += """ The cell 'gap=2' needs --no-turns --column "capacity=AM cap,toll=" pce=2"""
@@ -136,7 +136,7 @@ def test_each_warning_is_told_once_and_many_of_a_kind_are_counted(torcheq, monke
             errors.warn(f"Note {number % 4}.")
         raise teq.InputError("Enough.")
 
-    monkeypatch.setattr(runs, "solve", complain)
+    monkeypatch.setattr(demand_models, "solve", complain)
     lines = [f"Class {number} is odd." for number in range(3)] + [f"Note {n}." for n in range(4)]
     lines.append("Class 3 is odd. There are 5 more like this.")
     told = refusal(torcheq, ASSIGN).splitlines()
@@ -151,7 +151,7 @@ def test_a_warning_is_one_plain_line(torcheq):
 
 
 def test_a_fault_of_ours_is_not_blamed_on_the_input(torcheq, monkeypatch):
-    monkeypatch.setattr(runs, "solve", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr(demand_models, "solve", lambda *_, **__: 1 / 0)
     assert "fault in torcheq" in torcheq(ASSIGN, status=1).stderr
     monkeypatch.setenv("TORCHEQ_TRACEBACK", "1")
     with pytest.raises(ZeroDivisionError):
