@@ -89,7 +89,8 @@ class DualFunction:
         skim = router_skims if self.can_compile and can_compile() else Router.skim
         skims = [skim(router, costs) for router, costs in classes]
         # A time of NaN has closed its link. It must spoil its sample's value, not go unnoticed.
-        spoilt = 0 * times.detach().sum(-1)
+        # A product with 0 would do, but a compiler may take that for 0.
+        spoilt = torch.where(times.sum(-1).isfinite(), 0.0, torch.nan).to(times.dtype)
         return stacked(torch.broadcast_tensors(*skims), -3) + spoilt[..., None, None, None]
 
     def costs(self, times: Tensor) -> Tensor:

@@ -163,22 +163,23 @@ def _routes(
 
 def _unnamed(graph: Graph, turns: Turns | None) -> Network:
     """A network with this graph, in which a message names links and nodes by their indices."""
+    fields: dict[str, Any]
     if turns is None:
         unclosed = torch.zeros(graph.num_nodes, dtype=torch.bool, device="cpu")
         topology = [graph.tail, graph.head, graph.destinations, unclosed]
-        private: dict[str, Any] = {"_graph": graph}
+        fields = {"_graph": graph}
     else:
         topology = [torch.from_numpy(array) for array in turns.roads]
         penalty = torch.zeros(len(turns.links), device="cpu")
-        private = {"turn_links": torch.from_numpy(turns.links), "turn_penalty": penalty}
-        private["_turns"] = turns
+        fields = {"turn_links": torch.from_numpy(turns.links), "turn_penalty": penalty}
+        fields["_turns"] = turns
     links, _, zones, nodes = map(len, topology)
+    fields.update(zip(Topology._fields, topology, strict=True))
+    fields.update(dict.fromkeys(LINK_FIELDS, torch.zeros(links, device="cpu")))
     network = Network(
-        **dict(zip(Topology._fields, topology, strict=True)),
-        **dict.fromkeys(LINK_FIELDS, torch.zeros(links, device="cpu")),
         node_ids=tuple(range(nodes)),
         zone_ids=tuple(range(zones)),
         link_ids=tuple(f"at index {link}" for link in range(links)),
-        **private,
+        **fields,
     )
     return network if turns is None else expanded_network(network)
