@@ -92,7 +92,7 @@ def test_learned_delay():
 
 
 def test_graph_network():
-    printed = run("graph_network", days=2, epochs=8)[0]
+    printed = run("graph_network", days=2, epochs=16)[0]
     ways = ("the equilibrium alone", "without the layer", "with the layer")
     untrained, without, with_layer = (printed[f"RMSE in new cities, {way}"][0] for way in ways)
     assert with_layer < min(untrained, without)

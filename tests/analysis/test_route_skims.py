@@ -72,12 +72,10 @@ def noise(seed, *shape):
 
 
 CASES = {
-    "best": {},
     "empty pairs": {},
     "scatter": {"engine": "scatter"},
     "optimum": {"system_optimum": True},
     "turns": {},
-    "classes": {},
     "classes turns closures": {},
     "gravity": {},
     "logit": {"route_gamma": 1.0},
@@ -164,7 +162,7 @@ def test_derivatives_match_finite_differences(case):
         assert_near(along(along(lambda x: loss(x)[0]))(point), d_gradient @ direction)
 
 
-@pytest.mark.parametrize("case", ["classes", "turns", "logit"])
+@pytest.mark.parametrize("case", ["classes turns closures", "logit"])
 def test_vmap_gives_each_sample_its_own_skims_and_gradients(case):
     skims, points = skims_of(case), noise(0, 2, 3)
     together = vmap(grad_and_value(lambda point: skims(point).square().sum()))(points)

@@ -53,13 +53,14 @@ def best_route_sums(
     groups = [routes.classes if isinstance(routes, EntropyRoutes) else () for routes in samples]
     for classes in sorted({x for x, routes in zip(groups, samples, strict=True) if routes}):
         members = [x if k == classes else None for x, k in zip(samples, groups, strict=True)]
-        sweeps = _Sweeps([x and _Choices(x, user_class) for x in members], numbers)
+        sweeps = _Sweeps([_Choices(x, user_class) if x else None for x in members], numbers)
         added = values.new_zeros(sweeps.most_choices)
         if solution is not None and classes and sweeps.most_choices:
             flows, demand = solution
             rows = torch.tensor(classes, device=flows.device)
             flows, demand = flows.index_select(-2, rows), demand.index_select(-3, rows)
-            d_multipliers = multiplier_change(members, numbers, tangent(flows), tangent(demand))
+            unique = [x if isinstance(x, EntropyRoutes) else None for x in members]
+            d_multipliers = multiplier_change(unique, numbers, tangent(flows), tangent(demand))
             roads = next(filter(None, members)).target.roads
             growth = sweeps.share_growth(d_multipliers, flows.sum(-2)[..., :roads])
             for _ in range(2):
@@ -134,9 +135,11 @@ class _Choices:
         links = self.bushes.num_links + 1
         columns = links + len(self.arcs)
         places = np.where(self.idle, self.meeting.link, np.arange(links, columns))
-        return linear_map(
-            len(places), columns, lambda x: x[places], lambda x: np.bincount(places, x, columns)
-        )
+
+        def transposed(weights: Floats) -> Floats:
+            return np.bincount(places, weights, columns).astype(float)
+
+        return linear_map(len(places), columns, lambda values: values[places], transposed)
 
     def mean_at_head(self) -> LinearMap:
         """From those arcs' values alone, to the mean among the arcs into the same node."""
