@@ -283,6 +283,24 @@ def test_each_period_of_a_day_has_its_features():
     assert_same(*(torch.autograd.grad(each.square().sum(), x)[0] for each in found))
 
 
+def test_each_network_of_a_list_has_its_features():
+    x = drawn(3).requires_grad_()
+    found = [teq.assign([kind(x[0]), kind(x[1:])], [DEMAND] * 2) for kind in (featured, built_in)]
+    assert_same(*(torch.autograd.grad(sum(map(loss, results)), x)[0] for results in found))
+
+
+def test_a_dual_takes_a_batch_that_its_delay_refuses_whole():
+    def table(ratio, x):
+        if ratio.max() > 3:
+            raise IndexError("beyond the table")
+        return bpr(ratio, x)
+
+    networks = NETWORK.replace(delay=Custom(table, features=drawn(3))), built_in(drawn(3))
+    with torch.no_grad():
+        assert_same(*(teq.assign(x, DAYS / 10).flows for x in networks), 1e-4)
+        assert_same(*(teq.AssignmentDual(x, DAYS / 10)() for x in networks))
+
+
 def test_coupling_in_one_sample_is_found():
     x = torch.tensor([0.0, 0.2, 0.0])[:, None, None].expand(3, LINKS, 1)
     delay = Custom(lambda ratio, x: 1 + ratio**2 + x[..., 0] * ratio.roll(1, -1), features=x)

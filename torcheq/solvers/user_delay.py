@@ -101,7 +101,7 @@ def points(
                 if answer is not None:
                     finished = answer.copy()
                 # To move a knee restarts all samples, so those that are ready wait for the others.
-                waited += settled.any()
+                waited += bool(settled.any())
                 if settled.any() and ((settled | finished).all() or waited > PATIENCE):
                     outside = settled
                     break
@@ -167,7 +167,7 @@ def _limits(problem: Problem) -> tuple[Tensor, Tensor] | None:
     network = problem.network
     if not user_code(network.delay) or problem.hard_capacity or refusal(problem):
         return None
-    trips = sum(model.total() for model in problem.models)
+    trips = torch.stack([model.total() for model in problem.models]).sum(0)
     with torch.no_grad():
         pole, peaks = scan(network, network.background + MOST_VISITS * trips[:, None])
     _require_below(network, network.background, pole, "its background flow is not below that")
