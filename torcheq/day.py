@@ -284,8 +284,8 @@ def _restored(day: Day, models: Sequence[Description | None]) -> Solved:
         user_class, occupancy = classes[part.user_class], wide(part.occupancy)
         pce = first.classes[user_class].pce[0] / occupancy
         cars = pce * wide(part.demand)
-        model = Fixed(cars, origins=first.origins)
-        model = model if description is None else built_model(description, first.origins)
+        origins = first.origins
+        model = built_model(description, origins) if description else Fixed(cars, origins=origins)
         if model.off_road:
             cars = torch.stack([cars, pce * sum(map(wide, part.modes.values()))])
         outward, returning = (

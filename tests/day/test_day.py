@@ -271,3 +271,9 @@ def test_bad_calls():
         teq.solve(network, [teq.UserClass("car", [work])])
     with pytest.raises(teq.InputError, match=r"base.purposes\['work'\]"):
         Gravity.pivot(teq.solve_day(networks, [work]), 5.0)
+
+
+def test_shares_that_were_rounded_are_used_as_given():
+    networks, trips = small()
+    day = teq.solve_day(networks, [Purpose("work", trips, {"am": 0.5}, {"pm": 0.5001})])
+    same(day.periods["pm"].demand, 0.5001 * trips.T, 1e-15)

@@ -227,7 +227,7 @@ def _by_period(what: str, given: Any, names: tuple[str, ...]) -> dict[str, Any]:
 
 def _purposes_by_class(classes: object) -> Users:
     def listed(given: object) -> list[Purpose]:
-        items = [*given] if isinstance(given, list | tuple) else [given]
+        items: list[Any] = [*given] if isinstance(given, list | tuple) else [given]
         return items if all(isinstance(item, Purpose) for item in items) else []
 
     users: Users = {}
@@ -340,8 +340,8 @@ def _period_pieces(piece: Piece) -> list[Piece]:
     problem, point = _day_of(piece.problem), piece.point
     costs = problem.costs(point.flows)
     if problem.routes.smooth:  # all the day's excess might lie in one period
-        totals = problem.total_cost(point.flows[:, :, None], costs[:, :, None])
-        totals = read(totals.unflatten(1, (len(problem.periods), -1)).sum(-1))
+        by_class = problem.total_cost(point.flows[:, :, None], costs[:, :, None])
+        totals = read(by_class.unflatten(1, (len(problem.periods), -1)).sum(-1))
         gaps = (point.gap * totals.sum(1))[:, None] / np.where(totals > 0, totals, np.inf)
     else:
         gaps = period_gaps(problem, Loading(point.flows, point.demand), costs, point.skims)

@@ -305,7 +305,7 @@ def with_base_classes(purposes: list[Purpose]) -> dict[UserClass | None, list[Pu
     groups: dict[str | None, list[Purpose]] = {}
     for purpose in purposes:
         base = _base_purpose(purpose.model)
-        groups.setdefault(base and base.user_class, []).append(purpose)
+        groups.setdefault(base.user_class if base else None, []).append(purpose)
     if None in groups and len(groups) > 1:
         raise InputError(
             f"Purpose {groups[None][0].name!r} has no class, while others have their base's. Pass "
