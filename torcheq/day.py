@@ -20,7 +20,7 @@ from torch import Tensor
 
 from .demand.fixed import Fixed
 from .demand.purpose import DIRECTIONS, Scheduled
-from .equilibrium import STATUS, Computed, Equilibrium, solved_of
+from .equilibrium import STATUS, Computed, Equilibrium, solved_of, status_text
 from .errors import InputError
 from .migration import compact, current_form, pickled_as, versioned
 from .network import FACTORS, Network
@@ -205,10 +205,7 @@ class Day:
         save_result(self, folder, **options)
 
     def __repr__(self) -> str:
-        if isinstance(self.converged, Tensor):
-            status = f"{int(self.converged.sum())} of {self.converged.numel()} converged"
-        else:
-            status = f"converged={self.converged}, gap={self.gap:.2e}, iterations={self.iterations}"
+        status = status_text(self.converged, self.gap, self.iterations)
         return f"Day(periods={[*self.periods]}, purposes={[*self._parts]}, {status})"
 
     @property

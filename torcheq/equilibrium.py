@@ -269,10 +269,7 @@ class Equilibrium:
         save_result(self, folder, **options)
 
     def __repr__(self) -> str:
-        if isinstance(self.converged, Tensor):
-            status = f"{int(self.converged.sum())} of {self.converged.numel()} converged"
-        else:
-            status = f"converged={self.converged}, gap={self.gap:.2e}, iterations={self.iterations}"
+        status = status_text(self.converged, self.gap, self.iterations)
         return f"Equilibrium(method={self.method!r}, {status})"
 
     @property
@@ -325,6 +322,13 @@ class Equilibrium:
 
 
 _CLASS_FLOWS: WeakKeyDictionary[Equilibrium, dict[str, Tensor]] = WeakKeyDictionary()
+
+
+def status_text(converged: bool | Tensor, gap: float | Tensor, iterations: int | Tensor) -> str:
+    """How a solve went, for a result's ``repr``."""
+    if isinstance(converged, Tensor):
+        return f"{int(converged.sum())} of {converged.numel()} converged"
+    return f"converged={converged}, gap={gap:.2e}, iterations={iterations}"
 
 
 def solved_of(result: Equilibrium) -> Solved:
