@@ -86,12 +86,14 @@ def _read_purposes(day: Day, parts: Mapping[str, PurposeResult]) -> dict[str, Pu
 
 def _of_any_period(name: str) -> Any:
     """An attribute of the day's solve, which every period shows alike."""
-    return property(lambda day: getattr(next(iter(day.periods.values())), name))
+    doc = f"The first period's ``{name}``, which holds for the whole day."
+    return property(lambda day: getattr(next(iter(day.periods.values())), name), doc=doc)
 
 
 def _over_periods(name: str) -> Any:
     """An attribute that is the sum of the periods'."""
-    return property(lambda day: sum(getattr(period, name) for period in day.periods.values()))
+    doc = f"The sum of the periods' ``{name}``."
+    return property(lambda day: sum(getattr(x, name) for x in day.periods.values()), doc=doc)
 
 
 @pickled_as("torcheq")
@@ -104,16 +106,10 @@ class Day:
         periods: each period's :class:`Equilibrium`, whose ``demand`` is the vehicles that travel
             then, from origin to destination. Its ``gap`` is that of their routes.
         purposes: each purpose's :class:`PurposeResult`.
-        trips: each purpose's persons by road, from production to attraction, ``[zones, zones]``.
-        vehicles, flows, demand, total_time: the sums of the periods'.
-        network: the first period's, which has the links, zones and shapes of them all.
         objective: the convex function that the day minimises.
-        surplus: the purposes' consumer surplus, in vehicles × cost.
         gap: a bound on the objective's distance from its minimum, over the day's total cost. With
             best routes, no period's gap is larger.
         dropped: the person trips that ``unreachable="drop"`` left out.
-        residual, converged, iterations, method, seconds, history, settings, failures: as for
-            :class:`Equilibrium`.
     """
 
     periods: Mapping[str, Equilibrium]
@@ -130,7 +126,6 @@ class Day:
     flows = _over_periods("flows")
     demand = _over_periods("demand")
     total_time = _over_periods("total_time")
-    network: ClassVar[Network] = _of_any_period("network")
     residual = _of_any_period("residual")
     converged = _of_any_period("converged")
     iterations = _of_any_period("iterations")
@@ -140,16 +135,24 @@ class Day:
     failures = _of_any_period("failures")
 
     @property
+    def network(self) -> Network:
+        """The first period's, which has the links, zones and shapes of them all."""
+        return next(iter(self.periods.values())).network
+
+    @property
     def settings(self) -> dict[str, Any]:
+        """The options of the call, as plain values."""
         settings = next(iter(self.periods.values())).settings
         return {name: x for name, x in settings.items() if not name.startswith(_NO_OPTIONS)}
 
     @property
     def trips(self) -> dict[str, Tensor]:
+        """Each purpose's persons by road, from production to attraction, ``[zones, zones]``."""
         return {name: part.demand for name, part in self._parts.items()}
 
     @property
     def surplus(self) -> Tensor:
+        """The purposes' consumer surplus, in vehicles × cost."""
         return functools.reduce(torch.add, [part.surplus for part in self._parts.values()])
 
     def __bool__(self) -> bool:

@@ -246,10 +246,11 @@ def _joined(networks: Sequence[Network], names: tuple[str, ...]) -> Network:
 
 
 def _delay(networks: Sequence[Network]) -> Delay:
-    first = networks[0].delay
-    is_formula = not (user_code(first) or isinstance(first, ByType))
-    if is_formula and all(network.delay == first for network in networks):
-        return first
+    """One formula for all the links, if it reads the same in every period, which is quicker."""
+    delay, features = networks[0].delay, networks[0]._features  # such as the period's length
+    is_formula = not (user_code(delay) or isinstance(delay, ByType))
+    if is_formula and all(x.delay == delay and x._features is features for x in networks):
+        return delay
     return ByPeriod(tuple(network.delay for network in networks), tuple(networks))
 
 

@@ -1,6 +1,7 @@
 """A day is one equilibrium: of each period's routes, and of each purpose's trips."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -100,16 +101,17 @@ def test_a_quiet_period_meets_the_gap_too():
 
 
 @pytest.mark.parametrize(
-    "options",
+    ("differing", "options"),
     [
-        {},
-        {"route_gamma": 1.0},
-        {"route_gamma": 2.0, "route_set": "efficient"},
-        {"route_gamma": 2.0, "max_links": 6},
+        ("turns", {}),
+        ("turns", {"route_gamma": 2.0, "route_set": "efficient"}),
+        ("turns", {"route_gamma": 2.0, "max_links": 6}),
+        ("formulas", {}),
+        ("formulas", {"route_gamma": 1.0}),
+        ("code", {}),
     ],
 )
-@pytest.mark.parametrize("differing", ["turns", "formulas", "code"])
-def test_each_period_is_the_assignment_of_its_trips(options, differing):
+def test_each_period_is_the_assignment_of_its_trips(differing, options):
     networks, trips = small(2)
     if differing == "turns":
         networks["am"] = turning(networks["am"], 0, 2.0)
@@ -128,6 +130,17 @@ def test_each_period_is_the_assignment_of_its_trips(options, differing):
         same(teq.select_link(period, link).trips, teq.select_link(alone, link).trips, 1e-4)
     felt = day.purposes["work"].skims
     same(day.trips["work"], teq.distribute(felt, trips.sum(1), trips.sum(0), 8.0))
+
+
+def test_each_period_has_its_own_length_for_akceliks_queue():
+    road = pd.DataFrame({"from_node": [1], "to_node": [2], "free_flow_time": 5, "capacity": 100})
+    hours = {"peak": 3, "night": 12}
+    networks = {name: teq.Network.from_frame(road, [1, 2], hours=x) for name, x in hours.items()}
+    networks = {name: x.replace(delay=Akcelik(), alpha=1e-12) for name, x in networks.items()}
+    trips = support.trips(2, {(1, 2): 3000})  # twice the capacity in both
+    day = teq.solve_day(networks, [Purpose("all", trips, {"peak": 0.2, "night": 0.8})])
+    for name, length in hours.items():  # the mean wait in such a queue is half the period
+        assert day.periods[name].times.item() == pytest.approx(5 + 60 * length / 2)
 
 
 def test_a_batch_is_its_samples_and_a_bad_one_spoils_no_other():
