@@ -14,8 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .forest import Forest, Task, forest_of, largest_tree
-from .jit import Flags, Floats, Ints, hot, inner, int64, kernel
+from .jit import Flags, Floats, Indices, Ints, hot, inline, int64, kernel, uint64
 
+LIKELY_LENGTH = 8  # the room first tried for the links of each cycle
 NEGLIGIBLE = 1e-9  # what rounding may leave of an entry, where the others are small whole numbers
 
 
@@ -43,55 +44,114 @@ class SpanningTree(NamedTuple):
     key: Ints
 
 
+class Listing(NamedTuple):
+    """Room for cycles.
+
+    Attributes:
+        cycles: a row for each: its sample, its signature and its length.
+        members: all their links in turn.
+        seen: a hash table of one sample's signatures, with at least twice as many slots as cycles.
+        sizes: how many cycles and members there are.
+    """
+
+    cycles: Ints
+    members: Ints
+    seen: Ints
+    sizes: Ints
+
+
 def find(stack: Forest, task: Task, demand: Floats, links: SaltedLinks) -> tuple[Ints, ...]:
     """The distinct fundamental cycles of each sample.
 
     Returns each cycle's sample, its signature and its length, and then all their links in turn. A
     link that a cycle runs against is given as its complement, ``~link``.
     """
-    cycles, members = _find(stack, task, demand, links)
-    sample, signature, length = np.array(cycles[1:], np.int64).reshape(-1, 3).T
-    return sample, signature, length, np.array(members[1:], np.int64)
+    each = 1 << len(links.tail).bit_length()
+    while True:
+        most = each * len(task.samples)
+        room = Listing(
+            cycles=np.empty((most, 3), np.int64),
+            members=np.empty(LIKELY_LENGTH * most, np.int64),
+            seen=np.empty(2 * each, np.int64),
+            sizes=np.zeros(2, np.int64),
+        )
+        if _find(stack, task, demand, links, room):
+            return *room.cycles[: room.sizes[0]].T, room.members[: room.sizes[1]]
+        each *= 4
 
 
 @kernel
-def _find(
-    stack: Forest, task: Task, demand: Floats, links: SaltedLinks
-) -> tuple[list[int], list[int]]:
-    room = np.full((4, links.nodes), -1)
-    tree = SpanningTree(room[0], room[1], room[2], room[3])
-    passing = np.empty(largest_tree(stack, task.samples))
+def _find(stack: Forest, task: Task, demand: Floats, links: SaltedLinks, room: Listing) -> bool:
+    """Returns False if the room ran out."""
     rows = stack.first_node.shape[1] - 1
-    cycles, members = [0], [0]  # a dummy gives each list its type
+    on_nodes = np.full((4, links.nodes), -1)
+    tree = SpanningTree(on_nodes[0], on_nodes[1], on_nodes[2], on_nodes[3])
+    passing = np.empty(largest_tree(stack, task.samples))
     for sample in task.samples:
         forest = forest_of(stack, sample)
-        seen = {0}
+        for slot in range(len(room.seen)):
+            room.seen[slot] = 0
+        most = room.sizes[0] + len(room.seen) // 2
         for row in range(rows):
-            first, owner = forest.first_node[row], sample * rows + row
             trips = demand[sample, task.user_class, task.first_origin + row]
             _count_trips(forest, row, trips, passing)
-            # Parents come before children, so the tail of a link is always in the tree already.
-            for node in range(1, forest.first_node[row + 1] - first):
-                if not passing[node] > 0:
-                    continue
-                link = int64(forest.link[first + node])
-                tail, head = links.tail[link], links.head[link]
-                if tree.owner[tail] != owner:  # but for the origin itself
-                    tree.owner[tail] = owner
-                    tree.depth[tail] = tree.key[tail] = 0
-                key = tree.key[tail] + links.salt[link]
-                if tree.owner[head] != owner:
-                    tree.owner[head] = owner
-                    tree.entry[head] = link
-                    tree.depth[head] = tree.depth[tail] + 1
-                    tree.key[head] = key
-                signature = abs(key - tree.key[head])  # which is 0 for a link of the tree
-                if signature and signature not in seen:
-                    seen.add(signature)
-                    cycles.append(sample)
-                    cycles.append(signature)
-                    cycles.append(_trace(tree, links, int(link), members))
-    return cycles, members
+            used = forest.link[forest.first_node[row] : forest.first_node[row + 1]]
+            if not _close(used, passing, tree, links, sample, sample * rows + row, room, most):
+                return False
+    return True
+
+
+@hot
+def _close(
+    used: Indices,
+    passing: Floats,
+    tree: SpanningTree,
+    links: SaltedLinks,
+    sample: int,
+    owner: int,
+    room: Listing,
+    most: int,
+) -> bool:
+    """List the new cycles of one origin, unless the list would get more than the ``most``."""
+    # Parents come before children, so the tail of a link is always in the tree already.
+    for node in range(uint64(1), uint64(len(used))):
+        if not passing[node] > 0:
+            continue
+        link = used[node]
+        tail, head = uint64(links.tail[link]), uint64(links.head[link])
+        if tree.owner[tail] != owner:  # but for the origin itself
+            tree.owner[tail] = owner
+            tree.depth[tail] = tree.key[tail] = 0
+        key = tree.key[tail] + links.salt[link]
+        if tree.owner[head] != owner:
+            tree.owner[head] = owner
+            tree.entry[head] = link
+            tree.depth[head] = tree.depth[tail] + 1
+            tree.key[head] = key
+            continue
+        signature = abs(key - tree.key[head])  # which is 0 for a link of the tree
+        if signature and _is_new(room.seen, signature):
+            count, written = room.sizes[0], room.sizes[1]
+            if count == most or written + tree.depth[tail] + tree.depth[head] >= len(room.members):
+                return False
+            length = _trace(tree, links, int64(link), room.members[written:])
+            room.cycles[count, 0] = sample
+            room.cycles[count, 1] = signature
+            room.cycles[count, 2] = length
+            room.sizes[0], room.sizes[1] = count + 1, written + length
+    return True
+
+
+@inline
+def _is_new(seen: Ints, signature: int) -> bool:
+    """Enter a signature, which is random already, in a hash table."""
+    slot = signature & (len(seen) - 1)
+    while seen[slot]:
+        if seen[slot] == signature:
+            return False
+        slot = (slot + 1) & (len(seen) - 1)
+    seen[slot] = signature
+    return True
 
 
 @hot
@@ -102,25 +162,27 @@ def _count_trips(forest: Forest, row: int, trips: Floats, passing: Floats) -> No
         passing[node] = 0.0
     for route in range(forest.first_route[row], forest.first_route[row + 1]):
         passing[forest.end[route]] = forest.share[route] * trips[forest.destination[route]]
-    for node in range(len(parent) - 1, 0, -1):
+    for place in range(len(parent) - 1, 0, -1):
+        node = uint64(place)
         passing[parent[node]] += passing[node]
 
 
-@inner
-def _trace(tree: SpanningTree, links: SaltedLinks, link: int, members: list[int]) -> int:
-    """Append the cycle that a link closes with the tree, and return its length."""
-    before = len(members)
-    members.append(link)
+@hot
+def _trace(tree: SpanningTree, links: SaltedLinks, link: int, members: Ints) -> int:
+    """Write the cycle that a link closes with the tree, and return its length."""
+    members[0] = link
+    length = 1
     # Climb from both ends of the link until the two ways meet.
     along, against = links.tail[link], links.head[link]
     while along != against:
         if tree.depth[along] > tree.depth[against]:
-            members.append(tree.entry[along])
+            members[length] = tree.entry[along]
             along = links.tail[tree.entry[along]]
         else:
-            members.append(~tree.entry[against])
+            members[length] = ~tree.entry[against]
             against = links.tail[tree.entry[against]]
-    return len(members) - before
+        length += 1
+    return length
 
 
 @kernel

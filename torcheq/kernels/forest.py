@@ -105,9 +105,11 @@ def load(stack: Forest, task: Task, demand: Floats, flows: Floats) -> None:
                 passing[node] = 0.0
             for route in range(forest.first_route[row], forest.first_route[row + 1]):
                 passing[forest.end[route]] = forest.share[route] * trips[forest.destination[route]]
-            for node in range(len(parent) - 1, 0, -1):
-                link_flows[link[node]] += passing[node]
-                passing[parent[node]] += passing[node]
+            for place in range(len(parent) - 1, 0, -1):
+                node = uint64(place)
+                through = passing[node]
+                link_flows[link[node]] += through
+                passing[parent[node]] += through
 
 
 @kernel

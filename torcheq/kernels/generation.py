@@ -7,7 +7,8 @@ the same kernels are called in the same order from compiled code, one sample aft
     load, customize, revise                 measure the gap, and add the missing routes.
 
 Where a derivative may be asked for, ``tie`` follows ``equilibrate`` once the gap is small, and a
-sample goes on until no pair pays more than its skim. Its point is then settled.
+sample goes on until no pair pays more than its skim. Its point is then settled. One with
+too many cycles for that stops at its gap, and is settled later.
 
 Only the usual course is here. A sample that overflows, runs out of room or takes many iterations
 is left unfinished, and ``solvers/route_generation.py`` solves it step by step.
@@ -22,7 +23,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .cycle_newton import MAX_CYCLES, MAX_STEPS, TIED, Limits, tie
+from .cycle_newton import MAX_STEPS, TIED, TOO_MANY, UNTIED, Limits, tie
 from .forest import Forest, Task, average, copy_values, forest_of, load
 from .gradient_projection import Targets, Workspace, equilibrate
 from .hierarchy import Hierarchy, Metric, customize
@@ -42,6 +43,13 @@ from .segments import (
 )
 
 MISSING_ROUTE = 1e-13  # a pair lacks its best route if it pays this share more than its skim
+
+# Where the routes are to tie, Newton's steps do the fine work from this gap on. An iteration then
+# has only so many rounds of sweeps, and so many while the gap is larger.
+NEWTON_GAP = 1e-3
+FINE_ROUNDS = 1
+ROUGH_ROUNDS = 3
+FEW_CYCLES = 500  # with more, such early steps cost more than the sweeps that they save
 UNLIMITED = 2**62
 
 # The columns of a search's margins, as multiples of the gap. The last is also multiplied by the
@@ -95,17 +103,15 @@ class Aims(NamedTuple):
 
     Attributes:
         gap: the largest that it may end with.
-        enough: as in ``Targets``.
-        overhead: what an iteration is taken to cost besides its trees, in tree nodes.
-        settle_from: the gap from which the routes are made to tie. If negative, they need not.
-        rounds: if they must, the most rounds of sweeps in an iteration, after the first.
+        enough, overhead: for the sweeps: as in ``Targets``, and what an iteration is taken to cost
+            besides its trees, in tree nodes.
+        settles: whether the routes are to tie.
     """
 
     gap: float
     enough: float
     overhead: int
-    settle_from: float = -1.0
-    rounds: int = 0
+    settles: bool
 
 
 class Samples(NamedTuple):
@@ -127,6 +133,7 @@ class Results(NamedTuple):
 
     Attributes:
         iterations: how many it took. It stays −1 in a sample that is left unfinished.
+        tied: whether its routes tie.
         gaps, passes: its history, ``[samples, most iterations + 1]``.
         first_node, first_route: as in a stack of forests.
     """
@@ -134,6 +141,7 @@ class Results(NamedTuple):
     flows: Floats
     skims: Floats
     iterations: Ints
+    tied: Flags
     gaps: Floats
     passes: Ints
     first_node: Ints
@@ -178,7 +186,6 @@ def generate(
     measured, margins = np.zeros(1, np.bool_), np.zeros((1, 3))
     no_distances = np.empty((0, 0, 0))
     costs, trend = room.metric.links, room.trend
-    settles = aims.settle_from >= 0
     nodes_packed = routes_packed = int64(0)
     first_sample = int64(-1)  # whose cold start `room.first` holds
 
@@ -200,13 +207,14 @@ def generate(
         iteration = int64(0) if warm else int64(-1)
         passes = int64(0)
         equilibrates = warm and _all_finite(constants.fixed[0, 0])
-        loaded = tied = False
+        loaded = False
+        # A sample that need not tie goes the way of one that cannot.
+        outcome = int64(UNTIED if aims.settles else TOO_MANY)
         while iteration < results.gaps.shape[1]:
             if equilibrates and loaded:
-                near = settles and trend.gap[0] <= aims.settle_from
-                trip_cost = total_cost[0] / trips if near else -1.0
-                tied = _shift(
-                    routes, demand, curves, constants, flows, total_cost, trip_cost, aims, room
+                ties = outcome != TOO_MANY
+                outcome = _shift(
+                    routes, demand, curves, constants, flows, total_cost, trips, ties, aims, room
                 )
                 equilibrates = False
             for link in range(flows.shape[1]):
@@ -234,7 +242,7 @@ def generate(
             measured[0] = False
             pair_cost[0] = total_cost[0] / pairs
             find_margins(trend, measured, pair_cost, margins)
-            if tied:
+            if outcome != TOO_MANY:  # no route may wait, as that would cost an iteration
                 margins[0, MIN_SAVING] = 0.0
             least_cost[0] = counts[0] = 0
             request = Request(
@@ -255,14 +263,16 @@ def generate(
             note_gaps(trend, total_cost, least_cost, only)
             gap = results.gaps[k, iteration] = trend.gap[0]
             results.passes[k, iteration] = passes
-            settled = tied and gap <= MISSING_ROUTE and _pay_skims(routes, costs, demand, skims)
-            if gap <= aims.gap and (settled or not settles):
+            settled = outcome == TIED and gap <= MISSING_ROUTE
+            settled = settled and _pay_skims(routes, costs, demand, skims)
+            if gap <= aims.gap and (settled or outcome == TOO_MANY):
                 first_node, first_route = results.first_node[k], results.first_route[k]
                 place = _within(packed, first_node, first_route, nodes_packed, routes_packed)
                 _copy(forest_of(routes, only[0]), place)
                 nodes_packed += first_node[-1]
                 routes_packed += first_route[-1]
                 results.iterations[k] = iteration
+                results.tied[k] = settled
                 break
             if settled or not gap < np.inf:
                 break
@@ -289,11 +299,12 @@ def _shift(
     constants: ConstantCosts,
     flows: Floats,
     total_cost: Floats,
-    trip_cost: float,
+    trips: float,
+    ties: bool,
     aims: Aims,
     room: Room,
-) -> bool:
-    """Improve the routes' shares. Returns whether they tie, which a ``trip_cost`` ≥ 0 asks for."""
+) -> int:
+    """Improve the routes' shares. Returns the outcome of ``tie``, if the sample ``ties`` at all."""
     whole, real = np.zeros((5, 1), np.int64), np.empty((3, 1))
     only, low, sizes, spare_rounds, outcome = whole[0], whole[1], whole[2], whole[3], whole[4]
     task = Task(only, int64(0), int64(0))
@@ -303,8 +314,9 @@ def _shift(
         slots *= 2
     group(routes, task, demand, grouping, segments, np.empty((1, slots, 2), np.int64))
     sets = grouping.counts
+    outcome[0] = UNTIED if ties else TOO_MANY
     if sets[0] == 0:
-        return True
+        return TIED if ties else outcome[0]
     trace(
         routes,
         task,
@@ -313,25 +325,27 @@ def _shift(
         segments,
     )
     if sizes[0] < 0:
-        return False
+        return outcome[0]
     count = segments.first_segment[0, sets[0]]
     loaded, same = np.empty((1, count)), np.empty((1, count), np.uint32)
     for segment in range(count):
         loaded[0, segment] = segments.flow[0, segment]
         same[0, segment] = segment
 
-    spare_rounds[0] = (routes.first_node[0, -1] + aims.overhead) // (sizes[0] + flows.shape[1])
+    overhead = 0 if ties else aims.overhead
+    spare_rounds[0] = (routes.first_node[0, -1] + overhead) // (sizes[0] + flows.shape[1])
     targets = Targets(total_cost, aims.enough, spare_rounds, real[0], real[1])
-    budget = aims.rounds * (sizes[0] + 1) if aims.settle_from >= 0 else UNLIMITED
+    near = ties and room.trend.gap[0] <= NEWTON_GAP
+    budget = (FINE_ROUNDS if near else ROUGH_ROUNDS) * (sizes[0] + 1) if ties else UNLIMITED
     workspace = room.workspace
     if not equilibrate(segments, sets, curves, flows, targets, workspace, only, low[0], budget)[0]:
         flows_to_shares(segments_of(segments, only[0]), sets[0])
-    if trip_cost >= 0:
-        real[2, 0] = trip_cost
-        limits = Limits(int64(MAX_STEPS), int64(MAX_CYCLES))
+    if near:
+        real[2, 0] = total_cost[0] / trips
+        limits = Limits(int64(MAX_STEPS), int64(FEW_CYCLES))
         tie(segments, sets, loaded, curves, flows, real[2], only, limits, outcome)
     spread(routes, task, grouping, same, segments.flow, routes.share)
-    return trip_cost >= 0 and outcome[0] == TIED
+    return outcome[0]
 
 
 @inner

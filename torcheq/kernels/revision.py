@@ -194,8 +194,8 @@ def _prune(old: Forest, new: Forest, row: int, scratch: Scratch) -> None:
     root = new.first_node[row]
     new_parent, new_link = new.parent[root:], new.link[root:]
     renumbered = scratch.renumbered
-    for node in range(len(parent) - 1, 0, -1):
-        renumbered[parent[node]] |= renumbered[node]
+    for place in range(len(parent) - 1, 0, -1):
+        renumbered[parent[uint64(place)]] |= renumbered[uint64(place)]
     new_parent[0] = new_link[0] = scratch.child[0] = renumbered[0] = 0
     size = uint64(1)
     for node in range(uint64(1), uint64(len(parent))):

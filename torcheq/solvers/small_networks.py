@@ -31,8 +31,7 @@ from .gradient_projection import ITERATION_OVERHEAD, GradientProjection
 from .loop import Rows, Run, Settings, Starts
 
 MAX_ITERATIONS = 60
-SETTLE_FROM = 3e-3  # the gap from which Newton's steps find the routes in use faster than sweeps
-SETTLING_ROUNDS = 3  # of sweeps in an iteration, where those steps do the fine work
+AMPLE_SECONDS = 10.0  # a limit on a sample's time that the compiled loop stays well within
 ROOM = 12  # for routes, in trees for each origin and routes for each pair
 LINKS_PER_NODE = 4  # the room for the segments' links
 ENTRIES_PER_CALL = 2**19  # samples × origins × links, between two chances to notice Ctrl-C
@@ -65,7 +64,8 @@ def solve(
     demand = best.as_array(problem.on_road(trips))
     samples = Samples(projection.traffic, projection.constants, wanted, demand, known)
     results = _new_results(graph, size, settings.max_iterations)
-    aims = _aims(problem, settings, settles)
+    gap = float(settings.gap)
+    aims = Aims(gap, enough_on_host(problem, gap), ITERATION_OVERHEAD, settles)
     hierarchy, salts = best.hierarchy_of(graph), link_salts(graph)
 
     def solve_some(numbers: Ints) -> Forest:
@@ -94,7 +94,7 @@ def solve(
         skims=torch.from_numpy(results.skims),
         route_entropy=trips.new_zeros(size),
         routes=routes,
-        tied=settles,
+        tied=bool(results.tied[finished].all()),
     )
     histories = _histories(results, finished, time.perf_counter() - began)
     return finished, Run(point[finished], histories, [None] * len(finished))
@@ -109,17 +109,10 @@ def _applies(problem: Problem, settings: Settings, starts: Starts) -> bool:
         and graph.num_zones * graph.num_links <= best.TASK_SIZE
         and len(best.blocks(graph)) == 1
         and settings.engine == "auto"
-        and settings.max_seconds is None
+        and (settings.max_seconds is None or settings.max_seconds >= AMPLE_SECONDS)
         and not settings.progress
         and all(x is None or (x.routes is not None and x.routes.classes == 1) for x in starts)
     )
-
-
-def _aims(problem: Problem, settings: Settings, settles: bool) -> Aims:
-    gap = float(settings.gap)
-    if settles:
-        return Aims(gap, 0.0, 0, SETTLE_FROM, SETTLING_ROUNDS)
-    return Aims(gap, enough_on_host(problem, gap), ITERATION_OVERHEAD)
 
 
 def _chunks(graph: Graph, size: int) -> list[Ints]:
@@ -137,6 +130,7 @@ def _new_results(graph: Graph, size: int, max_iterations: int | None) -> Results
         flows=np.empty((size, 1, graph.num_links)),
         skims=np.empty((size, 1, zones, zones)),
         iterations=np.full(size, -1),
+        tied=np.zeros(size, bool),
         gaps=np.empty((size, int(most) + 1)),
         passes=np.empty((size, int(most) + 1), np.int64),
         first_node=np.zeros((size, zones + 1), np.int64),

@@ -42,11 +42,12 @@ def test_it_reports_true_gaps_and_settles_to_rounding_error(only_compiled, seed)
 
 @pytest.mark.parametrize("options", [{}, {"system_optimum": True}])
 @pytest.mark.parametrize("seed", range(3))
-def test_it_has_the_gradient_of_a_solve_step_by_step(seed, options):
+def test_it_has_the_gradient_of_a_solve_step_by_step(monkeypatch, seed, options):
     network, demand = random_network(seed)
     trips = FACTORS[:, None, None] * demand
     result, gradient = misfit(network, trips, **options)
-    watched, expected = misfit(network, trips, max_seconds=1e9, **options)
+    monkeypatch.setattr(small_networks, "_applies", lambda *_: False)
+    watched, expected = misfit(network, trips, **options)
     assert_close(result.times, watched.times, rtol=1e-10, atol=0)
     assert_close(gradient, expected, rtol=1e-6, atol=1e-6)
 
