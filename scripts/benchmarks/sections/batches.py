@@ -1,9 +1,11 @@
 """Whole batches: on the host against an earlier release, and in torch operations alone."""
 
+import time
 from collections.abc import Callable, Iterator
 from typing import Any
 from unittest import mock
 
+import numpy as np
 import torch
 from check_cuda import days
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -52,19 +54,46 @@ def misfit(options: Options) -> None:
         Workload(name, "assignment", None if name in ONE_DAY else count, "misfit")
         for name in options.names("SiouxFalls", "Anaheim", *ONE_DAY)
     ]
-    workloads += [Workload(x, "neural delay", count, "misfit") for x in options.names("SiouxFalls")]
-    note = f"At default options, from counts that are 5% off to the capacities. {DAYS}"
+    batched = [workload for workload in workloads if workload.days]
+    for name in options.names("SiouxFalls"):
+        workloads.append(Workload(name, "assignment", None, "misfit"))
+        workloads.append(Workload(name, "neural delay", count, "misfit"))
+    workloads.append(Workload("cities of sizes 4 to 7", "list", count, "misfit"))
+    note = (
+        f"At default options, from counts that are 5% off to the capacities. {DAYS} The baseline "
+        "solves the cities in a loop."
+    )
     table("A squared misfit, forward and backward", note, _against_baseline(options, workloads))
+    if not options.quick:
+        table("That on two threads", "By the clock on the wall.", _on_two_threads(options, batched))
+
+
+def _on_two_threads(options: Options, workloads: list[Workload]) -> Iterator[Row]:
+    turns = [
+        [alone(threads, seconds_of, options, workloads)[0] for threads in (1, 2)]
+        for _ in range(TURNS)
+    ]
+    one, two = np.min(turns, 0)
+    for workload, first, second in zip(workloads, one, two, strict=True):
+        row: Row = {"network": workload.network, "samples": workload.days}
+        yield row | {
+            "one, ms": 1e3 * first,
+            "two, ms": 1e3 * second,
+            "times faster": first / second,
+        }
 
 
 def _against_baseline(options: Options, workloads: list[Workload]) -> Iterator[Row]:
     """The two versions take turns, each in a process of its own, and each keeps its best."""
+    # One thread's own time is not lengthened by waiting for a busy machine.
+    clock = time.process_time if options.threads == 1 else time.perf_counter
+    in_loops = [x._replace(model="loop") if x.model == "list" else x for x in workloads]
     ours, theirs = [], []
     for _ in range(TURNS if options.baseline and not options.quick else 1):
-        ours.append(alone(options.threads, seconds_of, options, workloads)[0])
+        ours.append(alone(options.threads, seconds_of, options, workloads, clock)[0])
         if options.baseline:
             with at_baseline(options.baseline):
-                theirs.append(alone(options.threads, seconds_of, options, workloads)[0])
+                theirs.append(alone(options.threads, seconds_of, options, in_loops, clock)[0])
     for number, workload in enumerate(workloads):
         samples = workload.days or 1
         seconds = min(turn[number] for turn in ours)

@@ -26,9 +26,9 @@ def misfit(network, trips, **options):
 
 
 def gap_of(network, result):
-    flows = result.flows.detach()
-    assert judge.imbalance(network, flows, result.demand) < 1e-12
-    return judge.excess(network, result.costs.detach(), flows, result.demand)
+    result = result.detach()
+    assert judge.imbalance(network, result.flows, result.demand) < 1e-12
+    return judge.excess(network, result.costs, result.flows, result.demand)
 
 
 @pytest.mark.parametrize("seed", range(6))
