@@ -120,7 +120,7 @@ def attached(
     can_wait = not user_code(problem.network.delay)
     inputs = [found.tensor for found in problem.inputs()]
     results = plus_differentials(list(values.values()), differentials, inputs, can_wait)
-    solution = _Differentiable(*results[:4], solved.route_entropy)
+    solution = _Differentiable._make([*results[:4], solved.route_entropy])
     vars(solution).update(zip(names[4:], results[4:], strict=True))
     return solution
 

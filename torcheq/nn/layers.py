@@ -143,7 +143,7 @@ class _NetworkLayer(_Layer):
     _known = _options_of(assign, 2) | {*_FIELDS}
     _route_network: Network | None = None  # whose efficient routes the layer keeps
 
-    def __init__(self, network: Network | Sequence[Network], **options: Any) -> None:
+    def __init__(self, network: Network | list[Network], **options: Any) -> None:
         if isinstance(network, list | tuple):
             self._init_several(network, options)
             return
@@ -240,7 +240,7 @@ class _NetworkLayer(_Layer):
         """The result of a public solve. ``trips`` holds its second argument, by name."""
         layers, givens = self._parts, [trips | overrides]
         if self._has_several:
-            require_demands(*trips.values(), count=len(layers))
+            require_demands(next(iter(trips.values())), len(layers))
             givens = by_network(self._arguments(trips | overrides), len(layers))
         calls = [layer._call(given) for layer, given in zip(layers, givens, strict=True)]
         # A cast layer's results are still as wide as the tensors that the call is given.
@@ -263,7 +263,8 @@ class _NetworkLayer(_Layer):
             except ConvergenceError as error:
                 error.result = cast(error.result)
                 raise
-            for layer, result in zip(layers, found if is_list(found) else [found], strict=True):
+            results = found if isinstance(found, list) else [found]
+            for layer, result in zip(layers, results, strict=True):
                 if not is_mapped(result.flows):
                     layer._last = Earlier(result._samples)
             return cast(found)

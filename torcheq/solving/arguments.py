@@ -285,7 +285,7 @@ def _closed_links(network: Network, user: UserClass) -> Tensor | None:
     given = user.closed_links
     if isinstance(given, Tensor) and given.dtype == torch.bool:
         return link_mask(what, given.to(network.device), network)
-    entries = given.tolist() if hasattr(given, "tolist") else given
+    entries: Any = given.tolist() if hasattr(given, "tolist") else given
     is_one_id = isinstance(entries, str) or not isinstance(entries, Iterable)
     entries = [entries] if is_one_id else list(entries)
     if not entries:
