@@ -283,3 +283,12 @@ def test_a_day_that_drops_a_zone_s_trips_says_so(torcheq, town):
     torcheq("run model.toml --zones 4 --unreachable drop --out out")
     day = teq.load_result("out")
     assert (day.dropped, day.surplus) == (7, -np.inf)
+
+
+def test_the_zones_are_those_of_a_purpose_s_own_columns(torcheq, town):
+    Path("roads.csv").write_text(ROADS + "1,5,1,90,yes\n5,3,1,90,yes\n")
+    Path("zones.csv").write_text(Path("zones.csv").read_text().replace("zone", "place"))
+    work = FOUR_ZONES.partition("[purposes.goods]")[0].replace("{ dep", '{ zone = "place", dep')
+    Path("model.toml").write_text(f"through_zones = true{work}")
+    assert load_model(Path("model.toml")).network.zone_ids == (1, 2, 3, 4)
+    assert "torcheq run" in torcheq("assign model.toml --out out", status=2).stderr

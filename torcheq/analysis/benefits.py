@@ -38,6 +38,7 @@ from ..demand.modes import ModeChoice
 from ..equilibrium import ClassResult, Equilibrium, solved_of
 from ..errors import InputError, some
 from ..network.matching import inverse, match_zones
+from ..periods import DayProblem
 from .measures import (
     Result,
     alike,
@@ -274,7 +275,9 @@ def _markets(result: Result, places: np.ndarray) -> Markets:
             for x in solved_of(result).problem[0].classes
         }
     markets: dict[str | None, Market] = {}
-    for purpose in solved_day(result).problem[0].purposes:
+    problem = solved_day(result).problem[0]
+    assert isinstance(problem, DayProblem)
+    for purpose in problem.purposes:
         name, part = purpose.name, result.purposes[purpose.name]
         modes = {mode: persons / part.occupancy for mode, persons in part.modes.items()}
         part = replace(part, demand=part.demand / part.occupancy, modes=modes)

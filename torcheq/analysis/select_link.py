@@ -5,7 +5,7 @@ of greatest entropy, which are unique.
 """
 
 from collections.abc import Hashable, Iterable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -84,7 +84,7 @@ def link_list(network: Network, links: Hashable | Iterable[Hashable]) -> list[Ha
         isinstance(links, tuple) and links in network.link_ids
     )
     if is_id or not isinstance(links, Iterable):
-        return [links]
+        return [cast(Hashable, links)]
     if not (ids := list(links)):
         raise InputError("The set of links is empty. Give at least one link's id.")
     return ids

@@ -107,10 +107,11 @@ def _label(skim: Skim) -> str:
 
 def skims_of(result: Result, options: SkimOptions) -> dict[Skim, Tensor]:
     """Every measure, for each class in each period."""
+    classes: list[str | None] = [*class_names(result)]
     return {
         (measure, user_class, name): skim
         for name, period in periods_of(result).items()
-        for user_class in class_names(result) or [None]
+        for user_class in classes or [None]
         for measure, skim in _of_class(period, user_class, options).items()
     }
 

@@ -100,6 +100,8 @@ def take(kind: type[Settings], values: dict[str, Any], start: Settings | None = 
 def take_study(values: dict[str, Any], start: Study | None = None) -> Study:
     """The study that the flags describe, or that of a model file with the flags' changes."""
     study = start or Study(values["network"], values["demand"])
+    if study.network_file.suffix.casefold() == ".toml":
+        raise InputError(f"{study.network_file} is a model file. Solve it with torcheq run.")
     given = [ClassSettings.from_text(text, "--class") for text in values.pop("class_texts", ())]
     classes = [
         _changed_class(user, [other for other in given if other.name == user.name])

@@ -37,7 +37,9 @@ class Reading:
 
     def __str__(self) -> str:
         read = [
-            name if bare(name) == bare(column) else f"{name} (as {column})"
+            name
+            if bare(name) == bare(column) or column.startswith("kept ")
+            else f"{name} (as {column})"
             for column, name in self.columns.items()
         ]
         defaults = [f"{name} {text}" for name, text in self.defaults.items()]

@@ -20,8 +20,8 @@ from torch import Tensor
 
 from ..analysis.measures import array, require_single, shaped_like
 from ..analysis.validation import Sites, site_table
-from ..day import Day
-from ..equilibrium import Equilibrium
+from ..day import Day, PurposeResult
+from ..equilibrium import ClassResult, Equilibrium
 from ..errors import InputError, require_choice
 from .style import (
     BLUE,
@@ -85,7 +85,10 @@ def trip_costs(
 ) -> Figure:
     """The share of trips at each cost, by class or purpose. ``observed`` meet the same skims."""
     require_single(result, or_day=observed is None)
-    parts = result.purposes if isinstance(result, Day) else result.classes or {"modelled": result}
+    parts: Mapping[str, Equilibrium | ClassResult | PurposeResult]
+    parts = result.purposes if isinstance(result, Day) else result.classes
+    if isinstance(result, Equilibrium) and not parts:
+        parts = {"modelled": result}
     series = [_priced(name, part.demand, part.skims) for name, part in parts.items()]
     if observed is not None and isinstance(result, Equilibrium):
         observed = shaped_like("observed", observed, result.skims, result.network.zone_ids)

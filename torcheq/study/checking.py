@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -143,7 +144,11 @@ def _describe_trips(model: ClassModel) -> None:
 
 def _begin_solves(scenario: Scenario) -> None:
     report, network = scenario.inputs.report, scenario.network
-    options = scenario.options | {"max_iterations": 0, "progress": False, "start": None}
+    options: dict[str, Any] = scenario.options | {
+        "max_iterations": 0,
+        "progress": False,
+        "start": None,
+    }
     if scenario.periods:
         if report.ok:
             with report.catching(), suppress(ConvergenceError):
@@ -152,7 +157,8 @@ def _begin_solves(scenario: Scenario) -> None:
     if not report.ok:  # its faults have been told, but its routes can still be tried
         plain = {"free_flow_time": 1, "capacity": 1, "alpha": 0, "beta": 1, "delay": BPR()}
         network = network.replace(**plain, toll=0, length=0, background=0)
-    for demand in scenario.classes or [model.demand for model in scenario.models]:
+    demands = [[user] for user in scenario.classes] if scenario.study.classes else [scenario.demand]
+    for demand in demands:
         with report.catching(), suppress(ConvergenceError):
             solve(network, demand, **options)
 

@@ -62,6 +62,7 @@ from .settings import (
 Trips = TypeVar("Trips", ClassSettings, PurposeSettings)
 
 _MOST_LIKELY_PCE = 10  # even a road train counts for less
+_MOST_LIKELY_RATE = 10
 _WHOLE = 1.001  # shares such as 0.334, 0.334 and 0.333 still make one
 
 
@@ -73,7 +74,7 @@ class Inputs:
     Attributes:
         study: with all its classes listed, and with what it takes from a saved base filled in.
         report: what was found in them.
-        period: the period of a day whose network, classes and counts these are, if any.
+        period: the period whose network, classes and counts these are. Else it has no name.
         bases: the saved results that its models pivot on.
         paths: each file so far by its role, such as ``"demand of class truck"``.
         dropped: by class, the trips that were left out because the network lacks their zones.
@@ -85,7 +86,7 @@ class Inputs:
         self._keep = keep
         self.report = report
         self._demands: dict[str | None, Tensor | None] = {}
-        self.period: PeriodSettings | None = None
+        self.period = PeriodSettings("")
         self.bases = SavedBases([period.name for period in study.periods])
         self.dropped: dict[str | None, float] = {}
         classes = [self._with_file_factors(user) for user in _listed_classes(study, task)]
@@ -126,8 +127,10 @@ class Inputs:
             ],
         )
         # What other periods read is no sign of something left out.
-        ignored = [*study.reading.ignore, *period.reading.ignore, *_others_columns(inputs.study)]
-        inputs.study = replace(inputs.study, reading=replace(inputs.study.reading, ignore=ignored))
+        ignored = _others_columns(inputs.study)
+        inputs.study = replace(
+            inputs.study, reading=changed(inputs.study.reading, {"ignore": ignored})
+        )
         return inputs
 
     @cached_property
@@ -152,7 +155,12 @@ class Inputs:
         priced = [name for user in users for name in (user.toll, user.link_costs)]
         kept = [*study.network.keep, *self._keep, *priced]
         options["keep"] = [name for name in dict.fromkeys(kept) if name not in (None, NO_COLUMN)]
-        source = replace(self.source(study.network_file), is_first=True)
+        source = self.source(study.network_file)
+        columns = dict(source.columns)
+        for user in study.users:  # the reader looks for the zones in their files
+            if user is not None and user.demand is not None:
+                columns |= self._source_of(user, user.demand).columns
+        source = replace(source, columns=columns, is_first=True)
         options |= {"columns": source.chosen, "zones_from": self._zone_files()}
         network = network_in(source, NetworkOptions.of(**options))
         if study.network.background is not None:
@@ -161,7 +169,7 @@ class Inputs:
                 flows = counts_in(source, network, None, None)
                 network = network.replace(background=np.nan_to_num(flows))
         network = self.bases.complete_network(network, study)
-        closures = [study.network.closed_links, self.period and self.period.network.closed_links]
+        closures = [study.network.closed_links, self.period.network.closed_links]
         with self.report.catching():
             if (closed := self._closure(network, closures, None)) is not None:
                 is_open = True if network.open_links is None else network.open_links
@@ -213,8 +221,8 @@ class Inputs:
             self.report.fail(Message(f"Class {user.name!r} has tolls. Give ", *advice))
         if user.link_costs is not None:
             terms["link_costs"] = self._column(user.link_costs)
-        then = self.period and self.period.classes.get(user.name)
-        closed = self._closure(network, [user.closed_links, then and then.closed_links], user)
+        then = self.period.classes.get(user.name, user)
+        closed = self._closure(network, [user.closed_links, then.closed_links], user)
         if closed is not None:
             terms["closed_links"] = closed
         if base := self.bases.of(self.study.model_of(user)):
@@ -228,7 +236,7 @@ class Inputs:
         return kept_column(self.network, name)
 
     def _closure(
-        self, network: Network, lists: list[Sequence[str] | str | None], user: ClassSettings | None
+        self, network: Network, lists: Sequence[Sequence[str] | None], user: ClassSettings | None
     ) -> Tensor | None:
         """The mask of the links that are closed to a class or to all, if any list is given."""
         if not (given := [texts for texts in lists if texts is not None]):
@@ -243,12 +251,14 @@ class Inputs:
         for base in self.bases.loaded.values():
             ids = without_removed(ids, base.result.network, network)
         closed = torch.zeros_like(network.toll, dtype=torch.bool)
-        closed[named_links(network, ids, what, user and barred_links(network, user.name))] = True
+        shut = None if user is None else barred_links(network, user.name)
+        closed[named_links(network, ids, what, shut)] = True
         return closed
 
     def counts(self, path: Path, fitted: bool) -> dict[str | None, Sites]:
         """The counts of each class that has any, and under None those of all traffic."""
-        self.paths[f"counts of period {self.period.name}" if self.period else "counts"] = path
+        period = self.period.name
+        self.paths[f"counts of period {period}" if period else "counts"] = path
         names = [user.name for user in self.study.classes]
         with self.report.catching():
             return sites_by_class(self.source(path), self.network.to("cpu"), names, fitted)
@@ -296,11 +306,11 @@ class Inputs:
             if all(bare(x.unqualified(name)) not in map(bare, y.defaults) for x, y in sources):
                 fault = f"No file has a column {name!r} for "
                 self.report.fail(Message(fault, Option("where"), " to pick rows by."))
-        for role, name in (settings.column or {}).items():
+        for role, column in (settings.column or {}).items():
             is_used = any(x.unqualified(role) in y.columns for x, y in sources)
-            if ":" in role and name and not is_used:
+            if ":" in role and column and not is_used:
                 fault = " was not used. Check the file's name, and the role."
-                self.report.fail(Message(Option("column", {role: name}), fault))
+                self.report.fail(Message(Option("column", {role: column}), fault))
 
     @property
     def _stand_in(self) -> Tensor:
@@ -371,7 +381,7 @@ class Inputs:
         try:
             yield
             if user.demand is not None:
-                chosen = {"columns": user.column or {}, "where": user.where or {}}
+                chosen: dict[str, Any] = {"columns": user.column or {}, "where": user.where or {}}
                 Source(user.demand, self.report, **chosen).require_used()
         finally:
             self.report.readings = readings
@@ -650,7 +660,8 @@ def _check_shares(source: Source, users: list[TripSettings]) -> None:
 
 def warn_of_percentage(user: TripSettings, share: float) -> None:
     """Call this where a share is applied, since it says so."""
-    if share > 1:
+    is_rate = isinstance(user, PurposeSettings)  # such as the trips of a household
+    if share > (_MOST_LIKELY_RATE if is_rate else 1):
         warn(
             f"{user.title}: a share of {share:g} multiplies the trips by {share:g}. If it means "
             f"{share:g}%, write {share / 100:g}."

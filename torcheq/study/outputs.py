@@ -120,7 +120,7 @@ class OutputPlan:
             if plan.periods:
                 plan.counts = _without_geh(plan.counts)
         for name, of_period in scenario.by_period.items():
-            if of_period.period and of_period.period.counts:
+            if of_period.period.counts is not None:
                 plan.period_counts[name] = _period_counts(of_period, of_period.period.counts)
                 merge_readings(inputs.report.readings, of_period.report.readings, name)
         for text in settings.select_link:

@@ -52,7 +52,7 @@ class Key:
 
     def read(self, value: object, what: str, folder: Path) -> object:
         """The setting for a key's value. Paths start from ``folder``."""
-        values = value if isinstance(value, list) else [value]
+        values: list[Any] = value if isinstance(value, list) else [value]
         if self.parser is not None:
             return self.parser(values if self.repeats else value, what, folder)
         if self.repeats:
@@ -132,12 +132,13 @@ def from_keys(
 
 
 def changed(settings: Settings, changes: Mapping[str, Any]) -> Settings:
-    """The settings with some changed. A table of entries, such as ``column``, keeps its others."""
-    merged = {
-        name: {**old, **new}
-        for name, new in changes.items()
-        if isinstance(old := getattr(settings, name), Mapping) and isinstance(new, Mapping)
-    }
+    """The settings with some changed. One of entries, such as ``column``, keeps its others."""
+    merged: dict[str, Any] = {}
+    for name, new in changes.items():
+        if isinstance(old := getattr(settings, name), Mapping) and isinstance(new, Mapping):
+            merged[name] = {**old, **new}
+        elif name in ("ignore", "keep", "zeros"):
+            merged[name] = (*old, *new)
     return dataclasses.replace(settings, **{**changes, **merged})  # type: ignore[type-var]
 
 
