@@ -86,7 +86,8 @@ def test_a_two_way_count_is_fitted_to_the_sum_of_its_links(torcheq):
     Path("links.csv").write_text(BRIDGE)
     Path("counts.csv").write_text("link_id,count,two_way\nbridge,420,yes\nferry,30,no\n")
     line = "estimate links.csv trips.tntp --counts counts.csv --prior-weight 1e-4 --out out"
-    assert "ferry" in torcheq(line).stderr
+    assert "ferry" in torcheq(line, status=2).stderr
+    torcheq(f"{line} --ignore unknown-links")
     assert torcheq.table("out/demand.csv")["trips"].tolist() == pytest.approx([360, 60], 1e-3)
     assert torcheq.table("out/count_fit.csv")["two_way"].tolist() == [True]
 
