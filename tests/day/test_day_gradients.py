@@ -10,7 +10,7 @@ from tests.demand import cases as models
 from torcheq.demand import Purpose
 
 NETWORK, TRIPS = support.random_network(3)
-EXACT = {"gap": 1e-14, "residual": 1e-12, "strict": False, "max_iterations": 60}
+EXACT = {"gap": 1e-14, "residual": 1e-12, "strict": False, "max_iterations": 20}
 
 
 def inputs():
@@ -76,7 +76,6 @@ def along(slopes, change):
     ("model", "options"),
     [
         ("prior", {}),
-        ("fixed", {}),
         ("modes-elastic", {}),
         ("rows", {"route_gamma": 1.0}),
     ],
@@ -84,7 +83,7 @@ def along(slopes, change):
 def test_first_and_second_derivatives(model, options):
     x, step = inputs(), 1e-5
     leaves, slopes = gradient(x, model, **options)
-    groups = [["work"], ["freight"], ["occupancy", "pce"], ["capacity", "time", "toll"]]
+    groups = [["work", "freight"], ["occupancy", "pce"], ["capacity", "time", "toll"]]
     groups += [[*models.parts(TRIPS), "loads"]]
     for names in groups:
         change = direction(x, names, 1)

@@ -40,10 +40,8 @@ class ByPeriod(Delay):
         return side_by_side(*(period.delay._varies(period) for period in self._periods(network)))
 
     def _curves(self, network: Network) -> Curves | None:
-        curves = [period.delay._curves(period) for period in self._periods(network)]
-        if any(of_period is None for of_period in curves):
-            return None
-        return Curves(*map(side_by_side, *curves))
+        curves = [x for period in self._periods(network) if (x := period.delay._curves(period))]
+        return Curves(*map(side_by_side, *curves)) if len(curves) == len(self.delays) else None
 
     def _of_flows(self, method: str, network: Network, flows: Tensor) -> Tensor:
         pairs = zip(self._periods(network), flows.chunk(len(self.delays), -1), strict=True)
