@@ -44,6 +44,9 @@ if TYPE_CHECKING:
     from .planning.calibrate import calibrate as calibrate
     from .planning.estimate import Estimate as Estimate
     from .planning.estimate import estimate as estimate
+    from .planning.projects import Choice as Choice
+    from .planning.projects import choose_projects as choose_projects
+    from .planning.projects import rank_projects as rank_projects
     from .planning.sensitivity import sensitivity as sensitivity
     from .routing.skim import skim as skim
     from .routing.tensor.scatter import set_scatter_backend as set_scatter_backend
@@ -72,6 +75,7 @@ _NAMES = {
     "nn.duals": "AssignmentDual TwoStageDual",
     "planning.calibrate": "calibrate Calibration",
     "planning.estimate": "estimate Estimate",
+    "planning.projects": "Choice choose_projects rank_projects",
     "planning.sensitivity": "sensitivity",
     "routing.skim": "skim",
     "routing.tensor.scatter": "set_scatter_backend",

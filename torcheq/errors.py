@@ -116,6 +116,8 @@ class ConvergenceError(_Told, RuntimeError):
 
 def warn(*parts: Part, kind: str = "", place: str = "", stacklevel: int = 2) -> None:
     """Issue an :class:`InputWarning`. ``stacklevel`` counts from the caller, as Python's does."""
+    if _SILENCES:
+        return
     warning = InputWarning(*parts, kind=kind, place=place)
     for record in [*_RECORDS.values()]:
         record.append(warning.message)
@@ -123,6 +125,17 @@ def warn(*parts: Part, kind: str = "", place: str = "", stacklevel: int = 2) -> 
 
 
 _RECORDS: dict[int, list[Message]] = {}  # shared by all threads, since a solve has several
+_SILENCES: list[None] = []
+
+
+@contextmanager
+def without_warnings() -> Iterator[None]:
+    """A block whose warnings are neither shown nor recorded, since its caller tells of the same."""
+    _SILENCES.append(None)
+    try:
+        yield
+    finally:
+        _SILENCES.pop()
 
 
 @contextmanager

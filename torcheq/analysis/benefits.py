@@ -142,6 +142,57 @@ def appraise(base: Result, scheme: Result, obstacles: list[str]) -> Appraisal:
     return Appraisal(benefits, origins, purposes, unit, notes)
 
 
+class Yardstick:
+    """The benefits of whole batches of schemes, which differ from one ``base`` only in the links.
+
+    Attributes:
+        unit: that of the benefits.
+        scale: the base's total cost, in that unit.
+    """
+
+    def __init__(self, base: Result) -> None:
+        self._base = base
+        markets = _markets(base, np.arange(base.network.num_zones))
+        prices = {name: market.price_of_cost for name, market in markets.items()}
+        notes: list[str] = []
+        self.unit = _common_unit(prices, markets, notes)
+        if notes:
+            raise InputError(
+                "The classes' toll factors differ, so their benefits add up only in money. Give "
+                "each class one toll factor above 0, to value its time by."
+            )
+        self._weights = prices if self.unit == MONEY else dict.fromkeys(prices, 1.0)
+        by_class = {markets[name].user_class: weight for name, weight in self._weights.items()}
+        self.scale = 0.0
+        for period in periods_of(base).values():
+            for name, weight in by_class.items():
+                part = part_of(period, name)
+                self.scale += weight * float((part.demand * part.skims).nansum().abs())
+
+    def __call__(self, schemes: Result) -> tuple[np.ndarray, np.ndarray]:
+        """Each one's benefit as :func:`appraise` has it, and whether it strands more trips."""
+        base = self._base
+        dropped = torch.as_tensor(schemes.dropped).numpy(force=True)
+        strands = (dropped > base.dropped) & ~alike(dropped, base.dropped)
+        strands |= (array(schemes.surplus) == -math.inf) & bool(base.surplus > -math.inf)
+        if _loses_trips(base) or base.settings.get("system_optimum"):  # the surplus does not tell
+            benefits = np.full(len(schemes), np.nan)
+            for k in np.flatnonzero(~np.isnan(array(schemes.surplus))):
+                benefits[k] = appraise(base, schemes[k], []).benefits["benefit"].iloc[-1]
+            return benefits, strands
+        benefits = sum(
+            weight * (_surplus_of(schemes, name) - _surplus_of(base, name))
+            for name, weight in self._weights.items()
+        )
+        return np.where(np.isfinite(benefits), benefits, np.nan), strands
+
+
+def _surplus_of(result: Result, name: str | None) -> np.ndarray:
+    if isinstance(result, Day):
+        return array(result.purposes[name or ""].surplus)
+    return array(part_of(result, name).surplus)
+
+
 @dataclass(frozen=True, eq=False)
 class Market:
     """One class or purpose in one run. Its arrays are in vehicles, over the zones of both runs.

@@ -115,7 +115,7 @@ TEXT = frozenset(
     | {"long_length", "speed", "use_group", "uses", "class", "direction", "screenline", "station"}
     | {"name", "geometry", "geometry_id", "facility_type", "modes", "crs"}
     | {"nodes", "allowed_uses_ab", "allowed_uses_ba", "link_type_ab", "link_type_ba"}
-    | {"via_node", "from_link", "to_link", "banned", "closed", "open"}
+    | {"via_node", "from_link", "to_link", "banned", "closed", "open", "project", "period"}
 )
 
 # Links and nodes
@@ -189,6 +189,14 @@ LINKS = replace(
     names=LINK_NAMES | _NAMES_BY_WAY,
     telling=(*CAPACITIES, *(f"{column}_ab" for column in CAPACITIES), "facility_type", "geometry"),
     descriptive=("name", "geometry", "facility_type"),
+)
+PROJECTS = replace(
+    LINKS,
+    what="projects",
+    names=LINKS.names
+    | {"project": "project_id project_name scheme", "cost": "project_cost", "period": ""},
+    keys=("project", "cost"),
+    telling=("link_id", "from_node"),
 )
 ROAD_CAPACITIES = Layout(
     "capacities",

@@ -206,7 +206,7 @@ def _segment(network: Network, user: UserClass, trips: Demand, owner: str) -> Se
         for name in ("toll", "link_costs")
         if (given := getattr(user, name)) is not None
     }
-    if (closed := _closed_links(network, user)) is not None:
+    if (closed := closed_mask(network, user)) is not None:
         terms["closed_links"] = closed
     stated = [Input(name + owner, tensor, 1) for name, tensor in terms.items()]
     require_device(network, stated)
@@ -279,7 +279,7 @@ def isolated(product: Callable[..., Tensor], *inputs: Input) -> Tensor:
     return finite.where(values.isfinite(), values)
 
 
-def _closed_links(network: Network, user: UserClass) -> Tensor | None:
+def closed_mask(network: Network, user: UserClass) -> Tensor | None:
     """A mask ``[..., links]`` of those that the class closes, or None if it names none."""
     what = f"closed_links of class {user.name!r}"
     given = user.closed_links

@@ -28,13 +28,14 @@ from ..report import quoted
 from ..table import Table
 from ..vocabulary import BY_WAY, CAPACITIES, WAYS
 
-_BOTH = 0
-_FORWARD = 1
-_BACKWARD = -1
-_WORDS = {_BOTH: "0 both b", _FORWARD: "1 +1 ab ft f", _BACKWARD: "-1 −1 ba tf t"}
+BOTH = 0
+FORWARD = 1
+BACKWARD = -1
+_WORDS = {BOTH: "0 both b", FORWARD: "1 +1 ab ft f", BACKWARD: "-1 −1 ba tf t"}
 _CODES = {word: code for code, words in _WORDS.items() for word in words.split()}
 _COMPASS = re.compile(r"(north|south|east|west|[nsew]){1,2} ?(b|bound)?|none")
 _TWO_WAY_IF = {"directed": False, "one_way": False, "two_way": True}  # the value of each flag
+DIRECTION_COLUMNS = ("direction", *_TWO_WAY_IF)
 
 
 def ways_of(
@@ -45,15 +46,15 @@ def ways_of(
     Returns each link's row, whether it runs against that row's order of nodes, and its id.
     """
     ids, paired = _distinct_ids(table, tail, head)
-    codes, column = _codes(table)
-    codes[paired] = _FORWARD
+    codes, column = codes_of(table)
+    codes[paired] = FORWARD
     nodes = max(tail.max(), head.max()) + 2  # an unknown node is -1
     has_row_back = np.isin(head * nodes + tail, tail * nodes + head)
-    turned = (codes != _FORWARD) & (tail != head)
+    turned = (codes != FORWARD) & (tail != head)
     if column and column not in chosen and (twice := turned & has_row_back).any():
         is_throughout = has_row_back[turned].all()
         if column == "one_way" and is_throughout:  # as OSMnx lists both ways of every street
-            codes[:] = _FORWARD
+            codes[:] = FORWARD
         elif is_throughout or not _has_pairs(table):  # with pairs, these are parallel roads
             name = table.names[column]
             table.source.fail(
@@ -64,7 +65,7 @@ def ways_of(
                 Option("columns", {column: name}),
             )
     # In GMNS, dir_flag only orients a shape. But some writers mean a two-way link by 0.
-    lone = (table.peek("dir_flag") == 0) & (codes != _BOTH) & ~has_row_back
+    lone = (table.peek("dir_flag") == 0) & (codes != BOTH) & ~has_row_back
     if (lone := lone & table.blanks("directed")).any():
         table.source.fail(
             f"dir_flag is 0 on {table.places(lone)}. If those links are two-way, say ",
@@ -72,11 +73,11 @@ def ways_of(
             ", and otherwise ",
             Option("columns", {"dir_flag": None}),
         )
-    back = np.flatnonzero(codes == _BOTH)
+    back = np.flatnonzero(codes == BOTH)
     if len(back):
         table.source.note(f"two-way links: {len(back):,}. The way back of link 7 is '7{BACK}'.")
     rows = np.concatenate([np.arange(len(table)), back])
-    backward = np.concatenate([codes == _BACKWARD, np.ones(len(back), dtype=bool)])
+    backward = np.concatenate([codes == BACKWARD, np.ones(len(back), dtype=bool)])
     return rows, backward, list(extended(ids, [f"{ids[row]}{BACK}" for row in back], table))
 
 
@@ -135,7 +136,7 @@ def _distinct_ids(
     return ids, [*pairs, *pairs.values()]
 
 
-def _codes(table: Table) -> tuple[np.ndarray, str | None]:
+def codes_of(table: Table) -> tuple[np.ndarray, str | None]:
     """The ways that each row runs, and the column that says so if there is one."""
     flags = [flag for flag in _TWO_WAY_IF if not table.blanks(flag).all()]
     words = [str(word).casefold() for word in table.ids("direction", needed=False)]
@@ -146,17 +147,17 @@ def _codes(table: Table) -> tuple[np.ndarray, str | None]:
             "It must be 0 (both ways), 1 (forwards) or -1 (back). If each row is one link, say ",
             Option("columns", {"direction": None}),
         )
-        column, codes = "direction", np.array([_CODES.get(word, _FORWARD) for word in words])
+        column, codes = "direction", np.array([_CODES.get(word, FORWARD) for word in words])
     elif flags:
         column = flags[0]
         # A blank flag is false, but in GMNS a link is directed unless it says otherwise.
         truths = [column == "directed" if flag is None else flag for flag in table.flags(column)]
-        codes = np.where(np.array(truths) == _TWO_WAY_IF[column], _BOTH, _FORWARD)
+        codes = np.where(np.array(truths) == _TWO_WAY_IF[column], BOTH, FORWARD)
     else:
         stems = (*CAPACITIES, "lanes", "free_flow_time", "free_speed")
         way_back = next((f"{stem}_ba" for stem in stems if f"{stem}_ba" in table), "")
-        return np.where(table.peek(way_back) > 0, _BOTH, _FORWARD), None
+        return np.where(table.peek(way_back) > 0, BOTH, FORWARD), None
     for flag in flags:
-        said = np.array(table.flags(flag), dtype=object) == ((codes == _BOTH) != _TWO_WAY_IF[flag])
+        said = np.array(table.flags(flag), dtype=object) == ((codes == BOTH) != _TWO_WAY_IF[flag])
         table.fail(said, f"{table.names[column]} and {table.names[flag]} contradict each other.")
     return codes, column

@@ -61,8 +61,8 @@ def link_values(table: Table, options: NetworkOptions) -> tuple[dict[str, np.nda
     elif not table.verbatim and 0 < values["beta"].max() < 1 < alpha.min():
         text = "alpha and beta look swapped: beta is the power, and is usually 4. If not, say"
         table.source.doubt(text, waiver="swapped")
-    values["free_flow_time"], time_unit = _times(table, options)
-    values["capacity"] = _capacities(table, options)
+    values["free_flow_time"], time_unit = times_in(table, options)
+    values["capacity"] = capacities_in(table, options)
     return values, time_unit
 
 
@@ -104,7 +104,7 @@ def _stated(table: Table, column: str) -> np.ndarray:
 # Times
 
 
-def _times(table: Table, options: NetworkOptions) -> tuple[np.ndarray, str | None]:
+def times_in(table: Table, options: NetworkOptions) -> tuple[np.ndarray, str | None]:
     source = table.source
     unit = unit_of(table, options, "time_unit")
     untimed = table.blanks("free_flow_time")
@@ -176,7 +176,7 @@ def _refuse_implausible(
 # Capacities
 
 
-def _capacities(table: Table, options: NetworkOptions) -> np.ndarray:
+def capacities_in(table: Table, options: NetworkOptions) -> np.ndarray:
     capacity = np.full(len(table), np.nan)
     per_lane = np.ones(len(table), dtype=bool)
     hourly = np.ones(len(table), dtype=bool)

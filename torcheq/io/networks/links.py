@@ -60,7 +60,7 @@ def unzoned_network(
 ) -> tuple[Network, LeftOut]:
     """The links in the table's order, followed by the way back of each two-way link."""
     table = _with_kept_columns(table, options.keep)
-    _note_columns(table, options)
+    note_link_columns(table, options)
     index = Index(node_ids)
     ends = np.stack([table.positions(end, index, "in the table of nodes") for end in ENDS])
     if not node_ids:
@@ -98,7 +98,7 @@ def unzoned_network(
         toll_factor=1.0 if options.toll_factor is None else options.toll_factor,
         distance_factor=0.0 if options.distance_factor is None else options.distance_factor,
         delay=BPR() if options.delay is None else options.delay,
-        link_type=_if_any(_link_types(table)),
+        link_type=_if_any(link_types(table)),
         allowed_uses=_if_any(list(compress(uses, kept))),
         _features=Features(
             names=_if_any([_link_name(cell) for cell in table.columns.get("name", ())]),
@@ -152,7 +152,7 @@ def _with_kept_columns(table: Table, names: Sequence[str]) -> Table:
     )
 
 
-def _note_columns(table: Table, options: NetworkOptions) -> None:
+def note_link_columns(table: Table, options: NetworkOptions) -> None:
     """Say what was read, and refuse an unread column that by its name may change the answer."""
     chosen = {column.removesuffix("_ab").removesuffix("_ba") for column in options.columns}
     present = {column.removesuffix("_ab") for column in table.columns} | chosen
@@ -242,7 +242,7 @@ def _link_name(cell: object) -> str | None:
     return None if is_blank(cell) else str(cell).strip()
 
 
-def _link_types(table: Table) -> list[Hashable]:
+def link_types(table: Table) -> list[Hashable]:
     """Each link's type, from the column that is called just that in preference to another."""
 
     def typed(kind: Hashable) -> Hashable:
