@@ -27,6 +27,7 @@ from .network.expanded import expanded_network, fitted, with_bans
 from .numerics.inputs import Input, inputs_of, mapped, shape_of, taken
 from .numerics.linalg import spent, stacked
 from .numerics.origins import Origins
+from .numerics.pairs import EVERY_PAIR, Pairs
 from .routing.route_models import BestRoutes, RouteModel
 from .routing.router import Router
 
@@ -94,7 +95,8 @@ class Problem:
 
     Flows and costs are ``[..., classes, links]``. Skims and trips are
     ``[..., classes, origins, zones]``. After the classes' trips by road comes one more matrix for
-    each class that has other modes, with its trips by those.
+    each class that has other modes, with its trips by those. Sparse fixed trips and their skims are
+    ``[..., classes, 1, pairs]``, over a list of pairs.
 
     Here each class has one demand model. In a day (``periods.py``) the models are the purposes',
     and the trips have a matrix for each of those. So solvers go from trips to routes by
@@ -103,6 +105,7 @@ class Problem:
     Attributes:
         shard: the origins that this process holds, where several share the problem.
         periods: of a day, each period's own network and classes.
+        pairs: those that the matrices have entries for.
     """
 
     network: Network
@@ -111,6 +114,7 @@ class Problem:
     system_optimum: bool = False
     shard: Origins | None = None
     periods: tuple[Problem, ...] = ()
+    pairs: Pairs = field(default=EVERY_PAIR, kw_only=True)
 
     _dims: ClassVar = {"network": 0, "classes": 0, "routes": 0}
 
@@ -175,7 +179,15 @@ class Problem:
         """The assignment of each class's ``trips`` by road, in place of what its models make."""
         pairs = zip(self.classes, trips.unbind(-3), strict=True)
         classes = tuple(replace(c, model=Fixed(x, origins=self.origins)) for c, x in pairs)
-        return Problem(self.network, classes, self.routes, self.system_optimum, self.shard)
+        options = self.routes, self.system_optimum, self.shard
+        return Problem(self.network, classes, *options, pairs=self.pairs)
+
+    def on(self, pairs: Pairs) -> Problem:
+        """The problem with all fixed trips on these pairs, whichever each class's were on."""
+        if all(model.origins.pairs is pairs for model in self.models):
+            return self if pairs is self.pairs else replace(self, pairs=pairs)
+        models = [x.on(pairs) if isinstance(x, Fixed) else x for x in self.models]
+        return replace(self.with_models(models), pairs=pairs)
 
     @property
     def models(self) -> list[DemandModel]:
@@ -203,7 +215,7 @@ class Problem:
     @property
     def origins(self) -> Origins:
         """The rows of the matrices that this process holds: all, unless it is sharded."""
-        return self.shard or Origins(self.network.num_zones)
+        return self.shard or Origins(self.network.num_zones, pairs=self.pairs)
 
     @property
     def hard_capacity(self) -> bool:

@@ -10,17 +10,23 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from ..numerics.pairs import Pairs
 from .model import DemandFunction, DemandModel, Jacobian, require_amounts
 
 
 @dataclass(frozen=True, eq=False)
 class Fixed(DemandModel):
-    """Trips that do not respond to cost, ``[..., origins, zones]``."""
+    """Trips that do not respond to cost, ``[..., origins, zones]`` or over a list of pairs."""
 
     demand: Tensor
     kind = "assignment"
     _dims: ClassVar = {"demand": 2}
     _amounts = ("demand",)
+
+    def on(self, pairs: Pairs) -> Self:
+        """The same trips, as a matrix over other pairs."""
+        demand = pairs.of(self.demand, self.origins.pairs)
+        return replace(self, demand=demand, origins=replace(self.origins, pairs=pairs))
 
     @property
     def support(self) -> Tensor:
@@ -54,8 +60,9 @@ class Fixed(DemandModel):
         return replace(self, demand=self.demand * routed)
 
     def checked(self, routed: Tensor, zone_ids: Sequence[Hashable], owner: str = "") -> Self:
+        first, pairs = self.origins.rows.start, self.origins.pairs
         with self.origins.together():
-            require_amounts(f"demand{owner}", self.demand, zone_ids, self.origins.rows.start)
+            require_amounts(f"demand{owner}", self.demand, zone_ids, first, pairs=pairs)
         return self
 
     def describe(self) -> dict[str, Any]:

@@ -26,6 +26,7 @@ from torch import Tensor
 from ..errors import InputError, some
 from ..numerics.linalg import TINY, finite, spent, tangent
 from ..numerics.origins import Origins
+from ..numerics.pairs import EVERY_PAIR, Pairs
 
 # A linear map from a change in the skims to a tuple that holds the change in the trips. A model
 # with constraints may also take changes in their totals, and then adds those in its multipliers.
@@ -212,14 +213,19 @@ def shut_utility(like: Tensor) -> float:
 
 
 def require_amounts(
-    name: str, trips: Tensor, zone_ids: Sequence[Hashable], first_row: int = 0, dims: int = 2
+    name: str,
+    trips: Tensor,
+    zone_ids: Sequence[Hashable],
+    first_row: int = 0,
+    dims: int = 2,
+    pairs: Pairs = EVERY_PAIR,
 ) -> None:
     """Refuse trips that are negative or not finite. The arguments are as for `require_each`."""
     least, most = torch.stack(trips.aminmax()).tolist()
     if not 0 <= least <= most < torch.inf:
         valid = trips.isfinite() & (trips >= 0)
         rule = "Trips must be finite numbers, 0 or more."
-        require_each(name, trips, valid, rule, zone_ids, first_row, dims)
+        require_each(name, trips, valid, rule, zone_ids, first_row, dims, pairs)
 
 
 def require_each(
@@ -230,6 +236,7 @@ def require_each(
     zone_ids: Sequence[Hashable],
     first_row: int = 0,
     dims: int = 2,
+    pairs: Pairs = EVERY_PAIR,
 ) -> None:
     """Name the first zone or pair whose value is not ``valid``, and the ``rule`` that it breaks.
 
@@ -241,7 +248,8 @@ def require_each(
     if dims == 1:
         place = f"at zone {zone_ids[index[-1]]}"
     else:
-        place = f"from zone {zone_ids[first_row + index[-2]]} to zone {zone_ids[index[-1]]}"
+        row, column = pairs.ends(*index[-2:])
+        place = f"from zone {zone_ids[first_row + row]} to zone {zone_ids[column]}"
     raise InputError(f"{name} {place} is {values[tuple(index)].item():g}. {rule}")
 
 

@@ -70,9 +70,10 @@ class Linearisation:
         costs = problem.costs(point.flows)
         slope = problem.congestion.slope(flows).nan_to_num(posinf=0.0)
         routes = Travellers(problem, settings.engine).routes(costs)
+        empty_pairs = (trips == 0) & ~problem.origins.diagonal(trips.device)
 
         self._choices: list[_RouteChoice] = [
-            _BestChoice(routes, store, trips, flows, costs, slope, settings.damping)
+            _BestChoice(routes, store, trips, empty_pairs, flows, costs, slope, settings.damping)
             for store in sides
         ]
         if problem.routes.smooth:
@@ -289,6 +290,7 @@ class _BestChoice:
         best_routes: list[Routes],
         store: RouteStore,
         trips: Tensor,
+        empty_pairs: Tensor,
         flows: Tensor,
         costs: Tensor,
         slope: Tensor,
@@ -296,8 +298,7 @@ class _BestChoice:
     ) -> None:
         self._best_routes = best_routes
         self._store = store
-        self._empty_pairs = trips == 0
-        self._empty_pairs.diagonal(0, 2, 3).fill_(False)
+        self._empty_pairs = empty_pairs
         self._any_empty = bool(self._empty_pairs.any())
         cycles = Cycles(store, trips, flows, costs, slope, damping)
         self.slope = cycles.slope

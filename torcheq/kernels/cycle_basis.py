@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .forest import Forest, Task, forest_of, largest_tree
+from .forest import Forest, Task, fill_by_zone, forest_of, largest_tree, matrix_row
 from .jit import Flags, Floats, Indices, Ints, hot, inline, int64, kernel, uint64
 
 LIKELY_LENGTH = 8  # the room first tried for the links of each cycle
@@ -87,13 +87,16 @@ def _find(stack: Forest, task: Task, demand: Floats, links: SaltedLinks, room: L
     on_nodes = np.full((4, links.nodes), -1)
     tree = SpanningTree(on_nodes[0], on_nodes[1], on_nodes[2], on_nodes[3])
     passing = np.empty(largest_tree(stack, task.samples))
+    by_zone = np.empty(len(task.first_pair))
     for sample in task.samples:
         forest = forest_of(stack, sample)
         for slot in range(len(room.seen)):
             room.seen[slot] = 0
         most = room.sizes[0] + len(room.seen) // 2
         for row in range(rows):
-            trips = demand[sample, task.user_class, task.first_origin + row]
+            trips = demand[sample, task.user_class, matrix_row(task, row)]
+            if fill_by_zone(trips, forest, task, row, by_zone):
+                trips = by_zone
             _count_trips(forest, row, trips, passing)
             used = forest.link[forest.first_node[row] : forest.first_node[row + 1]]
             if not _close(used, passing, tree, links, sample, sample * rows + row, room, most):

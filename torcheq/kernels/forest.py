@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import Floats, Indices, Ints, hot, inner, int64, kernel, uint64
+from .jit import Floats, Indices, Ints, hot, inline, inner, int64, kernel, uint64
 from .stars import Star
 
 
@@ -46,11 +46,18 @@ class Forest(NamedTuple):
 
 
 class Task(NamedTuple):
-    """The ``samples`` of a stack that a kernel is to work on, and whose routes the stack holds."""
+    """The ``samples`` of a stack that a kernel is to work on, and whose routes the stack holds.
+
+    Attributes:
+        first_pair, destinations: both are empty if matrices are dense. Otherwise a matrix is one
+            row of listed pairs, of which origin o has those from ``first_pair[o]``.
+    """
 
     samples: Ints
     user_class: int
     first_origin: int
+    first_pair: Ints
+    destinations: Ints
 
 
 NODE_ARRAYS = ("parent", "link")
@@ -94,13 +101,16 @@ def trimmed(stack: Forest) -> Forest:
 def load(stack: Forest, task: Task, demand: Floats, flows: Floats) -> None:
     """Add each pair's trips, split by its routes' shares, to ``flows``, ``[samples, links]``."""
     passing = np.empty(largest_tree(stack, task.samples))
+    by_zone = np.empty(len(task.first_pair))
     for k in task.samples:
         forest = forest_of(stack, k)
         link_flows = flows[k]
         for row in range(len(forest.first_node) - 1):
             nodes = slice(forest.first_node[row], forest.first_node[row + 1])
             parent, link = forest.parent[nodes], forest.link[nodes]
-            trips = demand[k, task.user_class, task.first_origin + row]
+            trips = demand[k, task.user_class, matrix_row(task, row)]
+            if fill_by_zone(trips, forest, task, row, by_zone):
+                trips = by_zone
             for node in range(len(parent)):
                 passing[node] = 0.0
             for route in range(forest.first_route[row], forest.first_route[row + 1]):
@@ -116,15 +126,46 @@ def load(stack: Forest, task: Task, demand: Floats, flows: Floats) -> None:
 def average(stack: Forest, task: Task, values: Floats, means: Floats) -> None:
     """Add each pair's mean sum of the links' ``values`` to ``means``: the transpose of ``load``."""
     sums = np.empty(largest_tree(stack, task.samples))
+    by_zone = np.empty(len(task.first_pair))
     for k in task.samples:
         forest = forest_of(stack, k)
         link_values = values[k, task.user_class]
         for row in range(len(forest.first_node) - 1):
             accumulate(forest, row, link_values, sums)
-            mean = means[k, task.user_class, task.first_origin + row]
+            entries = means[k, task.user_class, matrix_row(task, row)]
+            is_listed = fill_by_zone(entries, forest, task, row, by_zone)
+            mean = by_zone if is_listed else entries
             for route in range(forest.first_route[row], forest.first_route[row + 1]):
                 if forest.share[route] > 0:  # an empty route may cost ∞
                     mean[forest.destination[route]] += forest.share[route] * sums[forest.end[route]]
+            if is_listed:
+                for pair in range(*listed_pairs(task, row)):
+                    entries[pair] = by_zone[task.destinations[pair]]
+
+
+@inline
+def matrix_row(task: Task, row: int) -> int:
+    """The row of a matrix in which a forest's row has its pairs."""
+    return 0 if len(task.first_pair) else task.first_origin + row
+
+
+@inline
+def listed_pairs(task: Task, row: int) -> tuple[int, int]:
+    """Where the listed pairs of a forest's row begin and end."""
+    origin = task.first_origin + row
+    return task.first_pair[origin], task.first_pair[origin + 1]
+
+
+@inline
+def fill_by_zone(entries: Floats, forest: Forest, task: Task, row: int, by_zone: Floats) -> bool:
+    """If pairs are listed, put a row's ``entries`` in ``by_zone``, as far as its routes lead."""
+    if not len(task.first_pair):
+        return False
+    for route in range(forest.first_route[row], forest.first_route[row + 1]):
+        by_zone[forest.destination[route]] = 0.0  # a start may have routes for other pairs
+    for pair in range(*listed_pairs(task, row)):
+        by_zone[task.destinations[pair]] = entries[pair]
+    return True
 
 
 @hot
@@ -135,6 +176,12 @@ def accumulate(forest: Forest, row: int, values: Floats, sums: Floats) -> None:
     sums[0] = 0.0
     for node in range(uint64(1), uint64(len(parent))):
         sums[node] = sums[parent[node]] + values[link[node]]
+
+
+@inner
+def dense_task(samples: Ints) -> Task:
+    """The task for routes that are all in one part, with dense matrices."""
+    return Task(samples, int64(0), int64(0), samples[:0], samples[:0])
 
 
 @inner

@@ -24,7 +24,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .cycle_newton import MAX_STEPS, TIED, TOO_MANY, UNTIED, Limits, tie
-from .forest import Forest, Task, average, copy_values, forest_of, load
+from .forest import Forest, average, copy_values, dense_task, forest_of, load
 from .gradient_projection import Targets, Workspace, equilibrate
 from .hierarchy import Hierarchy, Metric, customize
 from .jit import Flags, Floats, Ints, hot, inline, inner, int64, kernel
@@ -180,7 +180,7 @@ def generate(
 ) -> None:
     """Solve the samples with these ``numbers``, and put their routes end to end in ``packed``."""
     only = np.zeros(1, np.int64)
-    task = Task(only, int64(0), int64(0))
+    task = dense_task(only)
     scalars, counts = np.zeros((3, 1)), np.zeros(1, np.int64)
     total_cost, least_cost, pair_cost = scalars[0], scalars[1], scalars[2]
     measured, margins = np.zeros(1, np.bool_), np.zeros((1, 3))
@@ -307,7 +307,7 @@ def _shift(
     """Improve the routes' shares. Returns the outcome of ``tie``, if the sample ``ties`` at all."""
     whole, real = np.zeros((5, 1), np.int64), np.empty((3, 1))
     only, low, sizes, spare_rounds, outcome = whole[0], whole[1], whole[2], whole[3], whole[4]
-    task = Task(only, int64(0), int64(0))
+    task = dense_task(only)
     grouping, segments = room.grouping, room.segments
     slots = 2
     while slots < routes.first_route[0, -1]:
@@ -352,7 +352,7 @@ def _shift(
 def _pay_skims(routes: Forest, costs: Floats, demand: Floats, skims: Floats) -> bool:
     """Whether no pair with trips pays more than its skim."""
     paid = np.zeros(demand.shape)
-    task = Task(np.zeros(1, np.int64), int64(0), int64(0))
+    task = dense_task(np.zeros(1, np.int64))
     average(routes, task, costs.reshape((1, 1, costs.shape[1])), paid)
     for origin in range(demand.shape[2]):
         for zone in range(demand.shape[3]):

@@ -14,10 +14,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .forest import Forest, Task, accumulate, copy_values, forest_of, largest_tree
+from .forest import (
+    Forest,
+    Task,
+    accumulate,
+    copy_values,
+    forest_of,
+    largest_tree,
+    listed_pairs,
+    matrix_row,
+)
 from .hierarchy import Hierarchy, Metric, metric_of
 from .jit import Flags, Floats, Indices, Ints, hot, inline, inner, int64, kernel, uint32, uint64
-from .shortest_paths import Tree, copy_skims, distance_table, grow, measure, new_tree, plant
+from .shortest_paths import Tree, distance_table, grow, measure, new_tree, plant
 from .vectors import LANES
 
 TIE = 1e-14  # a route within this share of the skim is a best route
@@ -34,7 +43,7 @@ class Request(NamedTuple):
     """The pairs that need routes, and room for what is found. Every sample has a row.
 
     Attributes:
-        wanted, demand, skims: ``[samples, classes, zones, zones]``. The skims are filled in.
+        wanted, demand, skims: a matrix for each sample and class. The skims are filled in.
         salts: the random number of each link, of which the routes' keys are sums.
         margins: which routes to keep and to add, ``[samples, 3]``.
         skim_only: whether to leave the routes alone.
@@ -96,7 +105,6 @@ def revise(
     for k in task.samples:
         old, new = forest_of(before, k), forest_of(after, k)
         metric = metric_of(metrics, k)
-        skims = request.skims[k, user_class][first : first + rows]
         for row in range(rows):
             # The distances are found for several origins at once, each in a lane of the table.
             lane = row % LANES
@@ -105,15 +113,20 @@ def revise(
                     _copy_distances(request.distances[k][row : row + LANES], table)
                 else:
                     measure(hierarchy, metric, first + row, first + rows, table)
-                copy_skims(hierarchy, table, first + row, skims[row:])
                 plant(tree, hierarchy.origins[first + row], lane)  # which forgets the last table
-            wanted = request.wanted[k, user_class, first + row]
-            trips = request.demand[k, user_class, first + row]
-            request.least_cost[k] += _least_cost(wanted, trips, skims[row])
+            at, low, high = matrix_row(task, row), int64(0), request.skims.shape[3]
+            if len(task.first_pair):
+                low, high = listed_pairs(task, row)
+            zones = task.destinations[low:high]  # which is empty if the row is dense
+            wanted = request.wanted[k, user_class, at, low:high]
+            trips = request.demand[k, user_class, at, low:high]
+            skims = request.skims[k, user_class, at, low:high]
+            _read_skims(hierarchy, table, lane, first + row, zones, skims)
+            request.least_cost[k] += _least_cost(wanted, trips, skims)
             if request.skim_only:
                 continue
             accumulate(old, row, metric.links, scratch.cost)
-            lacking = _review(old, row, wanted, trips, skims[row], request.margins[k], scratch)
+            lacking = _review(old, row, zones, wanted, trips, skims, request.margins[k], scratch)
             if lacking == 0 and _copy_if_all_stay(old, new, row, scratch):
                 continue
             _prune(old, new, row, scratch)
@@ -123,10 +136,26 @@ def revise(
             request.rerouted[k] += _list_routes(old, new, row, hierarchy, lacking, scratch)
 
 
+@inline
+def _zone(zones: Ints, place: int) -> int:
+    """The destination of one of an origin's pairs."""
+    return zones[place] if len(zones) else place
+
+
+@hot
+def _read_skims(
+    hierarchy: Hierarchy, table: Floats, lane: int, origin: int, zones: Ints, skims: Floats
+) -> None:
+    for place in range(len(skims)):
+        zone = _zone(zones, place)
+        skims[place] = 0.0 if zone == origin else table[hierarchy.destinations[uint64(zone)], lane]
+
+
 @hot
 def _review(
     old: Forest,
     row: int,
+    zones: Ints,
     wanted: Flags,
     trips: Floats,
     skims: Floats,
@@ -143,10 +172,11 @@ def _review(
     for other in range(uint64(route), uint64(last)):
         scratch.kept[other] = False
     lacking = int64(0)
-    for zone in range(len(wanted)):
-        skim = skims[zone]
-        if not (wanted[zone] and skim < np.inf):
+    for place in range(len(wanted)):
+        skim = skims[place]
+        if not (wanted[place] and skim < np.inf):
             continue
+        zone = _zone(zones, place)
         while route < last and old.destination[route] < zone:
             route += 1
         best = np.inf
@@ -158,7 +188,7 @@ def _review(
             best = cost if cost < best else best
             route += 1
         saving = best - skim
-        waits = (saving < min_saving * skim) & (saving * trips[zone] < min_total_saving)
+        waits = (saving < min_saving * skim) & (saving * trips[place] < min_total_saving)
         # Every zone is written and only some are counted, since a branch would be mispredicted.
         scratch.lacking[lacking] = zone
         lacking += (best > skim * (1 + TIE)) & ~waits

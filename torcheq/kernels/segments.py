@@ -23,7 +23,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .forest import Forest, Task, copy_values, forest_of, largest_tree
+from .forest import Forest, Task, copy_values, fill_by_zone, forest_of, largest_tree, matrix_row
 from .jit import Flags, Floats, Indices, Ints, hot, inline, inner, int64, kernel, uint64
 
 # Walking up a tree waits on memory at every turn. Copying it first brings it into the cache at
@@ -117,6 +117,7 @@ def group(
     forests: Forest, task: Task, demand: Floats, grouping: Grouping, stack: Segments, tables: Ints
 ) -> None:
     """Find a part's distinct PASs, and add up the flows on their segments."""
+    by_zone = np.empty(len(task.first_pair))
     for k in task.samples:
         forest = forest_of(forests, k)
         found = segments_of(stack, k)
@@ -126,7 +127,9 @@ def group(
         count = int64(0)
         for row in range(len(forest.first_route) - 1):
             low, last = forest.first_route[row], forest.first_route[row + 1]
-            trips = demand[k, task.user_class, task.first_origin + row]
+            trips = demand[k, task.user_class, matrix_row(task, row)]
+            if fill_by_zone(trips, forest, task, row, by_zone):
+                trips = by_zone
             while low < last:
                 # The routes from `low` to `high` are one pair's.
                 zone = forest.destination[low]

@@ -22,6 +22,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from ..errors import InputError, Message, warn
+from .pairs import EVERY_PAIR, PairList, Pairs
 
 T = TypeVar("T")
 
@@ -33,11 +34,15 @@ class Origins:
     With one rank that is all of them, and every method here is the identity. With more, tensors
     over links or zones are *shared*, the same on every rank, and matrices are cut into rows.
     Every rank must then make the same calls in the same order.
+
+    Attributes:
+        pairs: those that the matrices have entries for. Only a single rank may list them.
     """
 
     zones: int
     rank: int = 0
     ranks: int = 1
+    pairs: Pairs = EVERY_PAIR
 
     @classmethod
     def sharded(cls, zones: int) -> Origins:
@@ -66,8 +71,15 @@ class Origins:
         first = self.rank * self.zones // self.ranks
         return range(first, (self.rank + 1) * self.zones // self.ranks)
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        """That of a matrix."""
+        return self.pairs.shape(len(self.rows), self.zones)
+
     def diagonal(self, device: torch.device) -> Tensor:
-        """The mask ``[origins, zones]`` of trips that stay in their zone."""
+        """The matrix that masks the trips that stay in their zone."""
+        if isinstance(self.pairs, PairList):
+            return torch.from_numpy(self.pairs.keys[None] % (self.zones + 1) == 0).to(device)
         zones = torch.arange(self.zones, device=device)
         return self.own(zones)[:, None] == zones
 

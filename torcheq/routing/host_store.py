@@ -22,7 +22,7 @@ Routes are saved in a layout that owes nothing to that cut. Its *steps* are the 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
@@ -40,6 +40,7 @@ from ..kernels.revision import Request, revise
 from ..network.graph import Graph
 from ..numerics import threads
 from ..numerics.deferred import sparse
+from ..numerics.pairs import EVERY_PAIR, Pairs
 from .compiled.best import as_array, blocks, customized, flat_hierarchy, hierarchy_of, leaving
 from .store import NEARLY_BEST, RouteStore
 from .tensor.sweeps import Links, best_potentials
@@ -52,6 +53,7 @@ Arguments = ParamSpec("Arguments")
 Arrays = Mapping[str, NDArray[Any]]
 
 MIN_THREAD_WORK = 15_000  # the samples × origins × links that are worth handing to a thread
+FLOWS_AT_ONCE = 2**21  # the entries of the parts' flows that may wait to be added up
 ADD_EVERY_ROUTE = np.array([NEARLY_BEST, 0.0, 0.0])  # the margins at which no new route waits
 
 STEP_COLUMNS = ("step_parent", "step_link")
@@ -88,11 +90,16 @@ class CycleRows(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class HostRoutes(RouteStore):
-    """Routes from every origin, in parts that each hold a stack of forests."""
+    """Routes from every origin, in parts that each hold a stack of forests.
+
+    Attributes:
+        pairs: those of the matrices that it takes and gives. Its routes may be for any.
+    """
 
     graph: Graph
     classes: int
     parts: tuple[Part, ...]
+    pairs: Pairs = EVERY_PAIR
 
     @classmethod
     def empty(cls, graph: Graph, classes: int, samples: int = 1) -> HostRoutes:
@@ -116,6 +123,10 @@ class HostRoutes(RouteStore):
         by_part = zip(*(store.parts for store in stores), strict=True)
         stacks = [_concatenated([part.forest for part in parts]) for parts in by_part]
         return stores[0].with_forests(stacks)
+
+    def on(self, pairs: Pairs) -> HostRoutes:
+        """The same routes, for matrices over other pairs."""
+        return self if pairs is self.pairs else replace(self, pairs=pairs)
 
     def __len__(self) -> int:
         return len(self.parts[0].forest.first_node)
@@ -144,21 +155,23 @@ class HostRoutes(RouteStore):
             return flows
 
         total = np.zeros((len(self), self.classes, self.graph.num_links))
-        for part, flows in zip(self.parts, self.map_parts(load_part, samples), strict=True):
-            total[:, part.user_class] += flows
+        wave = max(FLOWS_AT_ONCE // (total[:, 0].size + 1), 2 * threads.available())
+        for first in range(0, len(self.parts), wave):
+            some = self if wave >= len(self.parts) else self._only(slice(first, first + wave))
+            for part, flows in zip(some.parts, some.map_parts(load_part, samples), strict=True):
+                total[:, part.user_class] += flows
         return total
 
     def along(self, values: Tensor) -> Tensor:
-        zones = self.graph.num_zones
         samples = np.arange(len(self))
         on_links = as_array(values).reshape(len(self), self.classes, self.graph.num_links)
-        means = np.zeros((len(self), self.classes, zones, zones))
+        means = np.zeros((len(self), self.classes, *self._shape))
 
         def average_part(_: int, part: Part) -> None:
             self.run_kernel(forest_kernels.average, part, samples, on_links, means)
 
         self.map_parts(average_part, samples)
-        return torch.from_numpy(means.reshape(*values.shape[:-1], zones, zones))
+        return torch.from_numpy(means.reshape(*values.shape[:-1], *self._shape))
 
     def with_best_routes(
         self, costs: Tensor, wanted: Tensor, routers: Sequence[Router]
@@ -250,7 +263,7 @@ class HostRoutes(RouteStore):
         """The same cut into parts, with another stack for each."""
         pairs = zip(self.parts, stacks, strict=True)
         parts = [Part(part.user_class, part.origins, stack) for part, stack in pairs]
-        return HostRoutes(self.graph, self.classes, tuple(parts))
+        return HostRoutes(self.graph, self.classes, tuple(parts), self.pairs)
 
     def map_parts(self, task: Callable[[int, Part], Result], samples: Ints) -> list[Result]:
         """The results of a task that is given each part, after its number.
@@ -271,9 +284,10 @@ class HostRoutes(RouteStore):
         **kwargs: Arguments.kwargs,
     ) -> list[Result]:
         """Call a kernel on a part, for each thread's share of the ``samples``."""
+        listed = self.pairs.first, self.pairs.destinations
 
         def call(chunk: Ints) -> Result:
-            task = Task(chunk, part.user_class, part.origins.start)
+            task = Task(chunk, part.user_class, part.origins.start, *listed)
             return kernel(part.forest, task, *args, **kwargs)
 
         if len(samples) == 1:
@@ -289,9 +303,15 @@ class HostRoutes(RouteStore):
         width = -(-len(samples) // count)
         return [samples[first : first + width] for first in range(0, len(samples), width)]
 
+    def _only(self, parts: slice) -> HostRoutes:
+        return replace(self, parts=self.parts[parts])
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        return self.pairs.shape(self.graph.num_zones, self.graph.num_zones)
+
     def _matrices(self, matrices: Tensor) -> Floats:
-        zones = self.graph.num_zones
-        return as_array(matrices).reshape(len(self), self.classes, zones, zones)
+        return as_array(matrices).reshape(len(self), self.classes, *self._shape)
 
 
 def link_salts(graph: Graph) -> Ints:

@@ -89,7 +89,8 @@ class BestRoutes(RouteModel):
 
     def find(self, allowed: AllowedRoutes, costs: Tensor, gamma: Tensor, compiled: bool) -> Routes:
         if compiled and allowed.unlimited:
-            return CompiledBest(allowed.network._graph, costs, allowed.origins.rows)
+            origins = allowed.origins
+            return CompiledBest(allowed.network._graph, costs, origins.rows, origins.pairs)
         return by_levels(allowed, costs, None) or by_sweeps(allowed, costs, None)
 
 

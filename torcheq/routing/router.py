@@ -126,7 +126,7 @@ class Router(Numbered):
             # A pair that has a route over the links that the set knows has an efficient one.
             closed = closed | self.free_flow.isinf()
             allowed = AllowedRoutes(allowed.network, self.origins, None, None)
-        pairs = (len(self.origins.rows), graph.num_zones)
+        pairs = self.origins.shape
 
         def search(closed: Tensor) -> Tensor:
             if compiled and allowed.unlimited and _has_hub(graph, closed):
@@ -135,7 +135,7 @@ class Router(Numbered):
             gamma = costs.new_zeros(costs.shape[:-1])
             return BestRoutes().find(allowed, costs, gamma, compiled).skims < torch.inf
 
-        if closed.any() or not allowed.unlimited:
+        if closed.any() or not allowed.unlimited or self.origins.pairs.listed:
             found = search(closed)
         else:  # the graph alone decides, so the answer is kept with it
             key = ("reachable", closed.device, self.origins)

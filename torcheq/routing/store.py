@@ -30,7 +30,7 @@ NEARLY_BEST = 1e-3  # an empty route within this share of the skim is worth keep
 class RouteStore(ABC):
     """The routes of some samples, with their shares. It is immutable.
 
-    Links are ``[samples, classes, links]`` and pairs are ``[samples, classes, origins, zones]``.
+    Links are ``[samples, classes, links]`` and pairs are as a ``Problem`` lays them out.
 
     Attributes:
         graph: what the routes run on.

@@ -119,7 +119,7 @@ class HostAssignment(Assignment):
         self._least_cost = np.zeros(size)
         self._passes = np.zeros(size, int)
 
-        empty = HostRoutes.empty(graph, classes)
+        empty = HostRoutes.empty(graph, classes).on(problem.origins.pairs)
         known = [host_routes(start, empty) for start in starts]
         self.routes = HostRoutes.concatenate(known)
         self._cold = np.array([start is None for start in starts])
@@ -417,7 +417,7 @@ def host_routes(start: Point | None, empty: HostRoutes) -> HostRoutes:
     """A start's routes, or the ``empty`` ones if it has none for these classes."""
     if start is None or start.routes is None or start.routes.classes != empty.classes:
         return empty
-    return start.routes.on_host()
+    return start.routes.on_host().on(empty.pairs)
 
 
 def _total_flows(starts: Starts, like: Tensor) -> Tensor:

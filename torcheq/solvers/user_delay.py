@@ -33,6 +33,7 @@ from ..errors import InputError, warn
 from ..kernels.jit import Flags
 from ..network import Network, name_link
 from ..numerics.linalg import read
+from ..numerics.pairs import EVERY_PAIR
 from ..problem import Problem
 from ..solved import Point
 from .column_generation import require_capacity
@@ -215,8 +216,9 @@ def _require_below(network: Network, flows: Tensor, limit: Tensor, fault: str) -
 def _require_room(problem: Problem, pole: Tensor) -> None:
     """Refuse one sample's trips, if no routes can carry them below the poles."""
     network = problem.network.replace(capacity=pole * (1 - AT_POLE), delay=HardCapacity())
+    problem = dataclasses.replace(problem.on(EVERY_PAIR), network=network)
     try:
-        require_capacity(dataclasses.replace(problem, network=network), "a delay without a pole")
+        require_capacity(problem, "a delay without a pole")
     except InputError as error:
         raise InputError(
             "The trips do not fit below the poles of the custom delay, which act as hard "

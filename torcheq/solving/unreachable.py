@@ -101,15 +101,16 @@ def _report_pairs(
     origins = segment.model.origins
     count = origins.sum(lost.sum()).item()
     pairs = lost.nonzero()
+    named = [origins.pairs.ends(*place) for place in pairs[:NAMED_PAIRS].tolist()]
     names = [
         f"zone {network.zone_ids[origins.rows[row]]} to zone {network.zone_ids[column]}"
-        for row, column in pairs[:NAMED_PAIRS].tolist()
+        for row, column in named
     ]
     names = [name for of_rank in origins.collect(names) for name in of_rank]
     listed = some(names, sum(origins.collect(len(pairs))), NAMED_PAIRS)
     fault = Message(f"{count:,.6g} trips{segment.owner} have no route: {listed}.")
     if origins.ranks == 1:
-        causes = why(*pairs[0].tolist())
+        causes = why(*map(int, named[0]))
         fault = Message(fault, " ", causes) if causes.parts else fault
 
     if segment.model.optional:

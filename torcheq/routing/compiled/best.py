@@ -24,6 +24,7 @@ from ...kernels.stars import Star, grouped, owners
 from ...kernels.vectors import LANES
 from ...network.graph import Graph
 from ...numerics import threads
+from ...numerics.pairs import EVERY_PAIR, Pairs
 from ..blocks import cut
 from ..routes import Routes
 
@@ -34,30 +35,35 @@ MOST_ARCS = 30
 
 TASK_SIZE = 250_000  # a task is worth handing to a thread from about this many origins × links
 
-# A kernel's call for a block, given its metrics, its first origin, and its samples and rows.
-Query = Callable[[Metric, int, slice, slice], None]
+# A kernel's call for a block, given its metrics, its first origin, its samples and rows, and those
+# rows of a matrix to fill in.
+Query = Callable[[Metric, int, slice, range, Floats], None]
 
 
 class CompiledBest(Routes):
     """The kernels keep no trees: each question is one call for a block of samples and origins.
 
-    A block has all origins or one sample, so its part of a matrix is contiguous.
+    A block has all origins or one sample, so its part of a matrix is contiguous. Where the
+    pairs are listed, the kernels get dense rows for their block alone.
     """
 
-    def __init__(self, graph: Graph, costs: Tensor, origins: range) -> None:
+    def __init__(
+        self, graph: Graph, costs: Tensor, origins: range, pairs: Pairs = EVERY_PAIR
+    ) -> None:
         super().__init__(costs)
         self.graph = graph
         self.hierarchy = hierarchy_of(graph)
         self.origins = origins
-        self.shape = (costs.shape[:-1].numel(), len(origins), graph.num_zones)
+        self.pairs = pairs
+        self.shape = (costs.shape[:-1].numel(), *pairs.shape(len(origins), graph.num_zones))
 
     def find_skims(self) -> Tensor:
         skims = np.empty(self.shape)
 
-        def query(metrics: Metric, first: int, samples: slice, rows: slice) -> None:
-            queries.skim(self.hierarchy, metrics, first, skims[samples, rows])
+        def query(metrics: Metric, first: int, samples: slice, rows: range, found: Floats) -> None:
+            queries.skim(self.hierarchy, metrics, first, found)
 
-        self._each(query)
+        self._each(query, skims)
         return self._tensor(skims)
 
     def load(self, demand: Tensor) -> Tensor:
@@ -65,13 +71,12 @@ class CompiledBest(Routes):
         skims = np.empty(self.shape)
         parts: dict[tuple[int, int], Floats] = {}
 
-        def query(metrics: Metric, first: int, samples: slice, rows: slice) -> None:
+        def query(metrics: Metric, first: int, samples: slice, rows: range, found: Floats) -> None:
             part = parts[samples.start, first] = np.zeros(metrics.links.shape)
-            queries.load(
-                self.hierarchy, metrics, first, trips[samples, rows], skims[samples, rows], part
-            )
+            block = self.pairs.rows(trips[samples], rows)
+            queries.load(self.hierarchy, metrics, first, block, found, part)
 
-        self._each(query)
+        self._each(query, skims)
         flows = np.zeros((self.shape[0], self.graph.num_links))
         for (sample, _), part in sorted(parts.items()):  # in one order, whichever thread was first
             flows[sample : sample + len(part)] += part
@@ -82,10 +87,10 @@ class CompiledBest(Routes):
         summands = as_array(self.flat(values, 1))
         sums = np.zeros(self.shape)
 
-        def query(metrics: Metric, first: int, samples: slice, rows: slice) -> None:
-            queries.along(self.hierarchy, metrics, first, summands[samples], sums[samples, rows])
+        def query(metrics: Metric, first: int, samples: slice, rows: range, found: Floats) -> None:
+            queries.along(self.hierarchy, metrics, first, summands[samples], found)
 
-        self._each(query)
+        self._each(query, sums)
         return self._tensor(sums)
 
     # Best routes stay put under a small change in the costs, so the skims are linear in them.
@@ -99,8 +104,8 @@ class CompiledBest(Routes):
     def second_flows(self, demand: Tensor, u: Tensor, v: Tensor) -> Tensor:
         return self.costs.new_zeros(self.costs.shape)
 
-    def _each(self, query: Query) -> None:
-        """Run a query on threads: by blocks of samples or of origins, whichever are more."""
+    def _each(self, query: Query, matrices: Floats) -> None:
+        """Fill ``matrices`` on threads: by blocks of samples or of origins, whichever are more."""
         costs = as_array(self.costs).reshape(self.shape[0], self.graph.num_links)
         origin_blocks = blocks(self.graph, self.origins)
 
@@ -109,8 +114,11 @@ class CompiledBest(Routes):
 
             def part(block: range) -> None:
                 first_row = block.start - self.origins.start
-                rows = slice(first_row, first_row + len(block))
-                query(metrics, block.start, samples, rows)
+                rows = range(first_row, first_row + len(block))
+                found = self.pairs.rows(matrices[samples], rows)
+                query(metrics, block.start, samples, rows, found)
+                if self.pairs.listed:
+                    matrices[samples, *self.pairs.at(rows)] = self.pairs.pick(found, rows)
 
             threads.each(part, origin_blocks)
 
