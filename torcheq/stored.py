@@ -56,7 +56,7 @@ class Remainder(TypedDict, total=False):
             show its own.
         held_costs: the costs that fix each class's efficient routes, where those are held.
         turn_flows: in passenger cars, ``[classes, turn links]``.
-        routes: the best routes in use, in the layout of ``HostRoutes.to_arrays``.
+        routes: the best routes in use, in the layout of ``HostRoutes.saved``.
         shard: this process's rank and the number of ranks, where they shared the origins.
     """
 
@@ -79,7 +79,7 @@ def remainder_of(solved: Solved, routes: bool = True) -> Remainder:
             None if c.held_costs is None else compact(c.held_costs[0]) for c in problem.classes
         ],
         turn_flows=point.flows[0, :, roads:].clone(),
-        routes=None if kept is None else kept.on_host().to_arrays(),
+        routes=None if kept is None else kept.on_host().saved(),
     )
     if problem.shard is not None:
         remainder["shard"] = problem.shard.rank, problem.shard.ranks

@@ -41,6 +41,7 @@ from ..routing.device_store import DeviceRoutes
 from ..routing.store import RouteStore
 from ..solved import Point
 from ..solvers.gap import measured
+from ..solvers.like_classes import Merger
 from ..solvers.loop import Run, Settings
 from ..solvers.methods import METHODS, Solver, plan
 from ..travellers import Travellers
@@ -131,7 +132,12 @@ def settle(problem: Problem, point: Point, settings: Settings, varied: Varied) -
     if smooth:
         return Settled(problem, point)
 
-    new, sides = _with_settled_routes(problem, point, settings, varied)
+    # Classes that share routes go on doing so, unless a varied input could part them.
+    nudge = _tie_break(problem, point, varied)
+    merger = Merger.at(problem, point, nudge)
+    nudge = None if nudge is None else nudge[:, merger.leaders]
+    new, sides = _with_settled_routes(merger.problem, merger.merged(point), settings, nudge)
+    new, sides = merger.split(new), [merger.shared(side) for side in sides]
     if not _as_good(new, point, settings).all():
         # The new skims call for other trips, or the gap that was asked for is below rounding.
         new = _continued(problem, new, settings).point
@@ -170,7 +176,7 @@ def on_device_of(problem: Problem, point: Point) -> Point:
 
 
 def _with_settled_routes(
-    problem: Problem, point: Point, settings: Settings, varied: Varied
+    problem: Problem, point: Point, settings: Settings, nudge: Tensor | None
 ) -> tuple[Point, Sequence[RouteStore]]:
     """The same trips on routes that tie, and the sides of the derivative."""
     assert point.routes is not None
@@ -183,7 +189,7 @@ def _with_settled_routes(
         del newton  # which is large
         loaded = _load(travellers, _swept(problem, point, settings), trips)
     else:
-        if (nudge := _tie_break(problem, point, varied)) is not None:
+        if nudge is not None:
             middle, sides = _between_sides(travellers, newton, nudge)
             newton = RouteNewton.of(problem, middle, trips, middle.load(trips))
         loaded = _tied(travellers, newton, MAX_SEARCHES)

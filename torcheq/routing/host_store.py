@@ -16,12 +16,13 @@ Routes are saved in a layout that owes nothing to that cut. Its *steps* are the 
 ``route_end``          its last step
 ``route_share``        the part of its pair's trips that it carries
 ``classes``            the number of user classes
+``groups``             if classes share routes, which of those above stands for each
 =====================  ================================================================
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 
@@ -113,13 +114,21 @@ class HostRoutes(RouteStore):
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, graph: Graph) -> HostRoutes:
-        """The inverse of :meth:`to_arrays`. Damage is an ``InputError``."""
-        return _from_arrays(arrays, graph)
+        """The inverse of :meth:`to_arrays` and of :meth:`saved`. Damage is an ``InputError``."""
+        routes = _from_arrays(arrays, graph)
+        if "groups" not in arrays:
+            return routes
+        groups = arrays["groups"].tolist()
+        _require(set(groups) == set(range(routes.classes)), "the classes' groups are wrong")
+        return routes.of(groups)
 
     @classmethod
     def concatenate(cls, stores: Sequence[HostRoutes]) -> HostRoutes:
         if len(stores) == 1:
             return stores[0]
+        if shared := stores[0]._shared(stores):
+            leaders, groups = shared
+            return cls.concatenate([store.of(leaders) for store in stores]).of(groups)
         by_part = zip(*(store.parts for store in stores), strict=True)
         stacks = [_concatenated([part.forest for part in parts]) for parts in by_part]
         return stores[0].with_forests(stacks)
@@ -134,7 +143,33 @@ class HostRoutes(RouteStore):
     def __getitem__(self, samples: Sequence[int]) -> HostRoutes:
         if list(samples) == list(range(len(self))):
             return self
+        if shared := self._shared([self]):
+            leaders, groups = shared
+            return self.of(leaders)[samples].of(groups)
         return self.with_forests([_selected(part.forest, list(samples)) for part in self.parts])
+
+    def of(self, classes: Sequence[int]) -> HostRoutes:
+        """The store whose classes have the routes of these. One that is repeated is held once."""
+        parts = [
+            part._replace(user_class=new)
+            for new, old in enumerate(classes)
+            for part in self.parts
+            if part.user_class == old
+        ]
+        return replace(self, classes=len(classes), parts=tuple(parts))
+
+    @property
+    def groups(self) -> Sequence[int]:
+        by_class = self.parts[:: len(self.parts) // self.classes]
+        return numbered([id(part.forest) for part in by_class])
+
+    def _shared(self, stores: Sequence[HostRoutes]) -> tuple[list[int], Sequence[int]] | None:
+        """If classes share routes in all the stores: each group's first, and each class's group."""
+        if self.classes == 1:
+            return None
+        groups = numbered(list(zip(*(store.groups for store in stores), strict=True)))
+        leaders = [groups.index(group) for group in range(max(groups) + 1)]
+        return (leaders, groups) if len(leaders) < len(groups) else None
 
     @property
     def tree_sizes(self) -> Ints:
@@ -230,6 +265,13 @@ class HostRoutes(RouteStore):
         assert len(self) == 1
         return _to_arrays(self.parts_of(0)) | {"classes": np.array(self.classes)}
 
+    def saved(self) -> dict[str, NDArray[Any]]:
+        """:meth:`to_arrays`, with the routes that classes share listed only once."""
+        if shared := self._shared([self]):
+            leaders, groups = shared
+            return self.of(leaders).to_arrays() | {"groups": np.array(groups)}
+        return self.to_arrays()
+
     def transferred(self, graph: Graph, links: Ints, zones: Ints) -> HostRoutes:
         """The routes that still connect their zones on another graph, with all their pairs' trips.
 
@@ -240,6 +282,9 @@ class HostRoutes(RouteStore):
             links: the place in ``graph`` of each of the routes' links, or −1.
             zones: the place among the routes' zones of each of the graph's, or −1.
         """
+        if shared := self._shared([self]):
+            leaders, groups = shared
+            return self.of(leaders).transferred(graph, links, zones).of(groups)
         target = NewGraph(
             links=links,
             zones=zones,
@@ -270,10 +315,10 @@ class HostRoutes(RouteStore):
 
         The parts run on threads, unless those are better spent on the ``samples`` of each.
         """
-        numbered = list(enumerate(self.parts))
-        if len(numbered) == 1 or len(numbered) < min(len(samples), threads.available()):
-            return [task(number, part) for number, part in numbered]
-        return threads.each(lambda item: task(*item), numbered)
+        parts = list(enumerate(self.parts))
+        if len(parts) == 1 or len(parts) < min(len(samples), threads.available()):
+            return [task(number, part) for number, part in parts]
+        return threads.each(lambda item: task(*item), parts)
 
     def run_kernel(
         self,
@@ -312,6 +357,12 @@ class HostRoutes(RouteStore):
 
     def _matrices(self, matrices: Tensor) -> Floats:
         return as_array(matrices).reshape(len(self), self.classes, *self._shape)
+
+
+def numbered(keys: Sequence[Hashable]) -> tuple[int, ...]:
+    """A number for each key, counted from 0 in the order in which the distinct ones first come."""
+    numbers: dict[Hashable, int] = {}
+    return tuple(numbers.setdefault(key, len(numbers)) for key in keys)
 
 
 def link_salts(graph: Graph) -> Ints:

@@ -40,6 +40,11 @@ class RouteStore(ABC):
     graph: Graph
     classes: int
 
+    @property
+    def groups(self) -> Sequence[int]:
+        """A number for each class, which is the same for those that hold one set of routes."""
+        return range(self.classes)
+
     @abstractmethod
     def __len__(self) -> int:
         """The number of samples."""

@@ -27,6 +27,7 @@ from . import (
     column_generation,
     dual,
     frank_wolfe,
+    like_classes,
     logit_newton,
     loop,
     route_generation,
@@ -76,6 +77,7 @@ class Solver(NamedTuple):
         gap_aim: a gap that it works towards, and spends one more iteration on than it must.
         compiled: its loop in compiled code, which is tried first.
         settles: whether that loop is to go on until the routes tie.
+        merges: whether it solves classes that pay the same as one. It must keep its routes.
     """
 
     points: Callable[[Problem, Settings, Starts], Points]
@@ -88,6 +90,7 @@ class Solver(NamedTuple):
     gap_aim: float = math.inf
     compiled: CompiledLoop | None = None
     settles: bool = False
+    merges: bool = False
 
     def capacity(self, problem: Problem, device: torch.device) -> int:
         """How many samples it takes at once on a device."""
@@ -102,6 +105,11 @@ class Solver(NamedTuple):
 
     def run(self, problem: Problem, settings: Settings, starts: Starts) -> Run[Point]:
         """Solve each sample of a checked problem, from its start if it has one."""
+        if self.merges:
+            return like_classes.solved_as_one(self._resolved, problem, settings, starts)
+        return self._resolved(problem, settings, starts)
+
+    def _resolved(self, problem: Problem, settings: Settings, starts: Starts) -> Run[Point]:
         run = self._from_starts(problem, settings, starts)
         return swamping.resolved(self._once, problem, settings, run)
 
@@ -170,6 +178,7 @@ METHODS = {
         on_host=True,
         batched=True,
         compiled=small_networks.solve,
+        merges=True,
     ),
     "column-generation": Solver(
         column_generation.solve,

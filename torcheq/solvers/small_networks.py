@@ -21,6 +21,7 @@ from ..kernels.jit import Ints
 from ..kernels.segments import Grouping, empty_segments
 from ..network.graph import Graph
 from ..numerics import threads
+from ..numerics.linalg import stacked
 from ..problem import Problem
 from ..routing.compiled import best
 from ..routing.host_store import HostRoutes, link_salts
@@ -59,7 +60,7 @@ def solve(
     known = empty_stack(size, graph.num_zones)
     if any(starts):
         known = HostRoutes.concatenate([host_routes(x, empty) for x in starts]).parts[0].forest
-    trips = problem.models[0].demand[:, None]
+    trips = stacked([model.demand for model in problem.models], 1)
     wanted = np.ascontiguousarray(problem.support & ~problem.origins.diagonal(trips.device))
     demand = best.as_array(problem.on_road(trips))
     samples = Samples(projection.traffic, projection.constants, wanted, demand, known)
