@@ -129,7 +129,8 @@ def test_listed_turns_leave_the_choices_before_and_after_a_node_independent():
 def test_two_starts_give_the_same_routes_and_class_flows():
     network, demand = grid()
     classes = [teq.UserClass("car", demand.triu()), teq.UserClass("hgv", demand / 4, pce=2.0)]
-    other = teq.assign(network.replace(capacity=network.capacity.flip(0)), classes, gap=1e-4)
+    tolled = [classes[0], teq.UserClass("hgv", demand / 4, pce=2.0, distance_factor=1.0)]
+    other = teq.assign(network.replace(capacity=network.capacity.flip(0)), tolled, gap=1e-4)
     first, second = (teq.assign(network, classes, gap=1e-12, start=x) for x in (None, other))
     solved = [solved_of(x).point.flows[0, 0] for x in (first, second)]
     assert (solved[0] - solved[1]).abs().max() > 1
