@@ -117,7 +117,7 @@ def test_derivatives_are_those_of_central_differences(varied, shared):
 
 def test_the_like_classes_of_a_day_share_each_periods_routes():
     networks = days.periods(NETWORK)
-    vans = teq.demand.Purpose("goods", DEMAND / 3, outward={"am": 0.5, "md": 0.2}, returning={"pm": 0.3})
+    vans = teq.demand.Purpose("goods", DEMAND / 3, **days.WORK)
     users = [days.cars(DEMAND), teq.UserClass("van", [vans], pce=1.5)]
     day = teq.solve_day(networks, users, residual=1e-9)
     days.check(day, networks, users)
