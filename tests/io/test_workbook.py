@@ -38,3 +38,20 @@ def test_a_long_table_goes_on_over_more_sheets(tmp_path, result, monkeypatch):
     result.save(tmp_path, formats="xlsx")
     book = openpyxl.load_workbook(tmp_path / "tables.xlsx")
     assert [cell.value for cell in book["links 2"]["A"]] == ["link_id", *map(str, IDS[5:7]), 8]
+
+
+def test_every_cell_comes_back_as_it_was(tmp_path, monkeypatch):
+    monkeypatch.setattr(writers, "CHUNK", 3)
+    texts = [" a ", "<b>&amp;\"'", "=A1", "@x", "a\r\nb", "_x0041_", "{0}", "+1"]
+    numbers = [0.1 + 0.2, -1e-300, 1e22, 5e-324, 1 / 3, 0.0, 2.0**53 + 2, 7.0]
+    table = pd.DataFrame({"=text": texts, "{1}": numbers, "flag": [True, False] * 4})
+    table["gaps"] = pd.Series([1, None, "x", 2.5] * 2, dtype=object)
+    table = table.join(pd.DataFrame({f"c{k}": range(k, k + 8) for k in range(30)}))
+    with (tmp_path / "book.xlsx").open("wb") as file:
+        writers.write_workbook({'R&D "1".csv': table, 'r&d "1"': table[:0]}, file)
+    book = openpyxl.load_workbook(tmp_path / "book.xlsx")
+    assert book.sheetnames == ['R&D "1"', 'r&d "1" 2']
+    assert [[*row] for row in book.active.values] == [[*table], *table.to_numpy().tolist()]
+    assert {(cell.data_type, cell.number_format) for cell in book.active["A"]} == {("s", "@")}
+    assert [cell.value for cell in book.active["AH"]][:2] == ["c29", 29]
+    assert book.worksheets[1].max_row == 1

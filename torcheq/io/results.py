@@ -188,8 +188,6 @@ def require_formats(formats: Collection[str], network: Network, is_day: bool) ->
         raise InputError("A TNTP file has the flows of one period, and not those of a day.")
     if "omx" in formats:
         require_extra("h5py", "Writing OMX")
-    if "xlsx" in formats:
-        require_extra("openpyxl", "Writing a workbook")
     require_gis_libraries(formats)
     if _has_layer(formats):
         require_coordinates(network, "A layer for a GIS")

@@ -7,15 +7,18 @@ may become a formula in a spreadsheet, or break a row.
 
 from __future__ import annotations
 
+import html
 import io
+import itertools
 import json
 import math
 import re
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, BinaryIO, Protocol, TypeAlias, runtime_checkable
+from zipfile import ZIP_DEFLATED, ZipFile
 
 import numpy as np
 import pandas as pd
@@ -33,10 +36,13 @@ SHEET_ROWS = 2**20 - 1  # what a sheet of a workbook holds below its header
 
 _SHEET_TITLE_LENGTH = 27  # Excel allows 31 characters, and a long table's sheets are numbered
 _LONGEST_EXCEL_NUMBER = 10**11  # Excel shows a longer one rounded, and saves it so as CSV
+_LONGEST_EXCEL_TEXT = 32_767
+_MOST_PLAIN_CELLS = 3 * 10**7  # more may pass 2 GB, which needs the zip format's extension
 
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _NEEDS_QUOTES = re.compile(r'[,;"\t\r\n]')
 _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
+_EXCEL_ESCAPE = re.compile("_(?=x[0-9A-Fa-f]{4}_)")  # Excel would read _x0041_ as A
 _NOT_IN_SHEET_TITLE = re.compile(r"[\\*?:/\[\]']")
 _NOT_IN_OMX_NAME = re.compile("[%/]")
 _NOT_IN_TNTP_ID = re.compile(r"""[%\s;:~"]|^[=+@]|^-(?!\d+$)""")
@@ -152,41 +158,128 @@ def _lines_by_arrow(columns: list[np.ndarray]) -> bytes:
 
 
 # Excel. Unlike a CSV file, a workbook can say that an id such as 007 is text.
+#
+# A workbook is a zip archive of XML files. Libraries make an object of each cell, which for a
+# city's pairs of zones takes far longer than the solve, so the cells are printed here by column.
+
+_SCHEMAS = "http://schemas.openxmlformats.org"
+_RELATIONS = f"{_SCHEMAS}/officeDocument/2006/relationships"
+_IN_SPREADSHEET = f'xmlns="{_SCHEMAS}/spreadsheetml/2006/main"'
+
+# Style 1 has the format "Text", so a cell is no formula even once it has been edited.
+_STYLES = f"""<styleSheet {_IN_SPREADSHEET}>
+<fonts><font><sz val="11"/><name val="Calibri"/></font></fonts>
+<fills><fill><patternFill patternType="none"/></fill><fill><patternFill patternType="gray125"/>
+</fill></fills><borders><border/></borders><cellStyleXfs><xf/></cellStyleXfs>
+<cellXfs><xf xfId="0"/><xf xfId="0" numFmtId="49" applyNumberFormat="1"/></cellXfs>
+<cellStyles><cellStyle name="Normal" xfId="0" builtinId="0"/></cellStyles></styleSheet>"""
 
 
 def write_workbook(files: Mapping[str, Content], file: BinaryIO) -> None:
     """A sheet for each table among ``files``, or several sheets if it is too long for one."""
-    from openpyxl import Workbook
+    sheets = _sheets(files)
+    texts: dict[str, int] = {}  # cells refer to them by number
+    paths = [f"worksheets/sheet{k}.xml" for k in range(1, len(sheets) + 1)]
+    with ZipFile(file, "w", ZIP_DEFLATED, compresslevel=1) as book:
+        for path, content in _workbook_index([*sheets], paths).items():
+            book.writestr(path, content)
+        for path, table in zip(paths, sheets.values(), strict=True):
+            with book.open(f"xl/{path}", "w", force_zip64=table.size > _MOST_PLAIN_CELLS) as part:
+                part.writelines(piece.encode() for piece in _sheet_xml(table, texts))
+        listed = "".join(f'<si><t xml:space="preserve">{_in_xml(x)}</t></si>' for x in texts)
+        book.writestr("xl/sharedStrings.xml", f"<sst {_IN_SPREADSHEET}>{listed}</sst>")
+        book.writestr("xl/styles.xml", _STYLES)
 
-    book = Workbook(write_only=True)
+
+def _sheets(files: Mapping[str, Content]) -> dict[str, pd.DataFrame]:
+    """Each sheet's rows, by a title that differs from the others in more than letter case."""
+    sheets: dict[str, pd.DataFrame] = {}
     for name, table in files.items():
         if not isinstance(table, pd.DataFrame):
             continue
-        title = _NOT_IN_SHEET_TITLE.sub("_", name.removesuffix(".csv"))[:_SHEET_TITLE_LENGTH]
-        for part, first in enumerate(range(0, max(len(table), 1), SHEET_ROWS), 1):
-            sheet = book.create_sheet(title if part == 1 else f"{title} {part}")
-            _fill_sheet(sheet, table.iloc[first : first + SHEET_ROWS])
-    book.save(file)
+        stem = _NOT_IN_SHEET_TITLE.sub("_", name.removesuffix(".csv"))[:_SHEET_TITLE_LENGTH] or "_"
+        for first in range(0, max(len(table), 1), SHEET_ROWS):
+            taken = {title.lower() for title in sheets}
+            titles = (stem if k == 1 else f"{stem} {k}" for k in itertools.count(1))
+            title = next(title for title in titles if title.lower() not in taken)
+            sheets[title] = table.iloc[first : first + SHEET_ROWS]
+    return sheets
 
 
-def _fill_sheet(sheet: Any, table: pd.DataFrame) -> None:
-    from openpyxl.cell import WriteOnlyCell
+def _workbook_index(titles: list[str], sheet_paths: list[str]) -> dict[str, str]:
+    """The files that say what a workbook's parts are, by their paths."""
+    kinds = dict.fromkeys(sheet_paths, "worksheet")
+    kinds |= {"sharedStrings.xml": "sharedStrings", "styles.xml": "styles"}
 
-    def cell(value: object) -> object:
+    def relations(targets: Mapping[str, str]) -> str:
+        listed = "".join(
+            f'<Relationship Id="rId{k}" Type="{_RELATIONS}/{kind}" Target="{path}"/>'
+            for k, (path, kind) in enumerate(targets.items(), 1)
+        )
+        namespace = f"{_SCHEMAS}/package/2006/relationships"
+        return f'<Relationships xmlns="{namespace}">{listed}</Relationships>'
+
+    media = "application/vnd.openxmlformats"
+    types = f'<Default Extension="rels" ContentType="{media}-package.relationships+xml"/>'
+    for path, kind in {"workbook.xml": "sheet.main", **kinds}.items():
+        content = f"{media}-officedocument.spreadsheetml.{kind}+xml"
+        types += f'<Override PartName="/xl/{path}" ContentType="{content}"/>'
+    sheets = "".join(
+        f'<sheet name="{_in_xml(title)}" sheetId="{k}" r:id="rId{k}"/>'
+        for k, title in enumerate(titles, 1)
+    )
+    book = (
+        f'<workbook {_IN_SPREADSHEET} xmlns:r="{_RELATIONS}"><sheets>{sheets}</sheets></workbook>'
+    )
+    return {
+        "[Content_Types].xml": f'<Types xmlns="{_SCHEMAS}/package/2006/content-types">{types}</Types>',
+        "_rels/.rels": relations({"xl/workbook.xml": "officeDocument"}),
+        "xl/_rels/workbook.xml.rels": relations(kinds),
+        "xl/workbook.xml": book,
+    }
+
+
+def _sheet_xml(table: pd.DataFrame, texts: dict[str, int]) -> Iterator[str]:
+    def cell(value: object) -> str:
+        """What follows a cell's address."""
+        if isinstance(value, np.number | np.bool_):
+            value = value.item()
         if value is None or value is pd.NA or value != value:
-            return None
-        if isinstance(value, float) and math.isfinite(value):
-            return value
-        if isinstance(value, int) and abs(value) < _LONGEST_EXCEL_NUMBER:
-            return value
-        text = WriteOnlyCell(sheet, _NOT_IN_XML.sub("\ufffd", str(value)))
-        text.data_type = "s"
-        text.number_format = "@"  # so that it is no formula even once it has been edited
-        return text
+            return "/>"
+        if isinstance(value, bool):
+            return f' t="b"><v>{value:d}</v></c>'
+        is_short = isinstance(value, int) and abs(value) < _LONGEST_EXCEL_NUMBER
+        if is_short or (isinstance(value, float) and math.isfinite(value)):
+            return f"><v>{value}</v></c>"
+        text = str(value)[:_LONGEST_EXCEL_TEXT]
+        return f' t="s" s="1"><v>{texts.setdefault(text, len(texts))}</v></c>'
 
-    sheet.append([cell(name) for name in table.columns])
-    for row in table.itertuples(index=False, name=None):
-        sheet.append([cell(value) for value in row])
+    def cells(column: pd.Series) -> list[str]:
+        if column.dtype.kind == "f":
+            numbers = column.to_numpy(np.float64).tolist()
+            return [f"><v>{x!r}</v></c>" if math.isfinite(x) else cell(x) for x in numbers]
+        codes, labels = column.factorize()  # a missing value has the code −1
+        return np.array([*map(cell, labels), cell(None)], dtype=object)[codes].tolist()
+
+    letters = [_column_letters(k) for k in range(table.shape[1])]
+    row = "".join(f'<c r="{letter}{{0}}"{{{k}}}' for k, letter in enumerate(letters, 1))
+    row_xml = f'<row r="{{0}}">{row}</row>'.format  # of a row's number and its cells
+    yield f"<worksheet {_IN_SPREADSHEET}><sheetData>{row_xml('1', *map(cell, table.columns))}"
+    for first in range(0, len(table), CHUNK):
+        rows = table.iloc[first : first + CHUNK]
+        numbers = map(str, range(first + 2, first + 2 + len(rows)))
+        yield "".join(map(row_xml, numbers, *(cells(column) for _, column in rows.items())))
+    yield "</sheetData></worksheet>"
+
+
+def _column_letters(number: int) -> str:
+    """A for 0, Z for 25, AA for 26."""
+    return (_column_letters(number // 26 - 1) if number >= 26 else "") + chr(65 + number % 26)
+
+
+def _in_xml(text: str) -> str:
+    escaped = html.escape(_NOT_IN_XML.sub("\ufffd", text)).replace("\r", "&#13;")
+    return _EXCEL_ESCAPE.sub("_x005F_", escaped)
 
 
 # OMX and TNTP, which other modelling tools open.

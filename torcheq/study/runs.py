@@ -34,7 +34,6 @@ from ..errors import (
     Message,
     Option,
     recording_warnings,
-    require_extra,
     warn,
 )
 from ..io.archive import load_result
@@ -351,8 +350,6 @@ class ComparisonRun(NamedTuple):
 def compare_folders(base: Path, scheme: Path, settings: ComparisonSettings) -> ComparisonRun:
     if settings.out is not None:
         require_writable(settings.out)
-    if settings.xlsx:
-        require_extra("openpyxl", "Writing a workbook")
     before = load_result(base)
     after = load_result(scheme)
     for path in (base, scheme):
