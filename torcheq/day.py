@@ -77,7 +77,7 @@ class PurposeResult:
 
 
 # How the settings begin that describe a period's own network and demand.
-_NO_OPTIONS = ("model", "gamma", "intrazonal", "delay", *FACTORS)
+_NO_OPTIONS = ("period", "model", "gamma", "intrazonal", "delay", *FACTORS)
 
 
 def _read_purposes(day: Day, parts: Mapping[str, PurposeResult]) -> dict[str, PurposeResult]:

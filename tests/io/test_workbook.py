@@ -23,7 +23,7 @@ def result():
 def test_ids_are_text_cells_and_the_csv_files_stay_plain(tmp_path, result):
     result.save(tmp_path, formats=["xlsx"], files={"mine[1].csv": pd.DataFrame({"x": [None]})})
     book = openpyxl.load_workbook(tmp_path / "tables.xlsx")
-    assert book.sheetnames == ["links", "demand", "history", "demand_by_class", "mine_1_"]
+    assert book.sheetnames == ["links", "demand", "demand_by_class", "history", "mine_1_"]
     cells = [(cell.value, cell.data_type) for cell in book["links"]["A"][1:]]
     assert cells == [*((str(id), "s") for id in IDS[:-1]), (8, "n")]
     assert book["links"]["I"][-1].value == "inf"
@@ -55,3 +55,24 @@ def test_every_cell_comes_back_as_it_was(tmp_path, monkeypatch):
     assert {(cell.data_type, cell.number_format) for cell in book.active["A"]} == {("s", "@")}
     assert [cell.value for cell in book.active["AH"]][:2] == ["c29", 29]
     assert book.worksheets[1].max_row == 1
+
+
+def test_tables_name_the_roads(tmp_path):
+    links = {
+        "from_node": 1,
+        "to_node": 2,
+        "capacity": 9,
+        "time": [1, 2],
+        "name": ["=Main St", None],
+    }
+    network = teq.Network.from_frame(pd.DataFrame(links), [1, 2])
+    demand = torch.tensor([[0, 99.0], [0, 0]]).double()
+    base, scheme = (teq.assign(network.replace(capacity=x), demand) for x in (9.0, 12.0))
+    comparison = teq.compare(base, scheme)
+    for table in base.to_frame(), comparison.links, comparison.changed, teq.sensitivity(base):
+        assert table.sort_values("link_id")["name"].fillna("").tolist() == ["=Main St", ""]
+    base.save(tmp_path, formats="xlsx")
+    assert openpyxl.load_workbook(tmp_path / "tables.xlsx")["links"]["D2"].value == "=Main St"
+    assert pd.read_csv(tmp_path / "links.csv")["name"][0] == "'=Main St"
+    base.save(tmp_path, columns={"name": ["mine", "too"]})
+    assert pd.read_csv(tmp_path / "links.csv")["name"].tolist() == ["mine", "too"]

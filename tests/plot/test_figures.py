@@ -87,12 +87,12 @@ def test_bands_follow_a_links_shape(result):
 
 
 def test_the_legend_has_the_widths_of_the_bands(result):
-    figure = teq.plot.flow_map(result, [400, 0, 0, 0, 0])
+    figure = teq.plot.flow_map(result, [240, 0, 0, 0, 0])
     (legend,) = figure.axes[0].artists
     _, *parts = legend.get_child().get_children()
-    assert [label.get_text().strip() for label in parts[1::2]] == ["100", "200", "400"]
+    assert [label.get_text().strip() for label in parts[1::2]] == ["50", "100", "200"]
     heights = [sample.get_children()[0].get_height() for sample in parts[::2]]
-    assert heights == pytest.approx(bands(figure)[1] * [0.25, 0.5, 1])
+    assert heights == pytest.approx(bands(figure)[1] * [50, 100, 200] / 240)
 
 
 def test_a_map_zooms_to_a_box_or_on_the_links_that_it_marks(result):
@@ -126,7 +126,8 @@ def test_the_charts_show_the_results_numbers_and_labels_as_text(result):
     for label in (r"$\car$", "_&lt;b&gt;", "observed"):
         assert f">{label}, mean 92<" in costs
     counts = svg(teq.plot.counts(result, torch.tensor([104, 102, 102, 2, torch.nan])))
-    for text in ("$x$", r"$\bad$", "&lt;b&gt;", "4 counts. RMSE 86.6, and 25% have a GEH below 5."):
+    note = "4 counts, 25% within GEH 5. RMSE 86.6, %RMSE 111.7, R² 0.12."
+    for text in ("$x$", r"$\bad$", "&lt;b&gt;", note):
         assert f">{text}<" in counts
 
 
@@ -149,3 +150,92 @@ def test_what_cannot_be_drawn_is_an_error(result):
         teq.plot.counts(result, torch.full((5,), torch.nan))
     with pytest.raises(teq.InputError, match=r"must have shape \[5\]"):
         teq.plot.counts(result, [1, 2])
+
+
+@pytest.fixture(scope="module")
+def day():
+    network, demand = teq.datasets.city(12)
+    names = tuple(f"Street {k}" for k in range(network.num_links))
+    features = Features(names=names, length_unit="km", time_unit="min", period_hours=1)
+    network = replace(network, _features=features)
+    work = teq.demand.Purpose("work", 2 * demand, {"$am$": 0.5}, {"pm": 0.5})
+    return teq.solve_day({"$am$": network, "pm": network}, [work], gap=1e-4)
+
+
+def test_figures_say_their_period_and_units(day, result, tmp_path):
+    day.save(tmp_path)
+    morning = teq.load_result(tmp_path).periods["$am$"]
+    two_hours = replace(result.network, _features=Features(period_hours=2))
+    lorries = teq.assign(two_hours, [teq.UserClass("lorry", result.demand, pce=2)])
+    for figure, texts in [
+        (teq.plot.flow_map(day), ["Flow and congestion: whole day", "vehicles a day"]),
+        (teq.plot.flow_map(morning), ["Flow and congestion: $am$", "vehicles in the period"]),
+        (teq.plot.flow_map(lorries), ["Flow and congestion", "passenger cars in 2 hours"]),
+        (teq.plot.trip_costs(day), ["Trip costs: whole day", "cost of the trip (min)"]),
+    ]:
+        drawn = svg(figure)
+        assert all(f">{text}<" in drawn for text in texts)
+    assert "period" not in day.settings
+
+
+def test_geh_judges_only_an_hours_counts(day, result):
+    morning = day.periods["$am$"]
+    for given, options, test in [
+        (day, {}, "100% within 20%"),
+        (morning, {}, "100% within 20%"),
+        (morning, {"hours": 1}, "within GEH 5"),
+        (result, {}, "within GEH 5"),
+        (result, {"hours": 24}, "100% within 20%"),
+    ]:
+        for draw in teq.plot.counts, teq.plot.error_map:
+            note = draw(given, given.vehicles / 0.9, **options).axes[0].texts[-1].get_text()
+            assert test in note and note.endswith("R² 1.00.")
+    with pytest.raises(teq.InputError, match="hours is 0"):
+        teq.plot.counts(result, result.flows, hours=0)
+
+
+def test_the_worst_counts_are_named_apart_though_their_points_coincide(day):
+    flows = day.vehicles.clone()
+    close = flows.argsort()[len(flows) // 2 :][:12]
+    figure = teq.plot.counts(day, flows.index_fill(0, close, float(flows.max())))
+    figure.draw_without_rendering()
+    labels = figure.axes[0].texts[:-1]
+    assert len(labels) == 4 and all(x.get_text().startswith("Street ") for x in labels)
+    boxes = [matplotlib.text.Text.get_window_extent(label) for label in labels]
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+
+
+def test_the_discs_of_many_errors_leave_the_map_to_see(day):
+    noise = np.random.default_rng(0).lognormal(0, 1, len(day.vehicles))
+    counts = day.vehicles * torch.tensor(noise)
+    figure = teq.plot.error_map(day, counts)
+    areas = figure.axes[0].collections[-1].get_sizes()
+    assert np.pi / 4 * areas.sum() < 0.03 * np.prod(72 * figure.get_size_inches())
+    errors = np.sort(abs(counts - day.vehicles).numpy())[::-1]
+    assert areas[:9] / areas[0] == pytest.approx(errors[:9] / errors[0])
+    _, *key = figure.axes[0].artists[-1].get_child().get_children()
+    disc, value = key[-2].get_children()[0], float(key[-1].get_text().replace(",", ""))
+    assert (2 * disc.get_radius()) ** 2 / value == pytest.approx(areas[0] / errors[0])
+
+
+@pytest.mark.parametrize(
+    ("coordinates", "per_km", "unit", "expected"),
+    [
+        (1000 * POINTS + 5e5, 1000, "m", ("2 km", 2000)),
+        (1000 * POINTS + 5e5, 3280.84, "ft", ("2 mi", 3218.7)),
+        (POINTS / 111.2 * torch.tensor([2, 1]) + 60, 3280.84, None, ("2 mi", 3.2187 / 111.2)),
+        (1000 * POINTS + 5e5, 1, None, None),  # nothing gives a unit
+        (POINTS, torch.tensor([1, 2, 4, 8, 16]), "km", None),  # a sketch
+    ],
+)
+def test_a_map_has_a_scale_bar_if_its_scale_is_known(result, coordinates, per_km, unit, expected):
+    network = result.network
+    length = (POINTS[network.tail] - POINTS[network.head]).norm(dim=1) * per_km
+    network = network.replace(coordinates=coordinates, length=length)
+    network = replace(network, _features=Features(length_unit=unit))
+    *bars, _ = teq.plot.flow_map(replace(result, network=network)).axes[0].artists
+    assert len(bars) == (expected is not None)
+    if expected:
+        bar, label = bars[0].get_child().get_children()
+        assert label.get_text() == expected[0]
+        assert bar.get_children()[0].get_width() == pytest.approx(expected[1], 1e-3)

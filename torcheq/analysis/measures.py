@@ -189,14 +189,16 @@ def geh(flows: np.ndarray, counts: np.ndarray, daily: bool = False) -> np.ndarra
 
 
 def label_links(network: Network) -> pd.DataFrame:
-    """Each link's id, and those of its two nodes."""
-    return pd.DataFrame(
+    """Each link's id, those of its two nodes, and its road's name if the network has any."""
+    names = network._features.names
+    table = pd.DataFrame(
         {
             "link_id": list(network.link_ids),
             "from_node": [network.node_ids[node] for node in network.tail.tolist()],
             "to_node": [network.node_ids[node] for node in network.head.tolist()],
         }
     )
+    return table.assign(name=pd.Series(names, dtype=object)) if names and any(names) else table
 
 
 def link_attributes(network: Network) -> pd.DataFrame:

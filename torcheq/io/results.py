@@ -124,7 +124,8 @@ def result_files(
     is_day = isinstance(result, Day)
     require_formats(formats, network, is_day)
     if columns is not None:
-        links = links.drop(columns=[name for name in _travel_columns(result) if name in columns])
+        replaced = [name for name in ("name", *_travel_columns(result)) if name in columns]
+        links = links.drop(columns=replaced, errors="ignore")
         _add_columns(links, columns, network.link_ids)
     files: dict[str, Content] = {
         "links.csv": links,
@@ -412,8 +413,9 @@ def comparison_files(
             require_coordinates(scheme.network, "A layer for a GIS")
         rows = Rows.of(base, scheme, comparison.match)
         attributes = rows.table(link_attributes(base.network), link_attributes(scheme.network))
+        table = comparison.links.join(attributes.drop(columns=[*comparison.links], errors="ignore"))
         shapes, crs = shared_shapes(base.network, scheme.network, rows)
-        files |= layer_files("changes", comparison.links.join(attributes), shapes, crs, formats)
+        files |= layer_files("changes", table, shapes, crs, formats)
     return _with_workbook(files, formats)
 
 

@@ -228,14 +228,13 @@ def _workbook_index(titles: list[str], sheet_paths: list[str]) -> dict[str, str]
         f'<sheet name="{_in_xml(title)}" sheetId="{k}" r:id="rId{k}"/>'
         for k, title in enumerate(titles, 1)
     )
-    book = (
-        f'<workbook {_IN_SPREADSHEET} xmlns:r="{_RELATIONS}"><sheets>{sheets}</sheets></workbook>'
-    )
+    package = f'xmlns="{_SCHEMAS}/package/2006/content-types"'
+    book = f'{_IN_SPREADSHEET} xmlns:r="{_RELATIONS}"'
     return {
-        "[Content_Types].xml": f'<Types xmlns="{_SCHEMAS}/package/2006/content-types">{types}</Types>',
+        "[Content_Types].xml": f"<Types {package}>{types}</Types>",
         "_rels/.rels": relations({"xl/workbook.xml": "officeDocument"}),
         "xl/_rels/workbook.xml.rels": relations(kinds),
-        "xl/workbook.xml": book,
+        "xl/workbook.xml": f"<workbook {book}><sheets>{sheets}</sheets></workbook>",
     }
 
 

@@ -1,7 +1,8 @@
 """Charts: convergence, the costs of trips, and counts against flows.
 
 A flow m is judged against its count c by GEH = √(2·(m − c)² / (m + c)), the planners' usual measure
-for hourly flows. Below 5 it is taken to fit. For daily counts, an error below 20% takes its place.
+for hourly flows. Below 5 it is taken to fit. For the counts of a day, or of any period that is not
+an hour, an error below 20% takes its place.
 """
 
 from __future__ import annotations
@@ -13,16 +14,17 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from ..analysis.measures import array, require_single, shaped_like
-from ..analysis.validation import Sites, site_table
+from ..analysis.measures import Result, array, require_single, shaped_like
+from ..analysis.validation import Sites, site_table, statistics
 from ..day import Day, PurposeResult
 from ..equilibrium import ClassResult, Equilibrium
-from ..errors import InputError, require_choice
+from ..errors import InputError, require_choice, require_positive
 from .style import (
     BLUE,
     FAINT,
@@ -32,17 +34,21 @@ from .style import (
     SERIES,
     THOUSANDS,
     Entry,
+    amount,
     canvas,
     headline,
     label_axes,
     legend,
+    span,
+    titled,
 )
 
 LOWEST_GAP = 1e-16  # where a gap of 0 is drawn on the logarithmic axis
 MOST_MARKERS = 40  # iterations: a longer history is drawn as a bare line
 GOOD_GEH = 5
 GOOD_DAILY_ERROR = 0.2  # as a share of the count
-WORST_NAMED = 3  # how many of the counts that fit worst get a label
+WORST_NAMED = 4  # how many of the roads that fit worst get a label
+LONGEST_NAME = 24  # characters
 
 
 def convergence(
@@ -106,9 +112,11 @@ def trip_costs(
     if entries:
         legend(ax, entries, loc="upper right")
     ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
-    label_axes(ax, "cost of the trip", "share of trips")
-    total = array(result.demand).sum()
-    headline(ax, "Trip costs", f"{total:,.0f} trips, in bands of {edges[1] - edges[0]:g}.")
+    unit = result.network._features.time_unit
+    label_axes(ax, "cost of the trip" + (f" ({unit})" if unit else ""), "share of trips")
+    total = sum(array(part.demand).sum() for part in parts.values())
+    note = f"{total:,.0f} trips, in bands of {edges[1] - edges[0]:g}."
+    headline(ax, titled("Trip costs", result), note)
     return figure
 
 
@@ -117,60 +125,79 @@ def counts(
     counts: Tensor | Sites,
     *,
     user_class: str | None = None,
+    hours: float | None = None,
     ax: Axes | None = None,
 ) -> Figure:
     """Modelled vehicles against ``counts``, which is ``[links]`` and NaN where there is none.
 
-    The figure gives the RMSE and GEH, and names the links that fit worst. With ``user_class``, the
-    counts are of that class alone.
+    The figure gives the RMSE, %RMSE and R², and names the roads that fit worst. An hour's counts
+    are judged by GEH, and any others by whether they are within 20%.
+
+    Args:
+        user_class: the class that was counted. By default all traffic was.
+        hours: the length of the counts' period. A day and its periods are not taken for an hour.
+            Any other result is, unless its network was read with other ``hours``.
     """
-    sites, table = counted(result, counts, user_class)
-    observed, flows, geh = (table[name].to_numpy() for name in ("count", "flow", "misfit"))
-    figure, ax = canvas(ax, (5.4, 5.6))
+    sites, table = counted(result, counts, user_class, hours)
+    observed, flows = table["count"].to_numpy(), table["flow"].to_numpy()
+    figure, ax = canvas(ax, (5.6, 6.0))
     top = 1.06 * max(observed.max(), flows.max()) or 1.0
     levels = np.linspace(0, top, 200)
     band = ax.fill_between(levels, *_flows_that_fit(levels, sites.daily), color=FAINT, lw=0)
     ax.plot(levels, levels, color=MUTED, lw=0.8)
-    ax.scatter(observed, flows, s=20, c=np.where(geh < GOOD_GEH, BLUE, RED), alpha=0.8, lw=0)
-    for site in np.argsort(-geh)[:WORST_NAMED]:
-        if geh[site] >= GOOD_GEH:
-            _name_point(ax, str(table["link_id"].iloc[site]), observed[site], flows[site])
+    area = np.clip(3000 / len(sites), 6, 20)  # smaller where there are many
+    ax.scatter(observed, flows, s=area, c=np.where(table["fits"], BLUE, RED), alpha=0.8, lw=0)
+    _name_worst(ax, table)
     ax.set(xlim=(0, top), ylim=(0, top), aspect="equal")
     ax.xaxis.set_major_formatter(THOUSANDS)
     ax.yaxis.set_major_formatter(THOUSANDS)
-    legend(ax, [(band, f"within {misfit_in_words(GOOD_GEH, sites)}")], loc="lower right")
-    label_axes(ax, f"count of {user_class}" if user_class else "count", "modelled vehicles")
-    headline(ax, "Counts against flows", fit_in_words(sites, table))
+    legend(ax, [(band, good_fit(sites))], loc="lower right")
+    unit = f"{user_class or 'vehicles'}{span(result, hours)}"
+    label_axes(ax, f"counted ({unit})", f"modelled ({unit})")
+    headline(ax, titled("Counts against flows", result), fit_in_words(sites, table))
     return figure
 
 
 def counted(
-    result: Equilibrium | Day, counts: Tensor | Sites, user_class: str | None
+    result: Result, counts: Tensor | Sites, user_class: str | None, hours: float | None
 ) -> tuple[Sites, pd.DataFrame]:
-    """The sites of a figure's counts, and their table, with a ``misfit`` on GEH's scale."""
+    """The sites of a figure's counts, and their table.
+
+    It says which ``fits``, and has each ``misfit``: GEH, or where that is no measure, the vehicles
+    by which the count is missed. A share of the count would make most of the emptiest roads.
+    """
     require_single(result, or_day=True)
     if not isinstance(counts, Sites):
         values = shaped_like("counts", counts, result.flows, result.network.link_ids)
         counts = Sites.of(values.where(values.isfinite(), np.nan))
-        counts = replace(counts, daily=isinstance(result, Day))
+        is_of_day = isinstance(result, Day) or "period" in result.settings
+        is_long = result.network._features.period_hours not in (None, 1)
+        counts = replace(counts, daily=is_of_day or is_long)
+    if hours is not None:
+        require_positive("hours", torch.as_tensor([hours]))
+        counts = replace(counts, daily=hours != 1)
     if not len(counts):
         raise InputError("No link has a count.")
     table = site_table(result, counts, user_class)
-    shares = table["error"].abs() / table["count"].clip(lower=1)
-    misfit = GOOD_GEH * shares / GOOD_DAILY_ERROR if counts.daily else table["geh"]
-    return counts, table.assign(misfit=misfit)
+    misfit = table["error"].abs() if counts.daily else table["geh"]
+    fits = misfit <= GOOD_DAILY_ERROR * table["count"] if counts.daily else misfit < GOOD_GEH
+    return counts, table.assign(misfit=misfit, fits=fits)
 
 
-def misfit_in_words(misfit: float, sites: Sites) -> str:
-    return f"{misfit / GOOD_GEH * GOOD_DAILY_ERROR:.0%}" if sites.daily else f"GEH {misfit}"
+def good_fit(sites: Sites) -> str:
+    return f"within {GOOD_DAILY_ERROR:.0%}" if sites.daily else f"within GEH {GOOD_GEH}"
 
 
 def fit_in_words(sites: Sites, table: pd.DataFrame) -> str:
-    """The note of a figure of counts."""
-    rmse = (table["error"] ** 2).mean() ** 0.5
-    good = f"an error below {GOOD_DAILY_ERROR:.0%}" if sites.daily else "a GEH below 5"
-    close = (table["misfit"] < GOOD_GEH).mean()
-    return f"{len(sites):,} counts. RMSE {rmse:,.1f}, and {close:.0%} have {good}."
+    """The note of a figure of counts, without any measure that they leave undefined."""
+    fit = statistics(table["flow"].to_numpy(), sites.counts, sites.daily)
+    measures = [f"RMSE {amount(fit['rmse'])}"]
+    if np.isfinite(fit["percent_rmse"]):
+        measures.append(f"%RMSE {fit['percent_rmse']:.1f}")
+    if np.isfinite(fit["r_squared"]):
+        measures.append(f"R² {fit['r_squared']:.2f}")
+    close = f"{table['fits'].mean():.0%} {good_fit(sites)}"
+    return f"{len(sites):,} count{'s' * (len(sites) > 1)}, {close}. {', '.join(measures)}."
 
 
 def _flows_that_fit(counts: np.ndarray, daily: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -182,20 +209,38 @@ def _flows_that_fit(counts: np.ndarray, daily: bool) -> tuple[np.ndarray, np.nda
     return counts + offset - spread, counts + offset + spread
 
 
-def _name_point(ax: Axes, name: str, count: float, flow: float) -> None:
-    """Label a point on the side that faces away from the diagonal."""
-    above = flow > count
-    ax.annotate(
-        name,
-        xy=(count, flow),
-        xytext=(-4 if above else 4, 0),
-        textcoords="offset points",
-        ha="right" if above else "left",
-        va="center",
-        color=INK,
-        size=8,
-        parse_math=False,
-    )
+def _name_worst(ax: Axes, table: pd.DataFrame) -> None:
+    """Label the roads that fit worst, each by its worse direction.
+
+    Their points are often close together. So the labels stand in rows, in the two corners that are
+    far from the diagonal, and a line leads from each to its point.
+    """
+    missed = table[~table["fits"]].sort_values("misfit", ascending=False)
+    roads = pd.Series([*map(frozenset, zip(missed["from_node"], missed["to_node"], strict=True))])
+    worst = missed[~roads.duplicated().to_numpy(bool)].head(WORST_NAMED)
+    for is_above, sites in worst.sort_values("flow", ascending=False).groupby(worst["error"] > 0):
+        for row, site in enumerate(sites.to_dict("records")):
+            label = str(site["link_id"])
+            if isinstance(name := site.get("name"), str):
+                label = f"{name[:LONGEST_NAME]} ({label})"
+            x, y = (0.02, 0.96) if is_above else (0.98, 0.08 + 0.045 * len(sites))
+            ax.annotate(
+                label,
+                xy=(site["count"], site["flow"]),
+                xytext=(x, y - 0.045 * row),
+                textcoords="axes fraction",
+                ha="left" if is_above else "right",
+                va="center",
+                color=INK,
+                size=8,
+                parse_math=False,
+                arrowprops={
+                    "arrowstyle": "-",
+                    "color": MUTED,
+                    "lw": 0.5,
+                    "relpos": (is_above, 0.5),
+                },
+            )
 
 
 class _PricedTrips(NamedTuple):

@@ -12,8 +12,9 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
-from matplotlib.patches import Patch
+from matplotlib.offsetbox import DrawingArea
+from matplotlib.patches import Circle, Patch
+from matplotlib.transforms import offset_copy
 from torch import Tensor
 
 from ..analysis.compare import Rows, link_changes, turn_changes
@@ -24,21 +25,31 @@ from ..analysis.geometry import (
     require_coordinates,
     shared_shapes,
 )
-from ..analysis.measures import array, require_single, shaped_like, volume_capacity
+from ..analysis.measures import (
+    Result,
+    array,
+    first_period,
+    require_single,
+    shaped_like,
+    volume_capacity,
+)
 from ..analysis.select_link import link_list
 from ..analysis.validation import Sites
 from ..day import Day
 from ..equilibrium import Equilibrium
 from ..network import Network
 from ..solving.arguments import named_links
-from .charts import GOOD_GEH, counted, fit_in_words, misfit_in_words
-from .streets import Streets, Zoom
-from .style import BLUE, MUTED, PAPER, RED, Entry, amount, headline, legend
+from .charts import counted, fit_in_words, good_fit
+from .streets import Streets, Zoom, round_down, scale_of
+from .style import BLUE, MUTED, PAPER, RED, Entry, amount, headline, legend, span, titled
 
 # By volume over capacity: from cool to hot, and past capacity also from light to dark, so that it
 # survives grey print. The darkest comes at the end of the scale.
 CONGESTION = {0.0: "#8fc1d4", 0.3: "#62b5a6", 0.6: "#f2c94c", 0.9: "#ee8434", 1.2: "#cf3440"}
 DARKEST = "#5c1a45"
+
+# In square points. A map has about 200,000, and the discs of errors must leave most of it to see.
+LARGEST_DISC, SMALLEST_DISC, ALL_DISCS = 220, 3, 5000
 
 
 def flow_map(
@@ -64,6 +75,7 @@ def flow_map(
     require_single(result, or_day=True)
     network = result.network
     require_coordinates(network, "A map")
+    unit = _flow_unit(result, flows)
     flows = result.flows if flows is None else flows
     amounts = np.nan_to_num(array(shaped_like("flows", flows, result.flows, network.link_ids)))
     fullness = array(volume_capacity(result))
@@ -72,15 +84,15 @@ def flow_map(
         either_way = [True] * network.num_links  # a mark on one way leaves no doubt
         marked[named_links(network, link_list(network, mark), "mark", either_way)] = True
 
-    streets = _streets(link_shapes(network), _roads(network), marked, zoom, ax)
+    streets = _streets(network, link_shapes(network), _roads(network), marked, zoom, ax)
     scale = _congestion_scale(fullness[streets.visible])
-    most = streets.bands(amounts, scale.to_rgba(fullness), order=fullness, unit="flow")
+    most = streets.bands(amounts, scale.to_rgba(fullness), order=fullness, unit=unit)
     _legend(streets.ax, streets.mark(marked, "selected"))
-    _colour_bar(streets, scale)
+    _colour_bar(streets, scale, isinstance(result, Day))
     overloaded = fullness[streets.visible] > 1 + 1e-6  # a link at its hard capacity is not
     over = f"{overloaded.sum():,} of {len(overloaded):,}"
     note = f"Width is flow, up to {amount(most)}. Over capacity: {over} road links."
-    headline(streets.ax, title, note)
+    headline(streets.ax, titled(title, result), note)
     return streets.figure
 
 
@@ -111,10 +123,11 @@ def difference_map(
     added, removed = rows.old < 0, rows.new < 0
     shapes = shared_shapes(base.network, scheme.network, rows)[0]
     roads = np.where(removed, _roads(base.network)[rows.old], _roads(scheme.network)[rows.new])
-    streets = _streets(shapes, roads, added | removed | edited, zoom, ax)
+    streets = _streets(scheme.network, shapes, roads, added | removed | edited, zoom, ax)
     change, error = (links[name].to_numpy() for name in ("flow_change", "flow_error"))
     sizes = np.where(abs(change) > error, abs(change), 0.0)
-    most = streets.bands(sizes, np.where(change > 0, RED, BLUE), order=sizes, unit="change")
+    colours = np.where(change > 0, RED, BLUE)
+    most = streets.bands(sizes, colours, order=sizes, unit=_flow_unit(scheme))
     entries: list[Entry] = [(Patch(color=RED), "more"), (Patch(color=BLUE), "less")]
     entries += streets.mark(added, "added")
     entries += streets.mark(removed, "removed", "dotted")
@@ -125,7 +138,7 @@ def difference_map(
         note = f"Width is the change, up to {amount(most)}. What is within {noise} is left out."
     else:
         note = f"No change in flow exceeds {noise}."
-    headline(streets.ax, "Change in flow", note)
+    headline(streets.ax, titled("Change in flow", scheme), note)
     return streets.figure
 
 
@@ -134,55 +147,82 @@ def error_map(
     counts: Tensor | Sites,
     *,
     user_class: str | None = None,
+    hours: float | None = None,
     zoom: float | Sequence[float] | None = None,
     ax: Axes | None = None,
 ) -> Figure:
     """Where modelled vehicles miss ``counts``, which is ``[links]`` and NaN where there is none.
 
-    Each count is a disc whose area grows with its GEH. It is red where the model has too much
-    flow, blue where it has too little, and grey where GEH is below 5.
+    Each count is a disc: red where the model has too much flow, blue where it has too little, and
+    grey where it fits as in :func:`counts`. Its area is its GEH, or for counts that are not an
+    hour's, its error in vehicles.
 
     Args:
-        user_class: the class that was counted. By default all traffic was.
+        user_class, hours: as for :func:`counts`.
         zoom: as for :func:`flow_map`. A number magnifies about the counted links.
     """
-    sites, table = counted(result, counts, user_class)
+    sites, table = counted(result, counts, user_class, hours)
     network, links = result.network, sites.links[:, 0]
     require_coordinates(network, "A map")
     has_count = np.isin(np.arange(network.num_links), links)
-    streets = _streets(link_shapes(network), _roads(network), has_count, zoom, ax)
-    geh = table["misfit"].to_numpy()
-    too_much = table["error"].to_numpy() > 0
-    colours = np.where(geh < GOOD_GEH, MUTED, np.where(too_much, RED, BLUE))
+    streets = _streets(network, link_shapes(network), _roads(network), has_count, zoom, ax)
+    streets.stress(array(result.vehicles))
+    misfit, errors = table["misfit"].to_numpy(), table["error"].to_numpy()
+    colours = np.where(table["fits"], MUTED, np.where(errors > 0, RED, BLUE))
     # The largest discs come first, so that they hide no others.
-    shown = [site for site in np.argsort(-geh) if streets.visible[links[site]]]
+    shown = [site for site in np.argsort(-misfit) if streets.visible[links[site]]]
+    # A model that fits well gets small discs: the scale reaches at least a clear misfit.
+    worst = max(misfit[shown].max(initial=0), sites.counts.mean() / 2 if sites.daily else 10) or 1
+    area = min(LARGEST_DISC / worst, ALL_DISCS / max(misfit[shown].sum(), worst))
     # The two directions of a road lie side by side, and a count of both lies on its line.
     x, y = streets.middles(links[shown], aside=~sites.two_way[shown]).T
-    streets.ax.scatter(x, y, _disc_area(geh[shown]), colours[shown], alpha=0.8, lw=0.4, ec=PAPER)
-    entries: list[Entry] = [(Patch(color=RED), "too much flow"), (Patch(color=BLUE), "too little")]
-    for value in (2, 5, 10, 20):
-        diameter = float(_disc_area(np.array(value))) ** 0.5
-        disc = Line2D([], [], ls="", marker="o", ms=diameter, color=MUTED)
-        entries.append((disc, misfit_in_words(value, sites)))
-    _legend(streets.ax, entries)
-    owner = f" of {user_class}" if user_class else ""
-    headline(streets.ax, f"Errors against counts{owner}", fit_in_words(sites, table))
+    areas = (area * misfit[shown]).clip(min=SMALLEST_DISC)
+    streets.ax.scatter(x, y, areas, colours[shown], alpha=0.8, lw=0.3, ec=PAPER)
+
+    sizes = round_down(worst) * np.array([0.2, 0.5, 1])
+    discs = [Circle((0, 0), (area * size) ** 0.5 / 2, color=MUTED, lw=0) for size in sizes]
+    unit = f"error in {user_class or 'vehicles'}{span(result, hours)}" if sites.daily else "GEH"
+    streets.key(unit, [*map(_in_points, discs)], sizes)
+    kinds = {RED: "too much flow", BLUE: "too little", MUTED: good_fit(sites)}
+    _legend(streets.ax, [(Patch(color=colour), label) for colour, label in kinds.items()])
+    title = "Errors against counts" + (f" of {user_class}" if user_class else "")
+    headline(streets.ax, titled(title, result), fit_in_words(sites, table))
     return streets.figure
 
 
-def _disc_area(geh: np.ndarray) -> np.ndarray:
-    """In square points, within bounds that keep a disc visible and the map too."""
-    return 12 * geh.clip(1, 30)
+def _in_points(disc: Circle) -> DrawingArea:
+    radius = disc.get_radius()
+    box = DrawingArea(2 * radius, 2 * radius, radius, radius)
+    box.add_artist(disc)
+    return box
+
+
+def _flow_unit(result: Result, part: Tensor | None = None) -> str:
+    """What widths count. Where classes differ in pce, a ``part`` may be vehicles or cars."""
+    if all(float(x.pce) == 1 for x in first_period(result).classes.values()):
+        return f"vehicles{span(result)}"
+    return f"{'passenger cars' if part is None else 'flow'}{span(result)}"
 
 
 def _streets(
-    shapes: Sequence[np.ndarray], roads: np.ndarray, focus: np.ndarray, zoom: Zoom, ax: Axes | None
+    network: Network,
+    shapes: Sequence[np.ndarray],
+    roads: np.ndarray,
+    focus: np.ndarray,
+    zoom: Zoom,
+    ax: Axes | None,
 ) -> Streets:
-    """The roads and the links in ``focus``, or every link if no road has a place."""
+    """The roads and the links in ``focus``, or every link if no road has a place.
+
+    The ``shapes`` begin with those of the network's links.
+    """
     if any(len(shapes[link]) for link in np.flatnonzero(roads).tolist()):
         pairs = zip(shapes, roads | focus, strict=True)
         shapes = [shape if shown else NOWHERE for shape, shown in pairs]
-    return Streets(shapes, zoom, focus, ax)
+    streets = Streets(shapes, zoom, focus, ax)
+    if scale := scale_of(shapes, array(network.length), network._features.length_unit):
+        streets.scale_bar(*scale)
+    return streets
 
 
 def _roads(network: Network) -> np.ndarray:
@@ -192,13 +232,15 @@ def _roads(network: Network) -> np.ndarray:
 
 
 def _legend(ax: Axes, entries: list[Entry]) -> None:
-    """One row, below the map on the right."""
+    """One row, below the map and its other keys."""
     if entries:
         legend(
             ax,
             entries,
-            loc="upper right",
-            bbox_to_anchor=(1, 0),
+            loc="upper left",
+            bbox_to_anchor=(0, 0),
+            bbox_transform=offset_copy(ax.transAxes, ax.figure.figure, y=-22, units="points"),
+            borderaxespad=0.5,
             ncols=len(entries),
             borderpad=0,
             handlelength=1.4,
@@ -207,12 +249,13 @@ def _legend(ax: Axes, entries: list[Entry]) -> None:
         )
 
 
-def _colour_bar(streets: Streets, scale: ScalarMappable) -> None:
+def _colour_bar(streets: Streets, scale: ScalarMappable, is_day: bool) -> None:
     bar = streets.figure.colorbar(
-        scale, ax=streets.ax, location="bottom", shrink=0.45, aspect=35, pad=0.01, extend="max"
+        scale, ax=streets.ax, location="bottom", shrink=0.45, aspect=35, pad=0.02, extend="max"
     )
     bar.set_ticks(np.arange(0, 0.1 + scale.get_clim()[1], 0.5).tolist())
-    bar.set_label("volume / capacity", color=MUTED, fontsize=9)
+    label = "volume / capacity" + (", in the link's fullest period" if is_day else "")
+    bar.set_label(label, color=MUTED, fontsize=9)
     bar.ax.tick_params(colors=MUTED, length=0, labelsize=9)
     bar.ax.spines[:].set_visible(False)
 

@@ -7,7 +7,7 @@ lower and the upper corner of what is shown, ``[2, 2]``.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from numbers import Real
 from typing import Any, Literal
 
@@ -18,16 +18,19 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.lines import Line2D
 from matplotlib.offsetbox import AnchoredOffsetbox, AuxTransformBox, HPacker, TextArea
 from matplotlib.patches import Rectangle
-from matplotlib.ticker import MaxNLocator
 
 from ..analysis.geometry import could_be_degrees, joined
 from ..errors import InputError
-from .style import FAINT, INK, MUTED, PAPER, Entry, amount, canvas
+from .style import INK, MUTED, PAPER, STREET, Entry, amount, canvas
 
 Zoom = float | Sequence[float] | None
 
 THINNEST_BAND = 0.005  # of the widest. A thinner one would be drawn wider than it is.
 FEW_MARKS = 12  # so few need rings to be found, and bold marks on more would hide the bands
+
+KILOMETRES = {"m": 1e-3, "km": 1.0, "ft": 3.048e-4, "mi": 1.609344}  # in each unit of length
+DEGREE = 111.2  # kilometres, along a meridian
+AGREEING = 1.25  # the ratio within which a link's length agrees with the map
 
 
 class Streets:
@@ -61,7 +64,7 @@ class Streets:
         self._extent = max(width, height)
         aspect = np.clip(height / width if width else 1.0, 0.4, 1.3)
         self.figure, self.ax = canvas(ax, (7.5, 7.0 * aspect + 1.4))
-        self.ax.add_collection(self._lines(self.visible, color=FAINT, lw=0.6, zorder=0))
+        self.ax.add_collection(self._lines(self.visible, color=STREET, lw=0.5, zorder=0))
         self.ax.set_aspect("equal", adjustable="datalim" if zoom is None else "box")
         self.ax.margins(0.02)
         self.ax.set_axis_off()
@@ -92,9 +95,16 @@ class Streets:
             for outlines, layer in ((square, 1), (rounded, 0.5)):
                 polygons = PolyCollection([*outlines], color=colours[links], lw=0.1, zorder=layer)
                 self.ax.add_collection(polygons)
-            self._width_legend(unit, most, widest)
+            values = round_down(most) * np.array([0.25, 0.5, 1])
+            samples = [self._bar(self._extent / 28, widest * value / most) for value in values]
+            self.key(unit, samples, values)
         self.ax.autoscale_view()
         return most
+
+    def stress(self, flows: np.ndarray) -> None:
+        """Draw the busier streets bolder, so that the main roads show where one is."""
+        flows = flows[self.visible]
+        self.ax.collections[0].set_linewidth(0.4 + 2.2 * flows / (flows.max(initial=0) or 1))
 
     def mark(
         self, links: np.ndarray, label: str, style: Literal["solid", "dotted", "dashed"] = "solid"
@@ -121,27 +131,36 @@ class Streets:
         length = np.maximum(np.hypot(*right.T), 1e-300)  # a link may have none
         return (start + end) / 2 + right * (aside * self._extent / 150 / length)[:, None]
 
+    def key(self, unit: str, samples: Sequence[Artist], values: Iterable[float]) -> None:
+        """Samples of these values, below the map on the left."""
+        parts: list[Artist] = [_text(unit, MUTED)]
+        for sample, value in zip(samples, values, strict=True):
+            parts += [sample, _text(f"{amount(value)} ")]
+        self._below(parts, "left")
+
+    def scale_bar(self, length: float, unit: str) -> None:
+        """A round distance, below the map on the right. A unit of the map has that ``length``."""
+        if self._extent > 0:
+            shown = round_down(length * self._extent / 6)
+            bar = self._bar(shown / length, self._extent / 300)
+            self._below([bar, _text(f"{shown:g} {unit}")], "right")
+
     def _lines(self, links: np.ndarray, **look: Any) -> LineCollection:
         return LineCollection([self._shapes[link] for link in np.flatnonzero(links)], **look)
 
-    def _width_legend(self, unit: str, most: float, widest: float) -> None:
-        """Sample bands below the map. They are in its units, so they scale as it does."""
-        ticks = np.asarray(MaxNLocator(10, steps=[1, 2, 5, 10]).tick_values(0, most))
-        largest = ticks[ticks <= most].max()
-        text = {"size": 9, "parse_math": False}
-        parts: list[Artist] = [TextArea(unit, textprops=text | {"color": MUTED})]
-        for value in (largest / 4, largest / 2, largest):
-            band = Rectangle((0, 0), self._extent / 28, widest * value / most, color=MUTED, lw=0)
-            sample = AuxTransformBox(self.ax.transData)
-            sample.add_artist(band)
-            parts += [sample, TextArea(f"{amount(value)} ", textprops=text | {"color": INK})]
-        row = HPacker(children=parts, align="center", pad=0, sep=4)
+    def _bar(self, width: float, height: float) -> Artist:
+        """A rectangle in the map's units, which scales as the map does."""
+        box = AuxTransformBox(self.ax.transData)
+        box.add_artist(Rectangle((0, 0), width, height, color=MUTED, lw=0))
+        return box
+
+    def _below(self, parts: list[Artist], side: Literal["left", "right"]) -> None:
         box = AnchoredOffsetbox(
-            "upper left",
-            child=row,
+            f"upper {side}",
+            child=HPacker(children=parts, align="center", pad=0, sep=4),
             pad=0,
             frameon=False,
-            bbox_to_anchor=(0, 0),
+            bbox_to_anchor=(float(side == "right"), 0),
             bbox_transform=self.ax.transAxes,
         )
         self.ax.add_artist(box)
@@ -200,6 +219,43 @@ def _corners(points: np.ndarray) -> np.ndarray:
 def _crossing(segments: np.ndarray, view: np.ndarray) -> np.ndarray:
     """The segments whose bounding box meets the view."""
     return ((segments.max(1) >= view[0]) & (segments.min(1) <= view[1])).all(1)
+
+
+def round_down(value: float) -> float:
+    """The largest of 1, 2, 5, 10, 20 and so on, either way, that is no more than ``value``."""
+    power = 10 ** np.floor(np.log10(value) + 1e-9)
+    return float(max(step * power for step in (1, 2, 5) if step * power <= value * (1 + 1e-8)))
+
+
+def scale_of(
+    shapes: Sequence[np.ndarray], lengths: np.ndarray, unit: str | None
+) -> tuple[float, str] | None:
+    """How long a unit of the map is, in "km" or "mi", or None if the network does not show it.
+
+    Coordinates seldom state their unit, and some are only a sketch. So they are measured against
+    the first links' ``lengths``, most of which must agree on one scale.
+    """
+    points, links = joined(shapes)
+    scale = _equal_scale(points)
+    steps = np.hypot(*np.diff(points * scale, axis=0).T) * (links[:-1] == links[1:])
+    drawn = np.bincount(links[1:], steps, len(shapes))[: len(lengths)]
+    measured = (drawn > 0) & (lengths > 0)
+    ratios = lengths[measured] / drawn[measured]
+    if not len(ratios):
+        return None
+    candidates = [(DEGREE / KILOMETRES[x], x) for x in ([unit] if unit else KILOMETRES)]
+    candidates = candidates if could_be_degrees(points) else []
+    if unit:
+        candidates.append((float(np.median(ratios)), unit))
+    for ratio, name in candidates:
+        if np.mean(abs(np.log(ratios / ratio)) < np.log(AGREEING)) > 2 / 3:
+            shown = "mi" if name in ("ft", "mi") else "km"
+            return ratio * KILOMETRES[name] / KILOMETRES[shown], shown
+    return None
+
+
+def _text(text: str, colour: str = INK) -> TextArea:
+    return TextArea(text, textprops={"size": 9, "parse_math": False, "color": colour})
 
 
 def _equal_scale(points: np.ndarray) -> np.ndarray:

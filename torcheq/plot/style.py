@@ -15,9 +15,13 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import FuncFormatter
 
+from ..analysis.measures import Result
+from ..day import Day
+
 INK = "#22303c"  # titles and marks
 MUTED = "#6b7785"  # notes and axes
-FAINT = "#dde2e7"  # grids and streets
+STREET = "#c3cad2"
+FAINT = "#dde2e7"  # grids
 PAPER = "#ffffff"
 BLUE = "#2b6cb0"
 RED = "#d1495b"
@@ -52,9 +56,25 @@ def headline(ax: Axes, title: str, note: str) -> None:
     )
 
 
+def titled(title: str, result: Result) -> str:
+    """A title that names the period, for a day or one of its periods."""
+    period = "whole day" if isinstance(result, Day) else result.settings.get("period")
+    return f"{title}: {period}" if period else title
+
+
+def span(result: Result, hours: float | None = None) -> str:
+    """What follows "vehicles" to say in how long a time, if that is known."""
+    if hours is None and isinstance(result, Day):
+        hours = 24
+    if hours is None and "period" in result.settings:  # its network may have been read for an hour
+        return " in the period"
+    hours = hours or result.network._features.period_hours
+    return {1.0: " an hour", 24.0: " a day"}.get(hours, f" in {hours:g} hours") if hours else ""
+
+
 def label_axes(ax: Axes, x: str, y: str) -> None:
     ax.set_xlabel(x, color=MUTED, parse_math=False)
-    ax.set_ylabel(y, color=MUTED)
+    ax.set_ylabel(y, color=MUTED, parse_math=False)
     ax.spines[["top", "right", "left"]].set_visible(False)
     ax.spines["bottom"].set_color(MUTED)
     ax.tick_params(which="both", colors=MUTED, length=0, labelsize=9, pad=5)

@@ -321,7 +321,8 @@ def _view(roads: Sequence[Network], outcome: Outcome) -> Day:
         period = _period_view(roads[k], k, trips, pieces, outcome)
         pairs = zip(period._samples, samples, strict=True)
         with_routes = [bare and whole and PeriodSample(bare, whole, k) for bare, whole in pairs]
-        periods[problem.names[k]] = with_fields(period, _samples=tuple(with_routes))
+        settings = {**period.settings, "period": problem.names[k]}
+        periods[problem.names[k]] = with_fields(period, settings=settings, _samples=(*with_routes,))
 
     costs = problem.felt(solution.skims).unbind(-3)
     parts = enumerate(zip(problem.split(solution.demand), costs, strict=True))

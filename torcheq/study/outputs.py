@@ -256,9 +256,7 @@ class OutputPlan:
             return figures
         figures["map.png"] = plot.flow_map(result, zoom=zoom)
         for name in self.periods:
-            title = f"Flow and congestion: {name}"
-            figure = plot.flow_map(periods_of(result)[name], title=title, zoom=zoom)
-            figures[f"map_{name}.png"] = figure
+            figures[f"map_{name}.png"] = plot.flow_map(periods_of(result)[name], zoom=zoom)
         for suffix, pair in counted.items():
             figures |= count_figures(f"errors{suffix}", partial(plot.error_map, zoom=zoom), *pair)
         # The files are numbered, since an id may not suit a file's name.
