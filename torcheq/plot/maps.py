@@ -199,7 +199,7 @@ def _in_points(disc: Circle) -> DrawingArea:
 
 def _flow_unit(result: Result, part: Tensor | None = None) -> str:
     """What widths count. Where classes differ in pce, a ``part`` may be vehicles or cars."""
-    if all(float(x.pce) == 1 for x in first_period(result).classes.values()):
+    if all(x.pce == 1 for x in first_period(result).classes.values()):
         return f"vehicles{span(result)}"
     return f"{'passenger cars' if part is None else 'flow'}{span(result)}"
 
