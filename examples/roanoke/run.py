@@ -102,6 +102,7 @@ def read_city(folder: Path) -> City:
         folder,
         zones=[*land_use.index, *STATIONS],
         columns={"directed": None},  # every row is one direction, whatever this column says
+        uses={"c": "car", "t": "transit", "p": "pedestrian", "b": "bike"},
         length_unit="mi",
         speed_unit="mph",
         capacities=pd.DataFrame(LANE_CAPACITY.items(), columns=["type", "lane_capacity"]),
@@ -208,7 +209,7 @@ class Model(torch.nn.Module):
         return pd.concat(groups, names=["group", "parameter"]).query("guess > 0")
 
 
-def by_period(shares) -> dict:
+def by_period(shares: list[float] | Tensor) -> dict:
     return dict(zip(HOURS, shares, strict=True))
 
 
@@ -238,7 +239,7 @@ def percent_rmse(day: teq.Day, counts: Tensor) -> float:
 
 
 def held_out(city: City, fold: int) -> Tensor:
-    """A mask of a third of the counted links. Two ways of a road share a count, so stay together."""
+    """A mask of a third of the counted links. A road's two ways count alike, so stay together."""
     counted = city.counts.isfinite()
     ends = torch.stack([city.network.tail, city.network.head], 1).sort(1).values
     roads, road_of_count = ends[counted].unique(dim=0, return_inverse=True)
@@ -247,6 +248,8 @@ def held_out(city: City, fold: int) -> Tensor:
 
 
 def main(folder: Path, out: Path, steps: int = 25, fold: int = 0) -> None:
+    if (folder / "hwy").is_dir():  # where the public repository keeps the roads
+        folder = folder / "hwy"
     city = read_city(folder)
     model = Model(city)
     hidden = held_out(city, fold)
