@@ -13,7 +13,7 @@ from torcheq.io.networks.files import network_in
 from torcheq.io.networks.options import NetworkOptions
 from torcheq.io.report import Report
 from torcheq.io.source import Source
-from torcheq.io.trips import demand_in, totals_in
+from torcheq.io.trips import demand_in, read_trips
 
 
 def opened_by(path, **options):
@@ -89,7 +89,7 @@ def test_each_part_of_a_shapefile_counts_as_opened(write):
 
 def test_departures_and_arrivals_that_are_dropped_are_counted_apart(write):
     report = Report()
-    totals_in(Source(write("zones", TOTALS + "9,5,70\n"), report), ring(), unreachable="drop")
+    read_trips(Source(write("zones", TOTALS + "9,5,70\n"), report), ring(), unreachable="drop")
     assert (report.dropped, report.dropped_arrivals) == (5, 70)
     assert "5 departures and 70 arrivals were dropped" in str(report.warnings[0])
     report = Report()

@@ -188,6 +188,11 @@ def test_what_is_in_doubt_is_refused_until_an_option_settles_it(read, text, caus
     assert read(text, **options)[0][1] == trips
 
 
+def test_periods_are_not_added_to_their_own_total(read):
+    text = "o,d,period,trips\n1,2,Total,25\n1,2,AM,10\n1,2,MD,15\n"
+    assert "on line 3 is also on line 2" in refusal(read, text, ignore=["period"])
+
+
 def test_a_waived_column_does_not_hide_a_row_that_is_there_twice(read):
     text = BY_PERIOD.format("period") + "1,2,AM,10\n"
     assert "on line 5 is also on line 2" in refusal(read, text, ignore=["period"])

@@ -14,7 +14,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from ..analysis.validation import Sites
-from ..errors import Message, Option, Part, some
+from ..errors import Message, Option, some
 from ..network import Network, name_link
 from .formats.tntp import Tntp
 from .header import read_table
@@ -23,7 +23,7 @@ from .matrices import MULTIPLIES
 from .report import listing, quoted
 from .source import Source, file_in
 from .table import Table, class_rows, meaning_of, of_class, spelling_of
-from .vocabulary import COUNTS, ENDS, FLOWS, bare, is_total, words_in
+from .vocabulary import COUNTS, DAILY, ENDS, FLOWS, Layout, bare, is_total, words_in
 
 # The way that each column of counts is for. Each row says which that of a plain count is.
 _WAY_OF_COLUMN = {"count_ab": "ab", "count_ba": "ba", "count_two_way": "both", "count": None}
@@ -35,14 +35,13 @@ _WORDS_FOR_WAY = {
 }
 _WAYS = {word: way for way, words in _WORDS_FOR_WAY.items() for word in words.split()}
 _COMPASS = re.compile(r"(north|south|[ns])?(east|west|[ew])?(bound|b)?(?<!^b)|(in|out)(bound)?")
-_DAILY = re.compile(r"\b(a?adt|a?awdt|a?awt|dtv)\d*\b|daily|\bday\b|vpd|24 ?h")
 
 
 def counts_in(
     source: Source, network: Network, sheet: str | None, user_class: str | None = None
 ) -> np.ndarray:
     """Counts ``[links]``, NaN where there is none: one class's, or those of all traffic."""
-    sites = _sites(_of_class(_table_of_counts(source, sheet), user_class), network)
+    sites = _sites(_of_class(_table(source, COUNTS, sheet), user_class), network)
     if sites.two_way.any():
         text = f"counts that are of several links together: {sites.two_way.sum():,}. Give each link"
         source.doubt(f"{text} its own, or divide them evenly", waiver="sums")
@@ -57,7 +56,7 @@ def sites_by_class(
     Rows of another class are an error if the counts are to be ``fitted``, or if no others are left.
     Without ``classes``, all that the file names are read.
     """
-    table = _table_of_counts(source, None)
+    table = _table(source, COUNTS, None)
     rows = class_rows(table) or {"": np.ones(len(table), dtype=bool)}
     names = [name for name in rows if name and not is_total(name)]
     spellings = {name: spelling_of(name, names) for name in (names if classes is None else classes)}
@@ -69,10 +68,8 @@ def sites_by_class(
         known = f"The classes are {listing(classes)}" if classes else "There are no user classes"
         text = f"has counts of the class {listing(others)}. {known}"
         if fitted or not masks:
-            advice = Message(
-                ". Add a ", Option("user_class"), " of that name, or read all rows alike"
-            )
-            source.doubt(text, advice, waiver=table.names["class"], kind="unknown class")
+            advice = ". Add a ", Option("user_class"), " of that name, or read all rows alike"
+            source.doubt(text, *advice, waiver=table.names["class"], kind="unknown class")
         else:
             source.warn(f"{text}, so those rows were left out.", kind="unknown class")
     return {user_class: _sites(table.take(mask), network) for user_class, mask in masks.items()}
@@ -81,10 +78,7 @@ def sites_by_class(
 def flows_in(source: Source, network: Network, sheet: str | None) -> np.ndarray:
     """Flows ``[links]``, which the file must give for every link."""
     source = source.inside(file_in(source.path, "links.csv"))
-    table = Tntp(source).flows() if source.format == "tntp" else read_table(source, FLOWS, sheet)
-    table = _of_class(table, None)
-    table.require("flow")
-    table.note_columns()
+    table = _of_class(_table(source, FLOWS, sheet), None)
     links = _links_of(table, network)
     table.fail_repeats(links, lambda row: name_link(network, links[row]))
     flows = np.full(network.num_links, np.nan)
@@ -100,16 +94,12 @@ def flows_in(source: Source, network: Network, sheet: str | None) -> np.ndarray:
 # From a table to sites
 
 
-def _table_of_counts(source: Source, sheet: str | None) -> Table:
-    if source.format == "tntp":
-        table = Tntp(source).flows()
-        table.columns["count"] = table.columns.pop("flow")
-        table.names["count"] = table.names.pop("flow")
-        return table
-    table = read_table(source, COUNTS, sheet)
-    if not any(column in table for column in _WAY_OF_COLUMN):
-        table.require("count")
-    table.note_columns(MULTIPLIES)
+def _table(source: Source, layout: Layout, sheet: str | None) -> Table:
+    is_tntp = source.format == "tntp"
+    table = Tntp(source).flows(layout) if is_tntp else read_table(source, layout, sheet)
+    if not layout.describes(table.columns):
+        table.require(layout.telling[0])
+    table.note_columns(lambda words: layout is COUNTS and MULTIPLIES(words))
     return table
 
 
@@ -153,7 +143,7 @@ def _counts(table: Table, columns: list[str]) -> np.ndarray:
 def _sites(table: Table, network: Network) -> Sites:
     source = table.source
     columns = [column for column in _WAY_OF_COLUMN if column in table]
-    daily = any(_DAILY.search(words_in(table.names[column])) for column in columns)
+    daily = any(DAILY.search(words_in(table.names[column])) for column in columns)
     amounts = _counts(table, columns)
     counted = ~np.isnan(amounts).all(1)
     if not counted.any():
@@ -223,10 +213,8 @@ def _stated_ways(table: Table) -> np.ndarray:
     words = [bare(word) for word in _words(table, "direction")]
     if odd := [word for word in words if word not in _WAYS and not _COMPASS.fullmatch(word)]:
         name = table.names["direction"]
-        text = (
-            f"its column {quoted(name)} holds {quoted(odd[0])}. Write AB, BA or both, or do without"
-        )
-        table.source.doubt(text, waiver=name)
+        text = f"its column {quoted(name)} holds {quoted(odd[0])}."
+        table.source.doubt(text, " Write AB, BA or both, or do without", waiver=name)
     by_flag = {None: "", False: "ab"}
     flags = zip(table.flags("two_way"), words, strict=True)
     return np.array(["both" if both else _WAYS.get(word, by_flag[both]) for both, word in flags])
@@ -269,58 +257,34 @@ def _links_of(
         return places("link_id", network.link_ids, "a link")
     tail = places("from_node", network.node_ids, "a node")
     head = places("to_node", network.node_ids, "a node")
-    if "link_id" not in table:
-        return _links_by_ends(table, network, tail, head, either_way, advice if strict else None)
-    links = places("link_id", network.link_ids, "a link")
-    start = network.tail.numpy()[links]
-    end = network.head.numpy()[links]
-    fits = ((start == tail) & (end == head)) | (either_way & (start == head) & (end == tail))
+    between = _by_pair(network.tail.numpy(), network.head.numpy())
+    is_absent = np.array([pair not in between for pair in zip(tail, head, strict=True)])
+    tail, head = np.where(either_way & is_absent, [head, tail], [tail, head])
     known = (tail >= 0) & (head >= 0)
-    table.fail(
-        ~fits & (links >= 0) & known,
-        lambda row: f"its nodes are not those of the network's {name_link(network, links[row])}.",
-        kind="contradiction",
-    )
-    return np.where(known, links, -1)
-
-
-def _links_by_ends(
-    table: Table,
-    network: Network,
-    tail: np.ndarray,
-    head: np.ndarray,
-    either_way: np.ndarray | bool,
-    advice: Part | None,
-) -> np.ndarray:
-    """Parallel links are matched in order, but only if each of them has a row.
-
-    Nodes that no link joins are an error that ends with the ``advice``, unless that is None.
-    """
-    links = _by_pair(network.tail.numpy(), network.head.numpy())
-    turned = either_way & np.array([pair not in links for pair in zip(tail, head, strict=True)])
-    tail, head = np.where(turned, head, tail), np.where(turned, tail, head)
-    found = np.full(len(table), -1)
-    choices = np.zeros(len(table), dtype=int)
-    for pair, rows in _by_pair(tail, head).items():
-        choices[rows] = len(links[pair])
-        if len(links[pair]) in (1, len(rows)):
-            found[rows] = links[pair]
-
-    def between(row: int) -> str:
-        return f"from node {network.node_ids[tail[row]]} to node {network.node_ids[head[row]]}"
-
-    if advice is not None:
-        absent = (choices == 0) & (tail >= 0) & (head >= 0)
+    if "link_id" in table:
+        found = np.where(known, places("link_id", network.link_ids, "a link"), -1)
+        ends = np.stack([network.tail.numpy()[found], network.head.numpy()[found]])
+        fits = (ends == [tail, head]).all(0) | either_way & (ends == [head, tail]).all(0)
         table.fail(
-            absent,
-            lambda row: Message(f"no link runs {between(row)}", advice, "."),
-            kind="unknown id",
+            ~fits & (found >= 0),
+            lambda at: f"its nodes are not those of the network's {name_link(network, found[at])}.",
+            kind="contradiction",
         )
-    table.fail(
-        (choices > 1) & (found < 0),
-        lambda row: f"{choices[row]} links run {between(row)}. Say which in a column link_id.",
-        kind="several choices",
-    )
+        return found
+    found = np.full(len(table), -1)
+    faults: dict[int, Message] = {}
+    for (start, end), rows in _by_pair(tail, head).items():
+        links = between[start, end]
+        way = f"from node {network.node_ids[start]} to node {network.node_ids[end]}"
+        if len(links) in (1, len(rows)):  # parallel links go in order, if each has a row
+            found[rows] = links
+        elif links:
+            text = f"{len(links)} links run {way}. Say which in a column link_id."
+            faults |= dict.fromkeys(rows, Message(text, kind="several choices"))
+        elif strict and known[rows[0]]:
+            fault = Message(f"no link runs {way}", advice, ".", kind="unknown id")
+            faults |= dict.fromkeys(rows, fault)
+    table.fail_each(faults.items())
     return found
 
 
@@ -333,22 +297,16 @@ def _opposites(table: Table, network: Network, links: np.ndarray) -> np.ndarray:
         return str(network.link_ids[link]).removesuffix(BACK)
 
     found = np.full(len(links), -1)
-    choices = np.zeros(len(links), dtype=int)
-    for row in np.flatnonzero(links >= 0):
+    faults = []
+    for row in np.flatnonzero(links >= 0).tolist():
         link = links[row]
         others = [other for other in between[head[link], tail[link]] if other != link]
-        others = [other for other in others if road(other) == road(link)] or others
-        choices[row] = len(others)
-        if others:
-            found[row] = others[0]
-    table.fail(
-        choices > 1,
-        lambda row: (
-            f"{choices[row]} links run the other way from {name_link(network, links[row])}. "
-            "Give a count for each direction."
-        ),
-        kind="several choices",
-    )
+        others = [other for other in others if road(other) == road(link)] or others or [-1]
+        found[row] = others[0]
+        if len(others) > 1:
+            text = f"{len(others)} links run the other way from {name_link(network, link)}."
+            faults.append((row, f"{text} Give a count for each direction."))
+    table.fail_each(faults, kind="several choices")
     return found
 
 

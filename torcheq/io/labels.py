@@ -15,6 +15,7 @@ import re
 import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -41,7 +42,8 @@ class Index:
     def _find(self, value: Hashable) -> int:
         if value in self._exact:
             return self._exact[value]
-        for spelling in spelled(value), _unescaped(value):
+        is_escaped = isinstance(value, str) and _is_escaped(value)
+        for spelling in spelled(value), str(value)[1:] if is_escaped else value:
             if spelling in self._exact:
                 return self._exact[spelling]
         return self._loose.get(loosely(value), -1)
@@ -93,13 +95,19 @@ def loosely(value: object) -> Hashable:
 
 
 def distinct(ids: Iterable[Hashable]) -> list[Hashable]:
-    """Each id once, in order of appearance. Of ``007`` and ``7``, the number stands for both."""
+    """Each id but None once, as they come. Of ``007`` and ``7``, the number stands for both."""
     chosen: dict[Hashable, Hashable] = {}
     for id in ids:
         meaning = label(id)
-        if meaning not in chosen or isinstance(id, int):
+        if id is not None and (meaning not in chosen or isinstance(id, int)):
             chosen[meaning] = id
     return list(chosen.values())
+
+
+def lacking(ids: Iterable[Hashable], among: Sequence[Hashable]) -> list[Hashable]:
+    """The distinct ids that are not ``among`` the others."""
+    named = distinct(ids)
+    return list(compress(named, Index(among).find(named) < 0))
 
 
 def ordered(ids: Iterable[Hashable]) -> list[Hashable]:
@@ -115,7 +123,3 @@ def ordered(ids: Iterable[Hashable]) -> list[Hashable]:
 def _is_escaped(text: str) -> bool:
     """Whether we wrote this text, with an apostrophe to keep a spreadsheet from running it."""
     return text.startswith("'") and FORMULA.match(text) is not None
-
-
-def _unescaped(value: Hashable) -> Hashable:
-    return value[1:] if isinstance(value, str) and _is_escaped(value) else value

@@ -17,7 +17,7 @@ from __future__ import annotations
 import re
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from itertools import filterfalse
+from itertools import chain, filterfalse
 
 import numpy as np
 
@@ -39,8 +39,8 @@ from .header import (
     table_in,
     with_names,
 )
-from .labels import Index, distinct, label, loosely
-from .numbers import is_blank, parse, readings
+from .labels import Index, distinct, label, lacking, loosely
+from .numbers import blanked, is_blank, parse, readings, says
 from .report import quoted, some_quoted
 from .source import DAMAGED, Source
 from .table import Sheet, Table
@@ -111,21 +111,6 @@ class Pairs:
         if is_twice and self.listed is None:
             raise self.source.error("names one zone twice, in two spellings.")
         return rows[self.ends[0]], columns[self.ends[1]]
-
-    def refuse(self, bad: np.ndarray, why: str) -> None:
-        """Report the values in the mask ``bad``, which are then missing."""
-
-        def cause(pair: int) -> str:
-            subject = f"the cell {self.name(pair)}"
-            if self.listed is not None:
-                subject = self.listed.names["trips"]
-            return f"{subject} is {self.values[pair]:g}. {why}"
-
-        if self.table is not None:
-            self.table.fail(bad, cause)
-        elif bad.any():
-            self.source.fail(f"{cause(int(bad.argmax()))} Such cells: {bad.sum():,}.")
-        self.values[bad] = np.nan
 
 
 def marks_no_route(values: np.ndarray) -> np.ndarray:
@@ -249,9 +234,8 @@ def _labelled_matrix(header: Header, of_trips: bool) -> Pairs:
             Option("header"),
         )
     values, blank = parse(cells, table.decimal)
-    unread = np.flatnonzero(np.isnan(values) & ~blank)
-    marks = _DASHES if of_trips else _NO_NUMBER
-    blank[unread] = [str(cell).strip().casefold() in marks for cell in cells[unread]]
+    unread = np.isnan(values) & ~blank
+    blank[unread] = says(cells[unread], _DASHES if of_trips else _NO_NUMBER)
     whole = Pairs.of_matrix(source, rows, columns, values.reshape(len(rows), -1))
     table.fail(
         np.isnan(values) & ~blank,
@@ -338,15 +322,11 @@ def mode_costs_in(
 ) -> np.ndarray:
     """A mode's costs, ∞ where it does not run. Transit skims often hold 0 for that."""
     costs, _ = matrix_in(source, network, matrix, lookup, np.inf)
-    free = np.argwhere((costs <= 0) & ~np.eye(len(costs), dtype=bool))
-    if len(free) and source.zeros_are is None:
-        origin, destination = (network.zone_ids[zone] for zone in free[0])
-        source.fail(
-            f"pairs that cost 0 or less: {len(free):,}, such as that from zone {origin} to zone "
-            f"{destination}. Say whether that means no service: ",
-            *source.zeros_options,
-            kind="zeros",
-        )
+    free = (costs <= 0) & ~np.eye(len(costs), dtype=bool)
+    if free.any() and source.zeros_are is None:
+        text = _counted("pairs that cost 0 or less", free, network.zone_ids)
+        question = " Say whether that means no service: "
+        source.fail(text, question, *source.zeros_options, kind="zeros")
     return costs
 
 
@@ -362,8 +342,8 @@ def matrix_in(
     content = content_of(source, PAIRS, matrix, lookup, zones)
     pairs = content if isinstance(content, Pairs) else _costs_of_list(content)
     if zones is None:
-        rows, columns = (distinct(id for id in ids if id is not None) for ids in pairs.ids)
-        zones = rows + [columns[place] for place in np.flatnonzero(Index(rows).find(columns) < 0)]
+        rows, columns = pairs.ids
+        zones = distinct(rows) + lacking(columns, distinct(rows))
     source.require_zones(len(zones))
     values = _arranged(pairs, zones)
     values[marks_no_route(values)] = np.inf
@@ -374,13 +354,8 @@ def matrix_in(
     if blank.all():
         raise source.error("has no number for any pair of zones.")
     if blank.any() and missing is None:
-        origin, destination = (zones[zone] for zone in divmod(blank.argmax(), len(zones)))
-        source.warn(
-            f"pairs without a number: {blank.sum():,}, such as that from zone {origin} to zone "
-            f"{destination}. They were read as NaN. Give a value with ",
-            Option("missing"),
-            kind="missing pairs",
-        )
+        text = f"{_counted('pairs without a number', blank, zones)} They were read as NaN."
+        source.warn(text, " Give a value with ", Option("missing"), kind="missing pairs")
     elif blank.any() and missing is not None:
         source.assume("missing pairs", f"{missing:g}, for {blank.sum():,}")
         values[blank] = missing
@@ -412,14 +387,16 @@ def intrazonal_costs_in(source: Source, network: Network, matrix: str | None) ->
     return np.nan_to_num(costs, posinf=np.inf)
 
 
+def _counted(what: str, pairs: np.ndarray, zones: Sequence[Hashable]) -> str:
+    origin, destination = (zones[zone] for zone in divmod(int(pairs.argmax()), len(zones)))
+    return f"{what}: {pairs.sum():,}, such as that from zone {origin} to zone {destination}."
+
+
 def _costs_of_list(table: Table) -> Pairs:
     if "zone" in table:
         raise table.source.error("holds zone totals, not a number for each pair of zones.")
     column = column_of_values(table, "cost")
-    given = table.columns[column]
-    if given.dtype == object:
-        marked = [str(cell).strip().casefold() in _NO_NUMBER for cell in given.tolist()]
-        table.columns[column] = np.where(marked, "", given)
+    table.columns[column] = blanked(table.columns[column], _NO_NUMBER)
     return Pairs.of_table(table, table.numbers(column, needed=False))
 
 
@@ -430,7 +407,7 @@ def _arranged(pairs: Pairs, zones: Sequence[Hashable]) -> np.ndarray:
     if len(known) and not known.any():
         raise pairs.source.error(f"has none of the network's zones, {some(zones, most=3)}.")
     if not known.all():
-        text = f"zone {some(unknown_zones(pairs.ids, zones))} is not a zone of the network"
+        text = f"zone {some(lacking(chain(*pairs.ids), zones))} is not a zone of the network"
         pairs.source.warn(f"{text}, and was left out.", kind="zones left out")
     if pairs.listed is not None:
         cells = np.where(known, origins.astype(int) * len(zones) + destinations, -1)
@@ -438,12 +415,6 @@ def _arranged(pairs: Pairs, zones: Sequence[Hashable]) -> np.ndarray:
     values = np.full((len(zones), len(zones)), pairs.rest)
     values[origins[known], destinations[known]] = pairs.values[known]
     return values
-
-
-def unknown_zones(ids: Iterable[list[Hashable]], zones: Sequence[Hashable]) -> list[Hashable]:
-    """Those in any of these lists that are not among ``zones``."""
-    named = distinct(id for side in ids for id in side if id is not None)
-    return [named[place] for place in np.flatnonzero(Index(zones).find(named) < 0)]
 
 
 def _costs_by_zone(

@@ -8,8 +8,7 @@ that has two readings is left unread, so that the user can be asked.
 from __future__ import annotations
 
 import re
-import unicodedata
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from contextlib import suppress
 from typing import Any
 
@@ -34,7 +33,8 @@ _PROOF = {
 }
 _WITH_UNIT = re.compile(r"^ *([+-]?[\d.,]++)[ \u00a0]?([a-z/]++) *$", re.IGNORECASE | re.MULTILINE)
 _TO_PYTHON = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", ". '’")}
-_TO_ASCII = str.maketrans("−\u00a0\u202f", "-  ")  # the typographer's minus and spaces
+# The typographer's minus and spaces, and the full-width forms of East Asian keyboards.
+_TO_ASCII = str.maketrans("−\u00a0\u202f０１２３４５６７８９．，＋－", "-  0123456789.,+-")
 
 
 def parse(cells: np.ndarray, mark: str | None) -> tuple[np.ndarray, np.ndarray]:
@@ -55,8 +55,6 @@ def parse(cells: np.ndarray, mark: str | None) -> tuple[np.ndarray, np.ndarray]:
 
 def readings(text: str, marks: Iterable[str] = ".,") -> set[float]:
     """The numbers that a text can mean, with any of these decimal marks."""
-    if _is_full_width(text):
-        text = unicodedata.normalize("NFKC", text)
     text = text.translate(_TO_ASCII).strip()
     if text.lower().lstrip("+-") in ("inf", "infinity") and text.count("+") + text.count("-") < 2:
         return {float(text)}
@@ -117,9 +115,17 @@ def blank_cells(cells: np.ndarray) -> np.ndarray:
         return pd.isna(cells) | np.array(spaces, dtype=bool)
 
 
-def _is_full_width(text: str) -> bool:
-    """Only such digits are normalised, since the same step would turn 10² into 102."""
-    return not text.isascii() and all("０" <= c <= "９" or c in "．，＋－ \u3000" for c in text)
+def says(cells: np.ndarray, words: Container[str]) -> np.ndarray:
+    """The mask of the cells that hold one of these words, in any letter case."""
+    if cells.dtype != object:
+        return np.zeros(len(cells), dtype=bool)
+    found = [isinstance(cell, str) and cell.strip().casefold() in words for cell in cells.tolist()]
+    return np.array(found, dtype=bool)
+
+
+def blanked(cells: np.ndarray, words: Container[str]) -> np.ndarray:
+    """The cells with a blank for each of these words, such as ``nan``."""
+    return np.where(found, "", cells) if (found := says(cells, words)).any() else cells
 
 
 def _texts(columns: Iterable[np.ndarray]) -> str:

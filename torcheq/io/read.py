@@ -9,21 +9,20 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Literal, TypedDict, Unpack
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
 from ..delays import Delay
-from ..errors import InputError
-from ..network import Network
+from ..network.network import Network, require_network
 from .counts import counts_in, flows_in
 from .matrices import matrix_in
 from .networks.files import network_in
 from .networks.options import NetworkOptions
-from .report import reading, some_quoted
+from .report import reading
 from .source import PathLike, Source, as_path
-from .trips import demand_in, totals_in
-from .vocabulary import bare
+from .trips import demand_in, read_trips
 
 
 class TableOptions(TypedDict, total=False):
@@ -32,6 +31,8 @@ class TableOptions(TypedDict, total=False):
     where: Mapping[str, object]
     ignore: Sequence[str]
     zeros: str
+    decimal: str | None
+    encoding: str | None
 
 
 def read_network(
@@ -111,13 +112,9 @@ def read_network(
     names = "decimal", "encoding", "ignore", "where", "header"
     spelling = {name: arguments.pop(name) for name in names}
     with reading() as report:
-        source = Source(as_path(arguments.pop("path")), report, **spelling)
-        options = NetworkOptions.of(**arguments)
-        source.columns = {key: name for key, name in (columns or {}).items() if ":" in key}
-        network = network_in(source, options)
-        picked = {bare(name) for how in report.readings.values() for name in how.defaults}
-        if idle := [name for name in source.where if bare(name.split(":")[-1]) not in picked]:
-            source.fail(f"has no column {some_quoted(idle)} to pick its rows by.", kind="option")
+        source = Source(as_path(arguments.pop("path")), report, columns=columns or {}, **spelling)
+        network = network_in(source, NetworkOptions.of(**arguments))
+        source.require_used(of_columns=False)
         return network
 
 
@@ -129,8 +126,6 @@ def read_demand(
     lookup: str | None = None,
     user_class: str | None = None,
     unreachable: str = "error",
-    decimal: str | None = None,
-    encoding: str | None = None,
     **options: Unpack[TableOptions],
 ) -> Tensor:
     """An OD matrix: trips ``[zones, zones]``, in the order of the network's zones.
@@ -146,10 +141,10 @@ def read_demand(
             is ``"network"`` for the network's zones in rising order.
         user_class: whose rows to read, in a table with a column ``class``. ``"all"`` adds them up.
         unreachable: ``"drop"`` leaves out the trips of zones that the network lacks, and warns.
-        decimal, encoding: as for :func:`read_network`.
-        options: ``columns``, ``header``, ``where`` and ``ignore``, as for :func:`read_network`.
+        options: ``columns``, ``header``, ``where``, ``ignore``, ``decimal`` and ``encoding``, as
+            for :func:`read_network`.
     """
-    with _opened(path, decimal, encoding, options) as source:
+    with _opened(path, options) as source:
         trips = demand_in(source, _checked(network), matrix, lookup, user_class, unreachable)
         return torch.from_numpy(trips)
 
@@ -163,8 +158,6 @@ def read_totals(
     lookup: str | None = None,
     user_class: str | None = None,
     unreachable: str = "error",
-    decimal: str | None = None,
-    encoding: str | None = None,
     **options: Unpack[TableOptions],
 ) -> tuple[Tensor, Tensor]:
     """Departures and arrivals, each ``[zones]``, from a table of zones or from any file of trips.
@@ -172,10 +165,13 @@ def read_totals(
     Trips are summed by origin and by destination; without ``intrazonal``, those that stay in their
     zone are left out. The other arguments are as for :func:`read_demand`.
     """
-    with _opened(path, decimal, encoding, options) as source:
-        choices = matrix, lookup, user_class, unreachable
-        departures, arrivals = totals_in(source, _checked(network), *choices, intrazonal=intrazonal)
-        return torch.from_numpy(departures), torch.from_numpy(arrivals)
+    with _opened(path, options) as source:
+        trips = read_trips(source, _checked(network), matrix, lookup, user_class, unreachable)
+        if isinstance(trips, np.ndarray):
+            if not intrazonal:
+                np.fill_diagonal(trips, 0)
+            trips = trips.sum(1), trips.sum(0)
+        return torch.from_numpy(trips[0]), torch.from_numpy(trips[1])
 
 
 def read_counts(
@@ -184,8 +180,6 @@ def read_counts(
     *,
     sheet: str | None = None,
     user_class: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
     **options: Unpack[TableOptions],
 ) -> Tensor:
     """Traffic counts ``[links]``, NaN where a link has none.
@@ -196,11 +190,11 @@ def read_counts(
     Args:
         user_class: whose rows to read, in a table with a column ``class``. ``"all"`` takes those of
             all traffic, whose class is blank or ``all``.
-        sheet, decimal, encoding: as for :func:`read_network`.
+        sheet: as for :func:`read_network`.
         options: those of :func:`read_demand`, and ``zeros``: ``"missing"`` if 0 means not counted,
             or ``"real"``. A file of mostly zeros needs it.
     """
-    with _opened(path, decimal, encoding, options) as source:
+    with _opened(path, options) as source:
         return torch.from_numpy(counts_in(source, _checked(network), sheet, user_class))
 
 
@@ -209,15 +203,13 @@ def read_flows(
     network: Network,
     *,
     sheet: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
     **options: Unpack[TableOptions],
 ) -> Tensor:
     """Flows ``[links]``, from a TNTP flow file, a table, or a folder of results.
 
     The options are as for :func:`read_network`.
     """
-    with _opened(path, decimal, encoding, options) as source:
+    with _opened(path, options) as source:
         return torch.from_numpy(flows_in(source, _checked(network), sheet))
 
 
@@ -228,8 +220,6 @@ def read_matrix(
     matrix: str | None = None,
     lookup: str | None = None,
     missing: float | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
     **options: Unpack[TableOptions],
 ) -> tuple[Tensor, tuple[Hashable, ...]]:
     """Any number for each pair of zones, such as a skim or a K-factor, and the zone ids.
@@ -242,29 +232,22 @@ def read_matrix(
         missing: the value of a pair that is absent, blank, NaN or OMX's ``NA``: ``math.inf`` for a
             mode that does not serve it, or 1 for a K-factor. By default it is NaN, with a warning.
     """
-    with _opened(path, decimal, encoding, options) as source:
+    with _opened(path, options) as source:
         network = None if network is None else _checked(network)
         values, zones = matrix_in(source, network, matrix, lookup, missing)
         return torch.from_numpy(values), tuple(zones)
 
 
 @contextmanager
-def _opened(
-    path: PathLike, decimal: str | None, encoding: str | None, options: TableOptions
-) -> Iterator[Source]:
+def _opened(path: PathLike, options: TableOptions) -> Iterator[Source]:
     if unknown := options.keys() - TableOptions.__annotations__.keys():
         raise TypeError(f"Unexpected keyword argument {min(unknown)!r}.")
     with reading(stacklevel=6) as report:
-        source = Source(as_path(path), report, decimal, encoding, **options)
+        source = Source(as_path(path), report, **options)
         yield source
         source.require_used()
 
 
-def _checked(network: object) -> Network:
-    if not isinstance(network, Network):
-        raise InputError(
-            f"The second argument must be a Network, not {type(network).__name__}. "
-            "read_network reads one from a file.",
-            kind="option",
-        )
+def _checked(network: Network) -> Network:
+    require_network(network)
     return network.to("cpu")

@@ -22,7 +22,7 @@ from typing import IO, TYPE_CHECKING, TypeAlias
 
 import chardet
 
-from ..errors import InputError, Message, Option, Part, missing_extra, require_choice
+from ..errors import InputError, Message, Option, Part, require_choice, require_extra
 from .report import Reading, Report, quoted, sentence, some_quoted
 from .staging import note_input
 from .vocabulary import bare
@@ -125,8 +125,8 @@ class Source:
     header: Mapping[str, Sequence[str]] | Sequence[str] = ()
     zeros: Collection[str] | None = None
     is_first: bool = True
-    guessed_encoding: bool = False
-    sheets: list[Sheet] | None = None
+    guessed_encoding: bool = field(default=False, init=False)
+    sheets: list[Sheet] | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -179,19 +179,16 @@ class Source:
         file = "" if self.is_first else f"{self.path.name}:"
         return [Option("zeros", file + word) for word in ("missing", "real")]
 
-    def require_used(self) -> None:
-        """Refuse a choice of columns or rows that the reading of this file had no use for."""
-        *_, reading = Reading(), *self.report.readings.values()  # in a folder, that of its file
-        idle = [
-            column for column, name in self.chosen.items() if name and column not in reading.columns
-        ]
-        picked = set(map(bare, reading.defaults))
-        idle += [name for name in self.where if bare(self.unqualified(name)) not in picked]
+    def require_used(self, of_columns: bool = True) -> None:
+        """Refuse a choice of rows, and ``of_columns``, that reading had no use for."""
+        readings = [*self.report.readings.values()] or [Reading()]  # in a folder, its files'
+        picked = {bare(name) for reading in readings for name in reading.defaults}
+        idle = [name for name in self.where if bare(str(name).split(":")[-1]) not in picked]
+        if of_columns:
+            idle += [key for key, x in self.chosen.items() if x and key not in readings[-1].columns]
         if idle and self.report.ok:
-            self.fail(
-                f"has no use for {some_quoted(idle)}; {str(reading) or 'it has no columns.'}",
-                kind="option",
-            )
+            found = str(readings[0]) or "it has no columns."
+            self.fail(f"has no use for {some_quoted(idle)}; {found}", kind="option")
 
     def column_option(self, column: str, name: str = "NAME") -> Option:
         """The advice to read a column of this file as one of ours."""
@@ -204,9 +201,7 @@ class Source:
 
     def at(self, path: PathLike) -> Source:
         """Another file, read in the same way."""
-        return replace(
-            self, path=as_path(path), is_first=False, guessed_encoding=False, sheets=None
-        )
+        return replace(self, path=as_path(path), is_first=False)
 
     def inside(self, path: Path | None) -> Source:
         """The file that stands for this folder, if there is one."""
@@ -219,7 +214,7 @@ class Source:
 
     def aside(self) -> Source:
         """The same file, for a look whose findings are not told. It still counts as opened."""
-        return replace(self, report=Report(opened=self.report.opened), sheets=None)
+        return replace(self, report=Report(opened=self.report.opened))
 
     def note(self, *parts: Part) -> None:
         self.report.facts.append((self.path, sentence(*parts)))
@@ -241,10 +236,8 @@ class Source:
             self.fail(*parts, ": ", Option("ignore", [waiver]), kind=kind)
 
     def doubt_last_line(self, sign: str = "") -> None:
-        text = (
-            f"may be cut short: its last line has no line end{sign}. If it is whole, add one or say"
-        )
-        self.doubt(text, waiver="line-end", kind=DAMAGED)
+        text = f"may be cut short: its last line has no line end{sign}."
+        self.doubt(text, " If it is whole, add one or say", waiver="line-end", kind=DAMAGED)
 
     def error(self, *parts: Part, kind: str = BAD_FILE, line: int | None = None) -> InputError:
         """An error to raise, which ends the reading of this file."""
@@ -285,10 +278,8 @@ class Source:
         self.require_size(8 * zones**2, f"a matrix for {zones:,} zones{which}")
 
     def library(self, module: str) -> ModuleType:
-        try:
-            return import_module(module)
-        except ImportError:
-            raise missing_extra(module.partition(".")[0], f"{self.path}: this format") from None
+        require_extra(module.partition(".")[0], f"{self.path}: this format")
+        return import_module(module)
 
     @contextmanager
     def decoding(self, format: str) -> Iterator[None]:

@@ -29,7 +29,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO
 
 from ..errors import InputError, some, warn
 from ..version import __version__
@@ -92,7 +92,7 @@ def require_replaceable(folder: Path, names: Collection[str], index: str) -> Non
         if not _is_plain_name(name) or (folder / name).is_dir():
             raise InputError(f"{folder / name} cannot be the name of an output file.")
     for name in dict.fromkeys([index, *names, *listed(folder, index)]):
-        read_as = _inputs.get().get(_Identity.of(folder / name))
+        read_as = _inputs.get().get(_identity(folder / name))
         if read_as is None:
             continue
         if name == index or name in names or _is_as_written(folder, name, index):
@@ -105,35 +105,27 @@ def require_replaceable(folder: Path, names: Collection[str], index: str) -> Non
 # The files that a run has read.
 
 
-class _Identity(NamedTuple):
-    """What tells one file from all others, however its path is spelled or linked.
+def _identity(path: Path) -> tuple[int, ...]:
+    """What tells one file from all others, however its path is spelled or linked. Empty for none.
 
     A system may give a deleted file's number to a new one, so the size and the time count too.
     """
-
-    device: int
-    number: int
-    size: int
-    modified: int
-
-    @classmethod
-    def of(cls, path: Path) -> _Identity | None:
-        try:
-            status = path.stat()
-        except OSError:
-            return None
-        return cls(status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns)
+    try:
+        status = path.stat()
+    except OSError:
+        return ()
+    return status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns
 
 
 # Nothing says which of a program's tensors came from which file, so by default the run is the
 # whole process, and all its threads share one record.
-_PROCESS_INPUTS: dict[_Identity | None, Path] = {}
+_PROCESS_INPUTS: dict[tuple[int, ...], Path] = {}
 _inputs = ContextVar("inputs", default=_PROCESS_INPUTS)
 
 
 def note_input(path: Path) -> None:
     """Record that the run has read a file, which its results may therefore not replace."""
-    if identity := _Identity.of(path):
+    if identity := _identity(path):
         _inputs.get()[identity] = path
 
 
@@ -223,11 +215,7 @@ def _make_room(folder: Path, names: list[str], index: str) -> list[str]:
     in_the_way = [name for name in names if name not in ours and os.path.lexists(folder / name)]
     _back_up(folder, in_the_way)
     if left := [name for name in earlier if name not in ours and name not in names]:
-        warn(
-            f"{some(left, most=_MOST_NAMES_SHOWN)} may hold your own work, which was left in "
-            "place. It is no part of the new results.",
-            place=str(folder),
-        )
+        _warn_of_work(folder, left, "left in place. It is no part of the new results")
     return ours + in_the_way
 
 
@@ -240,11 +228,12 @@ def _back_up(folder: Path, names: list[str]) -> None:
         shutil.copy2(folder / name, backup, follow_symlinks=False)
         backups.append(backup.name)
     if backups:
-        warn(
-            f"{some(names, most=_MOST_NAMES_SHOWN)} may hold your own work, which was kept as "
-            f"{some(backups, most=_MOST_NAMES_SHOWN)}.",
-            place=str(folder),
-        )
+        _warn_of_work(folder, names, f"kept as {some(backups, most=_MOST_NAMES_SHOWN)}")
+
+
+def _warn_of_work(folder: Path, names: list[str], fate: str) -> None:
+    shown = some(names, most=_MOST_NAMES_SHOWN)
+    warn(f"{shown} may hold your own work, which was {fate}.", place=str(folder))
 
 
 # The switch from the earlier files to the new.

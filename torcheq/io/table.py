@@ -9,8 +9,8 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections import Counter
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
@@ -59,8 +59,7 @@ class Table:
         unused: the file's other columns, by its names for them.
         separator: what stands between cells, if the file is delimited text.
         known_decimal: the decimal mark, if the numbers were read with it already.
-        verbatim: the cells are the user's Python objects, so ids stay as they are, and NaN is no
-            blank.
+        verbatim: the cells are the user's Python objects, so ids stay as they are.
         shared_lines: a line may have given two rows, as that of a two-way link does.
     """
 
@@ -127,15 +126,11 @@ class Table:
         cells = self.columns.get(column, np.full(len(self), np.nan))
         name = self.names.get(column, column)
         values, blank = parse(cells, self.decimal)
-        missing = blank & (needed | (self.verbatim and column in self))
+        missing = blank & needed
         unreadable = np.isnan(values) & ~blank
         nothing = "NaN" if self.verbatim else "blank"
         self.fail(missing, f"{name} is {nothing}. It needs a number.", kind="blank cell")
-
-        def cause(row: int) -> Message:
-            return self.why_unreadable(name, cells[row])
-
-        self.fail(unreadable, cause, kind="not a number")
+        self.fail(unreadable, lambda at: self.why_unreadable(name, cells[at]), kind="not a number")
         values[missing | unreadable] = stand_in
         return values
 
@@ -229,20 +224,17 @@ class Table:
         """
         codes, ids = self.coded(column, needed)
         found = index.find(ids)
-        if among is None:
-            return found[codes]
         unknown = (found < 0) & np.array([id is not None for id in ids])
-        # One error for each unknown id, however many rows name it.
-        rows = np.flatnonzero(unknown[codes])
-        first = np.zeros(len(self), dtype=bool)
-        first[rows[np.unique(codes[rows], return_index=True)[1]]] = True
+        if among is not None and unknown.any():
+            # One error for each unknown id, however many rows name it.
+            first = unknown[codes] & ~pd.Index(codes).duplicated()
 
-        def cause(row: int) -> Message:
-            id = ids[codes[row]]
-            shown = quoted(id) if isinstance(id, str) else id
-            return Message(f"{self.names[column]} {shown} is not ", among, ".")
+            def cause(row: int) -> Message:
+                id = ids[codes[row]]
+                shown = quoted(id) if isinstance(id, str) else id
+                return Message(f"{self.names[column]} {shown} is not ", among, ".")
 
-        self.fail(first, cause, kind="unknown id")
+            self.fail(first, cause, kind="unknown id")
         return found[codes]
 
     # Telling of columns and rows
@@ -319,6 +311,14 @@ class Table:
 
         self.source.report.fail_alike(map(message, rows.tolist()), len(rows), self.places(rows))
 
+    def fail_each(self, faults: Iterable[tuple[int, Part]], kind: str = "bad cell") -> None:
+        """Report rows, each with its cause. A cause may have a kind of its own."""
+        groups: dict[str, dict[int, Part]] = defaultdict(dict)
+        for row, cause in faults:
+            groups[getattr(cause, "kind", "") or kind][row] = cause
+        for name, causes in groups.items():
+            self.fail(np.isin(np.arange(len(self)), list(causes)), causes.__getitem__, kind=name)
+
     def fail_repeats(self, keys: np.ndarray, name: Callable[[int], str]) -> None:
         """Report each row whose key an earlier row has. A key of -1 stands for none."""
         _, first, group = np.unique(keys, return_index=True, return_inverse=True)
@@ -330,10 +330,10 @@ class Table:
         )
 
 
-def fail_on_lines(source: Source, lines: Sequence[int], cause: Cause) -> None:
-    """Report an error on each of these lines, which never became rows of a table."""
-    table = Table(source, {}, {}, np.array(lines))
-    table.fail(np.ones(len(lines), dtype=bool), cause, kind="misshapen row")
+def fail_on_lines(source: Source, faults: Collection[tuple[int, str]]) -> None:
+    """Report lines that never became rows of a table, each with its cause."""
+    table = Table(source, {}, {}, np.array([line for line, _ in faults]))
+    table.fail_each(enumerate(cause for _, cause in faults), kind="misshapen row")
 
 
 # The rows of each user class, in a table that has a column for it

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from .formats.emme_visum import emme_matrices
 from .formats.omx import omx_zones
 from .formats.tntp import Tntp
 from .header import WIDEST_HEADER, sheets_of, with_names
-from .labels import Index
+from .labels import Index, distinct, lacking
 from .matrices import (
     MULTIPLIES,
     NOT_TABLES,
@@ -30,12 +31,11 @@ from .matrices import (
     column_of_values,
     content_of,
     marks_no_route,
-    unknown_zones,
 )
 from .source import Source, file_in
 from .staging import SUMMARY, listed
 from .table import BY_CLASS, Table, class_rows, of_class
-from .vocabulary import TRIPS
+from .vocabulary import TRIPS, is_total
 
 
 def read_trips(
@@ -70,18 +70,6 @@ def demand_in(source: Source, network: Network, *args: Any, **options: Any) -> n
     return trips
 
 
-def totals_in(
-    source: Source, network: Network, *args: Any, intrazonal: bool = True, **options: Any
-) -> tuple[np.ndarray, np.ndarray]:
-    """Departures and arrivals. The other arguments are those of :func:`read_trips`."""
-    trips = read_trips(source, network, *args, **options)
-    if isinstance(trips, tuple):
-        return trips
-    if not intrazonal:
-        np.fill_diagonal(trips, 0)
-    return trips.sum(1), trips.sum(0)
-
-
 def classes_in(source: Source, matrix: str | None) -> list[str]:
     """The names in the class column of a file of trips or totals, if it has one."""
     source = _in_folder(source, by_class=True)
@@ -107,9 +95,8 @@ def zones_in(source: Source, nodes: Sequence[Hashable]) -> list[Hashable]:
         return omx_zones(source, nodes)
     if source.format not in ("xlsx", "emme"):
         return _zones_of(content_of(source))
-    names = (
-        emme_matrices(source) if source.format == "emme" else (x.name for x in sheets_of(source))
-    )
+    is_emme = source.format == "emme"
+    names = emme_matrices(source) if is_emme else [sheet.name for sheet in sheets_of(source)]
     zones = []
     for name in names:
         with suppress(InputError):  # such a file may hold much besides trips
@@ -127,8 +114,7 @@ def _in_folder(source: Source, by_class: bool = False) -> Source:
     results = listed(source.path, SUMMARY)  # an earlier run may have left files that are not listed
     by_class = by_class and (not results or BY_CLASS in results)
     inside = file_in(source.path, BY_CLASS) if by_class else None
-    inside = inside or file_in(source.path, "demand.csv")
-    return source.inside(inside)
+    return source.inside(inside or file_in(source.path, "demand.csv"))
 
 
 def _trips(
@@ -157,7 +143,17 @@ def _trips(
             f"such as that {pairs.name(blank.argmax())}.",
             kind="missing pairs",
         )
-    pairs.refuse((values < 0) | np.isinf(values), "It must be a finite number, 0 or more.")
+    bad = (values < 0) | np.isinf(values)
+
+    def cause(pair: int) -> str:
+        subject = pairs.listed.names["trips"] if pairs.listed else f"the cell {pairs.name(pair)}"
+        return f"{subject} is {values[pair]:g}. It must be a finite number, 0 or more."
+
+    if pairs.table is not None:
+        pairs.table.fail(bad, cause)
+    elif bad.any():
+        source.fail(f"{cause(int(bad.argmax()))} Such cells: {bad.sum():,}.")
+    values[bad] = 0
     if source.format != "csv" and (marked := marks_no_route(values)).any():
         text = f"{marked.sum():,} cells hold a mark for no route, so it may hold costs. If it holds"
         source.doubt(f"{text} trips, read those as none", waiver="no-route", kind="perhaps costs")
@@ -181,10 +177,8 @@ def _multiplier(source: Source, network: Network) -> float:
 
 def _zones_of(content: Table | Pairs) -> list[Hashable]:
     if isinstance(content, Pairs):
-        sides = list(content.ids)
-    else:
-        sides = [content.coded(column)[1] for column in ("zone", *TRIPS.keys) if column in content]
-    return [id for ids in sides for id in ids if id is not None]
+        return distinct(chain(*content.ids))
+    return distinct(chain(*(content.coded(x)[1] for x in ("zone", *TRIPS.keys) if x in content)))
 
 
 def _sums(places: np.ndarray, trips: np.ndarray, size: int) -> np.ndarray:
@@ -218,7 +212,8 @@ def _doubt_repeats(pairs: Pairs, table: Table, keys: np.ndarray, known: np.ndarr
     for rows in class_rows(table).values():
         keys = pd.factorize(2 * keys + rows)[0]
     for name in filter(pairs.source.ignores, table.unused):  # such as a period, to be added up
-        keys = pd.MultiIndex.from_arrays([keys, table.unused[name]]).factorize()[0]
+        if not any(map(is_total, pd.unique(table.unused[name]))):  # else it has the sums already
+            keys = pd.MultiIndex.from_arrays([keys, table.unused[name]]).factorize()[0]
     again = known & pd.Index(keys).duplicated()
     if again.any():
         row = again.argmax()
@@ -241,7 +236,7 @@ def _leave_out(
     """Tell of the pairs ``outside`` the network's zones, of which the ``refused`` are errors."""
     source = pairs.source
     a_zone = Message(f"a zone of the network, whose zones are {some(zones, most=3)}")
-    fault = Message(f"zone {some(unknown_zones(pairs.ids, zones))} is not ", a_zone, ".")
+    fault = Message(f"zone {some(lacking(chain(*pairs.ids), zones))} is not ", a_zone, ".")
     advice = Message(" ", Option("unreachable", "drop"), " leaves its trips out")
     if outside.all():  # the file is for another network, so dropping would not help
         refused, advice = outside, Message()

@@ -347,6 +347,7 @@ FLOWS = Layout(
 KILOMETRES = {"m": 0.001, "km": 1.0, "ft": 0.0003048, "mi": 1.609344}
 KILOMETRES_PER_HOUR = {"km/h": 1.0, "mph": 1.609344, "m/s": 3.6}
 SECONDS = {"s": 1, "min": 60, "h": 3600}
+DAILY = re.compile(r"\b(a?adt|a?awdt|a?awt|dtv)\d*\b|daily|\bday\b|vpd|24 ?h")  # in a name's words
 # The options that state a unit, each with its column of links.
 UNITS: dict[str, tuple[str, Mapping[str, float]]] = {
     "length_unit": ("length", KILOMETRES),

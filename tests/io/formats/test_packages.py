@@ -196,3 +196,8 @@ def test_another_kind_of_file_is_named_with_what_to_do(write, name, content, wha
         message = refusal(read, write(name, content), *more)
         assert what in message and "damaged" not in message
         assert any(verb in message for verb in ("Export", "Save", "Unpack"))
+
+
+def test_a_second_table_of_one_name_is_not_dropped(write):
+    text = VISUM_LINKS + VISUM_LINKS[VISUM_LINKS.index("$LINK") :]
+    assert "has two tables 'LINK'" in refusal(teq.read_network, write("links.att", text))

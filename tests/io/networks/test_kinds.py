@@ -224,7 +224,7 @@ def test_rows_for_several_periods_must_be_picked(table):
     text = "from,to,period,time,capacity\n1,2,AM,10,1000\n1,2,PM,10,500\n"
     assert 'where={"period": "AM"}' in refusal(table, text)
     assert roads(table(text, where={"period": "pm"})[0]) == [(1, 2, 500, 10)]
-    assert "no column 'year' to pick" in refusal(table, text, where={"period": "AM", "year": 2030})
+    assert "has no use for 'year'" in refusal(table, text, where={"period": "AM", "year": 2030})
 
 
 def test_a_toll_needs_its_factor(table):

@@ -99,23 +99,17 @@ def _rows(text: str, separator: str, strict: bool) -> Iterator[Row]:
 def _fitting_rows(source: Source, rows: list[Row], names: Sequence[str]) -> list[Row]:
     """The rows that fit the header. In the others, no cell can be trusted to be in its column."""
     width = max(place + 1 for place, name in enumerate(names) if name.strip())
-    misfits = {
-        line: len(cells)
-        for line, cells in rows[: len(rows) - count_footnotes(rows)]
-        if len(cells) < width or "".join(cells[len(names) :]).strip()
-    }
-    counts = list(misfits.values())
-
-    def cause(misfit: int) -> str:
-        count = counts[misfit]
-        cells = "cells" if count > 1 else "cell"
-        if count > width:
+    misfits = {}
+    for line, cells in rows[: len(rows) - count_footnotes(rows)]:
+        if len(cells) < width:
+            advice = "The line is cut short, or is not part of the table."
+        elif "".join(cells[len(names) :]).strip():
             advice = "Put quotes around a cell that holds the separator."
         else:
-            advice = "The line is cut short, or is not part of the table."
-        return f"has {count} {cells}, but the header has {width}. {advice}"
-
-    fail_on_lines(source, list(misfits), cause)
+            continue
+        found = f"{len(cells)} cells" if len(cells) > 1 else "1 cell"
+        misfits[line] = f"has {found}, but the header has {width}. {advice}"
+    fail_on_lines(source, misfits.items())
     return [row for row in rows if row[0] not in misfits]
 
 

@@ -28,6 +28,7 @@ from .delimited import grid_of_text
 
 _BYTES_PER_CHARACTER = 8  # in memory, while the text is split into words
 _EMME_MATRIX = re.compile(r"^[am][ \t]+(?:matrix *= *)?(m[fods]\w*)(.*)", re.MULTILINE | re.I)
+_EMME_WORD = re.compile(r"""(?:"[^"]*"|'[^']*'|[^\s=])+""")
 _EMME_OTHER_LINE = re.compile(r"^[ctd](?![^ \t\n]).*|/.*", re.MULTILINE | re.I)
 _VISUM_COMMENT = re.compile(r"^[ \t]*\*.*", re.MULTILINE)
 _VISUM_TABLE = re.compile(r"^\$(\w+):(.*)", re.MULTILINE)
@@ -59,8 +60,8 @@ def emme_pairs(source: Source, matrix: str | None) -> tuple[Table, float]:
     if not len(words) and not following:
         raise source.error("ends before its first pair, so it may be cut short.", kind=DAMAGED)
     numbers, starts, sizes = np.unique(lines, return_index=True, return_counts=True)
-    if len(bad := numbers[(sizes % 2 == 0) | (sizes == 1)]):
-        fail_on_lines(source, bad.tolist(), "is cut short, or not like '1 2: 100 3: 50'.")
+    bad = numbers[(sizes % 2 == 0) | (sizes == 1)]
+    fail_on_lines(source, [(at, "is cut short, or not like '1 2: 100 3: 50'.") for at in bad])
     entries = np.delete(np.arange(len(words)), starts)[np.repeat(sizes % 2 == 1, sizes - 1)]
     origins = np.repeat(words[starts], np.where(sizes % 2, sizes // 2, 0))
     destinations, values = entries[::2], entries[1::2]
@@ -89,7 +90,8 @@ def visum_pairs(source: Source) -> tuple[Table, float]:
         table = _table(source, ids.repeat(zones), np.tile(ids, zones), words[cells], lines[cells])
     else:
         numbers, sizes = np.unique(lines, return_counts=True)
-        fail_on_lines(source, numbers[sizes != 3].tolist(), "is cut short, or not like '1 2 100'.")
+        bad = numbers[sizes != 3]
+        fail_on_lines(source, [(at, "is cut short, or not like '1 2 100'.") for at in bad])
         whole = np.repeat(sizes == 3, sizes)
         table = _table(source, *words[whole].reshape(-1, 3).T, lines[whole][::3])
     source.note(f"read as a Visum matrix, with the factor {stated}.")
@@ -99,7 +101,10 @@ def visum_pairs(source: Source) -> tuple[Table, float]:
 def visum_sheets(source: Source) -> list[Sheet]:
     """Each table of a list or a network, under its name, such as ``LINK``."""
     _require_whole(source)
-    heads = {head[1].upper(): head for head in _VISUM_TABLE.finditer(source.text)}
+    heads: dict[str, re.Match[str]] = {}
+    for head in _VISUM_TABLE.finditer(source.text):
+        if heads.setdefault(head[1].upper(), head) is not head:
+            raise source.error(f"has two tables {quoted(head[1])}. Join them, or delete one.")
 
     def body(name: str, separator: str, header: Row, ids: Collection[int]) -> Grid:
         for other in heads if name in ("LINK", "STRECKE") else ():
@@ -120,9 +125,7 @@ def visum_sheets(source: Source) -> list[Sheet]:
 
 def _emme_fields(head: re.Match[str]) -> tuple[str, str]:
     """A matrix's name and default, which stand in that order or follow their keywords."""
-    words: list[str] = [
-        word.strip("'\"") for word in re.findall(r"""(?:"[^"]*"|'[^']*'|[^\s=])+""", head[2])
-    ]
+    words = [word.strip("'\"") for word in _EMME_WORD.findall(head[2])]
     if "=" not in "".join(head[2].split()[:2]):
         return (words or [head[1]])[0], (words[1:] or ["0"])[0]
     stated = dict(zip(words[::2], words[1::2], strict=False))
@@ -140,9 +143,8 @@ def _words(source: Source, text: str, first_line: int) -> tuple[np.ndarray, np.n
     """The words of a part of the file, and the line of each."""
     _require_whole(source)
     sizes = [len(line.split()) for line in text.split("\n")]
-    return np.array(text.split(), dtype=object), np.repeat(
-        first_line + np.arange(len(sizes)), sizes
-    )
+    lines = np.repeat(first_line + np.arange(len(sizes)), sizes)
+    return np.array(text.split(), dtype=object), lines
 
 
 def _table(source: Source, *columns: np.ndarray) -> Table:

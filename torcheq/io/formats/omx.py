@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 
 from ...errors import Option
-from ..labels import Index, distinct, label, ordered, spelled
+from ..labels import distinct, label, lacking, ordered, spelled
 from ..report import quoted, some_quoted
 from ..source import DAMAGED, Source
 
@@ -22,11 +22,12 @@ if TYPE_CHECKING:
     from h5py import Dataset, File, Group
 
 Ids: TypeAlias = list[Hashable]
+Zones: TypeAlias = Sequence[Hashable] | None  # the network's, if there is one
 Datasets: TypeAlias = "dict[str, Dataset]"
 
 
 def read_omx(
-    source: Source, matrix: str | None, lookup: str | None, zones: Sequence[Hashable] | None = None
+    source: Source, matrix: str | None, lookup: str | None, zones: Zones = None
 ) -> tuple[Ids, Ids, np.ndarray]:
     """One matrix: the ids of its rows and of its columns, and its values, NaN where missing.
 
@@ -85,9 +86,7 @@ def _datasets(source: Source, file: File, group_name: str) -> Datasets:
             item = group[key]
             if not isinstance(item, h5py.Dataset) or not (item.is_virtual or item.external):
                 return item
-        raise source.error(
-            f"{quoted(key)} is only a link to data elsewhere, which is not followed."
-        )
+        raise source.error(f"{quoted(key)} is only a link to data elsewhere, and is not followed.")
 
     group = member(file, group_name) if group_name in list(file) else None
     if not isinstance(group, h5py.Group):
@@ -119,11 +118,7 @@ def _axis(lookup: Dataset) -> Hashable:
 
 
 def _ids_by_axis(
-    source: Source,
-    lookups: Datasets,
-    wanted: str | None,
-    shape: Sequence[int],
-    zones: Sequence[Hashable] | None,
+    source: Source, lookups: Datasets, wanted: str | None, shape: Sequence[int], zones: Zones
 ) -> list[Ids]:
     """The ids of the rows, and those of the columns."""
     if not lookups:
@@ -142,9 +137,7 @@ def _ids_by_axis(
     return sides
 
 
-def _numbered(
-    source: Source, size: int, wanted: str | None, zones: Sequence[Hashable] | None
-) -> Ids:
+def _numbered(source: Source, size: int, wanted: str | None, zones: Zones) -> Ids:
     """The ids in a file without a lookup. Row n is zone n, as in Cube, and some may be unused."""
     if wanted == "network" and zones is not None and len(zones) == size:
         return ordered(zones)
@@ -161,11 +154,7 @@ def _numbered(
 
 
 def _looked_up(
-    source: Source,
-    lookups: Datasets,
-    wanted: str | None,
-    size: int,
-    zones: Sequence[Hashable] | None,
+    source: Source, lookups: Datasets, wanted: str | None, size: int, zones: Zones
 ) -> Ids:
     """The ids in the lookup that is ``wanted``, or else in the only one that could hold them."""
     vectors = {
@@ -173,28 +162,14 @@ def _looked_up(
         for name, dataset in lookups.items()
         if dataset.shape == (size,)
     }
-    names = list(lookups)
-    if wanted is None:
-        of_this_axis = {key: ids for key, ids in vectors.items() if _axis(lookups[key]) is not None}
-        names = _plausible(of_this_axis, zones) or _plausible(vectors, zones) or names
-    name = source.choose("lookup", names, wanted)
+    sound = {name: ids for name, ids in vectors.items() if len({*map(label, ids)} - {None}) == size}
+    # Of two that are the same, one is enough. Those for this side alone go first.
+    fits = {tuple(ids): name for name, ids in sound.items() if not lacking(ids, zones or ids)}
+    names = [name for name in fits.values() if _axis(lookups[name]) is not None] or [*fits.values()]
+    name = source.choose("lookup", names if names and not wanted else list(lookups), wanted)
     if name not in vectors:
         raise source.error(f"lookup {quoted(name)} does not have one id for each of {size} zones.")
-    if not _are_distinct(vectors[name]):
+    if name not in sound:
         raise source.error(f"lookup {quoted(name)} has blank or repeated zone ids.")
     source.note(f"zone ids are from the lookup {quoted(name)}.")
     return vectors[name]
-
-
-def _plausible(vectors: dict[str, Ids], zones: Sequence[Hashable] | None) -> list[str]:
-    """The lookups that could be the zone ids. Of two that are the same, one is enough."""
-    fits = {
-        tuple(ids): name
-        for name, ids in vectors.items()
-        if _are_distinct(ids) and (zones is None or (Index(zones).find(ids) >= 0).all())
-    }
-    return list(fits.values())
-
-
-def _are_distinct(ids: Ids) -> bool:
-    return len(set(map(label, ids)) - {None}) == len(ids)

@@ -30,7 +30,7 @@ from ..numbers import readings
 from ..report import quoted
 from ..source import DAMAGED, Source
 from ..table import Table, fail_on_lines
-from ..vocabulary import BASIC_LINKS, ENDS, FLOWS, NODES, TRIPS, Layout
+from ..vocabulary import BASIC_LINKS, ENDS, NODES, TRIPS, Layout
 
 _LINK_COLUMNS = (
     *("from_node", "to_node", "capacity", "length", "free_flow_time"),
@@ -82,6 +82,8 @@ class Tntp:
         self.body = text[body.start() :]
         self.first_line = self.head.count("\n") + 1
         self.tags = {" ".join(tag[1].upper().split()): tag for tag in _TAG.finditer(self.head)}
+        if tags := [f"<{tag[:40]}>" for tag in self.tags if not _KNOWN_TAGS.fullmatch(tag)]:
+            source.note(f"tags not used: {some(tags, most=30)}.")
 
     @property
     def holds_trips(self) -> bool:
@@ -100,11 +102,9 @@ class Tntp:
 
     def count(self, tag: str) -> int | None:
         value = self.number(tag)
-        if value is None:
-            return None
-        if value < 0 or not value.is_integer():
+        if value is not None and (value < 0 or not value.is_integer()):
             raise self._tag_error(tag, "which is not a whole number, 0 or more.")
-        return int(value)
+        return None if value is None else int(value)
 
     def multiplier(self) -> float | None:
         value = self.number("DEMAND MULTIPLIER")
@@ -118,19 +118,14 @@ class Tntp:
         return {name: value for name, value in stated.items() if value is not None}
 
     def _value(self, tag: str) -> str:
-        words = re.sub("~.*|;", " ", self.tags[tag][2]).split()
-        return words[0] if words else ""
+        return "".join(re.sub("~.*|;", " ", self.tags[tag][2]).split()[:1])
 
     def _line_of(self, tag: str) -> int:
         return self.head.count("\n", 0, self.tags[tag].end()) + 1
 
-    def _tag_error(self, tag: str, cause: str, kind: str = "bad tag") -> InputError:
+    def _tag_error(self, tag: str, cause: str) -> InputError:
         text = f"<{tag}> is {quoted(self._value(tag))}, {cause}"
-        return self.source.error(text, kind=kind, line=self._line_of(tag))
-
-    def _note_unused_tags(self) -> None:
-        if tags := [f"<{tag[:40]}>" for tag in self.tags if not _KNOWN_TAGS.fullmatch(tag)]:
-            self.source.note(f"tags not used: {some(tags, most=30)}.")
+        return self.source.error(text, kind="bad tag", line=self._line_of(tag))
 
     # Links, nodes and flows
 
@@ -138,7 +133,6 @@ class Tntp:
         if self.holds_trips:
             raise self.source.misplaced("trips, not a network")
         table = self._table(BASIC_LINKS, _LINK_COLUMNS, least=5)
-        self._note_unused_tags()
         declared = self.count("NUMBER OF LINKS")
         found = len(self._data_lines)
         if declared is not None and declared > found:
@@ -159,10 +153,11 @@ class Tntp:
     def nodes(self) -> Table:
         return self._table(NODES, ("node", "x", "y"), least=3)
 
-    def flows(self) -> Table:
+    def flows(self, layout: Layout) -> Table:
+        """The flows, as a table of flows or of counts."""
         if self.holds_trips or "capacity" in BASIC_LINKS.match(self._header):
             raise self.source.misplaced("no flows")
-        table = self._table(FLOWS, (*ENDS, "flow"), least=3)
+        table = self._table(layout, (*ENDS, layout.telling[0]), least=3)
         for end in table.columns.keys() & ENDS:  # we write awkward ids as in a URL
             table.columns[end][:] = list(map(unquote, table.columns[end]))
         return table
@@ -178,10 +173,8 @@ class Tntp:
         if numbers.isdisjoint(zones):  # numbering does not start at 1, so only "all" is clear
             zones = sorted(numbers) if count == len(numbers) else []
         if unlinked := [zone for zone in zones if zone not in numbers]:
-            self.source.warn(
-                f"declares {count:,} zones, but no link touches zone {some(unlinked)}.",
-                kind="unconnected zone",
-            )
+            text = f"declares {count:,} zones, but no link touches zone {some(unlinked)}."
+            self.source.warn(text, kind="unconnected zone")
         # Nodes without links are kept, so that node n has index n − 1, unless they would be most.
         declared = self.count("NUMBER OF NODES")
         if declared is not None and max(numbers, default=0) <= declared <= 2 * len(used):
@@ -227,27 +220,23 @@ class Tntp:
         if width < least:
             need = f"{layout.what} need {', '.join(order[:least])}"
             raise self.source.error(f"has {width} values, where {need}.", line=lines[0][0])
-        for place, (_, line) in enumerate(lines):
-            if len(rows[place]) < width and len(cells := line.strip().split("\t")) == width:
-                rows[place] = cells  # only the tabs show which cell is blank
-        sizes = np.array(list(map(len, rows)))
-        line_numbers = np.array([number for number, _ in lines])
-        misfits = np.flatnonzero(sizes != width)
-        fail_on_lines(
-            self.source,
-            line_numbers[misfits].tolist(),
-            lambda misfit: (
-                f"has {sizes[misfits[misfit]]} values where other lines have {width}. "
-                "The line is truncated or damaged."
-            ),
-        )
-        grid = np.array([row for row in rows if len(row) == width], dtype=object)
+        fitting, misfits = {}, {}
+        for (number, line), row in zip(lines, rows, strict=True):
+            # Only the tabs show which cell is blank.
+            cells = row if len(row) >= width else line.strip().split("\t")
+            if len(cells) == width:
+                fitting[number] = cells
+            else:
+                cause = f"has {len(row)} values where other lines have {width}."
+                misfits[number] = f"{cause} The line is truncated or damaged."
+        fail_on_lines(self.source, misfits.items())
+        grid = np.array([*fitting.values()], dtype=object)
         places = self._places(layout, order, width)
         columns = {column: grid[:, place] for column, place in places.items()}
         others = enumerate(self._header[:width])
         unused = {name: grid[:, place] for place, name in others if place not in places.values()}
         names = {column: column for column in columns}
-        return Table(self.source, columns, names, line_numbers[sizes == width], unused=unused)
+        return Table(self.source, columns, names, np.array([*fitting]), unused=unused)
 
     def _places(self, layout: Layout, order: Sequence[str], width: int) -> dict[str, int]:
         """Each column's place: the usual one, unless a header with every name says otherwise."""
@@ -274,7 +263,6 @@ class Tntp:
         if not self.holds_trips and self.body.strip():
             what = "a network, not trips" if "NUMBER OF LINKS" in self.tags else "no Origin lines"
             raise self.source.misplaced(what)
-        self._note_unused_tags()
         line, blocks = self._blocks()
         origins: list[np.ndarray] = []
         entries: list[np.ndarray] = []
@@ -291,14 +279,9 @@ class Tntp:
                 entries.append(values[1:])
                 lines.append(np.repeat(line + np.arange(len(entries_by_line)), entries_by_line))
             line += block.count(b"\n")
-        fail_on_lines(
-            self.source,
-            [line for line, _ in faults],
-            lambda fault: (
-                f"cannot read {quoted(faults[fault][1])}. Each origin has its number, then entries "
-                "such as '7 : 12.5;' with finite trips. The file is truncated or damaged."
-            ),
-        )
+        form = "Each origin has its number, then entries such as '7 : 12.5;' with finite trips."
+        advice = f"{form} The file is truncated or damaged."
+        fail_on_lines(self.source, [(at, f"cannot read {quoted(x)}. {advice}") for at, x in faults])
         destination, trips = np.concatenate([[], *entries]).reshape(-1, 2).T
         columns = {
             "origin": np.concatenate([[], *origins]).astype(int),
@@ -366,17 +349,15 @@ class Tntp:
         last_digit = 10.0 ** int(Decimal(repr(declared)).normalize().as_tuple().exponent)
         if abs(total - declared) <= min(last_digit / 2, 5e-3 * declared) + 1e-6 * declared:
             return
-        last_origin = table.columns["origin"][-1] if len(table) else 0
-        last_destination = table.columns["destination"][-1] if len(table) else 0
-        reaches_last_pair = last_origin == zones and last_destination >= zones - 1
+        text = f"declares {declared:,.10g} trips but has {total:,.10g}."
+        origin, destination = (table.columns[end][-1:].sum() for end in TRIPS.keys)
+        reaches_last_pair = origin == zones and destination >= zones - 1
         looks_whole = ends_cleanly and (reaches_last_pair or total > (1 - 1e-4) * declared)
-        if total < declared and not looks_whole:
-            why = f"but the trips sum to {total:,.10g}. The file is truncated, or the tag is wrong."
-            self.source.report.fail(self._tag_error("TOTAL OD FLOW", why, DAMAGED).message)
+        if total > declared or looks_whole:
+            self.source.warn(text, kind="wrong total")
         else:
-            self.source.warn(
-                f"declares {declared:,.10g} trips but has {total:,.10g}.", kind="wrong total"
-            )
+            advice = " It may be truncated. If only <TOTAL OD FLOW> is wrong, say"
+            self.source.doubt(text, advice, waiver="totals", kind=DAMAGED)
 
 
 def _without_faults(block: bytes, line: int, faults: list[tuple[int, str]]) -> bytes:

@@ -179,10 +179,7 @@ def _holds_trips(source: Source) -> bool:
     sheets = [sheet for sheet in sheets_of(source) if sheet.head]
     if any(holds(sheet, LINKS) for sheet in sheets):
         return False
-    return any(
-        holds(sheet, TRIPS) or holds(sheet, TOTALS) or looks_like_matrix(source, sheet)
-        for sheet in sheets
-    )
+    return any(holds(x, TRIPS) or holds(x, TOTALS) or looks_like_matrix(source, x) for x in sheets)
 
 
 # The table of nodes

@@ -21,6 +21,7 @@ from ...errors import InputError, Option, some
 from ..formats.gis import crs_named
 from ..header import read_table
 from ..labels import Index, label
+from ..numbers import blanked
 from ..source import Source
 from ..table import Table
 from ..vocabulary import GMNS_CONFIG, GMNS_PERIOD, GMNS_SHAPES, GMNS_USE_GROUPS, GMNS_ZONES, Layout
@@ -58,15 +59,8 @@ def with_side_files(links: Table, options: NetworkOptions) -> Table:
 
 def without_nan(table: Table) -> Table:
     """The table with a blank for each ``NaN``, which is how GMNS spells a missing value."""
-
-    def blanked(cells: np.ndarray) -> np.ndarray:
-        if cells.dtype != object:
-            return cells
-        missing = [isinstance(c, str) and c.strip().lower() == "nan" for c in cells.tolist()]
-        return np.where(missing, "", cells) if any(missing) else cells
-
-    columns = {name: blanked(cells) for name, cells in table.columns.items()}
-    unused = {name: blanked(cells) for name, cells in table.unused.items()}
+    columns = {name: blanked(cells, ["nan"]) for name, cells in table.columns.items()}
+    unused = {name: blanked(cells, ["nan"]) for name, cells in table.unused.items()}
     return replace(table, columns=columns, unused=unused)
 
 
@@ -79,9 +73,8 @@ def zones_beside(nodes: Table, stated: list[Hashable]) -> list[Hashable]:
     index = Index(nodes.ids("node", needed=False))
     zones = list(stated)
     faults: dict[int, str] = {}
-    for row, (zone, cell) in enumerate(
-        zip(table.ids("zone"), table.ids("nodes", needed=False), strict=True)
-    ):
+    rows = zip(table.ids("zone"), table.ids("nodes", needed=False), strict=True)
+    for row, (zone, cell) in enumerate(rows):
         ids: list[Hashable] = [] if cell is None else [cell]
         if (index.find(ids) < 0).any():  # it is not one id with a space in it, so it is a list
             ids = [word for word in re.split(r"[\s;,|\[\]]+", str(cell)) if word]
@@ -91,10 +84,9 @@ def zones_beside(nodes: Table, stated: list[Hashable]) -> list[Hashable]:
             elif zones[node] is None and not has_zones:
                 zones[node] = zone
             elif label(zones[node]) != label(zone):
-                faults[row] = (
-                    f"node {id} is in zone {zones[node] or 'none'} elsewhere, not in {zone}."
-                )
-    table.fail(np.isin(np.arange(len(table)), list(faults)), faults.__getitem__)
+                other = zones[node] or "none"
+                faults[row] = f"node {id} is in zone {other} elsewhere, not in {zone}."
+    table.fail_each(faults.items())
     if faults and has_zones:
         table.source.fail("To take the zones of node.csv, give ", Option("ignore", ["zone.csv"]))
     return zones

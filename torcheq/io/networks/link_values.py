@@ -80,7 +80,7 @@ def _or_default(table: Table, column: str, options: NetworkOptions) -> np.ndarra
     needed = column == "length" and bool(options.distance_factor)
     if needed:
         table.require(column)
-    values = table.numbers(column, needed)
+    values = table.numbers(column, needed or (table.verbatim and column in table))
     blank = np.isnan(values)
     if blank.all():
         if default:
@@ -91,14 +91,6 @@ def _or_default(table: Table, column: str, options: NetworkOptions) -> np.ndarra
             text = f"{table.names[column]} is blank on {table.places(blank)}."
             table.source.fail(f"{text} Fill it in, or take {default:g} with ", _TYPICAL)
     return np.where(blank, default, values)
-
-
-def _stated(table: Table, column: str) -> np.ndarray:
-    """A column of numbers, NaN where it is blank."""
-    values = np.full(len(table), np.nan)
-    filled = ~table.blanks(column)
-    values[filled] = table.take(filled).numbers(column)
-    return values
 
 
 # Times
@@ -120,7 +112,7 @@ def times_in(table: Table, options: NetworkOptions) -> tuple[np.ndarray, str | N
         blanks = f"{table.names['free_flow_time']} is blank on {table.places(untimed)}"
         text = f"{blanks}, so those times come from speeds. Give the unit of the others with "
         source.fail(text, Option("time_unit"))
-    times = _stated(table, "free_flow_time")
+    times = table.numbers("free_flow_time", needed=False)
     times[untimed] = _minutes(table.take(untimed), options) * (60 / SECONDS[unit or "min"])
     return times, unit or "min"
 
@@ -130,7 +122,7 @@ def _minutes(table: Table, options: NetworkOptions) -> np.ndarray:
     length_unit = unit_of(table, options, "length_unit")
     speed_unit = unit_of(table, options, "speed_unit")
     length = table.numbers("length").clip(min=0)
-    speed = _stated(table, "free_speed")
+    speed = table.numbers("free_speed", needed=False)
     table.refuse("free_speed", speed <= 0, "It must be above 0 to give a time.")
     blank = np.isnan(speed)
     speed = np.where(speed > 0, speed, np.inf) * KILOMETRES_PER_HOUR[speed_unit or "km/h"]
@@ -217,7 +209,7 @@ def _looked_up(links: Table, options: NetworkOptions) -> tuple[np.ndarray, np.nd
         grid = read_grid(links.source.at(options.capacities or ""), ROAD_CAPACITIES)
     table = table_in(grid, ROAD_CAPACITIES)
     table.note_columns(re.compile(r"\bcap|area|speed").search)
-    figures = np.stack([_stated(table, column) for column in ROAD_CAPACITIES.telling])
+    figures = np.stack([table.numbers(column, needed=False) for column in ROAD_CAPACITIES.telling])
     advice = "link_capacity or lane_capacity"
     if np.isnan(figures).all():
         raise table.source.error(table.lacks(advice))
@@ -270,7 +262,7 @@ def _lanes(table: Table, options: NetworkOptions) -> np.ndarray:
     if "lanes" not in table and options.dialect == "gmns":  # where the column is optional
         table.source.assume("lanes", "1")
         return np.ones(len(table))
-    lanes = _stated(table, "lanes")
+    lanes = table.numbers("lanes", needed=False)
     blank = np.isnan(lanes)
     lanes[blank] = _by_type(table.take(blank), "lanes", options)
     return lanes

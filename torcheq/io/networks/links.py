@@ -7,7 +7,7 @@ reported and replaced by a harmless value, so that one reading finds every fault
 from __future__ import annotations
 
 import re
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -113,7 +113,8 @@ def unzoned_network(
         ),
         **tensors,
     )
-    _report_faults(table, network)
+    faults = link_faults(network)
+    table.fail_each((link, Message(f"{name_link(network, link)} ", x)) for link, x in faults)
     return network, left_out
 
 
@@ -229,7 +230,7 @@ def _closed(table: Table, uses: list[Uses | None], options: NetworkOptions) -> n
     return closed
 
 
-# Labels and faults
+# Labels
 
 
 def _if_any(values: list[T]) -> tuple[T, ...] | None:
@@ -255,12 +256,3 @@ def link_types(table: Table) -> list[Hashable]:
     by_name = {bare(table.names[column]): column for column in present}
     column = by_name.get("linktype") or by_name.get("facilitytype") or next(iter(present), "")
     return [typed(kind) for kind in table.ids(column, needed=False)]
-
-
-def _report_faults(table: Table, network: Network) -> None:
-    """Report each value that no network may have, on the line that it came from."""
-    groups: dict[str, dict[int, Message]] = defaultdict(dict)
-    for link, fault in link_faults(network):
-        groups[fault.kind][link] = Message(f"{name_link(network, link)} ", fault)
-    for kind, messages in groups.items():
-        table.fail(np.isin(np.arange(len(table)), list(messages)), messages.__getitem__, kind=kind)

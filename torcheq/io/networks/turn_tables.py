@@ -23,6 +23,7 @@ from ...network.turns import meetings, places
 from ...network.uses import bars_cars
 from ..header import frame_grid, read_grid, table_in
 from ..labels import BACK, Index, label
+from ..numbers import blanked, says
 from ..report import quoted
 from ..source import Source
 from ..table import Table
@@ -215,11 +216,9 @@ def _penalties(table: Table, network: Network, are_movements: bool) -> np.ndarra
         return np.where(banned, np.inf, if_blank)
     cells = table.columns["penalty"]
     name = table.names["penalty"]
-    if cells.dtype == object:
-        words = [str(cell).strip().casefold() for cell in cells]
-        banned |= [word in _WORDS_FOR_BAN for word in words]
-        cells = np.where(banned | [are_movements and word == "nan" for word in words], "", cells)
-    table = table.with_column("penalty", cells)
+    banned |= says(cells, _WORDS_FOR_BAN)
+    cells = np.where(banned, "", cells) if cells.dtype == object else cells
+    table = table.with_column("penalty", blanked(cells, ["nan"]) if are_movements else cells)
     may_be_blank = are_movements or "banned" in table
     values = table.numbers("penalty", needed=False if may_be_blank else ~banned)
     banned |= values == -1  # as Cube writes a ban
