@@ -19,7 +19,7 @@ def solve(classes: Sequence[tuple[Case, float]], gap: float, threads: int) -> So
     """Assign user classes, each a case and its passenger-car equivalent, to the first's links."""
     case = classes[0][0]
     zones = np.arange(1, case.zones + 1)
-    links, users = _links(case), []
+    links, users = _links(case.regular()), []
     for number, (own, pce) in enumerate(classes):
         links[f"fixed{number}"] = own.fixed_cost
         demand = AequilibraeMatrix(index=zones)
@@ -50,9 +50,6 @@ def solve(classes: Sequence[tuple[Case, float]], gap: float, threads: int) -> So
 
 
 def _links(case: Case) -> pd.DataFrame:
-    """The same links within AequilibraE's bounds: times above 0, and powers of at least 1."""
-    constant = (case.alpha == 0) | (case.beta == 0) | (case.free_flow_time == 0)
-    empty = case.costs(0.0) - case.fixed_cost
     return pd.DataFrame(
         {
             "link_id": np.arange(1, len(case.tail) + 1),
@@ -60,9 +57,9 @@ def _links(case: Case) -> pd.DataFrame:
             "b_node": case.head + 1,
             "direction": 1,
             "modes": "c",
-            "time": empty.clip(min=1e-12),
+            "time": case.free_flow_time,
             "capacity": case.capacity,
-            "alpha": np.where(constant, 0.0, case.alpha),
-            "beta": np.where(constant, 1.0, case.beta),
+            "alpha": case.alpha,
+            "beta": case.beta,
         }
     )

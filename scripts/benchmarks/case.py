@@ -67,6 +67,15 @@ class Case(NamedTuple):
         delay = self.alpha * (flows / self.capacity) ** self.beta
         return self.free_flow_time * (1 + delay) + self.fixed_cost
 
+    def regular(self) -> Case:
+        """The same links within some solvers' bounds: times above 0, and powers of at least 1."""
+        constant = (self.alpha == 0) | (self.beta == 0) | (self.free_flow_time == 0)
+        return self._replace(
+            free_flow_time=(self.costs(0.0) - self.fixed_cost).clip(min=1e-12),
+            alpha=np.where(constant, 0.0, self.alpha),
+            beta=np.where(constant, 1.0, self.beta),
+        )
+
     def skim(self, costs: np.ndarray) -> np.ndarray:
         """The cost of the best route between every two zones."""
         # Routes arrive at a copy of a closed zone, which no link leaves.

@@ -69,6 +69,7 @@ def test_a_peers_flows_are_judged_and_not_believed(benchmark_main, capsys, tmp_p
     )
     liar.chmod(0o755)
     monkeypatch.setitem(sys.modules, "aequilibrae", None)
+    monkeypatch.setitem(sys.modules, "pytraf", None)
     benchmark_main("peers", "--tap-b", liar, "--figure", tmp_path / "race.png")
     printed = capsys.readouterr().out
     assert "| TAP-B | inf | 2.00 |" in printed

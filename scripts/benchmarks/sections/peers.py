@@ -1,11 +1,11 @@
-"""torcheq beside TAP-B, AequilibraE and cppRouting, on the same problems and threads."""
+"""torcheq beside TAP-B, AequilibraE, cppRouting and pytraf, on the same problems and threads."""
 
 import functools
 import math
 import os
 import sys
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from importlib.util import find_spec
 from pathlib import Path
 from statistics import median
@@ -39,6 +39,7 @@ CAVEATS = {
     "AequilibraE": "AequilibraE runs biconjugate Frank-Wolfe, and is handed its input as arrays.",
     "cppRouting B": "cppRouting runs Algorithm B." + SEARCH,
     "cppRouting BFW": "cppRouting runs biconjugate Frank-Wolfe." + SEARCH,
+    "pytraf": "pytraf runs gradient projection on paths, and is handed its input as arrays.",
 }
 
 
@@ -50,7 +51,7 @@ class Entry(NamedTuple):
 
 
 def peers(options: Options) -> None:
-    """Against TAP-B, AequilibraE and cppRouting, with a figure of gap against time."""
+    """Against TAP-B, AequilibraE, cppRouting and pytraf, with a figure of gap against time."""
     races: dict[str, dict[str, tuple[Solved, float]]] = {}
 
     def rows(peer: str, gap: float) -> Iterator[Row]:
@@ -70,6 +71,7 @@ def peers(options: Options) -> None:
         ("AequilibraE", 1e-6, None if find_spec("aequilibrae") else 'pip install ".[aequilibrae]"'),
         ("cppRouting B", 1e-10, no_r),
         ("cppRouting BFW", 1e-6, no_r),
+        ("pytraf", 1e-8, None if find_spec("pytraf") else "pip install pytraf"),
     ):
         if absent:
             print(f"\n{peer} was not run. To include it, {absent}.")
@@ -128,8 +130,15 @@ def _enter(options: Options, solver: str, name: str, gap: float) -> Entry:
         method = CPP_ROUTING[solver], search
         solved, process = cpp_routing.solve(options.cpp_routing, method, case, gap, *limits)
         solver += f", {cpp_routing.SEARCHES[search]}"
+    elif solver == "pytraf":
+        from .. import pytraf_paths
+
+        solved, process = _in_python(options, pytraf_paths.solve, case, gap)
     else:
-        solved, process = _aequilibrae(options, case, gap)
+        os.environ["AEQ_SHOW_PROGRESS"] = "FALSE"  # read on import; the bars would count against it
+        from .. import aequilibrae_bfw
+
+        solved, process = _in_python(options, aequilibrae_bfw.solve, [(case, 1.0)], gap)
     return Entry(solved, process, case.gap(solved.flows), solver)
 
 
@@ -158,11 +167,11 @@ def _tap_b(options: Options, case: Case, gap: float, seconds: float) -> tuple[So
     return tap_b.solve(options.tap_b, case, gap, options.threads, min(seconds, options.max_seconds))
 
 
-def _aequilibrae(options: Options, case: Case, gap: float) -> tuple[Solved, Process]:
-    os.environ["AEQ_SHOW_PROGRESS"] = "FALSE"  # read on import; the bars would count against it
-    from ..aequilibrae_bfw import solve
-
-    arguments = [(case, 1.0)], gap, options.threads
+def _in_python(
+    options: Options, solve: Callable[..., Solved], problem: object, gap: float
+) -> tuple[Solved, Process]:
+    """Run a peer that is a Python package, in a process of its own."""
+    arguments = problem, gap, options.threads
     solved, process = alone(options.threads, solve, *arguments)
     if solved.seconds < PATIENCE:  # so short that a first call's delays would count against it
         solved = best(lambda: solve(*arguments), lambda solved: solved.seconds)
