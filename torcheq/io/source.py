@@ -22,7 +22,7 @@ from typing import IO, TYPE_CHECKING, TypeAlias
 
 import chardet
 
-from ..errors import InputError, Message, Option, Part, require_choice, require_extra
+from ..errors import InputError, Message, Option, Part, missing_extra, require_choice
 from .report import Reading, Report, quoted, sentence, some_quoted
 from .staging import note_input
 from .vocabulary import bare
@@ -278,8 +278,10 @@ class Source:
         self.require_size(8 * zones**2, f"a matrix for {zones:,} zones{which}")
 
     def library(self, module: str) -> ModuleType:
-        require_extra(module.partition(".")[0], f"{self.path}: this format")
-        return import_module(module)
+        try:
+            return import_module(module)
+        except ImportError:
+            raise missing_extra(module.partition(".")[0], f"{self.path}: this format") from None
 
     @contextmanager
     def decoding(self, format: str) -> Iterator[None]:
