@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from .duals.objective import Primal as Primal
     from .equilibrium import ClassResult as ClassResult
     from .equilibrium import Equilibrium as Equilibrium
+    from .equilibrium import PairResults as PairResults
     from .errors import ConvergenceError as ConvergenceError
     from .errors import InputError as InputError
     from .errors import InputWarning as InputWarning
@@ -67,7 +68,7 @@ _NAMES = {
     "analysis.turn_flows": "turn_flows",
     "day": "Day PurposeResult",
     "duals.objective": "Primal",
-    "equilibrium": "ClassResult Equilibrium",
+    "equilibrium": "ClassResult Equilibrium PairResults",
     "errors": "ConvergenceError InputError InputWarning",
     "io.archive": "load_result",
     "io.read": "read_counts read_demand read_flows read_matrix read_network read_totals",

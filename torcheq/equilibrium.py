@@ -12,7 +12,7 @@ import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from os import PathLike
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -27,11 +27,12 @@ from .network import Network
 from .numerics.autodiff import uncompiled
 from .numerics.devices import held_by
 from .numerics.inputs import Input, mapped, pytree, with_fields
+from .numerics.pairs import Listed, Pairs, entries, pairs_of
 from .problem import LINK_TERMS
 from .proportional.unique import class_flows
 from .samples import History, Selection
 from .solved import Sample, Solved
-from .stored import Remainder, remainder_of, restored, surpluses
+from .stored import Remainder, from_plain, plain, remainder_of, restored, surpluses
 
 STATUS = ("gap", "residual", "converged", "iterations", "dropped")
 
@@ -60,6 +61,10 @@ def _read_flows(part: ClassResult, solver_flows: Tensor) -> Tensor:
     return result._class_flows()[name]
 
 
+def _read_matrix(_: object, held: Tensor | Listed) -> Tensor:
+    return held.dense() if isinstance(held, Listed) else held
+
+
 def _read_classes(result: Equilibrium, _: object) -> dict[str, ClassResult]:
     return {name: with_fields(x, _source=(result, name)) for name, x in result._parts.items()}
 
@@ -85,8 +90,8 @@ class ClassResult:
 
     flows: Tensor = Computed(_read_flows, Tensor)  # type: ignore[assignment]
     costs: Tensor
-    demand: Tensor
-    skims: Tensor
+    demand: Tensor = Computed(_read_matrix, Tensor)  # type: ignore[assignment]
+    skims: Tensor = Computed(_read_matrix, Tensor)  # type: ignore[assignment]
     pce: Tensor
     surplus: Tensor = None  # type: ignore[assignment]
     modes: Mapping[str, Tensor] = field(default_factory=dict)
@@ -107,13 +112,23 @@ class ClassResult:
         return with_fields(self, flows=self.flows, _source=None) if self._source else self
 
     def __getstate__(self) -> dict[str, Any]:
-        fields = dict(vars(mapped(self, lambda found: compact(found.tensor))))
+        fields = plain(vars(mapped(self, lambda found: compact(found.tensor))))
         fields["source"] = fields.pop("_source", None)  # a pivot on it needs its result too
         return versioned(fields)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        fields = current_form("ClassResult", state)
+        fields = from_plain(current_form("ClassResult", state))
         self.__dict__.update(_source=fields.pop("source", None), **fields)
+
+
+@pickled_as("torcheq")
+class PairResults(NamedTuple):
+    """Some pairs of zones, by their rows and columns, with their trips and skims ``[..., pairs]``."""
+
+    origins: Tensor
+    destinations: Tensor
+    demand: Tensor
+    skims: Tensor
 
 
 @pickled_as("torcheq")
@@ -134,6 +149,7 @@ class Equilibrium:
         modes: the trips by each other mode of a :class:`torcheq.demand.Modes` model.
         skims: the cost between zones, ∞ where there is no route, ``[zones, zones]``. It is the
             marginal cost for a system optimum, and the first class's where there are several.
+            Of sparse trips, this and ``demand`` are made when first read: see :meth:`by_pair`.
         total_time: Σ flow × time.
         objective: the convex function that the equilibrium minimises.
         surplus: the consumer surplus, in vehicles × cost. Its level means nothing, but its change
@@ -155,8 +171,8 @@ class Equilibrium:
     flows: Tensor
     times: Tensor
     costs: Tensor
-    demand: Tensor
-    skims: Tensor
+    demand: Tensor = Computed(_read_matrix, Tensor)  # type: ignore[assignment]
+    skims: Tensor = Computed(_read_matrix, Tensor)  # type: ignore[assignment]
     total_time: Tensor
     objective: Tensor
     gap: float | Tensor
@@ -253,6 +269,24 @@ class Equilibrium:
             return self.flows
         return functools.reduce(torch.add, [part.flows for part in self.classes.values()])
 
+    @uncompiled
+    def by_pair(self, user_class: str | None = None) -> PairResults:
+        """The ``demand`` and ``skims`` of the pairs with trips, or those of one class's.
+
+        They have their gradients, and of sparse trips they take no dense matrix. A batch lists the
+        pairs that have trips in any sample.
+        """
+        from .analysis.measures import part_of
+
+        part = part_of(self, user_class)
+        demand, skims = entries(part, "demand"), entries(part, "skims")
+        with_trips = (demand > 0).reshape(-1, *demand.shape[-2:]).any(0)
+        rows, columns = with_trips.nonzero(as_tuple=True)
+        ends = pairs_of(part).ends(rows.numpy(force=True), columns.numpy(force=True))
+        origins, destinations = (torch.from_numpy(zones).to(demand.device) for zones in ends)
+        at = (..., rows, columns)
+        return PairResults(origins, destinations, demand[at], skims[at])
+
     def to_frame(self) -> pd.DataFrame:
         """The links and their results, as in ``links.csv``."""
         from .io.results import link_table
@@ -304,7 +338,7 @@ class Equilibrium:
 
     def __getstate__(self) -> dict[str, Any]:
         """The public fields, and for each sample what else its ``Solved`` holds."""
-        fields = dict(vars(mapped(self, lambda found: compact(found.tensor))))
+        fields = plain(vars(mapped(self, lambda found: compact(found.tensor))))
         samples = fields.pop("_samples")
         fields.pop("_share_inputs", None)
         fields["solver_flows"] = fields.pop("_solver_flows")
@@ -313,7 +347,7 @@ class Equilibrium:
         return versioned(fields)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        fields = current_form("Equilibrium", state)
+        fields = from_plain(current_form("Equilibrium", state))
         remainders = fields.pop("remainders")
         fields["_solver_flows"] = fields.pop("solver_flows")
         fields["history"] = History(fields["history"], numbered=fields["flows"].dim() > 1)
@@ -368,9 +402,13 @@ def unique_flows(result: Equilibrium) -> Tensor:
 
 
 def trips_in_cars(result: Equilibrium) -> Tensor:
-    """The trips by road, ``[..., classes, zones, zones]``, on the host and with gradients."""
-    trips = [_wide(x.demand) * _wide(x.pce)[..., None, None] for x in result._parts.values()]
-    return torch.stack(trips or [_wide(result.demand)], -3)
+    """The classes' trips by road as they were solved for, on the host and with gradients."""
+    solved: Pairs | None = next((x.together.problem.pairs for x in result._samples if x), None)
+    trips = [
+        _wide(entries(part, "demand", solved)) * _wide(part.pce)[..., None, None]
+        for part in result._parts.values()
+    ]
+    return torch.stack(trips or [_wide(entries(result, "demand", solved))], -3)
 
 
 def with_solutions(result: Equilibrium, remainders: Sequence[Remainder | None]) -> Equilibrium:

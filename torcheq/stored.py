@@ -24,12 +24,15 @@ from .errors import InputError
 from .migration import compact
 from .network import FACTORS
 from .network.expanded import expanded_network, turn_costs, with_bans
+from .network.graph import Graph
 from .numerics.inputs import inputs_of, mapped, with_fields
 from .numerics.linalg import stacked
 from .numerics.origins import Origins
+from .numerics.pairs import Listed, PairList, entries, pairs_of
 from .problem import LINK_TERMS, Problem, Segment
 from .routing.host_store import HostRoutes
 from .routing.route_models import BestRoutes, LogitRoutes, RouteModel
+from .routing.skim import ListedSkims
 from .solved import Point, Solved
 
 if TYPE_CHECKING:
@@ -89,7 +92,8 @@ def remainder_of(solved: Solved, routes: bool = True) -> Remainder:
 def restored(view: Equilibrium, parts: Mapping[str, ClassResult], remainder: Remainder) -> Solved:
     """The solution behind one result, whose classes' ``parts`` hold the flows to use."""
     network = mapped(view.network, lambda found: found.tensor.detach()).to("cpu", torch.float64)
-    origins = Origins(network.num_zones, *remainder.get("shard", ()))
+    pairs = pairs_of(view)
+    origins = Origins(network.num_zones, *remainder.get("shard", (0, 1)), pairs)
     times, settings = wide(view.times), view.settings
     descriptions = remainder.get("models") or [None] * max(len(parts), 1)
 
@@ -98,8 +102,8 @@ def restored(view: Equilibrium, parts: Mapping[str, ClassResult], remainder: Rem
     for (name, part), description in zip(shown.items(), descriptions, strict=True):
         pce = wide(parts[name].pce) if name else times.new_ones(())
         flows.append(wide(part.flows) * pce)
-        trips.append(wide(part.demand) * pce)
-        skims.append(wide(part.skims))
+        trips.append(wide(entries(part, "demand", pairs)) * pce)
+        skims.append(wide(entries(part, "skims", pairs)))
         if part.modes:
             other_trips.append(sum(wide(by_mode) for by_mode in part.modes.values()) * pce)
 
@@ -132,6 +136,7 @@ def restored(view: Equilibrium, parts: Mapping[str, ClassResult], remainder: Rem
         _route_model(settings),
         settings["system_optimum"],
         origins if origins.ranks > 1 else None,
+        pairs=pairs,
     )
     problem = for_solvers(mapped(problem, lambda found: found.tensor[None]))
 
@@ -144,9 +149,32 @@ def restored(view: Equilibrium, parts: Mapping[str, ClassResult], remainder: Rem
         skims=stacked(skims)[None],
         route_entropy=times.new_zeros(1),  # only a solve's own objective needs it
         times=times[None],
-        routes=HostRoutes.from_arrays(arrays, network._graph) if arrays else None,
+        routes=HostRoutes.from_arrays(arrays, network._graph).on(pairs) if arrays else None,
     )
     return Solved(problem, point, view.method, torch.finfo(view.flows.dtype).eps)
+
+
+def plain(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """A result's fields as a pickle has them, in which a listed matrix is a dict."""
+    fields = dict(fields)
+    for name in ("demand", "skims"):
+        if isinstance(held := fields[name], Listed):
+            fields[name] = {"values": held.values, "pairs": (held.pairs.zones, held.pairs.keys)}
+            if isinstance(held, ListedSkims):
+                fields[name] |= {"costs": held.costs, "graph": held.graph.__getstate__()}
+    return fields
+
+
+def from_plain(fields: dict[str, Any]) -> dict[str, Any]:
+    """The inverse of :func:`plain`."""
+    if isinstance(demand := fields["demand"], dict):
+        fields["demand"] = Listed(demand["values"], PairList(*demand["pairs"]))
+    if isinstance(skims := fields["skims"], dict):
+        graph = Graph.__new__(Graph)
+        vars(graph).update(skims["graph"])
+        pairs = PairList(*skims["pairs"])
+        fields["skims"] = ListedSkims(skims["values"], pairs, skims["costs"], graph)
+    return fields
 
 
 def surpluses(solved: Solved) -> Tensor:

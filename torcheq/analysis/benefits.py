@@ -38,6 +38,7 @@ from ..demand.modes import ModeChoice
 from ..equilibrium import ClassResult, Equilibrium, solved_of
 from ..errors import InputError, some
 from ..network.matching import inverse, match_zones
+from ..numerics.pairs import EVERY_PAIR, PairList, Pairs, entries
 from ..periods import DayProblem
 from .measures import (
     Result,
@@ -85,8 +86,10 @@ def appraise(base: Result, scheme: Result, obstacles: list[str]) -> Appraisal:
     in_base = match_zones(base.network, scheme.network)
     removed = np.flatnonzero(inverse(in_base, base.network.num_zones) < 0)
     zones = [*scheme.network.zone_ids, *(base.network.zone_ids[zone] for zone in removed)]
-    before = _markets(base, np.concatenate([in_base, removed]))
-    after = _markets(scheme, np.concatenate([np.arange(len(in_base)), np.full(len(removed), -1)]))
+    old_places = np.concatenate([in_base, removed])
+    new_places = np.concatenate([np.arange(len(in_base)), np.full(len(removed), -1)])
+    pairs = _pairs_of_both({base: old_places, scheme: new_places})
+    before, after = _markets(base, old_places, pairs), _markets(scheme, new_places, pairs)
 
     if _strands_other_trips(base, scheme, before, after):
         obstacles = [_about_dropped(base, scheme), *obstacles]
@@ -128,7 +131,7 @@ def appraise(base: Result, scheme: Result, obstacles: list[str]) -> Appraisal:
 
     origins = pd.DataFrame({"origin": zones})
     for run, markets in ("base", before), ("scheme", after):
-        origins[f"trips_{run}"] = sum(market.trips.sum(1) for market in markets.values())
+        origins[f"trips_{run}"] = sum(pairs.by_origin(market.trips) for market in markets.values())
     origins["benefit"] = total.by_origin
     origins = origins.assign(**{f"benefit_{name}": gain.by_origin for name, gain in named.items()})
     origins["unit"] = unit
@@ -152,7 +155,8 @@ class Yardstick:
 
     def __init__(self, base: Result) -> None:
         self._base = base
-        markets = _markets(base, np.arange(base.network.num_zones))
+        places = np.arange(base.network.num_zones)
+        markets = _markets(base, places, _pairs_of_both({base: places}))
         prices = {name: market.price_of_cost for name, market in markets.items()}
         notes: list[str] = []
         self.unit = _common_unit(prices, markets, notes)
@@ -167,7 +171,8 @@ class Yardstick:
         for period in periods_of(base).values():
             for name, weight in by_class.items():
                 part = part_of(period, name)
-                self.scale += weight * float((part.demand * part.skims).nansum().abs())
+                paid = entries(part, "demand") * entries(part, "skims")
+                self.scale += weight * float(paid.nansum().abs())
 
     def __call__(self, schemes: Result) -> tuple[np.ndarray, np.ndarray]:
         """Each one's benefit as :func:`appraise` has it, and whether it strands more trips."""
@@ -202,6 +207,7 @@ class Market:
         part: its trips, skims and surplus.
         model: the demand model as it was solved, in passenger cars and without dropped trips.
         places: each zone's place in this run, or −1.
+        pairs: those that its arrays have entries for.
     """
 
     result: Result
@@ -210,6 +216,15 @@ class Market:
     part: Equilibrium | ClassResult | PurposeResult
     model: DemandModel
     places: np.ndarray
+    pairs: Pairs
+
+    @property
+    def solved_pairs(self) -> Pairs:
+        return self.model.origins.pairs
+
+    def matrix(self, name: str) -> Tensor:
+        """The part's ``"demand"`` or ``"skims"``, over the pairs that it was solved for."""
+        return entries(self.part, name, self.solved_pairs)
 
     @property
     def owner(self) -> str:
@@ -249,34 +264,40 @@ class Market:
     @cached_property
     def trips(self) -> np.ndarray:
         """The trips by all modes."""
-        return self.on_all_zones(sum(self.part.modes.values(), self.part.demand), 0.0)
+        return self.on_all_zones(sum(self.part.modes.values(), self.matrix("demand")), 0.0)
 
     @cached_property
     def costs(self) -> np.ndarray:
         """The skims, or with other modes the log-sum of all."""
-        skims = torch.from_numpy(array(self.part.skims))
-        if isinstance(self.model, ModeChoice):
-            skims, _ = self.model.choice(skims)
-        return self.on_all_zones(skims, np.inf)
+        if not isinstance(self.model, ModeChoice):
+            return self.skims
+        log_sums, _ = self.model.choice(torch.from_numpy(array(self.part.skims)))
+        return self.on_all_zones(log_sums, np.inf)
+
+    @property
+    def skims(self) -> np.ndarray:
+        """Those by road. The other run may respond to cost, and have trips at any pair."""
+        skims = self.matrix("skims") if self.pairs.listed else self.part.skims
+        return self.on_all_zones(skims, np.inf, None if self.pairs.listed else EVERY_PAIR)
 
     def surplus(self) -> float:
         """That of the trips that are made, which is finite even if others were dropped."""
         part = self.part
         if not self.is_stranded:
             return float(array(part.surplus))
-        trips = array(part.demand)
+        trips = array(self.matrix("demand"))
         if part.modes:
             trips = np.stack([trips, sum(map(array, part.modes.values()))])
         cars = torch.from_numpy(self.pce * trips)
-        skims = torch.from_numpy(array(part.skims))
+        skims = torch.from_numpy(array(self.matrix("skims")))
         return float(self.model.surplus(skims, cars, self.model.objective(cars))) / self.pce
 
     def externality(self) -> float:
         """By how much the trips' marginal costs exceed what they pay, at a system optimum."""
         if isinstance(self.result, Day):
             return float(self.externality_by_origin().sum())
-        trips = array(self.part.demand)
-        marginal = trips[trips > 0] @ array(self.part.skims)[trips > 0]
+        trips = array(self.matrix("demand"))
+        marginal = trips[trips > 0] @ array(self.matrix("skims"))[trips > 0]
         return float(marginal) - total_cost(self.result, self.name)
 
     def externality_by_origin(self) -> np.ndarray:
@@ -311,18 +332,40 @@ class Market:
             return np.array(default)
         return self.on_all_zones(value, default) / (self.pce if name in self.inner._amounts else 1)
 
-    def on_all_zones(self, values: Tensor, absent: float) -> np.ndarray:
-        """A number, or values by zone or pair, with ``absent`` for the other run's zones."""
+    def on_all_zones(self, values: Tensor, absent: float, over: Pairs | None = None) -> np.ndarray:
+        """A number, or values by zone or pair, with ``absent`` for the other run's zones.
+
+        A matrix is ``over`` some pairs: by default, those that were solved for.
+        """
+        if values.dim() == 2:
+            values, over = values.detach(), over or self.solved_pairs
+            if isinstance(self.pairs, PairList):
+                return array(self.pairs.renumbered(values, over, self.places, absent))
+            values = self.pairs.of(values, over, absent)
         if not values.dim() or np.array_equal(self.places, np.arange(len(values))):
             return array(values)
         padded = np.pad(array(values), (0, 1), constant_values=absent)  # which the place −1 reads
         return padded[np.ix_(*[self.places] * values.dim())]
 
 
-def _markets(result: Result, places: np.ndarray) -> Markets:
+def _pairs_of_both(runs: Mapping[Result, np.ndarray]) -> Pairs:
+    """A list of the pairs with trips, if each run has one. Each has its ``Market.places``."""
+    keys = []
+    for result, places in runs.items():
+        pairs = EVERY_PAIR if isinstance(result, Day) else solved_of(result).problem.pairs
+        if not isinstance(pairs, PairList):
+            return EVERY_PAIR
+        origins, destinations = inverse(places, pairs.zones)[
+            np.stack(np.divmod(pairs.keys, pairs.zones))
+        ]
+        keys.append(origins * len(places) + destinations)
+    return PairList.union(len(places), keys)
+
+
+def _markets(result: Result, places: np.ndarray, pairs: Pairs) -> Markets:
     if not isinstance(result, Day):
         return {
-            x.name: Market(result, x.name, x.name, part_of(result, x.name), x.model, places)
+            x.name: Market(result, x.name, x.name, part_of(result, x.name), x.model, places, pairs)
             for x in solved_of(result).problem[0].classes
         }
     markets: dict[str | None, Market] = {}
@@ -332,7 +375,7 @@ def _markets(result: Result, places: np.ndarray) -> Markets:
         name, part = purpose.name, result.purposes[purpose.name]
         modes = {mode: persons / part.occupancy for mode, persons in part.modes.items()}
         part = replace(part, demand=part.demand / part.occupancy, modes=modes)
-        markets[name] = Market(result, name, part.user_class, part, purpose.model, places)
+        markets[name] = Market(result, name, part.user_class, part, purpose.model, places, pairs)
     return markets
 
 
@@ -372,12 +415,12 @@ def _surplus_under(scheme: Market, base: Market) -> float | None:
     same_zones = (scheme.places >= 0).all() and (base.places >= 0).all()
     if isinstance(model, Fixed) or not same_zones:
         return None
-    skims = torch.from_numpy(base.on_all_zones(base.part.skims, np.inf))
+    skims = torch.from_numpy(base.skims)
     if skims[model.support].isinf().any():
         return None
     trips = model.function()(skims)
     modelled = {"": model.on_road(trips), **model.modes(trips)}
-    observed = {"": base.part.demand, **base.part.modes}
+    observed = {"": base.matrix("demand"), **base.part.modes}
     if modelled.keys() != observed.keys():
         return None
     missed = sum(
@@ -394,7 +437,7 @@ def _shared_out(benefit: float, base: Market, scheme: Market) -> _Gain:
     if math.isnan(benefit):  # an estimate of it would have no more meaning
         return _Gain(math.nan, math.nan, np.full(len(scheme.places), np.nan))
     halves = _rule_of_half(base, scheme)
-    weights = abs(halves) if halves.any() else scheme.trips.sum(1)
+    weights = abs(halves) if halves.any() else scheme.pairs.by_origin(scheme.trips)
     missed = benefit - halves.sum()
     return _Gain(benefit, halves.sum(), halves + missed * weights / (weights.sum() or 1.0))
 
@@ -413,7 +456,7 @@ def _rule_of_half(base: Market, scheme: Market) -> np.ndarray:
     saving = np.subtract(old_costs, new_costs, out=np.zeros_like(base.trips), where=served)
     on_served = (base.trips + scheme.trips) / 2 * saving
     on_others = scheme.parameter("gamma", 0.0) * (scheme.trips - base.trips)
-    halves = np.where(served, on_served, on_others).sum(1)
+    halves = scheme.pairs.by_origin(np.where(served, on_served, on_others))
     if scheme.is_optimum:
         halves += scheme.externality_by_origin() - base.externality_by_origin()
     return halves

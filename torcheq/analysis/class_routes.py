@@ -6,6 +6,7 @@ Only all walks, which go round cycles, are no bushes, and are asked of the route
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +15,8 @@ from torch import Tensor
 
 from ..equilibrium import Equilibrium, solved_of
 from ..errors import warn
-from ..kernels.jit import Flags
+from ..kernels.jit import Flags, Floats
+from ..numerics.pairs import EVERY_PAIR
 from ..proportional.route_flows import RouteBlock
 from ..proportional.tight_routes import limited_routes, origin_blocks
 from ..proportional.unique import choice_costs, route_flows_of
@@ -34,7 +36,7 @@ class ClassRoutes:
     Attributes:
         number: its place among the classes.
         costs: what it chooses by, ``[links]``.
-        demand: its trips by road, ``[zones, zones]``.
+        demand, pairs: its trips by road, as a matrix over those. Logit routes have every pair.
         gamma: the dispersion γ̃, which is 0 for best routes.
     """
 
@@ -45,18 +47,31 @@ class ClassRoutes:
         self.pce = float(solved.problem.classes[self.number].pce)
         self.costs = choice_costs(solved)[self.number]
         self.demand = solved.point.demand[0, self.number] / self.pce
+        self.pairs = solved.problem.pairs
         self.gamma = float(solved.problem.routes.route_gamma)
         self._took_one_route = False
 
     @cached_property
     def router(self) -> Router:
-        problem = self.solved.problem[0]
+        """One for every pair."""
+        problem = replace(self.solved.problem[0], pairs=EVERY_PAIR)
         return problem.router(problem.classes[self.number])
 
     @cached_property
     def routes(self) -> Routes:
         """Those that the costs alone give, which is only one of several best routes that tie."""
         return self.router.at(self.costs)
+
+    @property
+    def no_route(self) -> Tensor:
+        """A mask ``[zones, zones]``."""
+        if self.pairs.listed:
+            return ~self.router.reachable(self.costs.isinf())
+        return self.solved.point.skims[0, self.number].isinf()
+
+    def trips(self, origins: range) -> Floats:
+        """Those from some origins, ``[origins, zones]``."""
+        return self.pairs.rows(array(self.demand), origins)
 
     @property
     def flows(self) -> Tensor:
@@ -94,7 +109,8 @@ class ClassRoutes:
         """
         rows = array(values).reshape(-1, values.shape[-1])
         rows = np.pad(rows, [(0, 0), (0, len(self.costs) - rows.shape[1])])
-        means = np.zeros((len(rows), *self.demand.shape))
+        zones = self.solved.problem.network.num_zones
+        means = np.zeros((len(rows), zones, zones))
         self._took_one_route = not self.gamma and self.sums_by_costs
         if self.sums_by_costs:
             for matrix, row in zip(means, rows, strict=True):
@@ -103,10 +119,10 @@ class ClassRoutes:
             for origins, bushes, shares in self.blocks():
                 for matrix, row in zip(means, rows, strict=True):
                     matrix[origins] = bushes.along(shares, bushes.on_arcs(row))[bushes.ends]
-        return torch.from_numpy(means).reshape(*values.shape[:-1], *self.demand.shape)
+        return torch.from_numpy(means).reshape(*values.shape[:-1], zones, zones)
 
     def through(self, selected: Flags) -> tuple[Tensor, Tensor]:
-        """The trips that use any of the ``selected`` links, and their link flows."""
+        """The trips that use any of the ``selected`` links, over ``pairs``, and their flows."""
         if self.gamma:
             return self._logit_through(selected)
         trips = array(self.demand).copy()
@@ -118,10 +134,11 @@ class ClassRoutes:
             no_values = np.zeros(len(shares))
             used_before = bushes.along(other_shares, no_values, bushes.arriving(selected_shares))
             # Trips on an arc either use a selected link from there on, or may have used one before.
-            every = bushes.load(shares, trips[origins])
-            not_later = bushes.load(other_shares, trips[origins])
+            rows = self.trips(origins)
+            every = bushes.load(shares, rows)
+            not_later = bushes.load(other_shares, rows)
             flows += bushes.on_links(every - not_later + used_before[bushes.tail] * not_later)
-            trips[origins] *= used_before[bushes.ends]
+            trips[self.pairs.at(origins)] *= used_before[self.pairs.pick(bushes.ends, origins)]
         return torch.from_numpy(trips), torch.from_numpy(flows)
 
     def warn_if_rough(self, what: str) -> None:

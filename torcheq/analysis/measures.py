@@ -16,6 +16,7 @@ from ..equilibrium import ClassResult, Equilibrium, solved_of, toll_of, unique_f
 from ..errors import InputError, Option, some
 from ..network import Network
 from ..numerics.inputs import as_floats, by_label
+from ..numerics.pairs import entries, pairs_of
 
 Result: TypeAlias = Equilibrium | Day
 
@@ -77,7 +78,7 @@ def traffic_totals(result: Result, user_class: str | None = None) -> dict[str, f
     part = part_of(result, user_class)
     flows = array(part.flows)
     totals = {
-        "trips": float(array(part.demand).sum()),
+        "trips": float(array(entries(part, "demand")).sum()),
         "total_time": float(flows @ array(result.times)) + _turning_time(result, user_class),
         "total_distance": float(flows @ array(result.network.length)),
         "total_toll": float(flows @ array(toll_of(result, user_class))),
@@ -253,11 +254,16 @@ def require_single(result: object, *, or_day: bool = False) -> None:
         )
     if result.history.empty:
         raise InputError(f"This sample of a batch was not solved: {result.failures[()]}")
-    if len(result.demand) != result.network.num_zones:
+    if is_sharded(result):
         raise InputError(
             "This result is sharded: it holds the trips of one rank's origins, but tables, files "
             "and figures describe them all. Use its tensors, or solve without shard."
         )
+
+
+def is_sharded(result: Equilibrium) -> bool:
+    """Whether a result's matrices have the rows of only one rank's origins."""
+    return not pairs_of(result).listed and result.demand.shape[-2] != result.network.num_zones
 
 
 def part_of(result: Equilibrium, user_class: str | None) -> Equilibrium | ClassResult:

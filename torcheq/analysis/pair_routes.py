@@ -77,7 +77,7 @@ def pair_routes(
                 f"listed. The others have {unlisted:.1%} of the trips.",
                 stacklevel=3,
             )
-        trips = float(chosen.demand[start, end])
+        trips = float(chosen.trips(range(start, start + 1))[0, end])
         costs = array(chosen.solved.costs[0, chosen.number])
         for share, links in routes[:most]:
             roads = [link for link in links if link < network.num_links]

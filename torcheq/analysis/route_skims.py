@@ -31,7 +31,7 @@ from ..numerics.linalg import finite, tangent
 from ..proportional.skim_derivative import best_route_sums
 from ..proportional.unique import route_flows_of
 from .class_routes import ClassRoutes
-from .measures import part_of, require_single
+from .measures import is_sharded, part_of, require_single
 
 DIFFERENCE_STEP = 1e-2  # the greatest change in a pair's cost, over γ̃
 
@@ -114,7 +114,7 @@ def _require_whole(result: Equilibrium) -> None:
     """Refuse what ``require_single`` does, but for a batch."""
     if not isinstance(result, Equilibrium):
         require_single(result)
-    if result.demand.shape[-2] != result.network.num_zones:
+    if is_sharded(result):
         require_single(result[(0,) * (result.flows.dim() - 1)])
 
 
@@ -140,8 +140,7 @@ def _skims(
                 continue
             here = numbers == number
             rows = values[here].masked_fill(chosen.costs.isinf(), 0.0)  # which may be ∞ too
-            no_route = chosen.solved.point.skims[0, chosen.number].isinf()
-            skims[here] = chosen.along(rows).masked_fill(no_route, torch.inf)
+            skims[here] = chosen.along(rows).masked_fill(chosen.no_route, torch.inf)
             if chosen.sums_by_costs:
                 logit.extend(map(_LogitSkim, repeat(chosen), rows, places[here].tolist()))
         return skims, places
@@ -193,7 +192,7 @@ def _best_change(
     flows = result._share_inputs
     solution = None if flows is None else (flows.cpu().double(), trips_in_cars(result))
     sums = best_route_sums(route_flows, numbers, user_class, values, solution)
-    return tangent(sums).unflatten(-1, result.demand.shape[-2:])
+    return tangent(sums).unflatten(-1, (result.network.num_zones,) * 2)
 
 
 def _logit_change(
@@ -205,7 +204,7 @@ def _logit_change(
     costs = torch.zeros_like(values)
     if chosen.gamma and result._share_inputs is not None:
         costs = result._share_inputs[..., chosen.number, :].cpu().double().expand_as(values)
-    weights = values.new_zeros(values.shape[:-1] + chosen.demand.shape)
+    weights = values.new_zeros(values.shape[:-1] + (result.network.num_zones,) * 2)
     derivatives = BatchDerivatives(skims, _in_turn, places)
     _, _, change = derivatives.differential(_LogitSkim.derivative, costs, values, weights)
     return change

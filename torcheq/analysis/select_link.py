@@ -16,6 +16,7 @@ from ..equilibrium import Equilibrium
 from ..errors import InputError
 from ..migration import pickled_as
 from ..network import Network
+from ..numerics.pairs import EVERY_PAIR, Pairs
 from ..solving.arguments import named_links
 from .class_routes import classes_of
 from .measures import require_single
@@ -35,9 +36,12 @@ class SelectedLink(NamedTuple):
     flows: Tensor
 
 
-@torch.no_grad()
 def select_link(
-    result: Equilibrium | Day, link: Hashable | Iterable[Hashable], user_class: str | None = None
+    result: Equilibrium | Day,
+    link: Hashable | Iterable[Hashable],
+    user_class: str | None = None,
+    *,
+    sparse: bool = False,
 ) -> SelectedLink:
     """The trips that use the link with this id, and the links that they use besides.
 
@@ -49,13 +53,24 @@ def select_link(
             links counts once. Name a two-way road's ways as ``ID`` and ``ID:back``, or one alone
             as ``ID:forward`` or ``ID:back``.
         user_class: one class, in its own vehicles. By default all, in passenger cars.
+        sparse: give the trips as a sparse tensor.
     """
     require_single(result, or_day=True)
+    ids = link_list(result.network, link)
     if isinstance(result, Day):
-        ids = link_list(result.network, link)
         parts = [select_link(period, ids, user_class) for period in result.periods.values()]
-        return SelectedLink(*(torch.stack(each).sum(0) for each in zip(*parts, strict=True)))
-    numbers = named_links(result.network, link_list(result.network, link), "the selection")
+        trips, flows = (torch.stack(each).sum(0) for each in zip(*parts, strict=True))
+        pairs = EVERY_PAIR
+    else:
+        trips, flows, pairs = selected_by_pair(result, ids, user_class)
+    return SelectedLink(pairs.sparse(trips) if sparse else EVERY_PAIR.of(trips, pairs), flows)
+
+
+def selected_by_pair(
+    result: Equilibrium, ids: list[Hashable], user_class: str | None
+) -> tuple[Tensor, Tensor, Pairs]:
+    """The trips and flows of :func:`select_link`, and the pairs that those trips are over."""
+    numbers = named_links(result.network, ids, "the selection")
     trips_by_class = []
     flows_by_class = []
     for routes, weight in classes_of(result, user_class):
@@ -70,10 +85,8 @@ def select_link(
         trips_by_class.append(weight * trips)
         flows_by_class.append(weight * flows[: result.network.num_links])
     routes.warn_if_rough("selected trips")  # which is about all the classes
-    return SelectedLink(
-        trips=torch.stack(trips_by_class).sum(0).to(result.flows),
-        flows=torch.stack(flows_by_class).sum(0).to(result.flows),
-    )
+    trips, flows = (sum(x[1:], x[0]).to(result.flows) for x in (trips_by_class, flows_by_class))
+    return trips, flows, routes.pairs
 
 
 def link_list(network: Network, links: Hashable | Iterable[Hashable]) -> list[Hashable]:

@@ -90,7 +90,7 @@ def _of_bushes(routes: ClassRoutes, num_links: int) -> Turning:
     link_flows = np.zeros(num_links)
     for origins, bushes, shares in routes.blocks():
         tail, head, link, nodes = bushes.tail, bushes.head, bushes.link, bushes.num_nodes
-        flows = bushes.load(shares, array(routes.demand)[origins])
+        flows = bushes.load(shares, routes.trips(origins))
         link_flows += bushes.on_links(flows)[:num_links]
         road = (flows > 0) & (link < num_links)
         other = (flows > 0) & (link >= num_links)  # turn links and the like only pass trips on

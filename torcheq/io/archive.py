@@ -5,6 +5,7 @@ The arrays are named ``group/field``:
     network, features, turns    the network, its links' shapes, and its listed turns
     delay                       the features of its custom delays
     result, class0, …           the fields of the result, and of each class
+    pairs                       for sparse trips, those at which each ``listed_`` field is held
     modes0, modes1, …           the trips by other modes, of all classes and then of each
     model0, …                   each class's demand model; ``model0.model`` is one within it
     history                     the history's columns
@@ -17,7 +18,7 @@ A day has these groups, and a header of its own:
     model0, …                   each purpose's demand model
 
 The header has everything that is no array. Format 1 had no demand models, surplus, modes or turns.
-Format 2 had no days, ``open_links``, features of delays, or tolls and link costs by class.
+Format 2 had no days, ``open_links``, features of delays, tolls and link costs by class, or pairs.
 """
 
 from __future__ import annotations
@@ -42,7 +43,9 @@ from ..equilibrium import ClassResult, Equilibrium, solved_of, unique_flows, wit
 from ..errors import InputError
 from ..network import FACTORS, LINK_FIELDS, Network
 from ..network.network import Features
+from ..numerics.pairs import Listed, PairList, entries, pairs_of
 from ..problem import LINK_TERMS
+from ..routing.skim import ListedSkims
 from ..solving.pivots import LOADED_FROM
 from ..stored import Description, Remainder, remainder_of
 from .writers import plain
@@ -112,6 +115,8 @@ def _of_result(result: Equilibrium, routes: bool) -> Arrays:
         by_mode = enumerate(shown.modes.values())
         arrays |= {f"modes{number}/{k}": trips.numpy(force=True) for k, trips in by_mode}
     arrays |= _turn_arrays(result, remainder)
+    if isinstance(pairs := solved_of(result).problem.pairs, PairList):
+        arrays["pairs"] = pairs.keys
     if not result.classes and remainder["closed"].any():
         arrays["closed"] = remainder["closed"].numpy()
     for k, held_costs in enumerate(remainder["held_costs"]):
@@ -173,7 +178,14 @@ def saved_zones(path: Path) -> tuple[Any, ...]:
 
 
 def _arrays(group: str, owner: object, names: tuple[str, ...]) -> Arrays:
-    values = {name: getattr(owner, name) for name in names}
+    values = {}
+    for name in names:
+        if not isinstance(held := vars(owner).get(name), Listed):
+            values[name] = getattr(owner, name)
+            continue
+        values[f"listed_{name}"] = held.values[0]
+        if isinstance(held, ListedSkims):
+            values["choice_costs"] = held.costs
     return {
         f"{group}/{name}": x.numpy(force=True) if isinstance(x, Tensor) else np.asarray(x)
         for name, x in values.items()
@@ -250,14 +262,14 @@ class _Reader:
             )
 
     def result(self) -> Equilibrium:
-        header = self.header
+        header, network = self.header, self._network()
         classes = {
-            name: ClassResult(**self._fields(f"class{number}"), modes=self._modes(1 + number))
-            for number, name in enumerate(header["classes"])
+            name: ClassResult(**self._part(f"class{k}", network), modes=self._modes(1 + k))
+            for k, name in enumerate(header["classes"])
         }
         result = Equilibrium(
-            **self._fields("result"),
-            network=self._network(),
+            **self._part("result", network),
+            network=network,
             method=header["method"],
             settings=header["settings"],
             failures={(): header["failure"]} if header.get("failure") else {},
@@ -293,6 +305,19 @@ class _Reader:
             name: values.item() if name in (*_NUMBERS, *_SCALES) else torch.from_numpy(values)
             for name, values in self._group(group).items()
         }
+
+    def _part(self, group: str, network: Network) -> dict[str, Any]:
+        """The fields of a result or of a class, whose matrices may be listed."""
+        fields = self._fields(group)
+        if "listed_demand" in fields:
+            pairs, graph = PairList(network.num_zones, self.arrays["pairs"]), network._routing_graph
+            demand, skims = (fields.pop(f"listed_{name}")[None] for name in ("demand", "skims"))
+            costs = fields.pop("choice_costs")
+            if not pairs.is_sound or costs.shape != (graph.num_links,):
+                raise InputError("its pairs do not fit its network")
+            fields |= {"demand": Listed(demand, pairs)}
+            fields |= {"skims": ListedSkims(skims, pairs, costs, graph)}
+        return fields
 
     def _modes(self, number: int) -> dict[str, Tensor]:
         names = self.header["modes"][number] if self.header.get("modes") else []
@@ -348,11 +373,12 @@ class _Reader:
 
 
 def _check_shapes(result: Equilibrium) -> None:
-    links, pairs = (result.network.num_links,), (result.network.num_zones,) * 2
+    links, zones = (result.network.num_links,), result.network.num_zones
     parts: list[Equilibrium | ClassResult] = [result, *result.classes.values()]
     for part in parts:
         by_link = [part.flows, part.costs, result.times]
-        by_pair = [part.demand, part.skims, *part.modes.values()]
+        by_pair = [entries(part, "demand"), entries(part, "skims"), *part.modes.values()]
+        pairs = pairs_of(part).shape(zones, zones)
         if any(x.shape != links for x in by_link) or any(x.shape != pairs for x in by_pair):
             raise InputError("its arrays do not fit its network")
 

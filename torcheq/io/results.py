@@ -48,6 +48,7 @@ from ..errors import InputError, require_choice, require_extra
 from ..network import Network
 from ..numerics.inputs import by_label
 from ..numerics.linalg import spent
+from ..numerics.pairs import EVERY_PAIR, Pairs, entries, pairs_of
 from ..solving.pivots import BASE_FILES
 from .archive import ARCHIVE, write_archive
 from .gis_writers import LAYER_FORMATS, in_degrees, layer_files, require_gis_libraries
@@ -300,23 +301,26 @@ def _turn_table(result: Equilibrium) -> pd.DataFrame:
 
 
 def pair_table(
-    zone_ids: Sequence[Hashable], matrices: Mapping[str, Tensor], where: Tensor | None = None
+    zone_ids: Sequence[Hashable],
+    matrices: Mapping[str, Tensor],
+    where: Tensor | None = None,
+    pairs: Pairs = EVERY_PAIR,
 ) -> pd.DataFrame:
-    """A column for each matrix, and a row for each pair of zones, or each in the mask ``where``."""
+    """A column for each matrix over the ``pairs``, and a row for each, or for each ``where``."""
     zones = pd.Index(zone_ids, tupleize_cols=False)
-    pairs = np.arange(len(zones) ** 2) if where is None else np.flatnonzero(where.cpu())
-    origins, destinations = np.divmod(pairs, len(zones))
+    places = np.arange(len(zones) ** 2) if where is None else np.flatnonzero(where.cpu())
+    origins, destinations = pairs.ends(*np.divmod(places, pairs.shape(len(zones), len(zones))[1]))
     return pd.DataFrame(
         {
             "origin": pd.Categorical.from_codes(origins, zones),
             "destination": pd.Categorical.from_codes(destinations, zones),
-            **{name: array(matrix).ravel()[pairs] for name, matrix in matrices.items()},
+            **{name: array(matrix).ravel()[places] for name, matrix in matrices.items()},
         }
     )
 
 
 def _trip_tables(result: Equilibrium) -> dict[str, pd.DataFrame]:
-    tables = {"demand.csv": _demand_table(result.network, result.demand, _mean_cost(result))}
+    tables = {"demand.csv": _demand_table(result, None, _mean_cost(result))}
     if result.classes:
         tables["demand_by_class.csv"] = _class_table(result)
     if result.modes:
@@ -336,14 +340,16 @@ def _day_tables(day: Day) -> dict[str, pd.DataFrame]:
     return {"demand.csv": all_trips, **dict(zip(_DAY_TABLES, tables, strict=True))}
 
 
-def _demand_table(network: Network, trips: Tensor, costs: Tensor) -> pd.DataFrame:
-    return pair_table(network.zone_ids, {"trips": trips, "cost": costs}, trips > 0)
+def _demand_table(result: Equilibrium, name: str | None, costs: Tensor) -> pd.DataFrame:
+    pairs = pairs_of(result)
+    trips = entries(part_of(result, name), "demand", pairs)
+    return pair_table(result.network.zone_ids, {"trips": trips, "cost": costs}, trips > 0, pairs)
 
 
 def _class_table(result: Equilibrium) -> pd.DataFrame:
-    parts = {name: part_of(result, name) for name in result.classes or [None]}
-    tables = {name: _demand_table(result.network, x.demand, x.skims) for name, x in parts.items()}
-    return stacked(tables, "class")
+    names = result.classes or [None]
+    skims = {name: entries(part_of(result, name), "skims", pairs_of(result)) for name in names}
+    return stacked({name: _demand_table(result, name, x) for name, x in skims.items()}, "class")
 
 
 def _mode_table(result: Equilibrium) -> pd.DataFrame:
@@ -361,10 +367,12 @@ def _mode_table(result: Equilibrium) -> pd.DataFrame:
 def _mean_cost(result: Equilibrium) -> Tensor:
     """The cost of the average trip of each pair, over all classes."""
     if len(result.classes) < 2:
-        return result.skims
-    trips = torch.stack([part.demand for part in result.classes.values()], -1)
-    costs = torch.stack([part.skims for part in result.classes.values()], -1)
-    return spent(trips, costs) / result.demand
+        return entries(result, "skims")
+    trips, costs = (
+        torch.stack([entries(x, name, pairs_of(result)) for x in result.classes.values()], -1)
+        for name in ("demand", "skims")
+    )
+    return spent(trips, costs) / entries(result, "demand")
 
 
 def _trip_matrices(result: Result) -> dict[str, Tensor]:

@@ -36,6 +36,7 @@ from ..network import Network, require_network
 from ..numerics.autodiff import is_mapped, is_tracked, plainly, uncompiled, without_autocast
 from ..numerics.inputs import Index, Input, copied, mapped, shape_of
 from ..numerics.linalg import TINY, finite, spent, tangent
+from ..numerics.pairs import EVERY_PAIR
 from ..numerics.torch_private import (
     base_of,
     is_freed,
@@ -272,7 +273,8 @@ class AssignmentDual(_UsersDual):
     @staticmethod
     def _problem(given: Arguments) -> Problem:
         options = (given[name] for name in ROUTE_OPTIONS)
-        return arguments.problem(given["network"], given["demand"], arguments.given_model, *options)
+        stated = given["network"], given["demand"], arguments.given_model
+        return arguments.problem(*stated, *options).on(EVERY_PAIR)
 
 
 @pickled_as("torcheq")

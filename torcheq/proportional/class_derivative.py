@@ -41,7 +41,7 @@ def regrouping(
     Args:
         samples: each sample's route flows, for all its classes or for groups of them.
         numbers: which sample each is, ``[...]``.
-        d_flows, d_demand: ``[..., classes, links]`` and ``[..., classes, zones, zones]``.
+        d_flows, d_demand: ``[..., classes, links]``, and as the problem lays trips out.
     """
     by_classes = [
         {routes.classes: routes for routes in parts if routes.ties.size} for parts in samples
@@ -113,6 +113,7 @@ def _loading(routes: EntropyRoutes) -> LinearMap:
     """From each class's trips, to its flows on the links and then to the flows on the arcs."""
     link_shape = routes.flows.shape
     trip_shape = (len(routes.classes), *routes.target.demand.shape[1:])
+    pairs = routes.target.pairs
 
     def load(trips: Floats) -> Floats:
         on_links = np.zeros(link_shape)
@@ -120,7 +121,7 @@ def _loading(routes: EntropyRoutes) -> LinearMap:
         for row, user_class in enumerate(routes.classes):
             blocks = zip(routes.logit_blocks(user_class), routes.ties.places[row], strict=True)
             for (origins, bushes, shares), tied in blocks:
-                flows = bushes.load(shares, trips.reshape(trip_shape)[row, origins])
+                flows = bushes.load(shares, pairs.rows(trips.reshape(trip_shape)[row], origins))
                 on_links[row] += bushes.on_links(flows)
                 on_arcs.append(flows[tied])
         return np.concatenate([on_links.ravel(), *on_arcs])
@@ -134,7 +135,8 @@ def _loading(routes: EntropyRoutes) -> LinearMap:
                 summands = bushes.on_arcs(of_links.reshape(link_shape)[row])
                 summands[tied] += of_arcs[: len(tied)]
                 of_arcs = of_arcs[len(tied) :]
-                means[row, origins] = bushes.along(shares, summands)[bushes.ends]
+                ends = pairs.pick(bushes.ends, origins)
+                means[row, *pairs.at(origins)] = bushes.along(shares, summands)[ends]
         return means.ravel()
 
     return linear_map(routes.flows.size + routes.ties.size, int(np.prod(trip_shape)), load, along)

@@ -201,12 +201,13 @@ class BlockTies(NamedTuple):
     bushes: Bushes
     demand: Floats
     excess: Floats
-    settled: Floats
     arcs: Indices
 
 
-def ties_among(bushes: Bushes, shares: Floats, demand: Floats, excess: Floats) -> BlockTies:
-    """The arcs of a block on which the routes of these trips part and meet again."""
+def ties_among(
+    bushes: Bushes, shares: Floats, demand: Floats, excess: Floats
+) -> tuple[BlockTies, Floats]:
+    """The arcs of a block on which these trips' routes part and meet, and the others' link flows."""
     flows = bushes.load(shares, demand)
     kept = bushes.alternatives(shares, flows > 0)
     arcs = bushes.only(kept)
@@ -220,7 +221,7 @@ def ties_among(bushes: Bushes, shares: Floats, demand: Floats, excess: Floats) -
     tied = unordered(tail, head, arcs.link, np.arange(nodes), nodes, arcs.num_links)
     settled = bushes.on_links(flows * ~kept)
     places = np.flatnonzero(kept).astype(np.uint32)
-    return BlockTies(tied, ending.clip(min=0.0), excess[kept], settled, places)
+    return BlockTies(tied, ending.clip(min=0.0), excess[kept], places), settled
 
 
 @dataclass(frozen=True, eq=False)
@@ -242,7 +243,7 @@ class Ties:
     places: list[list[Indices]]
 
     @classmethod
-    def of(cls, classes: list[list[BlockTies]]) -> Ties:
+    def of(cls, classes: list[list[BlockTies]], settled: Floats) -> Ties:
         parts = [part for blocks in classes for part in blocks]
         counts = [sum(len(part.arcs) for part in blocks) for blocks in classes]
         return cls(
@@ -250,7 +251,7 @@ class Ties:
             np.concatenate([part.demand for part in parts]),
             np.concatenate([part.excess for part in parts]),
             np.repeat(np.arange(len(classes), dtype=np.uint32), counts),
-            np.array([sum(part.settled for part in blocks) for blocks in classes]),
+            settled,
             [[part.arcs for part in blocks] for blocks in classes],
         )
 

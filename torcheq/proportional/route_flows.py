@@ -29,6 +29,8 @@ import torch
 
 from ..kernels.jit import Flags, Floats
 from ..network.graph import Graph
+from ..numerics.origins import Origins
+from ..numerics.pairs import Pairs
 from ..routing.compiled.best import blocks as origin_blocks
 from ..routing.host_store import HostRoutes, Part
 from .bushes import Bushes, joined
@@ -73,7 +75,7 @@ class FlowTarget:
         roads: the number of links that come before the turn links.
         costs, flows: what each class chooses by and what the solver gave it, ``[classes, links]``.
         free_flow_costs: the costs without any of those flows.
-        demand: the trips by road, ``[classes, zones, zones]``.
+        demand, pairs: each class's trips by road, as a matrix over those.
         rounding: the relative precision of those numbers.
         stored: the solver's own routes, if there are any.
     """
@@ -84,9 +86,14 @@ class FlowTarget:
     free_flow_costs: Floats
     flows: Floats
     demand: Floats
+    pairs: Pairs
     gap: float
     rounding: float
     stored: HostRoutes | None
+
+    def trips(self, user_class: int, origins: range) -> Floats:
+        """A class's from some origins, ``[origins, zones]``."""
+        return self.pairs.rows(self.demand[user_class], origins)
 
     @cached_property
     def total_cost(self) -> float:
@@ -96,7 +103,8 @@ class FlowTarget:
     @cached_property
     def mean_cost(self) -> float:
         """That of a trip between two zones."""
-        trips = self.demand.sum() - np.trace(self.demand, axis1=1, axis2=2).sum()
+        within = Origins(self.graph.num_zones, pairs=self.pairs).diagonal(torch.device("cpu"))
+        trips = self.demand.sum() - self.demand[:, within.numpy()].sum()
         return self.total_cost / trips if trips > 0 else 0.0
 
     @cached_property
@@ -227,7 +235,7 @@ class EntropyRoutes:
             busy[: len(flows)] = sizes(flows) / flows.max()
         for origins, bushes, excess in self._tight(group, zone):
             shares = self._shares(bushes, excess)
-            trips = sum(self.target.demand[member, origins] for member in group)
+            trips = sum(self.target.trips(member, origins) for member in group)
             idle = bushes.arriving(bushes.load(shares, np.asarray(trips)))[bushes.head] == 0
             by_flows = bushes.in_proportion(busy[bushes.link] * (excess <= self.target.margin))
             yield RouteBlock(origins, bushes, np.where(idle, by_flows, shares)), idle
@@ -263,7 +271,7 @@ class EntropyRoutes:
             if zone is not None and zone not in origins:
                 continue
             with_trips = [
-                (part, target.demand[part.user_class, origins])
+                (part, target.trips(part.user_class, origins))
                 for part in parts
                 if part.origins == origins
             ]
@@ -288,20 +296,24 @@ class EntropyRoutes:
                 change = PRICE_CHANGES[round_number % len(PRICE_CHANGES)] * mean * urgency
                 prices = np.maximum(costs - change, LEAST_PRICE * costs)
             prices = np.where(usable, prices + 1e-6 * mean, np.inf)  # so that no cycle is free
-            trips = target.demand[list(group)].sum(0)
-            marked = self._generated.setdefault(group, np.zeros((len(trips), len(costs)), bool))
+            trips, zones = target.demand[list(group)].sum(0), target.graph.num_zones
+            marked = self._generated.setdefault(group, np.zeros((zones, len(costs)), bool))
             for origins in origin_blocks(target.graph):
-                marked[origins] |= best_links(target.graph, origins, prices, trips[origins])
+                rows = target.pairs.rows(trips, origins)
+                marked[origins] |= best_links(target.graph, origins, prices, rows)
 
     def _find_ties(self) -> Ties:
         blocks: dict[int, list[BlockTies]] = {user_class: [] for user_class in self.classes}
+        settled = np.zeros(self._solver_flows.shape)
         for group in self._groups:
             for origins, bushes, excess in self._tight(group):
                 shares = bushes.logit(bushes.on_arcs(self._link_prior))
                 for user_class in group:
-                    trips = self.target.demand[user_class, origins]
-                    blocks[user_class].append(ties_among(bushes, shares, trips, excess))
-        return Ties.of(list(blocks.values()))
+                    trips = self.target.trips(user_class, origins)
+                    ties, untied = ties_among(bushes, shares, trips, excess)
+                    blocks[user_class].append(ties)
+                    settled[self.classes.index(user_class)] += untied
+        return Ties.of(list(blocks.values()), settled)
 
     def _fit(self, strictness: float) -> None:
         """Find the multipliers, and with them ``flows`` and ``error``."""
@@ -348,6 +360,6 @@ class SolverRoutes:
             best, _ = tight_routes(target.graph, origins, target.costs[user_class], 0.0)
             both = joined([stored, best])
             stored_ends, best_ends = both.ends.reshape(2, *stored.ends.shape)
-            ends = np.where(target.demand[user_class, origins] > 0, stored_ends, best_ends)
+            ends = np.where(target.trips(user_class, origins) > 0, stored_ends, best_ends)
             shares = np.append(stored_shares, best.in_proportion(np.ones(len(best.tail))))
             yield RouteBlock(origins, replace(both, ends=ends), shares)

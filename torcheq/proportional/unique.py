@@ -46,7 +46,7 @@ class RouteFlows:
     def __init__(self, solved: Solved) -> None:
         self.target = flow_target(solved)
         self.method = solved.method
-        classes, zones, _ = self.target.demand.shape
+        classes, zones = len(self.target.flows), self.target.graph.num_zones
         is_large = classes * zones * solved.num_roads > LARGE_SIZE
         self.too_rough = is_large and self.target.gap > ROUGH_GAP
         self._by_class: dict[int, EntropyRoutes | SolverRoutes] = {}
@@ -140,7 +140,7 @@ def class_flows(samples: Sequence[Solved | None], flows: Tensor, demand: Tensor)
         samples: each sample's solution, or None if it is invalid. They are in row-major order, with
             the dimensions that ``vmap`` hides in front.
         flows: the solver's, ``[..., classes, links]``, in passenger cars.
-        demand: the trips by road, ``[..., classes, zones, zones]``, likewise.
+        demand: the trips by road, as the problem lays them out, likewise.
     """
     found: list[RouteFlows | None] = []
 
@@ -193,6 +193,7 @@ def flow_target(solved: Solved) -> FlowTarget:
         free_flow_costs=as_array(problem.network.free_flow_time[0] + problem.fixed_costs[0]),
         flows=as_array(point.flows[0]),
         demand=as_array(problem.on_road(point.demand)[0]),
+        pairs=problem.pairs,
         gap=point.gap.item(),
         rounding=solved.rounding,
         stored=None if point.routes is None else point.routes.on_host(),

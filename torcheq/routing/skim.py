@@ -5,18 +5,27 @@ some samples have best routes and others logit routes.
 
 With ``engine="scatter"``, logit skims follow a schedule that is kept with the graph, and the
 compiler is given them as one of the ``operators``.
+
+A result of sparse trips finds its other pairs' skims here, when they are read.
 """
 
 import math
 import weakref
+from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from ..errors import InputError
 from ..network import Network, require_network
-from ..numerics.autodiff import can_compile, uncompiled, without_autocast
-from ..numerics.inputs import Input, as_floats, by_label, shape_of
+from ..network.graph import Graph
+from ..numerics.autodiff import can_compile, is_tracked, uncompiled, without_autocast
+from ..numerics.devices import held_by
+from ..numerics.inputs import Input, as_floats, by_label, pytree, shape_of
+from ..numerics.pairs import EVERY_PAIR, Listed
+from .compiled.best import CompiledBest
+from .derivatives import differentiable_skims
 from .operators import network_skims
 from .route_models import EitherModel
 from .route_sets import EfficientSet, efficient_set, is_constant, route_set_name, with_held_turns
@@ -132,3 +141,40 @@ def _any_is_new(network: Network, route_set: str | Network) -> bool:
     new = [each for each in (network, route_set) if isinstance(each, Network) and each not in seen]
     seen.update(new)
     return bool(new)
+
+
+@pytree
+@dataclass(frozen=True, eq=False)
+class ListedSkims(Listed):
+    """A result's skims on best routes. Those of the pairs that are not listed follow from the rest.
+
+    Attributes:
+        costs: what the routes were chosen by, on the links of the ``graph``, ``[..., links]``.
+    """
+
+    costs: Tensor
+    graph: Graph
+
+    _dims: ClassVar = {"values": 2, "costs": 1}
+
+    @without_autocast()
+    def _filled(self) -> Tensor:
+        def find(costs: Tensor, _: Tensor | None = None) -> CompiledBest:
+            return CompiledBest(self.graph, costs, range(self.pairs.zones))
+
+        values, costs = self.values, self.costs.cpu().double()
+        costs = costs.where(costs >= 0, 0.0)  # an invalid sample's are NaN
+        if is_tracked([values, costs]):
+            skims = differentiable_skims(find, costs, costs.new_zeros(costs.shape[:-1]))
+            rest = held_by(values.device, skims).to(values.dtype)
+            return self.pairs.put(values, rest.masked_fill(self._invalid, torch.nan))
+
+        skims = held_by(values.device, find(costs).skims).to(values.dtype)
+        skims.masked_fill_(self._invalid, torch.nan)
+        precision = 8 * max(torch.finfo(values.dtype).eps, torch.finfo(torch.float32).eps)
+        if not self.pairs.of(skims, EVERY_PAIR).allclose(values, precision, equal_nan=True):
+            raise InputError(
+                "This result's skims are not those that were solved for, so the rest of them "
+                "cannot be found. Read result.skims first, and change a copy of that."
+            )
+        return skims

@@ -29,6 +29,7 @@ from ..network.uses import barred_links
 from ..numerics.autodiff import is_mapped, is_tracked
 from ..numerics.inputs import Input, inputs_of, mapped, shape_of, with_fields
 from ..numerics.origins import Origins
+from ..numerics.pairs import EVERY_PAIR, shared_pairs
 from ..problem import Problem, Segment
 from ..routing.route_models import BestRoutes, LogitRoutes, RouteModel
 from ..routing.route_sets import RouteSetOption, efficient_set, route_set_name, with_held_turns
@@ -73,7 +74,9 @@ def problem(
             held_costs, guard = efficient_set(route_set, network, segment.name, terms)
             segment = replace(segment, fixed_cost=segment.fixed_cost + guard, held_costs=held_costs)
         segments.append(segment)
-    return Problem(network, tuple(segments), routes, system_optimum, origins if shard else None)
+    pairs = EVERY_PAIR if shard else shared_pairs([x.model.origins.pairs for x in segments])
+    stated = Problem(network, tuple(segments), routes, system_optimum, origins if shard else None)
+    return stated.on(pairs)
 
 
 def named_classes(demand: object) -> Sequence[UserClass] | None:
@@ -92,18 +95,18 @@ def named_classes(demand: object) -> Sequence[UserClass] | None:
 
 def given_trips(zones: Zones, given: object) -> Demand:
     """The ``Builder`` of ``assign``, which takes a class's demand and nothing else of it."""
-    return zones.demand(given.demand if isinstance(given, UserClass) else given)
+    return zones.sparse_demand(given.demand if isinstance(given, UserClass) else given)
 
 
 def given_model(zones: Zones, given: object) -> Demand:
     """The ``Builder`` of ``solve``, in which a class may also give a gravity model's parts."""
     if not isinstance(given, UserClass):
-        return zones.demand(given)
+        return zones.sparse_demand(given)
     if _has_totals(given):
         return zones.demand(Gravity(given.departures, given.arrivals, given.gamma))  # type: ignore[arg-type]
     if given.gamma is not None:
         warn(f"The gamma{zones.owner} is not used: a matrix stays fixed, and a model has its own.")
-    return zones.demand(given.demand)
+    return zones.sparse_demand(given.demand)
 
 
 def given_totals(

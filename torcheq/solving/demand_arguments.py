@@ -25,6 +25,7 @@ from ..errors import InputError, Option, require_choice, warn
 from ..numerics.autodiff import is_mapped
 from ..numerics.inputs import Input, as_floats, as_text, by_label, inputs_of, shape_of
 from ..numerics.origins import Origins
+from ..numerics.pairs import listed
 
 MODELS = (Gravity, Elastic, Modes, DemandModel)
 
@@ -71,6 +72,16 @@ class Zones:
             )
         trips = self.matrix("demand", given)
         return Demand(Fixed(trips.double(), origins=self.origins), trips.dtype)
+
+    def sparse_demand(self, given: object) -> Demand:
+        """The same, but a matrix of few trips is kept as a list of its pairs."""
+        if self.origins.ranks == 1 and hasattr(given, "shape"):
+            given = by_label(given, self.rows, self.columns)
+            if found := listed(f"demand{self.owner}", given, self.origins.zones, self.like):
+                trips, pairs = found
+                origins = replace(self.origins, pairs=pairs)
+                return Demand(Fixed(trips.double(), origins=origins), trips.dtype)
+        return self.demand(given)
 
     def matrix(self, name: str, value: object) -> Tensor:
         """A zone-to-zone matrix ``[..., origins, zones]``, or this rank's rows of one."""

@@ -29,6 +29,7 @@ from ..network import LINK_FIELDS, Network
 from ..network.expanded import fitted
 from ..numerics.autodiff import is_mapped, is_tracked, refuse
 from ..numerics.inputs import Input, copied, mapped, shape_of
+from ..numerics.pairs import EVERY_PAIR
 from ..problem import Problem
 from ..solvers.loop import Settings
 from ..solvers.methods import METHODS, Plan, plan
@@ -86,7 +87,12 @@ class Job:
         policy = _policy(problem, inputs, planned, settings.engine)
         if problem.shard is not None:
             require_plain(problem.shard, shape, policy.tracked)
-        require_memory(problem, keeps_routes=planned.method == "routes")
+        keeps_routes = planned.method == "routes"
+        if problem.pairs.listed and not (keeps_routes and settings.engine == "auto"):
+            require_memory(replace(problem, pairs=EVERY_PAIR), keeps_routes)
+            problem = problem.on(EVERY_PAIR)  # only the kernels of best routes take a list
+            inputs = problem.inputs()
+        require_memory(problem, keeps_routes)
         varied = varied_inputs(stated) if policy.tracked else None
         if varied is not None:
             solver = before_settling(solver, problem)

@@ -26,7 +26,7 @@ def rounded(result: R, dtype: torch.dtype) -> R:
     originals: dict[str, Tensor] = {}
 
     def narrow(path: tuple[object, ...], leaf: Tensor | Network) -> Tensor | Network:
-        name = keystr(path).lstrip(".") or "trips"  # type: ignore[arg-type]
+        name = keystr(path).lstrip(".").removesuffix(".values") or "trips"  # type: ignore[arg-type]
         field = name.rpartition(".")[2]
         if isinstance(leaf, Network) or field in STATUS or leaf.dtype == torch.bool:
             return leaf

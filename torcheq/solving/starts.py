@@ -24,6 +24,7 @@ from ..network.expanded import roads_of
 from ..network.graph import Graph
 from ..network.matching import inverse, match_links, match_zones
 from ..numerics.inputs import Index
+from ..numerics.pairs import PairList
 from ..periods import DayProblem
 from ..problem import Problem
 from ..solved import Point, Sample
@@ -68,11 +69,12 @@ class Starts:
             if base.periods or problem.periods:
                 self._points[sample] = self._carried_day(base, point, problem)
             else:
-                self._points[sample] = self._scheme(base.network, problem).carried(point)
+                self._points[sample] = self._scheme(base, problem).carried(point)
         return self._points[sample]
 
-    def _scheme(self, base: Network, problem: Problem) -> Scheme:
-        key = (base._graph, id(base.link_ids), id(base.zone_ids))
+    def _scheme(self, base: Problem, problem: Problem) -> Scheme:
+        network = base.network
+        key = (network._graph, id(network.link_ids), id(network.zone_ids), id(base.pairs))
         if key not in self._schemes:
             self._schemes[key] = Scheme(base, problem)
         return self._schemes[key]
@@ -93,7 +95,7 @@ class Starts:
                 f"start must have the same periods and as many classes. It has {old}, and this "
                 f"day has {new}."
             )
-        scheme = self._scheme(base.periods[0].network, day.periods[0])
+        scheme = self._scheme(base.periods[0], day.periods[0])
         if scheme.unchanged and base.names == day.names:
             return point
         points = [
@@ -145,13 +147,15 @@ class Scheme:
         links, zones: the place in the base of each of the problem's, or −1 if it was added.
     """
 
-    def __init__(self, base: Network, problem: Problem) -> None:
-        network = problem.network
+    def __init__(self, earlier: Problem, problem: Problem) -> None:
+        base, network = earlier.network, problem.network
+        self.base_pairs, self.pairs = earlier.pairs, problem.pairs
         self.base, self.graph = base._graph, network._graph
         self.origins = problem.origins
         self.sharded = problem.origins.ranks > 1
         self.unchanged = self.graph.matches(self.base) and not _reordered(base, network)
         if self.unchanged:
+            self.zones = np.arange(base.num_zones)
             return
         self.zones = match_zones(base, network)
         roads = _shared_links(roads_of(base), roads_of(network), self.zones)
@@ -171,17 +175,22 @@ class Scheme:
     def carried(self, old: Point) -> Point:
         """One sample's point on the problem's network. Its flows carry its trips, if it has any."""
         rows = len(self.origins.rows) if self.sharded else self.base.num_zones
-        if old.demand.shape[-2] != rows:
+        if old.demand.shape[-2:] != self.base_pairs.shape(rows, self.base.num_zones) or (
+            self.sharded and self.base_pairs.listed
+        ):
             raise InputError(
                 "start holds the rows of other origins. Shard both solves, or neither."
             )
-        if self.unchanged:
+        if self.unchanged and self.pairs == self.base_pairs:
             return old
-        flows = _placed(old.flows, self.links, -1, 0.0)
         demand = self.on_pairs(old.demand, 0.0)
-        routes = old.routes
+        skims = self.on_pairs(old.skims, torch.nan)
+        routes = None if old.routes is None else old.routes.on_host().on(self.pairs)
+        if self.unchanged:
+            return replace(old, demand=demand, skims=skims, routes=routes)
+        flows = _placed(old.flows, self.links, -1, 0.0)
         if routes is not None:
-            routes = routes.on_host().transferred(self.graph, self._new_roads, self.zones)
+            routes = routes.transferred(self.graph, self._new_roads, self.zones).on(self.pairs)
         if routes is not None and not self.sharded:
             # Only the trips that still have a route are kept.
             served = routes.along(torch.ones(flows.shape, dtype=torch.float64, device="cpu")) > 0
@@ -192,12 +201,16 @@ class Scheme:
             # Flows that add up at every node may yet be no one's routes, as when a bridge is gone.
             demand = torch.zeros_like(demand)
         times = None if old.times is None else _placed(old.times, self.links, -1, 0.0)
-        skims = self.on_pairs(old.skims, torch.nan)
         return replace(old, flows=flows, demand=demand, skims=skims, times=times, routes=routes)
 
     def on_pairs(self, matrices: Tensor, absent: float) -> Tensor:
         """The base's matrices on the problem's zones, with ``absent`` for those that were added."""
         if self.sharded:
+            return matrices
+        if isinstance(self.pairs, PairList):
+            return self.pairs.renumbered(matrices, self.base_pairs, self.zones, absent)
+        matrices = self.pairs.of(matrices, self.base_pairs, absent)
+        if self.unchanged:
             return matrices
         return _placed(_placed(matrices, self.zones, -1, absent), self.zones, -2, absent)
 

@@ -11,7 +11,7 @@ import functools
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -22,9 +22,13 @@ from ..delays.snapshot import Snapshot
 from ..equilibrium import ClassResult, Equilibrium
 from ..errors import Message
 from ..implicit.attach import Solution
+from ..implicit.linearisation import regular_flows
 from ..network import FACTORS, Network
 from ..numerics.inputs import Index, shape_of, with_fields
+from ..numerics.linalg import tangent
+from ..numerics.pairs import Listed, PairList
 from ..problem import LINK_TERMS, Problem
+from ..routing.skim import ListedSkims
 from ..samples import History, Rows
 from ..solved import Sample, Solved
 from ..solvers.loop import Settings
@@ -147,18 +151,37 @@ def _tensors(
     for part in parts:
         for name, trips in part.modes.items():
             modes[name] = modes[name] + trips if name in modes else trips
+    demand: Tensor | Listed = functools.reduce(torch.add, [part.demand for part in parts])
+    if isinstance(pairs := problem.pairs, PairList):
+        demand = Listed(cast(Tensor, demand), pairs)
+        felt = _felt_times(problem, solution, batch.pieces[0].settings.damping)
+        for k, (part, segment) in enumerate(zip(parts, problem.classes, strict=True)):
+            costs = valid(felt + segment.fixed_cost)
+            held = ListedSkims(part.skims, pairs, costs, problem.network._graph)
+            parts[k] = with_fields(part, demand=Listed(part.demand, pairs), skims=held)
     return {
         "flows": on_roads(solution.flows.sum(-2)),
         "times": on_roads(solution.times.clone()),
         "costs": on_roads(solution.times + problem.network.fixed_cost),
-        "demand": functools.reduce(torch.add, [part.demand for part in parts]),
-        "skims": parts[0].skims,
+        "demand": demand,
+        "skims": vars(parts[0])["skims"],
         "total_time": valid(solution.total_time()),
         "objective": valid(solution.objective(problem)),
         "surplus": functools.reduce(torch.add, [part.surplus for part in parts]),
         "modes": modes,
         "classes": {c.name: part for c, part in zip(problem.classes, parts, strict=True) if c.name},
     }
+
+
+def _felt_times(problem: Problem, solution: Solution, damping: float) -> Tensor:
+    """The links' times that routes are chosen by, with the derivative that the skims have."""
+    flows = solution.flows.sum(-2)
+    times = solution.times
+    if problem.system_optimum:
+        with torch.no_grad():
+            at = regular_flows(problem, flows.detach())
+        times = problem.congestion.perceived(at + tangent(flows))
+    return times + damping * tangent(flows)
 
 
 def _forfeited(batch: Batch[Piece], user_class: int) -> Tensor | float:

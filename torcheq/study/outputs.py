@@ -30,7 +30,7 @@ from ..analysis.measures import (
     stacked,
 )
 from ..analysis.pair_routes import pair_routes
-from ..analysis.select_link import select_link
+from ..analysis.select_link import selected_by_pair
 from ..analysis.skim_tables import SkimOptions
 from ..analysis.validation import Sites, validation
 from ..day import Day
@@ -336,12 +336,12 @@ def _select_links(
     def of_period(period: Equilibrium) -> pd.DataFrame:
         tables = {}
         for label, ids in link_sets.items():
-            trips, on_links = select_link(period, ids)
+            trips, on_links, pairs = selected_by_pair(period, ids, None)
             flows[label] = flows.get(label, 0) + on_links
             columns = {"trips": trips}
             for name in period.classes:
-                columns[f"trips_{name}"] = select_link(period, ids, name).trips
-            tables[label] = pair_table(period.network.zone_ids, columns, trips > 0)
+                columns[f"trips_{name}"] = selected_by_pair(period, ids, name)[0]
+            tables[label] = pair_table(period.network.zone_ids, columns, trips > 0, pairs)
         return pd.concat(tables, names=["link_id"]).reset_index(level=0)
 
     return by_period(result, of_period), flows
