@@ -123,7 +123,7 @@ class ClassResult:
 
 @pickled_as("torcheq")
 class PairResults(NamedTuple):
-    """Some pairs of zones, by their rows and columns, with their trips and skims ``[..., pairs]``."""
+    """The rows and columns of some pairs of zones, and their values, each ``[..., pairs]``."""
 
     origins: Tensor
     destinations: Tensor

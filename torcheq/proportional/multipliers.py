@@ -207,7 +207,7 @@ class BlockTies(NamedTuple):
 def ties_among(
     bushes: Bushes, shares: Floats, demand: Floats, excess: Floats
 ) -> tuple[BlockTies, Floats]:
-    """The arcs of a block on which these trips' routes part and meet, and the others' link flows."""
+    """A block's arcs on which these trips' routes part and meet, and the others' link flows."""
     flows = bushes.load(shares, demand)
     kept = bushes.alternatives(shares, flows > 0)
     arcs = bushes.only(kept)
