@@ -126,6 +126,7 @@ def read_demand(
     lookup: str | None = None,
     user_class: str | None = None,
     unreachable: str = "error",
+    sparse: bool = False,
     **options: Unpack[TableOptions],
 ) -> Tensor:
     """An OD matrix: trips ``[zones, zones]``, in the order of the network's zones.
@@ -141,12 +142,16 @@ def read_demand(
             is ``"network"`` for the network's zones in rising order.
         user_class: whose rows to read, in a table with a column ``class``. ``"all"`` adds them up.
         unreachable: ``"drop"`` leaves out the trips of zones that the network lacks, and warns.
+        sparse: give a sparse tensor, which holds only the pairs that have trips.
         options: ``columns``, ``header``, ``where``, ``ignore``, ``decimal`` and ``encoding``, as
             for :func:`read_network`.
     """
     with _opened(path, options) as source:
-        trips = demand_in(source, _checked(network), matrix, lookup, user_class, unreachable)
-        return torch.from_numpy(trips)
+        network = _checked(network)
+        what = f"without sparse=True, a matrix for {network.num_zones:,} zones, which the network"
+        source.require_size(0 if sparse else 8 * network.num_zones**2, f"{what} has,")
+        trips = demand_in(source, network, matrix, lookup, user_class, unreachable, sparse)
+        return torch.as_tensor(trips, device="cpu")
 
 
 def read_totals(

@@ -17,6 +17,7 @@ import pandas as pd
 
 from ..errors import InputError, Message, Option, require_choice, some
 from ..network import Network
+from ..numerics.pairs import is_worth_listing, sparse_matrix
 from .archive import saved_zones
 from .formats.emme_visum import emme_matrices
 from .formats.omx import omx_zones
@@ -45,10 +46,12 @@ def read_trips(
     lookup: str | None = None,
     user_class: str | None = None,
     unreachable: str = "error",
-) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
+    sparse: bool | None = False,
+) -> Any:
     """Trips ``[zones, zones]``, or departures and arrivals if those are what the file holds.
 
     With ``unreachable="drop"``, the trips of unknown zones are added to the report's ``dropped``.
+    They are an array, or a ``sparse`` tensor. None chooses that if few pairs have any.
     """
     require_choice("unreachable", unreachable, ("error", "drop"))
     source = _in_folder(source, by_class=user_class is not None)
@@ -58,6 +61,8 @@ def read_trips(
     size = network.num_zones
     if trips.ndim == 2:
         return _sums(origins, trips[:, 0], size), _sums(destinations, trips[:, 1], size)
+    if sparse or (sparse is None and is_worth_listing(np.count_nonzero(trips), size)):
+        return sparse_matrix(origins, destinations, trips, size)
     source.require_zones(size, ", which the network has,")
     return _sums(origins.astype(int) * size + destinations, trips, size**2).reshape(size, size)
 

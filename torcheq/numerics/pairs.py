@@ -158,11 +158,8 @@ class PairList(Pairs):
         return np.bincount(self.keys // self.zones, matrix[0], self.zones).astype(float)
 
     def sparse(self, matrix: Tensor) -> Tensor:
-        stored = matrix[0] != 0
-        ends = np.divmod(self.keys[stored.numpy(force=True)], self.zones)
-        places = torch.from_numpy(np.array(ends)).to(matrix.device)
-        options: dict[str, Any] = {"is_coalesced": True, "check_invariants": False}
-        return torch.sparse_coo_tensor(places, matrix[0, stored], (self.zones,) * 2, **options)
+        values = matrix[0].cpu().double().numpy()
+        return sparse_matrix(*np.divmod(self.keys, self.zones), values, self.zones).to(matrix)
 
     def of(self, matrices: Tensor, pairs: Pairs, absent: float = 0.0) -> Tensor:
         if pairs == self:
@@ -192,6 +189,14 @@ class PairList(Pairs):
     def _within(self, origins: range) -> Ints:
         """The places of some origins' pairs in their flattened dense rows."""
         return self.keys[self.at(origins)[1]] - origins.start * self.zones
+
+
+def sparse_matrix(origins: Ints, destinations: Ints, values: Floats, zones: int) -> Tensor:
+    """A sparse tensor ``[zones, zones]`` on the host, with the sum of each pair's values."""
+    stored = values != 0
+    places = torch.from_numpy(np.stack([origins[stored], destinations[stored]]).astype(np.int64))
+    options: dict[str, Any] = {"size": (zones, zones), "device": "cpu", "check_invariants": False}
+    return torch.sparse_coo_tensor(places, torch.from_numpy(values[stored]), **options).coalesce()
 
 
 def is_worth_listing(pairs: int, zones: int) -> bool:

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from ..delays import BPR
 from ..demand.model import name_pairs
@@ -133,9 +134,11 @@ def _describe_trips(model: ClassModel) -> None:
             f"zone totals{of_class(user)}, with {leaving:,.10g} departures and "
             f"{arriving:,.10g} arrivals."
         )
-    elif (trips := inputs.trips(user)).any():
+    elif (matrix := inputs.trips(user, may_be_sparse=True)).sum():
+        trips = matrix.values() if matrix.is_sparse else matrix
+        within = trips[torch.eq(*matrix.indices())] if matrix.is_sparse else trips.diagonal()
         source.note(
-            f"trips{of_class(user)}: {trips.sum():,.10g}, of which {trips.trace():,.10g} stay in "
+            f"trips{of_class(user)}: {trips.sum():,.10g}, of which {within.sum():,.10g} stay in "
             f"their zone and use no link. Pairs with trips: {trips.count_nonzero():,}."
         )
     elif inputs.report.ok:

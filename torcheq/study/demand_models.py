@@ -198,6 +198,7 @@ class ClassModel:
         self.name = user.name if user else None
         self.settings = inputs.study.model_of(user)
         self.kind = self._kind(task)
+        self._may_be_sparse = not inputs.study.periods and task is not Task.ESTIMATE
         self.pair_costs: Tensor | None = None
         self._prices_within_zones = self.settings.intrazonal_costs is not None
         self.share: float | None = 1.0 if user is None or user.share is None else user.share
@@ -267,7 +268,9 @@ class ClassModel:
 
     def _all_modes(self, base: Base | None) -> Tensor | Gravity | Elastic:
         if self.kind == "matrix":
-            return self.inputs.trips(self.user) if base is None else base.demand
+            return (
+                self.inputs.trips(self.user, self._may_be_sparse) if base is None else base.demand
+            )
         gamma: Any = self.settings.gamma  # None if it is to be fitted
         factors = self._factors()
         self.pair_costs = costs = self._costs()

@@ -14,7 +14,7 @@ from dataclasses import fields, replace
 from difflib import get_close_matches
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import torch
@@ -186,12 +186,16 @@ class Inputs:
     def demand_file(self, user: TripSettings | None) -> Path | None:
         return self.study.demand_file if user is None else user.demand
 
-    def trips(self, user: TripSettings | None) -> Tensor:
+    def trips(self, user: TripSettings | None, may_be_sparse: bool = False) -> Tensor:
         """A class's matrix, ``[zones, zones]``."""
         if self.holds_totals(user):
             fault = "holds zone totals, not trips. Totals are for the two-stage model."
             self.report.fail(Message(fault, place=str(self.demand_file(user))))
         elif (trips := self._demand(user)) is not None:
+            if trips.is_sparse and not may_be_sparse:
+                source = self.source(cast(Path, self.demand_file(user)))
+                source.require_zones(len(trips), ", which the network has,")
+                return trips.to_dense()
             return trips
         return self._stand_in
 
@@ -314,7 +318,8 @@ class Inputs:
 
     @property
     def _stand_in(self) -> Tensor:
-        return self.network.capacity.new_zeros(self.network.num_zones, self.network.num_zones)
+        zeros = np.zeros((self.network.num_zones,) * 2)  # which take no memory until written to
+        return torch.from_numpy(zeros).to(self.network.capacity)
 
     def _zone_files(self) -> list[Path]:
         """The files that name the zones, if the network's does not: the trips, and any bases."""
@@ -361,14 +366,14 @@ class Inputs:
         place = *self._place_in_file(user), rows.user_class
         source = self._source_of(user, path)
         with self._read_as(user):
-            values = read_trips(source, network, *place, self.study.solver.unreachable)
+            values = read_trips(source, network, *place, self.study.solver.unreachable, None)
         # The two differ only in a table of totals, where the sum that is met is the one to count.
         model = self.study.model_of(user)
         met = model.balance if model.margins in (None, "both") else model.margins
         dropped = report.dropped_arrivals if met == "arrivals" else report.dropped
         self.dropped[user.name if user else None] = rows.share * dropped
         values = np.array([values]) if isinstance(values, tuple) else values
-        return rows.share * torch.from_numpy(values).to(self.network.device)
+        return rows.share * torch.as_tensor(values, device=self.network.device)
 
     @contextmanager
     def _read_as(self, user: TripSettings | None) -> Iterator[None]:

@@ -44,6 +44,7 @@ from ..io.staging import note_input, require_writable
 from ..io.trips import demand_in
 from ..io.writers import Content
 from ..network import Network
+from ..numerics.inputs import with_fields
 from ..planning.trip_lengths import free_flow_costs
 from ..solving.calls import solve
 from .demand_models import ClassModel, Scenario
@@ -171,11 +172,13 @@ def _with_dropped(result: Result, scenario: Scenario) -> Result:
     total = result.dropped + sum(dropped.values())
     parts: dict[str, Any] = dict(result.purposes if isinstance(result, Day) else result.classes)
     for name in parts.keys() & losers:
-        parts[name] = replace(parts[name], surplus=parts[name].surplus - math.inf)
+        parts[name] = with_fields(parts[name], surplus=parts[name].surplus - math.inf)
     if isinstance(result, Day):
         return replace(result, dropped=total, purposes=parts)
     surplus = result.surplus - math.inf if losers else result.surplus
-    return replace(result, dropped=total, surplus=surplus, classes=parts)
+    # `replace` would read, and so make, the dense matrices of sparse trips.
+    parts = {name: with_fields(part, _source=None) for name, part in parts.items()}
+    return with_fields(result, dropped=total, surplus=surplus, classes=parts)
 
 
 # What the trips look like, where they respond to costs.
