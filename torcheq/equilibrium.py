@@ -107,6 +107,10 @@ class ClassResult:
         **dict.fromkeys(("pce", "surplus"), 0),
     }
 
+    def by_pair(self) -> PairResults:
+        """As for the whole result, of the pairs that this class has trips between."""
+        return _by_pair(self)
+
     def _detached_from_source(self) -> ClassResult:
         """The same part, holding its flows rather than the result that gives them."""
         return with_fields(self, flows=self.flows, _source=None) if self._source else self
@@ -269,23 +273,12 @@ class Equilibrium:
             return self.flows
         return functools.reduce(torch.add, [part.flows for part in self.classes.values()])
 
-    @uncompiled
-    def by_pair(self, user_class: str | None = None) -> PairResults:
-        """The ``demand`` and ``skims`` of the pairs with trips, or those of one class's.
+    def by_pair(self) -> PairResults:
+        """The ``demand`` and ``skims`` of the pairs that have trips, in any sample of a batch.
 
-        They have their gradients, and of sparse trips they take no dense matrix. A batch lists the
-        pairs that have trips in any sample.
+        They have their gradients, and of sparse trips they take no dense matrix.
         """
-        from .analysis.measures import part_of
-
-        part = part_of(self, user_class)
-        demand, skims = entries(part, "demand"), entries(part, "skims")
-        with_trips = (demand > 0).reshape(-1, *demand.shape[-2:]).any(0)
-        rows, columns = with_trips.nonzero(as_tuple=True)
-        ends = pairs_of(part).ends(rows.numpy(force=True), columns.numpy(force=True))
-        origins, destinations = (torch.from_numpy(zones).to(demand.device) for zones in ends)
-        at = (..., rows, columns)
-        return PairResults(origins, destinations, demand[at], skims[at])
+        return _by_pair(self)
 
     def to_frame(self) -> pd.DataFrame:
         """The links and their results, as in ``links.csv``."""
@@ -356,6 +349,16 @@ class Equilibrium:
 
 
 _CLASS_FLOWS: WeakKeyDictionary[Equilibrium, dict[str, Tensor]] = WeakKeyDictionary()
+
+
+@uncompiled
+def _by_pair(part: Equilibrium | ClassResult) -> PairResults:
+    demand, skims = entries(part, "demand"), entries(part, "skims")
+    with_trips = (demand > 0).reshape(-1, *demand.shape[-2:]).any(0)
+    rows, columns = with_trips.nonzero(as_tuple=True)
+    ends = pairs_of(part).ends(rows.numpy(force=True), columns.numpy(force=True))
+    origins, destinations = (torch.from_numpy(zones).to(demand.device) for zones in ends)
+    return PairResults(origins, destinations, demand[..., rows, columns], skims[..., rows, columns])
 
 
 def status_text(converged: bool | Tensor, gap: float | Tensor, iterations: int | Tensor) -> str:
