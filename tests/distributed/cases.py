@@ -12,6 +12,7 @@ import torcheq as teq
 from tests.portability import Watch
 from tests.support import build, random_network, trips
 from torcheq.equilibrium import solved_of
+from torcheq.network import LINK_FIELDS
 
 ZONES = 7  # odd, so that the ranks' parts differ in size
 NETWORK, DEMAND = random_network(1, nodes=13, zones=ZONES)
@@ -53,18 +54,47 @@ def classes(shard, model):
 
 @functools.cache
 def exact_classes(shard, **options):
+    """By the default method, unless the options name another."""
     users = [
         teq.UserClass("car", own(3 * DEMAND, shard)),
         teq.UserClass("truck", own(DEMAND.T / 5, shard), pce=2.0, closed_links=[4]),
     ]
-    method = "auto" if shard else "proximal"
-    return teq.assign(NETWORK, users, method=method, gap=1e-13, shard=shard, **options)
+    return teq.assign(NETWORK, users, gap=1e-13, shard=shard, **options)
 
 
-def exact_two_stages(shard):
+def exact_two_stages(shard, method):
     """With fewer trips, which take fewer exchanges to settle."""
     ends = (0.7 * totals for totals in ENDS)
-    return teq.two_stage(NETWORK, *ends, GAMMA, method="proximal", shard=shard, **EXACT)
+    return teq.two_stage(NETWORK, *ends, GAMMA, method=method, shard=shard, **EXACT)
+
+
+def like_classes(shard):
+    users = [
+        teq.UserClass("car", own(3 * DEMAND.triu(), shard)),
+        teq.UserClass("van", own(DEMAND.T, shard), pce=1.5),
+    ]
+    return teq.assign(NETWORK, users, gap=1e-13, shard=shard)
+
+
+def custom_delay(shard):
+    network = NETWORK.replace(delay=teq.delays.Custom(lambda ratio: 1 + ratio**2))
+    return teq.assign(network, own(3 * DEMAND, shard), gap=1e-13, shard=shard)
+
+
+def scheme(shard, method):
+    """A link is removed, and the base by some method is the start."""
+    base = assign(shard, method=method)
+    kept = torch.arange(NETWORK.num_links) != 4
+    links = {name: getattr(NETWORK, name)[kept] for name in ("tail", "head", *LINK_FIELDS)}
+    network = NETWORK.replace(**links, link_ids=NETWORK.link_ids[:4] + NETWORK.link_ids[5:])
+    return teq.assign(network, own(3 * DEMAND, shard), gap=1e-13, start=base, shard=shard)
+
+
+def many_parts(shard):
+    """Each rank's origins are cut into several blocks."""
+    network, demand = teq.datasets.city(20)
+    with mock.patch("torcheq.routing.compiled.best.TASK_SIZE", 0):
+        return teq.assign(network, own(demand, shard, network), gap=1e-14, shard=shard)
 
 
 def masked(shard):
@@ -92,8 +122,16 @@ def stranded(shard, unreachable="drop"):
 
 
 SOLVES = {
-    "proximal": exact_classes,
-    "two-stage proximal": exact_two_stages,
+    "routes": exact_classes,
+    "two-stage routes": functools.partial(exact_two_stages, method="routes"),
+    "idle rank in routes": functools.partial(idle_rank, method="routes"),
+    "like classes": like_classes,
+    "custom delay": custom_delay,
+    "scheme": functools.partial(scheme, method="routes"),
+    "scheme from proximal": functools.partial(scheme, method="proximal"),
+    "many parts": many_parts,
+    "proximal": functools.partial(exact_classes, method="proximal"),
+    "two-stage proximal": functools.partial(exact_two_stages, method="proximal"),
     "idle rank in proximal": functools.partial(idle_rank, method="proximal"),
     "frank-wolfe": steps(assign, "frank-wolfe"),
     "frank-wolfe by scatter": steps(assign, "frank-wolfe", engine="scatter"),
@@ -204,7 +242,7 @@ def misuses():
         "differ in gap": lambda: solve(NETWORK, rows, gap=rank),
         "has no gradients": lambda: solve(NETWORK, variable),
         "takes no batch": lambda: solve(NETWORK, rows, route_gamma=torch.ones(2)),
-        "does not handle sharded origins": lambda: solve(NETWORK, rows, method="routes"),
+        "or sharded origins": lambda: solve(NETWORK, rows, method="column-generation"),
         "Hard capacities cannot": lambda: solve(queues, rows),
         "Shard both": lambda: solve(NETWORK, rows, start=SOLVES["ustm"](False)),
         "result is sharded": lambda: teq.select_link(SOLVES["ustm"](True), 1),
@@ -264,7 +302,8 @@ class Shapes(Watch):
 def shapes(shard):
     demand, options = own(DEMAND, shard), {"max_iterations": 1, "strict": False, "shard": shard}
     with Shapes() as watch:
-        teq.assign(NETWORK, demand, method="frank-wolfe", **options)
+        for method in ("routes", "frank-wolfe"):
+            teq.assign(NETWORK, demand, method=method, **options)
         for method, route_gamma in [("evans", 0), ("newton", 1), ("acrcd", 0)]:
             teq.two_stage(
                 NETWORK,

@@ -90,7 +90,7 @@ def test_no_rank_holds_a_whole_matrix(job):
 def test_the_default_method_is_exact_and_each_rank_holds_its_own_routes(job):
     for rank in job.ranks:
         method, gap, warm_iterations, routed = rank["held"]
-        assert (method, warm_iterations) == ("proximal", 0)
+        assert (method, warm_iterations) == ("routes", 0)
         assert gap <= 1e-8
         assert torch.equal(routed, ~torch.eye(cases.ZONES, dtype=torch.bool)[rank["rows"]])
 

@@ -49,6 +49,7 @@ class Task(NamedTuple):
     """The ``samples`` of a stack that a kernel is to work on, and whose routes the stack holds.
 
     Attributes:
+        first_row: that of the first origin in a dense matrix, which may hold only one rank's rows.
         first_pair, destinations: both are empty if matrices are dense. Otherwise a matrix is one
             row of listed pairs, of which origin o has those from ``first_pair[o]``.
     """
@@ -56,6 +57,7 @@ class Task(NamedTuple):
     samples: Ints
     user_class: int
     first_origin: int
+    first_row: int
     first_pair: Ints
     destinations: Ints
 
@@ -146,7 +148,7 @@ def average(stack: Forest, task: Task, values: Floats, means: Floats) -> None:
 @inline
 def matrix_row(task: Task, row: int) -> int:
     """The row of a matrix in which a forest's row has its pairs."""
-    return 0 if len(task.first_pair) else task.first_origin + row
+    return 0 if len(task.first_pair) else task.first_row + row
 
 
 @inline
@@ -181,7 +183,7 @@ def accumulate(forest: Forest, row: int, values: Floats, sums: Floats) -> None:
 @inner
 def dense_task(samples: Ints) -> Task:
     """The task for routes that are all in one part, with dense matrices."""
-    return Task(samples, int64(0), int64(0), samples[:0], samples[:0])
+    return Task(samples, int64(0), int64(0), int64(0), samples[:0], samples[:0])
 
 
 @inner

@@ -16,6 +16,9 @@ The kernels run in this order. A *part* holds the routes of one class from a blo
 3. :func:`trace` lists each segment's links, from the routes of one pair that has it, and
    :func:`gather` puts the parts' lists together.
 4. Once the flows have been equilibrated, :func:`spread` gives every route its segment's share.
+
+Where ranks share the origins, they :func:`merge` their PASs again after step 3, and :func:`adopt`
+the links of each from the first rank that has it.
 """
 
 from typing import NamedTuple
@@ -249,6 +252,19 @@ def gather(tracing: Tracing, offsets: Ints, stack: Segments) -> None:
         low, high = whole.first_segment[tracing.low[k]], whole.first_segment[tracing.high[k]]
         for segment in range(low, high):
             whole.first_link[segment + 1] += offsets[k]
+
+
+@kernel
+def adopt(wholes: Segments, parts: Segments, merged: Indices, known: int) -> None:
+    """After a :func:`merge` in one sample, copy the links of all but the ``known`` segments."""
+    whole, part = segments_of(wholes, int64(0)), segments_of(parts, int64(0))
+    for segment in range(merged.shape[1]):
+        place = int64(merged[0, segment])
+        if place >= known:
+            links = part.links[span(part, segment)]
+            copy_values(links, whole.links[whole.first_link[place] :])
+            whole.first_link[place + 1] = whole.first_link[place] + len(links)
+            whole.fixed[place] = part.fixed[segment]
 
 
 @kernel

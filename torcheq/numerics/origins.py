@@ -17,14 +17,17 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 import torch.distributed as dist
+from numpy.typing import NDArray
 from torch import Tensor
 
 from ..errors import InputError, Message, warn
 from .pairs import EVERY_PAIR, PairList, Pairs
 
 T = TypeVar("T")
+Number = TypeVar("Number", bound=np.number)
 
 
 @dataclass(frozen=True)
@@ -94,6 +97,10 @@ class Origins:
     def sum(self, part: Tensor) -> Tensor:
         """The sum of every rank's part, shared."""
         return part if self.ranks == 1 else _Sum.apply(part)
+
+    def total(self, part: NDArray[Number]) -> NDArray[Number]:
+        """:meth:`sum`, of arrays."""
+        return part if self.ranks == 1 else self.sum(torch.from_numpy(part)).numpy()
 
     def max(self, part: Tensor) -> Tensor:
         """The largest of every rank's part, shared and detached."""

@@ -41,6 +41,7 @@ from ..kernels.revision import Request, revise
 from ..network.graph import Graph
 from ..numerics import threads
 from ..numerics.deferred import sparse
+from ..numerics.origins import Origins
 from ..numerics.pairs import EVERY_PAIR, Pairs
 from .compiled.best import as_array, blocks, customized, flat_hierarchy, hierarchy_of, leaving
 from .store import NEARLY_BEST, RouteStore
@@ -95,22 +96,26 @@ class HostRoutes(RouteStore):
 
     Attributes:
         pairs: those of the matrices that it takes and gives. Its routes may be for any.
+        shard: where ranks share the origins, those whose routes and rows this store has.
     """
 
     graph: Graph
     classes: int
     parts: tuple[Part, ...]
     pairs: Pairs = EVERY_PAIR
+    shard: Origins | None = None
 
     @classmethod
-    def empty(cls, graph: Graph, classes: int, samples: int = 1) -> HostRoutes:
+    def empty(
+        cls, graph: Graph, classes: int, samples: int = 1, shard: Origins | None = None
+    ) -> HostRoutes:
         """So many samples without a route."""
         parts = [
             Part(user_class, origins, empty_stack(samples, len(origins)))
             for user_class in range(classes)
-            for origins in blocks(graph)
+            for origins in blocks(graph, shard.rows if shard else None)
         ]
-        return cls(graph, classes, tuple(parts))
+        return cls(graph, classes, tuple(parts), shard=shard)
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, graph: Graph) -> HostRoutes:
@@ -136,6 +141,19 @@ class HostRoutes(RouteStore):
     def on(self, pairs: Pairs) -> HostRoutes:
         """The same routes, for matrices over other pairs."""
         return self if pairs is self.pairs else replace(self, pairs=pairs)
+
+    @property
+    def origins(self) -> Origins:
+        return self.shard or Origins(self.graph.num_zones)
+
+    def sharded(self, shard: Origins | None) -> HostRoutes:
+        """The routes of one sample, cut into parts for the origins of a rank."""
+        if shard == self.shard:
+            return self
+        if shared := self._shared([self]):
+            leaders, groups = shared
+            return self.of(leaders).sharded(shard).of(groups)
+        return _from_arrays(self.to_arrays(), self.graph, shard)
 
     def __len__(self) -> int:
         return len(self.parts[0].forest.first_node)
@@ -232,7 +250,10 @@ class HostRoutes(RouteStore):
         return sparse.csr_array((signs, columns, starts), shape)
 
     def cycle_rows(self, demand: Tensor) -> CycleRows:
-        """The cycles that flow can move round, both ways, within an origin's used links."""
+        """The cycles that flow can move round, both ways, within an origin's used links.
+
+        Where ranks share the origins, all must call this together, and each gets them all.
+        """
         graph = self.graph
         trips = self._matrices(demand)
         samples = np.arange(len(self))
@@ -249,9 +270,10 @@ class HostRoutes(RouteStore):
             return sample, keys + block, lengths, columns, np.where(members < 0, -1.0, 1.0)
 
         by_part = self.map_parts(find_in_part, samples)
+        by_part = [found for of_rank in self.origins.collect(by_part) for found in of_rank]
         sample, keys, lengths, columns, signs = map(np.concatenate, zip(*by_part, strict=True))
         cycles = CycleRows(np.append(0, lengths.cumsum()), columns, signs)
-        if len(self.parts) == 1:
+        if len(by_part) == 1:
             return cycles
         distinct = np.sort(np.unique(keys, return_index=True)[1])
         return cycles.only(distinct[np.argsort(sample[distinct], kind="stable")])
@@ -287,7 +309,7 @@ class HostRoutes(RouteStore):
             return self.of(leaders).transferred(graph, links, zones).of(groups)
         target = NewGraph(
             links=links,
-            zones=zones,
+            zones=zones - self.origins.rows.start,  # a rank's zones keep their places
             tail=np.ascontiguousarray(graph.tail.numpy()),
             head=np.ascontiguousarray(graph.head.numpy()),
             origins=np.ascontiguousarray(graph.origins.numpy()),
@@ -295,7 +317,7 @@ class HostRoutes(RouteStore):
             salts=link_salts(graph),
             leaving=leaving(graph),
         )
-        empty = self.empty(graph, self.classes)
+        empty = self.empty(graph, self.classes, shard=self.shard)
         stores = [_transferred(self.parts_of(k), target, empty) for k in range(len(self))]
         return self.concatenate(stores)
 
@@ -308,7 +330,7 @@ class HostRoutes(RouteStore):
         """The same cut into parts, with another stack for each."""
         pairs = zip(self.parts, stacks, strict=True)
         parts = [Part(part.user_class, part.origins, stack) for part, stack in pairs]
-        return HostRoutes(self.graph, self.classes, tuple(parts), self.pairs)
+        return HostRoutes(self.graph, self.classes, tuple(parts), self.pairs, self.shard)
 
     def map_parts(self, task: Callable[[int, Part], Result], samples: Ints) -> list[Result]:
         """The results of a task that is given each part, after its number.
@@ -329,10 +351,12 @@ class HostRoutes(RouteStore):
         **kwargs: Arguments.kwargs,
     ) -> list[Result]:
         """Call a kernel on a part, for each thread's share of the ``samples``."""
+        first = part.origins.start
+        first_row = first - self.shard.rows.start if self.shard else first
         listed = self.pairs.first, self.pairs.destinations
 
         def call(chunk: Ints) -> Result:
-            task = Task(chunk, part.user_class, part.origins.start, *listed)
+            task = Task(chunk, part.user_class, first, first_row, *listed)
             return kernel(part.forest, task, *args, **kwargs)
 
         if len(samples) == 1:
@@ -353,7 +377,7 @@ class HostRoutes(RouteStore):
 
     @property
     def _shape(self) -> tuple[int, int]:
-        return self.pairs.shape(self.graph.num_zones, self.graph.num_zones)
+        return self.pairs.shape(len(self.origins.rows), self.graph.num_zones)
 
     def _matrices(self, matrices: Tensor) -> Floats:
         return as_array(matrices).reshape(len(self), self.classes, *self._shape)
@@ -395,7 +419,7 @@ class Found(NamedTuple):
     """A sample that was not searched keeps its routes, and has anything for its skims.
 
     Attributes:
-        least_cost: Σ trips × skim. It is NaN where no best route could be traced.
+        least_cost: Σ trips × skim, over all ranks. It is NaN where no best route could be traced.
         rerouted: the number of pairs whose trips had to move, as a used route had closed.
     """
 
@@ -451,7 +475,9 @@ def search(routes: HostRoutes, query: Search, samples: Ints) -> Found:
         node_room = old.link.shape[1] + rows * graph.num_nodes
         route_room = old.end.shape[1] + rows * graph.num_zones
         new = empty_stack(size, rows, node_room, route_room)
-        routes.run_kernel(_revise_apart, part, samples, hierarchy, metric, request, new)
+        # An error in one sample, or on one rank, must not stop the others.
+        kernel = _revise_apart if size > 1 or routes.shard else revise
+        routes.run_kernel(kernel, part, samples, hierarchy, metric, request, new)
         if len(samples) < size:
             _copy_samples(old, new, np.delete(np.arange(size), samples))
         return trimmed(new), request.least_cost, request.rerouted
@@ -460,8 +486,8 @@ def search(routes: HostRoutes, query: Search, samples: Ints) -> Found:
     return Found(
         routes=routes.with_forests(stacks),
         skims=skims,
-        least_cost=sum(least_costs[1:], least_costs[0]),
-        rerouted=sum(rerouted[1:], rerouted[0]),
+        least_cost=routes.origins.total(sum(least_costs[1:], least_costs[0])),
+        rerouted=routes.origins.total(sum(rerouted[1:], rerouted[0])),
     )
 
 
@@ -494,8 +520,6 @@ def _revise_apart(
     try:
         revise(old, task, hierarchy, metric, request, new)
     except ArithmeticError:
-        if len(request.margins) == 1:  # there is no other to spare
-            raise
         request.least_cost[task.samples] = request.rerouted[task.samples] = 0
         if len(task.samples) > 1:
             for alone in task.samples[:, None]:
@@ -614,7 +638,7 @@ def _to_arrays(parts: Sequence[Part]) -> dict[str, NDArray[Any]]:
     return arrays
 
 
-def _from_arrays(arrays: Arrays, graph: Graph) -> HostRoutes:
+def _from_arrays(arrays: Arrays, graph: Graph, shard: Origins | None = None) -> HostRoutes:
     classes = _checked_classes(arrays)
     _require(
         _well_formed(arrays, graph, classes), "an array is missing, or an index is out of range"
@@ -661,7 +685,7 @@ def _from_arrays(arrays: Arrays, graph: Graph) -> HostRoutes:
         share=share[order],
         key=key[end[order]],
     )
-    empty = HostRoutes.empty(graph, classes)
+    empty = HostRoutes.empty(graph, classes, shard=shard)
     return empty.with_forests(
         [
             _rows_as_stack(whole, part.user_class * zones + part.origins.start, len(part.origins))

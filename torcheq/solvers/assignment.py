@@ -97,7 +97,11 @@ class Assignment(ABC):
 
 
 class HostAssignment(Assignment):
-    """Its state is in arrays, since a call of torch costs more than a small sample's kernel."""
+    """Its state is in arrays, since a call of torch costs more than a small sample's kernel.
+
+    Under sharding, it holds the trips and the routes from its own rank's origins. Whatever it
+    branches on is summed over the ranks, so that they keep in step.
+    """
 
     routes: HostRoutes
     patience = 100
@@ -109,7 +113,8 @@ class HostAssignment(Assignment):
         self._all = np.arange(size)
         self._projection = GradientProjection(problem)
         self._wanted = np.ascontiguousarray(self.wanted.numpy())
-        self._pairs = np.maximum(self._wanted.sum((1, 2, 3)), 1)
+        self._total = problem.origins.total
+        self._pairs = np.maximum(self._total(self._wanted.sum((1, 2, 3))), 1)
         self._trend = Trend(np.zeros(size), np.zeros(size), NEARLY_BEST)
         entries = classes * graph.num_zones * graph.num_links
         self._skim_work = entries // SKIMMED_PER_LINK + SKIM_OVERHEAD  # in links of segments
@@ -119,7 +124,7 @@ class HostAssignment(Assignment):
         self._least_cost = np.zeros(size)
         self._passes = np.zeros(size, int)
 
-        empty = HostRoutes.empty(graph, classes).on(problem.origins.pairs)
+        empty = HostRoutes.empty(graph, classes, shard=problem.shard).on(problem.origins.pairs)
         known = [host_routes(start, empty) for start in starts]
         self.routes = HostRoutes.concatenate(known)
         self._cold = np.array([start is None for start in starts])
@@ -130,6 +135,7 @@ class HostAssignment(Assignment):
             if start is not None and self._warm[k] and problem.elastic:
                 self._skims[k] = as_array(start.skims[0])
                 self._resumed[k] = np.isfinite(self._skims[k]).all(where=self._wanted[k])
+        self._resumed = self._total((~self._resumed).astype(int)) == 0
         if not self._resumed.all():
             self._find_first_routes(starts, self._all[~self._resumed])
 
@@ -147,7 +153,8 @@ class HostAssignment(Assignment):
                 self._reload(samples)
                 self.equilibrate(samples)
         # A start may leave pairs without an open route, which a skim alone would overlook.
-        self._certify(self._all, self._cold & (self.routes.tree_sizes > self._skim_work))
+        many = self._total(self.routes.tree_sizes) > self._skim_work
+        self._certify(self._all, self._cold & many)
 
     def load(self, trips: Tensor, samples: Ints) -> None:
         self._set_trips(trips)
@@ -262,7 +269,8 @@ class HostAssignment(Assignment):
         self._demand = as_array(self.problem.on_road(trips))
 
     def _reload(self, samples: Ints) -> None:
-        self._set_flows(_updated(self._flows, self.routes.flows(self._demand, samples), samples))
+        flows = self._total(self.routes.flows(self._demand, samples))
+        self._set_flows(_updated(self._flows, flows, samples))
 
     @np.errstate(all="ignore")
     def _set_flows(self, flows: Floats) -> None:
@@ -417,7 +425,7 @@ def host_routes(start: Point | None, empty: HostRoutes) -> HostRoutes:
     """A start's routes, or the ``empty`` ones if it has none for these classes."""
     if start is None or start.routes is None or start.routes.classes != empty.classes:
         return empty
-    return start.routes.on_host().on(empty.pairs)
+    return start.routes.on_host().sharded(empty.shard).on(empty.pairs)
 
 
 def _total_flows(starts: Starts, like: Tensor) -> Tensor:

@@ -68,7 +68,7 @@ class FittedCurves:
         """Go only as far from the ``flows`` of the last fit as the true curves bear out."""
         shares = [part.forest.share for part in old.parts]
         moves = [part.forest.share - share for part, share in zip(new.parts, shares, strict=True)]
-        d_flows = old.with_shares(moves).load(demand)
+        d_flows = self.problem.origins.sum(old.with_shares(moves).load(demand))
 
         def slope_at(costs: Tensor) -> Floats:
             return as_array(spent(d_flows, costs).sum(1))

@@ -8,6 +8,9 @@ The pairs of zones are first merged into their few distinct pairs of alternative
 (``kernels/segments.py``). Gradient projection then equilibrates those
 (``kernels/gradient_projection.py``), and every route takes the share of its segment.
 
+Where ranks share the origins, they pool their PASs. Each then equilibrates them all, which is a
+small part of an iteration, and gives its own routes their shares.
+
 The kernels know the built-in delay functions. For any other, see ``fitted_curves.py``.
 """
 
@@ -31,6 +34,7 @@ from ..kernels.segments import (
     new_hash_tables,
 )
 from ..numerics import threads
+from ..numerics.origins import Origins
 from ..problem import Problem
 from ..routing.compiled.best import as_array
 from ..routing.host_store import HostRoutes, Part
@@ -121,6 +125,8 @@ class GradientProjection:
             constants = constants._replace(fixed=constants.fixed + nudge)
         found = HostSegments(routes, samples, demand, constants, self._room)
         self._room = found.segments.links
+        if routes.shard is not None:
+            found.pool(routes.shard)
         self.segment_links[samples] = found.num_links[samples]
         return found, traffic
 
@@ -175,6 +181,37 @@ class HostSegments:
         for first in numbers[::wave]:
             in_wave = numbers[first : first + wave]
             self._gather(threads.each(lambda number: self._trace(number, constants), in_wave))
+
+    def pool(self, shard: Origins) -> None:
+        """Merge the PASs of every rank's one sample, so that all ranks have the same segments."""
+        own, sets, segments = self.segments, self.num_sets.item(), self.num_segments.item()
+        used = Segments(
+            signature=own.signature[:, :sets],
+            first_segment=own.first_segment[:, : sets + 1],
+            flow=own.flow[:, :segments],
+            fixed=own.fixed[:, :segments],
+            first_link=own.first_link[:, : segments + 1],
+            links=own.links[:, : self.num_links.item()],
+        )
+        stacks = shard.collect(used)
+        sets = sum(stack.signature.size for stack in stacks)
+        links = np.empty((1, sum(stack.links.size for stack in stacks)), np.uint32)
+        whole = empty_segments(1, sets, sum(stack.flow.size for stack in stacks))
+        self.segments = whole = whole._replace(links=links)
+        self.num_sets = np.zeros(1, np.int64)
+        tables = new_hash_tables(1, sets)
+        for rank, stack in enumerate(stacks):
+            count = stack.signature.size
+            no_examples = np.zeros((1, count, 2), np.uint32)
+            grouping = Grouping(np.empty((1, 0), np.int32), no_examples, np.array([count]))
+            places = np.empty(stack.flow.shape, np.uint32)
+            known = self._segments_before(whole, self.num_sets).item()
+            kernels.merge(whole, self.num_sets, tables, stack, grouping, places)
+            kernels.adopt(whole, stack, places, known)
+            if rank == shard.rank:
+                self._merged = [places[0][merged] for merged in self._merged]
+        self.num_segments = self._segments_before(whole, self.num_sets)
+        self.num_links = whole.first_link[0, self.num_segments]
 
     def updated_routes(self) -> HostRoutes:
         """The routes, with the shares that the segments now hold in place of their flows."""
@@ -283,7 +320,8 @@ def _equilibrated(
     if not len(choosing):
         return routes
     # Past what it needs, a call may take about as long as the rest of an iteration.
-    spare_rounds = (routes.tree_sizes + ITERATION_OVERHEAD) // (found.num_links + links)
+    tree_sizes = routes.origins.total(routes.tree_sizes)
+    spare_rounds = (tree_sizes + ITERATION_OVERHEAD) // (found.num_links + links)
     targets = Targets(total_cost, float(enough), spare_rounds, np.empty(size), np.empty(size))
     most_sets = max(found.num_sets.tolist())
     most_segments = max(found.num_segments.tolist())

@@ -173,7 +173,7 @@ DUAL = {BEST, LOGIT, CURVES, QUEUES, SHARDS}
 METHODS = {
     "routes": Solver(
         route_generation.solve,
-        {*ANY_DEMAND, BEST, CURVES, CLASSES, PERIODS},
+        {*ANY_DEMAND, BEST, *PRIMAL},
         max_iterations=5_000,
         on_host=True,
         batched=True,
@@ -229,12 +229,12 @@ def plan(problem: Problem, method: str = "auto", engine: str = "auto") -> Plan:
     """How to solve a problem or a batch. A method that cannot solve it is an error.
 
     A problem on a GPU goes to the host, unless :func:`_device_wins` says that it should not. It
-    always stays with ``engine="scatter"``, with sharded origins, and where the user has asked for
-    ``"proximal"`` or a dual method, which are made for a device.
+    always stays with ``engine="scatter"``, with sharded origins, whose ranks may exchange only its
+    tensors, and where the user has asked for ``"proximal"`` or a dual method, made for a device.
     """
     able = _able(problem, method)
     device = problem.network.device
-    stays = engine == "scatter" or problem.shard is not None
+    stays = engine == "scatter" or (problem.shard is not None and device.type != "cpu")
     if method == "auto":
         method = able[0]
         if "proximal" in able and (stays or _device_wins(problem, METHODS["proximal"], Effort())):

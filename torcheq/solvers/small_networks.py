@@ -106,7 +106,7 @@ def _applies(problem: Problem, settings: Settings, starts: Starts) -> bool:
     graph = problem.network._graph
     return (
         len(problem.classes) == 1
-        and not (problem.elastic or problem.periods or problem.pairs.listed)
+        and not (problem.elastic or problem.periods or problem.pairs.listed or problem.shard)
         and graph.num_zones * graph.num_links <= best.TASK_SIZE
         and len(best.blocks(graph)) == 1
         and settings.engine == "auto"

@@ -5,7 +5,7 @@ from .demand import day, demand
 from .engine import hierarchy, logit, skims, threads
 from .gradients import gradients
 from .peers import congestion, peers
-from .regions import metropolis, release
+from .regions import metropolis, ranks, release
 from .solves import scaling, solves
 from .startup import startup
 from .tables import tables
@@ -24,6 +24,7 @@ _IN_ORDER = (
     day,
     release,
     metropolis,
+    ranks,
     scaling,
     gradients,
     batches,

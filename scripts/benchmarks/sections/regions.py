@@ -1,13 +1,26 @@
 """Large regions: against an earlier release, on two threads, in a jam, and at 5,000 zones."""
 
+import functools
+import os
 import statistics
+import sys
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
 
+import numpy as np
 import torch
+import torch.distributed as dist
 
+import torcheq as teq
+from torcheq.equilibrium import solved_of
 from torcheq.solving.memory import estimate
 
 from ..case import Case
-from ..options import Options, load, unseen
+from ..launcher import peak
+from ..options import TINY, Options, load, unseen
 from ..release import Measured, measure
 from ..report import Row, digits, megabytes, table
 from ..timing import alone, at_baseline, once
@@ -72,6 +85,76 @@ def _on_two_threads(options: Options, name: str) -> Row:
     same = "yes" if torch.equal(flows[1], flows[2]) else "NO"
     times = {"one thread, s": one, "two, s": two, "times faster": one / two}
     return {"network": name, **times, "same flows": same}
+
+
+def ranks(options: Options) -> None:
+    """Philadelphia on two gloo ranks, against one process."""
+    note = (
+        "Assignment to 1e-8 by the default method, with one thread in each process. They take "
+        "three turns, and each keeps its best. A figure for the ranks is the larger of the two. "
+        "The gaps are recomputed."
+    )
+    rows = (_on_two_ranks(options, name) for name in options.names("Philadelphia"))
+    table("Sharded origins", note, rows)
+
+
+class Rank(NamedTuple):
+    """One process's solve. ``routes`` is the number of nodes in its prefix trees."""
+
+    seconds: float
+    processor_seconds: float
+    memory: int
+    routes: int
+    flows: np.ndarray
+
+
+def _on_two_ranks(options: Options, name: str) -> Row:
+    def together(count: int) -> list[Rank]:
+        with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(count) as pool:
+            store = Path(folder, "store").as_uri()
+            start = functools.partial(alone, 1, _as_rank, options, name, store, count)
+            return [rank for rank, _ in pool.map(start, range(count))]
+
+    turns = [(together(1), together(2)) for _ in range(1 if options.quick else 3)]
+    (one,), two = (
+        min(tries, key=lambda job: max(rank.seconds for rank in job))
+        for tries in zip(*turns, strict=True)
+    )
+    case, seconds = Case.of(*load(name)), max(rank.seconds for rank in two)
+    return {
+        "network": name,
+        "one process, s": one.seconds,
+        "its gap": digits(case.gap(one.flows)),
+        "two ranks, s": seconds,
+        "their gap": digits(case.gap(two[0].flows)),
+        "times faster": one.seconds / seconds,
+        "a rank's share of the processor time": (
+            max(rank.processor_seconds for rank in two) / one.processor_seconds
+        ),
+        "of the routes": max(rank.routes for rank in two) / one.routes,
+        "of the peak memory": max(rank.memory for rank in two) / one.memory,
+    }
+
+
+def _as_rank(options: Options, name: str, store: str, count: int, rank: int) -> Rank:
+    options.warm_up("assignment")
+    network, demand = load(name)
+    shard = count > 1
+    if shard:
+        os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+        dist.init_process_group("gloo", store, world_size=count, rank=rank)
+        demand = demand[teq.own_origins(network)].clone()
+        small, trips = load(TINY)  # which loads the kernels for ranks, and brings them into step
+        options.solve("assignment", small, trips[teq.own_origins(small)], 1e-10, shard=True)
+    began = time.process_time()
+    seconds, result = once(
+        lambda: options.solve("assignment", unseen(network), demand, 1e-8, shard=shard)
+    )
+    spent = time.process_time() - began
+    if shard:
+        dist.destroy_process_group()
+    routes = solved_of(result).point.routes.tree_sizes.item()
+    return Rank(seconds, spent, peak(), routes, result.flows.numpy())
 
 
 def _two_stages(options: Options, name: str) -> Row:
