@@ -31,9 +31,9 @@ PROJECTS = [
 def links():
     network, trips = support.random_network(3)
     table = pd.DataFrame({"link_id": network.link_ids})
-    table["from_node"], table["to_node"] = network.tail + 1, network.head + 1
+    table["from_node"], table["to_node"] = network.tail.numpy() + 1, network.head.numpy() + 1
     for name in ("free_flow_time", "capacity", "length", "alpha", "beta", "toll"):
-        table[name] = getattr(network, name)
+        table[name] = getattr(network, name).numpy()
     return table, 2 * trips
 
 

@@ -44,8 +44,17 @@ from ..solving.arguments import named_classes
 from ..solving.calls import solve
 from ..solving.demand_arguments import MODELS, Zones
 from ..user_class import UserClass
-from .trials import Fit, StoppedShort, Trials, fixed_classes, positive
-from .trip_lengths import Bands, free_flow_costs, mean_of, shortest_distances
+from .trials import (
+    Bands,
+    Fit,
+    StoppedShort,
+    Trials,
+    fixed_classes,
+    free_flow_costs,
+    mean_of,
+    positive,
+    shortest_distances,
+)
 
 # The options of `calibrate` that belong to the gravity model, and not to the solver.
 MODEL_OPTIONS = ("prior", "pair_costs", "intrazonal", "pairs", "balance")

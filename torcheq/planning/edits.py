@@ -39,11 +39,17 @@ from ..network.edge_index import DEFAULTS
 
 Periods = Mapping[str | None, Network]  # a day's networks by name, or one network under None
 
+# The options of a network's table that hold for a table of projects too.
+LINK_OPTIONS = (
+    *("hours", "length_unit", "speed_unit", "time_unit", "capacity_per", "uses"),
+    *("typical", "speeds", "lane_capacities", "capacities"),
+)
+
 _LABELS = ("link_type", "allowed_uses")  # the fields that cannot differ within a batch
 _FORWARD = ":forward"  # ends an id that means only one way of a two-way road
 _CAPACITY_COLUMNS = [name for name in PROJECTS.names if "capacity" in name]
 # The columns that only say what a row is about, and those that it may fill to change a link.
-_NO_FIELDS = {"project", "cost", "period", "row", "name", "link_id", *ENDS, *DIRECTION_COLUMNS}
+_NO_FIELDS = {"project", "cost", "period", "name", "link_id", *ENDS, *DIRECTION_COLUMNS}
 _CHANGEABLE = {*LINK_FIELDS, *_LABELS, *CAPACITIES, *ROAD_TYPES}
 _CHANGEABLE |= {"lanes", "free_speed", "modes", "closed", "open", "geometry"}
 
@@ -67,6 +73,16 @@ class Projects:
     costs: np.ndarray
     edits: list[Edit]
     added: dict[Hashable, tuple[Hashable, Hashable]]
+
+    @classmethod
+    def closures(cls, periods: Periods, links: list[Hashable]) -> Projects:
+        """For each link, a project of its id that closes it, and costs nothing."""
+        edits = [
+            Edit(project, period, link, "open_links", False)
+            for project, link in enumerate(links)
+            for period in periods
+        ]
+        return cls(periods, links, np.zeros(len(links)), edits, {})
 
     @cached_property
     def rivals(self) -> np.ndarray:
@@ -128,13 +144,25 @@ class Projects:
             more: dict[str, Any] = {"tail": tail, "head": head}
             more["closed"] = np.zeros(len(nodes) - network.num_nodes, dtype=bool)
             if network.coordinates is not None:
-                more["coordinates"] = np.full((len(more["closed"]), 2), np.nan)
+                more["coordinates"] = _between_neighbours(
+                    _values(network, "coordinates"), tail, head
+                )
             for field in (*LINK_FIELDS, *_LABELS, "open_links"):
                 more[field] = np.array([first[link, field] for link in self.added])
             values = {key: np.concatenate([_values(network, key), x]) for key, x in more.items()}
             ids = (*network.link_ids, *self.added)
             networks[name] = _with_values(network, values, node_ids=nodes, link_ids=ids)
         return networks
+
+
+def _between_neighbours(known: np.ndarray, tail: np.ndarray, head: np.ndarray) -> np.ndarray:
+    """Places for the new nodes of some links, so that a map can show them."""
+    nodes, neighbours = np.r_[tail, head], np.r_[head, tail]
+    new = np.arange(len(known), nodes.max() + 1)
+    places = np.concatenate([known, np.full((len(new), 2), np.nan)])
+    for _ in range(50 if len(new) else 0):  # a chain of new nodes takes a while to straighten
+        places[new] = pd.DataFrame(places[neighbours]).groupby(nodes).mean().loc[new]
+    return places[len(known) :]
 
 
 def _values(network: Network, field: str) -> np.ndarray:
@@ -160,12 +188,13 @@ def projects_in(
     source: Source,
     frame: pd.DataFrame | None,
     periods: Periods,
-    hours: float | Mapping[str, float] | None = None,
-    **given: Any,
+    given: Mapping[str | None, Mapping[str, Any]],
 ) -> Projects:
-    """The projects in a ``frame``, or else in the file. ``given`` are options of networks."""
-    options = NetworkOptions.of(**given)
-    options.columns = source.chosen
+    """The projects in a ``frame``, or else in the file. ``given`` has each period's options."""
+    by_period = {name: NetworkOptions.of(**given[name]) for name in periods}
+    for options in by_period.values():
+        options.columns = source.chosen  # which may be any of this table's, and not only a link's
+    options = next(iter(by_period.values()))
     periods = {name: network.to(torch.float64) for name, network in periods.items()}
     grid = (
         read_grid(source, PROJECTS, options.sheet) if frame is None else frame_grid(source, frame)
@@ -193,7 +222,9 @@ def projects_in(
 
     edits: dict[tuple[object, ...], tuple[int, Edit]] = {}
     for place, (name, network) in enumerate(periods.items()):
-        of_period = _options_for(table, network, options, _hours(table, periods, name, hours))
+        if by_period[name].hours is None:
+            _require_hourly(table, network, rows.network)
+        of_period = _options_for(table, network, by_period[name])
         for row, link, field, value in rows.edits(np.isin(when, (-1, place)), network, of_period):
             edit = Edit(int(numbers[row]), name, link, field, value)
             first, _ = edits.setdefault(edit[:-1], (row, edit))
@@ -208,8 +239,7 @@ def projects_in(
 
 def _names(table: Table) -> tuple[list[Hashable], np.ndarray]:
     """The projects in their order, and each row's place among them."""
-    ids = table.ids("project")
-    table.refuse("project", np.array([id == "" for id in ids]), "Each row needs its project.")
+    ids = ["" if id is None else id for id in table.ids("project")]  # a blank has been reported
     names = distinct(ids)
     cases = Counter(map(loosely, names))
     if twins := some_quoted(name for name in names if cases[loosely(name)] > 1):
@@ -228,14 +258,11 @@ def _costs(table: Table, numbers: np.ndarray) -> np.ndarray:
     return np.bincount(numbers, np.nan_to_num(costs))
 
 
-def _hours(table: Table, periods: Periods, name: str | None, hours: Any) -> float | None:
-    """The factor on the table's capacities. It must be stated unless all periods are an hour."""
-    if isinstance(hours, Mapping) and hours.keys() != periods.keys():
-        raise table.source.error("needs ", Option("hours"), " as a number, or for each period.")
-    first, network = next(iter(periods.values())), periods[name]
+def _require_hourly(table: Table, network: Network, first: Network) -> None:
+    """Capacities are in doubt if a period is not an hour, or is unlike the day's first."""
     is_unlike_first = (first.capacity != network.capacity).double().mean() > 0.5
     is_hourly = network._features.period_hours in (None, 1) and not is_unlike_first
-    if hours is None and not is_hourly and _filled(table, _CAPACITY_COLUMNS).any():
+    if not is_hourly and _filled(table, _CAPACITY_COLUMNS).any():
         table.source.fail(
             "has capacities, and the network's are not those of one hour. If these are hourly, "
             "give the length of the period, or of each, with ",
@@ -243,12 +270,9 @@ def _hours(table: Table, periods: Periods, name: str | None, hours: Any) -> floa
             ". To take them as they stand, say ",
             Option("hours", 1),
         )
-    return NetworkOptions.of(hours=hours[name] if isinstance(hours, Mapping) else hours).hours
 
 
-def _options_for(
-    table: Table, network: Network, options: NetworkOptions, hours: float | None
-) -> NetworkOptions:
+def _options_for(table: Table, network: Network, options: NetworkOptions) -> NetworkOptions:
     """A unit is the one in its column's name, or else the user's, or else the network's."""
     features = network._features
     by_speed = _filled(table, ["free_speed"]) & table.blanks("free_flow_time")
@@ -260,7 +284,6 @@ def _options_for(
         options,
         **dict.fromkeys(in_names, None),  # type: ignore[arg-type]
         declared={"length_unit": features.length_unit, "time_unit": features.time_unit},
-        hours=hours,
         toll_factor=1.0,  # the network's counts
         distance_factor=float(network.distance_factor),
         delay=network.delay if isinstance(network.delay, Conical) else None,
@@ -285,8 +308,7 @@ class _Rows:
     """
 
     def __init__(self, table: Table, names: list[Hashable], network: Network) -> None:
-        self.table = table = table.with_column("row", np.arange(len(table)))
-        self.names, self.network = names, network
+        self.table, self.names, self.network = table, names, network
         self.added: dict[Hashable, tuple[Hashable, Hashable]] = {}
         self.ids = table.ids("link_id", needed=False)
         self.links = Index(network.link_ids)
@@ -319,17 +341,19 @@ class _Rows:
         self.is_new &= ~is_edit
 
     def fail(self, row: int | np.integer, cause: str) -> None:
-        self.table.fail(self.table.columns["row"] == row, cause)
+        self.table.fail(np.arange(len(self.table)) == row, cause)
 
     def edits(self, rows: np.ndarray, network: Network, options: NetworkOptions) -> Iterator[Cell]:
         """What the rows in a mask do to one period's network."""
-        if (rows & self.is_new).any():
-            yield from self._additions(self.table.take(rows & self.is_new), options)
-        if (rows & (self.places >= 0)).any():
-            yield from self._changes(self.table.take(rows & (self.places >= 0)), network, options)
+        if len(new := np.flatnonzero(rows & self.is_new)):
+            yield from self._additions(new, options)
+        if len(changed := np.flatnonzero(rows & (self.places >= 0))):
+            yield from self._changes(changed, network, options)
 
-    def _changes(self, table: Table, network: Network, options: NetworkOptions) -> Iterator[Cell]:
-        rows = table.columns["row"]
+    def _changes(
+        self, rows: np.ndarray, network: Network, options: NetworkOptions
+    ) -> Iterator[Cell]:
+        table = self.table.take(rows)
         for column in table.columns.keys() - _NO_FIELDS - _CHANGEABLE:
             text = "That is for new links. To change one, give each way a row, with its own fields."
             table.refuse(column, ~table.blanks(column), text)
@@ -397,25 +421,24 @@ class _Rows:
         ways_back = [back] if back >= 0 else opposite
         return [place, *ways_back] if code == BOTH else ways_back
 
-    def _additions(self, table: Table, options: NetworkOptions) -> Iterator[Cell]:
-        rows = table.columns["row"]
+    def _additions(self, rows: np.ndarray, options: NetworkOptions) -> Iterator[Cell]:
+        table = self.table.take(rows)
         has_blank_capacity = not _filled(table, _CAPACITY_COLUMNS).all()
         options = options if has_blank_capacity else replace(options, capacities=None)
         # Rows of both kinds share the columns, so here a blank is a field that was left out.
-        table = replace(
-            table, columns={x: table.columns[x] for x in table.columns if _filled(table, [x]).any()}
-        )
+        filled = [x for x in table.columns if x != "link_id" and _filled(table, [x]).any()]
+        table = replace(table, columns={column: table.columns[column] for column in filled})
         for name, default in DEFAULTS.items():
             if default and name in table:
                 cells = np.where(table.blanks(name), default, table.columns[name].astype(object))
                 table = table.with_column(name, cells)
-        links, _ = unzoned_network(table.with_column("link_id", rows), self._nodes, options)
+        links, _ = unzoned_network(table, self._nodes, options)  # which numbers them from 1
         fields = {name: _values(links, name) for name in (*LINK_FIELDS, *_LABELS, "open_links")}
         for option, name in ("time_unit", "free_flow_time"), ("length_unit", "length"):
             fields[name] = fields[name] * self._factor(option, getattr(links._features, option))
 
         for k, number in enumerate(map(str, links.link_ids)):
-            row = int(number.removesuffix(BACK))
+            row = int(rows[int(number.removesuffix(BACK)) - 1])
             ends = self._nodes[int(links.tail[k])], self._nodes[int(links.head[k])]
             link = self.ids[row]
             if link is None:

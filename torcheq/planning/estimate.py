@@ -38,8 +38,17 @@ from ..solving.arguments import named_classes
 from ..solving.calls import assign
 from ..solving.demand_arguments import MODELS
 from ..user_class import UserClass
-from .trials import Fit, StoppedShort, Trials, fixed_classes, positive, require_derivatives
-from .trip_lengths import Bands, mean_of, shortest_distances
+from .trials import (
+    Bands,
+    Fit,
+    StoppedShort,
+    Trials,
+    fixed_classes,
+    mean_of,
+    positive,
+    require_derivatives,
+    shortest_distances,
+)
 
 # The objective has settled if it gains nothing in so many steps or refits.
 SETTLING_STEPS = 10

@@ -2,24 +2,22 @@
 
 A set's benefit is that of ``compare``, between the base and the network with the set built. Sets
 are solved in batches, from warm starts. Projects interact, so no benefit is ever taken for a sum of
-others: sums only say which sets to solve next.
+others.
 
-If few sets fit the budget, all are solved. Otherwise the search is best-first. Around the best set
-that it has not yet explored, it measures what adding or dropping each project gains, and solves the
-sets that a knapsack of those gains suggests. It starts from nothing and from everything, since a
-project may be of use only beside others. It ends by exchanging up to three projects of the best.
+If few sets fit the budget, all are solved. Otherwise a surrogate says which to solve next: with x
+the mask of a set, a quadratic xᵀQx is fitted to the benefits so far. Its diagonal is what each
+project gains alone, and the rest what two of them add to each other or take away. The sets that it
+rates best are solved, and it is fitted again.
 """
 
 from __future__ import annotations
 
-import dataclasses
 import math
-from collections.abc import Callable, Hashable, Iterator, Mapping
-from dataclasses import dataclass
-from itertools import combinations
-from numbers import Real
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from numbers import Integral, Real
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -43,25 +41,27 @@ from ..solving.calls import solve
 from ..solving.day import solve_day
 from ..solving.pivots import with_base_terms
 from ..user_class import UserClass
-from .edits import Periods, Projects, projects_in
+from .edits import LINK_OPTIONS, Periods, Projects, projects_in
+from .trials import TRIAL_GAP
+
+T = TypeVar("T")
 
 # A benefit is a small difference of large sums, and its error goes as the root of the gap. In
 # trials it stayed below this share of √gap × the total cost.
-GAP = 1e-12
 NOISE = 0.25
 
 # Work is counted in origins × links, and not in seconds, so that every machine makes one choice.
+_LITTLE_WORK = 10**5  # a solve of less is so quick that it may as well be finer
+_FINE_GAP = 1e-12
 _BATCH_WORK = 2**24
 _SEARCH_WORK = 10**7
-_MOST_SOLVES = 4000
+_MOST_SOLVES = 1500
 _SOLVES_PER_PROJECT = 30  # what a search is allowed, however large the network
 
-_PATIENCE = 12  # how many sets are explored in vain before the exchanges
-_EXCHANGED = 30  # how many projects take part in those
+_FITTED = 200  # how many of the best sets the surrogate is fitted to, and as many others
+_POPULATION = 200  # of the sets that are bred to maximise it
 
-_OF_SOURCE = ("columns", "header", "where", "ignore", "decimal", "encoding")
-_OF_LINKS = ("sheet", "hours", "length_unit", "speed_unit", "time_unit", "capacity_per")
-_OF_LINKS += ("typical", "speeds", "lane_capacities", "capacities", "uses")  # type: ignore[assignment]
+_SOURCE_OPTIONS = ("columns", "header", "where", "ignore", "decimal", "encoding")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -84,8 +84,8 @@ class Choice:
     cost: float
     optimal: bool
     result: Equilibrium | Day
-    base: Equilibrium | Day = dataclasses.field(repr=False)
-    sets: pd.DataFrame = dataclasses.field(repr=False)
+    base: Equilibrium | Day = field(repr=False)
+    sets: pd.DataFrame = field(repr=False)
 
 
 def rank_projects(
@@ -99,12 +99,13 @@ def rank_projects(
     Args:
         network, demand: as for :func:`solve`, or the periods and classes of :func:`solve_day`.
         projects: a table of edits, which the manual's page on formats describes.
-        options: those of :func:`solve`, where ``gap`` is 1e-12 by default, and those of
-            :func:`read_network` that say how to read the table, such as ``columns`` and ``hours``.
+        options: those of :func:`solve`, and those of :func:`read_network` that say how to read
+            the table, such as ``columns`` and ``hours``. By default ``gap`` is 1e-10, or 1e-12 on
+            a small network.
 
     Returns:
-        A row for each ``project``, with its ``cost``, its ``benefit`` as :func:`compare` gives it,
-        ``benefit_cost_ratio``, and the changes in vehicle-time, vehicle-distance and revenue.
+        A row for each ``project``, with its ``cost``, its ``benefit`` and ``unit`` as
+        :func:`compare` gives them, ``benefit_cost_ratio``, and the changes in travel and revenue.
         ``verdict`` is ``"gain"``, ``"no effect"``, ``"harmful"``, ``"strands trips"`` or
         ``"unknown"``. The last two come last, and ``stranded_trips`` counts the trips.
     """
@@ -128,16 +129,17 @@ def choose_projects(
     Args:
         network, demand, projects, options: as for :func:`rank_projects`.
         max_solves: if no more sets than this fit the budget, all are solved. Otherwise a search
-            solves about as many at most. By default it is 4,000, and less on a large network.
+            solves about as many. By default it is 30 for each project, or on a small network
+            at least 1,500.
     """
     require_budget(budget, max_solves)
     return Schemes(_read(network, projects, options), demand, options).choice(budget, max_solves)
 
 
-def require_budget(budget: object, max_solves: object) -> None:
+def require_budget(budget: Any, max_solves: Any) -> None:
     if isinstance(budget, bool) or not isinstance(budget, Real | Tensor) or not float(budget) >= 0:
         raise InputError(Option("budget", budget), " is not a number, 0 or more.")
-    if max_solves is not None and not (isinstance(max_solves, int | np.integer) and max_solves > 0):
+    if max_solves is not None and not (isinstance(max_solves, Integral) and int(max_solves) > 0):
         raise InputError(Option("max_solves", max_solves), " is not a whole number, 1 or more.")
 
 
@@ -148,16 +150,20 @@ def _read(network: Any, table: pd.DataFrame | PathLike, options: dict[str, Any])
         require_network(each)
         if batch := shape_of(inputs_of(each)):
             raise InputError(f"Projects are for one network, not a batch of shape {list(batch)}.")
-    of_source, of_links = (
-        {name: options.pop(name) for name in names if name in options}
-        for names in (_OF_SOURCE, _OF_LINKS)
-    )
+    of_source = {name: options.pop(name) for name in _SOURCE_OPTIONS if name in options}
+    of_links = {name: options.pop(name) for name in (*LINK_OPTIONS, "sheet") if name in options}
+    if not isinstance(hours := of_links.get("hours"), Mapping):
+        hours = dict.fromkeys(periods, hours)
+    if hours.keys() != periods.keys():
+        raise InputError(Option("hours"), " must be one number, or have one for each period.")
+    by_period = {name: of_links | {"hours": hours[name]} for name in periods}
+
     with reading(stacklevel=5) as report:
         if isinstance(table, pd.DataFrame):
             source, frame = Source(Path("projects"), report, **of_source), table
         else:
             source, frame = Source(as_path(table), report, **of_source), None
-        projects = projects_in(source, frame, periods, **of_links)
+        projects = projects_in(source, frame, periods, by_period)
         source.require_used()
         return projects
 
@@ -168,162 +174,160 @@ class TollMultiple(NamedTuple):
     factor: float
 
 
+class _Outcome(NamedTuple):
+    """A solved set, which is one ``sample`` of a batch's ``results``. A benefit may be NaN."""
+
+    benefit: float
+    strands: bool
+    results: Any
+    sample: int
+
+
 class Schemes:
-    """Solves sets of projects, each a mask over them, and remembers what they are worth.
+    """Solves sets of projects, each a mask over them, and measures them against the ``base``.
 
     Attributes:
         noise: the solver's error in a benefit.
-        shortfalls: why some sets have no benefit, though they strand no trips.
     """
 
     def __init__(self, projects: Projects, demand: Any, options: Mapping[str, Any]) -> None:
-        self.projects, self._options = projects, {"gap": GAP, **options}
-        self._progress = self._options.pop("progress", False)
-        self._is_strict = self._options.pop("strict", True)
+        self.projects = projects
         network = next(iter(projects.periods.values()))
+        layers = len(projects.periods) * len(named_classes(demand) or [demand])
+        self._work = layers * network.num_zones * (network.num_links + len(projects.added))
+        self._options = {"gap": _FINE_GAP if self._work < _LITTLE_WORK else TRIAL_GAP, **options}
+        self._has_bar = self._options.pop("progress", False)
+        self._is_strict = self._options.pop("strict", True)
         self._demand = with_base_terms(network, demand) if None in projects.periods else demand
+        self._shortfalls: list[Message] = []  # why sets that strand no trips have no benefit
         self._warn_of_own_tolls()
 
         nothing = np.zeros(len(projects.names), dtype=bool)
-        self.base = self._solve(projects.only(nothing), nothing, strict=self._is_strict)
+        self.base = self._start = self._solve(projects.only(nothing), nothing)
         if batch := list(self.base.objective.shape):
             raise InputError(f"Projects are for one scenario, not a batch of shape {batch}.")
         self._yardstick = Yardstick(self.base)
-        self.unit = self._yardstick.unit
         self.noise = NOISE * math.sqrt(max(self._options["gap"], 1e-16)) * self._yardstick.scale
-        self.shortfalls: list[Message] = []
-        self._known = {nothing.tobytes(): 0.0}
-        self._start, self._best = self.base, 0.0
-        layers = len(projects.periods) * len(named_classes(demand) or [demand])
-        self._work = layers * network.num_zones * (network.num_links + len(projects.added))
 
     def ranking(self) -> pd.DataFrame:
-        projects = self.projects
-        before = _totals(self.base)
-        rows: dict[int, dict[str, Any]] = {}
-        with tqdm(total=len(projects.names), unit=" projects", disable=not self._progress) as bar:
-            for numbers, results, benefits, strands in self._solved(
-                np.eye(len(projects.names)) > 0
-            ):
-                for k, number in enumerate(numbers):
-                    row = rows[number] = {"benefit": benefits[k], "stranded_trips": 0.0}
-                    row["verdict"] = "strands trips" if strands[k] else self._verdict(benefits[k])
-                    if strands[k]:  # trips that are not made would show as a saving
-                        row["stranded_trips"] = float(results.dropped[k]) - self.base.dropped
-                        row["benefit"] = benefits[k] if benefits[k] < 0 else math.nan
-                    elif not math.isnan(benefits[k]):
-                        row |= {
-                            name: x - before[name]
-                            for name, x in _totals(results[k], before).items()
-                        }
-                bar.update(len(numbers))
-
+        names, costs, before = self.projects.names, self.projects.costs, _totals(self.base)
+        rows = {}
+        with tqdm(total=len(names), unit=" projects", disable=not self._has_bar) as bar:
+            for number, outcome in self._outcomes(np.eye(len(names), dtype=bool), bar):
+                rows[number] = self._row(outcome, before)
         columns = ["verdict", "benefit", *before, "stranded_trips"]
-        table = pd.DataFrame([rows[k] for k in sorted(rows)], columns=columns)
-        table.insert(0, "project", pd.Series(projects.names))
-        table.insert(2, "cost", projects.costs)
-        table.insert(
-            4, "benefit_cost_ratio", table["benefit"] / table["cost"].where(projects.costs > 0)
-        )
+        table = pd.DataFrame([rows[number] for number in sorted(rows)], columns=columns)
+        table.insert(0, "project", pd.Series(names))
+        table.insert(2, "cost", costs)
+        table.insert(4, "benefit_cost_ratio", table["benefit"] / np.where(costs > 0, costs, np.nan))
+        table["unit"] = self._yardstick.unit
+
         merit = table["benefit"].mask(table["verdict"] == "no effect", 0.0)
         merit = merit.mask(table["verdict"] == "strands trips", -math.inf)
-        order = np.lexsort((projects.costs, table["stranded_trips"], -merit))
+        order = np.lexsort((costs, table["stranded_trips"], -merit))
         return self._finished(table.iloc[order].reset_index(drop=True))
 
     def choice(self, budget: float, max_solves: int | None) -> Choice:
         projects = self.projects
         least = _SOLVES_PER_PROJECT * len(projects.names)
         limit = max_solves or max(min(_SEARCH_WORK // self._work, _MOST_SOLVES), least)
-        search = Search(self._benefits, projects.costs, projects.rivals, float(budget), self.noise)
+        most = 0.0
+
+        def benefits(sets: np.ndarray) -> np.ndarray:
+            nonlocal most
+            values = np.full(len(sets), -np.inf)
+            for number, (benefit, strands, results, sample) in self._outcomes(sets, bar):
+                if not (strands or math.isnan(benefit)):
+                    values[number] = benefit
+                if values[number] > most:  # the sets to come will be more like it than the base
+                    self._start, most = results[sample], benefit
+            return values
+
+        search = Search(benefits, projects.costs, projects.rivals, float(budget), self.noise)
         every_set = search.all_sets(limit)
-        total = limit if every_set is None else len(every_set)
-        with tqdm(total=total, unit=" sets", disable=not self._progress) as self._bar:
+        total = limit if every_set is None else len(every_set) - 1
+        with tqdm(total=total, unit=" sets", disable=not self._has_bar) as bar:
             if every_set is None:
                 search.run(limit)
             else:
                 search.value(every_set)
 
-        chosen = search.best()
-        with without_warnings():
-            result = self._solve(projects.only(chosen), chosen, start=self._start, strict=False)
-        sets, benefits = search.affordable()
+        chosen, result = search.best(), self.base
+        if chosen.any():  # again, without the links that other projects would have added
+            with without_warnings():
+                result = self._solve(projects.only(chosen), chosen, start=self._start)
         names = np.fromiter(projects.names, object)
+        sets, values = search.affordable()
         table = pd.DataFrame({"projects": [tuple(names[mask]) for mask in sets]})
-        table = table.assign(cost=sets @ projects.costs, benefit=benefits)
         choice = Choice(
             projects=names[chosen].tolist(),
-            benefit=self._known[chosen.tobytes()],
-            unit=self.unit,
+            benefit=float(search.value(chosen[None])[0]),
+            unit=self._yardstick.unit,
             cost=math.fsum(projects.costs[chosen]),
-            optimal=every_set is not None and not self.shortfalls,
-            result=result if chosen.any() else self.base,
+            optimal=every_set is not None and not self._shortfalls,
+            result=result,
             base=self.base,
-            sets=table,
+            sets=table.assign(cost=sets @ projects.costs, benefit=values),
         )
         return self._finished(choice)
 
-    def _finished(self, outcome: Any) -> Any:
+    def _row(self, outcome: _Outcome, before: Mapping[str, float]) -> dict[str, object]:
+        benefit, strands, results, sample = outcome
+        if strands:  # trips that are not made would show as a saving
+            lost = float(results.dropped[sample]) - self.base.dropped
+            harm = benefit if benefit < 0 else math.nan
+            return {"verdict": "strands trips", "benefit": harm, "stranded_trips": lost}
+        if math.isnan(benefit):
+            return {"verdict": "unknown"}
+        after = _totals(results[sample])
+        changes = {name: after[name] - before[name] for name in before}
+        verdict = "gain" if benefit > 0 else "harmful"
+        verdict = verdict if abs(benefit) > self.noise else "no effect"
+        return {"verdict": verdict, "benefit": benefit, **changes, "stranded_trips": 0.0}
+
+    def _finished(self, answer: T) -> T:
         """What was asked for. If a solve stopped short, ``strict`` raises it in an error."""
-        if self.shortfalls:
-            count = f" So {len(self.shortfalls):,} in all have no benefit." * (
-                len(self.shortfalls) > 1
-            )
-            first = min(self.shortfalls, key=lambda message: message.kind != "stopped short")
+        if self._shortfalls:
+            first = min(self._shortfalls, key=lambda message: message.kind != "stopped short")
+            count = len(self._shortfalls)
+            others = f" In all, {count:,} have no known benefit." if count > 1 else ""
             if self._is_strict and first.kind == "stopped short":
-                raise ConvergenceError(Message(first, count), outcome)
-            warn(first, count, stacklevel=4)
-        return outcome
+                raise ConvergenceError(Message(first, others), answer)
+            warn(first, others, stacklevel=4)
+        return answer
 
-    def _verdict(self, benefit: float) -> str:
-        if abs(benefit) <= self.noise:
-            return "no effect"
-        return "unknown" if math.isnan(benefit) else "gain" if benefit > 0 else "harmful"
-
-    def _benefits(self, sets: np.ndarray) -> np.ndarray:
-        """Each set's benefit, or −∞ if it has none or strands trips."""
-        is_new = [mask.tobytes() not in self._known for mask in sets]
-        self._bar.update(is_new.count(False))
-        for numbers, results, benefits, strands in self._solved(sets[is_new]):
-            benefits = np.where(strands | np.isnan(benefits), -np.inf, benefits)
-            if benefits.max() > self._best:  # the sets to come will be more like it than the base
-                self._start, self._best = results[int(benefits.argmax())], benefits.max()
-            self._bar.update(len(numbers))
-        return np.array([self._known[mask.tobytes()] for mask in sets])
-
-    def _solved(self, sets: np.ndarray) -> Iterator[tuple[list[int], Any, np.ndarray, np.ndarray]]:
-        """Each batch's places among the ``sets``, its results, benefits and stranded trips."""
+    def _outcomes(self, sets: np.ndarray, bar: tqdm) -> Iterator[tuple[int, _Outcome]]:
+        """Each set's place and outcome, in the order of the batches."""
         _, groups = np.unique(sets[:, self.projects.relabelling], axis=0, return_inverse=True)
         size = min(max(_BATCH_WORK // self._work, 4), 256)
         for group in np.unique(groups):
             members = np.flatnonzero(groups == group)
             for numbers in np.array_split(members, math.ceil(len(members) / size)):
-                yield numbers.tolist(), *self._batch(sets[numbers])
+                yield from zip(numbers.tolist(), self._batch(sets[numbers]), strict=True)
+                bar.update(len(numbers))
 
-    def _batch(self, sets: np.ndarray) -> tuple[Result | None, np.ndarray, np.ndarray]:
-        options = {"start": self._start, "strict": False, "unreachable": "drop"}
+    def _batch(self, sets: np.ndarray) -> Iterator[_Outcome]:
+        results: Any = None
         benefits, strands = np.full(len(sets), np.nan), np.zeros(len(sets), dtype=bool)
+        options = {"start": self._start, "strict": False, "unreachable": "drop"}
         try:
             with without_warnings():
                 results = self._solve(self.projects, sets, **options)
         except InputError as error:  # no set of the batch is valid
-            results, failures = None, {(k,): error.message for k in range(len(sets))}
+            failures = {(k,): error.message for k in range(len(sets))}
         else:
-            benefits, strands = self._yardstick(results)
-            failures = results.failures
+            (benefits, strands), failures = self._yardstick(results), results.failures
+
         for k, mask in enumerate(sets):
-            if (k,) in failures:
-                benefits[k] = np.nan
-            if np.isnan(benefits[k]) and not strands[k] and mask.tobytes() not in self._known:
+            failure = failures.get((k,))
+            benefit = math.nan if failure else float(benefits[k])
+            if math.isnan(benefit) and not strands[k]:
                 names = some([repr(self.projects.names[j]) for j in np.flatnonzero(mask)])
-                cause = failures.get(
-                    (k,), "It serves trips that the base dropped, at no known gain."
-                )
-                is_short = (k,) in failures and results is not None and results.iterations[k] > 0
+                cause = failure or "It serves trips that the base dropped, at no known gain."
+                is_short = failure and results is not None and results.iterations[k] > 0
                 kind = "stopped short" if is_short else "no benefit"
-                self.shortfalls.append(Message(cause, kind=kind, place=f"With project {names}"))
-            is_usable = not (strands[k] or np.isnan(benefits[k]))
-            self._known[mask.tobytes()] = float(benefits[k]) if is_usable else -math.inf
-        return results, benefits, strands
+                self._shortfalls.append(Message(cause, kind=kind, place=f"With project {names}"))
+            yield _Outcome(benefit, bool(strands[k]), results, k)
 
     @torch.no_grad()
     def _solve(self, projects: Projects, sets: np.ndarray, **options: Any) -> Result:
@@ -343,17 +347,15 @@ class Schemes:
                 if not all(isinstance(toll, Real | TollMultiple | None) for toll in tolls):
                     warn(
                         f"Class {user.name!r} has its own toll on each link, which no project "
-                        "changes. On a new link it pays the project's."
+                        "changes. It pays a project's toll only on a new link, if at all."
                     )
 
 
-def _totals(result: Result, names: Mapping[str, float] | None = None) -> dict[str, float]:
+def _totals(result: Result) -> dict[str, float]:
     """What a project changes, under the names of the ranking's columns."""
-    totals = {
-        f"{name}_change": x for name, x in travel_totals(result).items() if "speed" not in name
-    }
-    totals["revenue_change"] = traffic_totals(result)["total_toll"]
-    return totals if names is None else {name: totals[name] for name in names}
+    travel = {name: x for name, x in travel_totals(result).items() if "speed" not in name}
+    totals = travel | {"revenue": traffic_totals(result)["total_toll"]}
+    return {f"{name}_change": total for name, total in totals.items()}
 
 
 def _class_on(user: UserClass, old: Periods, new: Periods) -> UserClass:
@@ -364,12 +366,9 @@ def _class_on(user: UserClass, old: Periods, new: Periods) -> UserClass:
         if isinstance(given, TollMultiple):
             return given.factor * network.toll
         if key == "closed_links":
-            mask = closed_mask(old[period], dataclasses.replace(user, closed_links=given))
-            return (
-                given
-                if mask is None
-                else torch.nn.functional.pad(mask, (0, network.num_links - count))
-            )
+            mask = closed_mask(old[period], replace(user, closed_links=given))
+            more = network.num_links - count
+            return given if mask is None else torch.nn.functional.pad(mask, (0, more))
         values = link_values(f"{key} of class {user.name!r}", given, old[period])
         rest = network.toll[..., count:] * (key == "toll")
         if (values == values[..., :1]).all():  # one value for all links holds for new ones too
@@ -384,7 +383,7 @@ def _class_on(user: UserClass, old: Periods, new: Periods) -> UserClass:
         else:
             by_period = given if isinstance(given, Mapping) else dict.fromkeys(old, given)
             changes[key] = {x: extended(key, y, x) if x in old else y for x, y in by_period.items()}
-    return dataclasses.replace(user, **changes)
+    return replace(user, **changes)
 
 
 class Search:
@@ -408,29 +407,27 @@ class Search:
         self._budget = budget + 1e-14 * abs(costs).sum()  # 0.1 + 0.2 is within 0.3
         self._nothing = np.zeros(len(costs), dtype=bool)
         self._single = np.eye(len(costs), dtype=bool)
-        self._known = {self._nothing.tobytes(): 0.0}
+        self._known = {bytes(self._nothing): 0.0}
         self._random = np.random.default_rng(0)
 
     def all_sets(self, limit: int) -> np.ndarray | None:
         """Every set that may be chosen, or None if there are more than ``limit``."""
         sets = self._nothing[None]
         for project in np.argsort(self._costs, kind="stable"):  # savings first, which fund others
-            larger = sets | self._single[project]
-            sets = np.concatenate([sets, larger[self._allowed(larger)]])
+            sets = np.concatenate([sets, self._if_allowed(sets | self._single[project])])
             if len(sets) > limit:
                 return None
         return sets
 
     def value(self, sets: np.ndarray) -> np.ndarray:
         """The sets' benefits. None is solved twice."""
-        if new := {mask.tobytes(): mask for mask in sets if mask.tobytes() not in self._known}:
-            self._known |= zip(new, self._benefits(np.array([*new.values()])).tolist(), strict=True)
-        return np.array([self._known[mask.tobytes()] for mask in sets])
+        if len(new := self._unsolved(sets)):
+            self._known |= zip(map(bytes, new), self._benefits(new).tolist(), strict=True)
+        return np.array([self._known[bytes(mask)] for mask in sets])
 
     def affordable(self) -> tuple[np.ndarray, np.ndarray]:
         """The solved sets that may be chosen, best first, and their benefits."""
-        sets = np.frombuffer(b"".join(self._known), bool).reshape(len(self._known), -1)
-        benefits = np.array([*self._known.values()])
+        sets, benefits = self._solved()
         order = np.argsort(-benefits, kind="stable")
         order = order[(self._allowed(sets) & (benefits > -np.inf))[order]]
         return sets[order], benefits[order]
@@ -442,83 +439,91 @@ class Search:
         return sets[np.lexsort((*~sets.T[::-1], sets.sum(1), sets @ self._costs.clip(min=0)))[0]]
 
     def run(self, limit: int) -> None:
-        """Solve about ``limit`` sets at most."""
-        alone = self._explore(self._nothing)
-        harmless = np.where(alone >= -self._noise, 1 + alone.clip(min=0), -np.inf)
-        self._explore(self._filled(harmless[None], np.inf)[0])
+        """Solve about ``limit`` sets."""
+        count = len(self._costs)
+        # Some projects are of use only together, which shows when each is taken from them all.
+        everything = self._without_rivals(~self._nothing[None])
+        first = [self._single, everything, everything & ~self._single, self._random_sets(2 * count)]
+        self.value(np.concatenate(first))
+        explored = len(self._known)
 
-        explored: set[bytes] = set()
-        vain = 0
-        while vain < _PATIENCE and len(self._known) < 0.75 * limit:
-            sets, benefits = self.affordable()
-            centre = next((mask for mask in sets if mask.tobytes() not in explored), None)
-            if centre is None:
+        while (left := limit - len(self._known)) > 0:
+            surrogate = self._surrogate(explored)
+            # Sets that are bred from random ones may reach another peak than the best's.
+            starts = self.affordable()[0][: _POPULATION // 4], self._random_sets(_POPULATION)
+            bred = np.concatenate([self._bred(parents, surrogate) for parents in starts])
+            promising = self._fittest(bred, surrogate)
+            if not len(promising):
                 break
-            explored.add(centre.tobytes())
-            self._explore(centre)
-            vain = 0 if self.affordable()[1][0] > benefits[0] + self._noise else vain + 1
+            self.value(promising[: min(max(2 * count, len(self._known) // 10), left)])
 
-        # Past the limit, this only makes sure that no one project should be added or dropped.
-        centre = None
-        while not np.array_equal(centre, centre := self.best()):
-            gains = self._gains(centre)
-            exchanges = self._exchanges(centre, gains)
-            step = 4 * len(centre)
-            for first in range(0, len(exchanges), step):
-                if len(self._known) >= limit or not np.array_equal(self.best(), centre):
-                    break
-                self.value(exchanges[first : first + step])
+        # Make sure that no one project should be dropped, added, or put in its rivals' place.
+        while True:
+            near = self._if_allowed((self.best() ^ self._single) & ~self._rivals)
+            if not len(self._unsolved(near)):
+                break
+            self.value(near)
 
-    def _allowed(self, sets: np.ndarray) -> np.ndarray:
-        return (sets @ self._costs <= self._budget) & ~((sets @ self._rivals) & sets).any(1)
+    def _surrogate(self, explored: int) -> np.ndarray:
+        """Q, by ridge regression on the sets first ``explored``, the best since, and some others.
 
-    def _gains(self, centre: np.ndarray) -> np.ndarray:
-        """What each project adds to the others of a set, or to those that it does not exclude."""
-        (value,) = self.value(centre[None])
-        if value == -np.inf:
-            return np.full(len(centre), -np.inf)
-        changes = self.value((centre ^ self._single) & ~self._rivals) - value
-        losses = np.where(centre, -changes, 0.0).clip(max=1e100)  # without one, trips may strand
-        return np.where(centre, losses, changes + self._rivals @ losses)
+        It is solved for a weight on each set, since the pairs of projects may be far more.
+        """
+        sets, benefits = self._solved()
+        later = explored + np.argsort(-benefits[explored:], kind="stable")
+        others = self._random.permutation(later[_FITTED:])
+        fitted = np.r_[:explored, later[:_FITTED], others[:_FITTED]]
+        x = sets[fitted].astype(float)
+        y = benefits[fitted].clip(min=-benefits.max())  # or one disaster would swamp the fit
+        # The prior expects more of a project alone than of a pair.
+        shared, alone, ridge = x @ x.T, 10.0, 0.1
+        weights = np.linalg.solve(shared**2 + alone * shared + ridge * np.eye(len(x)), y)
+        return (x.T * weights) @ x + np.diag(alone * weights @ x)
 
-    def _explore(self, centre: np.ndarray) -> np.ndarray:
-        """Solve the most promising sets around one, and give its gains."""
-        gains, count = self._gains(centre), len(centre)
-        # Gains hold only near the centre, so they are shaken, and its own projects are favoured.
-        spread = np.linspace(0, 1, count)[:, None]
-        shaken = spread * self._random.normal(size=(count, count))
-        shaken += centre * self._random.random((count, 1))
-        worth = np.where(gains > self._noise, gains, -np.inf) * np.exp(shaken)
-        # A saving may be worth some harm, for what it pays for.
-        is_saving = (self._costs < 0) & (gains > -np.inf)
-        worth[is_saving & (self._random.random((count, count)) < spread)] = 1.0
-        self.value(self._filled(worth, self._budget))
-        self.value(self._exchanges(centre, gains)[:count])
-        return gains
-
-    def _filled(self, worth: np.ndarray, budget: float) -> np.ndarray:
-        """For each row, the projects of most worth for their cost, taken while they fit."""
-        per_cost = np.divide(
-            worth, self._costs, out=np.full_like(worth, np.inf), where=self._costs > 0
-        )
-        sets = np.zeros(worth.shape, dtype=bool)
-        rows = np.arange(len(sets))
-        for next_best in np.lexsort((-worth, -per_cost)).T:
-            fits = sets @ self._costs + self._costs[next_best] <= budget
-            fits &= ~(sets & self._rivals[next_best]).any(1)
-            sets[rows, next_best] = fits & (worth[rows, next_best] > 0)
+    def _bred(self, sets: np.ndarray, surrogate: np.ndarray) -> np.ndarray:
+        """Unsolved sets that the surrogate rates highly, by crossing and mutating these."""
+        count = len(self._costs)
+        for _ in range(8 + count // 4):
+            if len(sets):
+                one, other = sets[self._random.integers(len(sets), size=(2, 2 * _POPULATION))]
+                crossed = np.where(self._random.random(one.shape) < 0.5, one, other)
+                mutated = crossed ^ (self._random.random(one.shape) < 1 / count)
+                sets = self._fittest(np.concatenate([sets, mutated]), surrogate)
         return sets
 
-    def _exchanges(self, centre: np.ndarray, gains: np.ndarray) -> np.ndarray:
-        """The unsolved sets that differ from one in two or three projects, most promising first."""
-        changes = np.where(centre, -gains, gains).clip(min=-1e100)
-        # Of many projects, the weakest within the set meet the strongest outside it.
-        per_cost = pd.Series(changes / self._costs.clip(min=1e-100))
-        ranks = per_cost.groupby(centre).rank(method="first", ascending=False)
-        movable = self._single[np.argsort(ranks.to_numpy(), kind="stable")[:_EXCHANGED]]
-        picks = [(*pair, pair[-1]) for pair in combinations(range(len(movable)), 2)]
-        picks += combinations(range(len(movable)), 3)
-        flips = movable[np.array(picks, dtype=int).reshape(-1, 3)].any(1)
-        flips = flips[self._allowed(centre ^ flips)]
-        sets = centre ^ flips[np.argsort(-(flips @ changes), kind="stable")]
-        return sets[[mask.tobytes() not in self._known for mask in sets]]
+    def _fittest(self, sets: np.ndarray, surrogate: np.ndarray) -> np.ndarray:
+        sets = self._unsolved(self._if_allowed(sets))
+        return sets[np.argsort(-((sets @ surrogate) * sets).sum(1), kind="stable")[:_POPULATION]]
+
+    def _random_sets(self, count: int) -> np.ndarray:
+        """Each takes projects in a random order, as far as the budget goes."""
+        order = self._random.random((count, len(self._costs))).argsort(1)
+        fits = self._costs[order].cumsum(1) <= self._budget
+        return self._without_rivals(np.take_along_axis(fits, order.argsort(1), 1))
+
+    def _without_rivals(self, sets: np.ndarray) -> np.ndarray:
+        """Of the projects in a set that exclude each other, at most a random one stays."""
+        priority = self._random.random(sets.shape)
+        sets = sets.copy()
+        for one, other in np.argwhere(np.triu(self._rivals)):
+            weaker = np.where(priority[:, one] < priority[:, other], one, other)
+            clash = sets[:, one] & sets[:, other]
+            sets[clash, weaker[clash]] = False
+        return sets
+
+    def _allowed(self, sets: np.ndarray) -> np.ndarray:
+        has_rivals = ((sets @ self._rivals.astype(float)) * sets).any(1)
+        return (sets @ self._costs <= self._budget) & ~has_rivals
+
+    def _if_allowed(self, sets: np.ndarray) -> np.ndarray:
+        return sets[self._allowed(sets)]
+
+    def _solved(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._masks(self._known), np.array([*self._known.values()])
+
+    def _unsolved(self, sets: np.ndarray) -> np.ndarray:
+        """Without repeats."""
+        return self._masks(key for key in dict.fromkeys(map(bytes, sets)) if key not in self._known)
+
+    def _masks(self, keys: Iterable[bytes]) -> np.ndarray:
+        return np.frombuffer(b"".join(keys), bool).reshape(-1, len(self._costs))

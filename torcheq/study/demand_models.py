@@ -34,7 +34,7 @@ from ..io.report import Report
 from ..io.trips import demand_in
 from ..network import Network
 from ..network.matching import with_common_links
-from ..planning.trip_lengths import free_flow_costs
+from ..planning.trials import free_flow_costs
 from ..problem import LINK_TERMS
 from ..solving.calls import solve
 from ..solving.day import solve_day

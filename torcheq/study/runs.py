@@ -45,7 +45,7 @@ from ..io.trips import demand_in
 from ..io.writers import Content
 from ..network import Network
 from ..numerics.inputs import with_fields
-from ..planning.trip_lengths import free_flow_costs
+from ..planning.trials import free_flow_costs
 from ..solving.calls import solve
 from .demand_models import ClassModel, Scenario
 from .loading import Inputs, of_class
