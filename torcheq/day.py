@@ -25,8 +25,7 @@ from .errors import InputError
 from .migration import compact, current_form, pickled_as, versioned
 from .network import FACTORS, Network
 from .numerics.autodiff import uncompiled
-from .numerics.devices import held_by
-from .numerics.inputs import Input, mapped, pytree, with_fields
+from .numerics.inputs import Input, held_by, mapped, pytree, with_fields
 from .periods import NO_TRIPS, DayProblem
 from .samples import Selection
 from .solved import Sample, Solved

@@ -11,7 +11,7 @@ import torcheq as teq
 from tests.support import build, random_network
 from torcheq.delays import BPR, Akcelik, ByType, Conical, formulas
 from torcheq.duals.conjugate import conjugate
-from torcheq.network.congestion import Congestion
+from torcheq.problem import Congestion
 
 FREE_FLOW_TIME = 3
 

@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 import torcheq as teq
 from tests.support import build
 from torcheq.duals.conjugate import conjugate
-from torcheq.network.congestion import Congestion
+from torcheq.problem import Congestion
 
 POWERS = [0.3, 1.0, 2.5, 4.0, 16.0]
 

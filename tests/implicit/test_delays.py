@@ -9,7 +9,7 @@ from tests.implicit.cases import leaves
 from tests.support import build
 from torcheq.delays import BPR, Akcelik, ByType, Conical, Custom
 from torcheq.network import link_faults
-from torcheq.network.congestion import Congestion
+from torcheq.problem import Congestion
 
 FIELDS = ("free_flow_time", "capacity", "alpha", "beta", "background")
 DELAYS = [

@@ -25,8 +25,7 @@ from ..implicit.functions import BatchDerivatives
 from ..migration import pickled_as
 from ..network.expanded import joined, turn_costs
 from ..numerics.autodiff import Tensors, is_tracked, plainly, uncompiled, without_autocast
-from ..numerics.devices import held_by
-from ..numerics.inputs import Input, as_floats, by_label, shape_of, with_fields
+from ..numerics.inputs import Input, as_floats, by_label, held_by, shape_of, with_fields
 from ..numerics.linalg import finite, tangent
 from ..proportional.skim_derivative import best_route_sums
 from ..proportional.unique import route_flows_of

@@ -5,7 +5,7 @@ With x = flow / capacity, the period T and the randomness ρ = 8·J / capacity,
     τ = t₀ + T/4 · q,    q = x − 1 + √((x − 1)² + ρ·x).
 
 Its inverse is x = q(q + 2) / (2q + ρ). So the mean of the queue q from an empty link to x is, with
-G from ``integrals`` taken at 2q / ρ,
+G from ``log_integral`` taken at 2q / ρ,
 
     q·(2q + ρ) / (q + 2) · ((½ − G) / 2 + 2G / ρ).
 """
@@ -22,8 +22,7 @@ from torch import Tensor
 from ..errors import InputError
 from ..migration import pickled_as
 from . import formulas
-from .delay import Curves, Delay, usable_capacity
-from .integrals import log_integral
+from .delay import Curves, Delay, log_integral, usable_capacity
 
 if TYPE_CHECKING:
     from ..network import Network

@@ -4,7 +4,7 @@ With x = flow / capacity, the steepness a and b = (2a − 1) / (2a − 2),
 
     τ / t₀ = 2 − b + √(a²(x − 1)² + b²) + a(x − 1) = 1 + r.
 
-The mean of the rise r from an empty link to x is, with G from ``integrals``,
+The mean of the rise r from an empty link to x is, with G from ``log_integral``,
 
     r² / (2a·x) · (½ + (2a − 1)²·G((2a − 2)·r)).
 """
@@ -21,8 +21,7 @@ from torch import Tensor
 from ..errors import require_choice
 from ..migration import pickled_as
 from . import formulas
-from .delay import Curves, Delay, Fault, usable_capacity
-from .integrals import log_integral
+from .delay import Curves, Delay, Fault, log_integral, usable_capacity
 
 if TYPE_CHECKING:
     from ..network import Network

@@ -22,8 +22,8 @@ from torch import Tensor
 
 from ..delays import BPR, HardCapacity
 from ..delays.delay import usable_capacity
-from ..network.congestion import Congestion
 from ..numerics.linalg import tangent
+from ..problem import Congestion
 
 Step = Tensor | float  # a tensor is ``[samples, 1]``
 

@@ -19,11 +19,9 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, Option
-from .formats.dbf import dbf_sheets
+from .formats.binary import dbf_sheets, parquet_sheets, xlsx_sheets
 from .formats.delimited import delimited_sheets
 from .formats.emme_visum import visum_sheets
-from .formats.parquet import parquet_sheets
-from .formats.xlsx import xlsx_sheets
 from .labels import loosely
 from .numbers import blank_cells, is_blank, readings, without_units
 from .report import quoted, some_quoted

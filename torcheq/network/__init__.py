@@ -1,4 +1,4 @@
-"""The road network, its turns, its routing graph, and its link times as a solve meets them."""
+"""The road network, its turns, and its routing graph."""
 
 from .network import (
     FACTORS,

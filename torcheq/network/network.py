@@ -22,8 +22,16 @@ from ..delays.custom import user_code
 from ..delays.snapshot import Snapshot
 from ..errors import InputError, Message, some, warn
 from ..migration import compact, current_form, pickled_as, versioned
-from ..numerics.devices import recallable, recalled
-from ..numerics.inputs import Input, as_floats, by_label, mapped, pytree, with_fields
+from ..numerics.inputs import (
+    Input,
+    as_floats,
+    by_label,
+    mapped,
+    pytree,
+    recallable,
+    recalled,
+    with_fields,
+)
 from .edge_index import network_from_edge_index
 from .graph import Graph
 from .matching import inverse, match_links

@@ -27,8 +27,7 @@ from ..migration import current_form, pickled_as, versioned
 from ..network import LINK_FIELDS, Network, require_network
 from ..network.network import unharmed
 from ..numerics.autodiff import is_mapped, uncompiled
-from ..numerics.devices import NO_FLOAT64, recallable, recalled
-from ..numerics.inputs import inputs_of, mapped
+from ..numerics.inputs import NO_FLOAT64, inputs_of, mapped, recallable, recalled
 from ..numerics.torch_private import tree_leaves
 from ..routing.route_sets import frozen
 from ..solving.calls import assign, solve, two_stage
@@ -41,8 +40,8 @@ from ..solving.graphs import (
     require_demands,
     solve_each,
 )
-from ..solving.precision import hosted, rounded
 from ..solving.starts import Earlier
+from ..solving.view import hosted, rounded
 from ..user_class import UserClass
 
 Move = Callable[[Tensor], Tensor]

@@ -9,7 +9,7 @@ a mapping or a tuple of tensors, or other such dataclasses, which have their own
 Everything else follows from it: :func:`inputs_of` lists the tensors, :func:`mapped` replaces them
 to index, cast, move or detach the object, and :func:`pytree` lets ``torch.func`` see them.
 
-The rest of the module turns a user's arrays and tables into tensors.
+The rest of the module turns a user's arrays and tables into tensors, and puts them on devices.
 """
 
 from __future__ import annotations
@@ -249,3 +249,31 @@ def by_label(value: Any, ids: Sequence[Hashable], columns: Sequence[Hashable] = 
 def as_text(label: Hashable) -> str:
     """A CSV header makes ``" 7"`` of the id 7, and a column with a gap makes ``7.0``."""
     return str(label).strip().removesuffix(".0")
+
+
+# Devices that cannot hold what a solve needs: Apple's has no float64, and meta has no values.
+
+NO_FLOAT64 = ("mps",)
+
+
+def held_by(device: torch.device, tensor: Tensor) -> Tensor:
+    """The tensor on a device, in float32 if it is in float64 and the device has none."""
+    if device.type in NO_FLOAT64 and tensor.dtype == torch.float64:
+        tensor = tensor.float()  # apart from the move, so that gradients widen on the host
+    return tensor.to(device)
+
+
+def recallable(moved: Tensor, original: Tensor) -> Tensor:
+    """``moved``, which on the meta device keeps the original's values for :func:`recalled`.
+
+    No state dict holds a network, so nothing else could give them back after ``to_empty``.
+    """
+    if moved.is_meta and moved is not original:
+        values = recalled(original) if original.is_meta else original.detach()
+        moved._recalled = values  # type: ignore[attr-defined]
+    return moved
+
+
+def recalled(tensor: Tensor) -> Tensor | None:
+    """The values that a tensor had before it went to the meta device, if it ever had any."""
+    return getattr(tensor, "_recalled", None)

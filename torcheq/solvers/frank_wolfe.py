@@ -25,9 +25,8 @@ from ..kernels.jit import Floats
 from ..numerics.linalg import spent
 from ..problem import Loading, Problem
 from ..solved import Point
-from ..travellers import Travellers, skims_of
+from ..travellers import Travellers, first_trips, skims_of
 from . import loop
-from .first_trips import first_trips
 from .gap import measured
 from .line_search import step_lengths
 from .loop import Points, Settings, Starts

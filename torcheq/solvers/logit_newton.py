@@ -39,8 +39,7 @@ from ..numerics.linalg import TINY, ConjugateGradients, dot, read, spent, stacke
 from ..problem import Loading, Problem
 from ..routing.routes import Routes, TripChange
 from ..solved import Point
-from ..travellers import Travellers, skims_of
-from .first_trips import first_trips
+from ..travellers import Travellers, first_trips, skims_of
 from .gap import measured, relative_gaps
 from .loop import Points, Settings, Starts, Working
 

@@ -24,9 +24,9 @@ import numpy as np
 
 from ..kernels.jit import Flags
 from ..problem import Problem
+from ..travellers import first_trips
 from .assignment import ROUNDING_GAP, Assignment, DeviceAssignment, HostAssignment
 from .demand_step import DemandSteps
-from .first_trips import first_trips
 from .loop import Points, Settings, Starts, Working
 
 GRIDLOCK = 1e-3  # the cost on best routes over that on the routes taken, below which trips wait

@@ -42,8 +42,7 @@ from . import arguments, pivots
 from .demand_arguments import Demand, Zones, scalar
 from .piece import Piece
 from .pipeline import Job, Outcome
-from .precision import hosted
-from .view import Log, view
+from .view import Log, hosted, view
 
 
 @uncompiled

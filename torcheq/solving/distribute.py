@@ -31,7 +31,7 @@ from ..solvers import loop
 from ..solvers.methods import samples_that_fit
 from .batches import Batch, PieceSolver, Policy, about
 from .demand_arguments import Zones
-from .precision import hosted, rounded
+from .view import hosted, rounded
 
 Start = tuple[Furness, int]  # an earlier solve, and a sample's place in it
 MAX_ITERATIONS = 100_000

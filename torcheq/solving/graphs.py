@@ -22,7 +22,7 @@ from ..numerics.autodiff import uncompiled
 from ..user_class import UserClass
 from .batches import solve_together
 from .pipeline import Job
-from .precision import hosted
+from .view import hosted
 
 P = ParamSpec("P")
 Arguments = dict[str, Any]  # of a call on one network, by name

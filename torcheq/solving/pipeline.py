@@ -40,9 +40,8 @@ from .checks import checked, require_plain
 from .memory import require_memory
 from .piece import Piece, pieces
 from .pivots import BASE_FILES
-from .precision import rounded
 from .starts import Start, Starts
-from .view import Log, invalid, view
+from .view import Log, invalid, rounded, view
 
 NO_QUEUES = (
     "An equilibrium under hard capacities has no derivative here: its flows and queues jump. "
