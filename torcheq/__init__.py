@@ -55,8 +55,8 @@ if TYPE_CHECKING:
     from .solving.calls import solve as solve
     from .solving.calls import two_stage as two_stage
     from .solving.checks import own_origins as own_origins
-    from .solving.day import solve_day as solve_day
     from .solving.distribute import distribute as distribute
+    from .solving.solve_day import solve_day as solve_day
     from .user_class import UserClass as UserClass
 
 _NAMESPACES = ("datasets", "delays", "demand", "nn", "optim", "plot")
@@ -82,7 +82,7 @@ _NAMES = {
     "routing.tensor.scatter": "set_scatter_backend",
     "solving.calls": "assign solve two_stage",
     "solving.checks": "own_origins",
-    "solving.day": "solve_day",
+    "solving.solve_day": "solve_day",
     "solving.distribute": "distribute",
     "user_class": "UserClass",
 }

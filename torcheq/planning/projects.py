@@ -38,8 +38,8 @@ from ..numerics.inputs import inputs_of, shape_of
 from ..problem import LINK_TERMS
 from ..solving.arguments import closed_mask, named_classes
 from ..solving.calls import solve
-from ..solving.day import solve_day
 from ..solving.pivots import with_base_terms
+from ..solving.solve_day import solve_day
 from ..user_class import UserClass
 from .edits import LINK_OPTIONS, Periods, Projects, projects_in
 from .trials import TRIAL_GAP

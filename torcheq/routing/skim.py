@@ -21,8 +21,7 @@ from ..errors import InputError
 from ..network import Network, require_network
 from ..network.graph import Graph
 from ..numerics.autodiff import can_compile, is_tracked, uncompiled, without_autocast
-from ..numerics.devices import held_by
-from ..numerics.inputs import Input, as_floats, by_label, pytree, shape_of
+from ..numerics.inputs import Input, as_floats, by_label, held_by, pytree, shape_of
 from ..numerics.pairs import EVERY_PAIR, Listed
 from .compiled.best import CompiledBest
 from .derivatives import differentiable_skims

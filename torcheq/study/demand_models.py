@@ -37,8 +37,8 @@ from ..network.matching import with_common_links
 from ..planning.trials import free_flow_costs
 from ..problem import LINK_TERMS
 from ..solving.calls import solve
-from ..solving.day import solve_day
 from ..solving.pivots import Base
+from ..solving.solve_day import solve_day
 from ..user_class import UserClass
 from .loading import Inputs, merge_readings, of_class, warn_of_percentage
 from .notation import MatrixFile, Mode, Nearest
