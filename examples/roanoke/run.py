@@ -107,12 +107,14 @@ def read_city(folder: Path) -> City:
         speed_unit="mph",
         capacities=pd.DataFrame(LANE_CAPACITY.items(), columns=["type", "lane_capacity"]),
     )
-    counts = teq.read_counts(folder / "links_vol.csv", network, zeros="missing")
 
-    # The file also has the results of the agency's model. Only those at the stations are used.
-    volumes = pd.read_csv(folder / "links_vol.csv").drop_duplicates("link_id").set_index("link_id")
-    columns = [f"mpo_vol_{period}" for period in HOURS]
-    volumes = torch.tensor(volumes.reindex(network.link_ids)[columns].to_numpy(float))
+    # Some ids come twice in this file, and link.csv gives the later link a new one.
+    table = pd.read_csv(folder / "links_vol.csv").drop_duplicates("link_id").set_index("link_id")
+    table = table.reindex(network.link_ids)
+    counts = torch.tensor(table["AAWDT"].where(table["AAWDT"] > 0).to_numpy(float))
+
+    # It also has the results of the agency's model. Only those at the stations are used.
+    volumes = torch.tensor(table[[f"mpo_vol_{period}" for period in HOURS]].to_numpy(float))
     entering, leaving = torch.zeros(2, network.num_zones, len(HOURS), dtype=torch.float64)
     on_interstate = torch.zeros(network.num_zones, dtype=torch.bool)
     interstate = torch.tensor([kind.startswith("interstate") for kind in network.link_type])
@@ -216,7 +218,7 @@ def by_period(shares: list[float] | Tensor) -> dict:
 def fit(model: Model, counts: Tensor, steps: int) -> teq.Day:
     """Move the parameters towards the most probable, given the counts that are not NaN."""
     counted = counts.isfinite()
-    expected_error = 300 * (counts[counted] + 1000) ** 0.2  # about 1,300 on a lane, 2,500 on I-581
+    expected_error = 300 * (counts[counted] + 1000) ** 0.2  # 1,300 on 500, and 2,500 on 40,000
     optimizer = torch.optim.Adam(model.parameters(), lr=0.3, betas=(0.7, 0.95))
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.0, total_iters=steps)
     for step in range(steps):

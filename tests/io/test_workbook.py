@@ -72,7 +72,8 @@ def test_tables_name_the_roads(tmp_path):
     for table in base.to_frame(), comparison.links, comparison.changed, teq.sensitivity(base):
         assert table.sort_values("link_id")["name"].fillna("").tolist() == ["=Main St", ""]
     base.save(tmp_path, formats="xlsx")
-    assert openpyxl.load_workbook(tmp_path / "tables.xlsx")["links"]["D2"].value == "=Main St"
+    header, first, _ = openpyxl.load_workbook(tmp_path / "tables.xlsx")["links"].values
+    assert (header[3], header[-1], first[-1]) == ("flow", "name", "=Main St")
     assert pd.read_csv(tmp_path / "links.csv")["name"][0] == "'=Main St"
     base.save(tmp_path, columns={"name": ["mine", "too"]})
     assert pd.read_csv(tmp_path / "links.csv")["name"].tolist() == ["mine", "too"]

@@ -267,7 +267,8 @@ def link_table(result: Result) -> pd.DataFrame:
     columns |= _travel_columns(result)
     if isinstance(result, Day):
         columns |= {f"vehicles_{name}": array(x.vehicles) for name, x in result.periods.items()}
-    return label_links(result.network).assign(**columns)
+    labels = label_links(result.network)
+    return labels.iloc[:, :3].assign(**columns).join(labels.iloc[:, 3:])  # any names come last
 
 
 def _travel_columns(result: Result) -> dict[str, np.ndarray]:
