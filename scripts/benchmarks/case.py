@@ -90,12 +90,16 @@ class Case(NamedTuple):
         np.fill_diagonal(skims, 0)
         return skims
 
-    def gap(self, flows: np.ndarray) -> float:
-        """The relative gap of these flows. It is ∞ if they do not carry the trips."""
+    def carries(self, flows: np.ndarray) -> bool:
+        """Whether these flows add up to the trips at every node."""
         gained = np.bincount(self.head, flows, self.nodes)
         gained -= np.bincount(self.tail, flows, self.nodes)
         gained[: self.zones] -= self.demand.sum(0) - self.demand.sum(1)
-        if max(np.abs(gained).max(), -flows.min()) > 1e-7 * self.demand.sum():
+        return not max(np.abs(gained).max(), -flows.min()) > 1e-7 * self.demand.sum()
+
+    def gap(self, flows: np.ndarray) -> float:
+        """The relative gap of these flows. It is ∞ if they do not carry the trips."""
+        if not self.carries(flows):
             return np.inf
         costs, travelled = self.costs(flows.clip(min=0)), self.demand > 0
         return float(1 - self.demand[travelled] @ self.skim(costs)[travelled] / (flows @ costs))

@@ -20,6 +20,7 @@ TITLES = {
     "logit": "Logit routes",
     "threads": "Threads",
     "metropolis": "A metropolitan region",
+    "sparse": "Zones on a ring",
     "release": "Against an earlier release",
     "scaling": "1,000,000 zones is refused",
     "gradients": "The memory of training",
@@ -37,7 +38,7 @@ def benchmark_main(monkeypatch):
     """The command in this process, with each measurement made once."""
     timing = import_module("benchmarks.timing")
     monkeypatch.setattr(timing, "REPEATS", 1)
-    for name in ("solves", "gradients", "batches", "regions"):
+    for name in ("solves", "gradients", "batches", "regions", "sparse"):
         import_module(f"benchmarks.sections.{name}")
         module = sys.modules[f"benchmarks.sections.{name}"]
         monkeypatch.setattr(module, "alone", lambda _, call, *given: (call(*given), None))

@@ -248,6 +248,8 @@ def listed(name: str, given: Any, zones: int, like: Tensor) -> tuple[Tensor, Pai
 def _without_zeros(dense: Tensor, zones: int) -> tuple[Tensor, PairList] | None:
     if is_tracked([dense]):  # a zero has a gradient too
         return None
+    if 0 in dense.stride():  # an expanded tensor may stand for more than memory holds
+        return None
     nonzero = dense.ne(0).numpy().reshape(-1, zones**2).any(0)
     if not is_worth_listing(np.count_nonzero(nonzero), zones):
         return None

@@ -7,6 +7,7 @@ from .gradients import gradients
 from .peers import congestion, peers
 from .regions import metropolis, ranks, release
 from .solves import scaling, solves
+from .sparse import sparse
 from .startup import startup
 from .tables import tables
 from .turns import turns
@@ -25,6 +26,7 @@ _IN_ORDER = (
     release,
     metropolis,
     ranks,
+    sparse,
     scaling,
     gradients,
     batches,
