@@ -32,6 +32,12 @@ def link_shapes(network: Network) -> list[np.ndarray]:
     return shapes
 
 
+def road_links(network: Network) -> np.ndarray:
+    """The links other than centroid connectors."""
+    closed = network.closed.cpu()
+    return ~(closed[network.tail.cpu()] | closed[network.head.cpu()]).numpy()
+
+
 def has_coordinates(network: Network) -> bool:
     return any(map(len, link_shapes(network)))
 

@@ -6,6 +6,7 @@
 from __future__ import annotations
 
 import sys
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,11 +19,21 @@ from ..study.settings import (
     ComparisonSettings,
     EstimationSettings,
     OutputSettings,
+    ProjectSettings,
     Task,
 )
 from ..version import __version__
 from .console import BAD_INPUT, STOPPED_SHORT, Program, as_flag, tell, writing
-from .flags import PATH, options_of, solving_flags, take, take_model_file, take_study, together
+from .flags import (
+    PATH,
+    options_of,
+    solving_flags,
+    take,
+    take_either,
+    take_model_file,
+    take_study,
+    together,
+)
 
 if TYPE_CHECKING:
     from ..study.outputs import Run
@@ -78,14 +89,7 @@ def check(in_full: bool, **flags: Any) -> None:
     """
     from ..study.checking import check_study
 
-    if flags["network"].suffix.casefold() != ".toml":
-        if flags["other_network"]:
-            raise click.UsageError("--network replaces the links of a model file.")
-        report = check_study(take_study(flags), take(OutputSettings, flags))
-    elif flags["demand"]:
-        raise click.UsageError("A model file names its own demand.")
-    else:
-        report = check_study(*take_model_file(flags["network"], flags))
+    report = check_study(*take_either(flags))
     click.echo(report.text(in_full, as_flag))
     if not report.ok:
         raise click.exceptions.Exit(BAD_INPUT)
@@ -167,6 +171,42 @@ def estimate(strict: bool, quiet: bool, **flags: Any) -> None:
     settings = take(EstimationSettings, flags)
     run, fit = estimate_study(take_study(flags), settings, take(OutputSettings, flags))
     _write_and_report(run, describe_estimate(fit), strict=strict, quiet=quiet)
+
+
+@main.command()
+@cloup.option_group("Projects", *options_of(ProjectSettings, ["projects", "closures"]))
+@solving_flags(Task.CHECK)
+def rank_projects(strict: bool, quiet: bool, **flags: Any) -> None:
+    """Show what each project is worth, or what closing each busy link would cost.
+
+    NETWORK may be a model file. Trips follow a gravity model if they have a gamma or are zone
+    totals. It writes ranking.csv beside the results of the base.
+    """
+    from ..study.runs import rank_study
+    from .printing import describe_ranking
+
+    typed = {name: flags[name] for name in ("projects", "closures")}
+    study, outputs = take_either(flags)
+    if any(typed.values()):  # either flag replaces both keys
+        study = replace(study, projects=replace(study.projects, **typed))
+    run = rank_study(study, outputs)
+    _write_and_report(run, describe_ranking(run), strict=strict, quiet=quiet)
+
+
+@main.command()
+@cloup.option_group("Projects", *options_of(ProjectSettings, ["projects", "budget", "max_solves"]))
+@solving_flags(Task.CHECK)
+def choose_projects(strict: bool, quiet: bool, **flags: Any) -> None:
+    """Find the set of projects that is worth most within a budget.
+
+    NETWORK and the trips are as for rank-projects. It writes sets.csv beside the results with the
+    chosen projects built.
+    """
+    from ..study.runs import choose_study
+    from .printing import describe_choice
+
+    run = choose_study(*take_either(flags))
+    _write_and_report(run, describe_choice(run), strict=strict, quiet=quiet)
 
 
 @main.command()

@@ -23,6 +23,7 @@ from ..study.settings import (
     ModelSettings,
     NetworkSettings,
     OutputSettings,
+    ProjectSettings,
     ReadingSettings,
     Settings,
     SolverSettings,
@@ -116,6 +117,7 @@ def take_study(values: dict[str, Any], start: Study | None = None) -> Study:
         classes=classes + [user for user in given if user.name not in names],
         model=take(ModelSettings, values, study.model),
         solver=take(SolverSettings, values, study.solver),
+        projects=take(ProjectSettings, values, study.projects),
     )
 
 
@@ -132,6 +134,17 @@ def take_model_file(file: Path, values: dict[str, Any]) -> tuple[Study, OutputSe
             raise InputError(f"The periods of {file} name their own networks. Change those there.")
         study = dataclasses.replace(study, network_file=network)
     return take_study(values, study), take(OutputSettings, values, outputs)
+
+
+def take_either(values: dict[str, Any]) -> tuple[Study, OutputSettings]:
+    """For a command whose NETWORK may be a model file."""
+    if values["network"].suffix.casefold() != ".toml":
+        if values["other_network"]:
+            raise click.UsageError("--network replaces the links of a model file.")
+        return take_study(values), take(OutputSettings, values)
+    if values["demand"]:
+        raise click.UsageError("A model file names its own demand.")
+    return take_model_file(values["network"], values)
 
 
 # The sections that commands share.

@@ -226,6 +226,39 @@ def _moved_trip_ends(ends: pd.DataFrame) -> str:
     return _table(ends.loc[moved.nlargest(_FEW_ROWS).index])
 
 
+# Projects.
+
+
+def describe_ranking(run: Run) -> str:
+    ranking, facts = run.files["ranking.csv"], run.summary["ranking"]
+    assert isinstance(ranking, pd.DataFrame) and isinstance(facts, Mapping)
+    shown = ranking.drop(columns="unit")
+    shown = shown.loc[:, shown.fillna(0).ne(0).any() | (shown.columns == shown.columns[0])]
+    shown = shown.rename(columns=lambda name: name.removesuffix("_change"))
+    shown = shown.rename(columns={"benefit_cost_ratio": "benefit/cost"})
+    title = "Each project alone" if "project" in shown else "Closing each link"
+    return (
+        f"{title}, against the base:\n{_first_rows(shown)}\n"
+        f"Benefits are in {facts['unit']}, to within {facts['error']:.2g}.\n\nThe base:"
+    )
+
+
+def describe_choice(run: Run) -> str:
+    sets, facts = run.files["sets.csv"], run.summary["choice"]
+    assert isinstance(sets, pd.DataFrame) and isinstance(facts, Mapping)
+    how = f"This is the best of all {len(sets):,} sets that can be built within the budget."
+    if not facts["optimal"]:
+        how = f"This is the best of {len(sets):,} sets that were solved. Another may be better."
+    names = ", ".join(map(str, facts["projects"])) or "nothing"
+    return (
+        f"{textwrap.fill(f'Build {names}.', _LINE_WIDTH)}\n"
+        f"It costs {facts['cost']:,.12g} of {facts['budget']:,.12g}. "
+        f"The benefit is {_number(facts['benefit'])}, in {facts['unit']}.\n{how}\n\n"
+        f"The best sets:\n{_table(sets.head(_FEW_ROWS))}\n\n"
+        "With the choice built:"
+    )
+
+
 # A comparison.
 
 

@@ -101,6 +101,15 @@ class Projects:
         """The projects that all sets of a batch must agree on, since they change labels."""
         return sorted({edit.project for edit, _ in self._changes if edit.field in _LABELS})
 
+    def links(self) -> tuple[Network, dict[Hashable, list[int]]]:
+        """The network with all the new links, and the places of each project's links in it."""
+        network = next(iter(self._unbuilt.values()))
+        places = Index(network.link_ids).find(edit.link for edit in self.edits)
+        links: dict[Hashable, list[int]] = {name: [] for name in self.names}
+        for edit, place in zip(self.edits, places.tolist(), strict=True):
+            links[self.names[edit.project]].append(place)
+        return network, links
+
     def only(self, chosen: np.ndarray) -> Projects:
         """The same list, in which the projects outside a mask do nothing and add no links."""
         edits = [edit for edit in self.edits if chosen[edit.project]]

@@ -61,6 +61,7 @@ _SOLVES_PER_PROJECT = 30  # what a search is allowed, however large the network
 _FITTED = 200  # how many of the best sets the surrogate is fitted to, and as many others
 _POPULATION = 200  # of the sets that are bred to maximise it
 
+_SHORT = "stopped short"  # the kind of a message
 _SOURCE_OPTIONS = ("columns", "header", "where", "ignore", "decimal", "encoding")
 
 
@@ -187,7 +188,7 @@ class Schemes:
     """Solves sets of projects, each a mask over them, and measures them against the ``base``.
 
     Attributes:
-        noise: the solver's error in a benefit.
+        unit, noise: that of a benefit, and the solver's error in one.
     """
 
     def __init__(self, projects: Projects, demand: Any, options: Mapping[str, Any]) -> None:
@@ -207,6 +208,7 @@ class Schemes:
         if batch := list(self.base.objective.shape):
             raise InputError(f"Projects are for one scenario, not a batch of shape {batch}.")
         self._yardstick = Yardstick(self.base)
+        self.unit = self._yardstick.unit
         self.noise = NOISE * math.sqrt(max(self._options["gap"], 1e-16)) * self._yardstick.scale
 
     def ranking(self) -> pd.DataFrame:
@@ -220,7 +222,7 @@ class Schemes:
         table.insert(0, "project", pd.Series(names))
         table.insert(2, "cost", costs)
         table.insert(4, "benefit_cost_ratio", table["benefit"] / np.where(costs > 0, costs, np.nan))
-        table["unit"] = self._yardstick.unit
+        table["unit"] = self.unit
 
         merit = table["benefit"].mask(table["verdict"] == "no effect", 0.0)
         merit = merit.mask(table["verdict"] == "strands trips", -math.inf)
@@ -255,14 +257,16 @@ class Schemes:
         chosen, result = search.best(), self.base
         if chosen.any():  # again, without the links that other projects would have added
             with without_warnings():
-                result = self._solve(projects.only(chosen), chosen, start=self._start)
+                result = self._solve(projects.only(chosen), chosen, start=self._start, strict=False)
+            if not result.converged:
+                self._shortfalls.append(Message("The choice did not converge.", kind=_SHORT))
         names = np.fromiter(projects.names, object)
         sets, values = search.affordable()
         table = pd.DataFrame({"projects": [tuple(names[mask]) for mask in sets]})
         choice = Choice(
             projects=names[chosen].tolist(),
             benefit=float(search.value(chosen[None])[0]),
-            unit=self._yardstick.unit,
+            unit=self.unit,
             cost=math.fsum(projects.costs[chosen]),
             optimal=every_set is not None and not self._shortfalls,
             result=result,
@@ -288,10 +292,10 @@ class Schemes:
     def _finished(self, answer: T) -> T:
         """What was asked for. If a solve stopped short, ``strict`` raises it in an error."""
         if self._shortfalls:
-            first = min(self._shortfalls, key=lambda message: message.kind != "stopped short")
+            first = min(self._shortfalls, key=lambda message: message.kind != _SHORT)
             count = len(self._shortfalls)
             others = f" In all, {count:,} have no known benefit." if count > 1 else ""
-            if self._is_strict and first.kind == "stopped short":
+            if self._is_strict and first.kind == _SHORT:
                 raise ConvergenceError(Message(first, others), answer)
             warn(first, others, stacklevel=4)
         return answer
@@ -325,7 +329,7 @@ class Schemes:
                 names = some([repr(self.projects.names[j]) for j in np.flatnonzero(mask)])
                 cause = failure or "It serves trips that the base dropped, at no known gain."
                 is_short = failure and results is not None and results.iterations[k] > 0
-                kind = "stopped short" if is_short else "no benefit"
+                kind = _SHORT if is_short else "no benefit"
                 self._shortfalls.append(Message(cause, kind=kind, place=f"With project {names}"))
             yield _Outcome(benefit, bool(strands[k]), results, k)
 

@@ -5,9 +5,10 @@ This module chooses what to show, and in which colours. ``streets.py`` has the g
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, Normalize
@@ -23,6 +24,7 @@ from ..analysis.geometry import (
     has_coordinates,
     link_shapes,
     require_coordinates,
+    road_links,
     shared_shapes,
 )
 from ..analysis.measures import (
@@ -39,7 +41,7 @@ from ..day import Day
 from ..equilibrium import Equilibrium
 from ..network import Network
 from ..solving.arguments import named_links
-from .charts import counted, fit_in_words, good_fit
+from .charts import LONGEST_NAME, counted, fit_in_words, good_fit
 from .streets import Streets, Zoom, round_down, scale_of
 from .style import BLUE, MUTED, PAPER, RED, Entry, amount, headline, legend, span, titled
 
@@ -50,6 +52,7 @@ DARKEST = "#5c1a45"
 
 # In square points. A map has about 200,000, and the discs of errors must leave most of it to see.
 LARGEST_DISC, SMALLEST_DISC, ALL_DISCS = 220, 3, 5000
+MOST_NAMED = 20  # projects
 
 
 def flow_map(
@@ -84,7 +87,7 @@ def flow_map(
         either_way = [True] * network.num_links  # a mark on one way leaves no doubt
         marked[named_links(network, link_list(network, mark), "mark", either_way)] = True
 
-    streets = _streets(network, link_shapes(network), _roads(network), marked, zoom, ax)
+    streets = _streets(network, link_shapes(network), road_links(network), marked, zoom, ax)
     scale = _congestion_scale(fullness[streets.visible])
     most = streets.bands(amounts, scale.to_rgba(fullness), order=fullness, unit=unit)
     _legend(streets.ax, streets.mark(marked, "selected"))
@@ -122,7 +125,9 @@ def difference_map(
     edited |= (links["link_id"].isin(turns["from_link"]) & (links["status"] == "kept")).to_numpy()
     added, removed = rows.old < 0, rows.new < 0
     shapes = shared_shapes(base.network, scheme.network, rows)[0]
-    roads = np.where(removed, _roads(base.network)[rows.old], _roads(scheme.network)[rows.new])
+    roads = np.where(
+        removed, road_links(base.network)[rows.old], road_links(scheme.network)[rows.new]
+    )
     streets = _streets(scheme.network, shapes, roads, added | removed | edited, zoom, ax)
     change, error = (links[name].to_numpy() for name in ("flow_change", "flow_error"))
     sizes = np.where(abs(change) > error, abs(change), 0.0)
@@ -165,7 +170,7 @@ def error_map(
     network, links = result.network, sites.links[:, 0]
     require_coordinates(network, "A map")
     has_count = np.isin(np.arange(network.num_links), links)
-    streets = _streets(network, link_shapes(network), _roads(network), has_count, zoom, ax)
+    streets = _streets(network, link_shapes(network), road_links(network), has_count, zoom, ax)
     streets.stress(array(result.vehicles))
     misfit, errors = table["misfit"].to_numpy(), table["error"].to_numpy()
     colours = np.where(table["fits"], MUTED, np.where(errors > 0, RED, BLUE))
@@ -187,6 +192,37 @@ def error_map(
     _legend(streets.ax, [(Patch(color=colour), label) for colour, label in kinds.items()])
     title = "Errors against counts" + (f" of {user_class}" if user_class else "")
     headline(streets.ax, titled(title, result), fit_in_words(sites, table))
+    return streets.figure
+
+
+def project_map(
+    network: Network,
+    links: Mapping[Hashable, list[int]],
+    ranking: pd.DataFrame,
+    title: str,
+    unit: str,
+    zoom: Zoom,
+) -> Figure:
+    """The ``links`` of each project in a ``ranking``, as wide as its benefit or harm."""
+    benefits, strands = np.zeros(network.num_links), np.zeros(network.num_links, bool)
+    sizes = ranking["benefit"].abs().mask(ranking["verdict"] == "strands trips", np.inf)
+    largest_first = ranking.loc[sizes.sort_values(ascending=False, kind="stable").index]
+    for name, verdict, benefit in largest_first[["project", "verdict", "benefit"]].values[::-1]:
+        if verdict in ("gain", "harmful"):
+            benefits[links[name]] = benefit
+        strands[links[name]] |= verdict == "strands trips"
+    edited = np.isin(np.arange(network.num_links), np.concatenate([*links.values()]))
+    streets = _streets(network, link_shapes(network), road_links(network), edited, zoom, None)
+    streets.bands(abs(benefits), np.where(benefits > 0, BLUE, RED), order=abs(benefits), unit=unit)
+
+    names: dict[int, list[str]] = {}
+    for name in largest_first["project"][:MOST_NAMED]:
+        if shown := [link for link in links[name] if streets.visible[link]]:
+            names.setdefault(shown[0], []).append(str(name)[:LONGEST_NAME])
+    streets.label({link: "\n".join(lines) for link, lines in names.items()})
+    entries: list[Entry] = [(Patch(color=BLUE), "gain"), (Patch(color=RED), "harm")]
+    _legend(streets.ax, entries + streets.mark(strands, "strands trips", "dotted"))
+    headline(streets.ax, title, "Width is the benefit or harm. A shared link shows the largest.")
     return streets.figure
 
 
@@ -223,12 +259,6 @@ def _streets(
     if scale := scale_of(shapes, array(network.length), network._features.length_unit):
         streets.scale_bar(*scale)
     return streets
-
-
-def _roads(network: Network) -> np.ndarray:
-    """The links other than centroid connectors, whose flow would hide the streets."""
-    closed = network.closed.cpu()
-    return ~(closed[network.tail.cpu()] | closed[network.head.cpu()]).numpy()
 
 
 def _legend(ax: Axes, entries: list[Entry]) -> None:

@@ -7,7 +7,7 @@ lower and the upper corner of what is shown, ``[2, 2]``.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any, Literal
 
@@ -130,6 +130,24 @@ class Streets:
         right = _turned_right(end - start)
         length = np.maximum(np.hypot(*right.T), 1e-300)  # a link may have none
         return (start + end) / 2 + right * (aside * self._extent / 150 / length)[:, None]
+
+    def label(self, texts: Mapping[int, str]) -> None:
+        """Write beside each of some links, on the side of its band."""
+        links = np.array([*texts], dtype=int)
+        middles = self.middles(links)
+        sides = (self.middles(links, aside=True) - middles) * 150 / self._extent
+        for text, middle, (x, y) in zip(texts.values(), middles, sides, strict=True):
+            self.ax.annotate(
+                text,
+                middle,
+                xytext=(12 * x, 12 * y),
+                textcoords="offset points",
+                ha=("right", "center", "left")[round(x) + 1],
+                va=("top", "center", "bottom")[round(y) + 1],
+                color=INK,
+                size=8,
+                parse_math=False,
+            )
 
     def key(self, unit: str, samples: Sequence[Artist], values: Iterable[float]) -> None:
         """Samples of these values, below the map on the left."""

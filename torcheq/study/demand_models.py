@@ -202,7 +202,7 @@ class ClassModel:
         self.pair_costs: Tensor | None = None
         self._prices_within_zones = self.settings.intrazonal_costs is not None
         self.share: float | None = 1.0 if user is None or user.share is None else user.share
-        self.used = set(_SETTINGS_OF_KIND[self.kind])
+        self.used = {"growth", *_SETTINGS_OF_KIND[self.kind]}
         if self.settings.margins not in (None, "both"):
             self.used.discard("balance")
         if self.kind != "matrix" and self.settings.gamma is None and task is not Task.CALIBRATE:
@@ -365,6 +365,8 @@ class ClassModel:
             warn_of_percentage(self.user, growth)
             if self.user.share is None:
                 self.share = saved.share(self.user.name)
+        if not self._has_demand:  # which has grown as it was read
+            growth *= self.settings.growth or 1.0
         self.inputs.dropped[self.name] = growth * dropped
         if self.kind == "elastic" and self._has_demand:
             return base._replace(demand=self.inputs.trips(self.user))

@@ -371,9 +371,10 @@ class Inputs:
         model = self.study.model_of(user)
         met = model.balance if model.margins in (None, "both") else model.margins
         dropped = report.dropped_arrivals if met == "arrivals" else report.dropped
-        self.dropped[user.name if user else None] = rows.share * dropped
+        factor = rows.share * (model.growth or 1.0)
+        self.dropped[user.name if user else None] = factor * dropped
         values = np.array([values]) if isinstance(values, tuple) else values
-        return rows.share * torch.as_tensor(values, device=self.network.device)
+        return factor * torch.as_tensor(values, device=self.network.device)
 
     @contextmanager
     def _read_as(self, user: TripSettings | None) -> Iterator[None]:

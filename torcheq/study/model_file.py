@@ -36,6 +36,7 @@ from .settings import (
     NetworkSettings,
     OutputSettings,
     PeriodSettings,
+    ProjectSettings,
     PurposeSettings,
     ReadingSettings,
     SolverSettings,
@@ -54,6 +55,7 @@ _PARTS = {
     "reading": ReadingSettings,
     "model": ModelSettings,
     "solver": SolverSettings,
+    "projects": ProjectSettings,
     "outputs": OutputSettings,
 }
 _KEYS = ["network", "demand", "periods", "classes", "purposes", *spelled_keys(*_PARTS.values())]

@@ -11,12 +11,14 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
 
 import pandas as pd
 from torch import Tensor
 
+from ..analysis.benefits import MONEY
 from ..analysis.compare import Comparison, compare
+from ..analysis.geometry import has_coordinates, road_links
 from ..analysis.measures import (
     Result,
     array,
@@ -45,6 +47,8 @@ from ..io.trips import demand_in
 from ..io.writers import Content
 from ..network import Network
 from ..numerics.inputs import with_fields
+from ..planning.edits import LINK_OPTIONS, Periods, Projects, projects_in
+from ..planning.projects import Choice, Schemes, TollMultiple, require_budget
 from ..planning.trials import free_flow_costs
 from ..solving.calls import solve
 from .demand_models import ClassModel, Scenario
@@ -69,7 +73,10 @@ if TYPE_CHECKING:
     from ..planning.trials import Fit
     from ..user_class import UserClass
 
+T = TypeVar("T")
+
 COMPARISON_INDEX = "comparison.json"
+_NOT_OF_CLOSURES = ["link_id", "cost", "benefit_cost_ratio"]  # of the columns of a ranking
 
 # Of the trips that would leave their zone if costs did not matter, no real city keeps more at home.
 _MOST_KEPT_HOME = 0.6
@@ -123,15 +130,15 @@ def plan_for(
 
 
 def _attempt(
-    solver: Callable[..., Result], *arguments: object, **options: object
-) -> tuple[Result, Message | None]:
+    solver: Callable[..., T], *arguments: object, **options: object
+) -> tuple[T, Message | None]:
     """A solve's result, and why it stopped short if it did."""
     try:
         return solver(*arguments, **options), None
     except ConvergenceError as error:
-        if not isinstance(error.result, Equilibrium | Day):
+        if not isinstance(error.result, Equilibrium | Day | Choice | pd.DataFrame):
             raise
-        return error.result, error.message
+        return cast("T", error.result), error.message
 
 
 def _finish(
@@ -337,6 +344,132 @@ def _outcome(fit: Fit) -> tuple[Equilibrium, Message | None]:
     if fit.failure is None:
         return fit.result, None
     return replace(fit.result, converged=False, failures={(): str(fit.failure)}), fit._message
+
+
+# Projects.
+
+
+def rank_study(study: Study, outputs: OutputSettings) -> Run:
+    """Rank a study's projects, or the closures of its busiest links. The result is the base."""
+    count = study.projects.closures
+    if (count is None) == (study.projects.projects is None):
+        raise InputError("Say what to rank: ", Option("projects"), " or ", Option("closures"), ".")
+    with recording_warnings() as warnings:
+        with _reading(outputs) as report:
+            scenario = Scenario(study, Task.RUN, report, outputs.skim)
+            projects = None if count else _read_projects(scenario)
+            plan = plan_for(scenario, outputs, ["ranking.csv"])
+        if projects is None:
+            base = scenario.options["start"] = scenario.solve()
+            busiest = _busiest_links(base, count or 0)
+            projects = Projects.closures(_networks(scenario), busiest["link_id"].tolist())
+        schemes = Schemes(projects, _demand_on_projects(scenario), scenario.options)
+        ranking, shortfall = _attempt(schemes.ranking)
+
+        facts = {"unit": _unit_of_benefit(schemes), "error": schemes.noise}
+        files: dict[str, Content] = {"ranking.csv": ranking}
+        if count:
+            files["ranking.csv"] = _by_harm(ranking, busiest)
+        if outputs.plot and has_coordinates(scenario.network):
+            from ..plot.maps import project_map
+
+            title = "The harm of closing each link" if count else "The benefit of each project"
+            files["projects.png"] = project_map(
+                *projects.links(), ranking, title, _unit_of_benefit(schemes), outputs.zoom
+            )
+        return _finish(
+            scenario, plan, *_marked(schemes.base, shortfall), files, {"ranking": facts}, warnings
+        )
+
+
+def choose_study(study: Study, outputs: OutputSettings) -> Run:
+    """Choose among a study's projects. The result has the chosen ones built."""
+    budget, max_solves = study.projects.budget, study.projects.max_solves
+    if budget is None:
+        raise InputError(Option("budget"), " is missing. It is in the unit of the projects' costs.")
+    require_budget(budget, max_solves)
+    with recording_warnings() as warnings:
+        with _reading(outputs) as report:
+            scenario = Scenario(study, Task.RUN, report, outputs.skim)
+            projects = _read_projects(scenario)
+            plan = plan_for(scenario, outputs, ["sets.csv"])
+        schemes = Schemes(projects, _demand_on_projects(scenario), scenario.options)
+        choice, shortfall = _attempt(schemes.choice, budget, max_solves)
+
+        names = [" + ".join(map(str, names)) for names in choice.sets["projects"]]
+        files: dict[str, Content] = {"sets.csv": choice.sets.assign(projects=names)}
+        if outputs.plot and has_coordinates(scenario.network):
+            from .. import plot
+
+            figure = plot.difference_map(choice.base, choice.result, match="id", zoom=outputs.zoom)
+            files["difference.png"] = figure
+        facts = {name: getattr(choice, name) for name in ("projects", "cost", "benefit", "optimal")}
+        facts |= {"budget": budget, "unit": _unit_of_benefit(schemes)}
+        plan.network = choice.result.network  # the new links follow the others
+        return _finish(
+            scenario, plan, *_marked(choice.result, shortfall), files, {"choice": facts}, warnings
+        )
+
+
+def _networks(scenario: Scenario) -> Periods:
+    return {**scenario.periods} or {None: scenario.network}
+
+
+def _read_projects(scenario: Scenario) -> Projects:
+    """A table of projects is in the terms of the network's file, such as its units and hours."""
+    inputs, path = scenario.inputs, scenario.study.projects.projects
+    if path is None:
+        raise InputError(Option("projects"), " is missing. It names a table of edits and costs.")
+    inputs.paths["projects"] = path
+    options = {}
+    for name in (networks := _networks(scenario)):
+        settings = (inputs if name is None else scenario.by_period[name]).study.network
+        options[name] = {key: x for key, x in stated(settings).items() if key in LINK_OPTIONS}
+    return projects_in(inputs.source(path), None, networks, options)
+
+
+def _demand_on_projects(scenario: Scenario) -> Any:
+    """A class that pays a multiple of each toll pays that of a project's too."""
+    classes = []
+    for user, settings in zip(scenario.classes, scenario.study.classes, strict=True):
+        tolls: Any = user.toll if scenario.periods else {None: user.toll}
+        for name in _networks(scenario):
+            inputs = scenario.inputs if name is None else scenario.by_period[name]
+            (then,) = (other for other in inputs.study.classes if other.name == settings.name)
+            if then.toll is None and then.toll_multiple is not None:
+                tolls = tolls | {name: TollMultiple(then.toll_multiple)}
+        classes.append(replace(user, toll=tolls if scenario.periods else tolls[None]))
+    return classes or scenario.demand
+
+
+def _busiest_links(base: Result, count: int) -> pd.DataFrame:
+    """Those with the most vehicles, other than centroid connectors."""
+    network = base.network
+    links = label_links(network).assign(vehicles=array(base.vehicles))
+    links = links[road_links(network) & (links["vehicles"] > 0)]
+    if links.empty:
+        raise InputError(
+            "No link but the zones' connectors has traffic, so there is none to close."
+        )
+    return links.nlargest(count, "vehicles")
+
+
+def _by_harm(ranking: pd.DataFrame, links: pd.DataFrame) -> pd.DataFrame:
+    """A ranking of closures, from the worst, with each one's link."""
+    ranking = ranking[::-1].rename(columns={"project": "link_id"})
+    table = links.set_index("link_id").loc[ranking["link_id"]].reset_index()
+    return table.join(ranking.reset_index(drop=True).drop(columns=_NOT_OF_CLOSURES))
+
+
+def _unit_of_benefit(schemes: Schemes) -> str:
+    if schemes.unit == MONEY:
+        return "the tolls' unit of money"
+    return f"vehicle-{units(schemes.base)['cost'] or 'time'}"
+
+
+def _marked(result: Result, shortfall: Message | None) -> tuple[Result, Message | None]:
+    """A run has converged only if the solves of all its projects have."""
+    return result if shortfall is None else replace(result, converged=False), shortfall
 
 
 # A scheme against its base.

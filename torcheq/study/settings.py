@@ -224,6 +224,7 @@ class ReadingSettings:
 class ModelSettings:
     """How trips respond to costs: for a whole study, or for one of its classes."""
 
+    growth: float | None = setting(float, "A factor on all trips or totals: 1.2 is 20% more.")
     gamma: float | None = setting(float, "The dispersion of the demand, in units of cost.")
     pivot: Path | None = setting(
         Path, "Move the trips saved there only as costs have changed.", "DIR"
@@ -265,11 +266,15 @@ class ModelSettings:
         notation.intrazonal_costs, "The cost of a trip within each zone.", "FILE|nearest"
     )
 
+    def __post_init__(self) -> None:
+        if self.growth is not None and not 0 < self.growth < float("inf"):
+            raise InputError(Option("growth", self.growth), " is no factor above 0, such as 1.2.")
+
 
 # The files of factors and costs by pair of zones.
 PAIR_SETTINGS = ("prior", "k_factors", "pair_costs", "terminal_costs", "intrazonal_costs")
 GRAVITY_SETTINGS = ("intrazonal", "pairs", "balance", "margins", *PAIR_SETTINGS)
-_RESPONSES = ("gamma", "elastic", "mode", "mode_gamma")
+_RESPONSES = ("growth", "gamma", "elastic", "mode", "mode_gamma")
 
 # What a class pays on each link. In place of a column, NO_COLUMN stands for 0 on every link.
 PRICE_SETTINGS = ("toll", "toll_multiple", "link_costs")
@@ -428,7 +433,7 @@ def classes_in_file(file: Path) -> list[ClassSettings]:
 class SolverSettings:
     """How to solve. Most are the options of :func:`torcheq.assign`."""
 
-    gap: float = setting(float, "Stop at this relative gap.", default=1e-8)
+    gap: float | None = setting(float, "Stop at this relative gap: 1e-8, or less for projects.")
     residual: float | None = setting(float, "Two-stage and logit: also reach this residual.")
     max_iterations: int | None = setting(int, "Stop short after so many iterations.")
     max_seconds: float | None = setting(float, "Stop short after so many seconds.")
@@ -449,6 +454,18 @@ class SolverSettings:
 
 
 @dataclass(frozen=True)
+class ProjectSettings:
+    """What is to be ranked or chosen. No other task reads these."""
+
+    projects: Path | None = setting(Path, "A table of edits to the links, with costs.", "FILE")
+    closures: int | None = setting(
+        range(1, 100_001), "Rank the N busiest links by the harm of closing each.", "N"
+    )
+    budget: float | None = setting(float, "The most that the chosen projects may cost.")
+    max_solves: int | None = setting(int, "Try every set if there are no more. Else search so far.")
+
+
+@dataclass(frozen=True)
 class Study:
     """All that decides an equilibrium.
 
@@ -457,6 +474,7 @@ class Study:
         classes_file: a TOML file of user classes, which come before ``classes``.
         periods, purposes: those of a day.
         model_file: the file that it was read from, if any.
+        projects: those that are proposed. A solve builds none.
     """
 
     network_file: Path
@@ -470,6 +488,7 @@ class Study:
     periods: Sequence[PeriodSettings] = ()
     purposes: Sequence[PurposeSettings] = ()
     model_file: Path | None = None
+    projects: ProjectSettings = ProjectSettings()
 
     @property
     def users(self) -> Sequence[TripSettings | None]:
