@@ -31,7 +31,7 @@ class BPR(Delay):
 
     def time(self, network: Network, flows: Tensor) -> Tensor:
         ratio = flows / usable_capacity(network)
-        if not (torch.is_grad_enabled() or in_transform()):  # as in a solver's inner loop
+        if _is_constant():
             return formulas.bpr(ratio, network.free_flow_time, network.alpha, network.beta)
         # Below a power of 1 an empty link is infinitely steep, which autograd would turn into NaN.
         # A ratio of 1 with an alpha of 0 gives the same time, and finite gradients.
@@ -43,6 +43,10 @@ class BPR(Delay):
     def slope(self, network: Network, flows: Tensor) -> Tensor:
         capacity, beta = usable_capacity(network), network.beta
         ratio = flows / capacity
+        if _is_constant():
+            slope = formulas.bpr_slope(ratio, network.free_flow_time, network.alpha, beta)
+            # On an empty link of constant time, the formula gives 0 · ∞.
+            return (slope / capacity).nan_to_num(0.0, posinf=torch.inf)
         # The same holds for the slope below a power of 2. It is 0 there for a power above 1.
         steep = (ratio == 0) & (beta < 2)
         ratio = torch.where(steep, 1.0, ratio)
@@ -62,3 +66,8 @@ class BPR(Delay):
             first=network.alpha,
             second=network.beta,
         )
+
+
+def _is_constant() -> bool:
+    """Whether no derivative can be taken of what is computed now, as in a solver's inner loop."""
+    return not (torch.is_grad_enabled() or in_transform())

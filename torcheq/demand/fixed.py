@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from ..numerics.autodiff import is_tracked
 from ..numerics.pairs import Pairs
 from .model import DemandFunction, DemandModel, Jacobian, require_amounts
 
@@ -55,6 +56,11 @@ class Fixed(DemandModel):
 
     def linearise(self, skims: Tensor, trips: Tensor) -> Jacobian:
         return lambda d_skims: (torch.zeros_like(d_skims),)
+
+    def tangent(self, skims: Tensor, jacobian: Jacobian, trips: Tensor) -> Tensor:
+        if not is_tracked([self.demand]):
+            return torch.zeros_like(trips)
+        return super().tangent(skims, jacobian, trips)
 
     def reachable(self, routed: Tensor) -> Self:
         return replace(self, demand=self.demand * routed)

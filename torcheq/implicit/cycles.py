@@ -89,6 +89,8 @@ class Cycles:
         savings = d_flows * d_costs
         delay = (self.slope * d_flows.sum(1).square()).sum(1)
         error = (savings.sum((1, 2)) + delay).abs()
+        if (error <= MAX_SOLVE_ERROR * delay).all():
+            return d_flows
         rounding = 1e-10 * savings.abs().sum((1, 2))
         right = error <= MAX_SOLVE_ERROR * delay + rounding
         # What is not finite in a gradient passes through, as it does everywhere in torch.
@@ -124,7 +126,8 @@ class Cycles:
         flow, and swamp the gradient. They are made just steep enough that it cannot.
         """
         for _ in range(MAX_STEEPENINGS):
-            flat = (self.slope > 0) & (flows > 0) & (self.slope * flows < imbalance)
+            delays = self.slope * flows
+            flat = (delays > 0) & (delays < imbalance)
             if not flat.any():
                 return
             unsettled = flat & (self._solve(costs).sum(1).abs() > flows)

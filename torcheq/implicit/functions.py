@@ -21,7 +21,7 @@ from typing import Any, Generic, Protocol, TypeVar
 import torch
 from torch import Tensor
 
-from ..numerics.autodiff import Batched, Tensors, refuse, total, uncompiled
+from ..numerics.autodiff import Batched, Tensors, is_transformed, refuse, total, uncompiled
 from ..numerics.torch_private import in_forward_mode
 
 T = TypeVar("T")
@@ -205,6 +205,8 @@ def _varied(
     elif changes:
         # A second derivative must not be differentiated in the inputs. A guard takes their place.
         inputs = (refuse(NO_THIRD_DERIVATIVE, *inputs),) * ctx.size
+    if not (torch.is_grad_enabled() or is_transformed()):  # so nothing differentiates the answer
+        return ctx.derivative(numbers, [*changes, tuple(new)], tuple(wanted))
     tensors = itertools.chain(inputs[: len(wanted)], *changes, new)
     return _Differential.apply(ctx.derivative, tuple(wanted), ctx.second_order, numbers, *tensors)
 

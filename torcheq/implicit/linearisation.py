@@ -25,6 +25,7 @@ from __future__ import annotations
 import contextlib
 import functools
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -69,15 +70,14 @@ class Linearisation:
         trips = problem.on_road(point.demand)
         costs = problem.costs(point.flows)
         slope = problem.congestion.slope(flows).nan_to_num(posinf=0.0)
-        routes = Travellers(problem, settings.engine).routes(costs)
-        empty_pairs = (trips == 0) & ~problem.origins.diagonal(trips.device)
+        cheapest = _Cheapest(problem, settings.engine, costs, trips)
 
-        self._choices: list[_RouteChoice] = [
-            _BestChoice(routes, store, trips, empty_pairs, flows, costs, slope, settings.damping)
-            for store in sides
-        ]
+        self._choices: list[_RouteChoice] = []
         if problem.routes.smooth:
-            self._choices = [_LogitChoice(routes, trips, slope + settings.damping)]
+            self._choices.append(_LogitChoice(cheapest.routes, trips, slope + settings.damping))
+        for store in sides:
+            cycles = Cycles(store, trips, flows, costs, slope, settings.damping)
+            self._choices.append(_BestChoice(store, cycles, cheapest))
 
         if user_code(problem.network.delay):  # whose parameters may change before they are needed
             with contextlib.suppress(RuntimeError):
@@ -124,7 +124,7 @@ def regular_flows(problem: Problem, flows: Tensor) -> Tensor:
     if flows.is_cpu and not is_transformed() and flows.min() >= NEARLY_EMPTY:
         return flows
     slope = problem.congestion.slope(flows)
-    return flows.clamp(min=NEARLY_EMPTY).where(slope.isfinite(), flows)
+    return flows.clamp(min=NEARLY_EMPTY).where(slope < torch.inf, flows)
 
 
 def _mean(answers: list[Tensors]) -> Tensors:
@@ -238,6 +238,27 @@ class _Change(NamedTuple):
     parameters: Tensors
 
 
+@dataclass
+class _Cheapest:
+    """The routes that a search finds at a solution's costs. Many derivatives never ask for them."""
+
+    problem: Problem
+    engine: str
+    costs: Tensor
+    trips: Tensor
+
+    @functools.cached_property
+    def routes(self) -> list[Routes]:
+        """Each class's."""
+        return Travellers(self.problem, self.engine).routes(self.costs)
+
+    @functools.cached_property
+    def empty_pairs(self) -> Tensor | None:
+        """A mask of the pairs that have no routes in use, for lack of trips, if there are any."""
+        empty = (self.trips == 0) & ~self.problem.origins.diagonal(self.trips.device)
+        return empty if empty.any() else None
+
+
 class _LogitChoice:
     """Every route is in use, and its share moves smoothly with the costs.
 
@@ -285,43 +306,30 @@ class _BestChoice:
     It has the methods of ``_LogitChoice``.
     """
 
-    def __init__(
-        self,
-        best_routes: list[Routes],
-        store: RouteStore,
-        trips: Tensor,
-        empty_pairs: Tensor,
-        flows: Tensor,
-        costs: Tensor,
-        slope: Tensor,
-        damping: float,
-    ) -> None:
-        self._best_routes = best_routes
+    def __init__(self, store: RouteStore, cycles: Cycles, cheapest: _Cheapest) -> None:
         self._store = store
-        self._empty_pairs = empty_pairs
-        self._any_empty = bool(self._empty_pairs.any())
-        cycles = Cycles(store, trips, flows, costs, slope, damping)
+        self._cheapest = cheapest
         self.slope = cycles.slope
         self.shift = cycles.shift
 
     def skims(self, d_costs: Tensor, all_skims: bool) -> Tensor:
         """Without ``all_skims``, a pair that has no trips may get 0, which spares a search."""
         d_skims = self._store.along(d_costs)
-        if not (all_skims and self._any_empty):
+        if not all_skims or self._cheapest.empty_pairs is None:
             return d_skims
-        on_best = stacked([x.along(d_costs[:, k]) for k, x in enumerate(self._best_routes)], 1)
-        return on_best.where(self._empty_pairs, d_skims)
+        on_best = [x.along(d_costs[:, k]) for k, x in enumerate(self._cheapest.routes)]
+        return stacked(on_best, 1).where(self._cheapest.empty_pairs, d_skims)
 
     def flows(self, d_costs: Tensor, d_trips: Tensor) -> Tensor:
         """The change in the flows before any shift, which the costs do not affect."""
         if not d_trips.any():
             return torch.zeros_like(d_costs)
-        if not self._any_empty:
+        if self._cheapest.empty_pairs is None:
             return self._store.load(d_trips)
-        first_trips = d_trips * self._empty_pairs
+        first_trips = d_trips * self._cheapest.empty_pairs
         flows = self._store.load(d_trips - first_trips)
         if first_trips.any():
-            on_best = [x.load(first_trips[:, k]) for k, x in enumerate(self._best_routes)]
+            on_best = [x.load(first_trips[:, k]) for k, x in enumerate(self._cheapest.routes)]
             flows = flows + stacked(on_best, 1)
         return flows
 

@@ -68,7 +68,7 @@ class GradientProjection:
             self._fitted = FittedCurves(problem)
         else:
             self.traffic = _as_traffic(curves, network.background, problem.system_optimum)
-            varies = network.delay._varies(network) & network.capacity.isfinite()
+            varies = network.delay._varies(network) & (network.capacity < torch.inf)
             constant = ~varies.contiguous().numpy()
             times = np.empty(constant.shape)
             exact_times(self.traffic, constant, np.zeros(constant.shape), times)
