@@ -15,6 +15,7 @@ ROADS = """link_id,from_node,to_node,two_way,time (min),length (km),capacity
 3,3,2,false,3,2,100
 4,3,1,false,9,9,100
 """
+WITHOUT_LENGTHS = pytest.mark.filterwarnings("ignore:.*a new link has no length")
 
 
 def roads(**options):
@@ -39,6 +40,7 @@ def built(projects, field, period=None):
     return dict(zip(network.link_ids, getattr(network, field).tolist(), strict=True))
 
 
+@WITHOUT_LENGTHS
 def test_rows_change_close_and_add_links(read):
     projects = read(
         "project,cost,link_id,from_node,to_node,two_way,capacity,time,toll,closed,notes"
@@ -63,6 +65,7 @@ def test_rows_change_close_and_add_links(read):
         assert built(projects, field) == dict(zip(ids, values, strict=True))
 
 
+@WITHOUT_LENGTHS
 def test_two_forms_of_one_new_link_exclude_each_other(read):
     rows = "project,cost,link_id,from_node,to_node,capacity,time,alpha"
     projects = read(f"{rows} / A,1,n,1,3,50,2,1 / B,2,n,1,3,90,2, / C,2,,1,3,70,2,")
@@ -138,3 +141,11 @@ def test_one_way_of_a_road_may_be_named(read):
         capacity = built(read(f"{EDIT} / {rows}"), "capacity")
         assert (capacity[1], capacity["1:back"]) == (200, 100)
     assert not built(read(f"{EDIT} / A,1,4,0"), "open_links")[4]
+
+
+def test_new_nodes_lie_between_their_neighbours_and_new_links_want_lengths(read):
+    network = roads().replace(coordinates=torch.tensor([[0.0, 0], [9, 9], [3, 6]]))
+    with pytest.warns(teq.InputWarning, match="a new link has no length"):
+        projects = read(f"{ADD} / A,1,,1,a,50,2 / A,,,a,b,50,2 / A,,,b,3,50,2", network)
+    places = projects.links()[0].coordinates
+    torch.testing.assert_close(places[3:].float(), torch.tensor([[1.0, 2], [2, 4]]))

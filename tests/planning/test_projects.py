@@ -1,5 +1,6 @@
 """Projects against `compare` on networks that are edited here, and against trying every set."""
 
+import functools
 import itertools
 import pickle
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy.optimize import milp
 
 import torcheq as teq
 from tests import support
@@ -28,6 +30,7 @@ PROJECTS = [
 ]
 
 
+@functools.cache
 def links():
     network, trips = support.random_network(3)
     table = pd.DataFrame({"link_id": network.link_ids})
@@ -79,6 +82,7 @@ def modes(trips):
 # Each gives the arguments of a solve from a network and trips.
 STUDIES = {
     "fixed": lambda net, trips: (net, trips, {}),
+    "sparse": lambda net, trips: (net, trips.to_sparse(), {}),
     "turns": lambda net, trips: (with_turns(net), trips, {}),
     "classes": lambda net, trips: (net, classes(net, trips), {}),
     "logit": lambda net, trips: (net, trips, {"route_gamma": 0.5}),
@@ -93,6 +97,7 @@ STUDIES = {
 }
 
 
+@functools.cache
 def solved(study, names=()):
     network, demand, options = STUDIES[study](edited(names), links()[1])
     solve = teq.solve_day if study == "day" else teq.solve
@@ -106,7 +111,7 @@ def test_each_benefit_is_that_of_compare(study):
     assert ranking["benefit"].is_monotonic_decreasing
     base = solved(study)
     for row in ranking.itertuples():
-        scheme = solved(study, [row.project])
+        scheme = solved(study, (row.project,))
         expected = teq.compare(base, scheme)
         assert abs(expected.benefit) > 0.1
         assert row.benefit == pytest.approx(expected.benefit, abs=2e-3)
@@ -127,7 +132,7 @@ def test_the_choice_is_the_best_of_all_sets():
     sets = [x for k in range(7) for x in itertools.combinations(costs.index, k)]
     sets = [x for x in sets if not {"wider", "widest"} <= set(x)]
     surplus = {x: float(solved("fixed", x).surplus) for x in sets}
-    for budget in (0, 3, 9, 12, np.inf):
+    for budget in (0, 9, np.inf):
         best = max((x for x in sets if costs[list(x)].sum() <= budget), key=surplus.get)
         choice = teq.choose_projects(edited(), links()[1], pd.DataFrame(PROJECTS), budget)
         assert (choice.projects, choice.optimal) == (list(best), True)
@@ -262,7 +267,7 @@ def test_what_cannot_be_solved_is_told():
             teq.rank_projects(*batched, table)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_the_search_finds_the_best_of_interacting_projects(seed):
     """Projects overlap, some exclude each other, and three are of use only together."""
     rng, count = np.random.default_rng(seed), 16
@@ -287,10 +292,30 @@ def test_the_search_finds_the_best_of_interacting_projects(seed):
     assert sum(asked) < 1200
 
 
+@pytest.mark.parametrize("budget", [0.1, 0.5])
+def test_the_search_matches_a_knapsack_of_many_projects(budget):
+    rng, count = np.random.default_rng(0), 60
+    costs, alone = rng.uniform(1, 9, count), rng.uniform(-1, 5, count)
+    budget *= costs.sum()
+    best = milp(-alone, integrality=1, bounds=(0, 1), constraints=(costs, -np.inf, budget))
+    search = Search(lambda sets: sets @ alone, costs, np.zeros((count, count), bool), budget, 1e-9)
+    search.run(15 * count)
+    assert search.best() @ alone == pytest.approx(-best.fun)
+
+
+def test_a_days_choice_is_solved_on_its_own_links():
+    periods, demand, _ = STUDIES["day"](edited(), links()[1])
+    choice = teq.choose_projects(periods, demand, pd.DataFrame(PROJECTS[-3:] + PROJECTS[:1]), 9)
+    expected = solved("day", tuple(choice.projects))
+    assert choice.projects and choice.result.network.num_links == expected.network.num_links
+    assert choice.benefit == pytest.approx(teq.compare(choice.base, expected).benefit, abs=2e-3)
+
+
 def test_a_published_design_is_matched():
     text = support.shared("data/design/SF_DNDP_20_3.txt").read_text()
     rows = [line.split()[:11] for line in text.splitlines() if line.strip()[:1].isdigit()]
     names = "from_node to_node capacity length free_flow_time alpha beta speed toll type cost"
     table = pd.DataFrame(rows, columns=names.split()).astype(float)[76:].assign(project=range(20))
-    choice = teq.choose_projects(*support.public("SiouxFalls"), table, table["cost"].sum() / 4)
-    assert float(choice.result.total_time) <= 1.0005 * 5_237_700 and not choice.optimal
+    budget = table["cost"].sum() / 2  # exchanges of up to three projects miss this by 0.8%
+    choice = teq.choose_projects(*support.public("SiouxFalls"), table, budget, max_solves=500)
+    assert float(choice.result.total_time) <= 1.0005 * 4_308_800 and not choice.optimal

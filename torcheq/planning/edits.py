@@ -446,6 +446,10 @@ class _Rows:
         for option, name in ("time_unit", "free_flow_time"), ("length_unit", "length"):
             fields[name] = fields[name] * self._factor(option, getattr(links._features, option))
 
+        if self.network._features.length_unit and not fields["length"].all():
+            text = "a new link has no length, so the change in vehicle-distance leaves it out."
+            table.source.warn(text, kind="no length")
+
         for k, number in enumerate(map(str, links.link_ids)):
             row = int(rows[int(number.removesuffix(BACK)) - 1])
             ends = self._nodes[int(links.tail[k])], self._nodes[int(links.head[k])]

@@ -207,19 +207,24 @@ def project_map(
     benefits, strands = np.zeros(network.num_links), np.zeros(network.num_links, bool)
     sizes = ranking["benefit"].abs().mask(ranking["verdict"] == "strands trips", np.inf)
     largest_first = ranking.loc[sizes.sort_values(ascending=False, kind="stable").index]
-    for name, verdict, benefit in largest_first[["project", "verdict", "benefit"]].values[::-1]:
+    rows = largest_first[["project", "verdict", "benefit"]].to_numpy(object)
+    for name, verdict, benefit in rows[::-1]:
         if verdict in ("gain", "harmful"):
             benefits[links[name]] = benefit
         strands[links[name]] |= verdict == "strands trips"
     edited = np.isin(np.arange(network.num_links), np.concatenate([*links.values()]))
     streets = _streets(network, link_shapes(network), road_links(network), edited, zoom, None)
-    streets.bands(abs(benefits), np.where(benefits > 0, BLUE, RED), order=abs(benefits), unit=unit)
+    # A new road may run along an old one, so the narrower band lies on top.
+    streets.bands(abs(benefits), np.where(benefits > 0, BLUE, RED), -abs(benefits), unit)
 
-    names: dict[int, list[str]] = {}
-    for name in largest_first["project"][:MOST_NAMED]:
+    numbers: dict[int, list[str]] = {}
+    lines: list[str] = []
+    for name, verdict, benefit in rows[:MOST_NAMED]:
         if shown := [link for link in links[name] if streets.visible[link]]:
-            names.setdefault(shown[0], []).append(str(name)[:LONGEST_NAME])
-    streets.label({link: "\n".join(lines) for link, lines in names.items()})
+            worth = amount(benefit) if verdict in ("gain", "harmful") else verdict
+            lines.append(f"{len(lines) + 1}  {str(name)[:LONGEST_NAME]}: {worth}")
+            numbers.setdefault(shown[0], []).append(str(len(lines)))
+    streets.label({link: ", ".join(texts) for link, texts in numbers.items()}, lines)
     entries: list[Entry] = [(Patch(color=BLUE), "gain"), (Patch(color=RED), "harm")]
     _legend(streets.ax, entries + streets.mark(strands, "strands trips", "dotted"))
     headline(streets.ax, title, "Width is the benefit or harm. A shared link shows the largest.")

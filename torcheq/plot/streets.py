@@ -131,8 +131,11 @@ class Streets:
         length = np.maximum(np.hypot(*right.T), 1e-300)  # a link may have none
         return (start + end) / 2 + right * (aside * self._extent / 150 / length)[:, None]
 
-    def label(self, texts: Mapping[int, str]) -> None:
-        """Write beside each of some links, on the side of its band."""
+    def label(self, texts: Mapping[int, str], key: Sequence[str]) -> None:
+        """Write beside some links, on the side of their bands, and a ``key`` right of the map."""
+        look: dict[str, Any] = {"color": INK, "size": 8, "parse_math": False}
+        beside = {"transform": self.ax.transAxes, "va": "top", "linespacing": 1.6}
+        self.ax.text(1.02, 0.98, "\n".join(key), **look | beside)
         links = np.array([*texts], dtype=int)
         middles = self.middles(links)
         sides = (self.middles(links, aside=True) - middles) * 150 / self._extent
@@ -140,13 +143,11 @@ class Streets:
             self.ax.annotate(
                 text,
                 middle,
-                xytext=(12 * x, 12 * y),
+                xytext=(10 * x, 10 * y),
                 textcoords="offset points",
                 ha=("right", "center", "left")[round(x) + 1],
                 va=("top", "center", "bottom")[round(y) + 1],
-                color=INK,
-                size=8,
-                parse_math=False,
+                **look,
             )
 
     def key(self, unit: str, samples: Sequence[Artist], values: Iterable[float]) -> None:

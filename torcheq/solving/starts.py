@@ -67,7 +67,7 @@ class Starts:
         if sample not in self._points:
             base, point = sample.together.problem, sample.together.point[[sample.place]]
             if base.periods or problem.periods:
-                self._points[sample] = self._carried_day(base, point, problem)
+                self._points[sample] = self._carried_day(base[[sample.place]], point, problem)
             else:
                 self._points[sample] = self._scheme(base, problem).carried(point)
         return self._points[sample]

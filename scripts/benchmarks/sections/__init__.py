@@ -5,6 +5,7 @@ from .demand import day, demand
 from .engine import hierarchy, logit, skims, threads
 from .gradients import gradients
 from .peers import congestion, peers
+from .projects import projects
 from .regions import metropolis, ranks, release
 from .solves import scaling, solves
 from .sparse import sparse
@@ -33,6 +34,7 @@ _IN_ORDER = (
     misfit,
     scatter,
     turns,
+    projects,
     tables,
 )
 SECTIONS = {section.__name__: section for section in _IN_ORDER}
