@@ -185,10 +185,9 @@ class Yardstick:
             for k in np.flatnonzero(~np.isnan(array(schemes.surplus))):
                 benefits[k] = appraise(base, schemes[k], []).benefits["benefit"].iloc[-1]
             return benefits, strands
-        benefits = sum(
-            weight * (_surplus_of(schemes, name) - _surplus_of(base, name))
-            for name, weight in self._weights.items()
-        )
+        benefits = np.zeros(len(schemes))
+        for name, weight in self._weights.items():
+            benefits += weight * (_surplus_of(schemes, name) - _surplus_of(base, name))
         return np.where(np.isfinite(benefits), benefits, np.nan), strands
 
 

@@ -153,9 +153,7 @@ def load_result(folder: str | PathLike[str]) -> Equilibrium | Day:
     """
     if not isinstance(folder, str | PathLike):
         raise InputError(f"Expected the path of a folder, not {type(folder).__name__}.")
-    path = Path(folder)
-    if path.is_dir() or path.suffix != ".npz":
-        path /= ARCHIVE
+    path = archive_in(Path(folder))
     if not path.is_file():
         raise InputError(f"{folder} holds no saved result: there is no {path}.")
     try:
@@ -167,6 +165,11 @@ def load_result(folder: str | PathLike[str]) -> Equilibrium | Day:
     for loaded in (result, *getattr(result, "periods", {}).values()):
         LOADED_FROM[loaded] = path.absolute()
     return result
+
+
+def archive_in(path: Path) -> Path:
+    """A saved result may be named by its folder or by its archive."""
+    return path / ARCHIVE if path.is_dir() or path.suffix != ".npz" else path
 
 
 def saved_zones(path: Path) -> tuple[Any, ...]:
@@ -237,7 +240,8 @@ def _described_delay(delay: delays.Delay, arrays: Arrays) -> dict[str, Any]:
         return {"name": "Custom", "features": name}
     if user_code(delay):
         return {"name": "Custom"}
-    return {"name": type(delay).__name__, **dataclasses.asdict(delay)}  # type: ignore[call-overload]
+    assert dataclasses.is_dataclass(delay)  # as every built-in one is
+    return {"name": type(delay).__name__, **dataclasses.asdict(delay)}
 
 
 def _read_arrays(path: Path) -> Arrays:

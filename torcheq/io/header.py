@@ -105,8 +105,7 @@ def picked(table: Table) -> Table:
         is_qualifier = name in table.unused and _QUALIFIES_A_ROW.fullmatch(bare(name))
         if bare(name) not in where and (not is_qualifier or source.ignores(name)):
             continue
-        cells = table.unused | {table.names[column]: x for column, x in table.columns.items()}
-        codes, ids = table.with_column(name, cells[name]).coded(name, needed=False)
+        codes, ids = table.with_column(name, table.as_in_file[name]).coded(name, needed=False)
         values = list({loosely(id): id for id in ids if id is not None}.values())
         holds = f"its column {quoted(name)} holds {some_quoted(values, most=10)}"
         if bare(name) in where:

@@ -373,7 +373,7 @@ def terminal_costs_in(source: Source, network: Network, matrix: str | None) -> n
 
 
 def intrazonal_costs_in(source: Source, network: Network, matrix: str | None) -> np.ndarray:
-    """``[zones]``, from a table of zones or from the diagonal of any matrix."""
+    """A diagonal matrix, from a table of zones or from the diagonal of any matrix."""
     sheets = [] if source.format in NOT_TABLES else sheets_of(source)
     layout = with_names(INTRAZONAL_COSTS, source.chosen)
     by_zone = (sheet for sheet in sheets if holds(sheet, layout))
@@ -384,7 +384,7 @@ def intrazonal_costs_in(source: Source, network: Network, matrix: str | None) ->
     if absent := [network.zone_ids[zone] for zone in np.flatnonzero(np.isnan(costs))]:
         text = f"has no cost for zone {some(absent)}. Give one, or let trips there cost nothing"
         source.doubt(text, waiver="missing-zones", kind="missing zones")
-    return np.nan_to_num(costs, posinf=np.inf)
+    return np.diag(np.nan_to_num(costs, posinf=np.inf))
 
 
 def _counted(what: str, pairs: np.ndarray, zones: Sequence[Hashable]) -> str:

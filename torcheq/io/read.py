@@ -22,7 +22,7 @@ from .networks.files import network_in
 from .networks.options import NetworkOptions
 from .report import reading
 from .source import PathLike, Source, as_path
-from .trips import demand_in, read_trips
+from .trips import NOT_TRIPS, read_trips
 
 
 class TableOptions(TypedDict, total=False):
@@ -150,7 +150,9 @@ def read_demand(
         network = _checked(network)
         what = f"without sparse=True, a matrix for {network.num_zones:,} zones, which the network"
         source.require_size(0 if sparse else 8 * network.num_zones**2, f"{what} has,")
-        trips = demand_in(source, network, matrix, lookup, user_class, unreachable, sparse)
+        trips = read_trips(source, network, matrix, lookup, user_class, unreachable, sparse)
+        if isinstance(trips, tuple):
+            raise source.error(NOT_TRIPS)
         return torch.as_tensor(trips, device="cpu")
 
 

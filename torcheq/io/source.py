@@ -295,6 +295,11 @@ class Source:
             text = f"is damaged, cut short or not {format} ({cause})."
             raise self.error(text, kind=DAMAGED) from None
 
+    @property
+    def stem(self) -> str:
+        """The name that the files of one set share, such as a Shapefile's, in lower case."""
+        return Path(self.path.name.lower().removesuffix(".gz")).stem
+
     def open(self) -> IO[bytes]:
         """The content, unpacked if it is gzip."""
         try:

@@ -94,6 +94,11 @@ class Table:
         names = self.names if column in self else self.names | {column: column}
         return replace(self, columns=self.columns | {column: cells}, names=names)
 
+    @property
+    def as_in_file(self) -> dict[str, np.ndarray]:
+        """Every column, read or not, under the file's name for it."""
+        return self.unused | {self.names[column]: cells for column, cells in self.columns.items()}
+
     # Columns as numbers
 
     @cached_property

@@ -10,10 +10,10 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from itertools import chain
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from ..errors import InputError, Message, Option, require_choice, some
 from ..network import Network
@@ -38,6 +38,8 @@ from .staging import SUMMARY, listed
 from .table import BY_CLASS, Table, class_rows, of_class
 from .vocabulary import TRIPS, is_total
 
+NOT_TRIPS = "holds zone totals, not trips. Totals are for the two-stage model."
+
 
 def read_trips(
     source: Source,
@@ -47,7 +49,7 @@ def read_trips(
     user_class: str | None = None,
     unreachable: str = "error",
     sparse: bool | None = False,
-) -> Any:
+) -> np.ndarray | Tensor | tuple[np.ndarray, np.ndarray]:
     """Trips ``[zones, zones]``, or departures and arrivals if those are what the file holds.
 
     With ``unreachable="drop"``, the trips of unknown zones are added to the report's ``dropped``.
@@ -61,17 +63,19 @@ def read_trips(
     size = network.num_zones
     if trips.ndim == 2:
         return _sums(origins, trips[:, 0], size), _sums(destinations, trips[:, 1], size)
-    if sparse or (sparse is None and is_worth_listing(np.count_nonzero(trips), size)):
+    if sparse or (sparse is None and is_worth_listing(int(np.count_nonzero(trips)), size)):
         return sparse_matrix(origins, destinations, trips, size)
     source.require_zones(size, ", which the network has,")
     return _sums(origins.astype(int) * size + destinations, trips, size**2).reshape(size, size)
 
 
-def demand_in(source: Source, network: Network, *args: Any, **options: Any) -> np.ndarray:
-    """Trips ``[zones, zones]``. The arguments are those of :func:`read_trips`."""
-    trips = read_trips(source, network, *args, **options)
+def demand_in(
+    source: Source, network: Network, matrix: str | None = None, unreachable: str = "error"
+) -> np.ndarray | Tensor:
+    """Trips ``[zones, zones]``, from a file that must hold those and not totals."""
+    trips = read_trips(source, network, matrix, unreachable=unreachable)
     if isinstance(trips, tuple):
-        raise source.error("holds zone totals, not trips. Totals are for the two-stage model.")
+        raise source.error(NOT_TRIPS)
     return trips
 
 

@@ -13,7 +13,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -25,6 +25,7 @@ from .autodiff import is_tracked, uncompiled
 from .inputs import as_floats, pytree
 
 Ints = NDArray[np.int64]
+Entry = TypeVar("Entry", bound=np.generic)
 Floats = NDArray[np.float64]
 
 LEAST_ZONES = 500  # with fewer, dense matrices are small, and the compiled loop may take them
@@ -61,7 +62,7 @@ class Pairs:
         """The dense rows of some origins, ``[..., origins, zones]``. They may be a view."""
         return matrices[..., origins.start : origins.stop, :]
 
-    def pick(self, rows: NDArray[np.generic], origins: range) -> NDArray[np.generic]:
+    def pick(self, rows: NDArray[Entry], origins: range) -> NDArray[Entry]:
         """Of the dense ``rows`` of some origins, the entries that a matrix has :meth:`at` them."""
         return rows
 
@@ -148,7 +149,7 @@ class PairList(Pairs):
         dense[..., self._within(origins)] = matrices[..., 0, self.at(origins)[1]]
         return dense.reshape(*batch, len(origins), self.zones)
 
-    def pick(self, rows: NDArray[np.generic], origins: range) -> NDArray[np.generic]:
+    def pick(self, rows: NDArray[Entry], origins: range) -> NDArray[Entry]:
         return rows.reshape(*rows.shape[:-2], 1, -1)[..., self._within(origins)]
 
     def at(self, origins: range) -> tuple[slice, slice]:

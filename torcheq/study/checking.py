@@ -26,8 +26,7 @@ from ..routing.skim import skim
 from ..solving.calls import solve
 from .demand_models import ClassModel, Scenario
 from .loading import of_class
-from .outputs import Counts
-from .runs import plan_for
+from .outputs import Counts, plan_for
 from .settings import OutputSettings, Study, Task
 
 _MOST_ZONES_WITHOUT_DEMAND = 4000  # for which all pairs are routed although no trips ask for it

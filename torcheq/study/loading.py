@@ -11,10 +11,9 @@ from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from copy import copy
 from dataclasses import fields, replace
-from difflib import get_close_matches
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 import torch
@@ -34,13 +33,13 @@ from ..io.report import Reading, Report, listing
 from ..io.source import Source, as_path
 from ..io.staging import SUMMARY, listed, note_input, read_index
 from ..io.table import spelling_of
-from ..io.trips import check_alone, classes_in, read_trips
+from ..io.trips import NOT_TRIPS, check_alone, classes_in, read_trips
 from ..io.vocabulary import bare
 from ..network import FACTORS, Network
 from ..network.uses import barred_links
 from ..solving.arguments import named_links
 from ..solving.pivots import without_removed
-from .notation import DELAYS, MatrixFile, NamedDelay, split_link_ids
+from .notation import DELAYS, MatrixFile, NamedDelay, did_you_mean, split_link_ids
 from .saved_base import SavedBases
 from .settings import (
     NO_COLUMN,
@@ -52,6 +51,7 @@ from .settings import (
     ReadingSettings,
     Study,
     Task,
+    Trips,
     TripSettings,
     changed,
     classes_in_file,
@@ -59,7 +59,7 @@ from .settings import (
     stated,
 )
 
-Trips = TypeVar("Trips", ClassSettings, PurposeSettings)
+Reader: TypeAlias = Callable[..., np.ndarray | Tensor]
 
 _MOST_LIKELY_PCE = 10  # even a road train counts for less
 _MOST_LIKELY_RATE = 10
@@ -189,8 +189,7 @@ class Inputs:
     def trips(self, user: TripSettings | None, may_be_sparse: bool = False) -> Tensor:
         """A class's matrix, ``[zones, zones]``."""
         if self.holds_totals(user):
-            fault = "holds zone totals, not trips. Totals are for the two-stage model."
-            self.report.fail(Message(fault, place=str(self.demand_file(user))))
+            self.report.fail(Message(NOT_TRIPS, place=str(self.demand_file(user))))
         elif (trips := self._demand(user)) is not None:
             if trips.is_sparse and not may_be_sparse:
                 source = self.source(cast(Path, self.demand_file(user)))
@@ -268,9 +267,7 @@ class Inputs:
             return sites_by_class(self.source(path), self.network.to("cpu"), names, fitted)
         return {}
 
-    def read(
-        self, reader: Callable[..., np.ndarray], role: str, file: MatrixFile, **options: object
-    ) -> Tensor:
+    def read(self, reader: Reader, role: str, file: MatrixFile, **options: object) -> Tensor:
         """The matrix that ``reader(source, network, matrix, **options)`` finds in a file."""
         self.paths[role] = file.path
         report = self.report
@@ -278,7 +275,7 @@ class Inputs:
         values = self._stand_in
         with report.catching():
             read = reader(self.source(file.path), self.network.to("cpu"), file.matrix, **options)
-            values = torch.from_numpy(read if read.ndim == 2 else np.diag(read)).to(values.device)
+            values = torch.as_tensor(read, device=values.device)
         for found, earlier in told:
             found[earlier:] = [_advising_name(message, file.path) for message in found[earlier:]]
         return values
@@ -553,8 +550,7 @@ def _faults_of_day(study: Study) -> Iterator[str]:
     periods = [period.name for period in study.periods]
 
     def unknown(noun: str, name: str, known: list[str]) -> str:
-        nearest = get_close_matches(name, known, n=1)
-        advice = f"Did you mean {nearest[0]}?" if nearest else f"There is {some(known) or 'none'}."
+        advice = did_you_mean(name, known) or f"There is {some(known) or 'none'}."
         return f"names the {noun} {name!r}, which the day lacks. {advice}"
 
     for user in study.classes:

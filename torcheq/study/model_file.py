@@ -21,13 +21,13 @@ The settings themselves are defined in ``settings``. This module only says which
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from ..errors import InputError, Message
+from ..io.report import Report
 from . import notation
 from .settings import (
     PRICE_SETTINGS,
@@ -41,13 +41,13 @@ from .settings import (
     ReadingSettings,
     SolverSettings,
     Study,
+    Trips,
     from_keys,
     spelled_keys,
     toml_in,
 )
 
 T = TypeVar("T")
-Trips = TypeVar("Trips", ClassSettings, PurposeSettings)
 Table = Mapping[str, Any]
 
 _PARTS = {
@@ -70,15 +70,15 @@ _CLASS_KEYS_IN_PERIOD = (*PRICE_SETTINGS, "closed_links")
 def read_model_file(file: Path) -> tuple[Study, OutputSettings]:
     """What a model file says. One error lists the faults of all its tables."""
     table = _with_underscores(toml_in(file))
-    reader = _Reader(file)
+    reader = _Reader(file, report := Report())
     place, folder = str(file), file.parent
-    with reader.catching():
+    with report.catching():
         notation.require_known_keys(table, _KEYS, place)
     parts: dict[str, Any] = {}
     for name, kind in _PARTS.items():
-        with reader.catching():
+        with report.catching():
             parts[name] = from_keys(kind, table, place, folder)
-    with reader.catching():
+    with report.catching():
         if "network" not in table:
             raise InputError('name the links, as in network = "links.csv".', place=place)
         parts["network_file"] = _path(table, "network", place, folder)
@@ -89,26 +89,16 @@ def read_model_file(file: Path) -> tuple[Study, OutputSettings]:
         parts["classes"] = reader.tables(table, "classes", partial(_trips, ClassSettings))
     parts["purposes"] = reader.tables(table, "purposes", partial(_trips, PurposeSettings))
     parts["periods"] = reader.tables(table, "periods", reader.period)
-    if reader.faults:
-        first, *others = reader.faults
-        raise InputError(first, *(Message("\n", fault) for fault in others))
+    report.finish()
     outputs = parts.pop("outputs")
     return Study(**parts, model_file=file), outputs
 
 
-class _Reader:
-    """Reads the tables of one file, and goes on past their ``faults``."""
+class _Reader(NamedTuple):
+    """Reads the tables of one file, and goes on past their faults."""
 
-    def __init__(self, file: Path) -> None:
-        self.file = file
-        self.faults: list[Message] = []
-
-    @contextmanager
-    def catching(self) -> Iterator[None]:
-        try:
-            yield
-        except InputError as error:
-            self.faults.append(error.message)
+    file: Path
+    report: Report
 
     def tables(
         self, parent: Table, key: str, read: Callable[[str, Table, str, Path], T], prefix: str = ""
@@ -117,12 +107,12 @@ class _Reader:
         tables = parent.get(key, {})
         if not isinstance(tables, dict) or not all(isinstance(x, dict) for x in tables.values()):
             fault = f"give each of the {key} a table of its own, as in [{prefix}{key}.NAME]."
-            self.faults.append(Message(fault, place=str(self.file)))
+            self.report.fail(Message(fault, place=str(self.file)))
             return []
         found = []
         for name, table in tables.items():
             place = f"{self.file}, [{prefix}{key}.{name}]"
-            with self.catching():
+            with self.report.catching():
                 found.append(read(name, _with_underscores(table), place, self.file.parent))
         return found
 

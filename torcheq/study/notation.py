@@ -121,12 +121,16 @@ def named_keys(text: str, what: str, example: str) -> tuple[str, dict[str, str]]
     return name, keys
 
 
+def did_you_mean(name: str, known: Iterable[str]) -> str:
+    """A question that names the nearest of the ``known`` names, or "" if none is near."""
+    return "".join(f"Did you mean {near}?" for near in get_close_matches(name, known, n=1))
+
+
 def require_known_keys(keys: Iterable[str], known: Collection[str], place: str) -> None:
     faults = []
     for key in keys:
         if key not in known:
-            nearest = get_close_matches(key.casefold(), known, n=1)
-            advice = f"Did you mean {nearest[0]}?" if nearest else f"Use {', '.join(known)}."
+            advice = did_you_mean(key.casefold(), known) or f"Use {', '.join(known)}."
             faults.append(f"there is no key {key!r}. {advice}")
     if faults:
         raise InputError(f"\n{place}: ".join(faults), place=place)
@@ -170,8 +174,8 @@ def matrix_files(values: Sequence[object], what: str, folder: Path) -> tuple[Mat
     return tuple(matrix_file(value, what, folder) for value in values)
 
 
-def intrazonal_costs(value: object, what: str, folder: Path) -> Nearest | MatrixFile:
-    """A file, or ``nearest[:ZONES[:SHARE]]``."""
+def nearest(value: object, what: str, folder: Path) -> Nearest:
+    """``nearest[:ZONES[:SHARE]]``."""
     match str(value).split(":"):
         case ["nearest"]:
             return Nearest()
@@ -179,18 +183,12 @@ def intrazonal_costs(value: object, what: str, folder: Path) -> Nearest | Matrix
             return Nearest(int(zones))
         case ["nearest", zones, share] if zones.isdecimal() and int(zones):
             return Nearest(int(zones), number(share, f"{what}: the share"))
-        case ["nearest", *_]:
-            raise InputError(
-                f"{what} takes nearest:ZONES:SHARE, as in nearest:3:0.5, not {value!r}."
-            )
-    return matrix_file(value, what, folder)
+    raise InputError(f"{what} takes nearest:ZONES:SHARE, as in nearest:3:0.5, not {value!r}.")
 
 
-def nearest(value: object, what: str, folder: Path) -> Nearest:
-    rule = intrazonal_costs(value, what, folder)
-    if not isinstance(rule, Nearest):
-        raise InputError(f"{what} takes nearest:ZONES:SHARE, as in nearest:3:0.5, not {value!r}.")
-    return rule
+def intrazonal_costs(value: object, what: str, folder: Path) -> Nearest | MatrixFile:
+    parser = nearest if str(value).split(":")[0] == "nearest" else matrix_file
+    return parser(value, what, folder)
 
 
 def modes(texts: Sequence[str], what: str, folder: Path) -> tuple[Mode, ...]:

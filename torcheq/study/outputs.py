@@ -34,6 +34,7 @@ from ..analysis.select_link import selected_by_pair
 from ..analysis.skim_tables import SkimOptions
 from ..analysis.validation import Sites, validation
 from ..day import Day
+from ..demand import Modes
 from ..equilibrium import Equilibrium
 from ..errors import ConvergenceError, InputError, Message, Option, require_extra, some, warn
 from ..io.labels import Index
@@ -107,32 +108,6 @@ class OutputPlan:
     period_counts: dict[str, Counts] = dataclasses.field(default_factory=dict)
     link_sets: dict[Hashable, list[Hashable]] = dataclasses.field(default_factory=dict)
     zone_pairs: list[tuple[Hashable, Hashable]] = dataclasses.field(default_factory=list)
-
-    @classmethod
-    def of(cls, settings: OutputSettings, scenario: Scenario, fits_counts: bool) -> OutputPlan:
-        """A plan with the counts read, and with the links and zones found in the network."""
-        inputs = scenario.inputs
-        # A day lists turns if any of its periods does.
-        with_turns = (x for x in scenario.periods.values() if x.turn_links is not None)
-        plan = cls(settings, next(with_turns, inputs.network), [*scenario.periods])
-        if settings.counts is not None:
-            plan.counts = inputs.counts(settings.counts, fits_counts)
-            if plan.periods:
-                plan.counts = _without_geh(plan.counts)
-        for name, of_period in scenario.by_period.items():
-            if of_period.period.counts is not None:
-                plan.period_counts[name] = _period_counts(of_period, of_period.period.counts)
-                merge_readings(inputs.report.readings, of_period.report.readings, name)
-        for text in settings.select_link:
-            with inputs.report.catching():
-                ids = _link_ids(inputs.network, text)
-                plan.link_sets[name_of_set(ids)] = ids
-        for origin, destination in settings.list_routes:
-            with inputs.report.catching():
-                pair = _zone_id(inputs.network, origin), _zone_id(inputs.network, destination)
-                if pair not in plan.zone_pairs:
-                    plan.zone_pairs.append(pair)
-        return plan
 
     def require_possible(
         self, more_names: Iterable[str], *, classes: Sequence[str] = (), modes: bool = False
@@ -266,6 +241,48 @@ class OutputPlan:
             figure = plot.flow_map(result, selected_flows[label], title=title, mark=ids, zoom=zoom)
             figures[f"select_link_{number}.png"] = figure
         return figures
+
+
+def plan_for(
+    scenario: Scenario,
+    settings: OutputSettings,
+    more_names: Iterable[str] = (),
+    fits_counts: bool = False,
+) -> OutputPlan:
+    """The last step of reading a study: its counts, and the links and zones that outputs name.
+
+    The caller will add files of ``more_names``.
+    """
+    inputs = scenario.inputs
+    # A day lists turns if any of its periods does.
+    with_turns = (x for x in scenario.periods.values() if x.turn_links is not None)
+    plan = OutputPlan(settings, next(with_turns, inputs.network), [*scenario.periods])
+    if settings.counts is not None:
+        plan.counts = inputs.counts(settings.counts, fits_counts)
+        if plan.periods:
+            plan.counts = _without_geh(plan.counts)
+    for name, of_period in scenario.by_period.items():
+        if of_period.period.counts is not None:
+            plan.period_counts[name] = _period_counts(of_period, of_period.period.counts)
+            merge_readings(inputs.report.readings, of_period.report.readings, name)
+    for text in settings.select_link:
+        with inputs.report.catching():
+            ids = _link_ids(inputs.network, text)
+            plan.link_sets[name_of_set(ids)] = ids
+    for origin, destination in settings.list_routes:
+        with inputs.report.catching():
+            pair = _zone_id(inputs.network, origin), _zone_id(inputs.network, destination)
+            if pair not in plan.zone_pairs:
+                plan.zone_pairs.append(pair)
+
+    has_modes = any(isinstance(model.demand, Modes) for model in scenario.models)
+    classes = [user.name for user in scenario.study.classes]
+    plan.require_possible(more_names, classes=classes, modes=has_modes)
+    if inputs.report.ok:
+        inputs.refuse_idle_choices(scenario.study.reading)
+        for of_period in scenario.by_period.values():
+            of_period.refuse_idle_choices(of_period.period.reading)
+    return plan
 
 
 def _period_counts(inputs: Inputs, path: Path) -> Counts:

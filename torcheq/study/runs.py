@@ -7,7 +7,7 @@ unwritten. A solve that stops short raises nothing: its result is marked, and th
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -28,7 +28,7 @@ from ..analysis.measures import (
     total_cost,
 )
 from ..day import Day
-from ..demand import Gravity, Modes
+from ..demand import Gravity
 from ..equilibrium import Equilibrium
 from ..errors import (
     ConvergenceError,
@@ -38,7 +38,7 @@ from ..errors import (
     recording_warnings,
     warn,
 )
-from ..io.archive import load_result
+from ..io.archive import archive_in, load_result
 from ..io.matrices import pair_values_in
 from ..io.report import Report, reading
 from ..io.results import comparison_files, comparison_summary, pair_table, units
@@ -55,8 +55,7 @@ from .demand_models import ClassModel, Scenario
 from .loading import Inputs, of_class
 from .model_file import read_model_file
 from .notation import MatrixFile
-from .outputs import OutputPlan, Run, count_figures
-from .saved_base import archive_in
+from .outputs import OutputPlan, Run, count_figures, plan_for
 from .settings import (
     CalibrationSettings,
     ComparisonSettings,
@@ -110,23 +109,6 @@ def _reading(outputs: OutputSettings) -> Iterator[Report]:
     require_writable(outputs.folder)
     with reading() as report:
         yield report
-
-
-def plan_for(
-    scenario: Scenario,
-    outputs: OutputSettings,
-    more_names: Iterable[str] = (),
-    fits_counts: bool = False,
-) -> OutputPlan:
-    plan = OutputPlan.of(outputs, scenario, fits_counts)
-    has_modes = any(isinstance(model.demand, Modes) for model in scenario.models)
-    classes = [user.name for user in scenario.study.classes]
-    plan.require_possible(more_names, classes=classes, modes=has_modes)
-    if scenario.inputs.report.ok:
-        scenario.inputs.refuse_idle_choices(scenario.study.reading)
-        for period in scenario.study.periods:
-            scenario.by_period[period.name].refuse_idle_choices(period.reading)
-    return plan
 
 
 def _attempt(

@@ -26,9 +26,10 @@ from torch import Tensor
 from .. import delays
 from ..analysis.measures import Result, first_period, periods_of
 from ..day import Day, PurposeResult
+from ..delays.custom import user_code
 from ..equilibrium import ClassResult, toll_of
 from ..errors import InputError, Option, Part, some, warn
-from ..io.archive import ARCHIVE, load_result
+from ..io.archive import ARCHIVE, archive_in, load_result
 from ..io.labels import Index
 from ..io.staging import SUMMARY, note_input, read_index
 from ..network import FACTORS, Network
@@ -246,7 +247,7 @@ class SavedBase:
         if settings.through_zones is None and (closed_zones.all() or not closed_zones.any()):
             inherited["through_zones"] = not closed_zones.any()
         if settings.delay is None and roads.delay != delays.BPR():
-            if _holds_code(roads.delay):
+            if user_code(roads.delay):
                 raise InputError(
                     f"{self.path} had a custom delay function, which is code and was not saved. "
                     "State the one to use with ",
@@ -437,14 +438,3 @@ class SavedBase:
                     f"{path} already shaped the trips in {self.path}, and would act on them again. "
                     "On top of a base, give only the changes, in a file of another name."
                 )
-
-
-def archive_in(path: Path) -> Path:
-    """A saved result may be named by its folder or by its archive."""
-    return path if path.suffix == ".npz" else path / ARCHIVE
-
-
-def _holds_code(delay: delays.Delay) -> bool:
-    if isinstance(delay, delays.ByType):
-        return any(map(_holds_code, [*delay.delays.values(), delay.default]))
-    return isinstance(delay, delays.Custom)

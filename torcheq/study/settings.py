@@ -24,9 +24,11 @@ from . import notation
 from .notation import MatrixFile, Mode, NamedDelay, Nearest, Parser
 
 if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
+
     from ..delays import Delay
 
-Settings = TypeVar("Settings")
+Settings = TypeVar("Settings", bound="DataclassInstance")
 
 
 @dataclass(frozen=True)
@@ -98,13 +100,13 @@ def _table(kind: Parser, help: str, metavar: str) -> Any:
     return setting(kind, help, metavar, repeats=True)
 
 
-def keys_of(settings: Any) -> dict[str, Key]:
+def keys_of(settings: DataclassInstance | type) -> dict[str, Key]:
     """Each setting of a dataclass, by the name of its field."""
     fields = dataclasses.fields(settings)
     return {field.name: field.metadata["key"] for field in fields if "key" in field.metadata}
 
 
-def stated(settings: Any) -> dict[str, Any]:
+def stated(settings: DataclassInstance) -> dict[str, Any]:
     """The settings that differ from their defaults, by name."""
     values = {name: getattr(settings, name) for name in keys_of(settings)}
     return {name: value for name, value in values.items() if value != getattr(type(settings), name)}
@@ -139,7 +141,7 @@ def changed(settings: Settings, changes: Mapping[str, Any]) -> Settings:
             merged[name] = {**old, **new}
         elif name in ("ignore", "keep", "zeros"):
             merged[name] = (*old, *new)
-    return dataclasses.replace(settings, **{**changes, **merged})  # type: ignore[type-var]
+    return dataclasses.replace(settings, **{**changes, **merged})
 
 
 @dataclass(frozen=True)
@@ -386,6 +388,9 @@ class PurposeSettings(TripSettings):
     @property
     def rows_taken(self) -> str | None:
         return self.rows
+
+
+Trips = TypeVar("Trips", ClassSettings, PurposeSettings)
 
 
 @dataclass(frozen=True)

@@ -139,14 +139,11 @@ def _index_only_counts_rows(frame: pd.DataFrame) -> bool:
 
 def dbf_sheets(source: Source) -> list[Sheet]:
     """The table in a DBF file, or in that of a Shapefile."""
-    stem = source.path.name.lower().removesuffix(".gz").rpartition(".")[0]
-    data = (source.beside(f"{stem}.dbf") or source).content()
-    rows, head_bytes, row_bytes = struct.unpack_from("<4xIHH", data.ljust(12, b"\xff"))
-    if len(data) < head_bytes + rows * row_bytes:
+    data = (source.beside(f"{source.stem}.dbf") or source).content()
+    if dbf_rows(source, data) is None:
         raise source.error("is damaged, or cut short of the rows that it declares.", kind=DAMAGED)
-    source.require_size(rows * head_bytes / 4, "its cells")  # a column has 32 bytes of the head
     read = source.library("pyogrio.raw").read
-    code_page = source.beside(f"{stem}.cpg")
+    code_page = source.beside(f"{source.stem}.cpg")
     heard = warnings.catch_warnings(record=True, action="always", category=RuntimeWarning)
     # GDAL knows this format only by a file's name, and would follow other files beside it.
     with TemporaryDirectory() as folder, source.decoding("a DBF table"), heard as faults:
@@ -160,6 +157,15 @@ def dbf_sheets(source: Source) -> list[Sheet]:
         raise source.error("is damaged, or has no columns.", kind=DAMAGED)
     frame = pd.DataFrame(dict(zip(about["fields"], columns, strict=True)))
     return _only_sheet(source, frame)
+
+
+def dbf_rows(source: Source, data: bytes) -> int | None:
+    """How many rows a DBF file declares, or None if it has not that many."""
+    rows, head_bytes, row_bytes = struct.unpack_from("<4xIHH", data.ljust(12, b"\xff"))
+    if not head_bytes or len(data) < head_bytes + rows * row_bytes:
+        return None
+    source.require_size(8 * rows * (head_bytes // 32), "its cells")  # 32 bytes describe a column
+    return rows
 
 
 def _only_sheet(source: Source, frame: pd.DataFrame) -> list[Sheet]:

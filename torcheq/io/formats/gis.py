@@ -33,6 +33,7 @@ from ..report import quoted, some_quoted, spans
 from ..source import DAMAGED, Source, file_in
 from ..table import Grid, Table
 from ..vocabulary import LINKS, NODES, Layout, bare
+from .binary import dbf_rows
 
 if TYPE_CHECKING:
     from pyproj import CRS
@@ -89,9 +90,8 @@ def layers_in(source: Source) -> Layers:
             return layers_in(source.at(project))
         return _shapefile_layers(source, _contents(source, source.path))
     if source.format == "shapefile":
-        stem = source.path.name.lower().removesuffix(".gz").rpartition(".")[0]
         files = _contents(source, source.path.parent)
-        parts = {path: read for path, read in files.items() if path.stem.lower() == stem}
+        parts = {path: read for path, read in files.items() if path.stem.lower() == source.stem}
         return _shapefile_layers(source, parts)
     if source.format == "zip":
         return _zipped_layers(source)
@@ -373,11 +373,8 @@ def _require_whole(source: Source, parts: dict[str, bytes]) -> None:
         mark, words = struct.unpack_from(">I20xI", parts[suffix].ljust(100, b"\0"))
         if mark != _SHAPEFILE_MARK or not 100 <= 2 * words <= len(parts[suffix]):
             raise damaged(suffix)
-    rows, header_bytes, row_bytes = struct.unpack_from("<IHH", parts[".dbf"].ljust(100, b"\0"), 4)
-    if not header_bytes or header_bytes + rows * row_bytes > len(parts[".dbf"]):
-        raise damaged(".dbf")
-    source.require_size(8 * rows * (header_bytes // 32), "its cells")  # 32 bytes describe a column
-    if rows != (len(parts[".shx"]) - 100) // 8:  # the index has 8 bytes for each feature
+    features = (len(parts[".shx"]) - 100) // 8  # the index has 8 bytes for each
+    if dbf_rows(source, parts[".dbf"]) != features:
         raise damaged(".dbf")
 
 

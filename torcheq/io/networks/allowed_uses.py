@@ -9,7 +9,7 @@ user class is the business of ``network/uses.py``.
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 from pandas.api.types import is_list_like
@@ -58,7 +58,7 @@ def allowed_uses(table: Table, options: NetworkOptions) -> list[Uses | None]:
 
 
 def split_uses(cell: object) -> list[str]:
-    names = list(cell) if is_list_like(cell) else [cell]  # type: ignore[call-overload]
+    names = cell if isinstance(cell, Iterable) and is_list_like(cell) else [cell]
     words = (re.split("[,;|]", str(name)) for name in names if not is_blank(name))
     return [word.strip() for some_words in words for word in some_words if word.strip()]
 

@@ -20,7 +20,7 @@ from ...network import Network
 from ..formats import gis
 from ..formats.tntp import Tntp, holds_tntp_nodes
 from ..header import holds, read_grid, read_table, sheets_of, table_in
-from ..labels import Index
+from ..labels import Index, lacking
 from ..matrices import looks_like_matrix
 from ..source import Source, file_in
 from ..table import Grid, Table
@@ -207,9 +207,7 @@ def _nodes_beside(source: Source, options: NetworkOptions) -> Path | None:
 
 def _with_all_nodes(nodes: Table, links: Table) -> Table:
     """A layer of nodes may hold the centroids alone. This adds a blank row for each other node."""
-    ids = node_ids_of(links)
-    places = Index(nodes.ids("node", needed=False)).find(ids)
-    more = [id for id, place in zip(ids, places, strict=True) if place < 0]
+    more = lacking(node_ids_of(links), nodes.ids("node", needed=False))
     if not more:
         return nodes
     nodes.source.note(f"lacks node {some(more)}, which links name.")

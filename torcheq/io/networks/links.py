@@ -120,8 +120,7 @@ def unzoned_network(
 
 def node_ids_of(table: Table) -> list[Hashable]:
     """The nodes that the links name: numbers rising, and then the rest."""
-    named = (id for end in ENDS for id in table.coded(end, needed=False)[1])
-    ids = ordered(id for id in named if id is not None)
+    ids = ordered(id for end in ENDS for id in table.coded(end, needed=False)[1])
     texts = [] if table.verbatim else [id for id in ids if isinstance(label(id), str)]
     cases = Counter(map(loosely, texts))
     # A slip of the hand makes a node of its own.
@@ -135,7 +134,7 @@ def node_ids_of(table: Table) -> list[Hashable]:
 
 def _with_kept_columns(table: Table, names: Sequence[str]) -> Table:
     """The table with ``kept 0``, ``kept 1`` and so on for these columns, or their pairs."""
-    cells = table.unused | {table.names[column]: table.columns[column] for column in table.columns}
+    cells = table.as_in_file
     found: dict[str, str] = {}
     for place, name in enumerate(names):
         roles = {bare(f"{name} {way}"): f"kept {place}_{way}" for way in WAYS}

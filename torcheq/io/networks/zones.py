@@ -22,7 +22,7 @@ import torch
 from ...errors import InputError, Option, some
 from ...network import LINK_FIELDS, Network
 from ...numerics.deferred import csgraph, sparse
-from ..labels import Index, label, ordered
+from ..labels import Index, label, lacking, ordered
 from ..source import PathLike, Source, file_in
 from ..table import Table
 from ..trips import zones_in
@@ -123,17 +123,17 @@ def _with_marked_zones(
             zones[node] = network.node_ids[node]
         members[label(zones[node])].append(node)
     nodes_by_zone = {}
-    for zone in ordered(zone for zone in zones if zone is not None):
+    for zone in ordered(zones):
         within = members[label(zone)]
         # Beside a zone's centroid, its other nodes merely lie within it.
         nodes_by_zone[zone] = [node for node in within if centroids[node]] or within
     areas = {zone: within for zone, within in nodes_by_zone.items() if len(within) > 1}
     if areas:
         named = ordered(_zones_named_in(trips, nodes.source, network))
-        strangers = np.array(named, dtype=object)[Index(list(nodes_by_zone)).find(named) < 0]
-        if len(strangers) and (Index(network.node_ids).find(named) >= 0).all():
+        strangers = lacking(named, list(nodes_by_zone))
+        if strangers and not lacking(named, network.node_ids):
             nodes.source.fail(
-                f"has no zone {some(list(strangers))}, but every id in the trips is a node's. "
+                f"has no zone {some(strangers)}, but every id in the trips is a node's. "
                 "To make those nodes the zones, give ",
                 Option("zones", str(trips[0])),
             )
