@@ -45,7 +45,7 @@ def test_the_tutorial_runs_and_prints_what_it_shows(torcheq):
     assert [name for name in named if not Path(name).is_file()] == []
 
 
-@pytest.mark.parametrize("name", ["demo", "check", "run", "assign", "two-stage", "compare"])
+@pytest.mark.parametrize("name", sorted(main.commands.keys() - {"calibrate", "estimate"}))
 def test_every_flag_is_in_the_manual(name):
     options = [p for p in main.commands[name].params if isinstance(p, click.Option)]
     described = set(re.findall(r"--[\w-]+", page("cli.md")))

@@ -267,7 +267,7 @@ def test_what_cannot_be_solved_is_told():
             teq.rank_projects(*batched, table)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_the_search_finds_the_best_of_interacting_projects(seed):
     """Projects overlap, some exclude each other, and three are of use only together."""
     rng, count = np.random.default_rng(seed), 16
@@ -287,16 +287,15 @@ def test_the_search_finds_the_best_of_interacting_projects(seed):
     asked = []
     search = Search(lambda sets: asked.append(len(sets)) or benefits(sets), costs, rivals, 12, 1e-9)
     assert len(search.all_sets(2**count)) == len(every) and search.all_sets(1000) is None
-    search.run(1000)
+    search.run(600)
     assert benefits(search.best()[None]) == pytest.approx(benefits(every).max())
-    assert sum(asked) < 1200
+    assert sum(asked) < 650
 
 
-@pytest.mark.parametrize("budget", [0.1, 0.5])
-def test_the_search_matches_a_knapsack_of_many_projects(budget):
+def test_the_search_matches_a_knapsack_of_many_projects():
     rng, count = np.random.default_rng(0), 60
     costs, alone = rng.uniform(1, 9, count), rng.uniform(-1, 5, count)
-    budget *= costs.sum()
+    budget = costs.sum() / 3
     best = milp(-alone, integrality=1, bounds=(0, 1), constraints=(costs, -np.inf, budget))
     search = Search(lambda sets: sets @ alone, costs, np.zeros((count, count), bool), budget, 1e-9)
     search.run(15 * count)

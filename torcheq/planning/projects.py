@@ -99,7 +99,7 @@ def rank_projects(
 
     Args:
         network, demand: as for :func:`solve`, or the periods and classes of :func:`solve_day`.
-        projects: a table of edits, which the manual's page on formats describes.
+        projects: a table of edits, which the manual's page on planning describes.
         options: those of :func:`solve`, and those of :func:`read_network` that say how to read
             the table, such as ``columns`` and ``hours``. By default ``gap`` is 1e-10, or 1e-12 on
             a small network.
@@ -328,7 +328,7 @@ class Schemes:
             if math.isnan(benefit) and not strands[k]:
                 names = some([repr(self.projects.names[j]) for j in np.flatnonzero(mask)])
                 cause = failure or "It serves trips that the base dropped, at no known gain."
-                is_short = failure and results is not None and results.iterations[k] > 0
+                is_short = failure and results is not None and not math.isnan(results.gap[k])
                 kind = _SHORT if is_short else "no benefit"
                 self._shortfalls.append(Message(cause, kind=kind, place=f"With project {names}"))
             yield _Outcome(benefit, bool(strands[k]), results, k)
@@ -408,6 +408,7 @@ class Search:
         noise: float,
     ) -> None:
         self._benefits, self._costs, self._rivals, self._noise = benefits, costs, rivals, noise
+        self._rival_pairs = np.argwhere(np.triu(rivals))
         self._budget = budget + 1e-14 * abs(costs).sum()  # 0.1 + 0.2 is within 0.3
         self._nothing = np.zeros(len(costs), dtype=bool)
         self._single = np.eye(len(costs), dtype=bool)
@@ -468,7 +469,7 @@ class Search:
                 break
             self.value(near)
 
-    def _surrogate(self, explored: int) -> np.ndarray:
+    def _surrogate(self, explored: int) -> Tensor:
         """Q, by ridge regression on the sets first ``explored``, the best since, and some others.
 
         It is solved for a weight on each set, since the pairs of projects may be far more.
@@ -477,14 +478,17 @@ class Search:
         later = explored + np.argsort(-benefits[explored:], kind="stable")
         others = self._random.permutation(later[_FITTED:])
         fitted = np.r_[:explored, later[:_FITTED], others[:_FITTED]]
-        x = sets[fitted].astype(float)
-        y = benefits[fitted].clip(min=-benefits.max())  # or one disaster would swamp the fit
+        benefits = benefits.clip(min=-benefits.max())  # or one disaster would swamp the fit
+        # In torch, since NumPy's algebra would take every core, whatever the threads allowed.
+        x, y = torch.from_numpy(sets[fitted]).double(), torch.from_numpy(benefits[fitted])
         # The prior expects more of a project alone than of a pair.
         shared, alone, ridge = x @ x.T, 10.0, 0.1
-        weights = np.linalg.solve(shared**2 + alone * shared + ridge * np.eye(len(x)), y)
-        return (x.T * weights) @ x + np.diag(alone * weights @ x)
+        kernel = shared**2 + alone * shared
+        kernel.diagonal().add_(ridge)
+        weights = torch.linalg.solve(kernel, y)
+        return (x.T * weights) @ x + torch.diag(alone * weights @ x)
 
-    def _bred(self, sets: np.ndarray, surrogate: np.ndarray) -> np.ndarray:
+    def _bred(self, sets: np.ndarray, surrogate: Tensor) -> np.ndarray:
         """Unsolved sets that the surrogate rates highly, by crossing and mutating these."""
         count = len(self._costs)
         for _ in range(8 + count // 4):
@@ -495,9 +499,11 @@ class Search:
                 sets = self._fittest(np.concatenate([sets, mutated]), surrogate)
         return sets
 
-    def _fittest(self, sets: np.ndarray, surrogate: np.ndarray) -> np.ndarray:
-        sets = self._unsolved(self._if_allowed(sets))
-        return sets[np.argsort(-((sets @ surrogate) * sets).sum(1), kind="stable")[:_POPULATION]]
+    def _fittest(self, sets: np.ndarray, surrogate: Tensor) -> np.ndarray:
+        sets = self._if_allowed(sets)
+        x = torch.from_numpy(sets).double()
+        ratings = ((x @ surrogate) * x).sum(1).numpy()
+        return self._unsolved(sets[np.argsort(-ratings, kind="stable")])[:_POPULATION]
 
     def _random_sets(self, count: int) -> np.ndarray:
         """Each takes projects in a random order, as far as the budget goes."""
@@ -509,15 +515,15 @@ class Search:
         """Of the projects in a set that exclude each other, at most a random one stays."""
         priority = self._random.random(sets.shape)
         sets = sets.copy()
-        for one, other in np.argwhere(np.triu(self._rivals)):
+        for one, other in self._rival_pairs:
             weaker = np.where(priority[:, one] < priority[:, other], one, other)
             clash = sets[:, one] & sets[:, other]
             sets[clash, weaker[clash]] = False
         return sets
 
     def _allowed(self, sets: np.ndarray) -> np.ndarray:
-        has_rivals = ((sets @ self._rivals.astype(float)) * sets).any(1)
-        return (sets @ self._costs <= self._budget) & ~has_rivals
+        has_rivals = sets[:, self._rival_pairs].all(2).any(1)
+        return ((sets * self._costs).sum(1) <= self._budget) & ~has_rivals
 
     def _if_allowed(self, sets: np.ndarray) -> np.ndarray:
         return sets[self._allowed(sets)]
@@ -527,7 +533,8 @@ class Search:
 
     def _unsolved(self, sets: np.ndarray) -> np.ndarray:
         """Without repeats."""
-        return self._masks(key for key in dict.fromkeys(map(bytes, sets)) if key not in self._known)
+        keys = dict.fromkeys(map(np.ndarray.tobytes, sets))
+        return self._masks([key for key in keys if key not in self._known])
 
     def _masks(self, keys: Iterable[bytes]) -> np.ndarray:
         return np.frombuffer(b"".join(keys), bool).reshape(-1, len(self._costs))
