@@ -381,3 +381,65 @@ def _child(
         tree.sibling[node] = tree.child[parent]
         tree.child[parent] = node
     return node
+
+
+class Steps(NamedTuple):
+    """The nodes of all saved prefix trees but their roots, parents before children.
+
+    Attributes:
+        parent, link: for each step. A child of a root has the parent -1.
+        row: that of the routes which pass it, or -1.
+    """
+
+    parent: Ints
+    link: Ints
+    row: Ints
+
+
+@kernel
+def find_rows(steps: Steps, sizes: Ints) -> bool:
+    """Pass the rows back from the routes' ends, and count each one's steps. False if two meet."""
+    for step in range(len(steps.row) - 1, -1, -1):
+        row, parent = steps.row[step], steps.parent[step]
+        if row < 0:
+            continue
+        sizes[row] += 1
+        if parent >= 0:
+            if steps.row[parent] >= 0 and steps.row[parent] != row:
+                return False
+            steps.row[parent] = row
+    return True
+
+
+@kernel
+def place_steps(steps: Steps, forest: Forest) -> None:
+    """Make nodes of the steps that have a row. Each one's number then takes its row's place."""
+    sizes = np.ones(len(forest.first_node), np.int64)
+    for step in range(len(steps.row)):
+        row, parent = steps.row[step], steps.parent[step]
+        if row >= 0:
+            place = forest.first_node[row] + sizes[row]
+            forest.parent[place] = steps.row[parent] if parent >= 0 else 0
+            forest.link[place] = steps.link[step]
+            steps.row[step] = sizes[row]
+            sizes[row] += 1
+
+
+@kernel
+def find_keys(forest: Forest, graph: NewGraph) -> bool:
+    """Fill in the keys of a forest with a row for each class and zone. False at a broken route."""
+    for row in range(len(forest.first_node) - 1):
+        nodes = slice(forest.first_node[row], forest.first_node[row + 1])
+        parent, link = forest.parent[nodes], forest.link[nodes]
+        key, junction = np.zeros(len(link), np.int64), np.empty(len(link), np.int64)
+        junction[0] = graph.origins[row % len(graph.origins)]
+        for node in range(1, len(link)):
+            if graph.tail[link[node]] != junction[parent[node]]:
+                return False
+            junction[node] = graph.head[link[node]]
+            key[node] = key[parent[node]] + graph.salts[link[node]]
+        for route in range(forest.first_route[row], forest.first_route[row + 1]):
+            if junction[forest.end[route]] != graph.destinations[forest.destination[route]]:
+                return False
+            forest.key[route] = key[forest.end[route]]
+    return True

@@ -23,10 +23,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..kernels.forest import Steps, find_rows
 from ..kernels.jit import Ints
 from ..network.graph import Graph
 from ..numerics.linalg import stacked
-from .host_store import HostRoutes, rows_of_steps, sums_and_firsts
+from .host_store import HostRoutes
 from .store import NEARLY_BEST, RouteStore
 
 if TYPE_CHECKING:
@@ -467,8 +468,10 @@ def _columns_from_host(routes: HostRoutes, layout: Layout) -> Columns:
     held = (origin >= 0) & (origin < len(origins))
     row = (saved["route_class"].astype(np.int64) * len(origins) + origin)[held]
     end = saved["route_end"][held]
-    _, first = sums_and_firsts(saved["step_parent"], saved["step_link"])
-    step_row = rows_of_steps(first, end, row)
+    step_row = np.full(len(saved["step_link"]), -1)
+    step_row[end] = row
+    steps = Steps(saved["step_parent"], saved["step_link"], step_row)
+    find_rows(steps, np.zeros(layout.classes * len(origins), np.int64))
 
     # The roots come first, one for each row that has routes.
     rows = np.unique(row)

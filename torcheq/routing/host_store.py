@@ -34,7 +34,7 @@ from torch import Tensor
 from ..errors import InputError
 from ..kernels import cycle_basis
 from ..kernels import forest as forest_kernels
-from ..kernels.forest import Forest, NewGraph, Task, empty_stack, trimmed, used_widths
+from ..kernels.forest import Forest, NewGraph, Steps, Task, empty_stack, trimmed, used_widths
 from ..kernels.hierarchy import Hierarchy, Metric
 from ..kernels.jit import Flags, Floats, Ints
 from ..kernels.revision import Request, revise
@@ -307,16 +307,8 @@ class HostRoutes(RouteStore):
         if shared := self._shared([self]):
             leaders, groups = shared
             return self.of(leaders).transferred(graph, links, zones).of(groups)
-        target = NewGraph(
-            links=links,
-            zones=zones - self.origins.rows.start,  # a rank's zones keep their places
-            tail=np.ascontiguousarray(graph.tail.numpy()),
-            head=np.ascontiguousarray(graph.head.numpy()),
-            origins=np.ascontiguousarray(graph.origins.numpy()),
-            destinations=np.ascontiguousarray(graph.destinations.numpy()),
-            salts=link_salts(graph),
-            leaving=leaving(graph),
-        )
+        # Under sharding the zones keep their places, and the rows begin at the rank's first.
+        target = _new_graph(graph, links, zones - self.origins.rows.start)
         empty = self.empty(graph, self.classes, shard=self.shard)
         stores = [_transferred(self.parts_of(k), target, empty) for k in range(len(self))]
         return self.concatenate(stores)
@@ -579,6 +571,19 @@ def _unstacked(stack: Forest, sample: int) -> Forest:
     )
 
 
+def _new_graph(graph: Graph, links: Ints, zones: Ints) -> NewGraph:
+    return NewGraph(
+        links=links,
+        zones=zones,
+        tail=np.ascontiguousarray(graph.tail.numpy()),
+        head=np.ascontiguousarray(graph.head.numpy()),
+        origins=np.ascontiguousarray(graph.origins.numpy()),
+        destinations=np.ascontiguousarray(graph.destinations.numpy()),
+        salts=link_salts(graph),
+        leaving=leaving(graph),
+    )
+
+
 def _transferred(parts: Sequence[Part], target: NewGraph, empty: HostRoutes) -> HostRoutes:
     """One sample's ``parts`` on a new graph, cut up as ``empty`` is."""
     by_class = [
@@ -611,8 +616,13 @@ def _joined(forests: Sequence[Forest]) -> Forest:
 
 
 def _to_arrays(parts: Sequence[Part]) -> dict[str, NDArray[Any]]:
-    pieces: list[dict[str, NDArray[Any]]] = []
-    steps = 0
+    num_steps = sum(len(part.forest.link) - len(part.origins) for part in parts)
+    num_routes = sum(len(part.forest.end) for part in parts)
+    index_type = _index_type(num_steps)
+    arrays: dict[str, NDArray[Any]] = {x: np.empty(num_steps, index_type) for x in STEP_COLUMNS}
+    for name in ROUTE_COLUMNS:
+        arrays[name] = np.empty(num_routes, float if name == "route_share" else index_type)
+    steps = routes = 0
     for user_class, origins, forest in parts:
         # Every node but a root becomes a step.
         root = np.repeat(forest.first_node[:-1], np.diff(forest.first_node))
@@ -628,13 +638,11 @@ def _to_arrays(parts: Sequence[Part]) -> dict[str, NDArray[Any]]:
             "route_end": step[forest.first_node[row] + forest.end],
             "route_share": forest.share,
         }
-        pieces.append(piece)
+        for name, values in piece.items():
+            first = steps if name in STEP_COLUMNS else routes
+            arrays[name][first : first + len(values)] = values
         steps += int(is_step.sum())
-    index_type = np.int32 if steps < 2**31 else np.int64
-    arrays = {}
-    for name in STEP_COLUMNS + ROUTE_COLUMNS:
-        column = np.concatenate([piece[name] for piece in pieces])
-        arrays[name] = column.astype(float if name == "route_share" else index_type)
+        routes += len(row)
     return arrays
 
 
@@ -644,47 +652,7 @@ def _from_arrays(arrays: Arrays, graph: Graph, shard: Origins | None = None) -> 
         _well_formed(arrays, graph, classes), "an array is missing, or an index is out of range"
     )
     zones = graph.num_zones
-    parent, link = (arrays[name].astype(np.int64) for name in STEP_COLUMNS)
-    user_class, origin, destination, end = (
-        arrays[name].astype(np.int64) for name in ROUTE_COLUMNS[:4]
-    )
-    share = arrays["route_share"].astype(float)
-    key, first = sums_and_firsts(parent, link_salts(graph)[link])
-    row = user_class * zones + origin
-    step_row = rows_of_steps(first, end, row)
-    pair = np.unique(row * zones + destination, return_inverse=True)[1]
-
-    tail, head = graph.tail.numpy()[link], graph.head.numpy()[link]
-    joined = ((parent < 0) | (head[parent] == tail)).all()
-    departs = (tail[first[end]] == graph.origins.numpy()[origin]).all()
-    arrives = (head[end] == graph.destinations.numpy()[destination]).all()
-    _require(joined and departs and arrives, "a route is broken")
-    _require((step_row[end] == row).all(), "two origins share a step")
-    _require(len(np.unique(end)) == len(end), "a route is listed twice")
-    complete = np.abs(np.bincount(pair, share) - 1) < 1e-9
-    _require((share >= 0).all() and complete.all(), "a pair's shares do not add up to 1")
-
-    # Put each row's steps together, behind a root. Those that lead to no route are left out.
-    rows = classes * zones
-    steps = np.argsort(step_row, kind="stable")[(step_row < 0).sum() :]
-    first_node = np.append(0, (np.bincount(step_row[steps], minlength=rows) + 1).cumsum())
-    place = np.arange(len(steps)) + step_row[steps] + 1
-    node = np.zeros(len(parent) + 1, np.uint32)  # the last is for the parent -1, which is the root
-    node[steps] = place - first_node[step_row[steps]]
-    parents, links = np.zeros((2, first_node[-1]), np.uint32)
-    parents[place] = node[parent[steps]]
-    links[place] = link[steps]
-    order = np.lexsort((key[end], pair))
-    whole = Forest(
-        first_node=first_node,
-        first_route=np.searchsorted(row[order], np.arange(rows + 1)),
-        parent=parents,
-        link=links,
-        destination=destination[order].astype(np.uint32),
-        end=node[end[order]],
-        share=share[order],
-        key=key[end[order]],
-    )
+    whole = _as_forest(arrays, graph, classes * zones)
     empty = HostRoutes.empty(graph, classes, shard=shard)
     return empty.with_forests(
         [
@@ -692,6 +660,51 @@ def _from_arrays(arrays: Arrays, graph: Graph, shard: Origins | None = None) -> 
             for part in empty.parts
         ]
     )
+
+
+def _as_forest(arrays: Arrays, graph: Graph, rows: int) -> Forest:
+    """One forest of well-formed arrays. Steps that lead to no route are left out."""
+    zones = graph.num_zones
+    shape = (rows // zones, zones, zones)
+    pair = np.ravel_multi_index([arrays[name] for name in ROUTE_COLUMNS[:3]], shape)
+    order = pair.argsort(kind="stable")
+    pair, end, share = pair[order], arrays["route_end"][order], arrays["route_share"][order]
+    totals = np.add.reduceat(share, np.flatnonzero(np.diff(pair, prepend=-1)), dtype=float)
+
+    index_type = _index_type(max(len(arrays["step_link"]), rows))
+    parent, link = (np.require(arrays[name], index_type, "CW") for name in STEP_COLUMNS)
+    steps = Steps(parent, link, row=np.full(len(link), -1, index_type))
+    steps.row[end] = pair // zones
+    _require(np.count_nonzero(steps.row >= 0) == len(end), "a route is listed twice")
+    rows_at_ends = steps.row[end]
+    sizes = np.ones(rows, np.int64)  # with the roots
+    _require(forest_kernels.find_rows(steps, sizes), "two origins share a step")
+    forest = Forest(
+        first_node=np.append(0, sizes.cumsum()),
+        first_route=rows_at_ends.searchsorted(np.arange(rows + 1, dtype=index_type)),
+        parent=np.zeros(sizes.sum(), np.uint32),
+        link=np.zeros(sizes.sum(), np.uint32),
+        destination=(pair % zones).astype(np.uint32),
+        end=np.empty(len(end), np.uint32),
+        share=share.astype(float, copy=False),
+        key=np.empty(len(end), np.int64),
+    )
+    forest_kernels.place_steps(steps, forest)
+    forest.end[:] = steps.row[end]
+    same = _new_graph(graph, np.arange(graph.num_links), np.arange(zones))
+    _require(forest_kernels.find_keys(forest, same), "a route is broken")
+    complete = (share >= 0).all() and (abs(totals - 1) < 1e-9).all()
+    _require(complete, "a pair's shares do not add up to 1")
+
+    if ((pair[1:] == pair[:-1]) & (forest.key[1:] < forest.key[:-1])).any():
+        order = np.lexsort((forest.key, pair))
+        for column in (forest.end, forest.share, forest.key):
+            column[:] = column[order]
+    return forest
+
+
+def _index_type(size: int) -> type[np.signedinteger[Any]]:
+    return np.int32 if size < 2**31 else np.int64
 
 
 def _rows_as_stack(forest: Forest, first_row: int, rows: int) -> Forest:
@@ -712,26 +725,6 @@ def _rows_as_stack(forest: Forest, first_row: int, rows: int) -> Forest:
     )
 
 
-def sums_and_firsts(parent: Ints, values: Ints) -> tuple[Ints, Ints]:
-    """Each saved step's sum of ``values`` from its origin, and the first step on the way to it.
-
-    In each round, every step looks twice as far back as before.
-    """
-    sums = np.where(parent < 0, 0, values)
-    first = np.where(parent < 0, np.arange(len(parent)), parent)
-    while (parent[first] >= 0).any():
-        sums = sums + sums[first]
-        first = first[first]
-    return sums + values[first], first
-
-
-def rows_of_steps(first: Ints, end: Ints, row: Ints) -> Ints:
-    """Each saved step's row, or -1, from its ``first`` step and the routes' ends and rows."""
-    row_of_first = np.full(len(first), -1)
-    row_of_first[first[end]] = row
-    return row_of_first[first]
-
-
 def _checked_classes(arrays: Arrays) -> int:
     classes = np.asarray(arrays.get("classes", 0))
     is_number = not classes.shape and classes.dtype.kind in "iu"
@@ -746,8 +739,8 @@ def _well_formed(arrays: Arrays, graph: Graph, classes: int) -> bool:
         if len({len(arrays[name]) for name in names}) > 1:
             return False
     steps = len(arrays["step_link"])
-    ranges: dict[str, tuple[int, int | Ints]] = {
-        "step_parent": (-1, np.arange(steps)),
+    ranges: dict[str, tuple[int, int | NDArray[Any]]] = {
+        "step_parent": (-1, np.arange(steps, dtype=_index_type(steps))),
         "step_link": (0, graph.num_links),
         "route_class": (0, classes),
         "route_origin": (0, graph.num_zones),

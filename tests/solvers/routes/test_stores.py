@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 import torcheq as teq
 from tests import judge
-from tests.support import random_network
+from tests.support import build, random_network
 from torcheq.equilibrium import solved_of
 from torcheq.routing.host_store import HostRoutes
 from torcheq.travellers import Travellers
@@ -72,3 +72,40 @@ def test_the_saved_layout_gives_the_same_routes_back(samples):
     routes = HostRoutes.from_arrays(saved, point.routes.graph)
     np.testing.assert_equal(routes.to_arrays(), saved)
     assert_close(routes.load(point.demand), point.flows)
+
+
+def test_saved_routes_may_come_in_any_order(samples):
+    routes = samples[2].point.routes.on_host()
+    saved = routes.to_arrays()
+    order = np.random.default_rng(0).permutation(len(saved["route_end"]))
+    shuffled = saved | {name: x[order] for name, x in saved.items() if name.startswith("route")}
+    np.testing.assert_equal(HostRoutes.from_arrays(shuffled, routes.graph).to_arrays(), saved)
+
+
+@pytest.mark.parametrize(
+    ("damage", "fault"),
+    [
+        ({"step_link": [1, 1, 1]}, "a route is broken"),
+        ({"route_destination": [2, 2, 2], "route_share": [0.5, 0.5, 1]}, "a route is broken"),
+        ({"route_end": [0, 1, 1]}, "listed twice"),
+        ({"route_origin": [0, 1, 1]}, "two origins share a step"),
+        ({"route_share": [1, 1, 0.5]}, "do not add up to 1"),
+        ({"step_parent": [-1, 1, -1]}, "out of range"),
+    ],
+)
+def test_damaged_routes_are_refused(damage, fault):
+    graph = build([(1, 2, 1, 1), (2, 3, 1, 1)], zones=3)._graph
+    sound = {
+        "step_parent": [-1, 0, -1],
+        "step_link": [0, 1, 1],
+        "route_class": [0, 0, 0],
+        "route_origin": [0, 0, 1],
+        "route_destination": [1, 2, 2],
+        "route_end": [0, 1, 2],
+        "route_share": [1.0, 1.0, 1.0],
+        "classes": 1,
+    }
+    routes = HostRoutes.from_arrays({name: np.array(x) for name, x in sound.items()}, graph)
+    assert routes.load(torch.ones(1, 1, 3, 3).double()).tolist() == [[[2, 2]]]
+    with pytest.raises(teq.InputError, match=fault):
+        HostRoutes.from_arrays({name: np.array(x) for name, x in (sound | damage).items()}, graph)
