@@ -12,7 +12,7 @@ import torcheq as teq
 from tests.support import ROOT, shared
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
-PAGES += ROOT.glob("examples/*.md")
+PAGES += ROOT.glob("examples/**/*.md")
 
 
 def snippets(page):

@@ -127,7 +127,7 @@ def test_the_charts_show_the_results_numbers_and_labels_as_text(result):
         assert f">{label}, mean 92<" in costs
     counts = svg(teq.plot.counts(result, torch.tensor([104, 102, 102, 2, torch.nan])))
     note = "4 counts, 25% within GEH 5. RMSE 86.6, %RMSE 111.7, R² 0.12."
-    for text in ("$x$", r"$\bad$", "&lt;b&gt;", note):
+    for text in ("link $x$", r"link $\bad$", "link &lt;b&gt;", note):
         assert f">{text}<" in counts
 
 

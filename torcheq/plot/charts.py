@@ -30,6 +30,7 @@ from .style import (
     FAINT,
     INK,
     MUTED,
+    PAPER,
     RED,
     SERIES,
     THOUSANDS,
@@ -101,7 +102,7 @@ def trip_costs(
         series.append(_priced("observed", observed, result.skims))
     series = [trips for trips in series if len(trips.costs)]
     edges = _bin_edges(series)
-    figure, ax = canvas(ax)
+    figure, ax = canvas(ax, (8.0, 4.0))
     entries: list[Entry] = []
     for (name, costs, shares), colour in zip(series, cycle(SERIES)):
         heights, _ = np.histogram(costs.clip(edges[0], edges[-1]), edges, weights=shares)
@@ -109,8 +110,8 @@ def trip_costs(
         ax.axvline(costs @ shares, color=colour, lw=1, ls="dashed")
         outline = ax.stairs(heights, edges, color=colour, lw=1.5)
         entries.append((outline, f"{name}, mean {costs @ shares:.4g}"))
-    if entries:
-        legend(ax, entries, loc="upper right")
+    if entries:  # beside the axes, since a peak may stand anywhere in them
+        legend(ax, entries, loc="upper left", bbox_to_anchor=(1, 1), handlelength=1)
     ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
     unit = result.network._features.time_unit
     label_axes(ax, "cost of the trip" + (f" ({unit})" if unit else ""), "share of trips")
@@ -149,8 +150,9 @@ def counts(
     ax.scatter(observed, flows, s=area, c=np.where(table["fits"], BLUE, RED), alpha=0.8, lw=0)
     _name_worst(ax, table)
     ax.set(xlim=(0, top), ylim=(0, top), aspect="equal")
-    ax.xaxis.set_major_formatter(THOUSANDS)
-    ax.yaxis.set_major_formatter(THOUSANDS)
+    for axis in ax.xaxis, ax.yaxis:
+        axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))  # more would run together
+        axis.set_major_formatter(THOUSANDS)
     legend(ax, [(band, good_fit(sites))], loc="lower right")
     unit = f"{user_class or 'vehicles'}{span(result, hours)}"
     label_axes(ax, f"counted ({unit})", f"modelled ({unit})")
@@ -210,19 +212,22 @@ def _flows_that_fit(counts: np.ndarray, daily: bool) -> tuple[np.ndarray, np.nda
 
 
 def _name_worst(ax: Axes, table: pd.DataFrame) -> None:
-    """Label the roads that fit worst, each by its worse direction.
+    """Label the roads that fit worst, each at its worst count.
 
     Their points are often close together. So the labels stand in rows, in the two corners that are
     far from the diagonal, and a line leads from each to its point.
     """
     missed = table[~table["fits"]].sort_values("misfit", ascending=False)
-    roads = pd.Series([*map(frozenset, zip(missed["from_node"], missed["to_node"], strict=True))])
-    worst = missed[~roads.duplicated().to_numpy(bool)].head(WORST_NAMED)
+    ends = zip(missed["from_node"], missed["to_node"], strict=True)
+    roads = pd.Series([*map(frozenset, ends)], missed.index, object)
+    if "name" in missed:  # which also joins the two halves of a divided road
+        roads = missed["name"].fillna(roads)
+    worst = missed[~roads.duplicated()].head(WORST_NAMED)
     for is_above, sites in worst.sort_values("flow", ascending=False).groupby(worst["error"] > 0):
         for row, site in enumerate(sites.to_dict("records")):
-            label = str(site["link_id"])
+            label = f"link {site['link_id']}"
             if isinstance(name := site.get("name"), str):
-                label = f"{name[:LONGEST_NAME]} ({label})"
+                label = f"{name[:LONGEST_NAME]} ({site['link_id']})"
             x, y = (0.02, 0.96) if is_above else (0.98, 0.08 + 0.045 * len(sites))
             ax.annotate(
                 label,
@@ -234,6 +239,7 @@ def _name_worst(ax: Axes, table: pd.DataFrame) -> None:
                 color=INK,
                 size=8,
                 parse_math=False,
+                bbox={"color": PAPER, "alpha": 0.85, "pad": 1},  # over the grid and other lines
                 arrowprops={
                     "arrowstyle": "-",
                     "color": MUTED,

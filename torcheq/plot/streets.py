@@ -170,7 +170,8 @@ class Streets:
     def _bar(self, width: float, height: float) -> Artist:
         """A rectangle in the map's units, which scales as the map does."""
         box = AuxTransformBox(self.ax.transData)
-        box.add_artist(Rectangle((0, 0), width, height, color=MUTED, lw=0))
+        # Snapped to pixels, thin bars would all be alike.
+        box.add_artist(Rectangle((0, 0), width, height, color=MUTED, lw=0, snap=False))
         return box
 
     def _below(self, parts: list[Artist], side: Literal["left", "right"]) -> None:
