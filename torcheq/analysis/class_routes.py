@@ -16,7 +16,7 @@ from torch import Tensor
 from ..equilibrium import Equilibrium, solved_of
 from ..errors import warn
 from ..kernels.jit import Flags, Floats
-from ..numerics.pairs import EVERY_PAIR
+from ..numerics.pairs import EVERY_PAIR, Pairs
 from ..proportional.route_flows import RouteBlock
 from ..proportional.tight_routes import limited_routes, origin_blocks
 from ..proportional.unique import choice_costs, route_flows_of
@@ -91,10 +91,11 @@ class ClassRoutes:
         # Every saved result has such sums, so they do not wait for routes that are slow to find.
         return bool(self.gamma) or route_flows_of(self.solved).is_slow(self.number)
 
-    def blocks(self, zone: int | None = None) -> Iterator[RouteBlock]:
-        """The routes from some origins at a time, or only from a block that has one ``zone``."""
+    def blocks(self, zone: int | None = None, pairs: Pairs = EVERY_PAIR) -> Iterator[RouteBlock]:
+        """The routes of ``pairs``, from some origins at a time or only the block of a ``zone``."""
         if not self.gamma:
-            yield from route_flows_of(self.solved).routes(self.number).blocks(self.number, zone)
+            routes = route_flows_of(self.solved).routes(self.number)
+            yield from routes.blocks(self.number, zone, pairs)
             return
         allowed = self.router.allowed
         costs = array(self.costs)
@@ -127,7 +128,7 @@ class ClassRoutes:
             return self._logit_through(selected)
         trips = array(self.demand).copy()
         flows = np.zeros(len(selected))
-        for origins, bushes, shares in self.blocks():
+        for origins, bushes, shares in self.blocks(pairs=self.pairs):
             selected_shares = shares * bushes.on_arcs(selected)
             other_shares = shares - selected_shares
             # The share of the trips at each node that have used a selected link on their way.

@@ -88,7 +88,7 @@ def _turning(routes: ClassRoutes, num_links: int) -> Turning:
 def _of_bushes(routes: ClassRoutes, num_links: int) -> Turning:
     turns = sparse.csr_array((num_links, num_links))
     link_flows = np.zeros(num_links)
-    for origins, bushes, shares in routes.blocks():
+    for origins, bushes, shares in routes.blocks(pairs=routes.pairs):
         tail, head, link, nodes = bushes.tail, bushes.head, bushes.link, bushes.num_nodes
         flows = bushes.load(shares, routes.trips(origins))
         link_flows += bushes.on_links(flows)[:num_links]

@@ -90,8 +90,9 @@ def used_widths(stack: Forest) -> dict[str, int]:
 def trimmed(stack: Forest) -> Forest:
     """The stack without the room that no sample needs. The old one may no longer be used."""
     widths = used_widths(stack)
-    if len(stack.first_node) == 1:
-        # A single row shrinks in place, so a large network's routes are never held twice.
+    if len(stack.first_node) == 1 and 4 * widths["link"] > stack.link.size:
+        # A single row shrinks in place, so a large network's routes are never held twice. One that
+        # is mostly empty is copied, or each part would leave a hole too small for the next's room.
         for name, width in widths.items():
             getattr(stack, name).resize((1, width), refcheck=False)
         return stack

@@ -46,8 +46,9 @@ def near_best(
 
     That is ``[origins, links]``, from zone ``first`` on. Loops and links into the origin are left
     out. Each origin has nodes of its own. ``arcs`` gets the tails, heads and links, and ``ends``
-    each pair's last node. The results are the numbers of arcs and nodes, and whether there is a
-    cycle. If there is none, the arcs into a node come before the arcs out of it.
+    each pair's last node, or the origin for a pair that it marks by −1 as not wanted. The results
+    are the numbers of arcs and nodes, and whether there is a cycle. If there is none, the arcs into
+    a node come before the arcs out of it.
     """
     entering = hierarchy.entering
     table = distance_table(hierarchy)
@@ -71,6 +72,9 @@ def near_best(
         done[origin] = True
         nodes += 1
         for zone, destination in enumerate(hierarchy.destinations):
+            if ends[row, zone] < 0:
+                ends[row, zone] = first_node
+                continue
             pending[0] = destination
             waiting = 1
             while waiting > 0:

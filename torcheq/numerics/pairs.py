@@ -70,6 +70,10 @@ class Pairs:
         """Where a matrix has the entries of some origins."""
         return slice(origins.start, origins.stop), slice(None)
 
+    def within(self, origins: range) -> Ints | slice:
+        """The places of some origins' pairs in their flattened dense rows."""
+        return slice(None)
+
     def by_origin(self, matrix: Floats) -> Floats:
         """The sum of each origin's entries."""
         return matrix.sum(1)
@@ -146,11 +150,11 @@ class PairList(Pairs):
     def rows(self, matrices: Floats, origins: range) -> Floats:
         batch = matrices.shape[:-2]
         dense = np.zeros((*batch, len(origins) * self.zones))
-        dense[..., self._within(origins)] = matrices[..., 0, self.at(origins)[1]]
+        dense[..., self.within(origins)] = matrices[..., 0, self.at(origins)[1]]
         return dense.reshape(*batch, len(origins), self.zones)
 
     def pick(self, rows: NDArray[Entry], origins: range) -> NDArray[Entry]:
-        return rows.reshape(*rows.shape[:-2], 1, -1)[..., self._within(origins)]
+        return rows.reshape(*rows.shape[:-2], 1, -1)[..., self.within(origins)]
 
     def at(self, origins: range) -> tuple[slice, slice]:
         return slice(None), slice(self.first[origins.start], self.first[origins.stop])
@@ -187,8 +191,7 @@ class PairList(Pairs):
         flat = rest.expand(*matrices.shape[:-2], self.zones, self.zones).flatten(-2)
         return flat.index_copy(-1, keys, matrices[..., 0, :]).unflatten(-1, (self.zones,) * 2)
 
-    def _within(self, origins: range) -> Ints:
-        """The places of some origins' pairs in their flattened dense rows."""
+    def within(self, origins: range) -> Ints:
         return self.keys[self.at(origins)[1]] - origins.start * self.zones
 
 

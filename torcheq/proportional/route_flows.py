@@ -30,7 +30,7 @@ import torch
 from ..kernels.jit import Flags, Floats
 from ..network.graph import Graph
 from ..numerics.origins import Origins
-from ..numerics.pairs import Pairs
+from ..numerics.pairs import EVERY_PAIR, Pairs
 from ..routing.compiled.best import blocks as origin_blocks
 from ..routing.host_store import HostRoutes, Part
 from .bushes import Bushes, joined
@@ -217,15 +217,17 @@ class EntropyRoutes:
             return bool(abs(change) <= rounding * target.total_cost)
         return not change > max(GAP_GROWTH * target.gap, rounding) * target.total_cost
 
-    def blocks(self, user_class: int, zone: int | None = None) -> Iterator[RouteBlock]:
-        """A class's routes, some origins at a time, or only the block that has one ``zone``.
+    def blocks(
+        self, user_class: int, zone: int | None = None, pairs: Pairs = EVERY_PAIR
+    ) -> Iterator[RouteBlock]:
+        """A class's routes for ``pairs``, some origins at a time, or only the block of a ``zone``.
 
         The multipliers may be arbitrary where no trips go, so there the link flows decide ties.
         """
-        return (block for block, _ in self.blocks_and_idle_arcs(user_class, zone))
+        return (block for block, _ in self.blocks_and_idle_arcs(user_class, zone, pairs))
 
     def blocks_and_idle_arcs(
-        self, user_class: int, zone: int | None = None
+        self, user_class: int, zone: int | None = None, pairs: Pairs = EVERY_PAIR
     ) -> Iterator[tuple[RouteBlock, Flags]]:
         """The same, each with a mask of the arcs into nodes that no trips reach."""
         group = self._group_of(user_class)
@@ -233,7 +235,7 @@ class EntropyRoutes:
         busy = np.ones(len(self._wanted) + 1)  # for the arcs that are no road
         if flows.any():
             busy[: len(flows)] = sizes(flows) / flows.max()
-        for origins, bushes, excess in self._tight(group, zone):
+        for origins, bushes, excess in self._tight(group, pairs, zone):
             shares = self._shares(bushes, excess)
             trips = sum(self.target.trips(member, origins) for member in group)
             idle = bushes.arriving(bushes.load(shares, np.asarray(trips)))[bushes.head] == 0
@@ -242,7 +244,7 @@ class EntropyRoutes:
 
     def logit_blocks(self, user_class: int) -> Iterator[RouteBlock]:
         """The same by the multipliers alone, which is how a pair's first trips change the flows."""
-        for origins, bushes, excess in self._tight(self._group_of(user_class)):
+        for origins, bushes, excess in self._tight(self._group_of(user_class), self.target.pairs):
             yield RouteBlock(origins, bushes, self._shares(bushes, excess))
 
     def _group_of(self, user_class: int) -> Classes:
@@ -260,7 +262,7 @@ class EntropyRoutes:
         return np.geomspace(margin, widest, MARGINS_TRIED).tolist()
 
     def _tight(
-        self, group: Classes, zone: int | None = None
+        self, group: Classes, pairs: Pairs, zone: int | None = None
     ) -> Iterator[tuple[range, Bushes, Floats]]:
         """Each block of origins, with the bushes of a group of like classes and their excesses."""
         target = self.target
@@ -278,7 +280,7 @@ class EntropyRoutes:
             used = used_links(with_trips, (len(origins), len(costs)))
             if group in self._generated:
                 used |= self._generated[group][origins]
-            bushes, excess = tight_routes(graph, origins, costs, self._margin, used)
+            bushes, excess = tight_routes(graph, origins, costs, self._margin, used, pairs)
             yield origins, bushes, excess
 
     def _generate_routes(self, round_number: int) -> None:
@@ -306,7 +308,7 @@ class EntropyRoutes:
         blocks: dict[int, list[BlockTies]] = {user_class: [] for user_class in self.classes}
         settled = np.zeros(self._solver_flows.shape)
         for group in self._groups:
-            for origins, bushes, excess in self._tight(group):
+            for origins, bushes, excess in self._tight(group, self.target.pairs):
                 shares = bushes.logit(bushes.on_arcs(self._link_prior))
                 for user_class in group:
                     trips = self.target.trips(user_class, origins)
@@ -349,7 +351,9 @@ class SolverRoutes:
     def __init__(self, target: FlowTarget) -> None:
         self.target = target
 
-    def blocks(self, user_class: int, zone: int | None = None) -> Iterator[RouteBlock]:
+    def blocks(
+        self, user_class: int, zone: int | None = None, pairs: Pairs = EVERY_PAIR
+    ) -> Iterator[RouteBlock]:
         """As for ``EntropyRoutes``. A pair without trips has no stored route, so gets the best."""
         target = self.target
         for part in target.parts:
@@ -357,7 +361,9 @@ class SolverRoutes:
             if part.user_class != user_class or (zone is not None and zone not in origins):
                 continue
             stored, stored_shares = stored_routes(part, target.graph)
-            best, _ = tight_routes(target.graph, origins, target.costs[user_class], 0.0)
+            best, _ = tight_routes(
+                target.graph, origins, target.costs[user_class], 0.0, None, pairs
+            )
             both = joined([stored, best])
             stored_ends, best_ends = both.ends.reshape(2, *stored.ends.shape)
             ends = np.where(target.trips(user_class, origins) > 0, stored_ends, best_ends)

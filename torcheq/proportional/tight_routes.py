@@ -13,6 +13,7 @@ from ..kernels.hierarchy import Metric
 from ..kernels.jit import Flags, Floats, Ints
 from ..kernels.tight import mark_used, near_best
 from ..network.graph import Graph
+from ..numerics.pairs import EVERY_PAIR, Pairs
 from ..routing.compiled.best import blocks, customized, hierarchy_of
 from ..routing.compiled.logit import efficient_routes
 from ..routing.host_store import Part
@@ -23,18 +24,24 @@ MOST_ARCS = 2**21  # in a block of walks of limited length
 
 
 def tight_routes(
-    graph: Graph, origins: range, costs: Floats, margin: float, used: Flags | None = None
+    graph: Graph,
+    origins: range,
+    costs: Floats,
+    margin: float,
+    used: Flags | None = None,
+    pairs: Pairs = EVERY_PAIR,
 ) -> tuple[Bushes, Floats]:
     """Routes whose every link is within ``margin`` of best, or ``used``, and each arc's excess.
 
-    ``used`` is a mask ``[origins, links]``.
+    ``used`` is a mask ``[origins, links]``. Only the ``pairs`` get routes.
     """
     if used is None:
         used = np.zeros((len(origins), graph.num_links), bool)
     hierarchy = hierarchy_of(graph)
     metric = Metric(*(column[0] for column in customized(hierarchy, costs[None])))
     arcs = np.empty((3, used.size), np.uint32)
-    ends = np.empty((len(origins), graph.num_zones), np.int64)
+    ends = np.full((len(origins), graph.num_zones), -1)
+    ends.ravel()[pairs.within(origins)] = 0
     count, nodes, cyclic = near_best(hierarchy, metric, origins.start, margin, used, arcs, ends)
     tail, head, link = arcs[:, :count].copy()
     bushes = Bushes(tail, head, link, ends, nodes, graph.num_links)
