@@ -121,3 +121,11 @@ def test_what_is_missing_or_stops_short_is_told(torcheq):
     torcheq(f"rank-projects {files} --closures 3 --start out --max-iterations 0", status=3)
     assert "unknown" in set(torcheq.table("out/ranking.csv")["verdict"])
     assert not torcheq.summary()["converged"]
+
+
+def test_a_day_whose_projects_stop_short_is_marked(torcheq):
+    torcheq("run day.toml --gap 1e-13 --residual 1e-11 --out base")
+    flags = "--gap 1e-6 --start base --max-iterations 0"
+    done = torcheq(f"rank-projects day.toml {flags} --out out", status=3)
+    assert "marked as not converged" in done.stderr
+    assert not torcheq.summary()["converged"]

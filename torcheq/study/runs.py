@@ -394,7 +394,7 @@ def choose_study(study: Study, outputs: OutputSettings) -> Run:
 
 
 def _networks(scenario: Scenario) -> Periods:
-    return {**scenario.periods} or {None: scenario.network}
+    return dict(scenario.periods.items()) if scenario.periods else {None: scenario.network}
 
 
 def _read_projects(scenario: Scenario) -> Projects:
@@ -451,7 +451,12 @@ def _unit_of_benefit(schemes: Schemes) -> str:
 
 def _marked(result: Result, shortfall: Message | None) -> tuple[Result, Message | None]:
     """A run has converged only if the solves of all its projects have."""
-    return result if shortfall is None else replace(result, converged=False), shortfall
+    if shortfall is None:
+        return result, None
+    if isinstance(result, Day):  # whose status is that of its periods
+        periods = {name: replace(x, converged=False) for name, x in result.periods.items()}
+        return replace(result, periods=periods), shortfall
+    return replace(result, converged=False), shortfall
 
 
 # A scheme against its base.
