@@ -134,7 +134,7 @@ class Streets:
     def label(self, texts: Mapping[int, str], key: Sequence[str]) -> None:
         """Write beside some links, on the side of their bands, and a ``key`` right of the map."""
         look: dict[str, Any] = {"color": INK, "size": 8, "parse_math": False}
-        beside = {"transform": self.ax.transAxes, "va": "top", "linespacing": 1.6}
+        beside: dict[str, Any] = {"transform": self.ax.transAxes, "va": "top", "linespacing": 1.6}
         self.ax.text(1.02, 0.98, "\n".join(key), **look | beside)
         links = np.array([*texts], dtype=int)
         middles = self.middles(links)
