@@ -74,7 +74,7 @@ def test_a_model_files_day_is_ranked_and_chosen_from(torcheq):
     for name, network in ("wide", "wide.csv"), ("toll", "tolled.csv"):
         assert ranking["benefit"][name] == benefit(torcheq, f"run day.toml --network {network}")
 
-    assert "the best of all 5 sets" in torcheq("choose-projects day.toml --out chosen").stdout
+    assert "was tried, 5 in all" in torcheq("choose-projects day.toml --out chosen").stdout
     choice = torcheq.summary("chosen")["choice"]
     assert choice["projects"] == [ranking["benefit"][["wide", "bridge"]].idxmax()]
     assert choice["optimal"] and len(torcheq.table("chosen/sets.csv")) == 5

@@ -112,6 +112,7 @@ REFUSED = {
     f"{EDIT} / A,1,4,200 / A,1,4,300": "sets the same of link 4 on (line 2|row 0)",
     f"{EDIT} / A,1,4,200 / ,1,3,300": "project is blank",
     f"{EDIT} / Ab,1,4,200 / ab,1,3,300": "differ only in letter case",
+    f"{EDIT} / Ab,1,4,200 / Ab.,1,3,300": "differ only in letter case or a mark",
     f"{EDIT} / A,,4,200": "cost is (blank|NaN)",
     f"{EDIT} / A,inf,4,200": "must be a finite number",
     f"{EDIT},lenght / A,1,4,200,3": "'lenght' was not read",

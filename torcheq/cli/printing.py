@@ -246,9 +246,9 @@ def describe_ranking(run: Run) -> str:
 def describe_choice(run: Run) -> str:
     sets, facts = run.files["sets.csv"], run.summary["choice"]
     assert isinstance(sets, pd.DataFrame) and isinstance(facts, Mapping)
-    how = f"This is the best of all {len(sets):,} sets that can be built within the budget."
+    how = f"None is better: every set within the budget was tried, {len(sets):,} in all."
     if not facts["optimal"]:
-        how = f"This is the best of {len(sets):,} sets that were solved. Another may be better."
+        how = f"A search tried {len(sets):,} sets within the budget. Another may be better."
     names = ", ".join(map(str, facts["projects"])) or "nothing"
     return (
         f"{textwrap.fill(f'Build {names}.', _LINE_WIDTH)}\n"

@@ -9,6 +9,7 @@ projects share one graph, and can be solved as a batch.
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -240,6 +241,8 @@ def projects_in(
             if first != row:
                 also = f"{table.word} {table.lines[first]}"
                 rows.fail(row, f"its project sets the same of link {link} on {also}.")
+    if None not in periods and "period" in source.report.readings[source.path].defaults:
+        source.assume("period", "each one's hours, times the hourly capacities")
     for number in set(numbers) - {edit.project for _, edit in edits.values()}:
         if source.report.ok:
             rows.fail(np.argmax(numbers == number), "its project changes no link.")
@@ -250,9 +253,10 @@ def _names(table: Table) -> tuple[list[Hashable], np.ndarray]:
     """The projects in their order, and each row's place among them."""
     ids = ["" if id is None else id for id in table.ids("project")]  # a blank has been reported
     names = distinct(ids)
-    cases = Counter(map(loosely, names))
-    if twins := some_quoted(name for name in names if cases[loosely(name)] > 1):
-        cause = f"the projects {twins} differ only in letter case. If they are meant to, say"
+    plain = {x: unicodedata.normalize("NFKC", str(x)).casefold().strip(" .,;") for x in names}
+    spellings = Counter(plain.values())
+    if twins := some_quoted(name for name in names if spellings[plain[name]] > 1):
+        cause = f"the projects {twins} differ only in letter case or a mark. If they are two, say"
         table.source.doubt(cause, waiver="letter-case")
     return names, Index([*map(label, names)]).find(map(label, ids))
 

@@ -53,7 +53,7 @@ NOISE = 0.25
 # Work is counted in origins × links, and not in seconds, so that every machine makes one choice.
 _LITTLE_WORK = 10**5  # a solve of less is so quick that it may as well be finer
 _FINE_GAP = 1e-12
-_BATCH_WORK = 2**24
+_BATCH_WORK = 2**25
 _SEARCH_WORK = 10**7
 _MOST_SOLVES = 1500
 _SOLVES_PER_PROJECT = 30  # what a search is allowed, however large the network
@@ -221,7 +221,8 @@ class Schemes:
         table = pd.DataFrame([rows[number] for number in sorted(rows)], columns=columns)
         table.insert(0, "project", pd.Series(names))
         table.insert(2, "cost", costs)
-        table.insert(4, "benefit_cost_ratio", table["benefit"] / np.where(costs > 0, costs, np.nan))
+        has_ratio = (costs > 0) & (table["verdict"] != "strands trips")
+        table.insert(4, "benefit_cost_ratio", table["benefit"] / table["cost"].where(has_ratio))
         table["unit"] = self.unit
 
         merit = table["benefit"].mask(table["verdict"] == "no effect", 0.0)
@@ -303,7 +304,7 @@ class Schemes:
     def _outcomes(self, sets: np.ndarray, bar: tqdm) -> Iterator[tuple[int, _Outcome]]:
         """Each set's place and outcome, in the order of the batches."""
         _, groups = np.unique(sets[:, self.projects.relabelling], axis=0, return_inverse=True)
-        size = min(max(_BATCH_WORK // self._work, 4), 256)
+        size = min(max(_BATCH_WORK // self._work, 1), 256)
         for group in np.unique(groups):
             members = np.flatnonzero(groups == group)
             for numbers in np.array_split(members, math.ceil(len(members) / size)):
