@@ -390,7 +390,8 @@ class _Rows:
             times, unit = times_in(table.with_column("length", lengths).take(timed), options)
             fields["free_flow_time"][timed] = times * self._factor("time_unit", unit)
 
-        labels = {"link_type": link_types(table), "allowed_uses": allowed_uses(table, options)}
+        labels: dict[str, list[Any]] = {"link_type": link_types(table)}
+        labels["allowed_uses"] = allowed_uses(table, options)
         has_uses = _filled(table, ("allowed_uses", "modes"))
         is_open = _values(network, "open_links")
         for k, row in enumerate(rows.tolist()):

@@ -523,7 +523,8 @@ class Search:
         return sets
 
     def _allowed(self, sets: np.ndarray) -> np.ndarray:
-        has_rivals = sets[:, self._rival_pairs].all(2).any(1)
+        one, other = self._rival_pairs.T
+        has_rivals = (sets[:, one] & sets[:, other]).any(1)
         return ((sets * self._costs).sum(1) <= self._budget) & ~has_rivals
 
     def _if_allowed(self, sets: np.ndarray) -> np.ndarray:
