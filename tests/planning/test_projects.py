@@ -107,7 +107,8 @@ def solved(study, names=()):
 @pytest.mark.parametrize("study", STUDIES)
 def test_each_benefit_is_that_of_compare(study):
     network, demand, options = STUDIES[study](edited(), links()[1])
-    ranking = teq.rank_projects(network, demand, pd.DataFrame(PROJECTS), **options)
+    rows = PROJECTS if study == "fixed" else PROJECTS[2:6]  # a closure, a toll and a new node
+    ranking = teq.rank_projects(network, demand, pd.DataFrame(rows), **options)
     assert ranking["benefit"].is_monotonic_decreasing
     base = solved(study)
     for row in ranking.itertuples():

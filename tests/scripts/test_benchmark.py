@@ -12,6 +12,7 @@ import torcheq as teq
 from tests.support import braess, random_network
 
 TITLES = {
+    "projects": "Ranking projects",
     "solves": "Solves to 1e-10",
     "startup": "times the import",
     "congestion": "Heavy congestion",
