@@ -248,7 +248,7 @@ def require_each(
     if dims == 1:
         place = f"at zone {zone_ids[index[-1]]}"
     else:
-        row, column = pairs.ends(*index[-2:])
+        row, column = map(int, pairs.ends(*index[-2:]))
         place = f"from zone {zone_ids[first_row + row]} to zone {zone_ids[column]}"
     raise InputError(f"{name} {place} is {values[tuple(index)].item():g}. {rule}")
 

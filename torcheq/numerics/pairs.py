@@ -180,10 +180,10 @@ class PairList(Pairs):
             columns = pairs.keys.searchsorted(keys).clip(max=len(pairs.keys) - 1)
             found &= pairs.keys[columns] == keys
             origins, destinations = np.zeros_like(columns), columns
-        rows, columns, missing = (
+        *places, missing = (
             torch.from_numpy(x[None]).to(matrices.device) for x in (origins, destinations, ~found)
         )
-        return matrices[..., rows, columns].masked_fill(missing, absent)
+        return matrices[..., *places].masked_fill(missing, absent)
 
     def put(self, matrices: Tensor, rest: Tensor) -> Tensor:
         """Dense matrices with these entries, and those of ``rest`` at the other pairs."""
@@ -255,7 +255,7 @@ def _without_zeros(dense: Tensor, zones: int) -> tuple[Tensor, PairList] | None:
     if 0 in dense.stride():  # an expanded tensor may stand for more than memory holds
         return None
     nonzero = dense.ne(0).numpy().reshape(-1, zones**2).any(0)
-    if not is_worth_listing(np.count_nonzero(nonzero), zones):
+    if not is_worth_listing(int(np.count_nonzero(nonzero)), zones):
         return None
     pairs = PairList.union(zones, [np.flatnonzero(nonzero)])
     return pairs.of(dense, EVERY_PAIR), pairs
@@ -286,13 +286,9 @@ class Listed:
                 _DENSE[self] = self._filled()
         return _DENSE[self]
 
-    @property
-    def _invalid(self) -> Tensor:
-        """A mask ``[..., 1, 1]`` of the samples that were not solved, and are NaN throughout."""
-        return self.values.isnan().all(-1, keepdim=True)
-
     def _filled(self) -> Tensor:
-        rest = self.values.new_zeros(()).where(~self._invalid, torch.nan)
+        unknown = self.values.isnan().all(-1, keepdim=True)  # in a sample that was not solved
+        rest = self.values.new_zeros(()).where(~unknown, torch.nan)
         return self.pairs.put(self.values, rest)
 
 

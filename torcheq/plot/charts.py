@@ -25,6 +25,7 @@ from ..analysis.validation import Sites, site_table, statistics
 from ..day import Day, PurposeResult
 from ..equilibrium import ClassResult, Equilibrium
 from ..errors import InputError, require_choice, require_positive
+from ..numerics import pairs
 from .style import (
     BLUE,
     FAINT,
@@ -96,7 +97,8 @@ def trip_costs(
     parts = result.purposes if isinstance(result, Day) else result.classes
     if isinstance(result, Equilibrium) and not parts:
         parts = {"modelled": result}
-    series = [_priced(name, part.demand, part.skims) for name, part in parts.items()]
+    held = {k: [pairs.entries(x, name) for name in ("demand", "skims")] for k, x in parts.items()}
+    series = [_priced(name, *matrices) for name, matrices in held.items()]
     if observed is not None and isinstance(result, Equilibrium):
         observed = shaped_like("observed", observed, result.skims, result.network.zone_ids)
         series.append(_priced("observed", observed, result.skims))
@@ -115,7 +117,7 @@ def trip_costs(
     ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
     unit = result.network._features.time_unit
     label_axes(ax, "cost of the trip" + (f" ({unit})" if unit else ""), "share of trips")
-    total = sum(array(part.demand).sum() for part in parts.values())
+    total = sum(array(trips).sum() for trips, _ in held.values())
     note = f"{total:,.0f} trips, in bands of {edges[1] - edges[0]:g}."
     headline(ax, titled("Trip costs", result), note)
     return figure

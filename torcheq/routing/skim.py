@@ -162,16 +162,18 @@ class ListedSkims(Listed):
             return CompiledBest(self.graph, costs, range(self.pairs.zones))
 
         values, costs = self.values, self.costs.cpu().double()
-        costs = costs.where(costs >= 0, 0.0)  # an invalid sample's are NaN
+        unknown = self.costs.isnan().any(-1)[..., None, None]  # in a sample that was not solved
+        costs = costs.where(costs >= 0, 0.0)
         if is_tracked([values, costs]):
             skims = differentiable_skims(find, costs, costs.new_zeros(costs.shape[:-1]))
             rest = held_by(values.device, skims).to(values.dtype)
-            return self.pairs.put(values, rest.masked_fill(self._invalid, torch.nan))
+            return self.pairs.put(values, rest.masked_fill(unknown, torch.nan))
 
         skims = held_by(values.device, find(costs).skims).to(values.dtype)
-        skims.masked_fill_(self._invalid, torch.nan)
+        skims.masked_fill_(unknown, torch.nan)
         precision = 8 * max(torch.finfo(values.dtype).eps, torch.finfo(torch.float32).eps)
-        if not self.pairs.of(skims, EVERY_PAIR).allclose(values, precision, equal_nan=True):
+        agree = self.pairs.of(skims, EVERY_PAIR).isclose(values, precision)
+        if not (agree | unknown | values.isnan()).all():
             raise InputError(
                 "This result's skims are not those that were solved for, so the rest of them "
                 "cannot be found. Read result.skims first, and change a copy of that."
