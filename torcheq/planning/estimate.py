@@ -32,8 +32,9 @@ from ..equilibrium import Equilibrium, solved_of
 from ..errors import InputError, InputWarning, Option
 from ..migration import pickled_as
 from ..network import Network, name_link, require_network
-from ..numerics.inputs import as_floats, by_label
+from ..numerics.inputs import as_floats, by_label, with_fields
 from ..routing.store import RouteStore
+from ..solved import Sample
 from ..solving.arguments import named_classes
 from ..solving.calls import assign
 from ..solving.demand_arguments import MODELS
@@ -58,6 +59,9 @@ REFIT_STEPS = 20
 NEGLIGIBLE_MISFIT = 1e-10
 # The share of the objective that a kink must withhold to count as a stall.
 STALL_SHARE = 0.05
+# L-BFGS remembers as many steps as fit in so many moves, between a least and a greatest number.
+REMEMBERED_MOVES = 2**23
+REMEMBERED_STEPS = (4, 10)
 # L-BFGS is stopped by our own test, and by none of SciPy's.
 NO_LIMITS = {"ftol": 0, "gtol": 0, "maxiter": np.inf, "maxfun": np.inf}
 
@@ -79,7 +83,7 @@ class Estimate(Fit):
 
     Attributes:
         demand: the adjusted trips, as the prior was given: a matrix, or a list of user classes.
-        result, prior: the equilibria of the adjusted trips, and of the prior.
+        result, prior: the equilibria of the adjusted trips, and of the prior without its routes.
         links: each ``count``, with its link, any ``class``, and the flow and GEH before and after.
         statistics: the rows ``before`` and ``after``, and the columns ``rmse``, ``mean_geh``,
             ``max_geh``, ``geh_below_5`` (a share of the counts) and ``trips``.
@@ -201,8 +205,8 @@ class Adjustment:
 
     Attributes:
         prior: the trips of the classes that are adjusted, ``[classes, zones, zones]``.
-        free: the mask of those that have a move.
-        before: the prior's equilibrium.
+        free: the places of those that have a move, in the flattened ``prior``.
+        before: the prior's equilibrium, without its routes once the search has begun.
         best: the lowest trial so far.
         withheld: after a stall, the share of the objective that a refit promised.
     """
@@ -234,17 +238,17 @@ class Adjustment:
         ordered = [by_label(matrix, network.zone_ids) for matrix in matrices.values()]
         tensors = [as_floats("prior", matrix).to(self.counts) for matrix in ordered]
         self.prior = torch.stack(tensors).detach()
-        self.free = self.prior > 0
+        self.free = (self.prior.flatten() > 0).nonzero()[:, 0]
         assigned = torch.stack([part_of(self.before, name).demand for name in self.names])
         if not assigned.sum(0).fill_diagonal_(0).any():
             raise InputError("The prior has no trips between zones, so there are none to adjust.")
-        self.best = Trial(np.inf, np.inf, np.zeros(int(self.free.sum())), self.before)
+        self.best = Trial(np.inf, np.inf, np.zeros(len(self.free)), self.before)
         self.withheld = 0.0
 
     def run(self) -> None:
         """Refit and descend in turn, until neither gains."""
         at_prior, _ = self._try(self.best.moves)
-        self.before = self.best.result
+        self.before = _without_routes(self.best.result)
         while not self._is_negligible(self.best.room):
             at_start = self.best.objective
             promised = self._refit()
@@ -276,31 +280,29 @@ class Adjustment:
             if self._has_settled(values):
                 raise StopIteration
 
+        def from_best(point: np.ndarray) -> tuple[float, np.ndarray]:
+            self.trials.last = self.best.result  # which is near, and is held anyway
+            return self._try(point)
+
         if not self._has_settled(values):
-            start = self.best.moves
-            minimize(
-                self._try, start, method="L-BFGS-B", jac=True, callback=watch, options=NO_LIMITS
-            )
+            _minimised(from_best, self.best.moves, NO_LIMITS, watch)
         return self._has_settled(values)
 
     def _refit(self) -> float:
         """Refit and assign in turn, from the best trial. Gives what the first refit promised."""
         values = [self.best.objective]
         moves = self.best.moves
-        result = self.best.result
+        self.trials.last = self.best.result
         promises = []
         while not self._has_settled(values):
-            objective = self._at_held_shares(result)
+            objective = self._at_held_shares(self.trials.last)
             if objective is None:
                 break
-            limits = {"maxiter": REFIT_STEPS}
-            refitted = minimize(objective, moves, method="L-BFGS-B", jac=True, options=limits)
-            promises.append(values[-1] - refitted.fun)
+            moves, least = _minimised(objective, moves, {"maxiter": REFIT_STEPS})
+            promises.append(values[-1] - least)
             if self._is_negligible(promises[-1]):
                 break
-            moves = refitted.x
             values.append(self._try(moves)[0])
-            result = self.trials.last
         return promises[0] if promises else 0.0
 
     @torch.enable_grad()
@@ -313,9 +315,10 @@ class Adjustment:
         objective = self._objective(modelled, moves)
         self.trials.note(objective=objective.item(), rmse=_rmse(array(modelled - self.counts)))
         gradient = array(torch.autograd.grad(objective, moves)[0])
+        self.trials.last = result = result.detach()  # which frees the derivative's factor
         if objective < self.best.objective:
             room = gradient @ gradient / (4 * self.weight)  # the prior's term curves by 2 × weight
-            self.best = Trial(objective.item(), room, point.copy(), result.detach())
+            self.best = Trial(objective.item(), room, point.copy(), result)
         return objective.item(), gradient
 
     def _at_held_shares(self, result: Equilibrium) -> Objective | None:
@@ -333,9 +336,9 @@ class Adjustment:
         return objective
 
     def _trips(self, moves: Tensor) -> dict[str | None, Tensor]:
-        prior = self.prior[self.free]
+        prior = self.prior.take(self.free)
         # This is (√prior + m / 2)², in a form that gives the prior exactly where m is 0.
-        trips = self.prior.masked_scatter(self.free, prior * (1 + moves / prior.sqrt() / 2) ** 2)
+        trips = self.prior.put(self.free, prior * (1 + moves / prior.sqrt() / 2) ** 2)
         return dict(zip(self.names, trips, strict=True))
 
     def _objective(self, modelled: Tensor, moves: Tensor) -> Tensor:
@@ -349,6 +352,26 @@ class Adjustment:
         """At a kink the gradient does not vanish, but progress does."""
         gained = min(values[:-SETTLING_STEPS], default=np.inf) - min(values)
         return self._is_negligible(min(self.best.room, gained))
+
+
+def _minimised(
+    objective: Objective,
+    start: np.ndarray,
+    limits: Mapping[str, float],
+    watch: Callable[[OptimizeResult], None] | None = None,
+) -> tuple[np.ndarray, float]:
+    """Where L-BFGS ends, and the value there. SciPy's result would keep all its workspace."""
+    steps = int(np.clip(REMEMBERED_MOVES // len(start), *REMEMBERED_STEPS))
+    options = {**limits, "maxcor": steps}
+    found = minimize(objective, start, method="L-BFGS-B", jac=True, callback=watch, options=options)
+    return found.x, found.fun
+
+
+def _without_routes(result: Equilibrium) -> Equilibrium:
+    """The same result in a fraction of the memory. It makes a colder start."""
+    solved = solved_of(result)
+    bare = replace(solved, point=replace(solved.point, routes=None))
+    return with_fields(result, _samples=(Sample(bare, 0),))
 
 
 def held_routes(result: Equilibrium) -> Callable[[ByClass], ByClass] | None:
