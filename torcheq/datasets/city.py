@@ -15,6 +15,7 @@ from ..errors import InputError
 from ..network import Network
 from ..numerics.origins import Origins
 from ..routing.compiled.best import CompiledBest
+from ..solving.memory import require_matrices
 
 BLOCK_KM = 0.6
 # Speed in km/h and capacity in vehicles an hour.
@@ -36,6 +37,8 @@ def city(size: int = 24, seed: int = 0) -> tuple[Network, torch.Tensor]:
         raise InputError(f"size must be a whole number of blocks, 3 or more, not {size!r}.")
     if not isinstance(seed, numbers.Integral) or seed < 0:
         raise InputError(f"seed must be a whole number, 0 or more, not {seed!r}.")
+    zones = ((int(size) + 1) // 2) ** 2
+    require_matrices((zones, zones))
     rng = np.random.default_rng(seed)
     network = _network(int(size), rng)
     return network, _trips(network, rng)

@@ -46,6 +46,7 @@ from ..network.network import Features
 from ..numerics.pairs import Listed, PairList, entries, pairs_of
 from ..problem import LINK_TERMS
 from ..routing.skim import ListedSkims
+from ..solving.memory import LOADING, refuse_above
 from ..solving.pivots import LOADED_FROM
 from ..stored import Description, Remainder, remainder_of
 from .writers import plain
@@ -156,6 +157,7 @@ def load_result(folder: str | PathLike[str]) -> Equilibrium | Day:
     path = archive_in(Path(folder))
     if not path.is_file():
         raise InputError(f"{folder} holds no saved result: there is no {path}.")
+    refuse_above(LOADING * path.stat().st_size, f"To load {path} takes about")
     try:
         reader = _Reader(_read_arrays(path))
         result = reader.day() if "periods" in reader.header else reader.result()

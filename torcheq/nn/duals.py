@@ -100,8 +100,7 @@ class _UsersDual(Dual):
         batch = shape_of(problem.inputs())
         self._layout = Layout(batch, problem.classes[0].name is not None)
 
-        with problem.origins.together():
-            require_memory(problem, keeps_routes=False)
+        require_memory(problem, keeps_routes=False)
 
         values = _watched(problem)
         with torch.enable_grad():

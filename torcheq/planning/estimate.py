@@ -38,6 +38,7 @@ from ..solved import Sample
 from ..solving.arguments import named_classes
 from ..solving.calls import assign
 from ..solving.demand_arguments import MODELS
+from ..solving.memory import ESTIMATION, require_matrices, require_memory, return_freed_memory
 from ..user_class import UserClass
 from .trials import (
     Bands,
@@ -156,6 +157,9 @@ def estimate(
     weight = positive("prior_weight", prior_weight)
     tolerance = positive("tolerance", tolerance)
 
+    matrices = len(named_classes(prior) or [prior])
+    require_matrices((network.num_zones,) * 2, matrices, multiple=ESTIMATION)
+
     with Trials("estimation", assign, network, max_solves, options) as trials:
         search = Adjustment(trials, prior, sites, fixed, weight, tolerance)
         search.run()
@@ -229,6 +233,8 @@ class Adjustment:
         self.counts = network.capacity.new_tensor(counts)
         with torch.no_grad():
             self.before = trials.solve(prior)  # which also checks the prior
+        solved = solved_of(self.before)
+        require_memory(solved.problem, solved.point.routes is not None, ESTIMATION)
 
         self.classes = named_classes(prior)
         matrices: dict[str | None, object] = {None: prior}
@@ -319,6 +325,7 @@ class Adjustment:
         if objective < self.best.objective:
             room = gradient @ gradient / (4 * self.weight)  # the prior's term curves by 2 × weight
             self.best = Trial(objective.item(), room, point.copy(), result)
+        return_freed_memory()
         return objective.item(), gradient
 
     def _at_held_shares(self, result: Equilibrium) -> Objective | None:

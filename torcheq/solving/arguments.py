@@ -62,10 +62,12 @@ def problem(
         network = with_held_turns(network, route_set)
 
     segments = []
-    for given in named_classes(demand) or [demand]:
+    each = named_classes(demand) or [demand]
+    ids = network.zone_ids
+    for given in each:
         user = given if isinstance(given, UserClass) else None
         owner = "" if user is None else f" of class {user.name!r}"
-        zones = Zones(origins, network.zone_ids, network.zone_ids, network.free_flow_time, owner)
+        zones = Zones(origins, ids, ids, network.free_flow_time, owner, len(each))
         trips = build(zones, given)
         segment = _cars(network, trips) if user is None else _segment(network, user, trips, owner)
         if is_efficient:

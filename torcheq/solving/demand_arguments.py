@@ -26,6 +26,7 @@ from ..numerics.autodiff import is_mapped
 from ..numerics.inputs import Input, as_floats, as_text, by_label, inputs_of, shape_of
 from ..numerics.origins import Origins
 from ..numerics.pairs import listed
+from .memory import require_matrices
 
 MODELS = (Gravity, Elastic, Modes, DemandModel)
 
@@ -45,6 +46,7 @@ class Zones:
         rows, columns: the ids by which tables are put in order. Either may be a ``range``.
         like: a tensor on the right device, whose dtype whole numbers get.
         owner: what follows the name of an argument in a message.
+        matrices: how many classes or purposes there are, which must all fit in memory.
     """
 
     origins: Origins
@@ -52,9 +54,12 @@ class Zones:
     columns: Sequence[Hashable]
     like: Tensor
     owner: str = ""
+    matrices: int = 1
 
     def demand(self, given: object) -> Demand:
         """A matrix, or any model."""
+        if isinstance(given, MODELS):
+            self._require_room()
         if isinstance(given, Gravity):
             return self._gravity(given)
         if isinstance(given, Elastic):
@@ -85,6 +90,7 @@ class Zones:
 
     def matrix(self, name: str, value: object) -> Tensor:
         """A zone-to-zone matrix ``[..., origins, zones]``, or this rank's rows of one."""
+        self._require_room()
         return self._matrix(name + self.owner, by_label(value, self.rows, self.columns), self.like)
 
     def allowed(self, pairs: object, intrazonal: bool) -> Tensor:
@@ -186,6 +192,10 @@ class Zones:
     def _shape(self) -> tuple[int, int]:
         """That of this rank's rows of a matrix."""
         return len(self.origins.rows), len(self.columns)
+
+    def _require_room(self) -> None:
+        with self.origins.together():
+            require_matrices(self._shape, self.matrices)
 
     def _matrix(self, name: str, value: object, like: Tensor) -> Tensor:
         if self.origins.ranks == 1:

@@ -1,54 +1,122 @@
 """Refusing at once a problem that cannot fit in memory.
 
-For each class, a solve holds a few dense matrices over the pairs of zones, and the default method
-also holds the routes of each pair that has trips. Their size is set against the least of the
-machine's memory, its container's and the process's.
+A solve holds a few matrices for each class. The default method also holds the routes, once for
+classes that pay the same. In a plane, the routes from one origin to p places cover about √(p L) of
+its L roads. So with P pairs from Z origins, the prefix trees and their segments grow as √(P Z L).
+
+The constants are fitted to measured peaks, with which the benchmark's section ``memory`` compares
+them. The estimate is set against the least of the machine's memory, its container's and the
+process's. :func:`require_matrices` needs only the number of zones, so it comes before any matrix is
+made. :func:`require_memory` follows once the problem is known.
 """
 
 import contextlib
+import ctypes
 import functools
 import math
 from pathlib import Path
 
+import torch
+
 from ..errors import InputError
 from ..numerics.autodiff import is_mapped
+from ..numerics.inputs import shape_of
 from ..problem import Problem
 
-FIXED_BYTES = 48  # for each entry of a fixed matrix
-ELASTIC_BYTES = 120  # for each entry of a matrix that responds to cost
-ROUTE_BYTES = 280  # for each pair with trips. Long routes, and many that tie, take more.
+# For each entry of a matrix:
+FIXED_BYTES = 42
+ELASTIC_BYTES = 100  # if the trips respond to cost
+CLASS_BYTES = 26  # more, in every matrix but the first
+LOGIT_BYTES = 100  # more, with logit routes
+
+ROUTE_BYTES = 26  # for each pair with trips
+TREE_BYTES = 36  # for each of √(P Z L)
+
+# As multiples of a plain solve:
+SAMPLE = 0.75  # for each further sample of a batch
+DERIVATIVE = 2.0
+ESTIMATION = 4.5
+
+LOADING = 2.5  # a saved result, as a multiple of its file
+
 SLIGHT_BYTES = 2**24  # so little is not worth asking the system about
 
 
-def estimate(fixed: int, elastic: int, routed: float) -> float:
-    """The bytes for so many entries of matrices that are fixed, that respond, and with routes."""
-    return FIXED_BYTES * fixed + ELASTIC_BYTES * elastic + ROUTE_BYTES * routed
+def require_matrices(
+    shape: tuple[int, int], matrices: int = 1, elastic: bool = False, multiple: float = 1.0
+) -> None:
+    """Refuse so many matrices ``[origins, zones]`` of trips, if no solve could hold them."""
+    needed = multiple * math.prod(shape) * _entry_bytes(matrices, elastic)
+    refuse_above(needed, f"This problem, with {shape[1]:,} zones, needs at least")
 
 
-def require_memory(problem: Problem, keeps_routes: bool) -> None:
-    """Refuse a problem of which one sample would not fit."""
-    network, models = problem.network, problem.models
-    pairs = len(problem.origins.rows) * network.num_zones
-    classes = len(problem.classes)
-    entries = pairs * (max(len(models), classes) + sum(model.off_road for model in models))
-    fixed, elastic = (0, entries) if problem.elastic else (entries, 0)
-    route_size = 1.0 if keeps_routes else 0.0
-    if network._expanded is not None:  # a turn link may follow every link of a route
-        route_size *= min(network.num_links / network._expanded[1].num_links, 2)
-
-    needed = estimate(fixed, elastic, route_size * pairs * classes)
-    limit = memory_limit() if needed > SLIGHT_BYTES else math.inf
-    if estimate(fixed, elastic, 0) <= limit < needed:  # it depends on how many pairs have trips
-        counts = [support.sum((-2, -1)).max() for support in problem.support.unbind(-3)]
-        with_trips = sum(int(count) for count in counts if not is_mapped(count))
-        needed = estimate(fixed, elastic, route_size * with_trips)
+def require_memory(problem: Problem, keeps_routes: bool, multiple: float = 1.0) -> None:
+    """Refuse a problem, if that ``multiple`` of a plain solve's memory cannot be had."""
+    needed = multiple * estimate(problem, keeps_routes, at_most=True)
+    subject = f"This problem, with {problem.network.num_zones:,} zones, needs"
     with problem.origins.together():
-        if needed > limit:
-            raise InputError(
-                f"This problem, with {network.num_zones:,} zones, needs about "
-                f"{needed / 1e9:,.1f} GB of memory, but only {limit / 1e9:,.1f} GB can be had. "
-                "Merge zones, or use a larger machine."
-            )
+        if needed > SLIGHT_BYTES and needed > memory_limit():
+            # To count the pairs takes memory too, so the matrices must be known to fit.
+            refuse_above(multiple * estimate(problem, keeps_routes=False), f"{subject} at least")
+            refuse_above(multiple * estimate(problem, keeps_routes), f"{subject} about")
+
+
+def estimate(problem: Problem, keeps_routes: bool, at_most: bool = False) -> float:
+    """The bytes that a plain solve adds to its inputs.
+
+    It is quicker ``at_most``: as if every pair had trips, and no two classes paid the same.
+    """
+    models, classes = problem.models, len(problem.classes)
+    entries = math.prod(problem.origins.shape)
+    matrices = max(len(models), classes) + sum(model.off_road for model in models)
+    per_entry = _entry_bytes(matrices, problem.elastic)
+    needed = entries * (per_entry + LOGIT_BYTES * classes * problem.routes.smooth)
+    if keeps_routes:
+        counts = [entries] * classes if at_most else _pairs_by_group(problem)
+        needed += sum(_route_bytes(problem, pairs) for pairs in counts)
+    return needed * (1 + SAMPLE * (math.prod(shape_of(problem.inputs())) - 1))
+
+
+def _entry_bytes(matrices: int, elastic: bool) -> float:
+    return matrices * (ELASTIC_BYTES if elastic else FIXED_BYTES) + (matrices - 1) * CLASS_BYTES
+
+
+def _route_bytes(problem: Problem, pairs: int) -> float:
+    network = problem.network
+    links = network.num_links // max(len(problem.periods), 1)
+    roads = max(links - 2 * network.num_zones, 0)  # each zone has two connectors at least
+    origins = min(len(problem.origins.rows), pairs)
+    return ROUTE_BYTES * pairs + TREE_BYTES * math.sqrt(pairs * origins * roads)
+
+
+def _pairs_by_group(problem: Problem) -> list[int]:
+    """How many pairs have trips in each group of classes that pay the same."""
+    groups: list[tuple[torch.Tensor, torch.Tensor]] = []
+    for user, support in zip(problem.classes, problem.support.unbind(-3), strict=True):
+        if is_mapped(support) or is_mapped(user.fixed_cost):
+            continue
+        for k, (costs, pairs) in enumerate(groups):
+            if torch.equal(costs, user.fixed_cost):
+                groups[k] = costs, pairs | support
+                break
+        else:
+            groups.append((user.fixed_cost, support))
+    return [int(pairs.count_nonzero((-2, -1)).max()) for _, pairs in groups]
+
+
+def refuse_above(needed: float, subject: str) -> None:
+    """Raise unless so many bytes can be had. The ``subject`` comes before their number."""
+    if needed > SLIGHT_BYTES and needed > (limit := memory_limit()):
+        raise InputError(
+            f"{subject} {needed / 1e9:,.1f} GB of memory, but only {limit / 1e9:,.1f} GB can be "
+            "had. Merge zones, or use a larger machine."
+        )
+
+
+def return_freed_memory() -> None:
+    """Have glibc give up the holes that freed routes leave, which are too small for a matrix."""
+    with contextlib.suppress(AttributeError, OSError, TypeError):  # on other systems
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def memory_limit() -> float:

@@ -37,7 +37,7 @@ from ..stored import for_solvers
 from .arguments import require_device
 from .batches import Batch, PieceSolver, Policy
 from .checks import checked, require_plain
-from .memory import require_memory
+from .memory import DERIVATIVE, require_memory
 from .piece import Piece, pieces
 from .pivots import BASE_FILES
 from .starts import Start, Starts
@@ -87,11 +87,12 @@ class Job:
         if problem.shard is not None:
             require_plain(problem.shard, shape, policy.tracked)
         keeps_routes = planned.method == "routes"
+        multiple = DERIVATIVE if policy.tracked else 1.0
         if problem.pairs.listed and not (keeps_routes and settings.engine == "auto"):
-            require_memory(replace(problem, pairs=EVERY_PAIR), keeps_routes)
+            require_memory(replace(problem, pairs=EVERY_PAIR), False, multiple)
             problem = problem.on(EVERY_PAIR)  # only the kernels of best routes take a list
             inputs = problem.inputs()
-        require_memory(problem, keeps_routes)
+        require_memory(problem, keeps_routes, multiple)
         varied = varied_inputs(stated) if policy.tracked else None
         if varied is not None:
             solver = before_settling(solver, problem)

@@ -40,6 +40,7 @@ from ..solvers.gap import period_gaps
 from ..user_class import UserClass
 from . import arguments, pivots
 from .demand_arguments import Demand, Zones, scalar
+from .memory import require_matrices
 from .piece import Piece
 from .pipeline import Job, Outcome
 from .view import Log, hosted, view
@@ -85,6 +86,7 @@ def solve_day(
     by_period = [_period(name, networks, users, options) for name in networks]
     by_period = _with_common_turns(by_period)
     first = by_period[0]
+    require_matrices(first.origins.shape, max(len(models), len(networks) * len(users)))
     purposes = [
         _scheduled(purpose, k, first, tuple(networks))
         for k, of_class in enumerate(users.values())

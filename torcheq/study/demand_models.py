@@ -37,6 +37,7 @@ from ..network.matching import with_common_links
 from ..planning.trials import free_flow_costs
 from ..problem import LINK_TERMS
 from ..solving.calls import solve
+from ..solving.memory import DERIVATIVE, ESTIMATION, require_matrices
 from ..solving.pivots import Base
 from ..solving.solve_day import solve_day
 from ..user_class import UserClass
@@ -213,6 +214,8 @@ class ClassModel:
                 inputs.report.fail(Message(Option("gamma"), advice))
             self.settings = replace(self.settings, gamma=_ANY_GAMMA)
 
+        if task is not Task.CHECK and not (self.kind == "matrix" and self._may_be_sparse):
+            self._require_room(task)
         base = self._base()
         self.demand = self._with_modes(self._all_modes(base), base)
         self._warn_of_idle_keys()
@@ -222,6 +225,12 @@ class ClassModel:
         user = self.user
         assert isinstance(user, PurposeSettings)
         return Purpose(user.name, self.demand, user.outward, user.returning, user.occupancy)
+
+    def _require_room(self, task: Task) -> None:
+        """Before any matrix is read. If one class's is dense, the solve has all of them so."""
+        shape = (self.inputs.network.num_zones,) * 2
+        multiple = {Task.ESTIMATE: ESTIMATION, Task.CALIBRATE: DERIVATIVE}.get(task, 1.0)
+        require_matrices(shape, len(self.inputs.study.users), self.kind != "matrix", multiple)
 
     def _kind(self, task: Task) -> str:
         if self._is_fixed:
