@@ -220,3 +220,19 @@ def test_help_imports_nothing_heavy():
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "--gamma" in done.stdout
     assert imported & {"click", "torch", "numpy", "pandas", "numba"} == {"click"}
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "two-stage net.tntp trips.tntp --gamma 5",
+        "calibrate net.tntp trips.tntp",
+        "estimate net.tntp trips.tntp --counts counts.csv",
+    ],
+)
+def test_memory_is_checked_before_the_trips_are_read(torcheq, monkeypatch, line):
+    Path("counts.csv").write_text("from,to,count\n1,3,100\n")
+    monkeypatch.setattr("torcheq.solving.memory.SLIGHT_BYTES", 0)
+    monkeypatch.setattr("torcheq.solving.memory.memory_limit", lambda: 100)
+    monkeypatch.setattr("torcheq.study.loading.read_trips", lambda *_: pytest.fail("it read them"))
+    assert "2 zones, needs at least" in refusal(torcheq, f"{line} --out out")

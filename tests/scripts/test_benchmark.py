@@ -22,6 +22,7 @@ TITLES = {
     "threads": "Threads",
     "metropolis": "A metropolitan region",
     "sparse": "Zones on a ring",
+    "memory": "Estimating and loading",
     "release": "Against an earlier release",
     "scaling": "1,000,000 zones is refused",
     "gradients": "The memory of training",
@@ -39,7 +40,7 @@ def benchmark_main(monkeypatch):
     """The command in this process, with each measurement made once."""
     timing = import_module("benchmarks.timing")
     monkeypatch.setattr(timing, "REPEATS", 1)
-    for name in ("solves", "gradients", "batches", "regions", "sparse"):
+    for name in ("solves", "gradients", "batches", "regions", "memory", "sparse"):
         import_module(f"benchmarks.sections.{name}")
         module = sys.modules[f"benchmarks.sections.{name}"]
         monkeypatch.setattr(module, "alone", lambda _, call, *given: (call(*given), None))

@@ -75,19 +75,3 @@ def test_trips_are_dropped_only_on_request_and_with_a_warning():
     with pytest.warns(teq.InputWarning, match="7 trips have no route"):
         result = teq.assign(NETWORK, spoiled(DEMAND, (2, 0), 7.0), unreachable="drop")
     assert (result.dropped, result.demand.sum()) == (7, 100)
-
-
-def test_a_problem_that_cannot_fit_is_refused_with_its_size():
-    zones = 1_000_000
-    demand = torch.ones((), dtype=torch.float64).expand(zones, zones)
-    with pytest.raises(teq.InputError, match=r"1,000,000 zones, needs about [\d,.]+ GB"):
-        teq.assign(build([(1, 2, 1, 1)], zones), demand)
-
-
-def test_only_pairs_with_trips_count_towards_the_memory_of_routes(monkeypatch):
-    network, demand = teq.datasets.city(10)
-    monkeypatch.setattr("torcheq.solving.memory.memory_limit", lambda: 100 * demand.numel())
-    monkeypatch.setattr("torcheq.solving.memory.SLIGHT_BYTES", 0)
-    assert teq.assign(network, demand * (demand > demand.quantile(0.9))).converged
-    with pytest.raises(teq.InputError, match="25 zones, needs about"):
-        teq.assign(network, demand)

@@ -36,7 +36,6 @@ from ..network import Network, require_network
 from ..numerics.autodiff import is_mapped, is_tracked, plainly, uncompiled, without_autocast
 from ..numerics.inputs import Index, Input, copied, mapped, shape_of
 from ..numerics.linalg import TINY, finite, spent, tangent
-from ..numerics.pairs import EVERY_PAIR
 from ..numerics.torch_private import (
     base_of,
     is_freed,
@@ -52,7 +51,7 @@ from ..solvers.loop import Settings
 from ..solving import arguments
 from ..solving.batches import about
 from ..solving.checks import checked, require_plain
-from ..solving.memory import require_memory
+from ..solving.memory import densified, require_memory
 from ..stored import for_solvers
 from ..user_class import UserClass
 
@@ -100,7 +99,7 @@ class _UsersDual(Dual):
         batch = shape_of(problem.inputs())
         self._layout = Layout(batch, problem.classes[0].name is not None)
 
-        require_memory(problem, keeps_routes=False)
+        require_memory(problem, method="dual")
 
         values = _watched(problem)
         with torch.enable_grad():
@@ -273,7 +272,7 @@ class AssignmentDual(_UsersDual):
     def _problem(given: Arguments) -> Problem:
         options = (given[name] for name in ROUTE_OPTIONS)
         stated = given["network"], given["demand"], arguments.given_model
-        return arguments.problem(*stated, *options).on(EVERY_PAIR)
+        return densified(arguments.problem(*stated, *options))
 
 
 @pickled_as("torcheq")

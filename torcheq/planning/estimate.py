@@ -234,7 +234,7 @@ class Adjustment:
         with torch.no_grad():
             self.before = trials.solve(prior)  # which also checks the prior
         solved = solved_of(self.before)
-        require_memory(solved.problem, solved.point.routes is not None, ESTIMATION)
+        require_memory(solved.problem, solved.method, multiple=ESTIMATION)
 
         self.classes = named_classes(prior)
         matrices: dict[str | None, object] = {None: prior}

@@ -20,7 +20,7 @@ import torch
 
 from ..errors import InputError
 from ..numerics.autodiff import is_mapped
-from ..numerics.inputs import shape_of
+from ..numerics.pairs import EVERY_PAIR
 from ..problem import Problem
 
 # For each entry of a matrix:
@@ -31,10 +31,11 @@ LOGIT_BYTES = 100  # more, with logit routes
 
 ROUTE_BYTES = 26  # for each pair with trips
 TREE_BYTES = 36  # for each of √(P Z L)
+ROUTE_SIZES = {"routes": 1.0, "proximal": 20.0}  # by method. The others keep no routes.
 
 # As multiples of a plain solve:
-SAMPLE = 0.75  # for each further sample of a batch
-DERIVATIVE = 2.0
+SAMPLE = 0.5  # what is kept of each further sample of a batch
+DERIVATIVE = 1.8
 ESTIMATION = 4.5
 
 LOADING = 2.5  # a saved result, as a multiple of its file
@@ -50,31 +51,40 @@ def require_matrices(
     refuse_above(needed, f"This problem, with {shape[1]:,} zones, needs at least")
 
 
-def require_memory(problem: Problem, keeps_routes: bool, multiple: float = 1.0) -> None:
+def densified(problem: Problem) -> Problem:
+    """The problem over every pair of zones, unless its matrices would not fit."""
+    if problem.pairs.listed:
+        require_matrices((problem.network.num_zones,) * 2, len(problem.classes))
+    return problem.on(EVERY_PAIR)
+
+
+def require_memory(problem: Problem, method: str, samples: int = 1, multiple: float = 1.0) -> None:
     """Refuse a problem, if that ``multiple`` of a plain solve's memory cannot be had."""
-    needed = multiple * estimate(problem, keeps_routes, at_most=True)
+    needed = multiple * estimate(problem, method, samples, at_most=True)
     subject = f"This problem, with {problem.network.num_zones:,} zones, needs"
     with problem.origins.together():
         if needed > SLIGHT_BYTES and needed > memory_limit():
             # To count the pairs takes memory too, so the matrices must be known to fit.
-            refuse_above(multiple * estimate(problem, keeps_routes=False), f"{subject} at least")
-            refuse_above(multiple * estimate(problem, keeps_routes), f"{subject} about")
+            refuse_above(multiple * estimate(problem, "", samples), f"{subject} at least")
+            refuse_above(multiple * estimate(problem, method, samples), f"{subject} about")
 
 
-def estimate(problem: Problem, keeps_routes: bool, at_most: bool = False) -> float:
-    """The bytes that a plain solve adds to its inputs.
+def estimate(problem: Problem, method: str, samples: int = 1, at_most: bool = False) -> float:
+    """The bytes that a plain solve by a ``method`` adds to its inputs.
 
     It is quicker ``at_most``: as if every pair had trips, and no two classes paid the same.
     """
     models, classes = problem.models, len(problem.classes)
     entries = math.prod(problem.origins.shape)
     matrices = max(len(models), classes) + sum(model.off_road for model in models)
-    per_entry = _entry_bytes(matrices, problem.elastic)
-    needed = entries * (per_entry + LOGIT_BYTES * classes * problem.routes.smooth)
-    if keeps_routes:
+    needed = entries * _entry_bytes(matrices, problem.elastic)
+    is_on_host = problem.network.device.type == "cpu"
+    if (route_size := ROUTE_SIZES.get(method)) and (is_on_host or method == "routes"):
         counts = [entries] * classes if at_most else _pairs_by_group(problem)
-        needed += sum(_route_bytes(problem, pairs) for pairs in counts)
-    return needed * (1 + SAMPLE * (math.prod(shape_of(problem.inputs())) - 1))
+        needed += route_size * sum(_route_bytes(problem, pairs) for pairs in counts)
+    if is_on_host:  # or else the samples are kept on the device
+        needed *= 1 + SAMPLE * (samples - 1)
+    return needed + LOGIT_BYTES * entries * classes * problem.routes.smooth
 
 
 def _entry_bytes(matrices: int, elastic: bool) -> float:

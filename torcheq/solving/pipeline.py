@@ -10,6 +10,7 @@
 from __future__ import annotations
 
 import functools
+import math
 import time
 from collections.abc import Sequence
 from dataclasses import replace
@@ -29,7 +30,6 @@ from ..network import LINK_FIELDS, Network
 from ..network.expanded import fitted
 from ..numerics.autodiff import is_mapped, is_tracked, refuse
 from ..numerics.inputs import Input, copied, mapped, shape_of
-from ..numerics.pairs import EVERY_PAIR
 from ..problem import Problem
 from ..solvers.loop import Settings
 from ..solvers.methods import METHODS, Plan, plan
@@ -37,7 +37,7 @@ from ..stored import for_solvers
 from .arguments import require_device
 from .batches import Batch, PieceSolver, Policy
 from .checks import checked, require_plain
-from .memory import DERIVATIVE, require_memory
+from .memory import DERIVATIVE, densified, require_memory
 from .piece import Piece, pieces
 from .pivots import BASE_FILES
 from .starts import Start, Starts
@@ -86,13 +86,11 @@ class Job:
         policy = _policy(problem, inputs, planned, settings.engine)
         if problem.shard is not None:
             require_plain(problem.shard, shape, policy.tracked)
-        keeps_routes = planned.method == "routes"
-        multiple = DERIVATIVE if policy.tracked else 1.0
-        if problem.pairs.listed and not (keeps_routes and settings.engine == "auto"):
-            require_memory(replace(problem, pairs=EVERY_PAIR), False, multiple)
-            problem = problem.on(EVERY_PAIR)  # only the kernels of best routes take a list
+        if problem.pairs.listed and not (planned.method == "routes" and settings.engine == "auto"):
+            problem = densified(problem)  # only the kernels of best routes take a list
             inputs = problem.inputs()
-        require_memory(problem, keeps_routes, multiple)
+        multiple = DERIVATIVE if policy.tracked else 1.0
+        require_memory(problem, planned.method, math.prod(shape), multiple)
         varied = varied_inputs(stated) if policy.tracked else None
         if varied is not None:
             solver = before_settling(solver, problem)

@@ -96,6 +96,8 @@ class Scenario:
         self.by_period = {period.name: self.inputs.in_period(period) for period in study.periods}
         self.periods = self._read_periods()
         self.network = self.inputs.network
+        if task is not Task.CHECK:
+            self._require_room(task)
         self.models: list[ClassModel] = []
         for user in self.study.users:
             if task is Task.CHECK and not (user or study.demand_file or stated(study.model)):
@@ -124,6 +126,16 @@ class Scenario:
         if self.periods:
             return solve_day(self.periods, self.demand, **self.options | options)
         return solve(self.network, self.demand, **self.options | options)
+
+    def _require_room(self, task: Task) -> None:
+        """Refuse dense matrices before any is read. Plain fixed trips may yet be sparse."""
+        users = self.study.users
+        free = [self.study.model_of(user) for user in users if not (user and user.fixed)]
+        takes_gamma = task in (Task.TWO_STAGE, Task.RUN)
+        responds = task is Task.CALIBRATE or (takes_gamma and any(x.gamma for x in free))
+        if responds or self.periods or task is Task.ESTIMATE:
+            multiple = {Task.ESTIMATE: ESTIMATION, Task.CALIBRATE: DERIVATIVE}.get(task, 1.0)
+            require_matrices((self.network.num_zones,) * 2, len(users), responds, multiple)
 
     def _read_periods(self) -> dict[str, Network]:
         """The periods' networks. The day's trips are then read for the zones of the first."""
@@ -214,8 +226,6 @@ class ClassModel:
                 inputs.report.fail(Message(Option("gamma"), advice))
             self.settings = replace(self.settings, gamma=_ANY_GAMMA)
 
-        if task is not Task.CHECK and not (self.kind == "matrix" and self._may_be_sparse):
-            self._require_room(task)
         base = self._base()
         self.demand = self._with_modes(self._all_modes(base), base)
         self._warn_of_idle_keys()
@@ -225,12 +235,6 @@ class ClassModel:
         user = self.user
         assert isinstance(user, PurposeSettings)
         return Purpose(user.name, self.demand, user.outward, user.returning, user.occupancy)
-
-    def _require_room(self, task: Task) -> None:
-        """Before any matrix is read. If one class's is dense, the solve has all of them so."""
-        shape = (self.inputs.network.num_zones,) * 2
-        multiple = {Task.ESTIMATE: ESTIMATION, Task.CALIBRATE: DERIVATIVE}.get(task, 1.0)
-        require_matrices(shape, len(self.inputs.study.users), self.kind != "matrix", multiple)
 
     def _kind(self, task: Task) -> str:
         if self._is_fixed:

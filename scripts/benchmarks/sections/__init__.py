@@ -4,6 +4,7 @@ from .batches import batches, misfit, scatter
 from .demand import day, demand
 from .engine import hierarchy, logit, skims, threads
 from .gradients import gradients
+from .memory import memory
 from .peers import congestion, peers
 from .projects import projects
 from .regions import metropolis, ranks, release
@@ -27,6 +28,7 @@ _IN_ORDER = (
     release,
     metropolis,
     ranks,
+    memory,
     sparse,
     scaling,
     gradients,

@@ -16,6 +16,7 @@ import torch.distributed as dist
 
 import torcheq as teq
 from torcheq.equilibrium import solved_of
+from torcheq.solving.arguments import given_trips, problem
 from torcheq.solving.memory import estimate
 
 from ..case import Case
@@ -167,6 +168,7 @@ def _two_stages(options: Options, name: str) -> Row:
 def _memory(options: Options, name: str) -> Row:
     run, _ = alone(options.threads, measure, options, name, "assignment", 1e-6)
     network, demand = load(name)
+    stated = problem(network, demand, given_trips, 0.0, "walks", None, False, False)
     return {
         "network": name,
         "zones": network.num_zones,
@@ -174,5 +176,5 @@ def _memory(options: Options, name: str) -> Row:
         "seconds": run.seconds,
         "peak MB": megabytes(run.memory),
         "of which the problem's": megabytes(run.memory - run.idle),
-        "estimate": megabytes(estimate(demand.numel(), 0, int(demand.count_nonzero()))),
+        "estimate": megabytes(estimate(stated, "routes")),
     }
