@@ -189,6 +189,15 @@ def test_a_batch_in_float32_with_an_invalid_sample(both):
     close(listed.by_pair(), dense.by_pair())
 
 
+def test_a_point_beyond_a_pole_keeps_the_skims_that_it_has(both):
+    delay = teq.delays.Custom(lambda x: 1 + 0.2 * x / (1 - x))
+    network = build([(1, 2, 1, 10), (1, 2, 2, 10)], zones=2, delay=delay)
+    trips = torch.tensor([[0, 15.0], [0, 0]], dtype=torch.float64)
+    dense, listed = both(lambda: teq.assign(network, trips, max_iterations=0, strict=False))
+    close(listed.skims[0, 1], dense.skims[0, 1])
+    assert listed.skims[1].isnan().all()
+
+
 def test_trips_without_a_route_are_named_and_dropped(both, listing):
     network = build([(1, 2, 1, 10), (2, 3, 1, 10)], zones=3)
     trips = torch.tensor([[0, 0, 4], [0, 0, 0], [0, 5, 0.0]]).double().to_sparse()

@@ -170,12 +170,13 @@ class ListedSkims(Listed):
             return self.pairs.put(values, rest.masked_fill(unknown, torch.nan))
 
         skims = held_by(values.device, find(costs).skims).to(values.dtype)
-        skims.masked_fill_(unknown, torch.nan)
         precision = 8 * max(torch.finfo(values.dtype).eps, torch.finfo(torch.float32).eps)
         agree = self.pairs.of(skims, EVERY_PAIR).isclose(values, precision)
-        if not (agree | unknown | values.isnan()).all():
+        if not (agree | unknown).all():
             raise InputError(
                 "This result's skims are not those that were solved for, so the rest of them "
                 "cannot be found. Read result.skims first, and change a copy of that."
             )
-        return skims
+        skims.masked_fill_(unknown, torch.nan)
+        keys = torch.from_numpy(self.pairs.keys).to(values.device)
+        return skims.flatten(-2).index_copy_(-1, keys, values[..., 0, :]).view_as(skims)

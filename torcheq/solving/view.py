@@ -159,9 +159,9 @@ def _tensors(
     demand: Tensor | Listed = functools.reduce(torch.add, [part.demand for part in parts])
     if isinstance(pairs := problem.pairs, PairList):
         demand = Listed(cast(Tensor, demand), pairs)
-        felt = _felt_times(problem, solution, batch.pieces[0].settings.damping)
+        felt = _felt_times(problem, solution, batch)
         for k, (part, segment) in enumerate(zip(parts, problem.classes, strict=True)):
-            costs = valid(felt + segment.fixed_cost)
+            costs = felt + segment.fixed_cost
             held = ListedSkims(part.skims, pairs, costs, problem.network._graph)
             parts[k] = with_fields(part, demand=Listed(part.demand, pairs), skims=held)
     return {
@@ -178,7 +178,7 @@ def _tensors(
     }
 
 
-def _felt_times(problem: Problem, solution: Solution, damping: float) -> Tensor:
+def _felt_times(problem: Problem, solution: Solution, batch: Batch[Piece]) -> Tensor:
     """The links' times that routes are chosen by, with the derivative that the skims have."""
     flows = solution.flows.sum(-2)
     times = solution.times
@@ -186,7 +186,10 @@ def _felt_times(problem: Problem, solution: Solution, damping: float) -> Tensor:
         with torch.no_grad():
             at = regular_flows(problem, flows.detach())
         times = problem.congestion.perceived(at + tangent(flows))
-    return times + damping * tangent(flows)
+    times = times + batch.pieces[0].settings.damping * tangent(flows)
+    # Without a finite gap the skims may be of other times, as beyond a custom delay's pole.
+    known = batch.by_sample(lambda piece: np.isfinite(piece.point.gap).tolist(), False)
+    return times.where(batch.as_tensor(known, False)[..., None], math.nan)
 
 
 def _forfeited(batch: Batch[Piece], user_class: int) -> Tensor | float:
