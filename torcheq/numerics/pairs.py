@@ -180,10 +180,10 @@ class PairList(Pairs):
             columns = pairs.keys.searchsorted(keys).clip(max=len(pairs.keys) - 1)
             found &= pairs.keys[columns] == keys
             origins, destinations = np.zeros_like(columns), columns
-        *places, missing = (
+        row, column, missing = (
             torch.from_numpy(x[None]).to(matrices.device) for x in (origins, destinations, ~found)
         )
-        return matrices[..., *places].masked_fill(missing, absent)
+        return matrices[..., row, column].masked_fill(missing, absent)
 
     def put(self, matrices: Tensor, rest: Tensor) -> Tensor:
         """Dense matrices with these entries, and those of ``rest`` at the other pairs."""

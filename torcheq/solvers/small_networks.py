@@ -13,6 +13,7 @@ import time
 import numpy as np
 import torch
 
+from ..demand.fixed import Fixed
 from ..kernels.forest import Forest, empty_stack, used_widths
 from ..kernels.generation import Aims, Results, Room, Samples, Trend, generate, unpack
 from ..kernels.gradient_projection import new_workspace
@@ -60,7 +61,7 @@ def solve(
     known = empty_stack(size, graph.num_zones)
     if any(starts):
         known = HostRoutes.concatenate([host_routes(x, empty) for x in starts]).parts[0].forest
-    trips = stacked([model.demand for model in problem.models], 1)
+    trips = stacked([x.demand for x in problem.models if isinstance(x, Fixed)], 1)
     wanted = np.ascontiguousarray(problem.support & ~problem.origins.diagonal(trips.device))
     demand = best.as_array(problem.on_road(trips))
     samples = Samples(projection.traffic, projection.constants, wanted, demand, known)
@@ -166,9 +167,10 @@ def _new_room(graph: Graph, hierarchy: Hierarchy, starts: Forest) -> Room:
 
 def _unpacked(results: Results, packs: list[Forest], chunks: list[Ints]) -> Forest:
     """One stack of all samples' routes. An unfinished sample has none."""
-    firsts = {"first_node": results.first_node, "first_route": results.first_route}
-    widths = used_widths(packs[0]._replace(**firsts))
-    stack = empty_stack(len(results.gaps), 0, widths["link"], widths["end"])._replace(**firsts)
+    nodes, routes = results.first_node, results.first_route
+    widths = used_widths(packs[0]._replace(first_node=nodes, first_route=routes))
+    stack = empty_stack(len(results.gaps), 0, widths["link"], widths["end"])
+    stack = stack._replace(first_node=nodes, first_route=routes)
     threads.each(lambda pair: unpack(*pair, stack), list(zip(packs, chunks, strict=True)))
     return stack
 
