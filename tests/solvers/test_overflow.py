@@ -6,7 +6,7 @@ from scipy.optimize import linprog
 
 import torcheq as teq
 from tests import judge
-from tests.support import public, random_network
+from tests.support import build, public, random_network
 
 NETWORK, DEMAND = teq.datasets.city(3)
 ASSIGNMENT = [("routes", 0), ("frank-wolfe", 0), ("ustm", 0), ("newton", 0.3), ("ustm", 0.3)]
@@ -42,6 +42,15 @@ def test_walks_beyond_a_vast_cost_spoil_no_other_origin(dtype, vast):
     )
     assert skims[0, 1:].isnan().all()
     torch.testing.assert_close(skims[1:], expected[1:])
+
+
+def test_a_vast_cost_closes_a_link_to_walks_also_without_host_reads():
+    network = build([(1, 2, 1, 9), (1, 3, 1, 9), (3, 2, 1, 9), (2, 1, 1, 9)], zones=2)
+    teq.skim(network, network.free_flow_time, route_gamma=0.3, engine="scatter")
+    costs = torch.tensor([1e30, 1.0, 2.0, 9.0], dtype=torch.float64, requires_grad=True)
+    skim = teq.skim(network, costs, route_gamma=0.3, engine="scatter")[0, 1]
+    assert skim.item() == pytest.approx(3.0)
+    assert torch.autograd.grad(skim, costs)[0].tolist() == pytest.approx([0, 1, 1, 0], abs=1e-12)
 
 
 def jammed(seed):

@@ -17,13 +17,13 @@ DAYS = TRIPS * torch.linspace(0.5, 1, 7, dtype=torch.float64)[:, None, None]
 
 
 def test_the_inputs_are_read_on_the_calling_thread_alone(monkeypatch):
-    readers, copy = set(), pipeline.copied
+    readers, move = set(), pipeline._on_device
 
-    def noted(tensor, device):
+    def noted(*arguments):
         readers.add(threading.current_thread())
-        return copy(tensor, device)
+        return move(*arguments)
 
-    monkeypatch.setattr(pipeline, "copied", noted)
+    monkeypatch.setattr(pipeline, "_on_device", noted)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     monkeypatch.setattr(torch, "set_num_threads", lambda _: None)
     assert teq.assign(NETWORK, DAYS, method="frank-wolfe", gap=1e-4).converged.all()

@@ -4,9 +4,8 @@ This is the method of ``kernels/walks.py`` in torch operations. With W the matri
 weights exp(−cost / γ̃), the walks from an origin weigh z = e (I − W)⁻¹. Gaussian elimination
 factors I − W, and one sweep of the factors then sums the walks exactly.
 
-Weights underflow on real networks, so each number has a power of two of its link_weights as its
-unit. The best route's weight is close to the sum's, so a pass for best routes finds the units
-beforehand.
+Weights underflow on real networks, so each number has a power of two of its own as its unit. The
+best route's weight is close to the sum's, so a pass for best routes finds the units beforehand.
 """
 
 import math
@@ -32,11 +31,17 @@ class Weights(NamedTuple):
 
 
 class Factors(NamedTuple):
-    """``loops`` is the weight of the walks from each node back to it, the empty one included."""
+    """The factors of I − W.
+
+    Attributes:
+        loops: the weight of the walks from each node back to it, the empty one included.
+        has_vast: a mask of the samples in which some link is too dear to weigh, and is left out.
+    """
 
     links: Weights
     arcs: Weights
     loops: Tensor
+    has_vast: Tensor
 
 
 class Loaded(NamedTuple):
@@ -48,12 +53,14 @@ class Loaded(NamedTuple):
 
 
 def eliminate(levels: Levels, costs: Tensor, gamma: Tensor) -> tuple[Factors, Tensor]:
-    """The factors for ``costs`` ``[links, samples]``, and whether any sample's are of no use.
+    """The factors for ``costs`` ``[links, samples]``, and whether any sample's may give NaN.
 
-    That is so if its walks diverge, or if floats cannot hold their weights. Its factors then give
-    NaN. So do those of a sample with a cost or a γ̃ of NaN, which does not count.
+    All of a sample's skims are NaN if its walks diverge. If it has a vast cost, those are that may
+    depend on it. A sample with a cost or a γ̃ of NaN gives NaN too, but does not count.
     """
     halvings = costs / (gamma * math.log(2))
+    vast = (halvings > STEEPEST) & (halvings != torch.inf)
+    halvings = halvings.masked_fill(vast, torch.inf)
     num_arcs = len(levels.tail)
     # The unit of an arc is the weight of its best way, and that of a loop is 1.
     units = levels.customized(halvings).round_()
@@ -73,14 +80,14 @@ def eliminate(levels: Levels, costs: Tensor, gamma: Tensor) -> tuple[Factors, Te
     falling = levels.falling[0].arcs.start if levels.falling else num_arcs
     sums[falling:num_arcs].div_(scatter.gather(pivots, levels.head[falling:]))
 
-    steep = (halvings.abs() > STEEPEST) & (halvings != torch.inf)
-    failed = steep.any(0) | (pivots <= SMALLEST_PIVOT).any(0) | ~sums.isfinite().all(0)
+    diverges = (halvings < -STEEPEST).any(0) | (pivots <= SMALLEST_PIVOT).any(0)
+    failed = diverges | ~sums.isfinite().all(0)
     mantissa, doublings = sums[:num_arcs].frexp()
     whole = halvings.round()
     links = Weights((whole - halvings).masked_fill_(halvings == torch.inf, 0.0).exp2_(), whole)
     loops = pivots.reciprocal().masked_fill_(failed | gamma.isnan(), math.nan)
-    factors = Factors(links, Weights(mantissa, units[:num_arcs] - doublings), loops)
-    return factors, (failed & ~halvings.isnan().any(0)).any()
+    factors = Factors(links, Weights(mantissa, units[:num_arcs] - doublings), loops, vast.any(0))
+    return factors, ((failed | factors.has_vast) & ~halvings.isnan().any(0)).any()
 
 
 class LevelWalks(LogitBlock):
@@ -96,8 +103,10 @@ class LevelWalks(LogitBlock):
         self.arc_weights = self._in_units(arcs, units, levels.tail, levels.head)
         self.link_weights = self._in_units(factors.links, units, links.tail, links.head)
         self.weight = self._onward(_power(units - links.start(units)))
-        arriving = links.at_zones(self.weight)
         halvings = links.at_zones(units)
+        # The walks over a vast link weigh nothing, unless the others are nearly as dear.
+        in_doubt = factors.has_vast[:, None, None] & (halvings > STEEPEST / 2)
+        arriving = links.at_zones(self.weight).masked_fill(in_doubt, math.nan)
         self.skims = self.gamma[..., None] * (halvings * math.log(2) - arriving.log())
         self.per_weight = arriving.reciprocal().nan_to_num_(torch.nan, posinf=0.0)
 
