@@ -33,6 +33,7 @@ from ..errors import InputError, InputWarning, Option
 from ..migration import pickled_as
 from ..network import Network, name_link, require_network
 from ..numerics.inputs import as_floats, by_label, with_fields
+from ..routing.host_store import HostRoutes
 from ..routing.store import RouteStore
 from ..solved import Sample
 from ..solving.arguments import named_classes
@@ -63,6 +64,9 @@ STALL_SHARE = 0.05
 # L-BFGS remembers as many steps as fit in so many moves, between a least and a greatest number.
 REMEMBERED_MOVES = 2**23
 REMEMBERED_STEPS = (4, 10)
+# Each warm start adds routes that tie. A trial finds its own once they have grown so much,
+ROUTE_GROWTH = 1.5
+FEW_NODES = 2**22  # unless their prefix trees are still this small
 # L-BFGS is stopped by our own test, and by none of SciPy's.
 NO_LIMITS = {"ftol": 0, "gtol": 0, "maxiter": np.inf, "maxfun": np.inf}
 
@@ -212,6 +216,7 @@ class Adjustment:
         free: the places of those that have a move, in the flattened ``prior``.
         before: the prior's equilibrium, without its routes once the search has begun.
         best: the lowest trial so far.
+        most_nodes: the size of the routes from which a trial may start.
         withheld: after a stall, the share of the objective that a refit promised.
     """
 
@@ -249,6 +254,7 @@ class Adjustment:
         if not assigned.sum(0).fill_diagonal_(0).any():
             raise InputError("The prior has no trips between zones, so there are none to adjust.")
         self.best = Trial(np.inf, np.inf, np.zeros(len(self.free)), self.before)
+        self.most_nodes = max(ROUTE_GROWTH * _tree_nodes(self.before), FEW_NODES)
         self.withheld = 0.0
 
     def run(self) -> None:
@@ -286,12 +292,8 @@ class Adjustment:
             if self._has_settled(values):
                 raise StopIteration
 
-        def from_best(point: np.ndarray) -> tuple[float, np.ndarray]:
-            self.trials.last = self.best.result  # which is near, and is held anyway
-            return self._try(point)
-
         if not self._has_settled(values):
-            _minimised(from_best, self.best.moves, NO_LIMITS, watch)
+            _minimised(self._try, self.best.moves, NO_LIMITS, watch)
         return self._has_settled(values)
 
     def _refit(self) -> float:
@@ -305,6 +307,7 @@ class Adjustment:
             if objective is None:
                 break
             moves, least = _minimised(objective, moves, {"maxiter": REFIT_STEPS})
+            del objective  # which holds the last trial's routes
             promises.append(values[-1] - least)
             if self._is_negligible(promises[-1]):
                 break
@@ -315,6 +318,12 @@ class Adjustment:
     def _try(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         """The objective and its gradient, with drivers changing route."""
         self.trials.require_another()
+        # The best trial is near, and is held anyway. Any other start would be one more to hold.
+        start = self.best.result
+        self.trials.last = (
+            start if _tree_nodes(start) <= self.most_nodes else _without_routes(start)
+        )
+        return_freed_memory()
         moves = self.counts.new_tensor(point).requires_grad_()
         result = self.trials.solve(self.demand(moves))
         modelled = _at_sites(self.sites, result)
@@ -372,6 +381,11 @@ def _minimised(
     options = {**limits, "maxcor": steps}
     found = minimize(objective, start, method="L-BFGS-B", jac=True, callback=watch, options=options)
     return found.x, found.fun
+
+
+def _tree_nodes(result: Equilibrium) -> int:
+    routes = solved_of(result).point.routes
+    return routes.tree_sizes.item() if isinstance(routes, HostRoutes) else 0
 
 
 def _without_routes(result: Equilibrium) -> Equilibrium:
