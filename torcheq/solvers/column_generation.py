@@ -85,6 +85,8 @@ def require_capacity(problem: Problem, remedy: str = REMEDY) -> None:
     kinds = {model.kind for model in problem.models}
     if kinds not in ({Fixed.kind}, {DoublyConstrained.kind}) or problem.periods:
         return  # no linear program says which trips another model allows
+    if problem.shard is not None:
+        return  # the program needs every origin's trips
     master = Master(replace(problem, routes=BestRoutes()).to("cpu"), "auto")
     for _ in _phase_one(master, master.at_free_flow(), remedy):
         check_interrupt()

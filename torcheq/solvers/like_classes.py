@@ -131,6 +131,11 @@ class MergedProblem(Problem):
         pairs = zip(self.members, models, strict=True)
         return replace(self, members=tuple(replace(x, model=model) for x, model in pairs))
 
+    def unmerged(self) -> Problem:
+        """The problem of the members, for a method that knows no groups."""
+        options = self.routes, self.system_optimum, self.shard
+        return Problem(self.network, self.members, *options, pairs=self.pairs)
+
     @property
     def support(self) -> Tensor:
         return _by_group(torch.logical_or, super().support, self.groups, -3)

@@ -37,6 +37,7 @@ from ..numerics.pairs import EVERY_PAIR
 from ..problem import Problem
 from ..solved import Point
 from .column_generation import require_capacity
+from .like_classes import MergedProblem
 from .loop import Points, Settings, Starts
 
 # A link's room is the distance from its knee to its pole, as a share of the pole.
@@ -215,6 +216,8 @@ def _require_below(network: Network, flows: Tensor, limit: Tensor, fault: str) -
 
 def _require_room(problem: Problem, pole: Tensor) -> None:
     """Refuse one sample's trips, if no routes can carry them below the poles."""
+    if isinstance(problem, MergedProblem):
+        problem = problem.unmerged()
     network = problem.network.replace(capacity=pole * (1 - AT_POLE), delay=HardCapacity())
     problem = dataclasses.replace(problem.on(EVERY_PAIR), network=network)
     try:
