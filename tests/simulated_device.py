@@ -41,7 +41,10 @@ class OnDevice(torch.Tensor):
         return torch.tensor(data, dtype=dtype or self.dtype, device=DEVICE)
 
     def __getitem__(self, index):
-        return super().__getitem__(torch.tensor(index) if isinstance(index, list) else index)
+        # Torch would make a list into a tensor on the meta device, which has no values.
+        parts = index if isinstance(index, tuple) else (index,)
+        parts = tuple(torch.tensor(x, dtype=int) if isinstance(x, list) else x for x in parts)
+        return super().__getitem__(parts)
 
     def __format__(self, spec):
         return format(self.item(), spec) if spec else repr(self)
