@@ -10,12 +10,16 @@ Two passes over a tree then serve all its routes, in time proportional to the tr
 Two tree nodes can lie at the same junction of the network, if their routes reach it differently.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from .jit import Floats, Indices, Ints, hot, inline, inner, int64, kernel, uint64
+from .jit import Floats, Indices, Ints, either, hot, inline, inner, int64, kernel, uint64
 from .stars import Star
+
+Links = TypeVar("Links", int, Ints)
+
+MIXER = 0x2545F4914F6CDD1D  # an odd number, a product with which mixes the bits
 
 
 class Forest(NamedTuple):
@@ -60,6 +64,16 @@ class Task(NamedTuple):
     first_row: int
     first_pair: Ints
     destinations: Ints
+
+
+@either
+def salt(link: Links) -> Links:
+    """A link's random number, small enough that a route's sum keeps its order.
+
+    It is a hash of the link's number, which takes less time than a trip to memory.
+    """
+    mixed = (link + 1) * MIXER
+    return (mixed ^ (mixed >> 29)) * MIXER >> 7
 
 
 NODE_ARRAYS = ("parent", "link")
@@ -235,7 +249,6 @@ class NewGraph(NamedTuple):
     head: Ints
     origins: Ints
     destinations: Ints
-    salts: Ints
     leaving: Star
 
 
@@ -377,7 +390,7 @@ def _child(
         new.parent[root + node] = parent
         new.link[root + node] = link
         tree.junction[node] = graph.head[link]
-        tree.key[node] = tree.key[parent] + graph.salts[link]
+        tree.key[node] = tree.key[parent] + salt(link)
         tree.child[node] = 0
         tree.sibling[node] = tree.child[parent]
         tree.child[parent] = node
@@ -438,7 +451,7 @@ def find_keys(forest: Forest, graph: NewGraph) -> bool:
             if graph.tail[link[node]] != junction[parent[node]]:
                 return False
             junction[node] = graph.head[link[node]]
-            key[node] = key[parent[node]] + graph.salts[link[node]]
+            key[node] = key[parent[node]] + salt(int64(link[node]))
         for route in range(forest.first_route[row], forest.first_route[row + 1]):
             if junction[forest.end[route]] != graph.destinations[forest.destination[route]]:
                 return False

@@ -172,7 +172,6 @@ def generate(
     samples: Samples,
     numbers: Ints,
     hierarchy: Hierarchy,
-    salts: Ints,
     aims: Aims,
     room: Room,
     results: Results,
@@ -246,7 +245,7 @@ def generate(
                 margins[0, MIN_SAVING] = 0.0
             least_cost[0] = counts[0] = 0
             request = Request(
-                wanted, demand, skims, salts, margins, measured[0], no_distances, least_cost, counts
+                wanted, demand, skims, margins, measured[0], no_distances, least_cost, counts
             )
             revise(routes, task, hierarchy, room.metric, request, revised)
             routes, revised = revised, routes
@@ -338,7 +337,10 @@ def _shift(
     near = ties and room.trend.gap[0] <= NEWTON_GAP
     budget = (FINE_ROUNDS if near else ROUGH_ROUNDS) * (sizes[0] + 1) if ties else UNLIMITED
     workspace = room.workspace
-    if not equilibrate(segments, sets, curves, flows, targets, workspace, only, low[0], budget)[0]:
+    done, _ = equilibrate(
+        segments, sets, curves, flows, targets, workspace, only, low[0], budget, np.bool_(True)
+    )
+    if not done:
         flows_to_shares(segments_of(segments, only[0]), sets[0])
     if near:
         real[2, 0] = total_cost[0] / trips

@@ -7,7 +7,7 @@ cheapest by a Newton step (Jayakrishnan et al., 1994), and updates the links' ti
 
 A PAS's *excess* is Σ flow × (cost − least cost) over its segments, which is 0 at equilibrium. Few
 PASs hold most of it. So a *round* sweeps the *active* ones, which hold a notable part, sweeps the
-worst of those again, and then measures the excess of all.
+worst of those again, and then *surveys* the excess of all. Only the survey can use several threads.
 
 PASs that share a congested link undo most of each other's steps, so flow drifts one way for
 hundreds of sweeps. Extrapolation cuts this short, by moving all active PASs at once along their
@@ -20,13 +20,16 @@ import numpy as np
 
 from .jit import Flags, Floats, Indices, Ints, hot, inline, inner, int64, kernel
 from .link_times import ANCHOR, FLOW, SLOPE, TIME, Traffic, add_flow, anchor, set_flow, traffic_of
-from .segments import Segments, flows_to_shares, segments_in, span
+from .segments import Segments, flows_to_shares, segments_in, segments_of, span
 
 ACTIVE_EXCESS = 0.4  # a PAS with this share of the mean excess is active,
 WORST_EXCESS = 0.5  # and among the worst with this share of the active ones' mean
 # Two PASs that undo each other's steps have their excess in turn, and both must be extrapolated.
 PRIORITY_DECAY = 0.7  # so this share of a PAS's priority lasts to the next round
 FEW_LINKS = 100_000  # with fewer, all PASs are active: it costs little, and derivatives need it
+# With more, a round moves no flow to remove less than these shares of
+LEAST_EXCESS = 0.5  # the mean excess,
+LEAST_PART = 0.25  # and of the excess of the segment's own PAS
 MAX_PASSES = 10  # over the active PASs, in one round
 
 NEEDED_REDUCTION = 0.03  # the share of the first excess that a call may leave
@@ -59,10 +62,11 @@ class Targets(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """A flag for each link, all False between steps, and two rows of room for links."""
+    """A flag for each link, all False between steps, and room for links and for segments' costs."""
 
     marks: Flags
     apart: Indices
+    costs: Floats
 
 
 class Drift(NamedTuple):
@@ -109,7 +113,7 @@ def new_workspace(sets: int, segments: int, links: int) -> Workspace:
         times=np.empty(links),
         excess=np.empty(sets),
         priority=np.empty(sets),
-        scratch=Scratch(np.zeros(links, bool), np.empty((2, links), np.uint32)),
+        scratch=Scratch(np.zeros(links, bool), np.empty((2, links), np.uint32), np.empty(segments)),
         drift=Drift(np.empty(segments), np.empty(segments), np.empty(links)),
     )
 
@@ -125,11 +129,13 @@ def equilibrate(
     samples: Ints,
     rounds: int,
     budget: int,
+    surveys: bool,
 ) -> tuple[int, int]:
     """Equilibrate the samples in turn from their links' ``flows``, and turn flows into shares.
 
     So that Python can notice Ctrl-C, it pauses once rounds × links reach the ``budget``. It returns
     how many samples are done, and the ``rounds`` that the next has had, to be called with again.
+    Unless it ``surveys`` itself, it pauses after every round, for the caller's :func:`survey`.
     """
     for done in range(len(samples)):
         k = samples[done]
@@ -139,18 +145,26 @@ def equilibrate(
             _begin(segments, traffic, flows[k], workspace)
             _set_targets(targets, k, _first_round(segments, traffic, workspace))
             rounds = 1
-        excess = 0.0
-        for pas in range(num_sets[k]):
-            excess += workspace.excess[pas]
+        excess = _sum(workspace.excess[: num_sets[k]])
         while _worth_a_round(targets, k, excess, rounds):
             if budget <= 0:
                 return done, rounds
-            excess = _round(segments, traffic, excess, workspace)
+            _round(segments, traffic, excess, workspace)
             rounds += 1
+            if not surveys:
+                return done, rounds
+            _survey(segments, workspace, int64(0), num_sets[k])
+            excess = _sum(workspace.excess[: num_sets[k]])
             budget -= len(segments.links) + 1
         flows_to_shares(segments, num_sets[k])
         rounds = 0
     return len(samples), rounds
+
+
+@kernel
+def survey(stack: Segments, k: int, workspace: Workspace, low: int, high: int) -> None:
+    """Note the excess that a round has left in a sample's PASs from ``low`` to ``high``."""
+    _survey(segments_of(stack, k), workspace, low, high)
 
 
 @hot
@@ -161,18 +175,20 @@ def _first_round(segments: Segments, traffic: Traffic, workspace: Workspace) -> 
         every[pas] = pas
         workspace.priority[pas] = 0.0
     _make_exact(traffic, workspace.used[: workspace.sizes[USED]])
-    excess = _sweep(segments, traffic, every, workspace.excess, workspace.scratch, True)
+    excess = _sweep(segments, traffic, every, workspace, True, 0.0)
     for segment in range(len(segments.flow)):  # these moves are no drift
         workspace.drift.before[segment] = segments.flow[segment]
     return excess
 
 
 @hot
-def _round(segments: Segments, traffic: Traffic, total: float, workspace: Workspace) -> float:
-    """Work on the PASs that hold most of the ``total`` excess, and return what is then left."""
+def _round(segments: Segments, traffic: Traffic, total: float, workspace: Workspace) -> None:
+    """Work on the PASs that hold most of the ``total`` excess, and leave the links' times."""
     used = workspace.used[: workspace.sizes[USED]]
     excess, worst = workspace.excess, workspace.worst
     count = len(segments.signature)
+    is_small = len(segments.links) < FEW_LINKS
+    least = 0.0 if is_small else LEAST_EXCESS * total / count
     last_active = workspace.active[: workspace.sizes[ACTIVE]]
     _extrapolate(segments, last_active, traffic, used, workspace.drift)
 
@@ -182,7 +198,7 @@ def _round(segments: Segments, traffic: Traffic, total: float, workspace: Worksp
         lately = PRIORITY_DECAY * workspace.priority[pas]
         workspace.priority[pas] = now if now > lately else lately
         workspace.active[size] = pas
-        size += (workspace.priority[pas] > ACTIVE_EXCESS) | (len(segments.links) < FEW_LINKS)
+        size += (workspace.priority[pas] > ACTIVE_EXCESS) | is_small
     workspace.sizes[ACTIVE] = size
     active = workspace.active[:size]
 
@@ -193,29 +209,24 @@ def _round(segments: Segments, traffic: Traffic, total: float, workspace: Worksp
         if number:
             _extrapolate(segments, active, traffic, used, workspace.drift)
         _make_exact(traffic, used)
-        mean = _sweep(segments, traffic, active, excess, workspace.scratch, True) / size
+        mean = _sweep(segments, traffic, active, workspace, True, least) / size
         few = int64(0)
         for pas in active:
             worst[few] = pas
             few += excess[pas] > WORST_EXCESS * mean
         for _ in range(2):
-            _sweep(segments, traffic, worst[:few], excess, workspace.scratch, False)
+            _sweep(segments, traffic, worst[:few], workspace, False, least)
 
     _make_exact(traffic, used)
     for link in used:  # by themselves, the times stay in the cache
         workspace.times[link] = traffic.state[link, TIME]
-    return _survey(segments, workspace.times, excess)
 
 
 @hot
-def _survey(segments: Segments, times: Floats, excess: Floats) -> float:
-    """Note the ``excess`` of every PAS at the links' ``times``, and return its sum."""
-    total = 0.0
-    for pas in range(len(segments.signature)):
-        found = _cheapest(segments, times, pas, True)[1]
-        excess[pas] = found
-        total += found
-    return total
+def _survey(segments: Segments, workspace: Workspace, low: int, high: int) -> None:
+    costs = workspace.scratch.costs
+    for pas in range(low, high):
+        workspace.excess[pas] = _cheapest(segments, workspace.times, pas, True, costs)[1]
 
 
 @hot
@@ -223,29 +234,30 @@ def _sweep(
     segments: Segments,
     traffic: Traffic,
     chosen: Ints,
-    excess: Floats,
-    scratch: Scratch,
+    workspace: Workspace,
     with_empty: bool,
+    least: float,
 ) -> float:
-    """Take a step in each ``chosen`` PAS, note the ``excess`` that it had, and return its sum.
+    """Note each ``chosen`` PAS's excess, and take a step if it is above the ``least``.
 
-    Of more than two segments, the empty ones are looked at only ``with_empty``.
+    Of more than two segments, the empty ones are looked at only ``with_empty``. Returns the sum of
+    the excess.
     """
     total = 0.0
     for pas in chosen:
         first = segments.first_segment[pas]
         found = np.nan
         if segments.first_segment[pas + 1] == first + 2:
-            found = _step_between_two(segments, traffic, first)
+            found = _step_between_two(segments, traffic, first, least)
         if not found < np.inf:
-            found = _step_among_many(segments, traffic, pas, scratch, with_empty)
-        excess[pas] = found
+            found = _step_among_many(segments, traffic, pas, workspace.scratch, with_empty, least)
+        workspace.excess[pas] = found
         total += found
     return total
 
 
 @inline
-def _step_between_two(segments: Segments, traffic: Traffic, first: int) -> float:
+def _step_between_two(segments: Segments, traffic: Traffic, first: int, least: float) -> float:
     """The usual case, in fewer passes over the links. It does nothing if a cost is not finite."""
     links, flow = segments.links, segments.flow
     fixed = segments.fixed[first] - segments.fixed[first + 1]
@@ -254,7 +266,7 @@ def _step_between_two(segments: Segments, traffic: Traffic, first: int) -> float
     dear = first + (saving < 0)
     cheap = first + (saving >= 0)
     excess = flow[dear] * abs(saving)
-    if 0 < excess < np.inf:
+    if least < excess < np.inf:
         difference = (fixed if saving > 0 else -fixed, abs(saving), slope)
         dear_links, cheap_links = links[span(segments, dear)], links[span(segments, cheap)]
         moved = _move_flow(traffic, dear_links, cheap_links, difference, flow[dear])
@@ -265,12 +277,16 @@ def _step_between_two(segments: Segments, traffic: Traffic, first: int) -> float
 
 @inline
 def _step_among_many(
-    segments: Segments, traffic: Traffic, pas: int, scratch: Scratch, with_empty: bool
+    segments: Segments, traffic: Traffic, pas: int, scratch: Scratch, with_empty: bool, least: float
 ) -> float:
-    links, flow = segments.links, segments.flow
-    cheap, excess = _cheapest(segments, traffic.state[:, TIME], pas, with_empty)
+    links, flow, costs = segments.links, segments.flow, scratch.costs
+    cheap, excess = _cheapest(segments, traffic.state[:, TIME], pas, with_empty, costs)
+    if excess <= least:
+        return excess
     for dear in segments_in(segments, pas):
-        if dear == cheap or flow[dear] == 0 or excess == 0:
+        if dear == cheap or flow[dear] == 0:
+            continue
+        if least and flow[dear] * (costs[dear] - costs[cheap]) < LEAST_PART * excess:
             continue
         sizes = _set_apart(links[span(segments, dear)], links[span(segments, cheap)], scratch)
         dear_links, cheap_links = scratch.apart[0, : sizes[0]], scratch.apart[1, : sizes[1]]
@@ -337,8 +353,10 @@ def _compare(traffic: Traffic, dear: Indices, cheap: Indices, fixed: float) -> t
 
 
 @inline
-def _cheapest(segments: Segments, times: Floats, pas: int, with_empty: bool) -> tuple[int, float]:
-    """A PAS's cheapest segment, and its excess."""
+def _cheapest(
+    segments: Segments, times: Floats, pas: int, with_empty: bool, costs: Floats
+) -> tuple[int, float]:
+    """A PAS's cheapest segment, and its excess. It notes the segments' ``costs``."""
     flow = segments.flow
     cheapest = segments.first_segment[pas]
     least = np.inf
@@ -349,6 +367,7 @@ def _cheapest(segments: Segments, times: Floats, pas: int, with_empty: bool) -> 
         cost = segments.fixed[segment]
         for link in segments.links[span(segments, segment)]:
             cost += times[link]
+        costs[segment] = cost
         # Only differences are summed, since a difference of sums would lose the last digits.
         if cost < least:
             excess += trips * (least - cost) if trips > 0 else 0.0
@@ -361,7 +380,7 @@ def _cheapest(segments: Segments, times: Floats, pas: int, with_empty: bool) -> 
 @inline
 def _set_apart(first: Indices, second: Indices, scratch: Scratch) -> tuple[int, int]:
     """List in ``scratch.apart`` the links that only one of two segments has, and count them."""
-    marks, apart = scratch
+    marks, apart, _ = scratch
     only_first = only_second = int64(0)
     for link in second:
         marks[link] = True
@@ -471,6 +490,14 @@ def _begin(segments: Segments, traffic: Traffic, flows: Floats, workspace: Works
             size += 1
     workspace.sizes[USED] = size
     workspace.sizes[ACTIVE] = 0
+
+
+@hot
+def _sum(values: Floats) -> float:
+    total = 0.0
+    for value in values:
+        total += value
+    return total
 
 
 @hot

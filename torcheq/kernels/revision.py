@@ -6,13 +6,15 @@ each origin in turn:
 1. *Review.* Cost its known routes, and compare each pair's with the skim. A route stays if it
    carries trips or is nearly the best. A pair lacks its best route if all are dearer than the skim.
 2. *Prune.* Copy the prefix-tree nodes that lead to a route that stays.
-3. *Graft.* Trace the missing best routes back from the distances, and merge them into the tree.
+3. *Graft.* Match the tree's nodes with the shortest-path tree, and trace each missing best route
+   back until it meets one that matched. Most new routes add only a few nodes.
 4. *List* the routes, pair by pair.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .forest import (
     Forest,
@@ -23,10 +25,21 @@ from .forest import (
     largest_tree,
     listed_pairs,
     matrix_row,
+    salt,
 )
 from .hierarchy import Hierarchy, Metric, metric_of
 from .jit import Flags, Floats, Indices, Ints, hot, inline, inner, int64, kernel, uint32, uint64
-from .shortest_paths import Tree, distance_table, grow, measure, new_tree, plant
+from .shortest_paths import (
+    UNSEEN,
+    Tree,
+    distance_table,
+    flat_entry,
+    grow,
+    measure,
+    new_tree,
+    plant,
+    prepare,
+)
 from .vectors import LANES
 
 TIE = 1e-14  # a route within this share of the skim is a best route
@@ -44,7 +57,6 @@ class Request(NamedTuple):
 
     Attributes:
         wanted, demand, skims: a matrix for each sample and class. The skims are filled in.
-        salts: the random number of each link, of which the routes' keys are sums.
         margins: which routes to keep and to add, ``[samples, 3]``.
         skim_only: whether to leave the routes alone.
         distances: those to each junction from another engine, ``[samples, rows, junctions]``. If
@@ -56,7 +68,6 @@ class Request(NamedTuple):
     wanted: Flags
     demand: Floats
     skims: Floats
-    salts: Ints
     margins: Floats
     skim_only: bool
     distances: Floats
@@ -70,21 +81,34 @@ class Scratch(NamedTuple):
     Attributes:
         kept: whether each old route stays.
         cost: each old tree node's cost from the root.
-        renumbered: each old tree node's number in the new tree (0: none). Until the tree is
-            pruned, it only marks the nodes that stay.
-        child, sibling: each new tree node's last child, and its parent's child before it (0: none).
+        renumbered: each old tree node's number in the new tree. Until the tree is pruned, it only
+            marks the nodes that stay.
         lacking: the destinations whose best route is missing.
-        node, key: for each junction of the shortest-path tree, its new tree node and its key.
+        key, matched: each new tree node's key, and whether it lies on the shortest-path tree.
+        entry: the link by which that tree reaches each junction, or UNSEEN.
+        node: for each junction, the new tree node that its best route ends in (0: none yet).
+        branch: the junctions that are being traced, from a destination back.
     """
 
     kept: Flags
     cost: Floats
     renumbered: Indices
-    child: Indices
-    sibling: Indices
     lacking: Indices
-    node: Indices
     key: Ints
+    matched: Flags
+    entry: NDArray[np.int32]
+    node: Indices
+    branch: Indices
+
+
+class Search(NamedTuple):
+    """The shortest paths of the origin in one ``lane`` of a ``table`` of distances."""
+
+    hierarchy: Hierarchy
+    costs: Floats
+    table: Floats
+    lane: int
+    tree: Tree
 
 
 @kernel
@@ -130,9 +154,12 @@ def revise(
             if lacking == 0 and _copy_if_all_stay(old, new, row, scratch):
                 continue
             _prune(old, new, row, scratch)
-            plant(tree, hierarchy.origins[first + row], lane)
-            grow(tree, hierarchy, metric.links, table, lane, scratch.lacking[:lacking])
-            _graft(new, row, hierarchy, tree, request.salts, scratch)
+            if lacking:
+                plant(tree, hierarchy.origins[first + row], lane)
+                search = Search(hierarchy, metric.links, table, lane, tree)
+                _list_entries(search, scratch.lacking[:lacking], scratch)
+                _match(new, row, search, scratch)
+                _graft(new, row, search, scratch.lacking[:lacking], scratch)
             request.rerouted[k] += _list_routes(old, new, row, hierarchy, lacking, scratch)
 
 
@@ -226,40 +253,80 @@ def _prune(old: Forest, new: Forest, row: int, scratch: Scratch) -> None:
     renumbered = scratch.renumbered
     for place in range(len(parent) - 1, 0, -1):
         renumbered[parent[uint64(place)]] |= renumbered[uint64(place)]
-    new_parent[0] = new_link[0] = scratch.child[0] = renumbered[0] = 0
+    new_parent[0] = new_link[0] = renumbered[0] = 0
     size = uint64(1)
+    # Every node is written, and the next overwrites one that does not stay: that needs no branch.
     for node in range(uint64(1), uint64(len(parent))):
-        if renumbered[node]:
-            _add_node(new_parent, new_link, size, renumbered[parent[node]], link[node], scratch)
-            renumbered[node] = size
-            size += uint64(1)
+        stays = renumbered[node]
+        new_parent[size], new_link[size] = renumbered[parent[node]], link[node]
+        renumbered[node] = size
+        size += uint64(stays)
     new.first_node[row + 1] = root + int64(size)
 
 
 @hot
-def _graft(
-    new: Forest, row: int, hierarchy: Hierarchy, tree: Tree, salts: Ints, scratch: Scratch
-) -> None:
-    """Merge the shortest-path tree into the row's prefix tree."""
+def _list_entries(search: Search, zones: Indices, scratch: Scratch) -> None:
+    """Fill in ``entry`` on the way to some zones, or else wherever the link is not flat."""
+    hierarchy, costs, table, lane, tree = search
+    if prepare(tree, hierarchy, costs, table, lane, len(zones)):
+        copy_values(tree.steep[lane], scratch.entry)  # which also brings it into the cache
+    else:
+        grow(tree, hierarchy, costs, table, lane, zones)
+        copy_values(tree.entry, scratch.entry)
+
+
+@hot
+def _enter_flat(search: Search, junction: int, scratch: Scratch) -> None:
+    hierarchy, costs, table, lane, tree = search
+    scratch.entry[junction] = flat_entry(tree, hierarchy, costs, table[:, lane], junction)
+
+
+@hot
+def _match(new: Forest, row: int, search: Search, scratch: Scratch) -> None:
+    """Find the keys of the row's nodes, and those nodes that lie on the shortest-path tree."""
+    nodes = slice(new.first_node[row], new.first_node[row + 1])
+    parents, links = new.parent[nodes], new.link[nodes]
+    head, lacks_flat = search.hierarchy.head, search.tree.ready[0]
+    node_at, key, matched, entry = scratch.node, scratch.key, scratch.matched, scratch.entry
+    for junction in range(uint64(len(node_at))):
+        node_at[junction] = 0
+    key[0], matched[0] = 0, True
+    for node in range(uint64(1), uint64(len(parents))):
+        parent, link = parents[node], links[node]
+        junction = head[link]
+        if lacks_flat and entry[junction] == UNSEEN and matched[parent]:
+            _enter_flat(search, junction, scratch)
+        matched[node] = matched[parent] & (entry[junction] == link)
+        key[node] = key[parent] + salt(int64(link))
+    for node in range(uint64(1), uint64(len(parents))):
+        node_at[head[links[node]]] |= uint32(node) * matched[node]
+
+
+@hot
+def _graft(new: Forest, row: int, search: Search, zones: Indices, scratch: Scratch) -> None:
+    """Give the row's tree the best routes to some zones."""
+    hierarchy, origin = search.hierarchy, search.tree.order[0]
     root = new.first_node[row]
     parents, links = new.parent[root:], new.link[root:]
-    size = new.first_node[row + 1] - root
-    origin = tree.order[0]
-    scratch.node[origin] = scratch.key[origin] = 0
-    for junction in tree.order[1 : tree.size[0]]:
-        link = uint32(tree.entry[junction])
-        tail = hierarchy.tail[link]
-        parent = scratch.node[tail]
-        node = scratch.child[parent]
-        while node and links[node] != link:
-            node = scratch.sibling[node]
-        if not node:
-            node = uint32(size)
-            size += 1
-            _add_node(parents, links, node, parent, link, scratch)
-        scratch.node[junction] = node
-        scratch.key[junction] = scratch.key[tail] + salts[link]
-    new.first_node[row + 1] = root + size
+    size = uint64(new.first_node[row + 1] - root)
+    node_at, key, entry, branch = scratch.node, scratch.key, scratch.entry, scratch.branch
+    for zone in zones:
+        junction = hierarchy.destinations[zone]
+        length = uint64(0)
+        while not node_at[junction] and junction != origin:
+            if entry[junction] == UNSEEN:
+                _enter_flat(search, junction, scratch)
+            branch[length] = junction
+            junction = hierarchy.tail[uint32(entry[junction])]
+            length += uint64(1)
+        parent = uint64(node_at[junction])
+        for step in range(length):
+            junction = branch[length - step - uint64(1)]
+            link = entry[junction]
+            parents[size], links[size], key[size] = parent, link, key[parent] + salt(int64(link))
+            parent = node_at[junction] = size
+            size += uint64(1)
+    new.first_node[row + 1] = root + int64(size)
 
 
 @hot
@@ -286,8 +353,8 @@ def _list_routes(
                 size += 1
             route += 1
         if zone == next_lacking:
-            junction = hierarchy.destinations[zone]
-            size += _insert(new, low, size, zone, scratch.node[junction], scratch.key[junction])
+            end = scratch.node[hierarchy.destinations[zone]]
+            size += _insert(new, low, size, zone, end, scratch.key[end])
             added += 1
         if size > low and kept_share < 1 - LOST_SHARE:
             for other in range(low, size):
@@ -306,11 +373,12 @@ def _new_scratch(hierarchy: Hierarchy, stack: Forest, task: Task) -> Scratch:
         kept=np.empty(stack.end.shape[1], np.bool_),
         cost=np.empty(nodes),
         renumbered=np.empty(nodes, np.uint32),
-        child=np.empty(nodes + junctions, np.uint32),
-        sibling=np.empty(nodes + junctions, np.uint32),
         lacking=np.empty(len(hierarchy.origins), np.uint32),
+        key=np.empty(nodes + junctions, np.int64),
+        matched=np.empty(nodes, np.bool_),
+        entry=np.empty(junctions, np.int32),
         node=np.empty(junctions, np.uint32),
-        key=np.empty(junctions, np.int64),
+        branch=np.empty(junctions, np.uint32),
     )
 
 
@@ -327,17 +395,6 @@ def _least_cost(wanted: Flags, trips: Floats, skims: Floats) -> float:
     for zone in range(len(wanted)):
         total += trips[zone] * skims[zone] if wanted[zone] & (skims[zone] < np.inf) else 0.0
     return total
-
-
-@inline
-def _add_node(
-    parents: Indices, links: Indices, node: int, parent: int, link: int, scratch: Scratch
-) -> None:
-    parents[node] = parent
-    links[node] = link
-    scratch.child[node] = 0
-    scratch.sibling[node] = scratch.child[parent]
-    scratch.child[parent] = node
 
 
 @inline

@@ -132,25 +132,30 @@ def distance_table(hierarchy: Hierarchy) -> Floats:
 def measure(hierarchy: Hierarchy, metric: Metric, first: int, last: int, table: Floats) -> None:
     """Fill a lane of the table for each of up to LANES zones, from ``first`` on."""
     origins = hierarchy.origins[first : first + LANES if first + LANES < last else last]
-    for node in range(len(table)):
-        for lane in range(LANES):
-            table[node, lane] = np.inf
+    # A row holds nothing until its node is reached, which saves a pass over the table.
+    reached = np.zeros(len(table), np.bool_)
     for lane in range(len(origins)):
+        _reach(table, reached, origins[lane])
         table[origins[lane], lane] = 0.0
     if len(hierarchy.down.first):  # it is not flat
-        reached = np.empty(len(table), np.bool_)
-        reached[:] = False
-        for origin in origins:
-            reached[origin] = True
         _sweep_up(hierarchy.up, metric.up, reached, table)
-        sweep_down(hierarchy.down, metric.down, table)
+        sweep_down(hierarchy.down, metric.down, reached, table)
     else:
+        for node in range(len(table)):
+            _reach(table, reached, node)
         keys = np.empty(len(hierarchy.tail) + 2)
         nodes = np.empty(len(hierarchy.tail) + 2, np.uint32)
         for lane in range(len(origins)):
             keys[0] = 0.0
             nodes[0] = origins[lane]
             _dijkstra(hierarchy.up, metric.up, keys, nodes, table[:, lane])
+
+
+@inline
+def _reach(table: Floats, reached: Flags, node: int) -> None:
+    if not reached[node]:
+        store_row(table, node, full_like(load_row(table, node), np.inf))
+        reached[node] = True
 
 
 @hot
@@ -161,15 +166,15 @@ def _sweep_up(up: Star, weights: Floats, reached: Flags, table: Floats) -> None:
             here = load_row(table, node)
             for place in range(up.first[node], up.first[node + 1]):
                 later = up.node[place]
+                _reach(table, reached, later)
                 store_row(table, later, min(here + weights[place], load_row(table, later)))
-                reached[later] = True
 
 
 @hot
-def sweep_down(down: Star, weights: Floats, table: Floats) -> None:
+def sweep_down(down: Star, weights: Floats, reached: Flags, table: Floats) -> None:
     """Lower each node's distances by the arcs down to it, from the top of the hierarchy."""
     for node in range(len(table) - 1, -1, -1):
-        best = load_row(table, node)
+        best = load_row(table, node) if reached[node] else full_like(load_row(table, 0), np.inf)
         for place in range(down.first[node], down.first[node + 1]):
             best = min(load_row(table, down.node[place]) + weights[place], best)
         store_row(table, node, best)
@@ -255,9 +260,8 @@ def grow(
     tree: Tree, hierarchy: Hierarchy, costs: Floats, table: Floats, lane: int, zones: Indices
 ) -> None:
     """Extend the tree of one of the table's origins to some zones, all at a finite distance."""
-    if not tree.ready[0] and NODES_PER_ROUTE * len(zones) * (LANES - lane) > len(table):
-        _find_entries(tree, hierarchy, costs, table)
-    size, distance, ready = tree.size[0], table[:, lane], tree.ready[0]
+    ready = prepare(tree, hierarchy, costs, table, lane, len(zones))
+    size, distance = tree.size[0], table[:, lane]
     for zone in zones:
         node = hierarchy.destinations[zone]
         branch = size
@@ -267,7 +271,7 @@ def grow(
             else:
                 link = _steep_entry(hierarchy, costs, distance, node)
             if link == UNSEEN:
-                link = _flat_entry(tree, hierarchy, costs, distance, node)
+                link = flat_entry(tree, hierarchy, costs, distance, node)
             tree.entry[node], tree.order[size] = link, node
             node = hierarchy.tail[uint32(link)]
             size += 1
@@ -279,10 +283,20 @@ def grow(
 
 
 @inline
+def prepare(
+    tree: Tree, hierarchy: Hierarchy, costs: Floats, table: Floats, lane: int, routes: int
+) -> bool:
+    """Fill in ``steep`` if that pays for so many routes a lane. Returns whether it is ready."""
+    if not tree.ready[0] and NODES_PER_ROUTE * routes * (LANES - lane) > len(table):
+        _find_entries(tree, hierarchy, costs, table)
+    return bool(tree.ready[0])
+
+
+@inline
 def _steep_entry(hierarchy: Hierarchy, costs: Floats, distance: Floats, node: int) -> int:
     """The best of the tight links into a node that are not flat, or UNSEEN."""
     entering = hierarchy.entering
-    flat = FLAT * distance[node]
+    flat = -1.0 if _is_dead_end(hierarchy, node) else FLAT * distance[node]
     best = int64(UNSEEN)
     least = distance[node] * (1 + TIGHT)
     for place in range(entering.first[node], entering.first[node + 1]):
@@ -293,13 +307,19 @@ def _steep_entry(hierarchy: Hierarchy, costs: Floats, distance: Floats, node: in
     return best
 
 
+@inline
+def _is_dead_end(hierarchy: Hierarchy, node: int) -> bool:
+    """No circle leads through such a node, so no link into it counts as flat."""
+    return hierarchy.leaving.first[node] == hierarchy.leaving.first[node + 1]
+
+
 @hot
 def _find_entries(tree: Tree, hierarchy: Hierarchy, costs: Floats, table: Floats) -> None:
     """:func:`_steep_entry` for every node and lane."""
     entering = hierarchy.entering
     for node in range(len(table)):
         here = load_row(table, node)
-        flat = here * FLAT
+        flat = full_like(here, -1.0) if _is_dead_end(hierarchy, node) else here * FLAT
         least = here * (1 + TIGHT)
         best = full_like(here, UNSEEN)
         for place in range(entering.first[node], entering.first[node + 1]):
@@ -314,7 +334,7 @@ def _find_entries(tree: Tree, hierarchy: Hierarchy, costs: Floats, table: Floats
 
 
 @hot
-def _flat_entry(
+def flat_entry(
     tree: Tree, hierarchy: Hierarchy, costs: Floats, distance: Floats, start: int
 ) -> int:
     """The last link of the way into ``start`` that has the fewest flat links in a row."""

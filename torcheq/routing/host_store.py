@@ -382,12 +382,8 @@ def numbered(keys: Sequence[Hashable]) -> tuple[int, ...]:
 
 
 def link_salts(graph: Graph) -> Ints:
-    """A random number for each link, small enough that a route's sum keeps its order."""
-
-    def draw(graph: Graph) -> Ints:
-        return np.random.default_rng(0).integers(-(2**56), 2**56, graph.num_links)
-
-    return graph.derived("salts", draw)
+    """Each link's random number, of which the routes' keys are sums."""
+    return forest_kernels.salt(np.arange(graph.num_links))
 
 
 class Search(NamedTuple):
@@ -429,7 +425,6 @@ def search(routes: HostRoutes, query: Search, samples: Ints) -> Found:
     """
     graph = routes.graph
     size = len(routes)
-    salts = link_salts(graph)
     skims = np.empty(query.demand.shape)
     margins = ADD_EVERY_ROUTE[None].repeat(size, 0) if query.margins is None else query.margins
     # Without a hierarchy the nodes keep their numbers, as the scatter engine has them.
@@ -452,7 +447,6 @@ def search(routes: HostRoutes, query: Search, samples: Ints) -> Found:
             wanted=query.wanted,
             demand=query.demand,
             skims=skims,
-            salts=salts,
             margins=margins,
             skim_only=query.skim_only,
             distances=distances,
@@ -579,7 +573,6 @@ def _new_graph(graph: Graph, links: Ints, zones: Ints) -> NewGraph:
         head=np.ascontiguousarray(graph.head.numpy()),
         origins=np.ascontiguousarray(graph.origins.numpy()),
         destinations=np.ascontiguousarray(graph.destinations.numpy()),
-        salts=link_salts(graph),
         leaving=leaving(graph),
     )
 

@@ -15,6 +15,7 @@ The kernels know the built-in delay functions. For any other, see ``fitted_curve
 """
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -22,7 +23,7 @@ from torch import Tensor
 
 from ..delays.delay import Curves
 from ..kernels import segments as kernels
-from ..kernels.gradient_projection import Targets, equilibrate, new_workspace
+from ..kernels.gradient_projection import Targets, Workspace, equilibrate, new_workspace, survey
 from ..kernels.jit import Flags, Floats, Indices, Ints
 from ..kernels.link_times import Traffic, exact_times
 from ..kernels.segments import (
@@ -42,6 +43,7 @@ from .fitted_curves import FittedCurves
 
 WORK_BETWEEN_PAUSES = 5_000_000  # rounds × links between two chances to notice Ctrl-C
 ITERATION_OVERHEAD = 300_000  # what an iteration costs on the smallest network, in tree nodes
+LINKS_PER_SURVEY = 300_000  # the segments' links that are worth handing to a thread
 LIKELY_LINKS = 96  # the room first tried for each segment's links
 PARTS_PER_WAVE = 8  # the parts for each thread whose links are held apart at once
 
@@ -329,6 +331,7 @@ def _equilibrated(
     def equilibrate_chunk(samples: Ints) -> None:
         traffic = curves._replace(state=np.empty((links, 5)))
         workspace = new_workspace(most_sets, most_segments, links)
+        tasks = min(int(found.num_links.max()) // LINKS_PER_SURVEY, threads.available())
         rounds = 0
         while len(samples):
             threads.check_interrupt()
@@ -342,11 +345,20 @@ def _equilibrated(
                 samples,
                 rounds,
                 WORK_BETWEEN_PAUSES,
+                tasks <= 1,
             )
             samples = samples[done:]
+            if tasks > 1 and len(samples):
+                _survey(found, samples[0], workspace, tasks)
 
     threads.each(equilibrate_chunk, routes.chunks(choosing, routes.graph.num_zones))
     return found.updated_routes()
+
+
+def _survey(found: HostSegments, k: int, workspace: Workspace, tasks: int) -> None:
+    """Survey a sample's PASs on threads. Each one's excess is the same however they are cut."""
+    cuts = np.linspace(0, found.num_sets[k], 2 * tasks + 1, dtype=np.int64)
+    threads.each(lambda ends: survey(found.segments, k, workspace, *ends), list(pairwise(cuts)))
 
 
 def _as_traffic(curves: Curves, background: Tensor, marginal: bool) -> Traffic:

@@ -25,7 +25,7 @@ from ..numerics import threads
 from ..numerics.linalg import stacked
 from ..problem import Problem
 from ..routing.compiled import best
-from ..routing.host_store import HostRoutes, link_salts
+from ..routing.host_store import HostRoutes
 from ..routing.store import NEARLY_BEST
 from ..solved import Point
 from .assignment import enough_on_host, host_routes
@@ -68,7 +68,7 @@ def solve(
     results = _new_results(graph, size, settings.max_iterations)
     gap = float(settings.gap)
     aims = Aims(gap, enough_on_host(problem, gap), ITERATION_OVERHEAD, settles)
-    hierarchy, salts = best.hierarchy_of(graph), link_salts(graph)
+    hierarchy = best.hierarchy_of(graph)
 
     def solve_some(numbers: Ints) -> Forest:
         room = _new_room(graph, hierarchy, known)
@@ -76,7 +76,7 @@ def solve(
         packed = empty_stack(1, 0, len(numbers) * nodes, len(numbers) * routes)
         own = samples._replace(curves=samples.curves._replace(state=np.empty((graph.num_links, 5))))
         with contextlib.suppress(ArithmeticError):  # which leaves the rest unfinished
-            generate(own, numbers, hierarchy, salts, aims, room, results, packed)
+            generate(own, numbers, hierarchy, aims, room, results, packed)
         return packed
 
     chunks = _chunks(graph, size)

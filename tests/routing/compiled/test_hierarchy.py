@@ -90,7 +90,7 @@ def test_the_sweep_compiles_to_vector_instructions():
     if platform.machine() not in packed:
         pytest.skip("the instructions of this processor are not listed")
     sweep, nothing = numba.njit(distances.sweep_down.py_func), np.zeros(2, np.uint32)
-    sweep(Star(nothing, nothing, nothing), np.zeros(2), np.zeros((1, LANES)))
+    sweep(Star(nothing, nothing, nothing), np.zeros(2), np.ones(1, bool), np.zeros((1, LANES)))
     (assembly,) = sweep.inspect_asm().values()
     assert re.search(packed[platform.machine()], assembly)
     assert not re.search(r"(add|min)sd", assembly)
