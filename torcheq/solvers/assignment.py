@@ -34,6 +34,7 @@ from .loop import Settings, Starts
 from .proximal import ProximalNewton
 
 ROUNDING_GAP = 1e-13  # a gap this small may be rounding error alone
+MOST_RATIO = 0.35  # of a foreseen gap to the last, since too high a guess makes routes wait
 
 # A skim costs as much as one link of a segment for every so many origins × links,
 SKIMMED_PER_LINK = 30
@@ -154,7 +155,7 @@ class HostAssignment(Assignment):
                 self.equilibrate(samples)
         # A start may leave pairs without an open route, which a skim alone would overlook.
         many = self._total(self.routes.tree_sizes) > self._skim_work
-        self._certify(self._all, self._cold & many)
+        self._certify(self._all, self._cold & many, self._cold & many)
 
     def load(self, trips: Tensor, samples: Ints) -> None:
         self._set_trips(trips)
@@ -168,12 +169,13 @@ class HostAssignment(Assignment):
 
     @np.errstate(all="ignore")
     def certify(self, samples: Ints) -> None:
-        # The gap is measured before the search, to choose among many routes or to stop there. From
-        # a warm start an iteration can square it, and the last search would be much of the solve.
+        # The gap is measured before the search if the sample may stop there. From a warm start an
+        # iteration can square it, and the last search would be much of the solve. It is also
+        # measured to choose among many routes, unless its trend tells it, as with fixed trips.
         gap, ratio, _ = self._trend
         hoped = gap * np.where(self._warm, gap, ratio**2)
         many = self._projection.segment_links > self._skim_work
-        self._certify(samples, many | (hoped < self._final_gap))
+        self._certify(samples, (many & self.problem.elastic) | (hoped < self._final_gap), many)
 
     def costs_at(self, flows: Tensor) -> Tensor:
         return torch.from_numpy(self._projection.costs(flows.numpy()))
@@ -222,8 +224,11 @@ class HostAssignment(Assignment):
         self._passes += 1
 
     @np.errstate(all="ignore")
-    def _certify(self, samples: Ints, skim_first: Flags) -> None:
-        """Search, after a plain skim in some samples, which may show that they need no search."""
+    def _certify(self, samples: Ints, skim_first: Flags, many: Flags) -> None:
+        """Search, after a plain skim in some samples, which may show that they need no search.
+
+        Those samples, and those with ``many`` routes, are sparing with new ones.
+        """
         self._reload(samples)
         skimmed = samples[skim_first[samples]]
         unmeasured = samples[~skim_first[samples]]
@@ -235,7 +240,10 @@ class HostAssignment(Assignment):
         if not len(samples):
             return
         margins = np.empty((len(skim_first), 3))
-        find_margins(self._trend, skim_first, self._total_cost / self._pairs, margins)
+        trend = self._trend
+        foreseen = trend.gap * np.where(many & ~skim_first, trend.ratio.clip(max=MOST_RATIO), 1.0)
+        pair_costs = self._total_cost / self._pairs
+        find_margins(trend._replace(gap=foreseen), skim_first | many, pair_costs, margins)
         rerouted = self._search(samples, margins)
         if len(rerouted):
             self._reload(rerouted)
