@@ -53,8 +53,8 @@ FEW_CYCLES = 500  # with more, such early steps cost more than the sweeps that t
 UNLIMITED = 2**62
 
 # The columns of a search's margins, as multiples of the gap. The last is also multiplied by the
-# mean cost of a pair. Where the gap is not worth measuring first, routes cost little, so more of
-# them are kept and added.
+# mean cost of a pair. The first set is for a gap that was measured, or foreseen among many routes.
+# Elsewhere routes cost little, so more of them are kept and added.
 MEASURED_MARGINS = (4.0, 20.0, 1.5)
 GUESSED_MARGINS = (20.0, 0.5, 0.02)
 # The most that an empty route may exceed the skim by and yet be kept, as a share.
@@ -336,9 +336,9 @@ def _shift(
     targets = Targets(total_cost, aims.enough, spare_rounds, real[0], real[1])
     near = ties and room.trend.gap[0] <= NEWTON_GAP
     budget = (FINE_ROUNDS if near else ROUGH_ROUNDS) * (sizes[0] + 1) if ties else UNLIMITED
-    workspace = room.workspace
+    workspace, surveys = room.workspace, bool(np.bool_(True))  # a literal would compile anew
     done, _ = equilibrate(
-        segments, sets, curves, flows, targets, workspace, only, low[0], budget, np.bool_(True)
+        segments, sets, curves, flows, targets, workspace, only, low[0], budget, surveys
     )
     if not done:
         flows_to_shares(segments_of(segments, only[0]), sets[0])

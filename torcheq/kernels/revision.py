@@ -30,6 +30,7 @@ from .forest import (
 from .hierarchy import Hierarchy, Metric, metric_of
 from .jit import Flags, Floats, Indices, Ints, hot, inline, inner, int64, kernel, uint32, uint64
 from .shortest_paths import (
+    ROOT,
     UNSEEN,
     Tree,
     distance_table,
@@ -270,6 +271,7 @@ def _list_entries(search: Search, zones: Indices, scratch: Scratch) -> None:
     hierarchy, costs, table, lane, tree = search
     if prepare(tree, hierarchy, costs, table, lane, len(zones)):
         copy_values(tree.steep[lane], scratch.entry)  # which also brings it into the cache
+        scratch.entry[tree.order[0]] = ROOT
     else:
         grow(tree, hierarchy, costs, table, lane, zones)
         copy_values(tree.entry, scratch.entry)
@@ -277,6 +279,7 @@ def _list_entries(search: Search, zones: Indices, scratch: Scratch) -> None:
 
 @hot
 def _enter_flat(search: Search, junction: int, scratch: Scratch) -> None:
+    """Fill in the ``entry`` of a junction whose best link is flat."""
     hierarchy, costs, table, lane, tree = search
     scratch.entry[junction] = flat_entry(tree, hierarchy, costs, table[:, lane], junction)
 
@@ -299,7 +302,8 @@ def _match(new: Forest, row: int, search: Search, scratch: Scratch) -> None:
         matched[node] = matched[parent] & (entry[junction] == link)
         key[node] = key[parent] + salt(int64(link))
     for node in range(uint64(1), uint64(len(parents))):
-        node_at[head[links[node]]] |= uint32(node) * matched[node]
+        junction = head[links[node]]
+        node_at[junction] = max(node_at[junction], uint32(node * matched[node]))
 
 
 @hot

@@ -665,7 +665,7 @@ def _as_forest(arrays: Arrays, graph: Graph, rows: int) -> Forest:
     totals = np.add.reduceat(share, np.flatnonzero(np.diff(pair, prepend=-1)), dtype=float)
 
     index_type = _index_type(max(len(arrays["step_link"]), rows))
-    parent, link = (np.require(arrays[name], index_type, "CW") for name in STEP_COLUMNS)
+    parent, link = (np.require(arrays[name], index_type, ["C", "W"]) for name in STEP_COLUMNS)
     steps = Steps(parent, link, row=np.full(len(link), -1, index_type))
     steps.row[end] = pair // zones
     _require(np.count_nonzero(steps.row >= 0) == len(end), "a route is listed twice")

@@ -152,6 +152,7 @@ class HostSegments:
     """
 
     segments: Segments
+    _merged: list[Indices]
 
     def __init__(
         self,

@@ -6,9 +6,11 @@ import statistics
 import sys
 import tempfile
 import time
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
 import torch
@@ -16,6 +18,7 @@ import torch.distributed as dist
 
 import torcheq as teq
 from torcheq.equilibrium import solved_of
+from torcheq.numerics import threads
 from torcheq.solving.arguments import given_trips, problem
 from torcheq.solving.memory import estimate
 
@@ -63,6 +66,7 @@ def _against_baseline(options: Options, name: str) -> Row:
 def metropolis(options: Options) -> None:
     """Two threads on Philadelphia, two stages there and in a jam, and a city of 5,041 zones."""
     note = "Assignment to 1e-8. One thread and two take five turns, and the times are medians."
+    note += " The serial share is the processor time in which only one thread has a task."
     rows = (_on_two_threads(options, name) for name in options.names("Philadelphia"))
     table("A metropolitan region on two threads", note, rows)
     note = "With γ = 10. The gap is the solver's."
@@ -81,11 +85,28 @@ def _on_two_threads(options: Options, name: str) -> Row:
         taken, result = once(lambda: options.solve("assignment", unseen(network), demand, 1e-8))
         seconds[count].append(taken)
         flows[count] = result.flows
+    serial = _serial_share(lambda: options.solve("assignment", unseen(network), demand, 1e-8))
     torch.set_num_threads(options.threads)
     one, two = map(statistics.median, seconds.values())
     same = "yes" if torch.equal(flows[1], flows[2]) else "NO"
     times = {"one thread, s": one, "two, s": two, "times faster": one / two}
-    return {"network": name, **times, "same flows": same}
+    return {"network": name, **times, "serial share": serial, "same flows": same}
+
+
+def _serial_share(solve: Callable[[], object]) -> float:
+    """The part of a solve's processor time that is outside of tasks for several threads."""
+    each, shared = threads.each, []
+
+    def timed_each(task: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        is_shared, began = min(threads.available(), len(items)) > 1, time.process_time()
+        results = each(task, items)
+        shared.append(is_shared * (time.process_time() - began))
+        return results
+
+    began = time.process_time()
+    with mock.patch.object(threads, "each", timed_each):
+        solve()
+    return 1 - sum(shared) / (time.process_time() - began)
 
 
 def ranks(options: Options) -> None:

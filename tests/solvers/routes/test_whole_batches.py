@@ -125,6 +125,21 @@ def test_neither_threads_nor_pauses_for_interrupts_change_a_bit(monkeypatch):
         torch.set_num_threads(before)
 
 
+def test_a_survey_on_threads_changes_no_bit(monkeypatch):
+    network, demand = city()
+    classes = [teq.UserClass("a", demand), teq.UserClass("b", demand, link_costs=network.length)]
+    expected, before = teq.assign(network, classes), torch.get_num_threads()
+    survey = mock.Mock(wraps=gradient_projection.survey)
+    monkeypatch.setattr(gradient_projection, "survey", survey)
+    monkeypatch.setattr(gradient_projection, "LINKS_PER_SURVEY", 1)
+    try:
+        torch.set_num_threads(3)
+        assert torch.equal(teq.assign(network, classes).flows, expected.flows)
+    finally:
+        torch.set_num_threads(before)
+    assert survey.called
+
+
 @pytest.mark.parametrize("dense", [0, cycles.DENSE])
 def test_each_samples_derivative_is_its_finite_difference(dense, monkeypatch):
     monkeypatch.setattr(cycles, "DENSE", dense)
