@@ -27,7 +27,7 @@ WORST_EXCESS = 0.5  # and among the worst with this share of the active ones' me
 # Two PASs that undo each other's steps have their excess in turn, and both must be extrapolated.
 PRIORITY_DECAY = 0.7  # so this share of a PAS's priority lasts to the next round
 FEW_LINKS = 100_000  # with fewer, all PASs are active: it costs little, and derivatives need it
-# With more, a round moves no flow to remove less than these shares of
+# With more, unless every excess matters, a round moves no flow to remove less than these shares of
 LEAST_EXCESS = 0.5  # the mean excess,
 LEAST_PART = 0.25  # and of the excess of the segment's own PAS
 MAX_PASSES = 10  # over the active PASs, in one round
@@ -149,7 +149,7 @@ def equilibrate(
         while _worth_a_round(targets, k, excess, rounds):
             if budget <= 0:
                 return done, rounds
-            _round(segments, traffic, excess, workspace)
+            _round(segments, traffic, excess, targets.enough, workspace)
             rounds += 1
             if not surveys:
                 return done, rounds
@@ -182,13 +182,15 @@ def _first_round(segments: Segments, traffic: Traffic, workspace: Workspace) -> 
 
 
 @hot
-def _round(segments: Segments, traffic: Traffic, total: float, workspace: Workspace) -> None:
+def _round(
+    segments: Segments, traffic: Traffic, total: float, enough: float, workspace: Workspace
+) -> None:
     """Work on the PASs that hold most of the ``total`` excess, and leave the links' times."""
     used = workspace.used[: workspace.sizes[USED]]
     excess, worst = workspace.excess, workspace.worst
     count = len(segments.signature)
     is_small = len(segments.links) < FEW_LINKS
-    least = 0.0 if is_small else LEAST_EXCESS * total / count
+    least = 0.0 if is_small or not enough else LEAST_EXCESS * total / count
     last_active = workspace.active[: workspace.sizes[ACTIVE]]
     _extrapolate(segments, last_active, traffic, used, workspace.drift)
 
