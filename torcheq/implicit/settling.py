@@ -245,18 +245,22 @@ def _extended(travellers: Travellers, routes: RouteStore, costs: Tensor) -> Rout
 def _tied(travellers: Travellers, newton: RouteNewton, searches: int) -> _Loaded:
     """Routes on which every trip has the least cost, if so many ``searches`` find them."""
     problem, trips = newton.problem, newton.trips
-    loaded = _load(travellers, newton.routes(newton.balanced()), trips)
-    lacking = loaded.lacking(trips) if searches else []
-    if not lacking:
-        return loaded
+    while True:
+        loaded = _load(travellers, newton.routes(newton.balanced()), trips)
+        del newton  # so that a large network's earlier routes do not pile up
+        lacking = loaded.lacking(trips) if searches else []
+        if not lacking:
+            return loaded
 
-    # Only the samples that lack a route go on.
-    travellers = Travellers(problem[lacking], travellers.engine)
-    routes = _extended(travellers, loaded.routes[lacking], loaded.costs[lacking])
-    newton = RouteNewton.of(travellers.problem, routes, trips[lacking], loaded.flows[lacking])
-    better = _tied(travellers, newton, searches - 1)
-    if len(lacking) == len(trips):
-        return better
+        # Only the samples that lack a route go on.
+        travellers = Travellers(problem[lacking], travellers.engine)
+        routes = _extended(travellers, loaded.routes[lacking], loaded.costs[lacking])
+        newton = RouteNewton.of(travellers.problem, routes, trips[lacking], loaded.flows[lacking])
+        searches -= 1
+        if len(lacking) < len(trips):
+            break
+        del loaded, routes
+    better = _tied(travellers, newton, searches)
     order = np.arange(len(trips))
     order[lacking] = len(trips) + np.arange(len(lacking))
     samples = order.tolist()

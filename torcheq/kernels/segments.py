@@ -256,14 +256,18 @@ def gather(tracing: Tracing, offsets: Ints, stack: Segments) -> None:
 
 @kernel
 def adopt(wholes: Segments, parts: Segments, merged: Indices, known: int) -> None:
-    """After a :func:`merge` in one sample, copy the links of all but the ``known`` segments."""
+    """After a :func:`merge` in one sample, lay out the links of all but the ``known`` segments.
+
+    A part that comes without its links only has room left for them.
+    """
     whole, part = segments_of(wholes, int64(0)), segments_of(parts, int64(0))
     for segment in range(merged.shape[1]):
         place = int64(merged[0, segment])
         if place >= known:
-            links = part.links[span(part, segment)]
-            copy_values(links, whole.links[whole.first_link[place] :])
-            whole.first_link[place + 1] = whole.first_link[place] + len(links)
+            start = whole.first_link[place]
+            copy_values(part.links[span(part, segment)], whole.links[start:])
+            length = part.first_link[segment + 1] - part.first_link[segment]
+            whole.first_link[place + 1] = start + length
             whole.fixed[place] = part.fixed[segment]
 
 

@@ -124,6 +124,11 @@ class Origins:
         margins = (self.rows.start, self.zones - self.rows.stop)
         return self.sum(torch.nn.functional.pad(values, margins))
 
+    def broadcast(self, array: NDArray[Any], rank: int) -> None:
+        """Overwrite a contiguous array with what one rank has in its own, without a copy."""
+        if self.ranks > 1 and array.size:
+            dist.broadcast(torch.from_numpy(array.view(np.uint8)), rank)
+
     def collect(self, value: T) -> list[T]:
         """Every rank's small Python value, in order."""
         values = [value] * self.ranks

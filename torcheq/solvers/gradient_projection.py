@@ -187,32 +187,33 @@ class HostSegments:
 
     def pool(self, shard: Origins) -> None:
         """Merge the PASs of every rank's one sample, so that all ranks have the same segments."""
-        own, sets, segments = self.segments, self.num_sets.item(), self.num_segments.item()
-        used = Segments(
-            signature=own.signature[:, :sets],
-            first_segment=own.first_segment[:, : sets + 1],
-            flow=own.flow[:, :segments],
-            fixed=own.fixed[:, :segments],
-            first_link=own.first_link[:, : segments + 1],
-            links=own.links[:, : self.num_links.item()],
+        own = self.segments
+        sizes = shard.collect(
+            (self.num_sets.item(), self.num_segments.item(), self.num_links.item())
         )
-        stacks = shard.collect(used)
-        sets = sum(stack.signature.size for stack in stacks)
-        links = np.empty((1, sum(stack.links.size for stack in stacks)), np.uint32)
-        whole = empty_segments(1, sets, sum(stack.flow.size for stack in stacks))
-        self.segments = whole = whole._replace(links=links)
+        most_sets, most_segments, most_links = map(sum, zip(*sizes, strict=True))
+        links = np.empty((1, most_links), np.uint32)
+        self.segments = whole = empty_segments(1, most_sets, most_segments)._replace(links=links)
         self.num_sets = np.zeros(1, np.int64)
-        tables = new_hash_tables(1, sets)
-        for rank, stack in enumerate(stacks):
-            count = stack.signature.size
-            no_examples = np.zeros((1, count, 2), np.uint32)
-            grouping = Grouping(np.empty((1, 0), np.int32), no_examples, np.array([count]))
-            places = np.empty(stack.flow.shape, np.uint32)
+        tables = new_hash_tables(1, most_sets)
+        for rank, (sets, segments, _) in enumerate(sizes):
+            stack = empty_segments(1, sets, segments)
+            for room, values in zip(stack[:-1], own[:-1], strict=True):  # all but the links
+                if rank == shard.rank:
+                    room[:] = values[:, : room.shape[1]]
+                shard.broadcast(room, rank)
+            no_examples = np.zeros((1, sets, 2), np.uint32)
+            grouping = Grouping(np.empty((1, 0), np.int32), no_examples, np.array([sets]))
+            places = np.empty((1, segments), np.uint32)
             known = self._segments_before(whole, self.num_sets).item()
             kernels.merge(whole, self.num_sets, tables, stack, grouping, places)
-            kernels.adopt(whole, stack, places, known)
             if rank == shard.rank:
+                stack = stack._replace(links=own.links)
                 self._merged = [places[0][merged] for merged in self._merged]
+            kernels.adopt(whole, stack, places, known)
+            # Only the links of the PASs that this rank was the first to have need be sent.
+            end = self._segments_before(whole, self.num_sets).item()
+            shard.broadcast(links[0, whole.first_link[0, known] : whole.first_link[0, end]], rank)
         self.num_segments = self._segments_before(whole, self.num_sets)
         self.num_links = whole.first_link[0, self.num_segments]
 
