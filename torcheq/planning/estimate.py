@@ -65,7 +65,7 @@ STALL_SHARE = 0.05
 REMEMBERED_MOVES = 2**23
 REMEMBERED_STEPS = (4, 10)
 # Each warm start adds routes that tie. A trial finds its own once they have grown so much,
-ROUTE_GROWTH = 1.5
+ROUTE_GROWTH = 1.2
 FEW_NODES = 2**22  # unless their prefix trees are still this small
 # L-BFGS is stopped by our own test, and by none of SciPy's.
 NO_LIMITS = {"ftol": 0, "gtol": 0, "maxiter": np.inf, "maxfun": np.inf}
@@ -216,7 +216,7 @@ class Adjustment:
         free: the places of those that have a move, in the flattened ``prior``.
         before: the prior's equilibrium, without its routes once the search has begun.
         best: the lowest trial so far.
-        most_nodes: the size of the routes from which a trial may start.
+        fresh_nodes: the size of the routes of the latest trial that found its own.
         withheld: after a stall, the share of the objective that a refit promised.
     """
 
@@ -254,7 +254,7 @@ class Adjustment:
         if not assigned.sum(0).fill_diagonal_(0).any():
             raise InputError("The prior has no trips between zones, so there are none to adjust.")
         self.best = Trial(np.inf, np.inf, np.zeros(len(self.free)), self.before)
-        self.most_nodes = max(ROUTE_GROWTH * _tree_nodes(self.before), FEW_NODES)
+        self.fresh_nodes = _tree_nodes(self.before)
         self.withheld = 0.0
 
     def run(self) -> None:
@@ -320,12 +320,13 @@ class Adjustment:
         self.trials.require_another()
         # The best trial is near, and is held anyway. Any other start would be one more to hold.
         start = self.best.result
-        self.trials.last = (
-            start if _tree_nodes(start) <= self.most_nodes else _without_routes(start)
-        )
+        afresh = _tree_nodes(start) > max(ROUTE_GROWTH * self.fresh_nodes, FEW_NODES)
+        self.trials.last = _without_routes(start) if afresh else start
         return_freed_memory()
         moves = self.counts.new_tensor(point).requires_grad_()
         result = self.trials.solve(self.demand(moves))
+        if afresh:
+            self.fresh_nodes = _tree_nodes(result)
         modelled = _at_sites(self.sites, result)
         objective = self._objective(modelled, moves)
         self.trials.note(objective=objective.item(), rmse=_rmse(array(modelled - self.counts)))
