@@ -16,7 +16,7 @@ import functools
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -105,7 +105,7 @@ class Merger:
         stated = self.stated
         classes = tuple(replace(stated.classes[k], model=NO_TRIPS) for k in self.leaders)
         if not isinstance(stated, DayProblem):
-            fields = vars(stated) | {"classes": classes}
+            fields: dict[str, Any] = vars(stated) | {"classes": classes}
             return MergedProblem(**fields, members=stated.classes, groups=tuple(self.groups))
         # In a day, the purposes of like classes go to one of them.
         leaders = self.leaders[: len(classes) // len(stated.periods)]
