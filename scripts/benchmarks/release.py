@@ -9,11 +9,10 @@ from .options import Options, load
 
 
 class Measured(NamedTuple):
-    """``memory`` is the peak of the whole process, and ``idle`` that before it had the problem."""
+    """``memory`` is the peak of the whole process."""
 
     seconds: float
     memory: int
-    idle: int
     iterations: int
     gap: float
     flows: np.ndarray
@@ -21,6 +20,5 @@ class Measured(NamedTuple):
 
 def measure(options: Options, name: str, model: str, gap: float) -> Measured:
     options.warm_up(model)
-    idle = peak()
     seconds, result = options.time(model, *load(name), gap)
-    return Measured(seconds, peak(), idle, result.iterations, result.gap, result.flows.numpy())
+    return Measured(seconds, peak(), result.iterations, result.gap, result.flows.numpy())

@@ -123,7 +123,8 @@ class _HostNewton(RouteNewton):
         self._unspent: tuple[HostSegments, Traffic] | None = None  # from counting the cycles
 
     def has_more_cycles_than(self, limit: int) -> bool:
-        if max(sum(part.forest.first_route[:, -1] for part in self._routes.parts)) <= limit:
+        routes_by_part = [part.forest.first_route[:, -1] for part in self._routes.parts]
+        if np.sum(routes_by_part, 0).max() <= limit:
             return False
         found, traffic = self._unspent = self._segments(self._routes, self._cars, None)
         if found.num_segments.max() <= limit:

@@ -1,4 +1,4 @@
-"""Large regions: against an earlier release, on two threads, in a jam, and at 5,000 zones."""
+"""Large regions: against an earlier release, on two threads, on two ranks, and in a jam."""
 
 import functools
 import os
@@ -19,8 +19,6 @@ import torch.distributed as dist
 import torcheq as teq
 from torcheq.equilibrium import solved_of
 from torcheq.numerics import threads
-from torcheq.solving.arguments import given_trips, problem
-from torcheq.solving.memory import estimate
 
 from ..case import Case
 from ..launcher import peak
@@ -64,7 +62,7 @@ def _against_baseline(options: Options, name: str) -> Row:
 
 
 def metropolis(options: Options) -> None:
-    """Two threads on Philadelphia, two stages there and in a jam, and a city of 5,041 zones."""
+    """Two threads on Philadelphia, and two stages there and in a jam."""
     note = "Assignment to 1e-8. One thread and two take five turns, and the times are medians."
     note += " The serial share is the processor time in which only one thread has a task."
     rows = (_on_two_threads(options, name) for name in options.names("Philadelphia"))
@@ -72,8 +70,6 @@ def metropolis(options: Options) -> None:
     note = "With γ = 10. The gap is the solver's."
     names = options.names("Philadelphia", "Hessen-Asymmetric")
     table("Two stages", note, (_two_stages(options, name) for name in names))
-    note = "Assignment to 1e-6. The estimate is the one by which large problems are refused."
-    table("Memory", note, (_memory(options, name) for name in options.names("city-141")))
 
 
 def _on_two_threads(options: Options, name: str) -> Row:
@@ -184,18 +180,3 @@ def _two_stages(options: Options, name: str) -> Row:
     run, _ = alone(options.threads, measure, options, name, "two-stage", gap)
     row: Row = {"network": name, "gap": digits(run.gap), "iterations": run.iterations}
     return row | {"seconds": run.seconds, "peak MB": megabytes(run.memory)}
-
-
-def _memory(options: Options, name: str) -> Row:
-    run, _ = alone(options.threads, measure, options, name, "assignment", 1e-6)
-    network, demand = load(name)
-    stated = problem(network, demand, given_trips, 0.0, "walks", None, False, False)
-    return {
-        "network": name,
-        "zones": network.num_zones,
-        "gap": digits(Case.of(network, demand).gap(run.flows)),
-        "seconds": run.seconds,
-        "peak MB": megabytes(run.memory),
-        "of which the problem's": megabytes(run.memory - run.idle),
-        "estimate": megabytes(estimate(stated, "routes")),
-    }
