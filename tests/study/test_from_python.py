@@ -31,7 +31,7 @@ def test_keys_become_typed_settings_whose_paths_start_from_their_folder():
     keys = {"class": "hgv", "pce": "2", "fixed": "yes", "closed_links": [1, "a b"], "gamma": 6}
     keys |= {"k_factors": "k.csv", "intrazonal_costs": "nearest:2"}
     model = ModelSettings(
-        6.0, k_factors=(MatrixFile(Path("in/k.csv")),), intrazonal_costs=Nearest(2)
+        gamma=6.0, k_factors=(MatrixFile(Path("in/k.csv")),), intrazonal_costs=Nearest(2)
     )
     assert ClassSettings.from_keys("truck", keys, "fleet.toml", Path("in")) == ClassSettings(
         "truck", class_="hgv", pce=2.0, fixed=True, closed_links=("1", "a b"), model=model

@@ -52,7 +52,7 @@ NOISE = 0.25
 
 # Work is counted in origins × links, and not in seconds, so that every machine makes one choice.
 _LITTLE_WORK = 10**5  # a solve of less is so quick that it may as well be finer
-_FINE_GAP = 1e-12
+_FINE = {"gap": 1e-12, "residual": 1e-8}
 _BATCH_WORK = 2**25
 _SEARCH_WORK = 10**7
 _MOST_SOLVES = 1500
@@ -196,7 +196,8 @@ class Schemes:
         network = next(iter(projects.periods.values()))
         layers = len(projects.periods) * len(named_classes(demand) or [demand])
         self._work = layers * network.num_zones * (network.num_links + len(projects.added))
-        self._options = {"gap": _FINE_GAP if self._work < _LITTLE_WORK else TRIAL_GAP, **options}
+        is_fine = self._work < _LITTLE_WORK and "gap" not in options
+        self._options = {**(_FINE if is_fine else {"gap": TRIAL_GAP}), **options}
         self._has_bar = self._options.pop("progress", False)
         self._is_strict = self._options.pop("strict", True)
         self._demand = with_base_terms(network, demand) if None in projects.periods else demand
