@@ -2,25 +2,21 @@
 
 import sys
 import tempfile
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import torch
-from torch import Tensor
 
 import torcheq as teq
 
 from ..case import Case
 from ..launcher import peak
 from ..options import Options, load
+from ..release import DISTANCE_FACTORS, class_trips, solve_classes
 from ..report import Row, digits, megabytes, table
 from ..timing import alone, at_baseline, once, run
 
-DISTANCE_FACTORS = [(0.0, 0.2, 0.5)[k % 3] for k in range(10)]  # of the classes
 RING_ZONES = 20_000
 FARTHEST = 20  # in links, that a trip on the ring goes
 
@@ -31,40 +27,11 @@ def sparse(options: Options) -> None:
         "Each class is a Poisson sample of a tenth of the trips, and they have three distinct "
         "costs. Assignment to 1e-5, in a process whose peak is the memory. The gaps are recomputed."
     )
-    names = options.names("city-105")
-    rows = (_ten_classes(options, name, form) for name in names for form in ("dense", "sparse"))
+    rows = (row for name in options.names("city-105") for row in _ten_classes(options, name))
     table("Ten classes", note, rows)
     zones = 600 if options.quick else RING_ZONES
     note = f"{zones:,} zones, each with trips to one other. The memory is the peak so far."
     table("Zones on a ring", note, _ring_rows(options, zones))
-
-
-class Classes(NamedTuple):
-    """A solve, and each class's link flows."""
-
-    seconds: float
-    memory: int
-    flows: np.ndarray
-
-
-def _samples(demand: Tensor) -> Iterator[Tensor]:
-    generator = torch.Generator().manual_seed(0)
-    return (torch.poisson(demand / 10, generator) for _ in DISTANCE_FACTORS)
-
-
-def solve_classes(options: Options, name: str, form: str) -> Classes:
-    """It uses public names alone, so any release runs it."""
-    options.warm_up("assignment")
-    network, demand = load(name)
-    classes = [
-        teq.UserClass(f"c{k}", x.to_sparse() if form == "sparse" else x, distance_factor=factor)
-        for k, (x, factor) in enumerate(zip(_samples(demand), DISTANCE_FACTORS, strict=True))
-    ]
-    seconds, result = once(lambda: options.solve("assignment", network, classes, 1e-5))
-    memory = peak()
-    with warnings.catch_warnings(action="ignore"):  # that the classes' split is not unique
-        flows = torch.stack([part.flows for part in result.classes.values()])
-    return Classes(seconds, memory, flows.numpy())
 
 
 def _gap_of_classes(name: str, flows: np.ndarray) -> float:
@@ -75,26 +42,30 @@ def _gap_of_classes(name: str, flows: np.ndarray) -> float:
         factor: case.skim(costs[DISTANCE_FACTORS.index(factor)]) for factor in {*DISTANCE_FACTORS}
     }
     least = 0.0
-    for trips, factor, own in zip(_samples(demand), DISTANCE_FACTORS, flows, strict=True):
+    for trips, factor, own in zip(class_trips(demand), DISTANCE_FACTORS, flows, strict=True):
         if not case._replace(demand=trips.numpy()).carries(own):
             return np.inf
         least += (trips.numpy() * skims[factor]).sum()
     return float(1 - least / (flows * costs).sum())
 
 
-def _ten_classes(options: Options, name: str, form: str) -> Row:
-    arguments = options.threads, solve_classes, options, name, form
-    now, _ = alone(*arguments)
-    row: Row = {"network": name, "given": form, "gap": digits(_gap_of_classes(name, now.flows))}
-    row |= {"seconds": now.seconds, "peak MB": megabytes(now.memory)}
+def _ten_classes(options: Options, name: str) -> Iterator[Row]:
+    """The baseline is given dense matrices, which is what it would make of sparse ones."""
+    before = None
     if options.baseline:
         with at_baseline(options.baseline):
-            before, _ = alone(*arguments)
-        row |= {"its gap": digits(_gap_of_classes(name, before.flows))}
-        row |= {"its seconds": before.seconds, "its peak MB": megabytes(before.memory)}
-        row |= {"times faster": before.seconds / now.seconds}
-        row |= {"memory, ours over its": now.memory / before.memory}
-    return row
+            before, _ = alone(options.threads, solve_classes, options, name, "dense")
+        its_gap = digits(_gap_of_classes(name, before.flows))
+    for form in ("dense", "sparse"):
+        now, _ = alone(options.threads, solve_classes, options, name, form)
+        row: Row = {"network": name, "given": form, "gap": digits(_gap_of_classes(name, now.flows))}
+        row |= {"seconds": now.seconds, "peak MB": megabytes(now.memory)}
+        if before:
+            row |= {"its gap": its_gap, "its seconds": before.seconds}
+            row |= {"its peak MB": megabytes(before.memory)}
+            row |= {"times faster": before.seconds / now.seconds}
+            row |= {"memory, ours over its": now.memory / before.memory}
+        yield row
 
 
 def _ring(zones: int) -> tuple[pd.DataFrame, pd.DataFrame]:
