@@ -28,8 +28,8 @@ from ...numerics.pairs import EVERY_PAIR, Pairs
 from ..blocks import cut
 from ..routes import Routes
 
-# The hierarchy is given up about where it stops beating Dijkstra; docs/performance.md has the
-# measurements. The limits are for each link: its triangles for each zone, and its arcs.
+# The hierarchy is given up about where it stops beating Dijkstra, as the benchmark's section
+# `hierarchy` shows. The limits are for each link: its triangles for each zone, and its arcs.
 TRIANGLES_PER_ZONE = 16
 MOST_ARCS = 30
 
