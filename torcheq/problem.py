@@ -266,6 +266,12 @@ class Problem:
         return stacked([model.support for model in self.models], -3)
 
     @property
+    def needs_route(self) -> Tensor:
+        """The :attr:`support` without the trips that stay in their zone."""
+        support = self.support
+        return support & ~self.origins.diagonal(support.device)
+
+    @property
     def shares(self) -> list[Tensor]:
         """The tensors on which :meth:`to_classes` and :meth:`to_models` depend."""
         return []

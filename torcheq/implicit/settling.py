@@ -237,9 +237,7 @@ def _load(
 
 def _extended(travellers: Travellers, routes: RouteStore, costs: Tensor) -> RouteStore:
     """The routes, with a best one at these costs for every pair that can have trips."""
-    problem = travellers.problem
-    pairs = problem.support & ~problem.origins.diagonal(costs.device)
-    return routes.with_best_routes(costs, pairs, travellers.routers)
+    return routes.with_best_routes(costs, travellers.problem.needs_route, travellers.routers)
 
 
 def _tied(travellers: Travellers, newton: RouteNewton, searches: int) -> _Loaded:

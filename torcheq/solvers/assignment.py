@@ -60,8 +60,7 @@ class Assignment(ABC):
         self.problem = problem
         self.settings = settings
         self.travellers = Travellers(problem, engine)
-        support = problem.support
-        self.wanted = support & ~problem.origins.diagonal(support.device)
+        self.wanted = problem.needs_route
 
     @property
     @abstractmethod

@@ -29,8 +29,7 @@ from ..routing.host_store import HostRoutes, numbered
 from ..routing.store import RouteStore
 from ..solved import Point
 from .loop import Run, Settings, Starts
-
-Solve = Callable[[Problem, Settings, Starts], Run[Point]]
+from .swamping import Solve
 
 
 def solved_as_one(solve: Solve, problem: Problem, settings: Settings, starts: Starts) -> Run[Point]:

@@ -62,7 +62,7 @@ def solve(
     if any(starts):
         known = HostRoutes.concatenate([host_routes(x, empty) for x in starts]).parts[0].forest
     trips = stacked([x.demand for x in problem.models if isinstance(x, Fixed)], 1)
-    wanted = np.ascontiguousarray(problem.support & ~problem.origins.diagonal(trips.device))
+    wanted = np.ascontiguousarray(problem.needs_route)
     demand = best.as_array(problem.on_road(trips))
     samples = Samples(projection.traffic, projection.constants, wanted, demand, known)
     results = _new_results(graph, size, settings.max_iterations)
